@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := .venv/bin
+DEMO := outputs/demo
+
+.PHONY: demo test lint figures bench
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@ .venv/.installed
+
+demo: .venv/.installed
+	mkdir -p $(DEMO)
+	$(BIN)/jbpe simulate --sensor twin-fock --points 200 --shots 100 -o $(DEMO)/scan.csv
+	$(BIN)/jbpe simulate --sensor twin-fock --theta 0.94 --shots 200 --seed 1 -o $(DEMO)/shots.csv
+	$(BIN)/jbpe calibrate $(DEMO)/scan.csv -o $(DEMO)/sensor.npz --plot $(DEMO)/calibration.png
+	$(BIN)/jbpe estimate $(DEMO)/sensor.npz $(DEMO)/shots.csv --plot $(DEMO)/posterior.png
+
+# mypy reads conf/ and experiments/ through links, at the place where the wheel puts them.
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/typed && mkdir -p build/typed/jbpe
+	ln -s $(abspath $(filter-out %__pycache__,$(wildcard jbpe/*)) conf experiments) build/typed/jbpe
+	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache jbpe
+
+test: lint
+	$(BIN)/pytest -n 2 --dist loadfile
+
+figures: .venv/.installed
+	$(BIN)/jbpe run --multirun figure=fig1,fig2,fig3,fig4,fig5 hydra/launcher=joblib \
+		hydra.launcher.n_jobs=2 hydra.sweep.dir=outputs/figures 'hydra.sweep.subdir=$${figure.name}'
+
+bench: .venv/.installed-bench
+	$(BIN)/python -m jbpe.experiments.benchmarks $(ROWS)

@@ -1,0 +1,1 @@
+"""One module a figure: compute the numbers, state the claims, draw."""

@@ -1,0 +1,1 @@
+"""jbpe beside its peers, on the same work in one run."""

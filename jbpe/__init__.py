@@ -1,0 +1,61 @@
+"""Bayesian parameter estimation for quantum sensors that nobody has a model of.
+
+The public interface is the names in `__all__`, `jbpe.physics` and `jbpe.inference.steps`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from jbpe.calibration.exact import from_likelihood as from_likelihood
+    from jbpe.calibration.methods import calibrate as calibrate
+    from jbpe.calibration.table import Calibration as Calibration
+    from jbpe.counts import CalibrationData as CalibrationData
+    from jbpe.errors import InputError as InputError
+    from jbpe.inference.belief import Belief as Belief
+    from jbpe.inference.belief import best_setting as best_setting
+    from jbpe.inference.belief import diffuse as diffuse
+    from jbpe.inference.belief import start as start
+    from jbpe.inference.belief import update as update
+    from jbpe.inference.estimation import estimate as estimate
+    from jbpe.inference.posterior import Posterior as Posterior
+    from jbpe.io.scans import read_calibration as read_calibration
+    from jbpe.io.shots import read_shots as read_shots
+    from jbpe.io.store import load as load
+    from jbpe.io.store import save as save
+
+# Loaded on first use, so that `jbpe --help` does not wait for JAX.
+_HOMES = {
+    "Belief": "inference.belief",
+    "Calibration": "calibration.table",
+    "CalibrationData": "counts",
+    "InputError": "errors",
+    "Posterior": "inference.posterior",
+    "best_setting": "inference.belief",
+    "calibrate": "calibration.methods",
+    "diffuse": "inference.belief",
+    "estimate": "inference.estimation",
+    "from_likelihood": "calibration.exact",
+    "load": "io.store",
+    "read_calibration": "io.scans",
+    "read_shots": "io.shots",
+    "save": "io.store",
+    "start": "inference.belief",
+    "update": "inference.belief",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "physics":
+        return import_module("jbpe.physics")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jbpe' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"jbpe.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "physics", "__version__"]

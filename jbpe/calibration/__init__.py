@@ -1,0 +1,1 @@
+"""Methods that turn a table of counts into a Calibration."""

@@ -1,0 +1,42 @@
+"""A calibration from a known likelihood: the reference that learned ones are judged against."""
+
+from typing import Any
+
+import numpy as np
+
+from jbpe import labels
+from jbpe.calibration.table import Calibration, Fit, assemble
+from jbpe.counts import parameter_array
+from jbpe.errors import InputError, finite_array
+from jbpe.grid import Grid, periods_of
+
+
+def from_likelihood(
+    theta: Any, outcomes: Any, likelihood: Any, settings: Any = None, *, period: Any = None
+) -> Calibration:
+    """A calibration with a flat prior and no error of its own.
+
+    `likelihood` is P(outcome | θ) as a (d, K) or (d, S, K) table, or a function of `theta` that
+    gives one. Two-parameter points must fill a grid.
+    """
+    theta = parameter_array(theta)
+    outcomes = labels.distinct("outcomes", outcomes)
+    settings = None if settings is None else labels.distinct("settings", settings)
+    table = finite_array("likelihood", likelihood(theta) if callable(likelihood) else likelihood)
+    shape = (len(theta), *([len(settings)] if settings else []), len(outcomes))
+    if table.shape != shape:
+        raise InputError(f"likelihood must have shape {shape}; got {table.shape}")
+    if table.min() < -1e-12 or abs(table.sum(-1) - 1).max() > 1e-4:
+        raise InputError("likelihood must be non-negative and sum to 1 over the outcomes")
+
+    points = theta.reshape(len(theta), -1)
+    grid = Grid(tuple(np.unique(x) for x in points.T), periods_of(period, points.shape[1]))
+    if np.prod(grid.shape) != len(np.unique(points, axis=0)) or np.prod(grid.shape) != len(points):
+        raise InputError("theta must hold each point of a grid exactly once")
+    if min(grid.shape) < 2:
+        raise InputError("theta needs at least two values of each parameter")
+    if any(0 < period <= np.ptp(axis) for axis, period in zip(grid.axes, grid.periods)):
+        raise InputError("theta must span less than one period; leave out the end point")
+    table = table[np.lexsort(points.T[::-1])].reshape(len(points), -1, len(outcomes))
+    fit = Fit(grid, grid.volume, np.moveaxis(table, 0, -1))
+    return assemble("exact", fit, (table > 0).any(axis=0), outcomes=outcomes, settings=settings)

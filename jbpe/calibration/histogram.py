@@ -1,0 +1,63 @@
+"""The paper's baseline: relative frequencies, interpolated by a cubic at twice the density.
+
+An empty cell, or a cubic that dips below zero, would rule a θ out for good on one shot. Values
+are therefore floored at 1e-12 and renormalised. With a `pseudocount`, that count is added to
+every cell first, and the floor is half the smallest frequency that results.
+"""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.spatial import KDTree
+
+from jbpe.calibration.table import Fit
+from jbpe.counts import CalibrationData
+from jbpe.errors import number_between
+from jbpe.grid import Grid, tabulate
+
+FLOOR = 1e-12
+MOST_POINTS = 20_000
+
+
+def fit(
+    data: CalibrationData,
+    periods: tuple[float, ...],
+    seed: int,
+    progress: bool | None,
+    *,
+    pseudocount: float = 0.0,
+) -> Fit:
+    pseudocount = number_between("pseudocount", pseudocount, 0)
+    measured = data.table.any(axis=(1, 2))
+    coarse, table = tabulate(data.points[measured], data.table[measured], periods, MOST_POINTS)
+    fine = Grid(
+        tuple(
+            np.sort(np.r_[axis, edges[1:] if period else edges[1:-1]])
+            for axis, edges, period in zip(coarse.axes, coarse.edges, periods)
+        ),
+        periods,
+    )
+    likelihood = []
+    for counts in np.moveaxis(table, 1, 0):
+        counts = counts[nearest_measured(coarse, counts.any(axis=1))] + pseudocount
+        frequencies = counts / counts.sum(axis=1, keepdims=True)
+        floor = max(FLOOR, frequencies.min() / 2) if pseudocount else FLOOR
+        likelihood.append(np.maximum(_interpolate(frequencies, coarse, fine), floor).T)
+    return Fit(fine, fine.volume, np.stack(likelihood))
+
+
+def nearest_measured(grid: Grid, measured: np.ndarray) -> np.ndarray:
+    """For each grid point, the index of the nearest one that has shots."""
+    scaled = (grid.points - grid.points[0]) / np.ptp(grid.points, axis=0)
+    return np.flatnonzero(measured)[KDTree(scaled[measured]).query(scaled)[1]]
+
+
+def _interpolate(table: np.ndarray, coarse: Grid, fine: Grid) -> np.ndarray:
+    table = table.reshape(*coarse.shape, -1)
+    for i, (old, new, period) in enumerate(zip(coarse.axes, fine.axes, coarse.periods)):
+        if period:
+            old = np.r_[old, old[0] + period]
+            table = np.concatenate([table, table.take([0], axis=i)], axis=i)
+        ends = "periodic" if period else "not-a-knot"
+        spline = CubicSpline((old - old[0]) / np.ptp(old), table, axis=i, bc_type=ends)
+        table = spline((new - old[0]) / np.ptp(old))
+    return table.reshape(len(fine.points), -1)

@@ -1,0 +1,85 @@
+"""The paper's method: classify θ from one outcome, recover the prior, and divide it out."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import softmax
+
+from jbpe import labels
+from jbpe.calibration.histogram import nearest_measured
+from jbpe.calibration.prior import recover_prior
+from jbpe.calibration.table import Fit
+from jbpe.calibration.training import Recipe, train
+from jbpe.counts import CalibrationData
+from jbpe.errors import InputError, number_between, whole_number, within_limit
+from jbpe.grid import tabulate
+
+MOST_CLASSES = 20_000
+MOST_OUTCOMES = 10_000  # the prior needs a K x K SVD
+DEFAULT_STEPS = 4000
+
+
+def fit(
+    data: CalibrationData,
+    periods: tuple[float, ...],
+    seed: int,
+    progress: bool | None,
+    *,
+    hidden: Sequence[int] = (64, 64),
+    epochs: int | None = None,
+    batch_size: int | None = None,
+    learning_rate: float | None = None,
+) -> Fit:
+    """Train one network for each setting."""
+    within_limit("outcomes for the network method", len(data.outcomes), MOST_OUTCOMES)
+    grid, table = tabulate(data.points, data.table, periods, MOST_CLASSES)
+    inputs = encode(data.outcomes)
+    prior, likelihood = np.zeros(len(table)), np.zeros((*table.shape[1:], len(table)))
+    notes = []
+    for setting, counts in enumerate(np.moveaxis(table, 1, 0)):
+        seen, shots = counts.any(axis=0), counts.sum(axis=1)
+        recipe = choose_recipe(int(shots.sum()), hidden, epochs, batch_size, learning_rate)
+        posteriors = softmax(train(inputs[seen], counts.T[seen], recipe, seed, progress), axis=1)
+        frequencies = counts[:, seen] / np.maximum(shots, 1)[:, None]
+        with jax.enable_x64(True):
+            learned, marginal, nullity = map(np.asarray, recover_prior(posteriors, frequencies))
+        if nullity > 1:
+            notes.append(
+                f"the prior is not unique: its null space has {nullity} dimensions, because parts "
+                "of the scan share no outcome; they are mixed evenly"
+            )
+        joint = np.maximum(posteriors * marginal[:, None], 1e-300)
+        likelihood[setting, seen] = (joint / joint.sum(0))[:, nearest_measured(grid, shots > 0)]
+        prior += shots.sum() * learned
+    return Fit(grid, prior, likelihood, table.any(axis=(1, 2)), notes=tuple(dict.fromkeys(notes)))
+
+
+def encode(outcomes: Sequence[labels.Label]) -> np.ndarray:
+    """Numbers enter as one centred input in unit steps (μ itself, for spins); text as one-hot."""
+    values = labels.values(outcomes)
+    if values is None:
+        return np.eye(len(outcomes), dtype=np.float32)
+    # Ranks, so that an outlier or a tiny unit cannot crowd the others together.
+    centred = values.argsort().argsort() - (len(values) - 1) / 2
+    return (centred * min(1, 25 / centred.max()))[:, None]
+
+
+def choose_recipe(
+    shots: int, hidden: Any, epochs: int | None, batch_size: int | None, learning_rate: float | None
+) -> Recipe:
+    """With `epochs`, the paper's constant rate; without, a fixed budget and a falling rate."""
+    if not isinstance(hidden, Iterable):
+        raise InputError(f"hidden must list the layer widths, such as (32, 32); got {hidden!r}")
+    widths = tuple(whole_number("each width in hidden", width) for width in hidden)
+    if batch_size is None:
+        batch_size = int(np.clip(shots // 32, 32, 4096))
+    batch_size = min(whole_number("batch_size", batch_size), shots)
+    if learning_rate is None:
+        learning_rate = 3e-3 if epochs is None else 1e-3
+    rate = number_between("learning_rate", learning_rate, 1e-12, 10)
+    if epochs is None:
+        return Recipe(widths, DEFAULT_STEPS, batch_size, rate, anneal=True)
+    steps = -(-whole_number("epochs", epochs) * shots // batch_size)
+    return Recipe(widths, steps, batch_size, rate, anneal=False)

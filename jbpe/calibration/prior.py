@@ -1,0 +1,27 @@
+"""The prior that a network has learned, from its single-shot posteriors."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+
+@jax.jit
+def recover_prior(
+    posteriors: Float[ArrayLike, "K d"], likelihood: Float[ArrayLike, "d K"]
+) -> tuple[Float[Array, " d"], Float[Array, " K"], Int[Array, ""]]:
+    """Solve p(θ) = Σ_μ P(θ|μ) Σ_θ' P(μ|θ') p(θ').
+
+    The paper's d x d matrix is the identity minus a rank-K term, so its null vector follows from
+    that of the K x K matrix for the outcome marginal. Returns the prior, that marginal, and the
+    dimension of the null space; the prior is unique only if that is 1.
+    """
+    posteriors = jnp.asarray(posteriors)
+    transition = (posteriors @ jnp.asarray(likelihood)).T
+    # A θ without data has no frequencies, so what the network puts there leaks out of the chain.
+    transition /= transition.sum(axis=0)
+    _, singular, rows = jnp.linalg.svd(jnp.eye(len(transition)) - transition)
+    null = (singular < 1e-6).at[-1].set(True)
+    # Projecting the flat vector fixes the sign, and mixes a larger null space evenly.
+    marginal = jnp.maximum((null * rows.sum(axis=1)) @ rows, 0)
+    marginal /= marginal.sum()
+    return marginal @ posteriors, marginal, null.sum()

@@ -1,0 +1,1 @@
+"""The default method: a Gaussian-process likelihood that knows its own error."""

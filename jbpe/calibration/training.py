@@ -1,0 +1,116 @@
+"""The paper's classifier from one outcome to a softmax over θ, and its mini-batch training."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int
+from tqdm import tqdm
+
+SHOTS_PER_CALL = 2**20
+STEPS_PER_CALL = 1024
+MOST_SHUFFLED = 20_000_000
+
+
+class Classifier(nn.Module):
+    """A ReLU perceptron, initialised as Keras does. It returns logits."""
+
+    hidden: tuple[int, ...]
+    classes: int
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        dense = partial(nn.Dense, kernel_init=nn.initializers.glorot_uniform())
+        for width in self.hidden:
+            x = nn.relu(dense(width)(x))
+        return dense(self.classes)(x)
+
+
+class Recipe(NamedTuple):
+    hidden: tuple[int, ...]
+    steps: int
+    batch_size: int
+    learning_rate: float
+    anneal: bool
+
+
+def batch_loss(
+    model: Classifier, weights: Any, inputs: Float[Array, "K features"], cells: Int[Array, " batch"]
+) -> Float[Array, ""]:
+    """Mean cross-entropy of a batch of shots, each given as outcome * classes + θ index.
+
+    The network has only K distinct inputs, so it runs on those and not on every shot.
+    """
+    outcome, label = jnp.divmod(cells, model.classes)
+    if len(inputs) > len(cells):
+        inputs, outcome = inputs[outcome], jnp.arange(len(cells))
+    logits = jnp.asarray(model.apply(weights, inputs))
+    return jnp.mean(jax.nn.logsumexp(logits, axis=1)[outcome] - logits[outcome, label])
+
+
+def _adam(rate: Any) -> optax.GradientTransformation:
+    return optax.adam(rate, eps=1e-7)  # Keras's default, which the paper used
+
+
+@partial(jax.jit, static_argnums=0)
+def initial_state(model: Classifier, key: Array, inputs: Array) -> tuple[Any, Any]:
+    weights = model.init(key, inputs)
+    return weights, _adam(0.0).init(weights)
+
+
+@partial(jax.jit, static_argnums=0, donate_argnums=1)
+def run_steps(
+    model: Classifier, state: Any, inputs: Array, batches: Array, rates: Array, steps: int
+) -> tuple[Any, Any]:
+    """Take the first `steps` of the batches; a short last block needs no new compilation."""
+
+    def step(index: Array, state: Any) -> tuple[Any, Any]:
+        weights, moments = state
+        gradient = jax.grad(batch_loss, argnums=1)(model, weights, inputs, batches[index])
+        updates, moments = _adam(rates[index]).update(gradient, moments)
+        return optax.apply_updates(weights, updates), moments
+
+    return jax.lax.fori_loop(0, steps, step, state)
+
+
+def shuffled_blocks(counts: np.ndarray, size: int, seed: int) -> Iterator[np.ndarray]:
+    """Endless blocks of shots from (K, d) counts, one shuffled epoch after another."""
+    rng = np.random.default_rng(seed)
+    cells, flat = np.arange(counts.size, dtype=np.int32), counts.ravel()
+    while flat.sum() > MOST_SHUFFLED:  # too many to list: draw with replacement
+        yield rng.permutation(np.repeat(cells, rng.multinomial(size, flat / flat.sum())))
+    shots, waiting = np.repeat(cells, flat), cells[:0]
+    while True:
+        epochs = -((len(waiting) - size) // len(shots))
+        if epochs > 0:
+            waiting = np.concatenate([waiting, *(rng.permutation(shots) for _ in range(epochs))])
+        yield waiting[:size]
+        waiting = waiting[size:]
+
+
+def train(
+    inputs: np.ndarray, counts: np.ndarray, recipe: Recipe, seed: int, progress: bool | None
+) -> np.ndarray:
+    """Train in float32 on (K, d) counts, and return the logits of the K inputs."""
+    model = Classifier(recipe.hidden, counts.shape[1])
+    block = int(np.clip(SHOTS_PER_CALL // recipe.batch_size, 1, STEPS_PER_CALL))
+    weight_seed, order_seed = np.random.SeedSequence(seed).generate_state(2).tolist()
+    blocks = shuffled_blocks(counts, block * recipe.batch_size, order_seed)
+    hide = None if progress is None else not progress
+    bar = tqdm(total=recipe.steps, desc="training", unit="step", disable=hide, leave=False)
+    with jax.enable_x64(False), bar:
+        features = jnp.asarray(inputs, jnp.float32)
+        state = initial_state(model, jax.random.key(weight_seed), features)
+        for done in range(0, recipe.steps, block):
+            steps = min(block, recipe.steps - done)
+            elapsed = (done + np.arange(block)) / recipe.steps * recipe.anneal
+            rates = recipe.learning_rate * np.cos(np.pi / 2 * elapsed) ** 2
+            batches = next(blocks).reshape(block, -1)
+            state = run_steps(model, jax.block_until_ready(state), features, batches, rates, steps)
+            bar.update(steps)
+        return np.asarray(jax.jit(model.apply)(state[0], features), np.float64)

@@ -1,0 +1,1 @@
+"""One small module a command. None imports JAX until it runs."""

@@ -1,0 +1,86 @@
+"""The one exception for bad input, and the argument checks that raise it."""
+
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from jbpe import limits
+
+
+class InputError(ValueError):
+    """An argument or a file cannot be used; the message names the cause."""
+
+
+def listing(items: Iterable[Any], most: int = 12) -> str:
+    """Items for a one-line message."""
+    words = [str(item) for item in items]
+    shown = ", ".join(word if len(word) <= 40 else word[:37] + "..." for word in words[:most])
+    return shown + (f", ... ({len(words)} in all)" if len(words) > most else "")
+
+
+def finite_array(name: str, value: Any) -> np.ndarray:
+    """A float64 copy of `value`, which must hold finite real numbers."""
+    try:
+        if np.iscomplexobj(value) or np.ma.is_masked(value):
+            raise TypeError
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be a rectangular array of real numbers") from None
+    _require(name, array, np.isfinite(array), "finite")
+    return array
+
+
+def count_array(name: str, value: Any) -> np.ndarray:
+    """An int64 copy of `value`, which must hold whole numbers of shots."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "iu" and not np.ma.is_masked(value):
+        array = whole = np.asarray(value)
+    else:
+        array = finite_array(name, value)
+        whole = np.rint(array)
+        _require(name, array, abs(array - whole) <= 1e-6, "whole numbers, not probabilities")
+    if whole.size and (whole.min() < 0 or whole.max() > limits.COUNT):
+        _require(name, array, whole >= 0, "zero or more")
+        _require(name, array, whole <= limits.COUNT, f"at most {limits.COUNT:.0e}")
+    return whole.astype(np.int64)
+
+
+def _require(name: str, array: np.ndarray, good: np.ndarray, what: str) -> None:
+    if not good.all():
+        index = np.unravel_index(np.argmin(good), good.shape)
+        place = f" at index {[int(i) for i in index]}" if index else ""
+        raise InputError(f"{name} must be {what}; got {array[index]:g}{place}")
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or not least <= value < 2**63:
+        raise InputError(f"{name} must be a whole number, at least {least}; got {value!r}")
+    return int(value)
+
+
+def number_between(name: str, value: Any, low: float, high: float = np.inf) -> float:
+    if not isinstance(value, Real) or not np.isfinite(float(value)) or not low <= value <= high:
+        expected = f"at least {low:g}" if high == np.inf else f"from {low:g} to {high:g}"
+        raise InputError(f"{name} must be a finite number, {expected}; got {value!r}")
+    return float(value)
+
+
+def credible_level(level: Any) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}")
+    return float(level)
+
+
+def within_limit(what: str, size: float, limit: int, remedy: str = "") -> None:
+    if size > limit:
+        advice = f"; {remedy}" if remedy else ""
+        raise InputError(f"{what}: {int(size):,} is over the limit of {limit:,}{advice}")
+
+
+def require_type(name: str, value: Any, kind: type, source: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(
+            f"{name} must be a {kind.__name__}, from {source}; got {type(value).__name__}"
+        )

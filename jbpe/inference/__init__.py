@@ -1,0 +1,1 @@
+"""From a Calibration and counts to a posterior."""

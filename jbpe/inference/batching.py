@@ -1,0 +1,92 @@
+"""Run a jitted reduction over many sequences: in float64, in blocks, on every local device."""
+
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jbpe.calibration.table import Calibration
+from jbpe.errors import InputError, finite_array
+from jbpe.inference.likelihood import Tables
+
+# Sequences x grid points in one block: what stays in a CPU's cache, or keeps a GPU busy.
+CPU_BLOCK, ACCELERATOR_BLOCK = 2**19, 2**24
+
+_on_device: WeakKeyDictionary[Calibration, Tables] = WeakKeyDictionary()
+
+
+def host_tables(calibration: Calibration, prior: Any = None) -> Tables:
+    grid, uncertainty = calibration.grid, calibration.uncertainty
+    return Tables(
+        log_prior=log_prior(calibration, prior),
+        log_likelihood=calibration.log_likelihood * calibration.seen[..., None],
+        error=None if uncertainty is None else uncertainty.overall,
+        volume=grid.volume,
+        points=np.ascontiguousarray(grid.points.T),
+        periods=np.array(grid.periods) if any(grid.periods) else None,
+    )
+
+
+def device_tables(calibration: Calibration) -> Tables:
+    """The tables in float64, sent to the device once for each calibration."""
+    if calibration not in _on_device:
+        with jax.enable_x64(True):
+            _on_device[calibration] = jax.device_put(host_tables(calibration))
+    return _on_device[calibration]
+
+
+def log_prior(calibration: Calibration, prior: Any) -> np.ndarray:
+    """The log-density of the calibration's prior, of weights on its grid, or of a function."""
+    volume = calibration.grid.volume
+    weights = calibration.prior
+    if prior is not None:
+        weights = finite_array("prior", prior(calibration.theta) if callable(prior) else prior)
+        if weights.shape != volume.shape:
+            raise InputError(
+                f"prior must have one value for each of calibration.theta, {volume.shape}; "
+                f"got {weights.shape}"
+            )
+        if weights.min() < 0 or not weights[calibration.scanned].any():
+            raise InputError("prior must be non-negative, and positive somewhere in the scan")
+    with np.errstate(divide="ignore"):
+        return np.log(weights * calibration.scanned / (1 if callable(prior) else volume))
+
+
+def in_blocks(reduction: Callable[..., Any], tables: Tables, *rows: np.ndarray) -> Any:
+    """`reduction(tables, *rows)` as NumPy arrays. The first of `rows` is the counts."""
+    total, devices = len(rows[0]), jax.local_devices()
+    budget = CPU_BLOCK if devices[0].platform == "cpu" else ACCELERATOR_BLOCK
+    # A few block sizes serve every batch, so a new batch seldom compiles.
+    size = 2 ** int(np.log2(max(1, budget // np.size(tables.volume))))
+    size = min(size, 1 if total == 1 else 16 if total <= 16 else 256 if total <= 256 else size)
+    with jax.enable_x64(True):
+        by_row = None
+        if len(devices) > 1 and total > size:
+            mesh = Mesh(np.array(devices), "sequences")
+            by_row = NamedSharding(mesh, PartitionSpec("sequences"))
+            tables = jax.device_put(tables, NamedSharding(mesh, PartitionSpec()))
+            size *= len(devices)
+        results: Any = None
+        pending: list[tuple[int, Any]] = []
+        for first in range(0, max(total, 1), size):
+            counts, *others = (_padded(array[first : first + size], size) for array in rows)
+            block = (counts.astype(np.float64), *others)
+            output = reduction(tables, *(jax.device_put(block, by_row) if by_row else block))
+            if results is None:
+                results = jax.tree.map(lambda x: np.empty((total, *x.shape[1:]), x.dtype), output)
+            # A few blocks stay in flight, so the device works while the host copies.
+            pending.append((first, output))
+            while len(pending) > (4 if first + size < total else 0):
+                start, finished = pending.pop(0)
+                for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(finished)):
+                    whole[start : start + size] = np.asarray(part)[: total - start]
+    return results
+
+
+def _padded(array: np.ndarray, size: int) -> np.ndarray:
+    if len(array) == size:
+        return array
+    return np.concatenate([array, np.zeros((size - len(array), *array.shape[1:]), array.dtype)])

@@ -1,0 +1,48 @@
+"""Highest-density credible regions of one posterior."""
+
+import numpy as np
+
+from jbpe.grid import Grid
+from jbpe.inference.summaries import TIE
+
+
+def highest_density(mass: np.ndarray, volume: np.ndarray, level: float) -> np.ndarray:
+    """The fewest cells, densest first, that hold `level` of the probability; ties all join."""
+    density = mass / volume
+    order = np.argsort(-density)
+    last = min(int(np.searchsorted(np.cumsum(mass[order]), level)), len(mass) - 1)
+    return (density >= density[order[last]] * (1 - TIE)) & (mass > 0)
+
+
+def _runs(region: np.ndarray) -> np.ndarray:
+    """(start, stop) of each stretch of True."""
+    return np.flatnonzero(np.diff(np.r_[False, region, False])).reshape(-1, 2)
+
+
+def intervals(grid: Grid, region: np.ndarray) -> list[tuple[float, float]]:
+    """A one-parameter region as rising intervals. One across the seam ends past the period."""
+    (axis,), (edges,), (period,) = grid.axes, grid.edges, grid.periods
+    found = edges[_runs(region)]
+    if not period:
+        found = np.clip(found, axis[0], axis[-1])
+    elif len(found) > 1 and region[0] and region[-1]:
+        found[-1, 1] = found[0, 1] + period
+        found = found[1:]
+    return [(low, high) for low, high in found.tolist()]
+
+
+def piece_masses(grid: Grid, region: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """The probability of each connected piece of a region."""
+    if len(grid.axes) == 1:
+        pieces = np.cumsum(np.diff(np.r_[False, region]) & region) * region
+    else:
+        from scipy import ndimage  # slow to import, and one parameter does without
+
+        pieces = ndimage.label(region.reshape(grid.shape), np.ones((3, 3)))[0]
+    for axis in np.flatnonzero(grid.periods):
+        for position in range(pieces.size // grid.shape[axis]):
+            first, last = (pieces.take(end, axis).ravel()[position] for end in (0, -1))
+            if first and last and first != last:
+                pieces[pieces == last] = first
+    masses = np.bincount(pieces.ravel(), mass)[1:]
+    return masses[masses > 0]

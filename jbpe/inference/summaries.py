@@ -1,0 +1,64 @@
+"""Jitted reductions of a block of posteriors, so that the whole batch is never in memory."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jbpe.inference.likelihood import Tables, log_density
+
+TIE = 1e-9  # log-densities closer than this count as equal
+
+
+def normalise(tables: Tables, log: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """The probability of each cell, from a log-density."""
+    weight = jnp.exp(log - log.max(-1, keepdims=True)) * tables.volume
+    return weight / weight.sum(-1, keepdims=True)
+
+
+def _offsets(tables: Tables, centre: Array) -> Array:
+    """Grid points relative to each centre: (batch, parameters, n)."""
+    step = tables.points - centre[..., None]
+    if tables.periods is None:
+        return step
+    period = jnp.asarray(tables.periods)[:, None]
+    return step - period * jnp.round(step / jnp.where(period > 0, period, 1))
+
+
+@jax.jit
+def probability(tables: Tables, counts: Float[Array, "batch S K"]) -> Float[Array, "batch n"]:
+    return normalise(tables, log_density(tables, counts))
+
+
+@jax.jit
+def moments(
+    tables: Tables, counts: Float[Array, "batch S K"]
+) -> tuple[Int[Array, " batch"], Float[Array, "batch P"], Float[Array, "batch P P"]]:
+    """The index of the MAP, the mean and the covariance; circular along an axis that wraps."""
+    log = log_density(tables, counts)
+    mode, mass = log.argmax(-1), normalise(tables, log)
+    points = jnp.asarray(tables.points)
+    mean = points[:, 0] + mass @ (points - points[:, :1]).T
+    if tables.periods is not None:
+        period = jnp.where(jnp.asarray(tables.periods) > 0, tables.periods, 1)
+        angle = (2 * jnp.pi * (points - points[:, :1]) / period[:, None]).T
+        turn = jnp.arctan2(mass @ jnp.sin(angle), mass @ jnp.cos(angle)) / (2 * jnp.pi) % 1
+        mean = jnp.where(jnp.asarray(tables.periods) > 0, points[:, 0] + turn * period, mean)
+    step = _offsets(tables, mean)
+    return mode, mean, (mass[:, None, None] * step[:, :, None] * step[:, None]).sum(-1)
+
+
+@jax.jit
+def spread_about(
+    tables: Tables, counts: Float[Array, "batch S K"], centre: Float[Array, "batch P"]
+) -> Float[Array, "batch P"]:
+    return (probability(tables, counts)[:, None] * _offsets(tables, centre) ** 2).sum(-1)
+
+
+@jax.jit
+def mass_above(
+    tables: Tables, counts: Float[Array, "batch S K"], cell: Int[ArrayLike, " batch"]
+) -> Float[Array, " batch"]:
+    """The probability of all θ denser than the cell: the lowest level whose region holds it."""
+    log = log_density(tables, counts)
+    here = jnp.take_along_axis(log, jnp.asarray(cell)[:, None], axis=1)
+    return jnp.where(log > here + TIE, normalise(tables, log), 0).sum(-1)

@@ -1,0 +1,1 @@
+"""Reading scans and shots; saving calibrations."""

@@ -1,0 +1,9 @@
+"""Limits on size, checked before the memory is allocated. docs/files.md lists them."""
+
+ROWS = 100_000_000  # of a text table, or shots in an array
+LINE_CHARACTERS = 1_000_000
+CELLS = 50_000_000  # points x settings x outcomes
+OUTCOMES = 100_000
+UNPACKED_BYTES = 2_000_000_000  # of an archive
+JSON_BYTES = 200_000_000
+COUNT = 10**15  # whole numbers stay exact in float64

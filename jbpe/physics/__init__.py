@@ -1,0 +1,38 @@
+"""Simulated sensors, as pure JAX functions that work in float64 whichever mode the caller is in.
+
+States of N qubits are written in the Dicke basis, in rising order of μ = -N/2 ... N/2.
+"""
+
+from jbpe.physics.information import (
+    cramer_rao_bound,
+    fisher_information,
+    quantum_fisher_information,
+    standard_quantum_limit,
+)
+from jbpe.physics.noise import depolarise, detect
+from jbpe.physics.rotation import probabilities, wigner_d
+from jbpe.physics.sampling import sample_sequences, sample_training_set
+from jbpe.physics.sensors import Sensor, interferometer, ramsey, spin_sensor
+from jbpe.physics.states import coherent, custom_state, qubit, twin_fock, twisted
+
+__all__ = [
+    "Sensor",
+    "coherent",
+    "cramer_rao_bound",
+    "custom_state",
+    "depolarise",
+    "detect",
+    "fisher_information",
+    "interferometer",
+    "probabilities",
+    "quantum_fisher_information",
+    "qubit",
+    "ramsey",
+    "sample_sequences",
+    "sample_training_set",
+    "spin_sensor",
+    "standard_quantum_limit",
+    "twin_fock",
+    "twisted",
+    "wigner_d",
+]

@@ -1,0 +1,94 @@
+"""Rotations about J_y, through the eigenvectors of J_x: no factorials, so N = 1000 is accurate."""
+
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from scipy.linalg import eigh_tridiagonal
+
+from jbpe.errors import InputError, whole_number
+from jbpe.precision import in_float64
+
+
+def projections(particles: int) -> np.ndarray:
+    """The eigenvalues μ of J_z."""
+    return np.arange(particles + 1) - particles / 2
+
+
+@lru_cache(maxsize=8)
+def eigenbasis(particles: int) -> tuple[np.ndarray, np.ndarray]:
+    """Real V and phases D with J_y = (D V) diag(μ) (D V)†."""
+    mu, j = projections(particles), particles / 2
+    coupling = np.sqrt(j * (j + 1) - mu[:-1] * mu[1:]) / 2
+    phases = np.array([1, -1j, -1, 1j])[np.arange(particles + 1) % 4]
+    return eigh_tridiagonal(np.zeros_like(mu), coupling)[1], phases
+
+
+def as_state(state: Any) -> Array:
+    array = jnp.asarray(state, jnp.complex128)
+    if array.ndim not in (1, 2) or len(array) < 2 or array.shape[-1] != len(array):
+        raise InputError(f"state must have shape (N + 1,) or (N + 1, N + 1); got {array.shape}")
+    return array
+
+
+@in_float64
+def wigner_d(particles: int, theta: ArrayLike) -> Float[Array, "... K K"]:
+    """d[μ, μ'](θ) = <μ| exp(-i θ J_y) |μ'> for spin N / 2."""
+    particles = whole_number("particles", particles)
+    vectors, phases = eigenbasis(particles)
+    basis = phases[:, None] * vectors
+    turn = jnp.exp(-1j * jnp.asarray(theta, jnp.float64)[..., None, None] * projections(particles))
+    return ((turn * basis) @ basis.conj().T).real
+
+
+@in_float64
+def probabilities(state: ArrayLike, theta: ArrayLike) -> Float[Array, "... K"]:
+    """P(μ | θ) = <μ| exp(-i θ J_y) ρ exp(i θ J_y) |μ>, for a state vector or a density matrix.
+
+    >>> from jbpe.physics import qubit
+    >>> np.round(np.asarray(probabilities(qubit(), np.pi / 3)), 6)
+    array([0.25, 0.75])
+    """
+    state = as_state(state)
+    rotate = _pure if state.ndim == 1 else _mixed
+    return rotate(state, jnp.asarray(theta, jnp.float64), *eigenbasis(len(state) - 1))
+
+
+def _harmonics(theta: Array, count: int) -> tuple[Array, Array]:
+    """cos kθ and sin kθ for k < count, by angle addition: sines cost more than all the rest."""
+    side = int(np.ceil(np.sqrt(count)))
+    angles = theta[..., None] * np.r_[np.arange(side), side * np.arange(side)]
+    cos, sin = jax.lax.optimization_barrier((jnp.cos(angles), jnp.sin(angles)))
+    fine, coarse = np.s_[..., None, :side], np.s_[..., side:, None]
+    shape = (*theta.shape, side**2)
+    return (
+        (cos[coarse] * cos[fine] - sin[coarse] * sin[fine]).reshape(shape)[..., :count],
+        (sin[coarse] * cos[fine] + cos[coarse] * sin[fine]).reshape(shape)[..., :count],
+    )
+
+
+@jax.jit
+def _pure(state: Array, theta: Array, vectors: Array, phases: Array) -> Array:
+    terms = ((phases.conj() * state) @ vectors)[:, None] * vectors.T
+    cos, sin = _harmonics(theta, len(state))
+    return (cos @ terms.real + sin @ terms.imag) ** 2 + (cos @ terms.imag - sin @ terms.real) ** 2
+
+
+@jax.jit
+def _mixed(state: Array, theta: Array, vectors: Array, phases: Array) -> Array:
+    basis, index = phases[:, None] * vectors, jnp.arange(len(state))
+    turned = basis.conj().T @ state @ basis
+
+    def harmonic(gap: Array) -> Array:
+        """The Fourier coefficient of P(μ | θ) that coherences `gap` apart give."""
+        coherence = jnp.diagonal(jnp.roll(turned, -gap, axis=0)) * (index + gap < len(state))
+        return (vectors * jnp.roll(vectors, -gap, axis=1)) @ coherence * jnp.where(gap, 2, 1)
+
+    terms = jax.lax.map(harmonic, index)
+    cos, sin = _harmonics(theta, len(state))
+    total = cos @ terms.real + sin @ terms.imag
+    # Rounding can dip below zero; lift the value and leave the derivatives alone.
+    return total - jax.lax.stop_gradient(jnp.minimum(total, 0))

@@ -1,0 +1,1 @@
+"""Matplotlib drawings, made without pyplot so that no display is needed."""
