@@ -7,6 +7,7 @@ every cell first, and the floor is half the smallest frequency that results.
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 
 from jbpe.calibration.table import Fit
@@ -29,13 +30,7 @@ def fit(
     pseudocount = number_between("pseudocount", pseudocount, 0)
     measured = data.table.any(axis=(1, 2))
     coarse, table = tabulate(data.points[measured], data.table[measured], periods, MOST_POINTS)
-    fine = Grid(
-        tuple(
-            np.sort(np.r_[axis, edges[1:] if period else edges[1:-1]])
-            for axis, edges, period in zip(coarse.axes, coarse.edges, periods)
-        ),
-        periods,
-    )
+    fine = Grid(tuple(map(_twice_as_dense, coarse.axes, periods)), periods)
     likelihood = []
     for counts in np.moveaxis(table, 1, 0):
         counts = counts[nearest_measured(coarse, counts.any(axis=1))] + pseudocount
@@ -43,6 +38,16 @@ def fit(
         floor = max(FLOOR, frequencies.min() / 2) if pseudocount else FLOOR
         likelihood.append(np.maximum(_interpolate(frequencies, coarse, fine), floor).T)
     return Fit(fine, fine.volume, np.stack(likelihood))
+
+
+def _twice_as_dense(axis: np.ndarray, period: float) -> np.ndarray:
+    """Halve each gap. A hole in the scan is cut finer, to the density of the points around it."""
+    knots = np.r_[axis, axis[0] + period] if period else axis
+    gaps = np.diff(knots)
+    usual = median_filter(gaps, size=7, mode="mirror")
+    parts = np.clip(np.rint(2 * gaps / usual), 2, 16).astype(int)
+    inner = [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(knots, knots[1:], parts)]
+    return np.concatenate(inner if period else [*inner, axis[-1:]])
 
 
 def nearest_measured(grid: Grid, measured: np.ndarray) -> np.ndarray:

@@ -105,4 +105,4 @@ def interferometer(visibility: float = 0.95) -> Sensor:
         amplitude = splitter[0] + arms @ splitter[1:]
         return visibility * (amplitude.real**2 + amplitude.imag**2) + (1 - visibility) / 3
 
-    return Sensor(likelihood, (0, 1, 2), ((0.15 * np.pi, 0.45 * np.pi), (0.6 * np.pi, 0.9 * np.pi)))
+    return Sensor(likelihood, (0, 1, 2), ((0.55 * np.pi, 0.85 * np.pi),) * 2)

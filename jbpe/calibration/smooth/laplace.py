@@ -1,4 +1,4 @@
-"""One Newton step towards the most probable latent function, and the Gaussian around it."""
+"""Newton's method for the most probable latent function, and the Gaussian around it."""
 
 from typing import Any, NamedTuple
 
@@ -11,6 +11,8 @@ from jbpe.calibration.smooth import link
 from jbpe.calibration.smooth.basis import Design
 
 OUTCOMES_PER_CALL = 12
+MOST_STEPS = 50
+TOLERANCE = 0.02  # in the log-posterior
 
 
 class Problem(NamedTuple):
@@ -23,7 +25,7 @@ class Problem(NamedTuple):
     softness: Any
 
 
-class Step(NamedTuple):
+class Mode(NamedTuple):
     coefficients: Any  # (B,)
     latent: Any  # (d,)
     latent_variance: Any  # (d,)
@@ -31,72 +33,83 @@ class Step(NamedTuple):
     determined: Any  # (B,) the share of each coefficient that the data fix
     information: Any  # (B,) what the data would say of each, were it the only one
     log_evidence: Any
-    gain: Any  # what the step expected to add to the log-posterior
 
 
-def _step(design: Design, problem: Problem, coefficients: Float[Array, " B"]) -> Step:
+class _Search(NamedTuple):
+    steps: Any
+    gain: Any
+    whitened: Any
+    latent: Any
+    log_posterior: Any
+    sums: Any
+    factor: Any
+
+
+def _find_mode(design: Design, problem: Problem, start: Float[Array, " d"]) -> Mode:
     scale, softness = jnp.sqrt(problem.prior_variance), problem.softness
+    identity = jnp.eye(len(scale))
 
     def gram(sums: Array) -> Array:
         return ((sums + sums[::-1])[design.minus] + (sums - sums[::-1])[design.plus]) / 2
 
-    def log_posterior(latent: Array, whitened: Array) -> Array:
-        hit, miss = link.log_probability(latent, softness), link.log_complement(latent, softness)
-        return problem.hits @ hit + problem.misses @ miss - whitened @ whitened / 2
+    def step(now: _Search) -> _Search:
+        up, down, bend = link.derivatives(now.latent, softness)
+        score = problem.hits * up - problem.misses * down
+        weight = jnp.maximum(problem.hits * up**2 + problem.misses * down**2 - score * bend, 0)
+        # The expected curvature steadies the first step, which no line search guards.
+        weight = jnp.where(now.steps, weight, (problem.hits + problem.misses) * up * down)
+        sums = weight @ design.doubled
+        precision = identity + scale[:, None] * gram(sums) * scale
+        factor = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
+        pull = scale * ((score + weight * (now.latent - problem.offset)) @ design.features)
+        direction = jax.scipy.linalg.cho_solve((factor, True), pull) - now.whitened
+        shift = problem.offset + design.features @ (scale * (now.whitened + direction)) - now.latent
 
-    whitened, latent = coefficients / scale, problem.offset + design.features @ coefficients
-    slope = link.log_slope(latent, softness)
-    up = jnp.exp(slope - link.log_probability(latent, softness))
-    down = jnp.exp(slope - link.log_complement(latent, softness))
-    score = problem.hits * up - problem.misses * down
-    weight = problem.hits * up**2 + problem.misses * down**2 - score * link.bend(latent, softness)
-    sums = jnp.maximum(weight, 0) @ design.doubled
-    curvature = gram(sums)
+        def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
+            size = search[0] / 2
+            hit, miss = link.log_probabilities(now.latent + size * shift, softness)
+            penalty = ((now.whitened + size * direction) ** 2).sum() / 2
+            return size, problem.hits @ hit + problem.misses @ miss - penalty
 
-    identity = jnp.eye(len(scale))
-    factor = jax.lax.linalg.cholesky(
-        identity + scale[:, None] * curvature * scale, symmetrize_input=False
+        size, reached = jax.lax.while_loop(
+            lambda search: (search[0] > 1) | ((search[1] < now.log_posterior) & (search[0] > 1e-4)),
+            halve,
+            (jnp.array(2.0), jnp.array(-jnp.inf)),
+        )
+        moved = now.whitened + size * direction, now.latent + size * shift
+        return _Search(now.steps + 1, reached - now.log_posterior, *moved, reached, sums, factor)
+
+    lowest, sums = jnp.array(-jnp.inf), jnp.zeros(design.doubled.shape[1])
+    found = jax.lax.while_loop(
+        lambda now: (now.gain > TOLERANCE) & (now.steps < MOST_STEPS),
+        step,
+        _Search(0, -lowest, 0 * scale, start, lowest, sums, identity),
     )
-    root = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
-    gradient = scale * (score @ design.features) - whitened
-    direction = root @ gradient @ root
-    shift = design.features @ (scale * direction)
-
-    def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
-        size = search[0] / 2
-        return size, log_posterior(latent + size * shift, whitened + size * direction)
-
-    before = log_posterior(latent, whitened)
-    floor = before - 1e-12 * abs(before)
-    size, after = jax.lax.while_loop(
-        lambda search: (search[1] < floor) & (search[0] > 1e-6),
-        halve,
-        (jnp.array(2.0), jnp.array(-jnp.inf)),
-    )
+    root = jax.scipy.linalg.solve_triangular(found.factor, identity, lower=True)
     covariance = root.T @ root
     (series,) = jax.linear_transpose(gram, sums)(scale[:, None] * covariance * scale)
-    return Step(
-        coefficients=scale * (whitened + size * direction),
-        latent=latent + size * shift,
+    return Mode(
+        coefficients=scale * found.whitened,
+        latent=found.latent,
         latent_variance=jnp.maximum(design.doubled @ series, 0),
         variance_series=series,
         determined=1 - jnp.diagonal(covariance),
-        information=jnp.diagonal(curvature),
-        log_evidence=after - jnp.log(jnp.diagonal(factor)).sum(),
-        gain=gradient @ direction / 2,
+        information=jnp.diagonal(gram(found.sums)),
+        log_evidence=found.log_posterior - jnp.log(jnp.diagonal(found.factor)).sum(),
     )
 
 
-_steps = jax.jit(jax.vmap(_step, in_axes=(None, 0, 0)))
+@jax.jit
+def _find_modes(design: Design, problems: Problem, starts: Float[Array, "K d"]) -> Mode:
+    return jax.lax.map(lambda pair: _find_mode(design, *pair), (problems, starts))
 
 
-def newton_step(design: Design, problem: Problem, coefficients: np.ndarray) -> Step:
-    """Step every outcome, a fixed number at a time: one compilation, and bounded memory."""
-    total, size = coefficients.shape
-    group = min(total, OUTCOMES_PER_CALL if size < 400 else 3)
+def find_modes(design: Design, problems: Problem, starts: np.ndarray) -> Mode:
+    """Fit every outcome from a guess at its latent function, in groups that share a compilation."""
+    total = len(starts)
+    group = min(total, OUTCOMES_PER_CALL)
     parts = []
     for first in range(0, total, group):
         rows = np.minimum(np.arange(first, first + group), total - 1)
-        step = _steps(design, Problem(*(array[rows] for array in problem)), coefficients[rows])
-        parts.append(jax.device_get(step))
-    return Step(*(np.concatenate(arrays)[:total] for arrays in zip(*parts)))
+        parts.append(_find_modes(design, Problem(*(a[rows] for a in problems)), starts[rows]))
+    return Mode(*(np.concatenate(arrays)[:total] for arrays in zip(*parts)))

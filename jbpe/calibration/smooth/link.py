@@ -7,28 +7,45 @@ Both log p and log (1 - p) are concave, so each fit has one optimum. NumPy and J
 
 from typing import Any
 
+DEEPEST = 200  # below this, log p is linear in f to rounding, and exp(f) nears underflow
 
-def log_probability(latent: Any, softness: Any) -> Any:
+
+def _nearer_end(latent: Any, softness: Any) -> tuple[Any, ...]:
+    """By symmetry, work from the nearer of 0 and 1.
+
+    Returns whether that is 0, the depth cut off, the distance in p from that end, p' and p'' / p'.
+    """
     xp, width = latent.__array_namespace__(), 1 / softness
-    inner = xp.log(-xp.expm1(-width)) - xp.logaddexp(-latent, -width)
-    bounded = xp.maximum(inner, -30)
-    return xp.log(softness * xp.logaddexp(0, bounded)) + (inner - bounded)
+    low = latent < width / 2
+    near = xp.where(low, latent, width - latent)
+    bounded = xp.maximum(near, -DEEPEST)
+    own, other = xp.exp(-abs(bounded)), xp.exp(bounded - width)
+    excess = xp.log1p((own - other) / (1 + other))
+    rise, fall = xp.where(bounded > 0, 1, own) / (1 + own), other / (1 + other)
+    distance = softness * (xp.maximum(bounded, 0) + excess)
+    return low, near - bounded, distance, softness * (rise - fall), 1 - rise - fall
 
 
-def log_complement(latent: Any, softness: Any) -> Any:
-    return log_probability(1 / softness - latent, softness)
+def probability(latent: Any, softness: Any) -> tuple[Any, Any]:
+    """p and p'."""
+    low, _, distance, slope, _ = _nearer_end(latent, softness)
+    return latent.__array_namespace__().where(low, distance, 1 - distance), slope
 
 
-def log_slope(latent: Any, softness: Any) -> Any:
-    xp, width = latent.__array_namespace__(), 1 / softness
-    scale = xp.log(-softness * xp.expm1(-width))
-    return scale - xp.logaddexp(0, -latent) - xp.logaddexp(0, latent - width)
-
-
-def bend(latent: Any, softness: Any) -> Any:
-    """p'' / p'."""
+def log_probabilities(latent: Any, softness: Any) -> tuple[Any, Any]:
+    """log p and log (1 - p)."""
     xp = latent.__array_namespace__()
-    return -(xp.tanh(latent / 2) + xp.tanh((latent - 1 / softness) / 2)) / 2
+    low, depth, distance, *_ = _nearer_end(latent, softness)
+    rare, common = xp.log(distance) + depth, xp.log1p(-distance)
+    return xp.where(low, rare, common), xp.where(low, common, rare)
+
+
+def derivatives(latent: Any, softness: Any) -> tuple[Any, Any, Any]:
+    """p' / p, p' / (1 - p) and p'' / p'."""
+    xp = latent.__array_namespace__()
+    low, _, distance, slope, bend = _nearer_end(latent, softness)
+    rare, common = slope / distance, slope / (1 - distance)
+    return xp.where(low, rare, common), xp.where(low, common, rare), xp.where(low, bend, -bend)
 
 
 def inverse(p: Any, softness: Any) -> Any:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from jbpe import limits
@@ -14,7 +15,7 @@ from jbpe.counts import CalibrationData
 from jbpe.grid import Grid, even_grid
 from jbpe.precision import in_float64
 
-GRID_SIZES = {1: (1024, 32768), 2: (64, 256)}  # fewest and most points along an axis
+GRID_SIZES = {1: (1024, 16384), 2: (64, 256)}  # fewest and most points along an axis
 FLOOR = 0.05  # shots of each outcome that the scan may have missed
 UNRESOLVED = 0.01  # a c at which p = 1/2 is uncertain by 0.05
 
@@ -26,6 +27,8 @@ class Curves(NamedTuple):
     fisher: np.ndarray  # (parameters, n), for coordinates from 0 to 1
 
 
+# The matrices are small, and BLAS threads that spin would starve JAX's own.
+@threadpool_limits.wrap(limits=1, user_api="blas")
 @in_float64
 def fit(data: CalibrationData, periods: tuple[float, ...], seed: int, progress: bool | None) -> Fit:
     """Nothing here is random, so the seed has no effect."""
@@ -94,7 +97,7 @@ def _describe(response: Response | None) -> dict[str, object]:
         return {}
     return {
         "link_softness": response.relative_softness,
-        "degrees_of_freedom": float(response.step.determined.sum(axis=1).mean()),
+        "degrees_of_freedom": float(response.mode.determined.sum(axis=1).mean()),
         "warped": any(np.ptp(warp.density) > 0 for warp in response.frame.warps),
         "scatter": response.scatter.tolist(),
     }

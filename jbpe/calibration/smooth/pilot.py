@@ -2,6 +2,9 @@
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
+from scipy.spatial.distance import cdist
+
+from jbpe.calibration.smooth.scan import Scan
 
 MOST_TERMS = 640
 ASPECTS = (1, 0.5, 2, 0.25, 4, 0.1, 10)
@@ -36,3 +39,11 @@ def half_waves(points: np.ndarray, counts: np.ndarray) -> np.ndarray:
         if scores.min() < best[0]:
             best = (scores.min(), orders[: scores.argmin() + 1].max(axis=0))
     return np.maximum(best[1], 2.0)
+
+
+def local_mean(scan: Scan, half_waves: np.ndarray) -> np.ndarray:
+    """(K, d) frequencies averaged over a fraction of a half wave: where the fit starts."""
+    scaled = 3 * half_waves * scan.points
+    pooled = np.maximum(1 - cdist(scaled, scaled, "sqeuclidean"), 0) @ scan.counts
+    pooled += scan.counts.sum(axis=0) / scan.counts.sum()
+    return (pooled / pooled.sum(axis=1, keepdims=True)).T

@@ -8,11 +8,11 @@ from scipy.special import xlogy
 
 from jbpe.calibration.smooth import link, pilot, scatter, spectrum
 from jbpe.calibration.smooth.basis import Basis, Design, choose_basis
-from jbpe.calibration.smooth.laplace import Problem, Step, newton_step
+from jbpe.calibration.smooth.laplace import Mode, Problem, find_modes
 from jbpe.calibration.smooth.scan import Scan
 from jbpe.calibration.smooth.warp import Warp
 
-MOST_STEPS = 40
+MOST_ROUNDS = 25
 
 
 class Frame(NamedTuple):
@@ -28,11 +28,17 @@ class Frame(NamedTuple):
 class Response(NamedTuple):
     frame: Frame
     relative_softness: float
-    softness: np.ndarray  # (K, 1)
-    offset: np.ndarray  # (K, 1)
-    step: Step
+    problem: Problem
+    prior: spectrum.Spectrum
+    mode: Mode
     scatter: np.ndarray  # the amount of each kind
+    inflation: np.ndarray  # (K, d) the factor by which scatter raises each count's variance
     log_evidence: float
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """(K, d) probabilities at the scan's points."""
+        return link.probability(self.mode.latent, self.problem.softness)[0]
 
 
 def make_frame(scan: Scan, warps: tuple[Warp, ...]) -> Frame:
@@ -44,55 +50,59 @@ def make_frame(scan: Scan, warps: tuple[Warp, ...]) -> Frame:
 
 
 def fit_response(
-    scan: Scan, outcomes: np.ndarray, frame: Frame, relative_softness: float
+    scan: Scan, outcomes: np.ndarray, frame: Frame, relative_softness: float, guess: np.ndarray
 ) -> Response:
-    """Alternate Newton steps with updates of the spectrum and the scatter."""
+    """From a (K, d) guess at p, raise the evidence over the spectrum and the scatter."""
     hits, shots = scan.counts.T[outcomes], scan.counts.sum(axis=1)
     mean = hits.sum(axis=1, keepdims=True) / shots.sum()
     softness = relative_softness * mean * (1 - mean)
     offset = link.inverse(mean, softness)
-    frequencies, spread = frame.basis.frequencies, 1 + 1 / relative_softness
-    prior = spectrum.first_guess(frequencies, frame.half_waves, np.full(len(hits), spread))
-    free_mean = (2 * spread) ** 2 * ~frequencies.any(axis=1)
+    margin = 1e-3 * mean * (1 - mean)
+    latent = link.inverse(np.clip(guess, margin, 1 - margin), softness)
+    spread = 0.1 + np.sqrt(((latent - offset) ** 2)[:, scan.measured].mean(axis=1))
+    frequencies = frame.basis.frequencies
+    free_mean = (2 * spread[:, None]) ** 2 * ~frequencies.any(axis=1)
     observed = hits / np.maximum(shots, 1)
     saturated = xlogy(hits, observed) + xlogy(shots - hits, 1 - observed)
 
-    coefficients = np.zeros((len(hits), len(frequencies)))
-    amounts, inflation = np.zeros(2 + len(frame.warps)), np.ones(hits.shape)
-    history: list[float] = []
-    for count in range(MOST_STEPS):
+    def attempt(
+        prior: spectrum.Spectrum, amounts: np.ndarray, inflation: np.ndarray, start: np.ndarray
+    ) -> Response:
         variances = spectrum.variances(prior, frequencies) + free_mean + 1e-30
         problem = Problem(hits / inflation, (shots - hits) / inflation, variances, offset, softness)
-        step = newton_step(frame.design, problem, coefficients)
-        evidence = step.log_evidence.sum() - (saturated / inflation + np.log(inflation) / 2).sum()
-        history.append(evidence + spectrum.log_prior(prior))
-        response = Response(frame, relative_softness, softness, offset, step, amounts, history[-1])
-        if count > 5 and np.ptp(history[-3:]) < 0.1 + 0.03 * len(hits):
+        mode = find_modes(frame.design, problem, start)
+        evidence = mode.log_evidence.sum() - (saturated / inflation + np.log(inflation) / 2).sum()
+        evidence = np.nan_to_num(evidence + spectrum.log_prior(prior), nan=-np.inf)
+        return Response(frame, relative_softness, problem, prior, mode, amounts, inflation, evidence)
+
+    prior = spectrum.first_guess(frequencies, frame.half_waves, spread)
+    best = attempt(prior, np.zeros(2 + len(frame.warps)), np.ones(hits.shape), latent)
+    trust, tolerance = 1.0, 0.1 + 0.04 * len(hits)
+    for _ in range(MOST_ROUNDS):
+        amounts, inflation = _update_scatter(best, scan, observed)
+        if moved := abs(np.log(inflation / best.inflation))[:, scan.measured].mean() > 0.03:
+            best = attempt(best.prior, amounts, inflation, best.mode.latent)
+        used = best.problem.prior_variance
+        prior, hope = spectrum.improve(best.prior, frequencies, best.mode, used, trust)
+        trial = attempt(prior, best.scatter, best.inflation, best.mode.latent)
+        gain = trial.log_evidence - best.log_evidence
+        best, trust = (trial, min(2 * trust, 1)) if gain > 0 else (best, trust / 3)
+        if not moved and (hope < tolerance or 0 < gain < tolerance / 2):
             break
-        coefficients = step.coefficients
-        # Far from the optimum, residuals and curvature say nothing of smoothness or scatter.
-        if count > 5 or (count > 1 and step.gain.sum() < step.determined.sum()):
-            amounts, inflation = _update_scatter(response, scan, observed, inflation)
-            prior = spectrum.improve(prior, frequencies, step, variances)
-            # Shrink with the prior, or a coefficient that has lost its variance wrecks the step.
-            fresh = spectrum.variances(prior, frequencies) + free_mean + 1e-30
-            ratio = np.minimum(fresh / variances, 1)
-            coefficients = coefficients * ratio / (1 + step.determined.clip(0, 1) * (ratio - 1))
-    return response
+    return best
 
 
 def _update_scatter(
-    response: Response, scan: Scan, observed: np.ndarray, inflation: np.ndarray
+    response: Response, scan: Scan, observed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The amounts of scatter, and the factor by which they raise each count's variance."""
-    frame, step, shots = response.frame, response.step, scan.counts.sum(axis=1)
-    p = np.exp(link.log_probability(step.latent, response.softness))
+    frame, mode, shots = response.frame, response.mode, scan.counts.sum(axis=1)
+    p, gain = link.probability(mode.latent, response.problem.softness)
     binomial = np.maximum(p * (1 - p), 1e-300)
-    gain = np.exp(link.log_slope(step.latent, response.softness))
     features = np.asarray(frame.design.features).T
-    slopes = [frame.basis.derivative(step.coefficients, a) for a in range(len(frame.warps))]
+    slopes = [frame.basis.derivative(mode.coefficients, a) for a in range(len(frame.warps))]
     kinds = scatter.kinds(binomial, gain * frame.stretch * (np.array(slopes) @ features))
-    leverage = step.latent_variance * gain**2 * shots / (binomial * inflation)
+    leverage = mode.latent_variance * gain**2 * shots / (binomial * response.inflation)
     amounts = scatter.estimate(
         pearson=shots * (observed - p) ** 2 / np.maximum(binomial, 1e-30),
         expected=shots * binomial,
@@ -105,21 +115,19 @@ def _update_scatter(
 
 def evaluate(response: Response, axes: list[np.ndarray]) -> tuple[np.ndarray, ...]:
     """On a product grid: p, its (parameters, K, n) slopes, and c from the fit and from scatter."""
-    frame, step, softness = response.frame, response.step, response.softness
+    frame, mode, softness = response.frame, response.mode, response.problem.softness
     basis, warped = frame.basis, [warp(x) for warp, x in zip(frame.warps, axes)]
-    latent = response.offset + basis.on_grid(step.coefficients, warped)
-    sigma = np.sqrt(np.maximum(basis.doubled.on_grid(step.variance_series, warped), 0))
+    latent = response.problem.offset + basis.on_grid(mode.coefficients, warped)
+    sigma = np.sqrt(np.maximum(basis.doubled.on_grid(mode.variance_series, warped), 0))
     stretch = np.meshgrid(*(warp.slope(x) for warp, x in zip(frame.warps, axes)), indexing="ij")
-    slopes = np.exp(link.log_slope(latent, softness)) * np.array(
+    p, gain = link.probability(latent, softness)
+    slopes = gain * np.array(
         [
-            basis.on_grid(basis.derivative(step.coefficients, axis), warped) * factor.ravel()
+            basis.on_grid(basis.derivative(mode.coefficients, axis), warped) * factor.ravel()
             for axis, factor in enumerate(stretch)
         ]
     )
-    low, p, high = (
-        np.exp(link.log_probability(latent + side * sigma, softness)).clip(0, 1)
-        for side in (-1, 0, 1)
-    )
+    low, high = (link.probability(latent + side * sigma, softness)[0] for side in (-1, 1))
     # 2 asin √p has variance c; unlike a derivative, this still works where the link saturates.
     fit_error = (np.arcsin(np.sqrt(high)) - np.arcsin(np.sqrt(low))) ** 2
     return p, slopes, fit_error, np.tensordot(response.scatter, scatter.kinds(p * (1 - p), slopes), 1)

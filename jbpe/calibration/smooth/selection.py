@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jbpe.calibration.smooth import warp
+from jbpe.calibration.smooth import pilot, warp
 from jbpe.calibration.smooth.response import Response, evaluate, fit_response, make_frame
 from jbpe.calibration.smooth.scan import Scan
 
-SOFTNESSES = (0.03, 0.15, 0.7, 5.0)  # of the link, relative to p̄ (1 - p̄)
+SOFTNESSES = (5.0, 0.7, 0.15, 0.03, 0.006)  # of the link, relative to p̄ (1 - p̄)
 MOST_JUDGES = 12  # outcomes that take part in the choice
 WARP_COST = 4.0  # a warp is drawn from the data, so it must win by this much log-evidence
 
@@ -21,20 +21,26 @@ def best_response(scan: Scan) -> Response:
 
     def evidence(response: Response) -> float:
         warped = sum(w is not warp.IDENTITY for w in response.frame.warps)
-        return np.nan_to_num(response.log_evidence - WARP_COST * warped, nan=-np.inf)
+        return response.log_evidence - WARP_COST * warped
 
     frame = make_frame(scan, (warp.IDENTITY,) * len(scan.wraps))
-    best = max((fit_response(scan, judges, frame, s) for s in SOFTNESSES), key=evidence)
+    rough = pilot.local_mean(scan, frame.half_waves)
+    best = latest = fit_response(scan, judges, frame, SOFTNESSES[0], rough[judges])
+    for softness in SOFTNESSES[1:]:
+        latest = fit_response(scan, judges, frame, softness, latest.fitted)
+        best = max(best, latest, key=evidence)
     for _ in range(2):
         plain = best
         for warps in _promising_warps(scan, plain):
-            warped = fit_response(scan, judges, make_frame(scan, warps), best.relative_softness)
-            best = max(best, warped, key=evidence)
+            frame = make_frame(scan, warps)
+            if frame.half_waves.prod() < 1.5 * plain.frame.half_waves.prod():  # else no simpler
+                warped = fit_response(scan, judges, frame, best.relative_softness, best.fitted)
+                best = max(best, warped, key=evidence)
         if best is plain:
             break
     if judges is everyone:
         return best
-    return fit_response(scan, everyone, best.frame, best.relative_softness)
+    return fit_response(scan, everyone, best.frame, best.relative_softness, rough)
 
 
 def _judges(totals: np.ndarray) -> np.ndarray:

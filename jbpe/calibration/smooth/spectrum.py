@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from jbpe.calibration.smooth.laplace import Step
+from jbpe.calibration.smooth.laplace import Mode
 
 LEVEL_SPREAD, CUTOFF_SPREAD = 1.5, 0.25  # between outcomes, in the logarithm
 ORDERS = (1.0, 16.0)
@@ -59,16 +59,17 @@ def log_prior(spectrum: Spectrum) -> float:
     return -sum(float(z @ z) for z in _deviations(spectrum)) / 2
 
 
-def improve(spectrum: Spectrum, frequencies: np.ndarray, step: Step, used: np.ndarray) -> Spectrum:
+def improve(spectrum: Spectrum, frequencies: np.ndarray, mode: Mode, used: np.ndarray, trust: float) -> tuple[Spectrum, float]:
     """Maximise a stand-in for the evidence that needs no matrix algebra, within a trust region.
 
     It has the evidence's own gradient at the variances `used`. It is exact for orthogonal
-    features, and turns into MacKay's update where well-measured features overlap.
+    features, and turns into MacKay's update where well-measured features overlap. Also returns the
+    gain that it expects.
     """
     outcomes, current = len(used), variances(spectrum, frequencies)
-    alone = used * np.maximum(step.information, 0)
+    alone = used * np.maximum(mode.information, 0)
     alone = np.clip(alone / (1 + alone), 1e-300, 1 - 1e-12)
-    determined, power = np.clip(step.determined, 0, alone), step.coefficients**2 / used
+    determined, power = np.clip(mode.determined, 0, alone), mode.coefficients**2 / used
 
     def unpack(vector: np.ndarray) -> Spectrum:
         return Spectrum(*np.split(vector, [outcomes, 2 * outcomes, 2 * outcomes + 1]))
@@ -93,9 +94,10 @@ def improve(spectrum: Spectrum, frequencies: np.ndarray, step: Step, used: np.nd
 
     start = np.concatenate(spectrum)
     sizes = [outcomes, outcomes, 1, 1]
-    reach = np.repeat([2.0, 0.3, 0.3, 0.2], sizes)
+    reach = trust * np.repeat([2.0, 0.3, 0.3, 0.2], sizes)
     lowest = np.repeat([-30, np.log(LOWEST_CUTOFF), np.log(ORDERS[0]), -6], sizes)
     highest = np.repeat([16, np.log(abs(frequencies).max()), np.log(ORDERS[1]), 6], sizes)
     bounds = np.clip([start - reach, start + reach], lowest, highest).T
-    options = {"maxiter": 25, "gtol": 1e-2}
-    return unpack(minimize(cost, start, jac=True, bounds=bounds, options=options).x)
+    options = {"maxiter": 15, "gtol": 1e-2}
+    found = minimize(cost, start, jac=True, bounds=bounds, options=options)
+    return unpack(found.x), -log_prior(spectrum) - found.fun
