@@ -53,7 +53,10 @@ def fit(
         joint = np.maximum(posteriors * marginal[:, None], 1e-300)
         likelihood[setting, seen] = (joint / joint.sum(0))[:, nearest_measured(grid, shots > 0)]
         prior += shots.sum() * learned
-    return Fit(grid, prior, likelihood, table.any(axis=(1, 2)), notes=tuple(dict.fromkeys(notes)))
+    # A point listed with no shots is ruled out; a hole in a two-parameter grid is not.
+    source = nearest_measured(grid, np.isin(np.arange(len(table)), grid.locate(data.points)[0]))
+    scanned = table.any(axis=(1, 2))[source]
+    return Fit(grid, prior[source], likelihood, scanned, notes=tuple(dict.fromkeys(notes)))
 
 
 def encode(outcomes: Sequence[labels.Label]) -> np.ndarray:
