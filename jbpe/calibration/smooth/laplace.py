@@ -23,6 +23,7 @@ class Problem(NamedTuple):
     prior_variance: Any  # (B,)
     offset: Any
     softness: Any
+    blur: Any  # (d,) the latent standard deviation that the likelihood is averaged over
 
 
 class Mode(NamedTuple):
@@ -41,25 +42,25 @@ class _Search(NamedTuple):
     whitened: Any
     latent: Any
     log_posterior: Any
-    sums: Any
+    weight: Any
     factor: Any
 
 
 def _find_mode(design: Design, problem: Problem, start: Float[Array, " d"]) -> Mode:
     scale, softness = jnp.sqrt(problem.prior_variance), problem.softness
-    identity = jnp.eye(len(scale))
+    identity, nodes = jnp.eye(len(scale)), link.NODES[:, None] * problem.blur
 
     def gram(sums: Array) -> Array:
         return ((sums + sums[::-1])[design.minus] + (sums - sums[::-1])[design.plus]) / 2
 
     def step(now: _Search) -> _Search:
-        up, down, bend = link.derivatives(now.latent, softness)
+        up, down, bend = link.derivatives(now.latent + nodes, softness)
         score = problem.hits * up - problem.misses * down
         weight = jnp.maximum(problem.hits * up**2 + problem.misses * down**2 - score * bend, 0)
         # The expected curvature steadies the first step, which no line search guards.
         weight = jnp.where(now.steps, weight, (problem.hits + problem.misses) * up * down)
-        sums = weight @ design.doubled
-        precision = identity + scale[:, None] * gram(sums) * scale
+        score, weight = link.WEIGHTS @ score, link.WEIGHTS @ weight
+        precision = identity + scale[:, None] * gram(weight @ design.doubled) * scale
         factor = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
         pull = scale * ((score + weight * (now.latent - problem.offset)) @ design.features)
         direction = jax.scipy.linalg.cho_solve((factor, True), pull) - now.whitened
@@ -67,9 +68,9 @@ def _find_mode(design: Design, problem: Problem, start: Float[Array, " d"]) -> M
 
         def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
             size = search[0] / 2
-            hit, miss = link.log_probabilities(now.latent + size * shift, softness)
+            hit, miss = link.log_probabilities(now.latent + size * shift + nodes, softness)
             penalty = ((now.whitened + size * direction) ** 2).sum() / 2
-            return size, problem.hits @ hit + problem.misses @ miss - penalty
+            return size, link.WEIGHTS @ (hit @ problem.hits + miss @ problem.misses) - penalty
 
         size, reached = jax.lax.while_loop(
             lambda search: (search[0] > 1) | ((search[1] < now.log_posterior) & (search[0] > 1e-4)),
@@ -77,25 +78,28 @@ def _find_mode(design: Design, problem: Problem, start: Float[Array, " d"]) -> M
             (jnp.array(2.0), jnp.array(-jnp.inf)),
         )
         moved = now.whitened + size * direction, now.latent + size * shift
-        return _Search(now.steps + 1, reached - now.log_posterior, *moved, reached, sums, factor)
+        return _Search(now.steps + 1, reached - now.log_posterior, *moved, reached, weight, factor)
 
-    lowest, sums = jnp.array(-jnp.inf), jnp.zeros(design.doubled.shape[1])
+    lowest = jnp.array(-jnp.inf)
     found = jax.lax.while_loop(
         lambda now: (now.gain > TOLERANCE) & (now.steps < MOST_STEPS),
         step,
-        _Search(0, -lowest, 0 * scale, start, lowest, sums, identity),
+        _Search(0, -lowest, 0 * scale, start, lowest, 0 * start, identity),
     )
     root = jax.scipy.linalg.solve_triangular(found.factor, identity, lower=True)
-    covariance = root.T @ root
+    covariance, sums = root.T @ root, found.weight @ design.doubled
     (series,) = jax.linear_transpose(gram, sums)(scale[:, None] * covariance * scale)
+    variance = jnp.maximum(design.doubled @ series, 0)
+    # The average over the blur and the determinant both charge for the spread: refund one.
+    refund = found.weight @ jnp.minimum(problem.blur**2, variance) / 2
     return Mode(
         coefficients=scale * found.whitened,
         latent=found.latent,
-        latent_variance=jnp.maximum(design.doubled @ series, 0),
+        latent_variance=variance,
         variance_series=series,
         determined=1 - jnp.diagonal(covariance),
-        information=jnp.diagonal(gram(found.sums)),
-        log_evidence=found.log_posterior - jnp.log(jnp.diagonal(found.factor)).sum(),
+        information=jnp.diagonal(gram(sums)),
+        log_evidence=found.log_posterior - jnp.log(jnp.diagonal(found.factor)).sum() + refund,
     )
 
 

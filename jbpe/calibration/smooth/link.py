@@ -7,6 +7,9 @@ Both log p and log (1 - p) are concave, so each fit has one optimum. NumPy and J
 
 from typing import Any
 
+import numpy as np
+
+NODES, WEIGHTS = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6  # Gauss-Hermite
 DEEPEST = 200  # below this, log p is linear in f to rounding, and exp(f) nears underflow
 
 
@@ -30,6 +33,12 @@ def probability(latent: Any, softness: Any) -> tuple[Any, Any]:
     """p and p'."""
     low, _, distance, slope, _ = _nearer_end(latent, softness)
     return latent.__array_namespace__().where(low, distance, 1 - distance), slope
+
+
+def average(latent: np.ndarray, blur: np.ndarray, softness: Any) -> tuple[np.ndarray, np.ndarray]:
+    """p and p', averaged over a Gaussian latent value of standard deviation `blur`."""
+    total = sum(w * np.array(probability(latent + z * blur, softness)) for z, w in zip(NODES, WEIGHTS))
+    return total[0].clip(0, 1), total[1]
 
 
 def log_probabilities(latent: Any, softness: Any) -> tuple[Any, Any]:

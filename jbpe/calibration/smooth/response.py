@@ -41,9 +41,10 @@ class Response(NamedTuple):
         return link.probability(self.mode.latent, self.problem.softness)[0]
 
 
-def make_frame(scan: Scan, warps: tuple[Warp, ...]) -> Frame:
+def make_frame(scan: Scan, warps: tuple[Warp, ...], half_waves: np.ndarray | None = None) -> Frame:
     points = np.column_stack([warp(x) for warp, x in zip(warps, scan.points.T)])
-    half_waves = pilot.half_waves(points[scan.measured], scan.counts[scan.measured])
+    if half_waves is None:
+        half_waves = pilot.half_waves(points[scan.measured], scan.counts[scan.measured])
     basis = choose_basis(half_waves, scan.wraps)
     stretch = np.array([warp.slope(x) for warp, x in zip(warps, scan.points.T)])[:, None]
     return Frame(warps, half_waves, basis, jax.device_put(basis.design(points)), stretch)
@@ -66,25 +67,29 @@ def fit_response(
     saturated = xlogy(hits, observed) + xlogy(shots - hits, 1 - observed)
 
     def attempt(
-        prior: spectrum.Spectrum, amounts: np.ndarray, inflation: np.ndarray, start: np.ndarray
+        prior: spectrum.Spectrum, amounts: np.ndarray, inflation: np.ndarray, start: np.ndarray, blur: np.ndarray
     ) -> Response:
         variances = spectrum.variances(prior, frequencies) + free_mean + 1e-30
-        problem = Problem(hits / inflation, (shots - hits) / inflation, variances, offset, softness)
+        problem = Problem(hits / inflation, (shots - hits) / inflation, variances, offset, softness, blur)
         mode = find_modes(frame.design, problem, start)
         evidence = mode.log_evidence.sum() - (saturated / inflation + np.log(inflation) / 2).sum()
         evidence = np.nan_to_num(evidence + spectrum.log_prior(prior), nan=-np.inf)
         return Response(frame, relative_softness, problem, prior, mode, amounts, inflation, evidence)
 
     prior = spectrum.first_guess(frequencies, frame.half_waves, spread)
-    best = attempt(prior, np.zeros(2 + len(frame.warps)), np.ones(hits.shape), latent)
+    best = attempt(prior, np.zeros(2 + len(frame.warps)), np.ones(hits.shape), latent, 0 * latent)
     trust, tolerance = 1.0, 0.1 + 0.04 * len(hits)
     for _ in range(MOST_ROUNDS):
         amounts, inflation = _update_scatter(best, scan, observed)
-        if moved := abs(np.log(inflation / best.inflation))[:, scan.measured].mean() > 0.03:
-            best = attempt(best.prior, amounts, inflation, best.mode.latent)
+        blur, old = np.sqrt(best.mode.latent_variance), best.problem.blur
+        if old.any():
+            blur = (2 * blur + old) / 3  # undamped, it overshoots at a sharp link
+        change = abs(np.log(inflation / best.inflation)) + abs(blur - old) / (1 + blur)
+        if moved := change[:, scan.measured].mean() > 0.03:
+            best = attempt(best.prior, amounts, inflation, best.mode.latent, blur)
         used = best.problem.prior_variance
         prior, hope = spectrum.improve(best.prior, frequencies, best.mode, used, trust)
-        trial = attempt(prior, best.scatter, best.inflation, best.mode.latent)
+        trial = attempt(prior, best.scatter, best.inflation, best.mode.latent, best.problem.blur)
         gain = trial.log_evidence - best.log_evidence
         best, trust = (trial, min(2 * trust, 1)) if gain > 0 else (best, trust / 3)
         if not moved and (hope < tolerance or 0 < gain < tolerance / 2):
@@ -97,7 +102,7 @@ def _update_scatter(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The amounts of scatter, and the factor by which they raise each count's variance."""
     frame, mode, shots = response.frame, response.mode, scan.counts.sum(axis=1)
-    p, gain = link.probability(mode.latent, response.problem.softness)
+    p, gain = link.average(mode.latent, np.sqrt(mode.latent_variance), response.problem.softness)
     binomial = np.maximum(p * (1 - p), 1e-300)
     features = np.asarray(frame.design.features).T
     slopes = [frame.basis.derivative(mode.coefficients, a) for a in range(len(frame.warps))]
@@ -120,7 +125,7 @@ def evaluate(response: Response, axes: list[np.ndarray]) -> tuple[np.ndarray, ..
     latent = response.problem.offset + basis.on_grid(mode.coefficients, warped)
     sigma = np.sqrt(np.maximum(basis.doubled.on_grid(mode.variance_series, warped), 0))
     stretch = np.meshgrid(*(warp.slope(x) for warp, x in zip(frame.warps, axes)), indexing="ij")
-    p, gain = link.probability(latent, softness)
+    p, gain = link.average(latent, sigma, softness)
     slopes = gain * np.array(
         [
             basis.on_grid(basis.derivative(mode.coefficients, axis), warped) * factor.ravel()

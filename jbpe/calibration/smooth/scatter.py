@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 # Few shots a point make scatter hard to see, and a chance excess would swamp the true error.
-SIGNIFICANCE = 2.2
+SIGNIFICANCE = 3.0
 
 
 def kinds(binomial: np.ndarray, slopes: np.ndarray) -> np.ndarray:

@@ -10,37 +10,47 @@ from jbpe.calibration.smooth.scan import Scan
 
 SOFTNESSES = (5.0, 0.7, 0.15, 0.03, 0.006)  # of the link, relative to p̄ (1 - p̄)
 MOST_JUDGES = 12  # outcomes that take part in the choice
+MOST_AVERAGED = 3
+HOPELESS = 20.0  # a link this far behind in log-evidence ends the search for a sharper one
 WARP_COST = 4.0  # a warp is drawn from the data, so it must win by this much log-evidence
 
 
-def best_response(scan: Scan) -> Response:
-    """The fit of every outcome; of two outcomes, the fit of the first."""
+def plausible_responses(scan: Scan, half_waves: np.ndarray) -> list[tuple[float, Response]]:
+    """The best fits and their weights, best first. Of two outcomes, only the first is fitted."""
     totals = scan.counts.sum(axis=0)
     everyone = np.arange(1 if len(totals) == 2 else len(totals))
     judges = _judges(totals) if len(everyone) > MOST_JUDGES else everyone
+    rough = pilot.local_mean(scan, half_waves)
 
-    def evidence(response: Response) -> float:
-        warped = sum(w is not warp.IDENTITY for w in response.frame.warps)
-        return response.log_evidence - WARP_COST * warped
-
-    frame = make_frame(scan, (warp.IDENTITY,) * len(scan.wraps))
-    rough = pilot.local_mean(scan, frame.half_waves)
-    best = latest = fit_response(scan, judges, frame, SOFTNESSES[0], rough[judges])
-    for softness in SOFTNESSES[1:]:
-        latest = fit_response(scan, judges, frame, softness, latest.fitted)
-        best = max(best, latest, key=evidence)
-    for _ in range(2):
-        plain = best
-        for warps in _promising_warps(scan, plain):
-            frame = make_frame(scan, warps)
-            if frame.half_waves.prod() < 1.5 * plain.frame.half_waves.prod():  # else no simpler
-                warped = fit_response(scan, judges, frame, best.relative_softness, best.fitted)
-                best = max(best, warped, key=evidence)
-        if best is plain:
+    frame = make_frame(scan, (warp.IDENTITY,) * len(scan.wraps), half_waves)
+    fits: list[Response] = []
+    for softness in SOFTNESSES:
+        guess = fits[-1].fitted if fits else rough[judges]
+        fits.append(fit_response(scan, judges, frame, softness, guess))
+        if len(fits) > 2 and fits[-1].log_evidence < max(map(_evidence, fits)) - HOPELESS:
             break
-    if judges is everyone:
-        return best
-    return fit_response(scan, everyone, best.frame, best.relative_softness, rough)
+    for _ in range(2):
+        best = max(fits, key=_evidence)
+        for warps in _promising_warps(scan, best):
+            frame = make_frame(scan, warps)
+            if frame.half_waves.prod() < 1.5 * best.frame.half_waves.prod():  # else no simpler
+                fits.append(fit_response(scan, judges, frame, best.relative_softness, best.fitted))
+        if max(fits, key=_evidence) is best:
+            break
+
+    fits = sorted(fits, key=_evidence, reverse=True)[:MOST_AVERAGED]
+    # The evidence is approximate, so only half of a lead is believed.
+    weights = np.exp([(_evidence(fit) - _evidence(fits[0])) / 2 for fit in fits])
+    weights = weights[weights > 0.05] if np.isfinite(weights).all() else np.ones(1)
+    fits = fits[: len(weights)]
+    if judges is not everyone:
+        fits = [fit_response(scan, everyone, f.frame, f.relative_softness, rough) for f in fits]
+    return list(zip(weights / weights.sum(), fits))
+
+
+def _evidence(response: Response) -> float:
+    warped = sum(w is not warp.IDENTITY for w in response.frame.warps)
+    return response.log_evidence - WARP_COST * warped
 
 
 def _judges(totals: np.ndarray) -> np.ndarray:
