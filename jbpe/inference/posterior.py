@@ -43,7 +43,7 @@ class Posterior:
 
     @property
     def map(self) -> Any:
-        """The θ of highest posterior density."""
+        """The θ of highest posterior density. docs/smooth.md says how that method breaks a tie."""
         return self._by_parameter(self._calibration.grid.points[self._moments[0]])
 
     @property

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jbpe.inference.likelihood import Tables, log_density
 
 TIE = 1e-9  # log-densities closer than this count as equal
+PEAK_TIE = 0.05  # a calibration knows its error to 10% at best, and so a peak's height to 5%
 
 
 def normalise(tables: Tables, log: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
@@ -44,7 +45,21 @@ def moments(
         turn = jnp.arctan2(mass @ jnp.sin(angle), mass @ jnp.cos(angle)) / (2 * jnp.pi) % 1
         mean = jnp.where(jnp.asarray(tables.periods) > 0, points[:, 0] + turn * period, mean)
     step = _offsets(tables, mean)
+    if tables.error is not None and len(points) == 1:
+        mode = _central_peak(log, abs(step[:, 0]))
     return mode, mean, (mass[:, None, None] * step[:, :, None] * step[:, None]).sum(-1)
+
+
+def _central_peak(log: Array, distance: Array) -> Array:
+    """Of the peaks that tie for highest, the one at the least `distance` from the mean.
+
+    The fringes of one binary outcome all fit equally well. Which is highest is then noise in the
+    calibration, and the central one has the least expected error.
+    """
+    padded = jnp.pad(log, ((0, 0), (1, 1)), constant_values=-jnp.inf)
+    peak = (log >= padded[:, :-2]) & (log >= padded[:, 2:])
+    tied = peak & (log > log.max(-1, keepdims=True) - PEAK_TIE)
+    return jnp.where(tied, distance, jnp.inf).argmin(-1)
 
 
 @jax.jit
