@@ -84,7 +84,9 @@ class CalibrationData:
     def __repr__(self) -> str:
         names = ["θ"] if self.theta.ndim == 1 else ["theta1", "theta2"]
         parts = [f"{len(self.theta)} points"]
-        parts += [f"{n} from {x.min():.10g} to {x.max():.10g}" for n, x in zip(names, self.points.T)]
+        parts += [
+            f"{n} from {x.min():.10g} to {x.max():.10g}" for n, x in zip(names, self.points.T)
+        ]
         if self.settings:
             parts.append(f"{len(self.settings)} settings")
         return ", ".join([*parts, f"{len(self.outcomes)} outcomes", f"{self.counts.sum()} shots"])

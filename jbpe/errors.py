@@ -1,6 +1,7 @@
 """The one exception for bad input, and the argument checks that raise it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,6 +12,17 @@ from jbpe import limits
 
 class InputError(ValueError):
     """An argument or a file cannot be used; the message names the cause."""
+
+
+@contextmanager
+def naming(source: Any) -> Iterator[None]:
+    """Put a file's name before each complaint about it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{source}: cannot read: {error.strerror or error}") from None
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:

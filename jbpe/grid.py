@@ -48,6 +48,9 @@ class Grid:
         volume = reduce(np.multiply.outer, self.widths).ravel()
         return volume / volume.sum()
 
+    def along(self, parameter: int) -> "Grid":
+        return Grid((self.axes[parameter],), (self.periods[parameter],))
+
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cell of each of (..., parameters) points, and whether it is within the range."""
         indices, inside = [], np.ones(points.shape[:-1], bool)

@@ -5,13 +5,11 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
+from jbpe.calibration import METHODS
 from jbpe.calibration.table import Calibration, Fit, assemble
 from jbpe.counts import CalibrationData, fold
 from jbpe.errors import InputError, listing, require_type, whole_number
 from jbpe.grid import periods_of
-
-# Each module has `fit(data, periods, seed, progress, *, options)`, and is imported only if used.
-METHODS = {"smooth": "smooth.method", "network": "network", "histogram": "histogram"}
 
 
 def calibrate(

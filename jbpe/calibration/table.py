@@ -85,10 +85,6 @@ class Calibration:
             return self._positions[0].get(key)
         if not isinstance(key, int | float):
             return None
-        # The end bins take in a tail, but not values on another scale altogether.
-        low, high = self.bins[0], self.bins[-1]
-        if len(self.bins) > 1 and not low - 2 * (high - low) <= key <= high + 2 * (high - low):
-            return None
         return int(np.searchsorted(self.bins, key, side="right"))
 
     def setting_index(self, setting: Any) -> int:

@@ -88,4 +88,6 @@ def diffuse(belief: Belief, sigma: Any) -> Belief:
         raise InputError(f"sigma must be zero or more: one, or one a parameter; got {sigma!r}")
     if not sigmas.any():
         return belief
-    return replace(belief, _state=steps.diffuse(belief._model, belief._state, sigmas), _steady=False)
+    return replace(
+        belief, _state=steps.diffuse(belief._model, belief._state, sigmas), _steady=False
+    )

@@ -37,7 +37,7 @@ def shot_warnings(
 ) -> list[str]:
     """Warnings that depend on the (S, K) counts. `steady` is False once θ has drifted."""
     found, shots = [], counts.sum(1)
-    if calibration.parameters == 2 and shots.any() and _on_ridge(calibration, shots, mode):
+    if calibration.parameters == 2 and shots.any() and on_ridge(calibration, shots, mode):
         found.append(
             "the posterior is a ridge: these shots fix one combination of the two parameters, "
             "not both"
@@ -56,7 +56,7 @@ def shot_warnings(
     return found
 
 
-def _on_ridge(calibration: Calibration, shots: np.ndarray, mode: int) -> bool:
+def on_ridge(calibration: Calibration, shots: np.ndarray, mode: int) -> bool:
     """Is one direction left open over 5% of the range, and 8 times as wide as the other?"""
     if calibration.uncertainty:
         shots = shots / (1 + shots * calibration.uncertainty.overall[:, mode])

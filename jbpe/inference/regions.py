@@ -14,7 +14,7 @@ def highest_density(mass: np.ndarray, volume: np.ndarray, level: float) -> np.nd
     return (density >= density[order[last]] * (1 - TIE)) & (mass > 0)
 
 
-def _runs(region: np.ndarray) -> np.ndarray:
+def runs(region: np.ndarray) -> np.ndarray:
     """(start, stop) of each stretch of True."""
     return np.flatnonzero(np.diff(np.r_[False, region, False])).reshape(-1, 2)
 
@@ -22,7 +22,7 @@ def _runs(region: np.ndarray) -> np.ndarray:
 def intervals(grid: Grid, region: np.ndarray) -> list[tuple[float, float]]:
     """A one-parameter region as rising intervals. One across the seam ends past the period."""
     (axis,), (edges,), (period,) = grid.axes, grid.edges, grid.periods
-    found = edges[_runs(region)]
+    found = edges[runs(region)]
     if not period:
         found = np.clip(found, axis[0], axis[-1])
     elif len(found) > 1 and region[0] and region[-1]:

@@ -75,7 +75,9 @@ def update(model: Model, state: State, outcome: ArrayLike, setting: ArrayLike = 
     term is exchanged for its new value.
     """
     counts = state.counts.at[setting, outcome].add(model.seen[setting, outcome])
-    before, after = (setting_term(model.tables, setting, c[setting]) for c in (state.counts, counts))
+    before, after = (
+        setting_term(model.tables, setting, c[setting]) for c in (state.counts, counts)
+    )
     log = state.log_density + (after - before)
     return State(log - log.max(), counts)
 

@@ -22,7 +22,9 @@ def fisher_information(likelihood: Callable[[Array], Array], theta: ArrayLike) -
     """
     theta = jnp.asarray(theta, jnp.float64)
     along = (jnp.ones_like(theta),)
-    (p, slope), (_, curvature) = jax.jvp(lambda t: jax.jvp(likelihood, (t,), along), (theta,), along)
+    (p, slope), (_, curvature) = jax.jvp(
+        lambda t: jax.jvp(likelihood, (t,), along), (theta,), along
+    )
     # Where P touches zero, the term tends to 2 P''.
     return jnp.where(p > ZERO, slope**2 / jnp.maximum(p, ZERO), 2 * curvature).sum(-1)
 

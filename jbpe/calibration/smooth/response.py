@@ -67,14 +67,22 @@ def fit_response(
     saturated = xlogy(hits, observed) + xlogy(shots - hits, 1 - observed)
 
     def attempt(
-        prior: spectrum.Spectrum, amounts: np.ndarray, inflation: np.ndarray, start: np.ndarray, blur: np.ndarray
+        prior: spectrum.Spectrum,
+        amounts: np.ndarray,
+        inflation: np.ndarray,
+        start: np.ndarray,
+        blur: np.ndarray,
     ) -> Response:
         variances = spectrum.variances(prior, frequencies) + free_mean + 1e-30
-        problem = Problem(hits / inflation, (shots - hits) / inflation, variances, offset, softness, blur)
+        problem = Problem(
+            hits / inflation, (shots - hits) / inflation, variances, offset, softness, blur
+        )
         mode = find_modes(frame.design, problem, start)
         evidence = mode.log_evidence.sum() - (saturated / inflation + np.log(inflation) / 2).sum()
         evidence = np.nan_to_num(evidence + spectrum.log_prior(prior), nan=-np.inf)
-        return Response(frame, relative_softness, problem, prior, mode, amounts, inflation, evidence)
+        return Response(
+            frame, relative_softness, problem, prior, mode, amounts, inflation, evidence
+        )
 
     prior = spectrum.first_guess(frequencies, frame.half_waves, spread)
     best = attempt(prior, np.zeros(2 + len(frame.warps)), np.ones(hits.shape), latent, 0 * latent)
@@ -135,4 +143,9 @@ def evaluate(response: Response, axes: list[np.ndarray]) -> tuple[np.ndarray, ..
     low, high = (link.probability(latent + side * sigma, softness)[0] for side in (-1, 1))
     # 2 asin √p has variance c; unlike a derivative, this still works where the link saturates.
     fit_error = (np.arcsin(np.sqrt(high)) - np.arcsin(np.sqrt(low))) ** 2
-    return p, slopes, fit_error, np.tensordot(response.scatter, scatter.kinds(p * (1 - p), slopes), 1)
+    return (
+        p,
+        slopes,
+        fit_error,
+        np.tensordot(response.scatter, scatter.kinds(p * (1 - p), slopes), 1),
+    )

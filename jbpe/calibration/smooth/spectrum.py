@@ -59,7 +59,9 @@ def log_prior(spectrum: Spectrum) -> float:
     return -sum(float(z @ z) for z in _deviations(spectrum)) / 2
 
 
-def improve(spectrum: Spectrum, frequencies: np.ndarray, mode: Mode, used: np.ndarray, trust: float) -> tuple[Spectrum, float]:
+def improve(
+    spectrum: Spectrum, frequencies: np.ndarray, mode: Mode, used: np.ndarray, trust: float
+) -> tuple[Spectrum, float]:
     """Maximise a stand-in for the evidence that needs no matrix algebra, within a trust region.
 
     It has the evidence's own gradient at the variances `used`. It is exact for orthogonal

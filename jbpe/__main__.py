@@ -1,0 +1,5 @@
+import sys
+
+from jbpe.cli.main import main
+
+sys.exit(main())

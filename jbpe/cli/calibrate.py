@@ -1,0 +1,51 @@
+"""Learn a sensor from a scan, and save the calibration.
+
+A scan has columns theta,outcome[,count][,setting], or theta1,theta2,... for two parameters.
+
+  jbpe calibrate scan.csv -o sensor.npz --plot fit.png
+"""
+
+from argparse import ArgumentParser, Namespace
+
+import jbpe
+from jbpe.calibration import METHODS
+from jbpe.cli import options as shared
+from jbpe.compilation import keep_compiled_code
+from jbpe.errors import listing
+
+METHOD_OPTIONS = ("hidden", "epochs", "batch_size", "learning_rate", "pseudocount")
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", required=True, metavar="FILE", help="such as sensor.npz")
+    parser.add_argument("--method", choices=METHODS, default="smooth", help="default: smooth")
+    parser.add_argument("--plot", metavar="FILE", help="draw the fit over the scan")
+    shared.add_scan(parser)
+    group = parser.add_argument_group("options of one method")
+    group.add_argument("--hidden", type=int, nargs="+", metavar="WIDTH", help="network: its layers")
+    group.add_argument("--epochs", type=int, metavar="N", help="network: passes over the shots")
+    group.add_argument("--batch-size", type=int, metavar="N", help="network: shots a step")
+    group.add_argument("--learning-rate", type=float, metavar="RATE", help="network: Adam's rate")
+    group.add_argument(
+        "--pseudocount", type=float, metavar="C", help="histogram: added to each cell"
+    )
+
+
+def execute(options: Namespace) -> None:
+    shared.check_files([options.scan], options.output, options.plot)
+    data, notes = shared.read_scan(options)
+    print(f"Read {data}\n  layout: {'; '.join(notes)}\n  outcomes: {listing(data.outcomes)}")
+    keep_compiled_code()
+    given = {n: getattr(options, n) for n in METHOD_OPTIONS if getattr(options, n) is not None}
+    period = shared.period(options, data)
+    calibration = jbpe.calibrate(data, options.method, options.seed, period=period, **given)
+    jbpe.save(calibration, options.output)
+    print(f"Saved {calibration} to {options.output}")
+    for note in calibration.notes:
+        print(f"  warning: {note}")
+    if calibration.uncertainty and (share := calibration.uncertainty.unresolved.mean()) > 0.1:
+        print(f"  warning: the scan does not resolve the response over {share:.0%} of its range")
+    if options.plot:
+        from jbpe.plots.calibration import draw_calibration
+
+        draw_calibration(data, calibration, options.plot)

@@ -1,0 +1,65 @@
+"""The `jbpe` command. Each subcommand imports what it needs only when it runs."""
+
+import argparse
+import os
+import re
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import jbpe
+from jbpe.cli import calibrate, check, estimate, gather, run, simulate
+from jbpe.errors import InputError
+
+COMMANDS = (simulate, calibrate, estimate, check, run, gather)
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(*args, allow_abbrev=False, **kwargs)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # -1e-9 is a value, not a flag
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="jbpe", description=str(jbpe.__doc__).splitlines()[0])
+    parser.add_argument("--version", action="version", version=f"jbpe {jbpe.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in COMMANDS:
+        summary = str(module.__doc__)
+        command = commands.add_parser(
+            module.__name__.rsplit(".", 1)[1],
+            help=summary.splitlines()[0],
+            description=summary,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        module.configure(command)
+        command.set_defaults(execute=module.execute)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a console that has no θ
+    if arguments[:1] == ["run"] and not {"-h", "--help"} & set(arguments):
+        options = argparse.Namespace(execute=run.execute, overrides=arguments[1:])  # all for Hydra
+    else:
+        options = build_parser().parse_args(arguments or ["--help"])
+    try:
+        status = options.execute(options)
+        sys.stdout.flush()
+        return status or 0
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (InputError, OSError, MemoryError) as error:
+        message = " ".join(str(error).split("\n")) or "out of memory"
+        print(f"jbpe: error: {message}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130

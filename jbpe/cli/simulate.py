@@ -1,0 +1,110 @@
+"""Write a simulated scan, or shots at one θ, from a built-in sensor.
+
+jbpe simulate --sensor twin-fock --points 200 --shots 100 -o scan.csv
+jbpe simulate --sensor twin-fock --theta 0.94 --shots 200 --seed 1 -o shots.csv
+"""
+
+import csv
+import io
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+import numpy as np
+
+from jbpe import limits
+from jbpe.counts import check_table_size
+from jbpe.errors import InputError, finite_array, whole_number, within_limit
+from jbpe.io.atomic import check_outputs, write_text
+
+NOISE = ("depolarisation", "detection_variance")
+SENSORS = {  # and the options that each takes
+    "qubit": NOISE,
+    "coherent": ("particles", *NOISE),
+    "twin-fock": ("particles", *NOISE),
+    "twisted": ("particles", "chi_t", *NOISE),
+    "ramsey": (),
+    "interferometer": (),
+}
+
+
+def configure(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--sensor", choices=SENSORS, default="twin-fock", help="default: twin-fock")
+    add("-o", "--output", metavar="FILE", help="default: standard output")
+    add("--shots", type=int, default=100, metavar="M", help="at each θ and setting; default: 100")
+    add("--seed", type=int, default=0, metavar="N", help="default: 0")
+    add("--points", type=int, metavar="D", help="of a scan, along each axis; default: 100")
+    add("--range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="default: the sensor's own")
+    add("--theta", type=float, nargs="+", help="write shots at this θ, and not a scan")
+    add("--runs", type=int, metavar="N", help="with --theta: this many runs")
+    add = parser.add_argument_group("spin sensors").add_argument
+    add("--particles", type=int, metavar="N", help="default: 10")
+    add("--chi-t", type=float, metavar="X", help="twist of the twisted state; default: 0.3π")
+    add("--depolarisation", type=float, metavar="E", help="from 0 to 1")
+    add("--detection-variance", type=float, metavar="V", help="of the measured μ")
+
+
+def execute(options: Namespace) -> None:
+    import jax
+
+    from jbpe.physics import sample_training_set
+
+    check_outputs([options.output], [])
+    sensor = _sensor(options)
+    theta, header, keys = (
+        _scan(options, sensor) if options.theta is None else _runs(options, sensor)
+    )
+    check_table_size(len(theta), len(sensor.settings or [0]), len(sensor.outcomes))
+    within_limit("--shots", whole_number("--shots", options.shots), limits.COUNT)
+    key = jax.random.key(whole_number("--seed", options.seed, least=0) % 2**32)
+    counts = np.asarray(sample_training_set(key, sensor.likelihood(theta), options.shots))
+    text = io.StringIO()
+    text.write(f"# simulated: the {options.sensor} sensor, seed {options.seed}\n")
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*header, *(["setting"] if sensor.settings else []), "outcome", "count"])
+    for index in np.argwhere(counts):
+        setting = [sensor.settings[index[1]]] if sensor.settings else []
+        writer.writerow([*keys[index[0]], *setting, sensor.outcomes[index[-1]], counts[*index]])
+    if options.output:
+        write_text(options.output, text.getvalue())
+    else:
+        print(text.getvalue(), end="")
+
+
+def _sensor(options: Namespace) -> Any:
+    from jbpe import physics
+
+    given = {n: getattr(options, n) for n in SENSORS["twisted"] if getattr(options, n) is not None}
+    others: dict[str, Any] = {"ramsey": physics.ramsey, "interferometer": physics.interferometer}
+    if foreign := set(given) - set(SENSORS[options.sensor]):
+        raise InputError(f"the {options.sensor} sensor has no --{min(foreign).replace('_', '-')}")
+    if options.sensor in others:
+        return others[options.sensor]()
+    return physics.spin_sensor(options.sensor, **given)
+
+
+def _scan(options: Namespace, sensor: Any) -> tuple[np.ndarray, list[str], list[Any]]:
+    if options.runs is not None:
+        raise InputError("--runs needs --theta")
+    if options.range:
+        low, high = finite_array("--range", options.range)
+        if low >= high:
+            raise InputError(f"--range must rise; got {low:g} {high:g}")
+        sensor = sensor._replace(ranges=((low, high),) * len(sensor.ranges))
+    points = whole_number("--points", 100 if options.points is None else options.points, least=2)
+    check_table_size(points ** len(sensor.ranges), len(sensor.outcomes))
+    theta = sensor.grid(points)
+    header = ["theta"] if theta.ndim == 1 else ["theta1", "theta2"]
+    return theta, header, theta.reshape(len(theta), -1).tolist()
+
+
+def _runs(options: Namespace, sensor: Any) -> tuple[np.ndarray, list[str], list[Any]]:
+    if options.points is not None or options.range:
+        raise InputError("--points and --range make a scan, and --theta makes shots; choose one")
+    if len(options.theta) != len(sensor.ranges):
+        raise InputError(f"--theta needs {len(sensor.ranges)} value(s) for this sensor")
+    theta = finite_array("--theta", options.theta).squeeze()
+    if options.runs is None:
+        return theta[None], [], [[]]
+    check_table_size(runs := whole_number("--runs", options.runs), len(sensor.outcomes))
+    return np.broadcast_to(theta, (runs, *theta.shape)), ["run"], [[i] for i in range(runs)]

@@ -1,0 +1,51 @@
+"""Which θ can a calibrated sensor not tell apart? Estimate the counts that it expects at each."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jbpe.calibration.table import Calibration
+from jbpe.inference import regions
+from jbpe.inference.diagnostics import on_ridge
+from jbpe.inference.estimation import estimate
+
+SHOTS = 1000  # at each setting
+PROBES = {1: 200, 2: 12}  # along an axis
+
+
+class Probes(NamedTuple):
+    shots: int
+    theta: np.ndarray  # (probes, parameters)
+    ambiguous: np.ndarray  # (probes,) the 95% region has several pieces, or is a ridge
+    intervals: list[list[tuple[float, float]]]  # that region, for one parameter
+
+
+def probe(calibration: Calibration) -> Probes:
+    grid, count = calibration.grid, PROBES[calibration.parameters]
+    along = [np.unique(((np.arange(count) + 0.5) / count * n).astype(int)) for n in grid.shape]
+    cells = np.ravel_multi_index(np.ix_(*along), grid.shape).ravel()
+    expected = SHOTS * np.exp(np.moveaxis(calibration.log_likelihood[..., cells], -1, 0))
+    counts = np.diff(np.rint(expected.cumsum(axis=-1)), prepend=0)
+    posterior = estimate(calibration, counts if calibration.settings else counts[:, 0])
+    masses, masks = posterior.probability, posterior.region()
+    pieces = [(regions.piece_masses(grid, *pair) > 0.01).sum() for pair in zip(masks, masses)]
+    ambiguous, shots = np.array(pieces) > 1, SHOTS * len(calibration.seen)
+    if calibration.parameters == 1:
+        return Probes(shots, grid.points[cells], ambiguous, posterior.intervals())
+    ridges = [on_ridge(calibration, n.sum(axis=1), cell) for n, cell in zip(counts, cells)]
+    return Probes(shots, grid.points[cells], ambiguous | ridges, [])
+
+
+def ranges(probes: Probes) -> list[dict[str, Any]]:
+    """Each stretch of θ that has a twin, and the span over which its twins lie."""
+    found = []
+    for start, stop in regions.runs(probes.ambiguous) if probes.intervals else ():
+        theta = probes.theta[start:stop, 0]
+        twins = [
+            pair
+            for x, intervals in zip(theta, probes.intervals[start:stop])
+            for pair in sorted(intervals, key=lambda p: max(p[0] - x, x - p[1]))[1:]
+        ]
+        if twins:
+            found.append({"range": theta[[0, -1]].tolist(), "like": [np.min(twins), np.max(twins)]})
+    return found
