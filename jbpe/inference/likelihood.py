@@ -40,7 +40,9 @@ def log_density(tables: Tables, counts: Float[Array, "batch S K"]) -> Float[Arra
     batch, settings, _ = counts.shape
     if tables.error is None:
         flat = jnp.reshape(tables.log_likelihood, (counts[0].size, -1))
-        return counts.reshape(batch, -1) @ flat + tables.log_prior
+        # The prior joins the product as one more outcome, which saves a pass over the result.
+        with_prior = jnp.pad(counts.reshape(batch, -1), ((0, 0), (0, 1)), constant_values=1)
+        return with_prior @ jnp.vstack([flat, tables.log_prior])
 
     def add(setting: ArrayLike, total: Array) -> Array:
         return total + setting_term(tables, setting, counts[:, setting])

@@ -36,18 +36,44 @@ def moments(
 ) -> tuple[Int[Array, " batch"], Float[Array, "batch P"], Float[Array, "batch P P"]]:
     """The index of the MAP, the mean and the covariance; circular along an axis that wraps."""
     log = log_density(tables, counts)
-    mode, mass = log.argmax(-1), normalise(tables, log)
-    points = jnp.asarray(tables.points)
-    mean = points[:, 0] + mass @ (points - points[:, :1]).T
-    if tables.periods is not None:
-        period = jnp.where(jnp.asarray(tables.periods) > 0, tables.periods, 1)
-        angle = (2 * jnp.pi * (points - points[:, :1]) / period[:, None]).T
-        turn = jnp.arctan2(mass @ jnp.sin(angle), mass @ jnp.cos(angle)) / (2 * jnp.pi) % 1
-        mean = jnp.where(jnp.asarray(tables.periods) > 0, points[:, 0] + turn * period, mean)
+    mode, top = _highest(log)
+    mean, covariance = (_linear if tables.periods is None else _circular)(tables, log - top)
+    if tables.error is not None and mean.shape[1] == 1:
+        mode = _central_peak(log - top, abs(_offsets(tables, mean)[:, 0]))
+    return mode, mean, covariance
+
+
+def _highest(values: Array) -> tuple[Array, Array]:
+    """Each row's argmax and max. XLA vectorises only a max, so that narrows the search first."""
+    width = max(w for w in range(1, 65) if values.shape[1] % w == 0)
+    stretches = values.reshape(len(values), -1, width)
+    tops = stretches.max(axis=2)
+    best = tops.argmax(axis=1)
+    index = best * width + stretches[jnp.arange(len(values)), best].argmax(axis=1)
+    return index, tops.max(axis=1, keepdims=True)
+
+
+def _linear(tables: Tables, log: Array) -> tuple[Array, Array]:
+    """All moments by one product. Weights below their maximum need only single precision."""
+    points, count = jnp.asarray(tables.points), len(jnp.asarray(tables.points))
+    middle = (points[:, 0] + points[:, -1]) / 2
+    x = points - middle[:, None]
+    powers = jnp.concatenate([x[:1] ** 0, x, (x[:, None] * x).reshape(count**2, -1)])
+    sums = jnp.exp(log.astype(jnp.float32)).astype(log.dtype) @ (powers * tables.volume).T
+    first, second = jnp.split(sums[:, 1:] / sums[:, :1], [count], axis=1)
+    covariance = second.reshape(-1, count, count) - first[:, None] * first[..., None]
+    return middle + first, jnp.where(jnp.eye(count), jnp.maximum(covariance, 0), covariance)
+
+
+def _circular(tables: Tables, log: Array) -> tuple[Array, Array]:
+    points, mass = jnp.asarray(tables.points), normalise(tables, log)
+    wraps, x = jnp.asarray(tables.periods) > 0, (points - points[:, :1]).T
+    period = jnp.where(wraps, jnp.asarray(tables.periods), 1)
+    angle = 2 * jnp.pi * x / period
+    turn = jnp.arctan2(mass @ jnp.sin(angle), mass @ jnp.cos(angle)) / (2 * jnp.pi) % 1
+    mean = points[:, 0] + jnp.where(wraps, turn * period, mass @ x)
     step = _offsets(tables, mean)
-    if tables.error is not None and len(points) == 1:
-        mode = _central_peak(log, abs(step[:, 0]))
-    return mode, mean, (mass[:, None, None] * step[:, :, None] * step[:, None]).sum(-1)
+    return mean, (mass[:, None, None] * step[:, :, None] * step[:, None]).sum(-1)
 
 
 def _central_peak(log: Array, distance: Array) -> Array:
@@ -58,8 +84,8 @@ def _central_peak(log: Array, distance: Array) -> Array:
     """
     padded = jnp.pad(log, ((0, 0), (1, 1)), constant_values=-jnp.inf)
     peak = (log >= padded[:, :-2]) & (log >= padded[:, 2:])
-    tied = peak & (log > log.max(-1, keepdims=True) - PEAK_TIE)
-    return jnp.where(tied, distance, jnp.inf).argmin(-1)
+    tied = peak & (log > -PEAK_TIE)
+    return _highest(jnp.where(tied, -distance, -jnp.inf))[0]
 
 
 @jax.jit
