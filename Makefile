@@ -33,8 +33,9 @@ lint: .venv/.installed-dev
 test: lint
 	$(BIN)/pytest -n 2 --dist loadfile
 
+# The longest goes first, so that the others run beside it.
 figures: .venv/.installed
-	$(BIN)/jbpe run --multirun figure=fig1,fig2,fig3,fig4,fig5 hydra/launcher=joblib \
+	$(BIN)/jbpe run --multirun figure=fig5,fig4,fig3,fig2,fig1 hydra/launcher=joblib \
 		hydra.launcher.n_jobs=2 hydra.sweep.dir=outputs/figures 'hydra.sweep.subdir=$${figure.name}'
 
 bench: .venv/.installed-bench

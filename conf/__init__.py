@@ -1,1 +1,12 @@
-"""Hydra configuration groups."""
+"""Hydra's config groups. `${scaled:FULL,QUICK}` picks a value by the `scale` key."""
+
+from typing import Any
+
+from omegaconf import OmegaConf
+
+
+def _scaled(full: Any, quick: Any, *, _root_: Any) -> Any:
+    return quick if _root_.scale == "quick" else full
+
+
+OmegaConf.register_new_resolver("scaled", _scaled, replace=True)

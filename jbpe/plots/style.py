@@ -55,9 +55,9 @@ def page(width: float, height: float, *paths: Any) -> Iterator[Figure]:
                 figure.savefig(file, format=check_format(path), dpi=130)
 
 
-def literal(label: Any) -> str:
+def literal(label: Any, most: int = 30) -> str:
     """A user's label as plain text: `$` starts no formula, and a legend does not hide `_x`."""
-    text = str(label) if len(str(label)) <= 30 else str(label)[:27] + "..."
+    text = str(label) if len(str(label)) <= most else str(label)[: most - 3] + "..."
     return ("\N{ZERO WIDTH SPACE}" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 

@@ -1,0 +1,17 @@
+defaults:
+  - _self_
+  - figure: sweep
+  - override hydra/job_logging: disabled
+
+scale: paper # or quick: the same code, small
+seed: 0
+cache: outputs/cache # of trained calibrations; null for none
+redraw: null # the folder of an earlier run, to draw again from its saved numbers
+
+hydra:
+  job:
+    name: jbpe
+  run:
+    dir: outputs/${figure.name}/${now:%Y-%m-%d_%H-%M-%S-%f}
+  sweep:
+    dir: outputs/multirun/${now:%Y-%m-%d_%H-%M-%S-%f}

@@ -1,0 +1,12 @@
+# @package _global_
+defaults:
+  - /sensor: twin-fock
+  - /method: smooth
+  - /training: modest
+
+figure:
+  name: sweep
+  m: ${scaled:[10,30,100,300,1000,3000,10000],[10,100,1000]}
+  fixed_m: 100 # of the panels against θ
+  thetas: ${scaled:24,6}
+  sequences: ${scaled:500,100}

@@ -1,0 +1,2 @@
+name: histogram
+pseudocount: 0.0

@@ -1,0 +1,2 @@
+_target_: jbpe.physics.interferometer
+visibility: 0.95

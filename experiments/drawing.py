@@ -1,0 +1,69 @@
+"""Marks that several figures share."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import FuncFormatter, MultipleLocator, NullFormatter, PercentFormatter
+
+from jbpe.plots import style
+
+Numbers = dict[str, Any]
+METHOD_COLOURS = {
+    "smooth": style.GREEN,
+    "network": style.BLUE,
+    "histogram": style.RED,
+    "histogram + pseudocount": style.PURPLE,
+}
+
+
+def angle_axis(ax: Any, theta: np.ndarray, name: str = "θ") -> None:
+    """Data stay in radians; the ticks are in units of π."""
+    steps = np.pi * np.array([0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1, 1e9])
+    ax.xaxis.set_major_locator(MultipleLocator(steps[np.ptp(theta) / steps < 5.5][0]))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x / np.pi:.3g}"))
+    ax.set_xlabel(f"{name} / π")
+
+
+def look(name: str, index: int = 0) -> dict[str, Any]:
+    """A method keeps its colour and marker in every figure; the exact result is a line."""
+    if name == "exact":
+        return {"label": name, "color": style.ORANGE, "linewidth": 2, "zorder": 1}
+    index = list(METHOD_COLOURS).index(name) if name in METHOD_COLOURS else index
+    colour = METHOD_COLOURS.get(name, style.COLOURS[index % len(style.COLOURS)])
+    marker = style.MARKERS[index % len(style.MARKERS)]
+    return {"label": name, "color": colour, "marker": marker, "linewidth": 0.7}
+
+
+def series(ax: Any, x: Any, measured: np.ndarray, name: str, index: int = 0) -> None:
+    """A curve from (2, points): its values, then their Monte Carlo errors."""
+    ax.errorbar(x, *measured, elinewidth=0.7, **look(str(name), index))
+
+
+def reference(draw: Any, value: Any, label: str | None = None) -> None:
+    draw(value, color="k", linestyle="--", linewidth=0.8, label=label)
+
+
+def coverage_axis(ax: Any) -> None:
+    reference(ax.axhline, 0.95)
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.set(ylabel="95% region holds θ", ylim=(min(ax.get_ylim()[0], 0.8), 1.01))
+
+
+def ratio_axis(ax: Any) -> None:
+    """A logarithmic axis whose ticks read as plain numbers."""
+    ax.set(yscale="log", ylabel="squared error / exact likelihood's")
+    low, high = ax.get_ylim()
+    multiples = [1, 2, 5] if high < 300 * low else [1]
+    ticks = np.outer(10.0 ** np.arange(-2, 12), multiples).ravel()
+    ax.set_yticks(ticks := ticks[(low <= ticks) & (ticks <= high)], [f"{t:g}" for t in ticks])
+    ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def over_theta(measured: np.ndarray) -> np.ndarray:
+    """Average a sweep's (2, calibrations, thetas, shots) over θ: (calibrations, 2, shots).
+
+    The error is the spread between θ, since a calibration errs differently at each.
+    """
+    count = measured.shape[2]
+    error = measured[0].std(axis=1) / np.sqrt(count - 1) if count > 1 else measured[1, :, 0]
+    return np.stack([measured[0].mean(axis=1), error], axis=1)

@@ -1,0 +1,8 @@
+"""One module a figure. Each has `Settings`, `compute`, `claims` and `draw`.
+
+`claims` and `draw` read only the numbers that `compute` returns, which are saved.
+"""
+
+FIGURES = (
+    "fig1", "fig2", "fig3", "fig4", "fig5", "sweep", "comparison", "adaptive", "two_parameters",
+)  # fmt: skip

@@ -1,0 +1,129 @@
+"""Fig. 5: the network against the histogram on a twisted state, with and without detection noise."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jbpe
+from jbpe.experiments.claims import Claim, at_most, distance
+from jbpe.experiments.drawing import Numbers, angle_axis, look, reference, series
+from jbpe.experiments.study import (
+    Study,
+    exact,
+    require_outcome,
+    single_shot,
+    spread_over,
+    true_theta,
+)
+from jbpe.physics import Sensor
+from jbpe.plots import style
+
+METHODS = ("network", "histogram", "histogram + pseudocount", "exact")
+ASYMPTOTIC_M = 100  # below it, rare far-off peaks rule the MSE of every method
+
+
+@dataclass
+class Settings:
+    points: int
+    single_shot_training_size: int
+    training_size: int
+    network: dict[str, Any]
+    pseudocount: float
+    outcome: float
+    theta_over_pi: float
+    m: list[int]
+    fixed_m: int
+    thetas: int
+    detection_variance: float
+    sequences: int
+
+
+def compute(settings: Settings, study: Study) -> Numbers:
+    sensor = study.plain_sensor()
+    noisy = study.plain_sensor(detection_variance=settings.detection_variance)
+    require_outcome(sensor, settings.outcome)
+    truth, thetas = true_theta(sensor, settings.theta_over_pi), spread_over(sensor, settings.thetas)
+
+    def calibrations(sensor: Sensor, shots: int, purpose: str = "scan") -> list[jbpe.Calibration]:
+        data = study.scan(sensor, settings.points, shots, purpose)
+        histograms = [
+            study.calibrate(data, "histogram", pseudocount=count)
+            for count in (0.0, settings.pseudocount)
+        ]
+        network = study.calibrate(data, "network", **settings.network)
+        return [network, *histograms, exact(sensor, settings.points)]
+
+    def mse(sensor: Sensor, methods: list[jbpe.Calibration], thetas: Any, m: list[int]) -> Any:
+        found = study.sweep(sensor, methods, thetas, m, settings.sequences, ["mse"])
+        return found["mse"].reshape(2, len(methods), -1)
+
+    network, histogram, _, ideal = calibrations(sensor, settings.single_shot_training_size)
+    clean, m = calibrations(sensor, settings.training_size), sorted(settings.m)
+    blurred = calibrations(noisy, settings.training_size, "noisy scan")
+    return {
+        "theta": ideal.theta,
+        "fine_theta": histogram.theta,
+        "network": single_shot(network, settings.outcome),
+        "histogram": single_shot(histogram, settings.outcome),
+        "exact": single_shot(ideal, settings.outcome),
+        "outcome": settings.outcome,
+        "truth": truth,
+        "m": m,
+        "fixed_m": settings.fixed_m,
+        "thetas": thetas,
+        "detection_variance": settings.detection_variance,
+        # (2, METHODS, points): value and error
+        "mse_by_m": mse(sensor, clean, [truth], m),
+        "mse_by_theta": mse(sensor, clean, thetas, [settings.fixed_m]),
+        "noisy_mse_by_theta": mse(noisy, blurred, thetas, [settings.fixed_m]),
+    }
+
+
+def claims(numbers: Numbers) -> list[Claim]:
+    histogram = np.interp(numbers["theta"], numbers["fine_theta"], numbers["histogram"])
+    gaps = [distance(p, numbers["exact"]) for p in (numbers["network"], histogram)]
+    late = numbers["m"] >= min(ASYMPTOTIC_M, numbers["m"].max())
+    panels = {
+        f"over m ≥ {numbers['m'][late][0]}": numbers["mse_by_m"][0][:, late],
+        "over θ": numbers["mse_by_theta"][0],
+        "over θ, with detection noise": numbers["noisy_mse_by_theta"][0],
+    }
+    statement = "Single-shot posterior's distance from exact: network / histogram"
+    return [at_most(statement, gaps[0] / gaps[1], 1)] + [
+        at_most(
+            f"The network beats the {METHODS[rival]} {where}: geometric mean of MSE ratio",
+            np.exp(np.log(mse[0] / mse[rival]).mean()),
+            1,
+        )
+        for rival in (1, 2)
+        for where, mse in panels.items()
+    ]
+
+
+def draw(numbers: Numbers, paths: list[Path]) -> None:
+    theta, at_m = numbers["theta"], f"m = {numbers['fixed_m']}"
+    with style.page(7.2, 6.8, *paths) as figure:
+        axes = figure.subplot_mosaic("ac;bc;de", height_ratios=[1, 1, 2])
+        for key, name, x in (("a", "network", theta), ("b", "histogram", numbers["fine_theta"])):
+            axes[key].plot(x, numbers[name], color=look(name)["color"], linewidth=0.4)
+            axes[key].plot(theta, numbers["exact"], color=style.ORANGE, linewidth=1)
+            axes[key].set(title=name, ylabel=f"P(θ | μ = {numbers['outcome']:g})")
+        axes["a"].sharey(axes["b"])
+        axes["e"].sharey(axes["d"])
+        for key, x, mse, title in (
+            ("c", "m", "mse_by_m", f"θ = {numbers['truth'] / np.pi:g}π"),
+            ("d", "thetas", "mse_by_theta", at_m),
+            ("e", "thetas", "noisy_mse_by_theta", f"{at_m}, Δμ² = {numbers['detection_variance']}"),
+        ):
+            for index, name in enumerate(METHODS):
+                series(axes[key], numbers[x], numbers[mse][:, index], name)
+            axes[key].set(yscale="log", ylabel="posterior MSE (rad²)", title=title)
+        axes["c"].set(xscale="log", xlabel="shots m")
+        reference(axes["c"].axvline, numbers["fixed_m"])
+        reference(axes["d"].axvline, numbers["truth"])
+        for key in "abde":
+            angle_axis(axes[key], theta)
+        style.letter([axes[key] for key in "abcde"])
+        style.legend_below(figure, axes["c"])

@@ -1,0 +1,164 @@
+"""What a figure computes with: checked settings, sensors, scans, calibrations and seeds."""
+
+import inspect
+import zlib
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from scipy.stats import qmc
+
+import jbpe
+from jbpe.calibration.methods import find_method
+from jbpe.counts import check_table_size
+from jbpe.errors import InputError, listing, whole_number
+from jbpe.evaluation.sweep import STATISTICS, sweep
+from jbpe.experiments.cache import calibrate_once
+from jbpe.physics import Sensor, sample_training_set
+
+Settings = TypeVar("Settings")
+KEYS = ("figure", "sensor", "method", "training", "scale", "seed", "cache", "redraw")
+MARGIN = 0.05  # of the range, at each end, that holds no test value of θ
+
+
+class Study:
+    def __init__(self, config: dict[str, Any]) -> None:
+        if unknown := config.keys() - KEYS:
+            raise InputError(f"unknown key {min(unknown)!r}; the keys are {listing(KEYS)}")
+        if config["scale"] not in ("paper", "quick"):
+            raise InputError(f"scale must be paper or quick; got {config['scale']!r}")
+        self.config, self.seed = config, whole_number("seed", config["seed"], least=0)
+        self.cache = None if config["cache"] is None else Path(str(config["cache"]))
+
+    def settings(self, kind: type[Settings]) -> Settings:
+        """The `figure` keys as the dataclass `kind`. Its whole numbers count something."""
+        given = {key: value for key, value in self.config["figure"].items() if key != "name"}
+        try:
+            settings: Any = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(kind), given))
+        except OmegaConfBaseException as error:
+            raise InputError(f"figure.{error.full_key}: {str(error).splitlines()[0]}") from None
+        for key, value in asdict(settings).items():
+            if value == []:
+                raise InputError(f"figure.{key} must not be empty")
+            if kind.__annotations__[key] in (int, list[int]):
+                whole_number(f"figure.{key}", min(value) if isinstance(value, list) else value)
+        return settings
+
+    def sensor(
+        self, config: dict[str, Any] | None = None, parameters: int | None = 1, **changes: Any
+    ) -> Sensor:
+        """The sensor that a config's `_target_` builds; by default, the `sensor` group's."""
+        from hydra.utils import get_method
+
+        options = (config or self.config["sensor"]) | changes
+        try:
+            build = get_method(options.pop("_target_"))
+            inspect.signature(build).bind(**options)
+        except (ImportError, TypeError, ValueError) as error:
+            raise InputError(f"sensor: {str(error).splitlines()[0]}") from None
+        sensor = build(**options)
+        if parameters not in (None, len(sensor.ranges)):
+            raise InputError(f"this figure needs a sensor of {parameters} parameter(s)")
+        return sensor
+
+    def plain_sensor(self, config: dict[str, Any] | None = None, **changes: Any) -> Sensor:
+        """As the paper's are: one parameter and no settings."""
+        if (sensor := self.sensor(config, **changes)).settings:
+            raise InputError("this figure needs a sensor without settings")
+        return sensor
+
+    def stream(self, purpose: str) -> np.random.SeedSequence:
+        """Each purpose has its own random numbers, whatever else the run draws."""
+        return np.random.SeedSequence([self.seed, zlib.crc32(purpose.encode())])
+
+    def key(self, purpose: str) -> jax.Array:
+        return jax.random.key(int(self.stream(purpose).generate_state(1)[0]))
+
+    def scan(
+        self, sensor: Sensor, points: int, shots: int, purpose: str = "scan", q: Any = None
+    ) -> jbpe.CalibrationData:
+        points, shots = whole_number("points", points, least=2), whole_number("shots", shots)
+        settings = len(sensor.settings or [None])
+        check_table_size(points ** len(sensor.ranges), settings, len(sensor.outcomes))
+        theta, key = sensor.grid(points), self.key(f"{purpose} {points} {shots}")
+        counts = np.asarray(sample_training_set(key, sensor.likelihood(theta), shots, q))
+        return jbpe.CalibrationData(theta, sensor.outcomes, counts, sensor.settings)
+
+    def training_scan(self, sensor: Sensor) -> jbpe.CalibrationData:
+        """The scan that the `training` group describes."""
+        if unknown := self.config["training"].keys() - {"points", "shots"}:
+            raise InputError(f"training has no key {min(unknown)!r}; it takes points, shots")
+        return self.scan(sensor, **self.config["training"])
+
+    def calibrate(
+        self, data: jbpe.CalibrationData, name: str | None = None, **options: Any
+    ) -> jbpe.Calibration:
+        """By the named method; by default, the `method` group's."""
+        if name is None:
+            options = dict(self.config["method"])
+            name = options.pop("name")
+        options = {key: value for key, value in options.items() if value is not None}
+        find_method(name, options)
+        return calibrate_once(self.cache, data, name, self.seed, options)
+
+    def sweep(
+        self,
+        sensor: Sensor,
+        calibrations: Sequence[jbpe.Calibration],
+        thetas: Any,
+        shots: Sequence[int],
+        sequences: int,
+        statistics: Sequence[str] = tuple(STATISTICS),
+        purpose: str = "sequences",
+    ) -> dict[str, np.ndarray]:
+        seed = self.stream(purpose)
+        return sweep(calibrations, sensor.likelihood, thetas, shots, sequences, seed, statistics)
+
+
+def exact(sensor: Sensor, points: int) -> jbpe.Calibration:
+    theta = sensor.grid(points)
+    return jbpe.from_likelihood(theta, sensor.outcomes, sensor.likelihood, sensor.settings)
+
+
+def spread_over(sensor: Sensor, count: int) -> np.ndarray:
+    """Test values of θ, even over the range. An irrational offset keeps them off any scan's grid."""
+    low, high = np.transpose(sensor.ranges)
+    if len(low) == 1:
+        shares = (np.arange(count) + 2**-0.5) / count
+    else:
+        shares = (qmc.Halton(2, scramble=False).random(count) + 2**-0.5) % 1
+    return low + (high - low) * (MARGIN + (1 - 2 * MARGIN) * shares)
+
+
+def true_theta(sensor: Sensor, over_pi: float) -> float:
+    low, high = np.array(sensor.ranges[0]) / np.pi
+    if not low <= over_pi <= high:
+        raise InputError(
+            f"figure.theta_over_pi must lie in the sensor's range, {low:g} to {high:g}"
+        )
+    return over_pi * np.pi
+
+
+def single_shot(calibration: jbpe.Calibration, outcome: Any) -> np.ndarray:
+    """The posterior density after one shot."""
+    return density(jbpe.estimate(calibration, {outcome: 1}))
+
+
+def density(posterior: jbpe.Posterior) -> np.ndarray:
+    return posterior.probability / np.gradient(posterior.theta)
+
+
+def require_outcome(sensor: Sensor, outcome: Any) -> None:
+    if outcome not in sensor.outcomes:
+        raise InputError(f"figure.outcome must be one of {listing(sensor.outcomes)}")
+
+
+def with_fixed(shots: Sequence[int], fixed: int) -> tuple[list[int], int]:
+    """The sorted sequence lengths with `fixed` among them, and its index."""
+    merged = sorted({*shots, fixed})
+    return merged, merged.index(fixed)
