@@ -11,18 +11,18 @@ import jax
 import numpy as np
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from scipy.stats import qmc
 
 import jbpe
 from jbpe.calibration.methods import find_method
 from jbpe.counts import check_table_size
 from jbpe.errors import InputError, listing, whole_number
-from jbpe.evaluation.sweep import STATISTICS, sweep
+from jbpe.evaluation.sweep import STATISTICS, draw_counts, sweep
 from jbpe.experiments.cache import calibrate_once
-from jbpe.physics import Sensor, sample_training_set
+from jbpe.physics import Sensor
 
 Settings = TypeVar("Settings")
 KEYS = ("figure", "sensor", "method", "training", "scale", "seed", "cache", "redraw")
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 MARGIN = 0.05  # of the range, at each end, that holds no test value of θ
 
 
@@ -82,11 +82,14 @@ class Study:
     def scan(
         self, sensor: Sensor, points: int, shots: int, purpose: str = "scan", q: Any = None
     ) -> jbpe.CalibrationData:
+        """`shots` at each point; with weights `q`, in all."""
         points, shots = whole_number("points", points, least=2), whole_number("shots", shots)
         settings = len(sensor.settings or [None])
         check_table_size(points ** len(sensor.ranges), settings, len(sensor.outcomes))
-        theta, key = sensor.grid(points), self.key(f"{purpose} {points} {shots}")
-        counts = np.asarray(sample_training_set(key, sensor.likelihood(theta), shots, q))
+        theta = sensor.grid(points)
+        rng = np.random.default_rng(self.stream(f"{purpose} {points} {shots}"))
+        each = shots if q is None else draw_counts(rng, q, shots, 1)[0]
+        counts = draw_counts(rng, sensor.likelihood(theta), each, 1)[0]
         return jbpe.CalibrationData(theta, sensor.outcomes, counts, sensor.settings)
 
     def training_scan(self, sensor: Sensor) -> jbpe.CalibrationData:
@@ -128,10 +131,9 @@ def exact(sensor: Sensor, points: int) -> jbpe.Calibration:
 def spread_over(sensor: Sensor, count: int) -> np.ndarray:
     """Test values of θ, even over the range. An irrational offset keeps them off any scan's grid."""
     low, high = np.transpose(sensor.ranges)
-    if len(low) == 1:
-        shares = (np.arange(count) + 2**-0.5) / count
-    else:
-        shares = (qmc.Halton(2, scramble=False).random(count) + 2**-0.5) % 1
+    shares = (np.arange(count) + 2**-0.5) / count
+    if len(low) == 2:
+        shares = np.c_[shares, (np.arange(count) + 1) * GOLDEN_RATIO % 1]
     return low + (high - low) * (MARGIN + (1 - 2 * MARGIN) * shares)
 
 

@@ -73,6 +73,7 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
             output.axvline(theta[point], color=colour, linestyle=":")
         inputs[len(inputs) // 2].set_ylabel("frequency")
         inputs[0].set_title("sampled histograms")
+        inputs[-1].locator_params("x", integer=True, nbins=6)
         inputs[-1].set_xlabel("outcome μ")
         _sketch(network, numbers["layers"])
         output.plot(theta, numbers["exact"], **look("exact"))

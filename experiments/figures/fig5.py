@@ -107,8 +107,9 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
     with style.page(7.2, 6.8, *paths) as figure:
         axes = figure.subplot_mosaic("ac;bc;de", height_ratios=[1, 1, 2])
         for key, name, x in (("a", "network", theta), ("b", "histogram", numbers["fine_theta"])):
-            axes[key].plot(x, numbers[name], color=look(name)["color"], linewidth=0.4)
-            axes[key].plot(theta, numbers["exact"], color=style.ORANGE, linewidth=1)
+            axes[key].plot(x, numbers[name], color=look(name)["color"], linewidth=0.4, alpha=0.7)
+            axes[key].plot(theta, numbers["exact"], color="white", linewidth=2.4)
+            axes[key].plot(theta, numbers["exact"], color=style.ORANGE)
             axes[key].set(title=name, ylabel=f"P(θ | μ = {numbers['outcome']:g})")
         axes["a"].sharey(axes["b"])
         axes["e"].sharey(axes["d"])

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from jbpe import limits
+from jbpe.compilation import keep_compiled_code
 from jbpe.counts import check_table_size
 from jbpe.errors import InputError, finite_array, whole_number, within_limit
 from jbpe.io.atomic import check_outputs, write_text
@@ -50,6 +51,7 @@ def execute(options: Namespace) -> None:
     from jbpe.physics import sample_training_set
 
     check_outputs([options.output], [])
+    keep_compiled_code()
     sensor = _sensor(options)
     theta, header, keys = (
         _scan(options, sensor) if options.theta is None else _runs(options, sensor)

@@ -19,7 +19,7 @@ STATISTICS: dict[str, Callable[[Posterior, Any], Any]] = {
 }
 
 
-def draw_counts(rng: np.random.Generator, p: Any, shots: int, sequences: int) -> np.ndarray:
+def draw_counts(rng: np.random.Generator, p: Any, shots: Any, sequences: int) -> np.ndarray:
     """(sequences, *p.shape) counts. On a CPU, NumPy's multinomial is far faster than JAX's."""
     p = np.asarray(p, np.float64)
     return rng.multinomial(shots, p / p.sum(-1, keepdims=True), (sequences, *p.shape[:-1]))

@@ -1,5 +1,6 @@
 """Simulated sensors, as pure JAX functions that work in float64 whichever mode the caller is in.
 
+Outside jit and x64 they return NumPy arrays. Reverse-mode gradients need x64.
 States of N qubits are written in the Dicke basis, in rising order of μ = -N/2 ... N/2.
 """
 

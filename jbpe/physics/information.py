@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jbpe.physics.rotation import as_state, eigenbasis, projections
-from jbpe.precision import in_float64
+from jbpe.precision import returns_float64
 
 ZERO = 1e-13
 
 
-@in_float64
+@returns_float64
 def fisher_information(likelihood: Callable[[Array], Array], theta: ArrayLike) -> Array:
     """F(θ) = Σ_μ (∂P(μ | θ))² / P(μ | θ), for each of any array of one-parameter θ.
 
@@ -29,7 +29,7 @@ def fisher_information(likelihood: Callable[[Array], Array], theta: ArrayLike) -
     return jnp.where(p > ZERO, slope**2 / jnp.maximum(p, ZERO), 2 * curvature).sum(-1)
 
 
-@in_float64
+@returns_float64
 def cramer_rao_bound(fisher: ArrayLike, shots: ArrayLike) -> Array:
     """Δ²θ = 1 / (m F)."""
     return 1 / (jnp.asarray(shots, jnp.float64) * jnp.asarray(fisher, jnp.float64))
@@ -40,7 +40,7 @@ def standard_quantum_limit(particles: ArrayLike, shots: ArrayLike) -> Array:
     return cramer_rao_bound(particles, shots)
 
 
-@in_float64
+@returns_float64
 def quantum_fisher_information(state: ArrayLike) -> Array:
     """F_Q = 2 Σ (λ_a - λ_b)² / (λ_a + λ_b) |<a| J_y |b>|²; 4 Var(J_y) for a pure state."""
     state = as_state(state)

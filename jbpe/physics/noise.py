@@ -8,10 +8,10 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jbpe.errors import number_between
 from jbpe.physics.rotation import as_state
-from jbpe.precision import in_float64
+from jbpe.precision import returns_float64
 
 
-@in_float64
+@returns_float64
 def depolarise(state: ArrayLike, epsilon: ArrayLike) -> Complex[Array, "K K"]:
     """(1 - ε) ρ + ε I / (N + 1)."""
     if isinstance(epsilon, Real):
@@ -22,7 +22,7 @@ def depolarise(state: ArrayLike, epsilon: ArrayLike) -> Complex[Array, "K K"]:
     return (1 - epsilon) * rho + epsilon * jnp.eye(len(rho)) / len(rho)
 
 
-@in_float64
+@returns_float64
 def detect(probabilities: ArrayLike, variance: ArrayLike) -> Float[Array, "... K"]:
     """Σ_μ' C(μ') exp(-(μ - μ')² / (2 Δμ²)) P(μ'), with each μ' normalised over μ."""
     if isinstance(variance, Real):

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.linalg import eigh_tridiagonal
 
 from jbpe.errors import InputError, whole_number
-from jbpe.precision import in_float64
+from jbpe.precision import returns_float64
 
 
 def projections(particles: int) -> np.ndarray:
@@ -34,7 +34,7 @@ def as_state(state: Any) -> Array:
     return array
 
 
-@in_float64
+@returns_float64
 def wigner_d(particles: int, theta: ArrayLike) -> Float[Array, "... K K"]:
     """d[μ, μ'](θ) = <μ| exp(-i θ J_y) |μ'> for spin N / 2."""
     particles = whole_number("particles", particles)
@@ -44,12 +44,12 @@ def wigner_d(particles: int, theta: ArrayLike) -> Float[Array, "... K K"]:
     return ((turn * basis) @ basis.conj().T).real
 
 
-@in_float64
+@returns_float64
 def probabilities(state: ArrayLike, theta: ArrayLike) -> Float[Array, "... K"]:
     """P(μ | θ) = <μ| exp(-i θ J_y) ρ exp(i θ J_y) |μ>, for a state vector or a density matrix.
 
     >>> from jbpe.physics import qubit
-    >>> np.round(np.asarray(probabilities(qubit(), np.pi / 3)), 6)
+    >>> probabilities(qubit(), np.pi / 3).round(6)
     array([0.25, 0.75])
     """
     state = as_state(state)

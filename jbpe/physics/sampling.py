@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
-from jbpe.precision import in_float64
+from jbpe.precision import returns_float64
 
 
 @jax.jit
@@ -12,7 +12,7 @@ def _multinomial(key: Array, shots: Array, p: Array) -> Array:
     return jax.random.multinomial(key, shots, p / p.sum(), dtype=jnp.float64).astype(jnp.int64)
 
 
-@in_float64
+@returns_float64
 def sample_training_set(
     key: Array, probabilities: ArrayLike, shots: ArrayLike, q: ArrayLike | None = None
 ) -> Int[Array, "d *outcomes"]:
@@ -32,7 +32,7 @@ def sample_training_set(
     return jax.vmap(_multinomial)(keys, totals, rows).reshape(table.shape)
 
 
-@in_float64
+@returns_float64
 def sample_sequences(
     key: Array, probabilities: ArrayLike, shots: ArrayLike, sequences: int
 ) -> Int[Array, "sequences *outcomes"]:

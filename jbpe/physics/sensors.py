@@ -12,7 +12,7 @@ from jbpe.errors import InputError, finite_array, listing, number_between
 from jbpe.physics import states
 from jbpe.physics.noise import depolarise, detect
 from jbpe.physics.rotation import probabilities, projections
-from jbpe.precision import in_float64
+from jbpe.precision import returns_float64
 
 STATES = ("qubit", "coherent", "twin-fock", "twisted")
 
@@ -82,7 +82,7 @@ def ramsey(
     decay = np.exp(-t / number_between("coherence_time", coherence_time, 1e-300))
     visibility = number_between("contrast", contrast, 0, 1) * decay
 
-    @in_float64
+    @returns_float64
     def likelihood(theta: Any) -> Array:
         fringe = visibility * jnp.cos(jnp.asarray(theta, jnp.float64)[..., None] * t + phi)
         return jnp.stack([1 + fringe, 1 - fringe], axis=-1) / 2
@@ -99,7 +99,7 @@ def interferometer(visibility: float = 0.95) -> Sensor:
     visibility = number_between("visibility", visibility, 0, 1)
     splitter = np.exp(2j * np.pi / 3 * np.outer(np.arange(3), np.arange(3))) / 3
 
-    @in_float64
+    @returns_float64
     def likelihood(theta: Any) -> Array:
         arms = jnp.exp(1j * jnp.asarray(theta, jnp.float64))
         amplitude = splitter[0] + arms @ splitter[1:]

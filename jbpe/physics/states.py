@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from jbpe.errors import InputError, whole_number, within_limit
 from jbpe.physics.rotation import as_state, projections
-from jbpe.precision import in_float64
+from jbpe.precision import returns_float64
 
 MOST_PARTICLES = 10_000  # the rotation holds an N x N matrix
 
@@ -19,7 +19,7 @@ def _checked(particles: int) -> int:
     return int(particles)
 
 
-@in_float64
+@returns_float64
 def _dicke(particles: int, up: int) -> Complex[Array, " K"]:
     return jnp.asarray((np.arange(particles + 1) == up).astype(complex))
 
@@ -41,7 +41,7 @@ def twin_fock(particles: int) -> Complex[Array, " K"]:
     return _dicke(int(particles), int(particles) // 2)
 
 
-@in_float64
+@returns_float64
 def twisted(particles: int, chi_t: ArrayLike = 0.3 * np.pi) -> Complex[Array, " K"]:
     """exp(-i χt J_z²) applied to the coherent state along +y."""
     n = _checked(particles)
@@ -51,7 +51,7 @@ def twisted(particles: int, chi_t: ArrayLike = 0.3 * np.pi) -> Complex[Array, " 
     return jnp.exp(log_binomial / 2 - 1j * phase)
 
 
-@in_float64
+@returns_float64
 def custom_state(state: Any) -> Array:
     """A state vector or density matrix in the Dicke basis, checked to be physical."""
     try:

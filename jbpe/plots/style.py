@@ -53,6 +53,7 @@ def page(width: float, height: float, *paths: Any) -> Iterator[Figure]:
         for path in paths:
             with replacing(path) as file:
                 figure.savefig(file, format=check_format(path), dpi=130)
+            figure.set_layout_engine("none")  # once is enough, and it is slow
 
 
 def literal(label: Any, most: int = 30) -> str:

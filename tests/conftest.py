@@ -1,0 +1,86 @@
+import os
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import jbpe
+from jbpe.cli.main import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_compilation_cache(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def _fringe(theta):
+    up = 0.5 + 0.45 * np.cos(theta)
+    return np.stack([1 - up, up], axis=-1)
+
+
+@pytest.fixture(scope="session")
+def fringe():
+    """The likelihood of a qubit with 90% contrast."""
+    return _fringe
+
+
+@pytest.fixture(scope="session")
+def simulate():
+    def scan(likelihood, theta, shots, seed=0, settings=None):
+        counts = np.random.default_rng(seed).multinomial(shots, np.asarray(likelihood(theta)))
+        return jbpe.CalibrationData(theta, range(counts.shape[-1]), counts, settings)
+
+    return scan
+
+
+@pytest.fixture(scope="session")
+def fringe_scan(simulate):
+    return simulate(_fringe, np.linspace(0, np.pi, 60), 200)
+
+
+@pytest.fixture(scope="session")
+def smooth(fringe_scan):
+    return jbpe.calibrate(fringe_scan)
+
+
+@pytest.fixture(scope="session")
+def coin():
+    """Its posterior is a Beta distribution."""
+    theta = np.linspace(0, 1, 2001)
+    return jbpe.from_likelihood(theta, ["heads", "tails"], np.c_[theta, 1 - theta])
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run `jbpe` in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    # Hydra resets logging, upon which absl's handler would close pytest's own stream.
+    monkeypatch.setattr("logging.shutdown", lambda *_: None)
+
+    def run(line, status=0):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        assert code == status, out + err
+        assert "Traceback" not in out + err
+        return SimpleNamespace(out=out, err=err)
+
+    return run

@@ -1,0 +1,82 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hydra import compose, initialize_config_module
+from omegaconf import OmegaConf
+
+import jbpe.conf
+from jbpe.experiments.figures import FIGURES
+from jbpe.experiments.study import Study
+
+CONF = Path(jbpe.conf.__file__).parent
+# A claim of each figure that holds even at the quick scale.
+SURE = {
+    "fig1": "output is the posterior",
+    "fig2": "Single-shot",
+    "fig3": "follows the smooth",
+    "fig4": "twin-Fock beats the SQL",
+    "fig5": "Single-shot",
+    "sweep": "Coverage",
+    "comparison": "fewer calibration shots",
+    "adaptive": "adaptive / each setting",
+    "two_parameters": "squared error",
+}
+
+
+def options(group):
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
+def composed(*overrides):
+    with initialize_config_module("jbpe.conf", version_base="1.3"):
+        return OmegaConf.to_container(compose("config", overrides), resolve=True)
+
+
+@pytest.mark.parametrize("name", options("figure"))
+def test_every_figure_runs_and_redraws(command, name):
+    assert name in FIGURES
+    command(f"run figure={name} scale=quick hydra.run.dir=out")
+    claims = json.loads(Path("out/claims.json").read_text())
+    assert all(claim.keys() == {"claim", "measured", "holds"} for claim in claims)
+    assert next(claim for claim in claims if SURE[name] in claim["claim"])["holds"]
+    record = json.loads(Path("out/run.json").read_text())
+    assert (record["status"], record["seed"]) == ("done", 0)
+    assert record["versions"]["jbpe"] == jbpe.__version__
+    assert "${" not in Path("out/config.yaml").read_text()
+    assert Path(f"out/{name}.pdf").read_bytes().startswith(b"%PDF")
+    if name in ("fig1", "fig4"):
+        drawn = (picture := Path(f"out/{name}.png")).read_bytes()
+        picture.unlink()
+        command("run redraw=out")
+        assert picture.read_bytes() == drawn
+
+
+@pytest.mark.parametrize("sensor", options("sensor"))
+def test_every_sensor_gives_probabilities(sensor):
+    built = Study(composed(f"sensor={sensor}")).sensor(parameters=None)
+    np.testing.assert_allclose(np.asarray(built.likelihood(built.grid(3))).sum(axis=-1), 1)
+
+
+@pytest.mark.parametrize("training", options("training"))
+def test_every_training_set(training):
+    study = Study(config := composed("sensor=qubit", f"training={training}", "scale=quick"))
+    shots = study.training_scan(study.sensor()).counts.sum(axis=1)
+    assert shots.tolist() == [config["training"]["shots"]] * config["training"]["points"]
+
+
+@pytest.mark.parametrize("method", options("method"))
+def test_every_method(fringe_scan, method):
+    assert Study(composed(f"method={method}", "cache=null")).calibrate(fringe_scan).method == method
+
+
+def test_the_defaults_are_the_papers():
+    fig4, fig5 = (composed(f"figure={name}")["figure"] for name in ("fig4", "fig5"))
+    assert (fig4["points"], fig4["sequences"], fig4["training_sizes"]) == (
+        1000,
+        1000,
+        [10, 100, 1000],
+    )
+    assert (fig5["points"], fig5["sequences"], fig5["training_size"]) == (2000, 10_000, 500)
+    assert fig5["network"] == {"hidden": [256, 256, 256], "epochs": 60, "batch_size": 1024}

@@ -1,0 +1,91 @@
+import json
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jbpe
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+EXPECTED = json.loads((FIXTURES / "format-1.json").read_text())
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_files_of_format_1_give_their_estimates(name):
+    calibration, expected = jbpe.load(FIXTURES / name), EXPECTED[name]
+    posterior = jbpe.estimate(calibration, expected["counts"])
+    for summary in ("map", "mean", "std"):
+        np.testing.assert_allclose(getattr(posterior, summary), expected[summary], rtol=1e-6)
+    assert list(calibration.outcomes) == expected["outcomes"]
+
+
+def test_round_trip(tmp_path, smooth):
+    jbpe.save(smooth, tmp_path / "sensor")
+    loaded = jbpe.load(tmp_path / "sensor")
+    found, expected = (jbpe.estimate(c, [3000, 7000]) for c in (loaded, smooth))
+    assert (found.probability == expected.probability).all()
+    assert (loaded.outcomes, loaded.details) == (smooth.outcomes, smooth.details)
+
+
+def test_a_failed_write_leaves_the_earlier_file(tmp_path, smooth, monkeypatch):
+    def full_disk(file, **_):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    (path := tmp_path / "sensor.npz").write_bytes(b"earlier")
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(jbpe.InputError, match="No space left"):
+        jbpe.save(smooth, path)
+    assert path.read_bytes() == b"earlier"
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_killed_write_leaves_the_earlier_file(tmp_path):
+    (path := tmp_path / "sensor.npz").write_bytes(b"earlier")
+    script = (
+        "import os, sys; from jbpe.io.atomic import replacing\n"
+        "with replacing(sys.argv[1]) as file: file.write(b'half'); file.flush(); os._exit(9)"
+    )
+    assert subprocess.run([sys.executable, "-c", script, path]).returncode == 9
+    assert path.read_bytes() == b"earlier"
+
+
+NEWER = np.frombuffer(b'{"format_version": 2}', np.uint8)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda a: {"x": a["prior"]}, "not a jbpe calibration"),
+        (lambda a: a | {"jbpe_calibration": NEWER}, "version 2 is newer"),
+        (lambda a: a | {"prior": np.array([print], object)}, "pickled"),
+        (lambda a: a | {"prior": a["prior"][1:]}, "damaged"),
+        (lambda a: a | {"log_likelihood": a["log_likelihood"] * np.nan}, "damaged"),
+        (lambda a: {k: v for k, v in a.items() if k != "error_overall"}, "damaged"),
+    ],
+)
+def test_foreign_and_damaged_files(tmp_path, smooth, change, cause):
+    jbpe.save(smooth, path := tmp_path / "sensor.npz")
+    with np.load(path) as file:
+        arrays = dict(file)
+    np.savez(path, **change(arrays))
+    with pytest.raises(jbpe.InputError, match=cause):
+        jbpe.load(path)
+
+
+def test_a_truncated_file(tmp_path, smooth):
+    jbpe.save(smooth, path := tmp_path / "sensor.npz")
+    path.write_bytes(path.read_bytes()[:5000])
+    with pytest.raises(jbpe.InputError, match="truncated"):
+        jbpe.load(path)
+
+
+def test_a_huge_array_is_refused_from_its_header(tmp_path):
+    with zipfile.ZipFile(tmp_path / "big.npz", "w") as archive, archive.open("a.npy", "w") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+        np.lib.format.write_array_header_1_0(file, header)
+    with pytest.raises(jbpe.InputError, match=r"unpacked bytes.*over the limit"):
+        jbpe.read_calibration(tmp_path / "big.npz")

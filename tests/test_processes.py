@@ -1,0 +1,65 @@
+"""What only a fresh process can show."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+
+import jbpe
+
+
+def python(script, *arguments, **environment):
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.splitlines()[-1]
+
+
+def imported_by(*arguments):
+    script = (
+        "import sys, contextlib; from jbpe.cli.main import main\n"
+        "with contextlib.suppress(SystemExit): assert main(sys.argv[1:]) == 0\n"
+        "print(*sys.modules)"
+    )
+    return set(python(script, *arguments).split())
+
+
+def test_help_needs_no_jax():
+    assert "jax" not in imported_by("calibrate", "--help")
+
+
+def test_estimate_imports_only_what_it_uses(tmp_path, smooth):
+    jbpe.save(smooth, tmp_path / "sensor.npz")
+    (tmp_path / "shots").write_text("0\n1\n")
+    modules = imported_by("estimate", tmp_path / "sensor.npz", tmp_path / "shots")
+    assert "jax" in modules
+    assert not modules & {"flax", "optax", "hydra", "matplotlib", "jbpe.physics"}
+
+
+def test_importing_changes_no_setting_and_makes_no_array():
+    script = (
+        "import jax, jbpe; before = dict(jax.config.values)\n"
+        "[getattr(jbpe, name) for name in [*jbpe.__all__, 'physics']]\n"
+        "print(all(jax.config.values[k] == v for k, v in before.items()), len(jax.live_arrays()))"
+    )
+    assert python(script) == "True 0"
+
+
+def test_four_devices_agree_with_one(tmp_path, smooth, rng):
+    jbpe.save(smooth, tmp_path / "sensor.npz")
+    np.save(tmp_path / "counts.npy", counts := rng.integers(0, 200, (5000, 2)))
+    script = """
+import os, sys, jbpe, numpy as np
+from jbpe.inference import summaries
+os.chdir(sys.argv[1])
+devices, moments = set(), summaries.moments
+summaries.moments = lambda t, c: devices.update(c.devices()) or moments(t, c)
+p = jbpe.estimate(jbpe.load("sensor.npz"), np.load("counts.npy"))
+np.save("found.npy", [p.map, p.std, p.covers(1.5)])
+print(len(devices))
+"""
+    assert python(script, tmp_path, XLA_FLAGS="--xla_force_host_platform_device_count=4") == "4"
+    one = jbpe.estimate(smooth, counts)
+    expected = [one.map, one.std, one.covers(1.5)]
+    np.testing.assert_allclose(np.load(tmp_path / "found.npy"), expected, rtol=1e-7)

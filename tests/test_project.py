@@ -1,0 +1,54 @@
+"""Examples run, imports point one way, and new inputs need no new compilation."""
+
+import ast
+import doctest
+import re
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+import jbpe
+from jbpe.inference import summaries
+
+ROOT = Path(__file__).parents[1]
+SOURCES = sorted((ROOT / "jbpe").rglob("*.py"))
+LAYERS = ["calibration", "inference", "evaluation", "io", "plots", "experiments", "cli"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "path", [p for p in SOURCES if ">>>" in p.read_text("utf-8")], ids=lambda p: p.stem
+)
+def test_docstring_examples(path):
+    result = doctest.testmod(import_module(".".join(path.relative_to(ROOT).with_suffix("").parts)))
+    assert result.attempted > 0 == result.failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+def test_the_manuals_examples_and_links(page, tmp_path, monkeypatch):
+    text = page.read_text("utf-8")
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+
+
+def test_imports_point_one_way():
+    for path in SOURCES:
+        layer = path.relative_to(ROOT).parts[1]
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        names = {n.module for n in nodes if isinstance(n, ast.ImportFrom)}
+        used = {name.split(".")[1] for name in names if name.startswith("jbpe.")}
+        if layer == "physics":
+            assert not used & set(LAYERS), path
+        elif layer in LAYERS[:-1]:
+            assert not used & {"physics", *LAYERS[LAYERS.index(layer) + 1 :]}, path
+
+
+def test_no_compilation_for_a_new_m(smooth):
+    kernel = summaries.moments
+    assert jbpe.estimate(smooth, [3, 7]).std > 0
+    before = kernel._cache_size()
+    assert jbpe.estimate(smooth, [10**7, 5]).std > 0
+    assert kernel._cache_size() == before
