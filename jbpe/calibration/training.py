@@ -1,7 +1,7 @@
 """The paper's classifier from one outcome to a softmax over θ, and its mini-batch training."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -15,6 +15,12 @@ from tqdm import tqdm
 SHOTS_PER_CALL = 2**20
 STEPS_PER_CALL = 1024
 MOST_SHUFFLED = 20_000_000
+CPU_TUNING: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # no copy of the weights each step
+    "xla_cpu_enable_fast_math": True,
+    "xla_cpu_fast_math_honor_division": False,  # Adam's bias corrections become products
+}
 
 
 class Classifier(nn.Module):
@@ -63,8 +69,7 @@ def initial_state(model: Classifier, key: Array, inputs: Array) -> tuple[Any, An
     return weights, _adam(0.0).init(weights)
 
 
-@partial(jax.jit, static_argnums=0, donate_argnums=1)
-def run_steps(
+def _run_steps(
     model: Classifier, state: Any, inputs: Array, batches: Array, rates: Array, steps: int
 ) -> tuple[Any, Any]:
     """Take the first `steps` of the batches; a short last block needs no new compilation."""
@@ -76,6 +81,22 @@ def run_steps(
         return optax.apply_updates(weights, updates), moments
 
     return jax.lax.fori_loop(0, steps, step, state)
+
+
+@cache
+def _compiled_steps() -> Callable[..., tuple[Any, Any]]:
+    """XLA's options come and go, so do without them if it refuses one."""
+    try:
+        jax.jit(lambda: 0, compiler_options=CPU_TUNING).lower().compile()
+        options = CPU_TUNING
+    except jax.errors.JaxRuntimeError:
+        options = {}
+    return jax.jit(_run_steps, static_argnums=0, donate_argnums=1, compiler_options=options)
+
+
+@partial(jax.jit, static_argnums=0)
+def _logits(model: Classifier, weights: Any, inputs: Array) -> Any:
+    return model.apply(weights, inputs)
 
 
 def shuffled_blocks(counts: np.ndarray, size: int, seed: int) -> Iterator[np.ndarray]:
@@ -102,6 +123,7 @@ def train(
     weight_seed, order_seed = np.random.SeedSequence(seed).generate_state(2).tolist()
     blocks = shuffled_blocks(counts, block * recipe.batch_size, order_seed)
     hide = None if progress is None else not progress
+    run_steps = _compiled_steps()
     bar = tqdm(total=recipe.steps, desc="training", unit="step", disable=hide, leave=False)
     with jax.enable_x64(False), bar:
         features = jnp.asarray(inputs, jnp.float32)
@@ -113,4 +135,4 @@ def train(
             batches = next(blocks).reshape(block, -1)
             state = run_steps(model, jax.block_until_ready(state), features, batches, rates, steps)
             bar.update(steps)
-        return np.asarray(jax.jit(model.apply)(state[0], features), np.float64)
+        return np.asarray(_logits(model, state[0], features), np.float64)
