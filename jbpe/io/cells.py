@@ -18,6 +18,10 @@ _SPACED = re.compile(r"[+-]?\d{1,3}( \d{3})+([.,]\d+)?")
 _MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|n/?a|<na>|null|#.*[!?]|#n/a", re.IGNORECASE)
 
 
+def _grouped(cell: str, delimiter: str) -> bool:
+    return bool(_THOUSANDS.fullmatch(cell)) and not (delimiter == ";" and ",000" in cell)
+
+
 class Column:
     def __init__(self, block: Block, index: int, name: str, delimiter: str | None) -> None:
         self.cells: Sequence[Any] = block.columns[index]
@@ -66,8 +70,9 @@ class Column:
         values = self.numbers()
         if self.delimiter:
             spellings = set(self.cells)
-            if any(cell.strip().isdigit() for cell in spellings) and (
-                doubtful := {cell for cell in spellings if _THOUSANDS.fullmatch(cell)}
+            # 2.000 is two thousand where semicolons are usual, or beside a plain 850.
+            if (self.delimiter == ";" or any(cell.strip().isdigit() for cell in spellings)) and (
+                doubtful := {cell for cell in spellings if _grouped(cell, self.delimiter)}
             ):
                 cause = "is ambiguous: remove thousands separators from counts"
                 self.require([cell not in doubtful for cell in self.cells], cause)

@@ -17,6 +17,9 @@ WHOLE_LINE = "\0"  # no text holds it
 SAMPLE_LINES = 300
 # A spreadsheet's error value is a lost number, not a comment.
 _COMMENT = re.compile(r"(^|\s)#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!).*|^```.*")
+_UNIT = re.compile(
+    r"|-|[(\[][^\d]*[)\]]|[pnuµμmkMG]?(s|Hz|V|T|A|W|m|rad|rad/s)|deg|°|%|dBm?|counts?|shots?|a\.u\."
+)
 
 
 class Start(NamedTuple):
@@ -30,8 +33,20 @@ def read_table(blocks: Iterator[tuple[int, list[str]]], request: Request) -> Tab
     start = _find_start(lines, request)
     if any(_content(line) for line in lines[: max(start.line - 1, 0)]):
         request.note(f"skipped the lines above the header in row {start.line}")
+    if _has_units_row(lines[start.line : start.line + 2], start.delimiter):
+        start = start._replace(line=start.line + 1)
+        request.note(f"skipped the units in row {start.line}")
     rest = chain([(start.line + 1, lines[start.line :])], blocks)
     return Table(start.header, _blocks(rest, start), start.delimiter)
+
+
+def _has_units_row(lines: list[str], delimiter: str) -> bool:
+    """Is the first line all units, with numbers below it?"""
+    if len(lines) < 2 or not _content(lines[0]):
+        return False
+    units, values = (_cells(_content(line), delimiter) for line in lines)
+    numbers = len(values) > 1 and any(re.search(r"\d", value) for value in values)
+    return numbers and all(map(_UNIT.fullmatch, units))
 
 
 def _content(line: str) -> str:

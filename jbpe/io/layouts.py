@@ -174,10 +174,14 @@ class _Layout:
         if single and records.outcomes and rows > points and part.count.max() == 1:
             keys = np.c_[part.theta, part.setting, part.run, part.outcome]
             suspects = self._numeric_spares() + [i for r, i in self.roles.items() if r == "total"]
-            if suspects and len(np.unique(keys, axis=0)) == rows:
+            every_outcome = self.request.is_scan and rows >= 0.8 * points * len(records.outcomes)
+            if (suspects or (every_outcome and points > 4)) and len(
+                np.unique(keys, axis=0)
+            ) == rows:
+                doubt = f"{header[suspects[0]]!r} may hold" if suspects else "the file may lack its"
                 raise InputError(
-                    f"no outcome repeats, so {header[suspects[0]]!r} may hold counts; name their "
-                    "column with --count-column, or pass --count-column '' if each row is one shot"
+                    f"no outcome repeats, so {doubt} counts; name their column with "
+                    "--count-column, or pass --count-column '' if each row is one shot"
                 )
 
 

@@ -20,6 +20,7 @@ from jbpe.io.store import HEADER
 from jbpe.io.table import Request, Table
 
 _JSON = re.compile(r'\s*(\{|\[\s*[\[{"\d\]-])')
+_AROUND_JSON = re.compile(r"^(#|//|```).*", re.MULTILINE)  # no line of JSON starts so
 
 
 @contextmanager
@@ -44,11 +45,10 @@ def opened(source: Any, request: Request) -> Iterator[Table]:
             return
         pieces = text.pieces(file, head, request)
         first = next(pieces, "")
-        pieces = chain([first], pieces)
-        if _JSON.match(first):
-            yield dictionaries.from_nested(dictionaries.parse(pieces), request)
+        if _JSON.match(bare := _AROUND_JSON.sub("", first)):
+            yield dictionaries.from_nested(dictionaries.parse(chain([bare], pieces)), request)
         else:
-            yield delimited.read_table(text.line_blocks(pieces), request)
+            yield delimited.read_table(text.line_blocks(chain([first], pieces)), request)
 
 
 def _from_object(source: Any, request: Request) -> Table:
