@@ -30,6 +30,6 @@ def within(statement: str, measured: Any, low: float, high: float) -> Claim:
     return Claim(f"{statement} in [{low:g}, {high:g}]", worst, low <= worst <= high)
 
 
-def distance(first: np.ndarray, second: np.ndarray) -> float:
+def distance(first: Any, second: Any) -> float:
     """Total variation between two distributions on one even grid, from any multiple of each."""
     return float(abs(first / first.sum() - second / second.sum()).sum() / 2)

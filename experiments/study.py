@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jbpe.experiments.cache import calibrate_once
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -17,7 +18,6 @@ from jbpe.calibration.methods import find_method
 from jbpe.counts import check_table_size
 from jbpe.errors import InputError, listing, whole_number
 from jbpe.evaluation.sweep import STATISTICS, draw_counts, sweep
-from jbpe.experiments.cache import calibrate_once
 from jbpe.physics import Sensor
 
 Settings = TypeVar("Settings")
@@ -129,7 +129,7 @@ def exact(sensor: Sensor, points: int) -> jbpe.Calibration:
 
 
 def spread_over(sensor: Sensor, count: int) -> np.ndarray:
-    """Test values of θ, even over the range. An irrational offset keeps them off any scan's grid."""
+    """Test values of θ, even over the range. An irrational offset keeps them off any grid."""
     low, high = np.transpose(sensor.ranges)
     shares = (np.arange(count) + 2**-0.5) / count
     if len(low) == 2:

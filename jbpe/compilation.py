@@ -1,4 +1,4 @@
-"""JAX's persistent compilation cache. Commands turn it on; the library leaves JAX's settings alone."""
+"""JAX's persistent compilation cache. Commands turn it on; the library does not."""
 
 import os
 import platform

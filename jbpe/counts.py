@@ -74,6 +74,11 @@ class CalibrationData:
         """Counts as (d, S, K), with S = 1 where there are no settings."""
         return self.counts.reshape(len(self.theta), -1, len(self.outcomes))
 
+    @property
+    def seen(self) -> np.ndarray:
+        """(S, K) whether each outcome came at all."""
+        return self.table.sum(axis=0) > 0
+
     def _with(self, theta: np.ndarray, counts: np.ndarray) -> "CalibrationData":
         return CalibrationData(theta, self.outcomes, counts, self.settings, bins=self.bins)
 

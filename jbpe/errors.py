@@ -73,7 +73,11 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
 
 
 def number_between(name: str, value: Any, low: float, high: float = np.inf) -> float:
-    if not isinstance(value, Real) or not np.isfinite(float(value)) or not low <= value <= high:
+    if (
+        not isinstance(value, Real)
+        or not np.isfinite(float(value))
+        or not low <= float(value) <= high
+    ):
         expected = f"at least {low:g}" if high == np.inf else f"from {low:g} to {high:g}"
         raise InputError(f"{name} must be a finite number, {expected}; got {value!r}")
     return float(value)

@@ -1,4 +1,4 @@
-"""`make bench`, or `make bench ROWS="prior posterior"` for some rows. It prints a Markdown table."""
+"""`make bench`, or `make bench ROWS="prior posterior"` for some rows. It prints Markdown."""
 
 import os
 import platform

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from jbpe.experiments.benchmarks.timing import Row, Timing, apart, once, timed
 
 import jbpe
-from jbpe.experiments.benchmarks.timing import Row, Timing, apart, once, timed
 
 STEPS_PER_EXECUTION = (16, 256)
 
@@ -141,7 +141,7 @@ def sbi_ratio_estimator() -> Timing:
         learner = NRE(BoxUniform(grid[0], grid[-1])).append_simulations(grid[point], mu[outcome])
         with contextlib.redirect_stdout(io.StringIO()):
             seconds = once(lambda: trained.append(learner.train().eval()))
-    # The ratio is P(μ | θ) / P(μ). Normalising it over μ removes some of its error, in sbi's favour.
+    # The ratio is P(μ | θ) / P(μ). Normalising over μ removes some error, in sbi's favour.
     with torch.no_grad():
         logits = np.column_stack([trained[0](grid, m.expand(len(grid), 1)).numpy() for m in mu])
     table = np.exp(logits.astype(float)) * data.counts.sum(axis=0)

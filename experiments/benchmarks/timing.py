@@ -1,4 +1,4 @@
-"""Measure one side of a comparison in a process of its own, so that memory and compiling are its own."""
+"""Measure one side of a comparison in a fresh process, so that its memory and compiling show."""
 
 import multiprocessing
 import resource

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-import jbpe
-from jbpe.errors import InputError
 from jbpe.experiments.claims import Claim, at_most, distance, within
 from jbpe.experiments.drawing import Numbers, angle_axis, look, reference, series
 from jbpe.experiments.study import Study, density, exact, true_theta
+
+import jbpe
+from jbpe.errors import InputError
 from jbpe.physics import fisher_information
 from jbpe.plots import style
 
@@ -83,7 +83,7 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
     theta, truth, sizes = numbers["theta"], numbers["truth"], numbers["training_sizes"]
     bound, variance = 1 / (numbers["m"] * numbers["fisher"]), numbers["variance"]
     with style.page(7.2, 4.8, *paths) as figure:
-        top, bottom = (row.subplots(1, n) for row, n in zip(figure.subfigures(2), (3, 2)))
+        top, bottom = style.rows_of_panels(figure, 3, 2)
         for row, ax in enumerate([top[0], *top]):
             ax.plot(theta, numbers["exact"][row], **look("exact"))
             ax.plot(theta, numbers["network"][row], linestyle="", markersize=2, **look("network"))

@@ -1,12 +1,10 @@
-"""Fig. 5: the network against the histogram on a twisted state, with and without detection noise."""
+"""Fig. 5: network against histogram on a twisted state, with and without detection noise."""
 
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-import jbpe
 from jbpe.experiments.claims import Claim, at_most, distance
 from jbpe.experiments.drawing import Numbers, angle_axis, look, reference, series
 from jbpe.experiments.study import (
@@ -17,6 +15,8 @@ from jbpe.experiments.study import (
     spread_over,
     true_theta,
 )
+
+import jbpe
 from jbpe.physics import Sensor
 from jbpe.plots import style
 

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-import jbpe
-from jbpe.evaluation.sweep import draw_counts
 from jbpe.experiments.claims import Claim, at_most, within
 from jbpe.experiments.drawing import Numbers, coverage_axis, over_theta, ratio_axis, series
 from jbpe.experiments.study import Study, exact, spread_over, with_fixed
+
+import jbpe
+from jbpe.evaluation.sweep import draw_counts
 from jbpe.plots import style
 from jbpe.plots.posterior import joint
 
@@ -61,7 +61,7 @@ def claims(numbers: Numbers) -> list[Claim]:
 def draw(numbers: Numbers, paths: list[Path]) -> None:
     m, error = numbers["m"], numbers["error"]
     with style.page(7.2, 5.4, *paths) as figure:
-        top, bottom = (row.subplots(1, n) for row, n in zip(figure.subfigures(2), (3, 2)))
+        top, bottom = style.rows_of_panels(figure, 3, 2)
         for index, (ax, name) in enumerate(zip(top, METHODS)):
             axes = [numbers[f"{name}_axis{i}"] / np.pi for i in (0, 1)]
             mass, region = numbers[f"{name}_probability"], numbers[f"{name}_region"]

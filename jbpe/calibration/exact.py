@@ -39,4 +39,4 @@ def from_likelihood(
         raise InputError("theta must span less than one period; leave out the end point")
     table = table[np.lexsort(points.T[::-1])].reshape(len(points), -1, len(outcomes))
     fit = Fit(grid, grid.volume, np.moveaxis(table, 0, -1))
-    return assemble("exact", fit, (table > 0).any(axis=0), outcomes=outcomes, settings=settings)
+    return assemble("exact", fit, table.max(axis=0) > 0, outcomes=outcomes, settings=settings)

@@ -39,7 +39,7 @@ def calibrate(
     return assemble(
         method,
         fit(data, periods, seed, progress, **options),
-        seen=data.table.any(axis=0),
+        seen=data.seen,
         outcomes=data.outcomes,
         settings=data.settings,
         bins=data.bins,

@@ -55,7 +55,7 @@ def fit(
         prior += shots.sum() * learned
     # A point listed with no shots is ruled out; a hole in a two-parameter grid is not.
     source = nearest_measured(grid, np.isin(np.arange(len(table)), grid.locate(data.points)[0]))
-    scanned = table.any(axis=(1, 2))[source]
+    scanned = table.sum(axis=(1, 2))[source] > 0
     return Fit(grid, prior[source], likelihood, scanned, notes=tuple(dict.fromkeys(notes)))
 
 

@@ -65,7 +65,7 @@ def _in_words(summary: dict[str, Any]) -> str:
         f"{_numbers(width['best'])} / √m, at θ = {_numbers(width['best_theta'], 7)}."
     )
     lines.append(
-        f"Beyond m ≈ {summary['useful_shots']:,} at one setting, a better scan helps more than shots."
+        f"Beyond m ≈ {summary['useful_shots']:,} at one setting, a better scan helps more."
     )
     for pair in summary["look_alikes"][:8]:
         stretch, twins = (_numbers(pair[key], 7, " to ") for key in ("range", "like"))

@@ -79,7 +79,7 @@ def _describe(
         # For each parameter, the values that the joint region reaches.
         grid = calibration.grid
         mask = posterior.region(level).reshape(grid.shape)
-        shadows = [intervals(grid.along(i), mask.any(axis=1 - i)) for i in (0, 1)]
+        shadows = [intervals(grid.along(i), mask.sum(axis=1 - i) > 0) for i in (0, 1)]
         region = {"intervals": shadows, "covariance": posterior.covariance.tolist()}
     share = posterior.calibration_share
     return {
@@ -112,6 +112,7 @@ def _in_words(result: dict[str, Any]) -> str:
         share = float(np.mean(result["calibration_share"]))
         advice = "a better scan" if share > 0.5 else "more shots"
         lines.append(
-            f"  variance: {1 - share:.0%} shot noise, {share:.0%} calibration; {advice} would help most"
+            f"  variance: {1 - share:.0%} shot noise, {share:.0%} calibration; "
+            f"{advice} would help most"
         )
     return "\n".join(lines + [f"  warning: {warning}" for warning in result["warnings"]])

@@ -15,9 +15,9 @@ COMMANDS = (simulate, calibrate, estimate, check, run, gather)
 
 
 class Parser(argparse.ArgumentParser):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, **kwargs: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
-        super().__init__(*args, allow_abbrev=False, **kwargs)
+        super().__init__(allow_abbrev=False, **kwargs)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # -1e-9 is a value, not a flag
 
     def error(self, message: str) -> NoReturn:

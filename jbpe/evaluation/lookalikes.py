@@ -32,7 +32,7 @@ def probe(calibration: Calibration) -> Probes:
     ambiguous, shots = np.array(pieces) > 1, SHOTS * len(calibration.seen)
     if calibration.parameters == 1:
         return Probes(shots, grid.points[cells], ambiguous, posterior.intervals())
-    ridges = [on_ridge(calibration, n.sum(axis=1), cell) for n, cell in zip(counts, cells)]
+    ridges = [on_ridge(calibration, n.sum(axis=1), int(cell)) for n, cell in zip(counts, cells)]
     return Probes(shots, grid.points[cells], ambiguous | ridges, [])
 
 

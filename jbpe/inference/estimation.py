@@ -44,7 +44,7 @@ def require_calibration(calibration: Any) -> None:
 
 def require_mostly_seen(calibration: Calibration, unseen: int, shots: int) -> None:
     if 2 * unseen > shots:
-        known = [o for o, seen in zip(calibration.outcomes, calibration.seen.any(0)) if seen]
+        known = [o for o, seen in zip(calibration.outcomes, calibration.seen.sum(0)) if seen]
         raise InputError(
             f"{unseen} of {shots} shots have an outcome never seen in calibration; "
             f"the known outcomes are {listing(known, 20)}"

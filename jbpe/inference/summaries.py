@@ -18,7 +18,7 @@ def normalise(tables: Tables, log: Float[Array, "*batch n"]) -> Float[Array, "*b
 
 def _offsets(tables: Tables, centre: Array) -> Array:
     """Grid points relative to each centre: (batch, parameters, n)."""
-    step = tables.points - centre[..., None]
+    step = jnp.asarray(tables.points) - centre[..., None]
     if tables.periods is None:
         return step
     period = jnp.asarray(tables.periods)[:, None]

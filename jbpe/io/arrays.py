@@ -46,10 +46,10 @@ def from_arrays(given: Mapping[Any, Any], request: Request) -> Table:
                 keys[role] = array.ravel()
     others = [n for n in arrays if n not in (roles.get(role) for role in (*keys, "theta"))]
     grids = [name for name in others if arrays[name].ndim > 1]
-    if not keys and not grids and len(lists := [n for n in others if arrays[n].ndim]) == 1:
-        if roles.keys() <= {"outcome", "total"}:
-            request.columns = {}
-            return from_columns(["outcome"], [arrays[lists[0]]], "entry")
+    lists = [name for name in others if arrays[name].ndim]
+    if not keys and not grids and len(lists) == 1 and roles.keys() <= {"outcome", "total"}:
+        request.columns = {}
+        return from_columns(["outcome"], [arrays[lists[0]]], "entry")
     if not grids:
         lengths = {name: len(array) for name, array in arrays.items() if array.ndim == 1}
         if len({lengths[name] for name in roles.values() if name in lengths}) > 1:
@@ -71,7 +71,7 @@ def from_arrays(given: Mapping[Any, Any], request: Request) -> Table:
 def _tidy(given: Mapping[Any, Any]) -> dict[str, np.ndarray]:
     """Arrays by their last name where that is unique, without axes of length one."""
     last = [str(name).rsplit("/", 1)[-1] for name in given]
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for short, (name, value) in zip(last, given.items()):
         try:
             array = np.asarray(value)

@@ -80,7 +80,8 @@ def _find_start(lines: list[str], request: Request) -> Start:
     texts = {i: _content(lines[i]) for i in rows}
     # numpy.savetxt writes its header as a comment.
     commented = {i: lines[i].lstrip("# ") for i in range(max(0, rows[0] - 5), rows[0])}
-    candidates, tables = [], []
+    candidates: list[tuple[tuple[int, ...], Start]] = []
+    tables = []
     for preference, delimiter in enumerate(DELIMITERS):
         split = {i: _cells(text, delimiter) for i, text in (commented | texts).items()}
         width, agreeing = Counter(len(split[i]) for i in rows[-20:][::-1]).most_common(1)[0]

@@ -23,7 +23,7 @@ class Part(NamedTuple):
     setting: np.ndarray
     run: np.ndarray
     outcome: np.ndarray  # an index, or the value itself where outcomes are binned
-    count: np.ndarray
+    shots: np.ndarray
 
 
 @dataclass
@@ -81,9 +81,9 @@ class _Layout:
                 self.amount = None
             kind = f"one row a {self.amount or 'shot'}"
         elif self.amount and request.wide is None:
-            if self.amount == "count" and (self.spare or not self.has_total):
-                if "count" not in request.columns or not self.has_total:
-                    raise missing("outcome", table.header)
+            doubtful = self.spare and "count" not in request.columns
+            if self.amount == "count" and (doubtful or not self.has_total):
+                raise missing("outcome", table.header)
             kind = f"{self.amount} of outcome 1 against {-1 if self.amount == 'expectation' else 0}"
         else:
             self.wide, self.amount = self._wide_columns(), None
@@ -141,7 +141,7 @@ class _Layout:
         """Each outcome, or the column of outcomes, with its counts."""
         if "outcome" in column and not self.wide and self.amount != "probability":
             return [(column["outcome"], column["count"].counts() if self.amount else 1)]
-        total = column["total"].counts() if "total" in column else self.request.total
+        total: Any = column["total"].counts() if "total" in column else self.request.total
         if self.wide:
             cells = [self._column(block, index) for index in self.wide]
             shares = self.has_total and max(cell.numbers().max() for cell in cells) <= 1
@@ -171,7 +171,7 @@ class _Layout:
                 error = missing("outcome", header)
                 raise InputError(f"{error}, or pass --wide if each column counts one outcome")
         single = not (self.wide or self.amount or "count" in self.request.columns)
-        if single and records.outcomes and rows > points and part.count.max() == 1:
+        if single and records.outcomes and rows > points and part.shots.max() == 1:
             keys = np.c_[part.theta, part.setting, part.run, part.outcome]
             suspects = self._numeric_spares() + [i for r, i in self.roles.items() if r == "total"]
             every_outcome = self.request.is_scan and rows >= 0.8 * points * len(records.outcomes)

@@ -47,9 +47,9 @@ def read_scan(source: Any, request: Request, bins: int | None) -> CalibrationDat
 
 def _bin(records: Records, bins: int) -> np.ndarray:
     """Replace values by the index of their bin, and label each bin by its centre."""
-    stride = 1 + sum(len(part.count) for part in records.parts) // 2_000_000
+    stride = 1 + sum(len(part.shots) for part in records.parts) // 2_000_000
     values = np.concatenate([part.outcome[::stride] for part in records.parts])
-    counts = np.concatenate([part.count[::stride] for part in records.parts])
+    counts = np.concatenate([part.shots[::stride] for part in records.parts])
     if not counts.any():
         raise InputError("the scan holds no shots")
     low, high = np.quantile(values, [TAIL, 1 - TAIL], weights=counts, method="inverted_cdf")
@@ -80,7 +80,7 @@ def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
     while records.parts:
         part = records.parts.pop()
         cells = np.searchsorted(points, _key(part)), layer[part.setting], column[part.outcome]
-        np.add.at(counts, cells, part.count)
+        np.add.at(counts, cells, part.shots)
     theta = np.column_stack([points.real, points.imag]) if np.iscomplexobj(points) else points
     if records.settings:
         return CalibrationData(theta, outcomes, counts, settings, bins=edges)
@@ -89,7 +89,7 @@ def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
 
 def _require_repeats(records: Records) -> None:
     size = len(records.outcomes)
-    totals = sum(np.bincount(part.outcome, part.count, size) for part in records.parts)
+    totals = sum(np.bincount(part.outcome, part.shots, size) for part in records.parts)
     shots, single = np.sum(totals), np.sum(totals <= 2)
     if size > 20 and single > 0.1 * shots and labels.values(list(records.outcomes)) is not None:
         raise InputError(

@@ -51,7 +51,7 @@ def read_runs(source: Any, calibration: Calibration, request: Request) -> dict[A
             shape = (len(runs), len(settings), len(outcomes))
             flat = np.ravel_multi_index((part.run, part.setting, codes), shape)
             cells, index = np.unique(flat, return_inverse=True)
-            sums = np.bincount(index, part.count).astype(np.int64).tolist()
+            sums = np.bincount(index, part.shots).astype(np.int64).tolist()
             for run, setting, outcome, count in zip(*np.unravel_index(cells, shape), sums):
                 found[runs[run]].setdefault(settings[setting], Counter())[outcomes[outcome]] += (
                     count
@@ -60,7 +60,7 @@ def read_runs(source: Any, calibration: Calibration, request: Request) -> dict[A
 
 
 def _require_shots(records: Records, calibration: Calibration) -> None:
-    if not any(part.count.any() for part in records.parts):
+    if not any(part.shots.any() for part in records.parts):
         raise InputError("it holds no shots")
     first = records.parts[0].theta[0]
     if not records.runs and any((part.theta != first).any() for part in records.parts):

@@ -25,7 +25,7 @@ ROLES = {
 
 
 class Block(NamedTuple):
-    columns: Sequence[Sequence[Any]]
+    columns: Sequence[Any]  # each a sequence or an array of cells
     repeats: np.ndarray  # how often each row stands in the file
     place: Callable[[int], str]  # where a row is, for a message
 

@@ -12,7 +12,8 @@ from jbpe.plots import style
 
 def draw_calibration(data: CalibrationData, calibration: Calibration, path: Any) -> None:
     with style.page(7, 5.5, path) as figure:
-        _fit_and_residuals(*figure.subplots(2, height_ratios=[2, 1]), data, calibration)
+        top, bottom = figure.subplots(2, height_ratios=[2, 1])
+        _fit_and_residuals(top, bottom, data, calibration)
 
 
 def draw_check(report: Report, path: Any) -> None:

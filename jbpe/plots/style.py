@@ -67,9 +67,14 @@ def letter(axes: Any) -> None:
         ax.set_title(f"({name}) {ax.get_title('left')}")
 
 
+def rows_of_panels(figure: Figure, *counts: int) -> list[Any]:
+    rows: Any = figure.subfigures(len(counts))
+    return [row.subplots(1, count) for row, count in zip(rows, counts)]
+
+
 def legend_below(figure: Figure, *axes: Any, columns: int = 6) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in axes:
         handles, names = ax.get_legend_handles_labels()
         entries |= dict(zip(names, handles))
-    figure.legend(entries.values(), list(entries), loc="outside lower center", ncols=columns)
+    figure.legend([*entries.values()], [*entries], loc="outside lower center", ncols=columns)

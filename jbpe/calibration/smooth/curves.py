@@ -1,6 +1,6 @@
 """The likelihood at one setting and its error, on a grid."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,7 +68,7 @@ def on_grid(learned: Learned, axes: list[np.ndarray]) -> Curves:
 def _average(responses: list[tuple[float, Response]], axes: list[np.ndarray]) -> list[np.ndarray]:
     """As `evaluate`, over several fits. Their disagreement counts as error."""
     fits = [(weight, evaluate(response, axes)) for weight, response in responses]
-    mean = [sum(weight * fit[part] for weight, fit in fits) for part in range(4)]
+    mean: list[Any] = [sum(weight * fit[part] for weight, fit in fits) for part in range(4)]
     centre = np.arcsin(np.sqrt(np.minimum(mean[0], 1)))
     for weight, (p, *_) in fits:
         mean[2] += weight * 4 * (np.arcsin(np.sqrt(p)) - centre) ** 2

@@ -37,7 +37,7 @@ def probability(latent: Any, softness: Any) -> tuple[Any, Any]:
 
 def average(latent: np.ndarray, blur: np.ndarray, softness: Any) -> tuple[np.ndarray, np.ndarray]:
     """p and p', averaged over a Gaussian latent value of standard deviation `blur`."""
-    total = sum(
+    total: Any = sum(
         w * np.array(probability(latent + z * blur, softness)) for z, w in zip(NODES, WEIGHTS)
     )
     return total[0].clip(0, 1), total[1]

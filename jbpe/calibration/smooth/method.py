@@ -1,4 +1,4 @@
-"""The smooth method: a Gaussian process for each outcome, with its own error. See docs/smooth.md."""
+"""A Gaussian process for each outcome, with its own error. See docs/smooth.md."""
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -24,7 +24,7 @@ def fit(data: CalibrationData, periods: tuple[float, ...], seed: int, progress: 
     points = data.points[data.table.any(axis=(1, 2))]
     low, wraps = points.min(axis=0), np.array(periods) > 0
     span = np.where(wraps, periods, np.ptp(points, axis=0))
-    seen = data.table.any(axis=0)
+    seen = data.seen
     scans = [
         prepare((data.points - low) / span, counts[:, known], wraps)
         for counts, known in zip(np.moveaxis(data.table, 1, 0), seen)

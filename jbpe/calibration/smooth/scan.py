@@ -17,7 +17,7 @@ class Scan(NamedTuple):
 
     @property
     def measured(self) -> np.ndarray:
-        return self.counts.any(axis=1)
+        return self.counts.sum(axis=1) > 0
 
 
 def prepare(points: np.ndarray, counts: np.ndarray, wraps: np.ndarray) -> Scan:
