@@ -102,7 +102,13 @@ def even_grid(points: np.ndarray, sizes: tuple[int, ...], periods: tuple[float, 
 def tabulate(
     points: np.ndarray, table: np.ndarray, periods: tuple[float, ...], most: int
 ) -> tuple[Grid, np.ndarray]:
-    """A scan on its own grid; scattered points, or more than `most`, are pooled into cells."""
+    """A scan on its own grid; scattered points, or more than `most`, are pooled into cells.
+
+    So are many points of a shot or two each, which have no frequencies of their own.
+    """
+    shots = table.sum() / table.shape[1]
+    if len(points) > 100 and shots < 3 * len(points):
+        most = min(most, int(shots ** (2 / 3)))
     grid = Grid(tuple(np.unique(x) for x in points.T), periods)
     if np.prod(grid.shape, dtype=float) > min(2 * len(points), most):
         side = max(2, int(min(len(points) / 4, most) ** (1 / len(periods))))

@@ -14,9 +14,9 @@ def shape_warnings(calibration: Calibration, mass: np.ndarray) -> list[str]:
     # A Gaussian whose σ is one cell puts 0.4 in the middle one.
     if any(m.max() > max(0.4, 1.5 / len(m)) for m in marginals):
         found.append("the posterior is narrower than the grid, which now limits the estimate")
-    if any(
-        _piles_up(m / width) for m, width, p in zip(marginals, grid.widths, grid.periods) if not p
-    ):
+    scanned = np.argwhere(calibration.scanned.reshape(grid.shape))
+    along = zip(marginals, grid.widths, scanned.min(axis=0), scanned.max(axis=0), grid.periods)
+    if any(_piles_up((m / w)[low : high + 1]) for m, w, low, high, period in along if not period):
         found.append("the posterior piles up at the edge of the range; θ may lie outside the scan")
     region = regions.highest_density(mass, grid.volume, 0.95)
     peaks = int((regions.piece_masses(grid, region, mass) >= 0.01).sum())
@@ -28,7 +28,7 @@ def shape_warnings(calibration: Calibration, mass: np.ndarray) -> list[str]:
 
 
 def _piles_up(density: np.ndarray) -> bool:
-    ends = density[np.flatnonzero(density)[[0, -1]]]
+    ends = density[[0, -1]]
     return bool(ends.max() > max(0.5 * density.max(), 1.5 * density.mean()))
 
 

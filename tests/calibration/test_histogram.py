@@ -20,3 +20,9 @@ def test_empty_cells_and_negative_dips_are_floored():
     padded = jbpe.calibrate(data, "histogram", pseudocount=0.5).likelihood[:, 0]
     assert padded[0] == pytest.approx(0.05)
     assert padded.min() > 0.01
+
+
+def test_points_of_one_shot_are_pooled(rng, simulate, fringe):
+    calibration = jbpe.calibrate(simulate(fringe, rng.uniform(0, np.pi, 20_000), 1), "histogram")
+    assert jbpe.estimate(calibration, [50, 50]).mean == pytest.approx(np.pi / 2, abs=0.1)
+    assert jbpe.estimate(calibration, [50, 50]).std < 0.3

@@ -99,6 +99,18 @@ def test_a_coarse_scan_gives_a_wide_answer_and_a_reason(rng, simulate):
     assert "too coarse" in " ".join(posterior.warnings[15])
 
 
+def test_logarithmic_scans_work_or_say_why_not(simulate):
+    def decay(theta):
+        return binary(0.05 + 0.9 * np.exp(-theta))
+
+    usual, extreme = (
+        jbpe.calibrate(simulate(decay, np.geomspace(1 / top, top, 50), 1000)) for top in (10, 1e3)
+    )
+    posterior = jbpe.estimate(usual, [619, 381])
+    assert (posterior.mean, posterior.warnings) == (pytest.approx(1, abs=0.05), [])
+    assert "log θ" in jbpe.estimate(extreme, [619, 381]).warnings[-1]
+
+
 def test_a_phase_that_wraps(simulate):
     def ports(theta):
         return (1 + 0.9 * np.cos(theta[:, None] + 2 * np.pi / 3 * np.arange(3))) / 3

@@ -68,7 +68,7 @@ def test_two_peaks_give_two_intervals(fringe):
 
 
 @pytest.mark.parametrize(
-    ("counts", "phrase"), [([10**8, 10**8], "narrower than the grid"), ([0, 30], "edge")]
+    ("counts", "phrase"), [([10**12, 10**12], "narrower than the grid"), ([0, 30], "edge")]
 )
 def test_warnings_of_shape(coin, counts, phrase):
     (warning,) = jbpe.estimate(coin, counts).warnings

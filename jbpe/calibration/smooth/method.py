@@ -13,6 +13,7 @@ from jbpe.grid import Grid, even_grid
 from jbpe.precision import in_float64
 
 GRID_SIZES = {1: (1024, 16384), 2: (64, 256)}  # fewest and most points along an axis
+CROWDED = 0.004  # of the range; a logarithmic scan reaches this at five decades
 UNRESOLVED = 0.01  # a c at which p = 1/2 is uncertain by 0.05
 
 
@@ -55,7 +56,19 @@ def fit(data: CalibrationData, periods: tuple[float, ...], seed: int, progress: 
     unresolved = (overall > UNRESOLVED) & (overall * typical > 3)
     details = {"fits": [_describe(each) for each in learned]}
     uncertainty = Uncertainty(overall, by_outcome, unresolved)
-    return Fit(grid, grid.volume, likelihood, uncertainty=uncertainty, details=details)
+    notes = _crowding((points - low) / span)
+    return Fit(grid, grid.volume, likelihood, None, uncertainty, notes, details)
+
+
+def _crowding(points: np.ndarray) -> tuple[str, ...]:
+    for values in map(np.unique, points.T):
+        half = len(values) // 2
+        if half > 2 and (values[half:] - values[:-half]).min() < CROWDED:
+            return (
+                f"half of the scan lies within {CROWDED:.1%} of its range, which the fit may not "
+                "resolve; narrow the range, or calibrate against log θ",
+            )
+    return ()
 
 
 def _describe(learned: Learned) -> dict[str, object]:
