@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 from jbpe.experiments.benchmarks.timing import Row, Timing, apart, timed
 
 import jbpe
@@ -98,13 +99,14 @@ def probabilities(by_qutip: bool) -> Timing:
     def work() -> np.ndarray:
         return abs(np.array([((-1j * t * j_y).expm() * ket).full()[::-1, 0] for t in some])) ** 2
 
-    np.testing.assert_allclose(work(), jbpe.physics.probabilities(state, some), atol=1e-10)
-    return timed(work, 3, PLAIN_ANGLES / POINTS)
+    with threadpool_limits(1):  # QuTiP at its best: more threads fight over so small a matrix
+        np.testing.assert_allclose(work(), jbpe.physics.probabilities(state, some), atol=1e-10)
+        return timed(work, 5, PLAIN_ANGLES / POINTS)
 
 
 def probability_rows() -> Iterator[Row]:
     ours, theirs = apart(probabilities, False), apart(probabilities, True)
-    yield Row("probabilities, N=50, 2000 angles", ours, "QuTiP", theirs, 500)
+    yield Row("probabilities, N=50, 2000 angles", ours, "QuTiP, one thread", theirs, 500)
 
 
 def feedback(earlier_shots: int, drift: float) -> Timing:

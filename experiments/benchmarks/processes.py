@@ -17,7 +17,7 @@ FIGURES = (
 
 
 def _python(folder: str, *arguments: str) -> None:
-    environment = os.environ | {"XDG_CACHE_HOME": folder}
+    environment = os.environ | {"XDG_CACHE_HOME": f"{folder}/cache"}
     command = [sys.executable, *arguments]
     subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
 

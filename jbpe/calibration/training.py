@@ -1,7 +1,7 @@
 """The paper's classifier from one outcome to a softmax over θ, and its mini-batch training."""
 
-from collections.abc import Callable, Iterator
-from functools import cache, partial
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -11,6 +11,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 from tqdm import tqdm
+
+from jbpe.compilation import tuned_jit
 
 SHOTS_PER_CALL = 2**20
 STEPS_PER_CALL = 1024
@@ -69,7 +71,8 @@ def initial_state(model: Classifier, key: Array, inputs: Array) -> tuple[Any, An
     return weights, _adam(0.0).init(weights)
 
 
-def _run_steps(
+@tuned_jit(CPU_TUNING, static_argnums=0, donate_argnums=1)
+def run_steps(
     model: Classifier, state: Any, inputs: Array, batches: Array, rates: Array, steps: int
 ) -> tuple[Any, Any]:
     """Take the first `steps` of the batches; a short last block needs no new compilation."""
@@ -81,17 +84,6 @@ def _run_steps(
         return optax.apply_updates(weights, updates), moments
 
     return jax.lax.fori_loop(0, steps, step, state)
-
-
-@cache
-def _compiled_steps() -> Callable[..., tuple[Any, Any]]:
-    """XLA's options come and go, so do without them if it refuses one."""
-    try:
-        jax.jit(lambda: 0, compiler_options=CPU_TUNING).lower().compile()
-        options = CPU_TUNING
-    except jax.errors.JaxRuntimeError:
-        options = {}
-    return jax.jit(_run_steps, static_argnums=0, donate_argnums=1, compiler_options=options)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -123,7 +115,6 @@ def train(
     weight_seed, order_seed = np.random.SeedSequence(seed).generate_state(2).tolist()
     blocks = shuffled_blocks(counts, block * recipe.batch_size, order_seed)
     hide = None if progress is None else not progress
-    run_steps = _compiled_steps()
     bar = tqdm(total=recipe.steps, desc="training", unit="step", disable=hide, leave=False)
     with jax.enable_x64(False), bar:
         features = jnp.asarray(inputs, jnp.float32)

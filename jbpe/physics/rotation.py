@@ -57,24 +57,23 @@ def probabilities(state: ArrayLike, theta: ArrayLike) -> Float[Array, "... K"]:
     return rotate(state, jnp.asarray(theta, jnp.float64), *eigenbasis(len(state) - 1))
 
 
-def _harmonics(theta: Array, count: int) -> tuple[Array, Array]:
-    """cos kθ and sin kθ for k < count, by angle addition: sines cost more than all the rest."""
-    side = int(np.ceil(np.sqrt(count)))
-    angles = theta[..., None] * np.r_[np.arange(side), side * np.arange(side)]
-    cos, sin = jax.lax.optimization_barrier((jnp.cos(angles), jnp.sin(angles)))
-    fine, coarse = np.s_[..., None, :side], np.s_[..., side:, None]
-    shape = (*theta.shape, side**2)
-    return (
-        (cos[coarse] * cos[fine] - sin[coarse] * sin[fine]).reshape(shape)[..., :count],
-        (sin[coarse] * cos[fine] + cos[coarse] * sin[fine]).reshape(shape)[..., :count],
-    )
+def _fourier_sum(theta: Array, terms: Array) -> Array:
+    """Re Σ_k exp(-i k θ) terms[k], as (columns, ...). Repeated turning is cheaper than sines."""
+    cos, sin = jnp.cos(theta), jnp.sin(theta)
+
+    def turn(wave: Array, _: None) -> tuple[Array, Array]:
+        return jnp.stack([wave[0] * cos - wave[1] * sin, wave[1] * cos + wave[0] * sin]), wave
+
+    first = jnp.stack([jnp.ones_like(theta), jnp.zeros_like(theta)])
+    waves = jax.lax.scan(turn, first, length=len(terms))[1]
+    return jnp.tensordot(jnp.stack([terms.real.T, terms.imag.T], axis=-1), waves, 2)
 
 
 @jax.jit
 def _pure(state: Array, theta: Array, vectors: Array, phases: Array) -> Array:
     terms = ((phases.conj() * state) @ vectors)[:, None] * vectors.T
-    cos, sin = _harmonics(theta, len(state))
-    return (cos @ terms.real + sin @ terms.imag) ** 2 + (cos @ terms.imag - sin @ terms.real) ** 2
+    real, imaginary = jnp.split(_fourier_sum(theta, jnp.hstack([terms, -1j * terms])), 2)
+    return _as_table(real**2 + imaginary**2)
 
 
 @jax.jit
@@ -87,8 +86,9 @@ def _mixed(state: Array, theta: Array, vectors: Array, phases: Array) -> Array:
         coherence = jnp.diagonal(jnp.roll(turned, -gap, axis=0)) * (index + gap < len(state))
         return (vectors * jnp.roll(vectors, -gap, axis=1)) @ coherence * jnp.where(gap, 2, 1)
 
-    terms = jax.lax.map(harmonic, index)
-    cos, sin = _harmonics(theta, len(state))
-    total = cos @ terms.real + sin @ terms.imag
-    # Rounding can dip below zero; lift the value and leave the derivatives alone.
-    return total - jax.lax.stop_gradient(jnp.minimum(total, 0))
+    return _as_table(_fourier_sum(theta, jax.lax.map(harmonic, index)))
+
+
+def _as_table(p: Array) -> Array:
+    """Outcomes last. Rounding can leave 0 to 1; mend the value and leave the derivatives alone."""
+    return jnp.moveaxis(p - jax.lax.stop_gradient(p - p.clip(0, 1)), 0, -1)

@@ -1,5 +1,7 @@
 """Newton's method for the most probable latent function, and the Gaussian around it."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +11,10 @@ from jaxtyping import Array, Float
 
 from jbpe.calibration.smooth import link
 from jbpe.calibration.smooth.basis import Design
+from jbpe.compilation import tuned_jit
+from jbpe.precision import in_float64
 
-OUTCOMES_PER_CALL = 12
+MOST_THREADS = 8  # one outcome is too small for XLA to spread over cores
 MOST_STEPS = 50
 TOLERANCE = 0.02  # in the log-posterior
 
@@ -46,6 +50,7 @@ class _Search(NamedTuple):
     factor: Any
 
 
+@tuned_jit({"xla_cpu_use_fusion_emitters": False})  # it compiles in half the time
 def _find_mode(design: Design, problem: Problem, start: Float[Array, " d"]) -> Mode:
     scale, softness = jnp.sqrt(problem.prior_variance), problem.softness
     identity, nodes = jnp.eye(len(scale)), link.NODES[:, None] * problem.blur
@@ -103,17 +108,12 @@ def _find_mode(design: Design, problem: Problem, start: Float[Array, " d"]) -> M
     )
 
 
-@jax.jit
-def _find_modes(design: Design, problems: Problem, starts: Float[Array, "K d"]) -> Mode:
-    return jax.lax.map(lambda pair: _find_mode(design, *pair), (problems, starts))
-
-
 def find_modes(design: Design, problems: Problem, starts: np.ndarray) -> Mode:
-    """Fit every outcome from a guess at its latent function, in groups that share a compilation."""
-    total = len(starts)
-    group = min(total, OUTCOMES_PER_CALL)
-    parts = []
-    for first in range(0, total, group):
-        rows = np.minimum(np.arange(first, first + group), total - 1)
-        parts.append(_find_modes(design, Problem(*(a[rows] for a in problems)), starts[rows]))
-    return Mode(*(np.concatenate(arrays)[:total] for arrays in zip(*parts)))
+    """Fit each outcome from a guess at its latent function. All share one compilation."""
+
+    @in_float64
+    def fit(start: np.ndarray, *problem: np.ndarray) -> Mode:
+        return jax.block_until_ready(_find_mode(design, Problem(*problem), start))
+
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
+        return Mode(*map(np.array, zip(*pool.map(fit, starts, *problems))))
