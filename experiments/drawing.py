@@ -50,11 +50,12 @@ def coverage_axis(ax: Any) -> None:
 
 
 def ratio_axis(ax: Any) -> None:
-    """A logarithmic axis whose ticks read as plain numbers."""
+    """A logarithmic axis whose ticks read as plain numbers, where they are few."""
     ax.set(yscale="log", ylabel="squared error / exact likelihood's")
     low, high = ax.get_ylim()
-    multiples = [1, 2, 5] if high < 300 * low else [1]
-    ticks = np.outer(10.0 ** np.arange(-2, 12), multiples).ravel()
+    if high > 300 * low:
+        return
+    ticks = np.outer(10.0 ** np.arange(-2, 4), [1, 2, 3, 5]).ravel()
     ax.set_yticks(ticks := ticks[(low <= ticks) & (ticks <= high)], [f"{t:g}" for t in ticks])
     ax.yaxis.set_minor_formatter(NullFormatter())
 
