@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 from jbpe.experiments.benchmarks.timing import Row, Timing, apart, once, timed
 
 import jbpe
@@ -141,10 +142,10 @@ def sbi_ratio_estimator() -> Timing:
         learner = NRE(BoxUniform(grid[0], grid[-1])).append_simulations(grid[point], mu[outcome])
         with contextlib.redirect_stdout(io.StringIO()):
             seconds = once(lambda: trained.append(learner.train().eval()))
-    # The ratio is P(μ | θ) / P(μ). Normalising over μ removes some error, in sbi's favour.
+    # The logits give P(θ | μ) up to a factor for each μ; Bayes' rule then gives P(μ | θ).
     with torch.no_grad():
         logits = np.column_stack([trained[0](grid, m.expand(len(grid), 1)).numpy() for m in mu])
-    table = np.exp(logits.astype(float)) * data.counts.sum(axis=0)
+    table = softmax(logits.astype(float), axis=0) * data.counts.sum(axis=0)
     learned = jbpe.from_likelihood(data.theta, data.outcomes, table / table.sum(1, keepdims=True))
     return Timing(seconds, note=_accuracy(learned))
 

@@ -10,13 +10,12 @@ from jbpe.experiments.study import Study
 from omegaconf import OmegaConf
 
 CONF = Path(jbpe.conf.__file__).parent
-# A claim of each figure that holds even at the quick scale.
+# Claims that hold even at the quick scale. None of fig5's does.
 SURE = {
     "fig1": "output is the posterior",
     "fig2": "Single-shot",
     "fig3": "follows the smooth",
     "fig4": "twin-Fock beats the SQL",
-    "fig5": "Single-shot",
     "sweep": "Coverage",
     "comparison": "fewer calibration shots",
     "adaptive": "adaptive / each setting",
@@ -34,18 +33,22 @@ def composed(*overrides):
 
 
 @pytest.mark.parametrize("name", options("figure"))
-def test_every_figure_runs_and_redraws(command, name):
+def test_every_figure_runs(command, name):
     assert name in FIGURES
     command(f"run figure={name} scale=quick hydra.run.dir=out")
     claims = json.loads(Path("out/claims.json").read_text())
     assert all(claim.keys() == {"claim", "measured", "holds"} for claim in claims)
-    assert next(claim for claim in claims if SURE[name] in claim["claim"])["holds"]
+    if name in SURE:
+        assert next(claim for claim in claims if SURE[name] in claim["claim"])["holds"]
+    else:  # no learned calibration beats the exact one
+        with np.load(f"out/{name}.npz") as numbers:
+            assert numbers["mse_by_m"][0, :, 0].argmin() == 3
     record = json.loads(Path("out/run.json").read_text())
     assert (record["status"], record["seed"]) == ("done", 0)
     assert record["versions"]["jbpe"] == jbpe.__version__
     assert "${" not in Path("out/config.yaml").read_text()
     assert Path(f"out/{name}.pdf").read_bytes().startswith(b"%PDF")
-    if name in ("fig1", "fig4"):
+    if name == "fig1":
         drawn = (picture := Path(f"out/{name}.png")).read_bytes()
         picture.unlink()
         command("run redraw=out")

@@ -40,7 +40,8 @@ def test_a_multirun_with_a_failing_job_is_gathered(command, launcher):
     assert "never started sensor.particles=3" in command("gather all", status=1).out
 
 
-def test_the_seed_decides_the_numbers(command):
+def test_the_seed_decides_the_numbers(command, monkeypatch):
+    monkeypatch.setattr("jbpe.experiments.figures.sweep.draw", lambda *_: None)
     found = []
     for index, seed in enumerate([1, 1, 2]):
         command(f"{SMALL} seed={seed} cache=null hydra.run.dir={index}")
