@@ -38,7 +38,9 @@ def execute(options: Namespace) -> None:
         data, options.method or list(METHODS), options.seed, shared.period(options, data)
     )
     summary = summarise(report) | {"layout": notes}
-    print(json.dumps(summary, allow_nan=False) if options.json else _in_words(summary))
+    # Enough to place θ within the scan, even one far from zero.
+    digits = 4 + int(max(0, np.log10(abs(data.points).max(0) / np.ptp(data.points, 0)).max()))
+    print(json.dumps(summary, allow_nan=False) if options.json else _in_words(summary, digits))
     if options.plot:
         from jbpe.plots.calibration import draw_check
 
@@ -49,7 +51,7 @@ def _numbers(values: Any, digits: int = 3, between: str = ", ") -> str:
     return between.join(f"{value:.{digits}g}" for value in np.ravel(values))
 
 
-def _in_words(summary: dict[str, Any]) -> str:
+def _in_words(summary: dict[str, Any], digits: int) -> str:
     lines = [f"Read {summary['scan']}", f"  layout: {'; '.join(summary['layout'])}", ""]
     lines += [summary["verdict"], "", "Left-out points   median error     in the 95% region"]
     for method, row in summary["holdout"].items():
@@ -62,13 +64,13 @@ def _in_words(summary: dict[str, Any]) -> str:
     width = summary["sensitivity"]
     lines.append(
         f"m shots give an error of {_numbers(width['median'])} / √m; at best "
-        f"{_numbers(width['best'])} / √m, at θ = {_numbers(width['best_theta'], 7)}."
+        f"{_numbers(width['best'])} / √m, at θ = {_numbers(width['best_theta'], digits)}."
     )
     lines.append(
         f"Beyond m ≈ {summary['useful_shots']:,} at one setting, a better scan helps more."
     )
     for pair in summary["look_alikes"][:8]:
-        stretch, twins = (_numbers(pair[key], 7, " to ") for key in ("range", "like"))
+        stretch, twins = (_numbers(pair[key], digits, " to ") for key in ("range", "like"))
         lines.append(f"θ from {stretch} looks like other θ within {twins}.")
     if len(summary["look_alikes"]) > 8:
         lines.append(f"--json lists all {len(summary['look_alikes'])} such ranges.")
