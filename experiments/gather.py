@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from jbpe.experiments.drawing import Numbers
-from jbpe.experiments.figures import sweep
-from jbpe.experiments.job import RECORD, read_numbers
 from omegaconf import OmegaConf
 
 from jbpe.errors import InputError
+from jbpe.experiments.drawing import Numbers
+from jbpe.experiments.figures import sweep
+from jbpe.experiments.job import RECORD, read_numbers
 from jbpe.io.atomic import write_text
 from jbpe.plots import style
 

@@ -8,15 +8,15 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import jbpe.conf  # a worker process needs its resolver too
 import numpy as np
 from hydra.core.hydra_config import HydraConfig
-from jbpe.experiments.figures import FIGURES
 from omegaconf import DictConfig, OmegaConf
 
 import jbpe
+import jbpe.conf  # a worker process needs its resolver too
 from jbpe.compilation import keep_compiled_code
 from jbpe.errors import InputError, listing, naming
+from jbpe.experiments.figures import FIGURES
 from jbpe.io.atomic import replacing, write_text
 
 RECORD = "run.json"
@@ -49,6 +49,7 @@ def run(config: DictConfig) -> None:
 
 def _make(config: DictConfig, folder: Path, record: dict[str, Any]) -> list[Any]:
     import jax
+
     from jbpe.experiments.study import Study
 
     resolved: Any = OmegaConf.to_container(config, resolve=True)

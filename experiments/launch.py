@@ -8,10 +8,10 @@ from unittest.mock import patch
 
 import hydra
 from hydra.errors import HydraException
-from jbpe.experiments import job
 from omegaconf.errors import OmegaConfBaseException
 
 from jbpe.errors import InputError
+from jbpe.experiments import job
 
 
 def launch(overrides: Sequence[str]) -> None:

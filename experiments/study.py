@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jbpe.experiments.cache import calibrate_once
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -18,6 +17,7 @@ from jbpe.calibration.methods import find_method
 from jbpe.counts import check_table_size
 from jbpe.errors import InputError, listing, whole_number
 from jbpe.evaluation.sweep import STATISTICS, draw_counts, sweep
+from jbpe.experiments.cache import calibrate_once
 from jbpe.physics import Sensor
 
 Settings = TypeVar("Settings")

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
-from jbpe.experiments.benchmarks.timing import Row, Timing, apart, timed
 
 import jbpe
+from jbpe.experiments.benchmarks.timing import Row, Timing, apart, timed
 
 TRUTH, SEQUENCES, POINTS, PARTICLES = 0.6 * np.pi, 10_000, 2000, 50
 PLAIN_SEQUENCES, PLAIN_ANGLES = 1000, 200  # the slow peers are timed on these, and scaled

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
-from jbpe.experiments.benchmarks.timing import Row, Timing, apart, once, timed
 
 import jbpe
+from jbpe.experiments.benchmarks.timing import Row, Timing, apart, once, timed
 
 STEPS_PER_EXECUTION = (16, 256)
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from jbpe.experiments.benchmarks.timing import Row, Timing, apart, once, timed
 
 import jbpe
+from jbpe.experiments.benchmarks.timing import Row, Timing, apart, once, timed
 
 
 def sweep_of(points: int, particles: int, sequences: int) -> Timing:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from jbpe.experiments.claims import Claim, at_least, at_most, within
-from jbpe.experiments.drawing import Numbers, coverage_axis, look
-from jbpe.experiments.study import Study, exact, spread_over
 
 import jbpe
 from jbpe.errors import InputError, number_between
 from jbpe.evaluation.feedback import measure
+from jbpe.experiments.claims import Claim, at_least, at_most, within
+from jbpe.experiments.drawing import Numbers, coverage_axis, look
+from jbpe.experiments.study import Study, exact, spread_over
 from jbpe.plots import style
 
 STRATEGIES = (

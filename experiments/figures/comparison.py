@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
 from jbpe.experiments.claims import Claim, at_most, within
 from jbpe.experiments.drawing import Numbers, coverage_axis, over_theta, ratio_axis, series
 from jbpe.experiments.study import Study, exact, spread_over
-
 from jbpe.plots import style
 
 METHODS = ("smooth", "network", "histogram + pseudocount", "exact")

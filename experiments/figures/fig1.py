@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from jbpe.errors import InputError
 from jbpe.experiments.claims import Claim, at_most, distance
 from jbpe.experiments.drawing import Numbers, angle_axis, look
 from jbpe.experiments.study import Study, exact, require_outcome, single_shot
-
-from jbpe.errors import InputError
 from jbpe.plots import style
 
 SHOWN_COLOURS = (style.RED, style.GREEN, style.PURPLE)

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jbpe.experiments.claims import Claim, at_most, distance, within
-from jbpe.experiments.drawing import Numbers, angle_axis, look, reference, series
-from jbpe.experiments.study import Study, density, exact, true_theta
 
 import jbpe
 from jbpe.errors import InputError
+from jbpe.experiments.claims import Claim, at_most, distance, within
+from jbpe.experiments.drawing import Numbers, angle_axis, look, reference, series
+from jbpe.experiments.study import Study, density, exact, true_theta
 from jbpe.physics import fisher_information
 from jbpe.plots import style
 

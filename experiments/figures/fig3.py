@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from jbpe.errors import number_between
 from jbpe.experiments.claims import Claim, at_most, distance
 from jbpe.experiments.drawing import Numbers, angle_axis, look
 from jbpe.experiments.study import Study
-
-from jbpe.errors import number_between
 from jbpe.plots import style
 
 SHAPES = ("flat", "step", "smooth")

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from jbpe.errors import InputError
 from jbpe.experiments.claims import Claim, at_most, within
 from jbpe.experiments.drawing import Numbers, reference, series
 from jbpe.experiments.study import Study, exact, true_theta
-
-from jbpe.errors import InputError
 from jbpe.physics import cramer_rao_bound, fisher_information, standard_quantum_limit
 from jbpe.plots import style
 

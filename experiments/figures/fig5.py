@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+import jbpe
 from jbpe.experiments.claims import Claim, at_most, distance
 from jbpe.experiments.drawing import Numbers, angle_axis, look, reference, series
 from jbpe.experiments.study import (
@@ -15,8 +17,6 @@ from jbpe.experiments.study import (
     spread_over,
     true_theta,
 )
-
-import jbpe
 from jbpe.physics import Sensor
 from jbpe.plots import style
 

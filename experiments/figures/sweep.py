@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
 from jbpe.experiments.claims import Claim, at_most, within
 from jbpe.experiments.drawing import (
     Numbers,
@@ -15,7 +16,6 @@ from jbpe.experiments.drawing import (
     series,
 )
 from jbpe.experiments.study import Study, exact, spread_over, with_fixed
-
 from jbpe.plots import style
 
 LABELS = {

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jbpe.experiments.claims import Claim, at_most, within
-from jbpe.experiments.drawing import Numbers, coverage_axis, over_theta, ratio_axis, series
-from jbpe.experiments.study import Study, exact, spread_over, with_fixed
 
 import jbpe
 from jbpe.evaluation.sweep import draw_counts
+from jbpe.experiments.claims import Claim, at_most, within
+from jbpe.experiments.drawing import Numbers, coverage_axis, over_theta, ratio_axis, series
+from jbpe.experiments.study import Study, exact, spread_over, with_fixed
 from jbpe.plots import style
 from jbpe.plots.posterior import joint
 

@@ -1,13 +1,14 @@
 import json
 from pathlib import Path
 
-import jbpe.conf
 import numpy as np
 import pytest
 from hydra import compose, initialize_config_module
+from omegaconf import OmegaConf
+
+import jbpe.conf
 from jbpe.experiments.figures import FIGURES
 from jbpe.experiments.study import Study
-from omegaconf import OmegaConf
 
 CONF = Path(jbpe.conf.__file__).parent
 # Claims that hold even at the quick scale. None of fig5's does.

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from jbpe.experiments import gather
-from jbpe.experiments.cache import calibrate_once
 
 import jbpe
+from jbpe.experiments import gather
+from jbpe.experiments.cache import calibrate_once
 
 SMALL = "run figure=sweep scale=quick method=histogram"
 
