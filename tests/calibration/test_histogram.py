@@ -23,6 +23,7 @@ def test_empty_cells_and_negative_dips_are_floored():
 
 
 def test_points_of_one_shot_are_pooled(rng, simulate, fringe):
-    calibration = jbpe.calibrate(simulate(fringe, rng.uniform(0, np.pi, 20_000), 1), "histogram")
+    data = simulate(fringe, rng.uniform(0, np.pi, 20_000), shots=1, seed=1)
+    calibration = jbpe.calibrate(data, "histogram")
     assert jbpe.estimate(calibration, [50, 50]).mean == pytest.approx(np.pi / 2, abs=0.1)
     assert jbpe.estimate(calibration, [50, 50]).std < 0.3

@@ -11,16 +11,28 @@ from jbpe.experiments.figures import FIGURES
 from jbpe.experiments.study import Study
 
 CONF = Path(jbpe.conf.__file__).parent
-# Claims that hold even at the quick scale. None of fig5's does.
-SURE = {
-    "fig1": "output is the posterior",
-    "fig2": "Single-shot",
-    "fig3": "follows the smooth",
-    "fig4": "twin-Fock beats the SQL",
-    "sweep": "Coverage",
-    "comparison": "fewer calibration shots",
-    "adaptive": "adaptive / each setting",
-    "two_parameters": "squared error",
+
+
+def near(found, expected, tolerance):
+    return np.allclose(found, expected, rtol=0, atol=tolerance)
+
+
+def twisted_posterior(theta):
+    p = jbpe.physics.probabilities(jbpe.physics.twisted(50), theta)[:, 25 + 15]
+    return p / p.sum() / (theta[1] - theta[0])
+
+
+# What each figure's saved numbers must show, even at the quick scale.
+TRUTHS = {
+    "fig1": lambda n: near(n["network"], n["exact"], 0.3),
+    "fig2": lambda n: near(n["network"][0], 2 / np.pi * np.cos(n["theta"] / 2) ** 2, 0.1),
+    "fig3": lambda n: near(n["prior"], n["q"], 0.01),
+    "fig4": lambda n: near(n["variance"][0, 0, -1, 1] * 10 * n["m"][1], 1, 0.2),  # the SQL
+    "fig5": lambda n: near(n["exact"], twisted_posterior(n["theta"]), 1e-9),
+    "sweep": lambda n: near(n["coverage"][0, :, :, n["fixed"]].mean(axis=1), 0.95, 0.04),
+    "comparison": lambda n: n["coverage"][0, 0, -1] > 0.9 > n["coverage"][1, 0, -1],
+    "adaptive": lambda n: n["median_error"][0, -1] < n["median_error"][2, -1] / 1.5,
+    "two_parameters": lambda n: near(n["smooth_map"], n["exact_map"], 0.1),
 }
 
 
@@ -38,12 +50,9 @@ def test_every_figure_runs(command, name):
     assert name in FIGURES
     command(f"run figure={name} scale=quick hydra.run.dir=out")
     claims = json.loads(Path("out/claims.json").read_text())
-    assert all(claim.keys() == {"claim", "measured", "holds"} for claim in claims)
-    if name in SURE:
-        assert next(claim for claim in claims if SURE[name] in claim["claim"])["holds"]
-    else:  # no learned calibration beats the exact one
-        with np.load(f"out/{name}.npz") as numbers:
-            assert numbers["mse_by_m"][0, :, 0].argmin() == 3
+    assert {tuple(claim) for claim in claims} == {("claim", "measured", "holds")}
+    with np.load(f"out/{name}.npz") as numbers:
+        assert TRUTHS[name](numbers)
     record = json.loads(Path("out/run.json").read_text())
     assert (record["status"], record["seed"]) == ("done", 0)
     assert record["versions"]["jbpe"] == jbpe.__version__
