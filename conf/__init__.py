@@ -6,7 +6,8 @@ from omegaconf import OmegaConf
 
 
 def _scaled(full: Any, quick: Any, *, _root_: Any) -> Any:
-    return quick if _root_.scale == "quick" else full
+    value = quick if _root_.scale == "quick" else full
+    return OmegaConf.create(value) if isinstance(value, list) else value
 
 
 OmegaConf.register_new_resolver("scaled", _scaled, replace=True)

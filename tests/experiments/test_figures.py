@@ -83,8 +83,9 @@ def test_every_method(fringe_scan, method):
     assert Study(composed(f"method={method}", "cache=null")).calibrate(fringe_scan).method == method
 
 
-def test_the_defaults_are_the_papers():
-    fig4, fig5 = (composed(f"figure={name}")["figure"] for name in ("fig4", "fig5"))
+def test_the_defaults_are_the_papers(command):
+    shown = (command(f"run figure={name} --cfg job --resolve").out for name in ("fig4", "fig5"))
+    fig4, fig5 = (OmegaConf.create(text).figure for text in shown)
     assert (fig4["points"], fig4["sequences"], fig4["training_sizes"]) == (
         1000,
         1000,
