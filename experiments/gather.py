@@ -35,7 +35,7 @@ class Job(NamedTuple):
 def read_jobs(folder: Path) -> list[Job]:
     homes = sorted((p.parent for p in folder.rglob(RECORD)), key=lambda p: (len(str(p)), p))
     jobs = [_read_job(home, str(home.relative_to(folder))) for home in homes]
-    started = [_of_task(job.overrides) for job in jobs]
+    started = [job.overrides for job in jobs]
     jobs += [Job("-", o, "never started") for o in _planned(folder) if o not in started]
     if not jobs:
         raise InputError(

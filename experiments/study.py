@@ -117,9 +117,8 @@ class Study:
         shots: Sequence[int],
         sequences: int,
         statistics: Sequence[str] = tuple(STATISTICS),
-        purpose: str = "sequences",
     ) -> dict[str, np.ndarray]:
-        seed = self.stream(purpose)
+        seed = self.stream("sequences")
         return sweep(calibrations, sensor.likelihood, thetas, shots, sequences, seed, statistics)
 
 

@@ -55,8 +55,8 @@ def _highest(values: Array) -> tuple[Array, Array]:
 
 def _linear(tables: Tables, log: Array) -> tuple[Array, Array]:
     """All moments by one product. Weights below their maximum need only single precision."""
-    points, count = jnp.asarray(tables.points), len(jnp.asarray(tables.points))
-    middle = (points[:, 0] + points[:, -1]) / 2
+    points = jnp.asarray(tables.points)
+    count, middle = len(points), (points[:, 0] + points[:, -1]) / 2
     x = points - middle[:, None]
     powers = jnp.concatenate([x[:1] ** 0, x, (x[:, None] * x).reshape(count**2, -1)])
     sums = jnp.exp(log.astype(jnp.float32)).astype(log.dtype) @ (powers * tables.volume).T
