@@ -69,11 +69,11 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
                 va="top",
             )
             ax.set_ylim(0, 1.45 * numbers["frequencies"].max())
+            ax.locator_params("x", integer=True, nbins=6)
             ax.tick_params(labelbottom=ax is inputs[-1])
             output.axvline(theta[point], color=colour, linestyle=":")
         inputs[len(inputs) // 2].set_ylabel("frequency")
         inputs[0].set_title("sampled histograms")
-        inputs[-1].locator_params("x", integer=True, nbins=6)
         inputs[-1].set_xlabel("outcome μ")
         _sketch(network, numbers["layers"])
         output.plot(theta, numbers["exact"], **look("exact"))
