@@ -11,7 +11,6 @@ import jax
 from filelock import FileLock
 
 import jbpe
-from jbpe import calibration
 from jbpe.errors import InputError
 
 
@@ -37,6 +36,7 @@ def calibrate_once(
 @cache
 def _code() -> str:
     """An edited method, or another kind of device, must not find the old result."""
-    sources = sorted(Path(calibration.__file__).parent.rglob("*.py"))
+    package = Path(jbpe.__file__).parent
+    sources = sorted([*package.glob("*.py"), *package.glob("calibration/**/*.py")])
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
     return f"{jbpe.__version__} {jax.__version__} {jax.default_backend()} {digest.hexdigest()}"

@@ -68,6 +68,8 @@ def _planned(folder: Path) -> list[list[str]]:
     if not (folder / "multirun.yaml").is_file():
         return []
     saved: Any = OmegaConf.to_container(OmegaConf.load(folder / "multirun.yaml"))
+    if not isinstance(saved, dict) or "hydra" not in saved:
+        return []
     if (
         saved["hydra"]["sweeper"].get("params")
         or "Basic" not in saved["hydra"]["sweeper"]["_target_"]

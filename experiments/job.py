@@ -81,12 +81,10 @@ def redraw(folder: Path) -> None:
 
 
 def read_numbers(path: Path) -> dict[str, np.ndarray]:
-    from jbpe.io.archives import reader_for
+    from jbpe.io.archives import read_npz
 
     with naming(path), path.open("rb") as file:
-        if (read := reader_for(file.peek(32))) is None:
-            raise InputError("not an .npz file")
-        return read(file)
+        return read_npz(file)
 
 
 def _draw(name: str, numbers: dict[str, np.ndarray], folder: Path) -> None:

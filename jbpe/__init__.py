@@ -11,9 +11,12 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from jbpe.calibration.exact import from_likelihood as from_likelihood
     from jbpe.calibration.methods import calibrate as calibrate
+    from jbpe.calibration.recalibration import recalibrate as recalibrate
     from jbpe.calibration.table import Calibration as Calibration
     from jbpe.counts import CalibrationData as CalibrationData
     from jbpe.errors import InputError as InputError
+    from jbpe.evaluation.check import check as check
+    from jbpe.evaluation.stability import allan_deviation as allan_deviation
     from jbpe.inference.belief import Belief as Belief
     from jbpe.inference.belief import best_setting as best_setting
     from jbpe.inference.belief import diffuse as diffuse
@@ -21,10 +24,12 @@ if TYPE_CHECKING:
     from jbpe.inference.belief import update as update
     from jbpe.inference.estimation import estimate as estimate
     from jbpe.inference.posterior import Posterior as Posterior
+    from jbpe.inference.series import follow as follow
     from jbpe.io.scans import read_calibration as read_calibration
     from jbpe.io.shots import read_shots as read_shots
     from jbpe.io.store import load as load
     from jbpe.io.store import save as save
+    from jbpe.readings import Readings as Readings
 
 # Loaded on first use, so that `jbpe --help` does not wait for JAX.
 _HOMES = {
@@ -33,14 +38,19 @@ _HOMES = {
     "CalibrationData": "counts",
     "InputError": "errors",
     "Posterior": "inference.posterior",
+    "Readings": "readings",
+    "allan_deviation": "evaluation.stability",
     "best_setting": "inference.belief",
     "calibrate": "calibration.methods",
+    "check": "evaluation.check",
     "diffuse": "inference.belief",
     "estimate": "inference.estimation",
+    "follow": "inference.series",
     "from_likelihood": "calibration.exact",
     "load": "io.store",
     "read_calibration": "io.scans",
     "read_shots": "io.shots",
+    "recalibrate": "calibration.recalibration",
     "save": "io.store",
     "start": "inference.belief",
     "update": "inference.belief",

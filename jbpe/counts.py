@@ -1,26 +1,40 @@
 """A calibration scan as a table of counts."""
 
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jbpe import labels, limits
+from jbpe import labelled, labels, limits
 from jbpe.errors import InputError, count_array, finite_array, within_limit
+from jbpe.labels import Label
+from jbpe.quantity import Named, Names, Quantity, printable, quantities
+
+PERIOD_SLACK = 0.02  # of the step: a period typed with a few digits still joins its points
 
 
-class CalibrationData:
+class CalibrationData(Named):
     """How often each outcome came at each known θ.
 
     `theta` is (d,), or (d, 2) for two parameters, with any spacing. `counts` is (d, K) for the
     K `outcomes`, or (d, S, K) with S `settings`. Points are sorted, and repeated ones add up.
-    `bins` holds the K - 1 edges between outcomes that are bins of a real value.
+    `bins` holds the K - 1 edges between outcomes that are bins of a real value. `name` and `unit`
+    say what θ is. Counts in a pandas, Polars or xarray object are matched by their labels.
 
     >>> CalibrationData([0.0, 1.0, 0.0], ["g", "e"], [[9, 1], [2, 8], [10, 0]])
     2 points, θ from 0 to 1, 2 outcomes, 30 shots
     """
 
     def __init__(
-        self, theta: Any, outcomes: Any, counts: Any, settings: Any = None, *, bins: Any = None
+        self,
+        theta: ArrayLike,
+        outcomes: Iterable[Label],
+        counts: ArrayLike,
+        settings: Iterable[Label] | None = None,
+        *,
+        bins: ArrayLike | None = None,
+        name: Names = None,
+        unit: Names = None,
     ) -> None:
         theta = parameter_array(theta)
         self.outcomes = labels.distinct("outcomes", outcomes)
@@ -28,6 +42,9 @@ class CalibrationData:
         middle = () if self.settings is None else (len(self.settings),)
         shape = (len(theta), *middle, len(self.outcomes))
         check_table_size(*shape)
+        if table := labelled.unwrap(counts):
+            counts = labelled.for_scan(table, theta, self.outcomes, self.settings)
+        self.quantities = quantities(theta.ndim, name, unit)
         counts = count_array("counts", counts)
         if counts.shape != shape:
             axes = "points, settings, outcomes" if middle else "points, outcomes"
@@ -46,15 +63,10 @@ class CalibrationData:
         self._check_informative()
 
     def _check_informative(self) -> None:
-        measured = self.points[self.table.any(axis=(1, 2))]
+        measured = self.measured_points
         if len(measured) == 0:
             raise InputError("the scan holds no shots")
-        for axis, column in enumerate(measured.T):
-            if column.min() == column.max():
-                name = "θ" if measured.shape[1] == 1 else f"theta{axis + 1}"
-                raise InputError(
-                    f"the scan has a single {name} ({column[0]:g}); it needs two or more"
-                )
+        require_spread(measured)
         seen = np.flatnonzero(self.table.any(axis=(0, 1)))
         if len(seen) < 2:
             raise InputError(
@@ -70,6 +82,15 @@ class CalibrationData:
         return self.theta.reshape(len(self.theta), -1)
 
     @property
+    def measured_points(self) -> np.ndarray:
+        return self.points[self.table.any(axis=(1, 2))]
+
+    @property
+    def strings(self) -> np.ndarray:
+        """The outcomes as text of one length: a bitstring such as 101 is read as a number."""
+        return np.array([str(outcome).strip() for outcome in self.outcomes])
+
+    @property
     def table(self) -> np.ndarray:
         """Counts as (d, S, K), with S = 1 where there are no settings."""
         return self.counts.reshape(len(self.theta), -1, len(self.outcomes))
@@ -79,46 +100,67 @@ class CalibrationData:
         """(S, K) whether each outcome came at all."""
         return self.table.sum(axis=0) > 0
 
-    def _with(self, theta: np.ndarray, counts: np.ndarray) -> "CalibrationData":
-        return CalibrationData(theta, self.outcomes, counts, self.settings, bins=self.bins)
+    def replace(
+        self, theta: np.ndarray, rows: np.ndarray | slice = slice(None)
+    ) -> "CalibrationData":
+        return CalibrationData(
+            theta,
+            self.outcomes,
+            self.counts[rows],
+            self.settings,
+            bins=self.bins,
+            name=self.name,
+            unit=self.unit,
+        )
 
-    def select(self, keep: Any) -> "CalibrationData":
+    def select(self, keep: ArrayLike) -> "CalibrationData":
         """The scan at the points that a mask or a list of indices picks."""
-        return self._with(self.theta[keep], self.counts[keep])
+        return self.replace(self.theta[np.asarray(keep)], np.asarray(keep))
 
     def __repr__(self) -> str:
-        names = ["θ"] if self.theta.ndim == 1 else ["theta1", "theta2"]
-        parts = [f"{len(self.theta)} points"]
-        parts += [
-            f"{n} from {x.min():.10g} to {x.max():.10g}" for n, x in zip(names, self.points.T)
-        ]
-        if self.settings:
-            parts.append(f"{len(self.settings)} settings")
-        return ", ".join([*parts, f"{len(self.outcomes)} outcomes", f"{self.counts.sum()} shots"])
+        where = describe_points(self.points, self.quantities, self.settings)
+        return f"{where}, {len(self.outcomes)} outcomes, {self.counts.sum()} shots"
 
 
-def fold(data: CalibrationData, periods: tuple[float, ...]) -> CalibrationData:
-    """Bring every point into one period, which starts at the lowest θ."""
-    points = data.points.copy()
+def describe_points(
+    points: np.ndarray, named: Sequence[Quantity], settings: Sequence[Label] | None
+) -> str:
+    parts = [f"{len(points)} points"]
+    for quantity, x in zip(named, points.T):
+        digits = 10 if np.ptp(x) > 1e-8 * abs(x).max() else 17
+        ends = f"{x.min():.{digits}g} to {x.max():.{digits}g}"
+        parts.append(f"{printable(quantity.name)} from {ends}{quantity.suffix}")
+    return ", ".join(parts + ([f"{len(settings)} settings"] if settings else []))
+
+
+def require_spread(points: np.ndarray) -> None:
+    for axis, column in enumerate(points.T):
+        if column.min() == column.max():
+            name = "θ" if points.shape[1] == 1 else f"theta{axis + 1}"
+            raise InputError(f"the scan has a single {name} ({column[0]:g}); it needs two or more")
+
+
+def folded(theta: np.ndarray, periods: tuple[float, ...]) -> np.ndarray:
+    """Every θ brought into one period, which starts at the lowest."""
+    points = theta.reshape(len(theta), -1).copy()
     for column, period in zip(points.T, periods):
         if period:
             low = column.min()
-            # A period typed with a few digits must still join the points that it means to.
-            slack = min(0.02 * np.median(np.diff(np.unique(column))), 1e-3 * period)
+            slack = min(PERIOD_SLACK * np.median(np.diff(np.unique(column))), 1e-3 * period)
             column -= period * np.floor((column - low + slack) / period)
             unique, index = np.unique(column, return_inverse=True)
             first = np.r_[True, np.diff(unique) > slack]
             column[:] = unique[first][np.cumsum(first) - 1][index]
-    return data._with(points, data.counts)
+    return points
 
 
 def check_table_size(*shape: int) -> None:
-    advice = "for a real-valued outcome, use --bins N"
+    advice = "if they are measured values, read them as readings with --reading-column"
     within_limit("distinct outcomes", shape[-1], limits.OUTCOMES, advice)
     within_limit("points x settings x outcomes", np.prod(shape, dtype=float), limits.CELLS, advice)
 
 
-def parameter_array(theta: Any) -> np.ndarray:
+def parameter_array(theta: ArrayLike) -> np.ndarray:
     """θ as (d,) or (d, 2)."""
     array = finite_array("theta", theta)
     if array.ndim == 2 and array.shape[1] > 2:
@@ -140,14 +182,15 @@ def merge_points(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _merge_values(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    unique, index = np.unique(column, return_inverse=True)
+    unique = np.unique(column)
     gaps = np.diff(unique)
-    double_rounding = 64 * np.finfo(np.float64).eps * abs(unique).max()
-    # Single precision rounds too, but 2.87e9 Hz in steps of 1 Hz is a real scan.
-    single_rounding = np.minimum(1.2e-7 * abs(unique[1:]), 1e-4 * np.ptp(unique) / len(unique))
-    starts = np.flatnonzero(np.r_[True, gaps > np.maximum(double_rounding, single_rounding)])
+    last_digit = np.spacing(abs(unique).max())
+    # Single precision rounds too, but 4.29e14 Hz in steps of 1 Hz is a real scan.
+    rounding = np.maximum(np.finfo(np.float32).eps * abs(unique[1:]), 128 * last_digit)
+    rounding = np.minimum(rounding, max(1e-4 * np.ptp(unique) / len(unique), last_digit))
+    starts = np.flatnonzero(np.r_[True, gaps > rounding])
     merged, sizes = unique[starts], np.diff(np.r_[starts, len(unique)])
     for group in np.flatnonzero(sizes > 1):
         spellings = unique[starts[group] : starts[group] + sizes[group]].tolist()
         merged[group] = min(spellings, key=lambda value: len(repr(value)))
-    return merged + 0.0, np.repeat(np.arange(len(starts)), sizes)[index]
+    return merged + 0.0, np.repeat(np.arange(len(starts)), sizes)[np.searchsorted(unique, column)]

@@ -44,8 +44,21 @@ def finite_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def count_array(name: str, value: Any) -> np.ndarray:
-    """An int64 copy of `value`, which must hold whole numbers of shots."""
+def number_array(name: str, value: Any) -> np.ndarray:
+    """`value` as finite real or complex numbers. It keeps its type, so that images stay small."""
+    try:
+        array = np.asarray(value)
+        array = array.astype(np.float64) if array.dtype.kind == "O" else array
+        if array.dtype.kind not in "biufc" or np.ma.is_masked(value):
+            raise TypeError
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a rectangular array of numbers") from None
+    _require(name, array, np.isfinite(array), "finite (leave out the readings that were lost)")
+    return array.view(np.int8) if array.dtype.kind == "b" else array
+
+
+def count_array(name: str, value: Any, *, compact: bool = False) -> np.ndarray:
+    """A copy of `value`, which must hold whole numbers of shots: int64, or as small as can be."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "iu" and not np.ma.is_masked(value):
         array = whole = np.asarray(value)
     else:
@@ -55,7 +68,7 @@ def count_array(name: str, value: Any) -> np.ndarray:
     if whole.size and (whole.min() < 0 or whole.max() > limits.COUNT):
         _require(name, array, whole >= 0, "zero or more")
         _require(name, array, whole <= limits.COUNT, f"at most {limits.COUNT:.0e}")
-    return whole.astype(np.int64)
+    return whole.astype(np.min_scalar_type(-1 - int(whole.max(initial=0))) if compact else np.int64)
 
 
 def _require(name: str, array: np.ndarray, good: np.ndarray, what: str) -> None:

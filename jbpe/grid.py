@@ -1,12 +1,15 @@
 """The points at which a posterior is evaluated."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from jbpe.errors import InputError, finite_array
+
+Period = float | Sequence[float | None] | None  # one, or one a parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,11 @@ class Grid:
     @cached_property
     def widths(self) -> tuple[np.ndarray, ...]:
         """For each axis, the size of each cell: exactly equal where the axis is even."""
-        sizes = [np.diff(edges) for edges in self.edges]
+        sizes = []
+        for axis, period in zip(self.axes, self.periods):
+            gaps = np.diff(axis)
+            ends = [period - np.ptp(axis)] * 2 if period else gaps[[0, -1]]
+            sizes.append((np.r_[ends[0], gaps] + np.r_[gaps, ends[1]]) / 2)
         return tuple(np.full_like(w, w.mean()) if np.ptp(w) < 1e-4 * w.mean() else w for w in sizes)
 
     @cached_property
@@ -81,7 +88,31 @@ class Grid:
         return np.stack(along).reshape(-1, *table.shape)
 
 
-def periods_of(period: Any, parameters: int) -> tuple[float, ...]:
+class Frame(NamedTuple):
+    """Coordinates in which the scan, or one period, runs from 0 to 1."""
+
+    low: np.ndarray
+    span: np.ndarray
+    wraps: np.ndarray
+
+    @classmethod
+    def around(cls, points: np.ndarray, periods: tuple[float, ...]) -> "Frame":
+        wraps = np.array(periods) > 0
+        return cls(points.min(axis=0), np.where(wraps, periods, np.ptp(points, axis=0)), wraps)
+
+    def to_unit(self, points: np.ndarray) -> np.ndarray:
+        return (points - self.low) / self.span
+
+    def to_theta(self, points: np.ndarray) -> np.ndarray:
+        """(d,) for one parameter."""
+        theta = self.low + points * self.span
+        return theta[:, 0] if len(self.low) == 1 else theta
+
+    def axes_of(self, grid: Grid) -> list[np.ndarray]:
+        return [(axis - low) / span for axis, low, span in zip(grid.axes, self.low, self.span)]
+
+
+def periods_of(period: Period, parameters: int) -> tuple[float, ...]:
     """One period a parameter, from None, a number, or one of them for each."""
     given = period if isinstance(period, tuple | list) else [period] * parameters
     values = [None if p is None else finite_array("period", p) for p in given]
@@ -92,11 +123,12 @@ def periods_of(period: Any, parameters: int) -> tuple[float, ...]:
 
 def even_grid(points: np.ndarray, sizes: tuple[int, ...], periods: tuple[float, ...]) -> Grid:
     """Evenly spaced axes over the range of (d, parameters) points, or over one period."""
-    axes = tuple(
-        x.min() + np.linspace(0, period or np.ptp(x), size, endpoint=not period)
-        for x, size, period in zip(points.T, sizes, periods)
-    )
-    return Grid(axes, periods)
+    axes = []
+    for x, size, period in zip(points.T, sizes, periods):
+        # Far from zero, float64 has only so many values within the range.
+        size = int(min(size, 1 + (period or np.ptp(x)) / np.spacing(abs(x).max())))
+        axes.append(x.min() + np.linspace(0, period or np.ptp(x), size, endpoint=not period))
+    return Grid(tuple(axes), periods)
 
 
 def tabulate(

@@ -81,3 +81,18 @@ def in_order(keys: Sequence[Label]) -> tuple[tuple[Label, ...], np.ndarray]:
         shown = [str(key) for key in keys]
     order = sorted(range(len(shown)), key=shown.__getitem__)
     return tuple(shown[i] for i in order), np.argsort(order)
+
+
+def factorise(name: str, labels: Any) -> tuple[list[Label], np.ndarray]:
+    """The distinct canonical labels of a sequence, and the index of each entry among them."""
+    if isinstance(labels, str | bytes) or not isinstance(labels, Iterable):
+        raise InputError(f"{name} must be a list of labels; got {labels!r}")
+    if isinstance(labels, np.ndarray) and labels.ndim == 1 and labels.dtype.kind != "O":
+        spellings, index = np.unique(labels, return_inverse=True)
+    else:
+        first: dict[Label, int] = {}
+        index = np.array([first.setdefault(plain(label), len(first)) for label in labels], int)
+        spellings = list(first)  # type: ignore[assignment]
+    known: dict[Label, int] = {}
+    merged = [known.setdefault(canonical(spelling), len(known)) for spelling in spellings]
+    return list(known), np.array(merged, int)[index]

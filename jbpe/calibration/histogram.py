@@ -5,22 +5,25 @@ are therefore floored at 1e-12 and renormalised. With a `pseudocount`, that coun
 every cell first, and the floor is half the smallest frequency that results.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 
+from jbpe.calibration import of_readings
 from jbpe.calibration.table import Fit
-from jbpe.counts import CalibrationData
 from jbpe.errors import number_between
 from jbpe.grid import Grid, tabulate
+from jbpe.readings import Readings, Scan
 
 FLOOR = 1e-12
 MOST_POINTS = 20_000
 
 
 def fit(
-    data: CalibrationData,
+    data: Scan,
     periods: tuple[float, ...],
     seed: int,
     progress: bool | None,
@@ -28,6 +31,10 @@ def fit(
     pseudocount: float = 0.0,
 ) -> Fit:
     pseudocount = number_between("pseudocount", pseudocount, 0)
+    if isinstance(data, Readings):
+        each = partial(fit, periods=periods, seed=seed, progress=progress)
+        added = pseudocount or of_readings.PSEUDOCOUNT
+        return of_readings.count_in_cells(data, periods, seed, partial(each, pseudocount=added))
     measured = data.table.any(axis=(1, 2))
     coarse, table = tabulate(data.points[measured], data.table[measured], periods, MOST_POINTS)
     fine = Grid(tuple(map(_twice_as_dense, coarse.axes, periods)), periods)

@@ -5,45 +5,87 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from jbpe.calibration import METHODS
+from jbpe.calibration.preview import preview
 from jbpe.calibration.table import Calibration, Fit, assemble
-from jbpe.counts import CalibrationData, fold
-from jbpe.errors import InputError, listing, require_type, whole_number
-from jbpe.grid import periods_of
+from jbpe.counts import CalibrationData, folded
+from jbpe.errors import InputError, listing, whole_number
+from jbpe.grid import Period, periods_of
+from jbpe.quantity import Names, quantities
+from jbpe.readings import Scan
+
+# On a circle, a gap this many times the next widest, and of this share, was not scanned.
+UNSCANNED_GAP, UNSCANNED_SHARE = 4.0, 0.1
 
 
 def calibrate(
-    data: CalibrationData,
+    data: Scan,
     method: str = "smooth",
     seed: int = 0,
     *,
-    period: Any = None,
+    period: Period = None,
+    name: Names = None,
+    unit: Names = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Calibration:
-    """Learn P(outcome | θ) from a scan.
+    """Learn P(outcome | θ) or p(reading | θ) from a scan.
 
     `period` makes θ a phase that wraps. `progress` shows or hides the progress bar; by default
     it shows on a terminal. The methods' `options`:
 
-    - "smooth": none.
+    - "smooth": `formula`, a function f(theta, a) in jax.numpy, and a `guess` for its a.
     - "network": `hidden`, `epochs`, `batch_size`, `learning_rate`.
     - "histogram": `pseudocount`.
     """
-    require_type("data", data, CalibrationData, "jbpe.read_calibration or jbpe.CalibrationData")
+    require_scan("data", data)
     fit = find_method(method, options)
     seed = whole_number("seed", seed, least=0)
     periods = periods_of(period, data.points.shape[1])
+    named = quantities(len(periods), name, unit, data.quantities)
     if any(periods):
-        data = fold(data, periods)
+        data = data.replace(folded(data.theta, periods))
+    found = _within_scan(fit(data, periods, seed, progress, **options), data)
+    counted = data if isinstance(data, CalibrationData) else None
     return assemble(
         method,
-        fit(data, periods, seed, progress, **options),
-        seen=data.seen,
-        outcomes=data.outcomes,
+        found,
+        seen=counted.seen if counted else np.zeros((len(found.likelihood), 0), bool),
+        outcomes=counted.outcomes if counted else (),
         settings=data.settings,
-        bins=data.bins,
+        bins=counted.bins if counted else None,
+        quantities=named,
+        preview=preview(data, found.readout),
     )
+
+
+def require_scan(name: str, data: object) -> None:
+    if not isinstance(data, Scan):
+        raise InputError(
+            f"{name} must be a CalibrationData or Readings, as jbpe.read_calibration gives; "
+            f"got {type(data).__name__}"
+        )
+
+
+def _within_scan(fit: Fit, data: Scan) -> Fit:
+    """Rule out the stretch of a period that the scan does not reach."""
+    for axis, period in enumerate(fit.grid.periods):
+        values = np.unique(data.measured_points[:, axis])
+        gaps = np.diff(values, append=values[0] + period)
+        widest, second = np.sort(gaps)[[-1, -2]]
+        if period and widest > max(UNSCANNED_GAP * second, UNSCANNED_SHARE * period):
+            start = values[gaps.argmax()]
+            beyond = (fit.grid.points[:, axis] - start) % period
+            inside = (beyond <= second / 2) | (beyond >= widest - second / 2)
+            remark = (
+                f"the scan covers only part of the period; θ from {start:.6g} to "
+                f"{start + widest:.6g} is ruled out"
+            )
+            scanned = inside if fit.scanned is None else inside & fit.scanned
+            fit = fit._replace(scanned=scanned, remarks=(*fit.remarks, remark))
+    return fit
 
 
 def find_method(method: str, options: dict[str, Any]) -> Callable[..., Fit]:

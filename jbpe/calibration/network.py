@@ -1,20 +1,21 @@
 """The paper's method: classify θ from one outcome, recover the prior, and divide it out."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
-import jax
 import numpy as np
 from scipy.special import softmax
 
 from jbpe import labels
+from jbpe.calibration import of_readings
 from jbpe.calibration.histogram import nearest_measured
 from jbpe.calibration.prior import recover_prior
+from jbpe.calibration.readout.features import FeatureMap
 from jbpe.calibration.table import Fit
-from jbpe.calibration.training import Recipe, train
-from jbpe.counts import CalibrationData
+from jbpe.calibration.training import Recipe, train, train_on_readings
 from jbpe.errors import InputError, number_between, whole_number, within_limit
 from jbpe.grid import tabulate
+from jbpe.precision import float64
+from jbpe.readings import Readings, Scan
 
 MOST_CLASSES = 20_000
 MOST_OUTCOMES = 10_000  # the prior needs a K x K SVD
@@ -22,7 +23,7 @@ DEFAULT_STEPS = 4000
 
 
 def fit(
-    data: CalibrationData,
+    data: Scan,
     periods: tuple[float, ...],
     seed: int,
     progress: bool | None,
@@ -33,6 +34,13 @@ def fit(
     learning_rate: float | None = None,
 ) -> Fit:
     """Train one network for each setting."""
+    if isinstance(data, Readings):
+
+        def trained(inputs: np.ndarray, classes: np.ndarray, count: int) -> FeatureMap:
+            recipe = choose_recipe(len(inputs), hidden, epochs, batch_size, learning_rate)
+            return train_on_readings(inputs, classes, count, recipe, seed, progress)
+
+        return of_readings.classify(data, periods, trained)
     within_limit("outcomes for the network method", len(data.outcomes), MOST_OUTCOMES)
     grid, table = tabulate(data.points, data.table, periods, MOST_CLASSES)
     inputs = encode(data.outcomes)
@@ -43,7 +51,7 @@ def fit(
         recipe = choose_recipe(int(shots.sum()), hidden, epochs, batch_size, learning_rate)
         posteriors = softmax(train(inputs[seen], counts.T[seen], recipe, seed, progress), axis=1)
         frequencies = counts[:, seen] / np.maximum(shots, 1)[:, None]
-        with jax.enable_x64(True):
+        with float64():
             learned, marginal, nullity = map(np.asarray, recover_prior(posteriors, frequencies))
         if nullity > 1:
             notes.append(
@@ -70,7 +78,11 @@ def encode(outcomes: Sequence[labels.Label]) -> np.ndarray:
 
 
 def choose_recipe(
-    shots: int, hidden: Any, epochs: int | None, batch_size: int | None, learning_rate: float | None
+    shots: int,
+    hidden: Sequence[int],
+    epochs: int | None,
+    batch_size: int | None,
+    learning_rate: float | None,
 ) -> Recipe:
     """With `epochs`, the paper's constant rate; without, a fixed budget and a falling rate."""
     if not isinstance(hidden, Iterable):

@@ -2,14 +2,21 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jbpe import labels
+from jbpe.calibration.preview import Preview
+from jbpe.calibration.readout.densities import Readout
 from jbpe.errors import InputError, listing
 from jbpe.grid import Grid
 from jbpe.labels import Label
+from jbpe.quantity import Named, Quantity, html_table, printable, quantities
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Uncertainty(NamedTuple):
@@ -18,6 +25,16 @@ class Uncertainty(NamedTuple):
     overall: np.ndarray  # (S, n), in the direction that shifts the estimate
     by_outcome: np.ndarray  # (S, K, n)
     unresolved: np.ndarray  # (S, n) bool: the scan does not pin the response down here
+    dispersion: np.ndarray | None = None  # (S, n) the share of a reading's noise that averages out
+
+
+class FittedFormula(NamedTuple):
+    """The parameters of the lab's formula. `fits` is False if the scan shows it to be wrong."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    covariance: np.ndarray
+    fits: bool
 
 
 class Fit(NamedTuple):
@@ -30,14 +47,17 @@ class Fit(NamedTuple):
     uncertainty: Uncertainty | None = None
     notes: tuple[str, ...] = ()
     details: dict[str, Any] | None = None
+    remarks: tuple[str, ...] = ()  # notes that cast no doubt on an estimate
+    readout: Readout | None = None  # for readings; the tables then have no outcomes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
+class Calibration(Named):
     """A θ grid, a prior, a log-likelihood table, and what the method knows of its own error.
 
     Made by `calibrate`, `from_likelihood` or `load`. The public attributes are `method`,
-    `theta`, `prior`, `likelihood`, `outcomes`, `settings`, `bins` and `notes`.
+    `theta`, `prior`, `likelihood`, `outcomes`, `settings`, `bins`, `notes`, `name`, `unit`,
+    `bad_points` and `formula`.
     """
 
     method: str
@@ -52,6 +72,30 @@ class Calibration:
     uncertainty: Uncertainty | None = None
     notes: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
+    remarks: tuple[str, ...] = ()  # those of the notes that cast no doubt on an estimate
+    readout: Readout | None = None
+    preview: Preview | None = None
+    quantities: tuple[Quantity, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "quantities", self.quantities or quantities(self.parameters))
+
+    @property
+    def doubts(self) -> list[str]:
+        return [note for note in self.notes if note not in self.remarks]
+
+    @property
+    def bad_points(self) -> list[Any]:
+        """The θ that were left out of the fit, at any setting."""
+        return [theta for found in self.details.get("bad_points", ()) for theta in found]
+
+    @property
+    def formula(self) -> FittedFormula | None:
+        if (found := self.details.get("formula")) is None:
+            return None
+        covariance = np.array(found["covariance"])
+        errors = np.sqrt(np.diagonal(covariance))
+        return FittedFormula(np.array(found["values"]), errors, covariance, found["fits"])
 
     @property
     def parameters(self) -> int:
@@ -60,17 +104,33 @@ class Calibration:
     @property
     def theta(self) -> np.ndarray:
         """The grid: (n,), or (n, 2)."""
-        return self.grid.points[:, 0] if self.parameters == 1 else self.grid.points
+        return np.array(self.grid.points[:, 0] if self.parameters == 1 else self.grid.points)
+
+    @cached_property
+    def outcome_table(self) -> np.ndarray:
+        """(S, K, n) log P(outcome | θ); for strings that are learned by letter, among those seen."""
+        if self.readout is None:
+            return self.log_likelihood
+        if not self.outcomes:
+            raise InputError("a calibration of readings has no table of outcomes")
+        parts = self.readout.form.parts([str(outcome) for outcome in self.outcomes])
+        log = np.array(
+            [density.each(density.features(parts)) for density in self.readout.densities]
+        )
+        log -= log.max(axis=1, keepdims=True)
+        return log - np.log(np.exp(log).sum(axis=1, keepdims=True))
 
     @property
     def likelihood(self) -> np.ndarray:
         """P(outcome | θ): (n, K), or (n, S, K) with settings."""
-        table = np.exp(np.moveaxis(self.log_likelihood, -1, 0))
+        table = np.exp(np.moveaxis(self.outcome_table, -1, 0))
         return table if self.settings else table[:, 0]
 
     @cached_property
     def fisher(self) -> np.ndarray:
         """Learned Fisher matrices of one shot: (S, n, parameters, parameters)."""
+        if self.readout:
+            return np.array([density.fisher(self.grid) for density in self.readout.densities])
         slopes = self.grid.slopes(np.exp(self.log_likelihood / 2))
         return 4 * np.einsum("askn,bskn->snab", slopes, slopes)
 
@@ -78,7 +138,11 @@ class Calibration:
     def _positions(self) -> tuple[dict[Label, int], dict[Label, int]]:
         return labels.positions(self.outcomes), labels.positions(self.settings or ())
 
-    def outcome_index(self, outcome: Any) -> int | None:
+    def label_index(self, outcome: object) -> int | None:
+        """The column with this label, even where it is that of a bin."""
+        return self._positions[0].get(labels.canonical(outcome))
+
+    def outcome_index(self, outcome: object) -> int | None:
         """The column that counts this outcome, or None if the calibration has none."""
         key = labels.canonical(outcome)
         if self.bins is None:
@@ -87,24 +151,49 @@ class Calibration:
             return None
         return int(np.searchsorted(self.bins, key, side="right"))
 
-    def setting_index(self, setting: Any) -> int:
+    def setting_index(self, setting: object) -> int:
         if self.settings is None:
             if setting is None:
                 return 0
             raise InputError(f"got setting {setting}, but the calibration has no settings")
+        if setting is None and len(self.settings) == 1:
+            return 0
         index = None if setting is None else self._positions[1].get(labels.canonical(setting))
         if index is None:
             problem = "no setting is given" if setting is None else f"unknown setting {setting}"
             raise InputError(f"{problem}; the calibration has {listing(self.settings)}")
         return index
 
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the learned response over the scan's points."""
+        return import_module("jbpe.plots.calibration").plot_calibration(self, ax)
+
     def __repr__(self) -> str:
-        ranges = " x ".join(f"[{axis[0]:.6g}, {axis[-1]:.6g}]" for axis in self.grid.axes)
+        spans = [f"[{axis[0]:.6g}, {axis[-1]:.6g}]" for axis in self.grid.axes]
+        ranges = " x ".join(span + q.suffix for span, q in zip(spans, self.quantities))
+        name = (
+            "θ"
+            if self.name == ("theta1", "theta2")
+            else " x ".join(q.name for q in self.quantities)
+        )
+        size = self.readout.form.size if self.readout else 0
+        kind = (
+            f"{len(self.outcomes)} outcomes"
+            if self.outcomes
+            else f"readings of {size} part{'s' * (size > 1)}"
+        )
         settings = f", {len(self.settings)} settings" if self.settings else ""
         return (
-            f"Calibration({self.method}, θ in {ranges}, {len(self.prior)} grid points, "
-            f"{len(self.outcomes)} outcomes{settings})"
+            f"Calibration({self.method}, {printable(name)} in {ranges}, {len(self.prior)} grid points, "
+            f"{kind}{settings})"
         )
+
+    def _repr_html_(self) -> str:
+        rows = [("calibration", repr(self).removeprefix("Calibration(")[:-1])]
+        if formula := self.formula:
+            pairs = enumerate(zip(formula.values, formula.errors))
+            rows += [(f"a[{i}]", f"{value:.6g} ± {error:.2g}") for i, (value, error) in pairs]
+        return html_table(rows + [("note", note) for note in self.notes])
 
 
 def assemble(method: str, fit: Fit, seen: np.ndarray, **naming: Any) -> Calibration:
@@ -120,7 +209,9 @@ def assemble(method: str, fit: Fit, seen: np.ndarray, **naming: Any) -> Calibrat
         scanned=np.ones(len(fit.prior), bool) if fit.scanned is None else fit.scanned,
         seen=seen,
         uncertainty=fit.uncertainty,
-        notes=fit.notes,
+        notes=(*fit.notes, *fit.remarks),
+        remarks=fit.remarks,
+        readout=fit.readout,
         details=fit.details or {},
         **naming,
     )

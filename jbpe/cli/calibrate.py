@@ -1,6 +1,7 @@
 """Learn a sensor from a scan, and save the calibration.
 
-A scan has columns theta,outcome[,count][,setting], or theta1,theta2,... for two parameters.
+A scan has columns theta,outcome[,count][,setting], or theta,reading[,error][,setting] for
+measured values. Two parameters are theta1,theta2; several parts are reading1,reading2,...
 
   jbpe calibrate scan.csv -o sensor.npz --plot fit.png
 """
@@ -11,7 +12,6 @@ import jbpe
 from jbpe.calibration import METHODS
 from jbpe.cli import options as shared
 from jbpe.compilation import keep_compiled_code
-from jbpe.errors import listing
 
 METHOD_OPTIONS = ("hidden", "epochs", "batch_size", "learning_rate", "pseudocount")
 
@@ -34,17 +34,12 @@ def configure(parser: ArgumentParser) -> None:
 def execute(options: Namespace) -> None:
     shared.check_files([options.scan], options.output, options.plot)
     data, notes = shared.read_scan(options)
-    print(f"Read {data}\n  layout: {'; '.join(notes)}\n  outcomes: {listing(data.outcomes)}")
+    shared.print_reading(data, notes)
     keep_compiled_code()
     given = {n: getattr(options, n) for n in METHOD_OPTIONS if getattr(options, n) is not None}
     period = shared.period(options, data)
     calibration = jbpe.calibrate(data, options.method, options.seed, period=period, **given)
-    jbpe.save(calibration, options.output)
-    print(f"Saved {calibration} to {options.output}")
-    for note in calibration.notes:
-        print(f"  warning: {note}")
-    if calibration.uncertainty and (share := calibration.uncertainty.unresolved.mean()) > 0.1:
-        print(f"  warning: the scan does not resolve the response over {share:.0%} of its range")
+    shared.save(calibration, options.output)
     if options.plot:
         from jbpe.plots.calibration import draw_calibration
 

@@ -1,56 +1,90 @@
 """Turn shots at an unknown θ into a posterior.
 
-A shots file has columns outcome[,count][,setting][,run], or one outcome a line. Each run gets
-its own estimate.
+A shots file has columns outcome[,count][,setting][,run], or reading[,error][,setting][,run], or
+one shot a line. Each run gets its own estimate. --window cuts one long stream into runs.
 
   jbpe estimate sensor.npz shots.csv --plot posterior.png
+  jbpe estimate sensor.npz stream.csv --window 500 --csv series.csv --plot series.png
 """
 
-import json
-import math
 import sys
 from argparse import ArgumentParser, Namespace
-from typing import Any
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 
 import numpy as np
 
 import jbpe
 from jbpe.cli import options as shared
 from jbpe.compilation import keep_compiled_code
-from jbpe.errors import InputError, credible_level, naming
+from jbpe.errors import InputError, credible_level, finite_array, whole_number
+from jbpe.io.atomic import check_outputs, replacing
+from jbpe.quantity import printable
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("calibration", metavar="CALIBRATION", help="from jbpe calibrate")
-    parser.add_argument("shots", metavar="SHOTS", help="a file, or - for standard input")
-    parser.add_argument("--level", type=float, default=0.95, help="of the region; default: 0.95")
-    parser.add_argument("--json", action="store_true", help="print only JSON")
-    parser.add_argument("--plot", metavar="FILE", help="draw the posterior")
+    add = parser.add_argument
+    add("calibration", metavar="CALIBRATION", help="from jbpe calibrate")
+    add("shots", metavar="SHOTS", help="a file, or - for standard input")
+    add("--level", type=float, default=0.95, help="of the region; default: 0.95")
+    add("--json", action="store_true", help="print only JSON")
+    add("--plot", metavar="FILE", help="draw the posterior, or many runs as a series")
+    add("--csv", metavar="FILE", help="write one row a run")
+    add("--window", type=int, metavar="M", help="cut the shots, in file order, into runs of M")
+    add("--allan", action="store_true", help="give the Allan deviation of the runs")
+    add = parser.add_argument_group("prior (repeat a flag for theta2)").add_argument
+    add("--prior", nargs=2, type=float, action="append", metavar=("MEAN", "WIDTH"), help="Gaussian")
+    add("--prior-range", nargs=2, type=float, action="append", metavar=("LOW", "HIGH"), help="flat")
     shared.add_layout(parser)
 
 
 def execute(options: Namespace) -> None:
-    from jbpe.io.shots import read_runs
+    from jbpe.cli.estimates import Output
+    from jbpe.io import shots
 
-    level = credible_level(options.level)
-    shared.check_files([options.calibration, options.shots], plot=options.plot)
+    level, inputs = credible_level(options.level), [options.calibration, options.shots]
+    shared.check_files(inputs, plot=options.plot)
+    check_outputs([options.csv, options.plot], inputs)
     calibration, request = _load(options), shared.request(options)
-    runs = read_runs(options.shots, calibration, request)
-    print(f"Read {options.shots}: {'; '.join(request.notes)}", file=sys.stderr)
+    prior = _prior(options, calibration)
     keep_compiled_code()
-    posteriors, results = {}, []
-    for run, counts in runs.items():
-        with naming(options.shots if run is None else f"{options.shots}: run {run}"):
-            posteriors[run] = jbpe.estimate(calibration, counts)
-        results.append({"run": run, **_describe(posteriors[run], calibration, level)})
-    if options.json:
-        print(json.dumps({"estimates": results}, allow_nan=False))
+    batches: Iterable[jbpe.Posterior]
+    if options.window is None:
+        batches = [shots.estimate_runs(options.shots, calibration, request, prior)]
     else:
-        print("\n\n".join(map(_in_words, results)))
+        request.live = options.shots == "-"
+        window = whole_number("--window", options.window)
+        batches = shots.estimate_windows(options.shots, calibration, request, prior, window)
+    with ExitStack() as stack:
+        table = stack.enter_context(replacing(options.csv)) if options.csv else None
+        output = Output(
+            calibration,
+            level,
+            table,
+            as_json=options.json,
+            keep=bool(options.plot or options.allan),
+        )
+        try:
+            for batch in batches:
+                output.add(batch, one_a_line=options.window is not None)
+        except KeyboardInterrupt:  # the usual end of a live stream
+            if not (request.live and output.runs):
+                raise
+        except InputError as error:
+            if not (request.live and output.runs):
+                raise
+            output.finish(None)
+            stack.close()  # what has been estimated is kept
+            raise error from None
+        print(f"Read {options.shots}: {printable('; '.join(request.notes))}", file=sys.stderr)
+        stability = (
+            output.stability(required=options.allan)
+            if options.allan or (options.window and options.plot)
+            else None
+        )
+        output.finish(stability if options.allan else None)
     if options.plot:
-        from jbpe.plots.posterior import draw_posteriors
-
-        draw_posteriors(posteriors, level, options.plot)
+        output.draw(options.plot, stability)
 
 
 def _load(options: Namespace) -> "jbpe.Calibration":
@@ -66,53 +100,22 @@ def _load(options: Namespace) -> "jbpe.Calibration":
     )
 
 
-def _describe(
-    posterior: "jbpe.Posterior", calibration: "jbpe.Calibration", level: float
-) -> dict[str, Any]:
-    from jbpe.inference.regions import intervals
-
-    result = {"shots": int(posterior.shots)}
-    result |= {name: getattr(posterior, name).tolist() for name in ("map", "mean", "std")}
-    if calibration.parameters == 1:
-        region = {"intervals": posterior.intervals(level)}
-    else:
-        # For each parameter, the values that the joint region reaches.
-        grid = calibration.grid
-        mask = posterior.region(level).reshape(grid.shape)
-        shadows = [intervals(grid.along(i), mask.sum(axis=1 - i) > 0) for i in (0, 1)]
-        region = {"intervals": shadows, "covariance": posterior.covariance.tolist()}
-    share = posterior.calibration_share
-    return {
-        **result,
-        "level": level,
-        **region,
-        "calibration_share": None if np.isnan(share).any() else share.tolist(),
-        "unseen_shots": int(posterior.unseen_shots),
-        "warnings": posterior.warnings,
-    }
-
-
-def _in_words(result: dict[str, Any]) -> str:
-    single = "covariance" not in result
-    lines = [
-        ("" if result["run"] is None else f"run {result['run']}: ") + f"{result['shots']} shots"
-    ]
-    fields = ([result[k]] if single else result[k] for k in ("map", "mean", "std", "intervals"))
-    for name, mode, mean, std, pieces in zip(["θ"] if single else ["theta1", "theta2"], *fields):
-        # Enough digits for the narrowest piece of the region, whatever the scale of θ.
-        finest = min(std or math.inf, *(high - low for low, high in pieces)) or abs(mean) or 1
-        largest = max(np.abs(pieces).max(), finest)
-        form = f".{min(17, math.floor(math.log10(largest)) - math.floor(math.log10(finest)) + 2)}g"
-        region = ", ".join(f"[{low:{form}}, {high:{form}}]" for low, high in pieces)
-        lines.append(f"  {name} = {mean:{form}} ± {std:.2g} (mean ± std), MAP {mode:{form}}")
-        lines.append(f"  {100 * result['level']:g}% credible region: {region}")
-    if result["calibration_share"] is None:
-        lines.append("  this method ignores its own error, so the region may be too narrow")
-    else:
-        share = float(np.mean(result["calibration_share"]))
-        advice = "a better scan" if share > 0.5 else "more shots"
-        lines.append(
-            f"  variance: {1 - share:.0%} shot noise, {share:.0%} calibration; "
-            f"{advice} would help most"
-        )
-    return "\n".join(lines + [f"  warning: {warning}" for warning in result["warnings"]])
+def _prior(
+    options: Namespace, calibration: "jbpe.Calibration"
+) -> Callable[[np.ndarray], np.ndarray] | None:
+    grid, gaussians, ranges = calibration.grid, options.prior or [], options.prior_range or []
+    if not gaussians and not ranges:
+        return None
+    if max(len(gaussians), len(ranges)) > calibration.parameters:
+        raise InputError("a prior is given more often than the calibration has parameters")
+    density = np.ones(len(grid.points))
+    for axis, (mean, width) in enumerate(finite_array("--prior", gaussians)):
+        if width <= 0:
+            raise InputError(f"the width in --prior must be positive; got {width:g}")
+        density *= np.exp(-((grid.difference(grid.points, mean)[:, axis] / width) ** 2) / 2)
+    for axis, (low, high) in enumerate(finite_array("--prior-range", ranges)):
+        middle = (low + high) / 2
+        density *= abs(grid.difference(grid.points, middle)[:, axis]) <= high - middle
+    if not density[calibration.scanned].any():
+        raise InputError(f"the prior holds no θ of {calibration}")
+    return lambda _: density

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jbpe
-from jbpe.cli import calibrate, check, estimate, gather, run, simulate
+from jbpe.cli import calibrate, check, estimate, gather, recalibrate, run, simulate
 from jbpe.errors import InputError
+from jbpe.quantity import printable, spell_out_symbols
 
-COMMANDS = (simulate, calibrate, estimate, check, run, gather)
+COMMANDS = (simulate, calibrate, estimate, check, recalibrate, run, gather)
 
 
 class Parser(argparse.ArgumentParser):
@@ -43,9 +44,7 @@ def build_parser() -> Parser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # a console that has no θ
+    spell_out_symbols()
     if arguments[:1] == ["run"] and not {"-h", "--help"} & set(arguments):
         options = argparse.Namespace(execute=run.execute, overrides=arguments[1:])  # all for Hydra
     else:
@@ -59,7 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except (InputError, OSError, MemoryError) as error:
         message = " ".join(str(error).split("\n")) or "out of memory"
-        print(f"jbpe: error: {message}", file=sys.stderr)
+        print(f"jbpe: error: {printable(message)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -1,21 +1,29 @@
 """Flags that several commands share."""
 
-from argparse import ArgumentParser, Namespace
-from typing import Any
+from argparse import ArgumentParser, Namespace, _ArgumentGroup
 
 import numpy as np
 
+import jbpe
 from jbpe.counts import CalibrationData
-from jbpe.errors import InputError
+from jbpe.errors import InputError, listing
+from jbpe.grid import Period
 from jbpe.io.atomic import check_outputs
-from jbpe.io.table import ROLES, Request
+from jbpe.io.table import MANY, ROLES, Request
+from jbpe.quantity import printable, quantities
+from jbpe.readings import Scan
+
+MOST_UNRESOLVED = 0.1  # of the range, before it is worth a warning
 
 
-def add_layout(parser: ArgumentParser) -> Any:
+def add_layout(parser: ArgumentParser) -> _ArgumentGroup:
     group = parser.add_argument_group("file layout (needed only where it is not the standard one)")
     for role in ROLES:
         group.add_argument(
-            f"--{role}-column", metavar="NAME", help=f"the column or array of {role}"
+            f"--{role}-column",
+            metavar="NAME",
+            action="append" if role in MANY else "store",
+            help=f"its name or position{', once for each part' * (role in MANY)}",
         )
     group.add_argument(
         "--wide",
@@ -25,12 +33,13 @@ def add_layout(parser: ArgumentParser) -> Any:
     )
     group.add_argument("--total", type=int, metavar="N", help="shots behind each probability")
     group.add_argument("--encoding", help="of a text file, such as cp1251")
+    group.add_argument("--table", metavar="PATH", help="one group, array or sheet of several")
     return group
 
 
 def add_scan(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "scan", metavar="SCAN", help="text table, JSON, .npz, .mat or HDF5; - for stdin"
+        "scan", metavar="SCAN", help="text, JSON, Parquet, .xlsx, .npz, .mat or HDF5; - for stdin"
     )
     parser.add_argument(
         "--range",
@@ -47,31 +56,40 @@ def add_scan(parser: ArgumentParser) -> None:
         metavar="P",
         help="θ is a phase that wraps; repeat it for theta2, with 0 for one that does not",
     )
-    parser.add_argument("--seed", type=int, default=0, metavar="N", help="for the network method")
-    add_layout(parser).add_argument(
-        "--bins", type=int, metavar="N", help="sort a real-valued outcome into N bins"
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="for what is learned by chance"
     )
+    parser.add_argument("--name", action="append", help="what θ is; default: its column's name")
+    parser.add_argument("--unit", action="append", help="of θ; repeat either flag for theta2")
+    add = add_layout(parser).add_argument
+    add("--bins", type=int, metavar="N", help="sort a real-valued outcome into N bins")
+    add("--round-theta", type=float, metavar="STEP", help="join θ that were read back")
 
 
 def request(options: Namespace) -> Request:
     named = {role: getattr(options, f"{role}_column") for role in ROLES}
     columns = {role: name for role, name in named.items() if name is not None}
-    return Request(columns, options.wide, options.total, options.encoding)
+    return Request(columns, options.wide, options.total, options.encoding, options.table)
 
 
-def period(options: Namespace, data: CalibrationData) -> Any:
+def period(options: Namespace, data: Scan) -> Period:
     given, parameters = options.period or [], data.points.shape[1]
     if parameters == 1 and len(given) == 1:
         return given[0]
     return [p or None for p in given] + [None] * (parameters - len(given))
 
 
-def read_scan(options: Namespace) -> tuple[CalibrationData, list[str]]:
+def read_scan(options: Namespace) -> tuple[Scan, list[str]]:
     """The scan within --range, and notes on how it was read."""
     from jbpe.io import scans
 
     reading = request(options)
-    data = scans.read_scan(options.scan, reading, options.bins)
+    data = scans.read_scan(options.scan, reading, options.bins, options.round_theta)
+    size = data.points.shape[1]
+    name, unit = (
+        (given or []) + [None] * (size - len(given or ())) for given in (options.name, options.unit)
+    )
+    data.quantities = quantities(size, name, unit, data.quantities)
     if len(options.range or ()) > data.points.shape[1]:
         raise InputError("--range is given more often than the scan has parameters")
     keep = np.ones(len(data.points), bool)
@@ -87,6 +105,24 @@ def read_scan(options: Namespace) -> tuple[CalibrationData, list[str]]:
         reading.note(f"{np.sum(~keep)} points lie outside --range")
         data = data.select(keep)
     return data, reading.notes
+
+
+def print_reading(data: Scan, notes: list[str]) -> None:
+    print(f"Read {data}\n  layout: {printable('; '.join(notes))}")
+    if isinstance(data, CalibrationData):
+        print(f"  outcomes: {printable(listing(data.outcomes))}")
+
+
+def save(calibration: "jbpe.Calibration", path: str) -> None:
+    jbpe.save(calibration, path)
+    print(f"Saved {calibration} to {path}")
+    for note in calibration.notes:
+        print(f"  {'note' if note in calibration.remarks else 'warning'}: {printable(note)}")
+    if (
+        calibration.uncertainty
+        and (share := calibration.uncertainty.unresolved.mean()) > MOST_UNRESOLVED
+    ):
+        print(f"  warning: the scan does not resolve the response over {share:.0%} of its range")
 
 
 def check_files(inputs: list[str], output: str | None = None, plot: str | None = None) -> None:

@@ -1,113 +1,199 @@
 """Should a calibration be trusted? Everything here comes from the scan alone."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from tqdm import tqdm
 
-from jbpe.calibration.methods import calibrate
+from jbpe.calibration.methods import calibrate, find_method
 from jbpe.calibration.table import Calibration
-from jbpe.counts import CalibrationData
 from jbpe.errors import InputError
-from jbpe.evaluation import lookalikes
+from jbpe.evaluation import fit_quality, lookalikes
 from jbpe.evaluation.holdout import HeldOut, hold_out
+from jbpe.grid import Period
+from jbpe.quantity import html_table, printable
+from jbpe.readings import Scan
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FEWEST_HELD_OUT = 8
+LEVEL, LEAST_COVERAGE = 0.95, 0.92  # a very large scan may fall this far short
+COVERAGE_SIGMAS = 2.3  # a true coverage of 95% falls this far short about once in a hundred
+MOST_RESIDUAL = 2.0  # rms, in units of shot noise
+MOST_UNRESOLVED, MOST_AMBIGUOUS = 0.1, 0.05  # of the range
+MOST_FLOOR = 0.2  # of the range: the error that is left after any number of shots
+SPARSE = 0.4  # degrees of freedom a point, above which the scan cannot spare a fifth of its points
 
 
-class Report(NamedTuple):
-    data: CalibrationData
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """What `check` found: `trusted`, the `reasons` if it is not, and the `numbers` behind them."""
+
+    data: Scan
     calibration: Calibration
     held_out: dict[str, HeldOut]
     failed: dict[str, str]  # methods that could not be tested, and why
     probes: lookalikes.Probes
 
+    @property
+    def trusted(self) -> bool:
+        return not self.reasons
 
-def check(data: CalibrationData, methods: Sequence[str], seed: int, period: Any) -> Report:
+    @property
+    def verdict(self) -> str:
+        if self.reasons:
+            return "Take care: " + "; ".join(self.reasons) + "."
+        return "This calibration can be trusted: it finds left-out points, within its error bars."
+
+    @cached_property
+    def numbers(self) -> dict[str, Any]:
+        """In types that JSON can hold."""
+        calibration, uncertainty = self.calibration, self.calibration.uncertainty
+        assert uncertainty is not None
+        width, (cell, best) = (
+            fit_quality.sensitivity(calibration),
+            fit_quality.best_sensitivity(calibration),
+        )
+        return {
+            "scan": repr(self.data),
+            "name": calibration.name,
+            "unit": calibration.unit,
+            "holdout": {
+                method: {
+                    "points": len(found.covered),
+                    "median_error": np.median(abs(found.error), axis=0).squeeze().tolist(),
+                    "coverage": float(found.covered.mean()),
+                }
+                for method, found in self.held_out.items()
+            },
+            "not_tested": self.failed,
+            "residual_rms": fit_quality.residual_rms(self.data, calibration),
+            "sensitivity": {
+                "median": np.median(width, axis=0).squeeze().tolist(),
+                "best": best.squeeze().tolist(),
+                "best_theta": calibration.grid.points[cell].squeeze().tolist(),
+            },
+            "useful_shots": int(1 / np.median(uncertainty.overall)),
+            "unresolved_share": float(uncertainty.unresolved.mean()),
+            "ambiguous_share": float(self.probes.ambiguous.mean()),
+            "look_alikes": lookalikes.ranges(self.probes),
+            "bad_points": calibration.bad_points,
+            "notes": list(calibration.notes),
+        }
+
+    @cached_property
+    def reasons(self) -> list[str]:
+        numbers, found = self.numbers, []
+        smooth = numbers["holdout"].get("smooth")
+        if smooth is None or smooth["points"] < FEWEST_HELD_OUT:
+            found.append("the scan is too small to test its error bars")
+        elif smooth["coverage"] < min(
+            LEAST_COVERAGE,
+            LEVEL - COVERAGE_SIGMAS * np.sqrt(LEVEL * (1 - LEVEL) / smooth["points"]),
+        ):
+            found.append(f"95% regions hold only {smooth['coverage']:.0%} of left-out points")
+        if (rms := numbers["residual_rms"] or 0) > MOST_RESIDUAL:
+            found.append(f"the fit misses the scan by {rms:.1f} times its shot noise")
+        if (share := numbers["unresolved_share"]) > MOST_UNRESOLVED:
+            found.append(f"the scan is too coarse or unsteady over {share:.0%} of its range")
+        if (share := numbers["ambiguous_share"]) > MOST_AMBIGUOUS:
+            found.append(f"{share:.0%} of the range looks like other θ; narrow it or add a setting")
+        spans = np.ptp(self.calibration.grid.points, axis=0)
+        floor = np.array(numbers["sensitivity"]["median"]) / np.sqrt(
+            max(numbers["useful_shots"], 1)
+        )
+        if (floor > MOST_FLOOR * spans * np.sqrt(len(self.calibration.seen))).any():
+            found.append("the outcomes say little of θ over most of the range")
+        return found + self.calibration.doubts
+
+    def plot(self) -> "Figure":
+        """One page: the fit, its residuals, the sensitivity, left-out points and look-alikes."""
+        return import_module("jbpe.plots.check").plot_check(self)
+
+    def findings(self) -> list[str]:
+        """The numbers in sentences."""
+        numbers, points, named = self.numbers, self.data.points, self.calibration.quantities
+        # Enough to place θ within the scan, even one far from zero.
+        digits = 4 + int(max(0, np.log10(abs(points).max(0) / np.ptp(points, 0)).max()))
+        name, unit = (printable(named[0].name), named[0].suffix) if len(named) == 1 else ("θ", "")
+        lines, width = [], numbers["sensitivity"]
+        if numbers["residual_rms"] is not None:
+            lines.append(f"Residuals are {numbers['residual_rms']:.2f} times shot noise.")
+        lines.append(
+            f"m shots give an error of {_numbers(width['median'])}{unit} / √m; at best "
+            f"{_numbers(width['best'])}{unit} / √m, at {name} = {_numbers(width['best_theta'], digits)}{unit}."
+        )
+        lines.append(
+            f"Beyond m ≈ {numbers['useful_shots']:,} at one setting, a better scan helps more."
+        )
+        for pair in numbers["look_alikes"][:8]:
+            stretch, twins = (_numbers(pair[key], digits, " to ") for key in ("range", "like"))
+            lines.append(
+                f"{name} from {stretch}{unit} looks like other values within {twins}{unit}."
+            )
+        if len(numbers["look_alikes"]) > 8:
+            lines.append(f"There are {len(numbers['look_alikes'])} such ranges in all.")
+        return lines + [f"Note: {printable(remark)}." for remark in self.calibration.remarks]
+
+    def _held_out_rows(self) -> list[tuple[str, str, str]]:
+        rows = [("Left-out points", "median error", "in the 95% region")]
+        for method, row in self.numbers["holdout"].items():
+            rows.append(
+                (
+                    f"  {method}",
+                    _numbers(row["median_error"]),
+                    f"{row['coverage']:.0%} of {row['points']}",
+                )
+            )
+        return rows + [(f"  {method}", "not tested:", why) for method, why in self.failed.items()]
+
+    def __repr__(self) -> str:
+        table = [
+            f"{first:<17} {second:<16} {third}" for first, second, third in self._held_out_rows()
+        ]
+        return "\n".join([self.verdict, "", *table, "", *self.findings()])
+
+    def _repr_html_(self) -> str:
+        findings = html_table(
+            [("verdict", self.verdict), *(("", line) for line in self.findings())]
+        )
+        return findings + html_table(self._held_out_rows())
+
+
+def _numbers(values: float | list[float], digits: int = 3, between: str = ", ") -> str:
+    return between.join(f"{value:.{digits}g}" for value in np.ravel(values))
+
+
+def check(data: Scan, methods: Sequence[str] = (), seed: int = 0, period: Period = None) -> Report:
+    """Calibrate, then leave points out in turn and estimate each from its own shots.
+
+    `methods` are tested beside "smooth", which the verdict is about.
+    """
+    tested = dict.fromkeys(["smooth", *([methods] if isinstance(methods, str) else methods)])
+    for method in tested:
+        find_method(method, {})
     calibration = calibrate(data, "smooth", seed, period=period)
+    freedom = max(fit.get("degrees_of_freedom", 0) for fit in calibration.details["fits"])
     held_out, failed = {}, {}
-    for method in tqdm(dict.fromkeys(["smooth", *methods]), "hold-out", disable=None, leave=False):
+    for method in tqdm(tested, "hold-out", disable=None, leave=False):
         try:
-            held_out[method] = hold_out(data, method, seed, period)
+            held_out[method] = hold_out(
+                data, method, seed, period, sparse=freedom > SPARSE * len(data.points)
+            )
         except InputError as error:
             failed[method] = str(error)
     return Report(data, calibration, held_out, failed, lookalikes.probe(calibration))
 
 
-def residuals(data: CalibrationData, calibration: Calibration) -> np.ndarray:
-    """(d, S, K) counts less the fit, over their shot noise; NaN where few counts are expected."""
-    grid = calibration.grid
-    cells = grid.locate(data.points)[0]
-    table = np.exp(calibration.log_likelihood)
-    offsets = grid.difference(data.points, grid.points[cells])
-    p = table[..., cells] + np.einsum("askd,da->skd", grid.slopes(table)[..., cells], offsets)
-    p, shots = np.moveaxis(p, -1, 0), data.table.sum(axis=2, keepdims=True)
-    variance = shots * p * (1 - p)
-    return (data.table - shots * p) / np.sqrt(np.where(variance > 0.1, variance, np.nan))
-
-
-def sensitivity(calibration: Calibration) -> np.ndarray:
-    """(n, parameters) the Cramér-Rao error of one shot, with settings taken equally often."""
-    spans = np.ptp(calibration.grid.points, axis=0)
-    fisher = calibration.fisher.mean(axis=0) * np.outer(spans, spans)
-    inverse = np.linalg.inv(fisher + 1e-8 * np.eye(len(spans)))
-    return spans * np.sqrt(np.diagonal(inverse, axis1=1, axis2=2))
-
-
 def summarise(report: Report) -> dict[str, Any]:
-    """The report's numbers and its verdict, in types that JSON can hold."""
-    calibration, uncertainty = report.calibration, report.calibration.uncertainty
-    assert uncertainty is not None
-
-    def by_parameter(values: np.ndarray) -> Any:
-        return values.squeeze().tolist()
-
-    z, width = residuals(report.data, calibration), sensitivity(calibration)
-    z, best = z[np.isfinite(z)], width.prod(axis=1).argmin()
-    summary = {
-        "scan": repr(report.data),
-        "holdout": {
-            method: {
-                "points": len(found.covered),
-                "median_error": by_parameter(np.median(abs(found.error), axis=0)),
-                "coverage": float(found.covered.mean()),
-            }
-            for method, found in report.held_out.items()
-        },
-        "not_tested": report.failed,
-        "residual_rms": float(np.sqrt(np.mean(z**2))) if len(z) else None,
-        "sensitivity": {
-            "median": by_parameter(np.median(width, axis=0)),
-            "best": by_parameter(width[best]),
-            "best_theta": by_parameter(calibration.grid.points[best]),
-        },
-        "useful_shots": int(1 / np.median(uncertainty.overall)),
-        "unresolved_share": float(uncertainty.unresolved.mean()),
-        "ambiguous_share": float(report.probes.ambiguous.mean()),
-        "look_alikes": lookalikes.ranges(report.probes),
+    return {
+        "verdict": report.verdict,
+        "trusted": report.trusted,
+        "reasons": report.reasons,
+        **report.numbers,
     }
-    problems = _problems(report, summary)
-    verdict = (
-        "Take care: " + "; ".join(problems) + "."
-        if problems
-        else ("This calibration can be trusted: it finds left-out points, within its error bars.")
-    )
-    return {"verdict": verdict, "trusted": not problems, **summary}
-
-
-def _problems(report: Report, summary: dict[str, Any]) -> list[str]:
-    found, smooth = [], summary["holdout"].get("smooth")
-    if smooth is None or smooth["points"] < FEWEST_HELD_OUT:
-        found.append("the scan is too small to test its error bars")
-    elif smooth["coverage"] < min(0.92, 0.95 - 2.3 * np.sqrt(0.95 * 0.05 / smooth["points"])):
-        found.append(f"95% regions hold only {smooth['coverage']:.0%} of left-out points")
-    if (share := summary["unresolved_share"]) > 0.1:
-        found.append(f"the scan is too coarse or unsteady over {share:.0%} of its range")
-    if (share := summary["ambiguous_share"]) > 0.05:
-        found.append(f"{share:.0%} of the range looks like other θ; narrow it or add a setting")
-    spans = np.ptp(report.calibration.grid.points, axis=0)
-    floor = np.array(summary["sensitivity"]["median"]) / np.sqrt(max(summary["useful_shots"], 1))
-    if (floor > 0.2 * spans * np.sqrt(len(report.calibration.seen))).any():
-        found.append("the outcomes say little of θ over most of the range")
-    return found

@@ -1,15 +1,22 @@
 """Leave scan points out in turn, and estimate each from its own shots."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jbpe.calibration.methods import calibrate
+from jbpe.calibration.readout.sample import row_errors
+from jbpe.calibration.table import Calibration
 from jbpe.counts import CalibrationData
 from jbpe.errors import InputError
-from jbpe.inference.estimation import estimate
+from jbpe.grid import Period
+from jbpe.inference.estimation import estimate, from_shots
+from jbpe.inference.posterior import Posterior
+from jbpe.inference.statistics import Shots
+from jbpe.readings import Scan
 
 FOLDS = 5
+SPARSE_STRIDE, SPARSE_FOLDS = 25, 10  # for a scan that has few points to spare
 
 
 class HeldOut(NamedTuple):
@@ -18,19 +25,37 @@ class HeldOut(NamedTuple):
     covered: np.ndarray  # (points,) by the 95% region
 
 
-def hold_out(data: CalibrationData, method: str, seed: int = 0, period: Any = None) -> HeldOut:
+def hold_out(
+    data: Scan, method: str, seed: int = 0, period: Period = None, *, sparse: bool = False
+) -> HeldOut:
     """Points on the border always stay in, so that nothing is extrapolated."""
-    data = data.select(data.table.any(axis=(1, 2)))
+    if isinstance(data, CalibrationData):
+        data = data.select(data.table.any(axis=(1, 2)))
     ranks = np.array([np.unique(x, return_inverse=True)[1] for x in data.points.T])
     inner = ((ranks > 0) & (ranks < ranks.max(axis=1, keepdims=True))).all(axis=0)
     if not inner.any():
         raise InputError("the scan has no inner point to leave out")
-    folds = np.where(inner, (1 + np.arange(len(ranks))) @ ranks % FOLDS, -1)
-    results = []
-    for fold in np.unique(folds[inner]):
+    stride = SPARSE_STRIDE if sparse else FOLDS
+    folds = np.where(inner, (1 + np.arange(len(ranks))) @ ranks % stride, -1)
+    results, every = [], np.unique(folds[inner])
+    for fold in every[np.unique(np.arange(SPARSE_FOLDS) * len(every) // SPARSE_FOLDS)]:
         out = folds == fold
         calibration = calibrate(data.select(~out), method, seed, period=period, progress=False)
-        posterior, truth = estimate(calibration, data.counts[out]), data.points[out]
+        posterior, truth = _of_points(calibration, data, out), data.points[out]
         error = calibration.grid.difference(posterior.map.reshape(truth.shape), truth)
-        results.append((truth, error, posterior.covers(data.theta[out])))
+        results.append((truth, error, posterior.covers(truth.reshape(posterior.map.shape))))
     return HeldOut(*map(np.concatenate, zip(*results)))
+
+
+def _of_points(calibration: Calibration, data: Scan, points: np.ndarray) -> Posterior:
+    if isinstance(data, CalibrationData):
+        return estimate(calibration, data.counts[points])
+    rows = np.flatnonzero(points[data.point_of_row])
+    rows = rows[np.argsort(data.point_of_row[rows], kind="stable")]
+    run = (np.cumsum(points) - 1)[data.point_of_row[rows]]
+    setting = np.array([calibration.setting_index(s) for s in data.settings or [None]])
+    errors = None if data.errors is None else row_errors(data.errors)[rows]
+    shots = Shots(
+        data.parts[rows], run, setting[data.setting_of_row[rows]], np.ones(len(rows)), errors
+    )
+    return from_shots(calibration, shots, (int(points.sum()),), None)

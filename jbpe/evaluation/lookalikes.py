@@ -6,8 +6,10 @@ import numpy as np
 
 from jbpe.calibration.table import Calibration
 from jbpe.inference import regions
+from jbpe.inference.batching import device_tables
 from jbpe.inference.diagnostics import on_ridge
 from jbpe.inference.estimation import estimate
+from jbpe.inference.posterior import Posterior
 
 SHOTS = 1000  # at each setting
 PROBES = {1: 200, 2: 12}  # along an axis
@@ -24,16 +26,29 @@ def probe(calibration: Calibration) -> Probes:
     grid, count = calibration.grid, PROBES[calibration.parameters]
     along = [np.unique(((np.arange(count) + 0.5) / count * n).astype(int)) for n in grid.shape]
     cells = np.ravel_multi_index(np.ix_(*along), grid.shape).ravel()
-    expected = SHOTS * np.exp(np.moveaxis(calibration.log_likelihood[..., cells], -1, 0))
-    counts = np.diff(np.rint(expected.cumsum(axis=-1)), prepend=0)
-    posterior = estimate(calibration, counts if calibration.settings else counts[:, 0])
+    posterior, each = _expected(calibration, cells), np.full(len(calibration.seen), SHOTS)
     masses, masks = posterior.probability, posterior.region()
     pieces = [(regions.piece_masses(grid, *pair) > 0.01).sum() for pair in zip(masks, masses)]
     ambiguous, shots = np.array(pieces) > 1, SHOTS * len(calibration.seen)
     if calibration.parameters == 1:
         return Probes(shots, grid.points[cells], ambiguous, posterior.intervals())
-    ridges = [on_ridge(calibration, n.sum(axis=1), int(cell)) for n, cell in zip(counts, cells)]
+    ridges = [on_ridge(calibration, each, int(cell)) for cell in cells]
     return Probes(shots, grid.points[cells], ambiguous | ridges, [])
+
+
+def _expected(calibration: Calibration, cells: np.ndarray) -> Posterior:
+    if calibration.readout:
+        log = np.stack(
+            [density.expected(cells) for density in calibration.readout.densities], axis=1
+        )
+        statistics, none = (
+            SHOTS * np.dstack([log, np.ones(log.shape[:2])]),
+            np.zeros(len(cells), int),
+        )
+        return Posterior(calibration, device_tables(calibration), statistics, none + SHOTS, none)
+    expected = SHOTS * np.exp(np.moveaxis(calibration.log_likelihood[..., cells], -1, 0))
+    counts = np.diff(np.rint(expected.cumsum(axis=-1)), prepend=0)
+    return estimate(calibration, counts if calibration.settings else counts[:, 0])
 
 
 def ranges(probes: Probes) -> list[dict[str, Any]]:

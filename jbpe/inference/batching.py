@@ -1,16 +1,21 @@
 """Run a jitted reduction over many sequences: in float64, in blocks, on every local device."""
 
 from collections.abc import Callable
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jbpe.calibration.table import Calibration
 from jbpe.errors import InputError, finite_array
 from jbpe.inference.likelihood import Tables
+from jbpe.inference.statistics import Statistics
+from jbpe.precision import float64, float64_devices
+
+Prior = ArrayLike | Callable[[np.ndarray], ArrayLike] | None
 
 # Sequences x grid points in one block: what stays in a CPU's cache, or keeps a GPU busy.
 CPU_BLOCK, ACCELERATOR_BLOCK = 2**19, 2**24
@@ -18,27 +23,30 @@ CPU_BLOCK, ACCELERATOR_BLOCK = 2**19, 2**24
 _on_device: WeakKeyDictionary[Calibration, Tables] = WeakKeyDictionary()
 
 
-def host_tables(calibration: Calibration, prior: Any = None) -> Tables:
+def host_tables(calibration: Calibration, prior: Prior = None) -> Tables:
     grid, uncertainty = calibration.grid, calibration.uncertainty
     return Tables(
         log_prior=log_prior(calibration, prior),
-        log_likelihood=calibration.log_likelihood * calibration.seen[..., None],
+        log_likelihood=None
+        if calibration.readout
+        else calibration.log_likelihood * calibration.seen[..., None],
         error=None if uncertainty is None else uncertainty.overall,
         volume=grid.volume,
         points=np.ascontiguousarray(grid.points.T),
         periods=np.array(grid.periods) if any(grid.periods) else None,
+        dispersion=None if uncertainty is None else uncertainty.dispersion,
     )
 
 
 def device_tables(calibration: Calibration) -> Tables:
     """The tables in float64, sent to the device once for each calibration."""
     if calibration not in _on_device:
-        with jax.enable_x64(True):
+        with float64():
             _on_device[calibration] = jax.device_put(host_tables(calibration))
     return _on_device[calibration]
 
 
-def log_prior(calibration: Calibration, prior: Any) -> np.ndarray:
+def log_prior(calibration: Calibration, prior: Prior) -> np.ndarray:
     """The log-density of the calibration's prior, of weights on its grid, or of a function."""
     volume = calibration.grid.volume
     weights = calibration.prior
@@ -55,22 +63,22 @@ def log_prior(calibration: Calibration, prior: Any) -> np.ndarray:
         return np.log(weights * calibration.scanned / (1 if callable(prior) else volume))
 
 
-def in_blocks(reduction: Callable[..., Any], tables: Tables, *rows: np.ndarray) -> Any:
+def in_blocks(reduction: Callable[..., PyTree], tables: Tables, *rows: Statistics) -> PyTree:
     """`reduction(tables, *rows)` as NumPy arrays. The first of `rows` is the counts."""
-    total, devices = len(rows[0]), jax.local_devices()
+    total, devices = len(rows[0]), float64_devices()
     budget = CPU_BLOCK if devices[0].platform == "cpu" else ACCELERATOR_BLOCK
     # A few block sizes serve every batch, so a new batch seldom compiles.
     size = 2 ** int(np.log2(max(1, budget // np.size(tables.volume))))
     size = min(size, 1 if total == 1 else 16 if total <= 16 else 256 if total <= 256 else size)
-    with jax.enable_x64(True):
+    with float64():
         by_row = None
         if len(devices) > 1 and total > size:
             mesh = Mesh(np.array(devices), "sequences")
             by_row = NamedSharding(mesh, PartitionSpec("sequences"))
             tables = jax.device_put(tables, NamedSharding(mesh, PartitionSpec()))
             size *= len(devices)
-        results: Any = None
-        pending: list[tuple[int, Any]] = []
+        results: PyTree = None
+        pending: list[tuple[int, PyTree]] = []
         for first in range(0, max(total, 1), size):
             counts, *others = (_padded(array[first : first + size], size) for array in rows)
             block = (counts.astype(np.float64), *others)

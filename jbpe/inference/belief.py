@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jbpe.calibration.table import Calibration
 from jbpe.errors import InputError, finite_array, require_type
-from jbpe.inference import steps
+from jbpe.inference import statistics, steps
+from jbpe.inference.batching import Prior
 from jbpe.inference.estimation import require_calibration, require_mostly_seen
 from jbpe.inference.posterior import Posterior
+from jbpe.labels import Label
 from jbpe.precision import in_float64
 
 
@@ -31,7 +33,7 @@ class Belief:
         return Posterior(
             self._calibration,
             self._model.tables._replace(log_prior=self._state.log_density),
-            np.asarray(self._state.counts),
+            np.asarray(self._state.counts)[None],
             np.int64(self.shots),
             np.int64(self._unseen_shots),
             _counted=True,
@@ -43,16 +45,18 @@ class Belief:
 
 
 @in_float64
-def start(calibration: Calibration, *, prior: Any = None) -> Belief:
+def start(calibration: Calibration, *, prior: Prior = None) -> Belief:
     """The belief before any shot: the calibration's prior, or `prior` as in `estimate`."""
     require_calibration(calibration)
-    model = steps.prepare(calibration, prior)
+    model = (steps.prepare_for_readings if calibration.readout else steps.prepare)(
+        calibration, prior
+    )
     return Belief(calibration, model, steps.start(model))
 
 
 @in_float64
-def update(belief: Belief, outcome: Any, setting: Any = None) -> Belief:
-    """The belief after one more shot. Its posterior is what `estimate` gives for the same counts.
+def update(belief: Belief, outcome: Label | ArrayLike, setting: Label | None = None) -> Belief:
+    """The belief after one more outcome or reading. Its posterior is what `estimate` gives for all.
 
     >>> import jbpe
     >>> theta = np.linspace(0, 1, 101)
@@ -64,7 +68,16 @@ def update(belief: Belief, outcome: Any, setting: Any = None) -> Belief:
     """
     require_type("belief", belief, Belief, "jbpe.start")
     calibration, shots = belief._calibration, belief.shots + 1
-    row, column = calibration.setting_index(setting), calibration.outcome_index(outcome)
+    row = calibration.setting_index(setting)
+    if readout := calibration.readout:
+        if (parts := readout.form.parts(outcome)).size != readout.form.size:
+            raise InputError(f"update takes one reading; got {parts.size // readout.form.size}")
+        one = statistics.Shots(parts.reshape(1, -1), np.zeros(1, int), np.array([row]), np.ones(1))
+        found, familiar = statistics.of_readings(readout, one, 1, len(calibration.prior))
+        state = steps.add_statistics(belief._model, belief._state, found[:][0, row], row)
+        unseen = belief._unseen_shots + int(not familiar[0])
+        return replace(belief, _state=state, shots=shots, _unseen_shots=unseen)
+    column = calibration.outcome_index(outcome)
     if column is None or not calibration.seen[row, column]:
         return replace(belief, shots=shots, _unseen_shots=belief._unseen_shots + 1)
     state = steps.update(belief._model, belief._state, column, row)
@@ -72,15 +85,23 @@ def update(belief: Belief, outcome: Any, setting: Any = None) -> Belief:
 
 
 @in_float64
-def best_setting(belief: Belief) -> Any:
+def best_setting(belief: Belief) -> Label | None:
     """The label of the setting whose next shot is expected to tell most; None without settings."""
     require_type("belief", belief, Belief, "jbpe.start")
     labels = belief._calibration.settings
-    return labels and labels[int(steps.best_setting(belief._model, belief._state))]
+    if not labels:
+        return None
+    if not (readout := belief._calibration.readout):
+        return labels[int(steps.best_setting(belief._model, belief._state))]
+    mass = np.asarray(steps.probability(belief._model, belief._state))
+    gain = np.array([density.information_gain(mass) for density in readout.densities])
+    if uncertainty := belief._calibration.uncertainty:  # as in steps.information_gain
+        gain /= (1 + np.asarray(belief._state.counts)[:, -1] * (uncertainty.overall @ mass)) ** 2
+    return labels[int(gain.argmax())]
 
 
 @in_float64
-def diffuse(belief: Belief, sigma: Any) -> Belief:
+def diffuse(belief: Belief, sigma: ArrayLike) -> Belief:
     """The belief after θ drifts by a Gaussian step of width `sigma`: one, or one a parameter."""
     require_type("belief", belief, Belief, "jbpe.start")
     sigmas = finite_array("sigma", sigma)

@@ -1,67 +1,103 @@
-"""Warnings about one posterior, in words."""
+"""What is doubtful about each posterior of a block, and how to say it."""
+
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jbpe.calibration.table import Calibration
 from jbpe.inference import regions
-from jbpe.inference.misfit import FALSE_ALARM, misfit_chance
+from jbpe.inference.misfit import FALSE_ALARM
+from jbpe.inference.sketch import Pieces, Sketch
+
+LEVEL = 0.95  # of the region whose peaks are counted
+LEAST_PEAK = 0.01  # of the probability
+ONE_CELL = 0.4  # what a Gaussian whose σ is one cell puts in the middle one
+EDGE_OF_PEAK, EDGE_OF_MEAN = 0.5, 1.5  # an end's density piles up when it is above both of these
+MOSTLY_UNRESOLVED = 0.25  # of the probability
+OPEN_SHARE, RIDGE_RATIO = 0.05, 8  # a ridge is this share of the range long, and so many widths
 
 
-def shape_warnings(calibration: Calibration, mass: np.ndarray) -> list[str]:
-    grid, found = calibration.grid, []
-    shaped = mass.reshape(grid.shape)
-    marginals = [shaped] if shaped.ndim == 1 else [shaped.sum(1), shaped.sum(0)]
-    # A Gaussian whose σ is one cell puts 0.4 in the middle one.
-    if any(m.max() > max(0.4, 1.5 / len(m)) for m in marginals):
-        found.append("the posterior is narrower than the grid, which now limits the estimate")
+class Shape(NamedTuple):
+    narrow: Bool[np.ndarray, " runs"]
+    at_edge: Bool[np.ndarray, " runs"]
+    peaks: Int[np.ndarray, " runs"]
+    unresolved: Float[np.ndarray, "runs S"]  # the probability of θ that the scan does not resolve
+
+
+def _unresolved(calibration: Calibration) -> Bool[np.ndarray, "S n"]:
+    if calibration.uncertainty is None:
+        return np.zeros((len(calibration.seen), len(calibration.prior)), bool)
+    return calibration.uncertainty.unresolved
+
+
+def shape_of_sketch(calibration: Calibration, sketch: Sketch, pieces: Pieces) -> Shape:
+    grid, runs = calibration.grid, len(sketch.starts)
+    narrow = sketch.highest(sketch.mass) > max(ONE_CELL, 1.5 / len(grid.volume))
+    low, high = np.flatnonzero(calibration.scanned)[[0, -1]]
+    at_edge = np.zeros(runs, bool)
+    if not grid.periods[0] and len(
+        ends := np.flatnonzero((sketch.cell == low) | (sketch.cell == high))
+    ):
+        mean = sketch.total(np.exp(sketch.log))[sketch.run[ends]] / (high - low + 1)
+        piled = np.exp(sketch.log[ends]) > np.maximum(EDGE_OF_PEAK, EDGE_OF_MEAN * mean)
+        at_edge[sketch.run[ends[piled]]] = True
+    peaks = np.bincount(pieces.run[pieces.mass >= LEAST_PEAK], minlength=runs)
+    unresolved = [
+        sketch.total(sketch.mass * row[sketch.cell]) if row.any() else np.zeros(runs)
+        for row in _unresolved(calibration)
+    ]
+    return Shape(narrow, at_edge, peaks, np.transpose(unresolved))
+
+
+def shape_of_maps(calibration: Calibration, masses: Float[np.ndarray, "runs n"]) -> Shape:
+    """For two parameters."""
+    grid, narrow, at_edge = calibration.grid, *np.zeros((2, len(masses)), bool)
     scanned = np.argwhere(calibration.scanned.reshape(grid.shape))
-    along = zip(marginals, grid.widths, scanned.min(axis=0), scanned.max(axis=0), grid.periods)
-    if any(_piles_up((m / w)[low : high + 1]) for m, w, low, high, period in along if not period):
-        found.append("the posterior piles up at the edge of the range; θ may lie outside the scan")
-    region = regions.highest_density(mass, grid.volume, 0.95)
-    peaks = int((regions.piece_masses(grid, region, mass) >= 0.01).sum())
-    if peaks > 1:
-        found.append(
-            f"the posterior has several peaks ({peaks}); read the credible region, not mean ± std"
-        )
+    for axis, (widths, period) in enumerate(zip(grid.widths, grid.periods)):
+        marginal = masses.reshape(-1, *grid.shape).sum(axis=2 - axis)
+        narrow |= marginal.max(axis=1) > max(ONE_CELL, 1.5 / len(widths))
+        density = (marginal / widths)[:, scanned[:, axis].min() : scanned[:, axis].max() + 1]
+        piled = np.maximum(EDGE_OF_PEAK * density.max(axis=1), EDGE_OF_MEAN * density.mean(axis=1))
+        at_edge |= (density[:, [0, -1]].max(axis=1) > piled) & (not period)
+    pieces = (
+        regions.piece_masses(grid, regions.highest_density(m, grid.volume, LEVEL), m)
+        for m in masses
+    )
+    peaks = np.array([(found >= LEAST_PEAK).sum() for found in pieces], int)
+    return Shape(narrow, at_edge, peaks, masses @ _unresolved(calibration).T)
+
+
+def in_words(
+    shape: Shape, shots: Float[np.ndarray, "runs S"], ridge: np.ndarray, misfit_chance: np.ndarray
+) -> list[list[str]]:
+    found: list[list[str]] = [[] for _ in shots]
+    coarse = (shots * shape.unresolved).sum(axis=1) > MOSTLY_UNRESOLVED * shots.sum(axis=1)
+    sentences = {
+        "the posterior is narrower than the grid, which now limits the estimate": shape.narrow,
+        "the posterior piles up at the edge of the range; θ may lie outside the scan": shape.at_edge,
+        "the posterior has several peaks ({}); read the credible region, not mean ± std": shape.peaks
+        > 1,
+        "the posterior is a ridge: these shots fix one combination of the two parameters, not both": ridge,
+        "the scan is too coarse (or too unsteady) to resolve the response here, so the "
+        "posterior is wider; scan more closely spaced points": coarse,
+        "the shots fit no θ in the range: the sensor may have changed since calibration "
+        f"(false-alarm rate at most {FALSE_ALARM:.1%})": misfit_chance < FALSE_ALARM,
+    }
+    for sentence, applies in sentences.items():
+        for row in np.flatnonzero(applies):
+            found[row].append(sentence.format(shape.peaks[row]))
     return found
 
 
-def _piles_up(density: np.ndarray) -> bool:
-    ends = density[[0, -1]]
-    return bool(ends.max() > max(0.5 * density.max(), 1.5 * density.mean()))
-
-
-def shot_warnings(
-    calibration: Calibration, counts: np.ndarray, mass: np.ndarray, mode: int, steady: bool
-) -> list[str]:
-    """Warnings that depend on the (S, K) counts. `steady` is False once θ has drifted."""
-    found, shots = [], counts.sum(1)
-    if calibration.parameters == 2 and shots.any() and on_ridge(calibration, shots, mode):
-        found.append(
-            "the posterior is a ridge: these shots fix one combination of the two parameters, "
-            "not both"
-        )
-    uncertainty = calibration.uncertainty
-    if uncertainty and shots @ (uncertainty.unresolved @ mass) > 0.25 * shots.sum():
-        found.append(
-            "the scan is too coarse (or too unsteady) to resolve the response here, so the "
-            "posterior is wider; scan more closely spaced points"
-        )
-    if steady and misfit_chance(calibration, counts, mode) < FALSE_ALARM:
-        found.append(
-            "the shots fit no θ in the range: the sensor may have changed since calibration "
-            f"(false-alarm rate at most {FALSE_ALARM:.1%})"
-        )
-    return found
-
-
-def on_ridge(calibration: Calibration, shots: np.ndarray, mode: int) -> bool:
-    """Is one direction left open over 5% of the range, and 8 times as wide as the other?"""
+def on_ridge(calibration: Calibration, shots: Float[np.ndarray, " S"], mode: int) -> bool:
+    """Is one direction of two parameters left open, and much wider than the other?"""
+    if calibration.parameters == 1 or not shots.any():
+        return False
     if calibration.uncertainty:
         shots = shots / (1 + shots * calibration.uncertainty.overall[:, mode])
     spans = np.ptp(calibration.grid.points, axis=0)
     information = np.tensordot(shots, calibration.fisher[:, mode], 1) * np.outer(spans, spans)
     weak, strong = np.linalg.eigvalsh(information)
-    freedom = (calibration.seen.sum(1) - 1)[shots > 0].sum()
-    return bool(freedom < 2 or (weak < 0.05**-2 and strong > 8**2 * weak))
+    too_few = not calibration.readout and (calibration.seen.sum(1) - 1)[shots > 0].sum() < 2
+    return bool(too_few or (weak < OPEN_SHARE**-2 and strong > RIDGE_RATIO**2 * weak))

@@ -11,11 +11,12 @@ class Tables(NamedTuple):
     """The arrays of a Calibration that the jitted cores read."""
 
     log_prior: Float[ArrayLike, " n"]  # of the density; -inf where θ is ruled out
-    log_likelihood: Float[ArrayLike, "S K n"]  # zero for an outcome never seen
+    log_likelihood: Float[ArrayLike, "S K n"] | None  # zero if never seen; None for readings
     error: Float[ArrayLike, "S n"] | None  # Uncertainty.overall
     volume: Float[ArrayLike, " n"]
     points: Float[ArrayLike, "parameters n"]
     periods: Float[ArrayLike, " parameters"] | None  # None if no axis wraps
+    dispersion: Float[ArrayLike, "S n"] | None = None  # Uncertainty.dispersion
 
 
 def setting_term(
@@ -25,20 +26,26 @@ def setting_term(
 
     With w = 1 / (1 + m c(θ)), it is w (ℓ(θ) - max ℓ) + (r / 2) log w, where r directions are
     constrained. Near a peak that adds c / F to the variance 1 / (m F), and between peaks it
-    discounts a difference that the calibration cannot vouch for.
+    discounts a difference that the calibration cannot vouch for. For readings, `counts` holds
+    ℓ on the grid and then m, and the 1 in w is the share of their noise that averages out.
     """
-    plain = counts @ jnp.asarray(tables.log_likelihood)[setting]
+    rank = jnp.shape(tables.points)[0]
+    if tables.log_likelihood is None:
+        plain, shots = counts[..., :-1], counts[..., -1:]
+    else:
+        plain = counts @ jnp.asarray(tables.log_likelihood)[setting]
+        shots, rank = counts.sum(-1, keepdims=True), min(rank, counts.shape[-1] - 1)
     if tables.error is None:
         return plain
-    inflation = 1 + counts.sum(-1, keepdims=True) * jnp.asarray(tables.error)[setting]
-    rank = min(jnp.shape(tables.points)[0], counts.shape[-1] - 1)
+    base = 1.0 if tables.dispersion is None else jnp.asarray(tables.dispersion)[setting]
+    inflation = jnp.where(shots > 0, base, 1) + shots * jnp.asarray(tables.error)[setting]
     return (plain - plain.max(-1, keepdims=True)) / inflation - rank / 2 * jnp.log(inflation)
 
 
 def log_density(tables: Tables, counts: Float[Array, "batch S K"]) -> Float[Array, "batch n"]:
     """The log-posterior density, up to a constant. No cost grows with the number of shots."""
     batch, settings, _ = counts.shape
-    if tables.error is None:
+    if tables.error is None and tables.log_likelihood is not None:
         flat = jnp.reshape(tables.log_likelihood, (counts[0].size, -1))
         # The prior joins the product as one more outcome, which saves a pass over the result.
         with_prior = jnp.pad(counts.reshape(batch, -1), ((0, 0), (0, 1)), constant_values=1)

@@ -2,12 +2,20 @@
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jbpe.calibration.table import Calibration
 
 FALSE_ALARM = 0.001
+
+
+class Statistic(NamedTuple):
+    value: Float[np.ndarray, " runs"]
+    mean: Float[np.ndarray, " runs"]  # for an unchanged sensor
+    variance: Float[np.ndarray, " runs"]
 
 
 def deviance(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -25,29 +33,60 @@ def _poisson_moments() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.log(expected[:, 0]), mean, (chance * cell**2).sum(1) - mean**2
 
 
-def misfit_chance(calibration: Calibration, counts: np.ndarray, mode: int) -> float:
+def misfit_chance(
+    calibration: Calibration,
+    statistics: Float[np.ndarray, "runs S K"],
+    mode: Int[np.ndarray, " runs"],
+) -> Float[np.ndarray, " runs"]:
     """How often an unchanged sensor would fit this badly at the MAP; it errs on the high side.
 
     NaN if the calibration does not know its own error, which would then pass for a change.
     """
     if calibration.uncertainty is None and calibration.method != "exact":
-        return math.nan
-    shots = counts.sum(1, keepdims=True)
-    used = (shots > 0) & calibration.seen
-    if not used.any():
-        return 1.0
-    expected = np.maximum(shots * np.exp(calibration.log_likelihood[..., mode]), 1e-300)
-    weight = np.ones(counts.shape)
-    if calibration.uncertainty is not None:
-        weight /= 1 + shots * calibration.uncertainty.by_outcome[..., mode]
-    statistic = (weight * deviance(counts, expected))[used].sum()
-
-    log_expected, means, variances = _poisson_moments()
-    where = np.log((weight * expected)[used])
-    fixed_totals = used.any(1).sum()
-    mean = max(np.interp(where, log_expected, means).sum() - fixed_totals, 1)
-    variance = max(np.interp(where, log_expected, variances).sum() - fixed_totals, 2)
+        return np.full(len(mode), np.nan)
+    statistic, mean, variance = (_of_readings if calibration.readout else _of_counts)(
+        calibration, statistics, mode
+    )
     # Wilson-Hilferty: the cube root of a gamma variable is close to normal.
     spread = variance / mean**2 / 9
-    score = (np.cbrt(statistic / mean) - 1 + spread) / math.sqrt(spread)
-    return math.erfc(score / math.sqrt(2)) / 2
+    scores = (np.cbrt(statistic / mean) - 1 + spread) / np.sqrt(spread)
+    return np.array([math.erfc(score) / 2 for score in scores / math.sqrt(2)])
+
+
+def _of_counts(calibration: Calibration, counts: np.ndarray, mode: np.ndarray) -> Statistic:
+    """The deviance, with each outcome discounted for the calibration's error in it."""
+    shots = counts.sum(axis=2, keepdims=True, dtype=float)
+    used = (shots > 0) & calibration.seen
+    expected = shots * np.exp(np.moveaxis(calibration.log_likelihood[..., mode], -1, 0)) + 1e-300
+    weight = np.ones(counts.shape)
+    if calibration.uncertainty is not None:
+        weight /= 1 + shots * np.moveaxis(calibration.uncertainty.by_outcome[..., mode], -1, 0)
+    log_expected, means, variances = _poisson_moments()
+    where, fixed_totals = np.log(weight * expected + 1e-300), used.any(axis=2).sum(axis=1)
+    mean, variance = (
+        (used * np.interp(where, log_expected, each)).sum(axis=(1, 2)) - fixed_totals
+        for each in (means, variances)
+    )
+    statistic = (used * weight * deviance(counts.astype(float), expected)).sum(axis=(1, 2))
+    return Statistic(statistic, np.maximum(mean, 1), np.maximum(variance, 2))
+
+
+def _of_readings(calibration: Calibration, statistics: np.ndarray, mode: np.ndarray) -> Statistic:
+    """How far the log-likelihood falls short of what the scan's own readings had."""
+    assert calibration.readout and calibration.uncertainty
+    shortfall, variance = np.zeros((2, len(mode)))
+    for setting, density in enumerate(calibration.readout.densities):
+        shots = statistics[:, setting, -1]
+        # The lab's errors reweigh the readings, and the sum then has no usual value.
+        if (usual := density.usual_log_likelihood()) is not None and np.allclose(
+            shots, np.rint(shots)
+        ):
+            each, spread = usual.mean[0, mode], usual.variance[0, mode]
+            error = calibration.uncertainty.overall[setting, mode]
+            shortfall += (
+                shots * (each - error * spread) - statistics[np.arange(len(mode)), setting, mode]
+            )
+            variance += shots * spread * (1 + shots * error)
+    # As for a Gaussian reading, whose loss is gamma distributed with a mean equal to its variance.
+    variance = np.maximum(variance, 0.5)
+    return Statistic(np.maximum(variance + shortfall, 0), variance, variance)

@@ -1,17 +1,30 @@
 """The result type."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jbpe.calibration.table import Calibration
 from jbpe.errors import InputError, credible_level, finite_array
-from jbpe.inference import diagnostics, regions, summaries
+from jbpe.inference import outline, regions, report, statistics, summaries
 from jbpe.inference.batching import in_blocks
 from jbpe.inference.likelihood import Tables
+from jbpe.labels import Label
+from jbpe.quantity import html_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# An array of the batch's shape; for one run, a NumPy scalar or a plain list.
+ByRun = Any
+ROWS_SHOWN = 8  # of a batch, in a notebook
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,11 +38,14 @@ class Posterior:
 
     _calibration: Calibration
     _tables: Tables
-    _counts: np.ndarray  # (..., S, K), of outcomes seen in calibration
-    shots: Any  # (...) all shots, unseen ones too
-    unseen_shots: Any  # (...) shots whose outcome calibration never saw; they carry no weight
+    _statistics: statistics.Statistics  # (runs, S, K), of shots that calibration knows
+    shots: ByRun  # all shots, unseen ones too
+    unseen_shots: ByRun  # shots unlike any in calibration; they carry no weight
     _counted: bool = False  # the tables' prior holds the counts already, as a Belief's does
     _steady: bool = True
+    _runs: tuple[Label | None, ...] | None = None
+    times: ByRun = None  # the middle of each window
+    left_over: int = 0  # shots after the last whole window
 
     @property
     def theta(self) -> np.ndarray:
@@ -42,35 +58,35 @@ class Posterior:
         return self._shaped(self._reduce(summaries.probability))
 
     @property
-    def map(self) -> Any:
-        """The θ of highest posterior density. docs/smooth.md says how that method breaks a tie."""
+    def map(self) -> ByRun:
+        """The θ of highest posterior density. docs/model.md says how a tie is broken."""
         return self._by_parameter(self._calibration.grid.points[self._moments[0]])
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> ByRun:
         """Circular, where θ wraps."""
         return self._by_parameter(self._moments[1])
 
     @property
     def covariance(self) -> np.ndarray:
         """(..., parameters, parameters)."""
-        return self._shaped(self._moments[2])
+        return self._shaped(self._moments[2].copy())
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> ByRun:
         """About the mean."""
         return self._by_parameter(np.diagonal(self._moments[2], axis1=1, axis2=2))
 
     @property
-    def std(self) -> Any:
+    def std(self) -> ByRun:
         return np.sqrt(self.variance)
 
     @property
-    def variance_about_map(self) -> Any:
+    def variance_about_map(self) -> ByRun:
         """The paper's Δ²θ."""
         return self.mse(self.map)
 
-    def mse(self, theta: Any) -> Any:
+    def mse(self, theta: ArrayLike) -> ByRun:
         """Σ P(θ' | shots) (θ' - θ)², against a known θ."""
         centre = self._rows_of(theta)
         if any(self._calibration.grid.periods):
@@ -78,7 +94,7 @@ class Posterior:
         return self.variance + self._by_parameter(self._moments[1] - centre) ** 2
 
     @property
-    def calibration_share(self) -> Any:
+    def calibration_share(self) -> ByRun:
         """The part of a peak's variance that is calibration error; the rest is shot noise.
 
         Above a half, a better scan helps more than further shots. NaN for a method that does not
@@ -88,14 +104,14 @@ class Posterior:
         if calibration.uncertainty is None:
             share = 0.0 if calibration.method == "exact" else np.nan
             return self._by_parameter(np.full_like(self._moments[1], share))
-        shots = self._flat_counts.sum(-1).T
+        shots = self._outliner.shots().T
         fisher = np.diagonal(calibration.fisher[:, mode], axis1=2, axis2=3)
         information = shots[..., None] * (fisher + 1e-100)
         excess = shots * calibration.uncertainty.overall[:, mode]
         lost = (information * (excess / (1 + excess))[..., None]).sum(0)
         return self._by_parameter(lost / np.maximum(information.sum(0), 1e-300))
 
-    def covers(self, theta: Any, level: float = 0.95) -> Any:
+    def covers(self, theta: ArrayLike, level: float = 0.95) -> ByRun:
         """Is θ in the highest-density credible region?"""
         level = credible_level(level)
         cell, inside = self._calibration.grid.locate(self._rows_of(theta))
@@ -104,18 +120,18 @@ class Posterior:
     def region(self, level: float = 0.95) -> np.ndarray:
         """The highest-density credible region, as an (..., n) mask over `theta`."""
         level, volume = credible_level(level), self._calibration.grid.volume
-        return np.array(self._each(lambda _, mass: regions.highest_density(mass, volume, level)))
+        found = [
+            regions.highest_density(m, volume, level)
+            for _, masses in self._outliner.masses()
+            for m in masses
+        ]
+        return self._shaped(np.array(found, bool).reshape(-1, len(volume)))
 
-    def intervals(self, level: float = 0.95) -> Any:
+    def intervals(self, level: float = 0.95) -> ByRun:
         """The credible region as a list of (low, high); for a batch, nested lists of those."""
-        level, grid = credible_level(level), self._calibration.grid
-        if len(grid.axes) > 1:
+        if self._calibration.parameters > 1:
             raise InputError("a two-parameter region is no list of intervals; use region(level)")
-        return self._each(
-            lambda _, mass: regions.intervals(
-                grid, regions.highest_density(mass, grid.volume, level)
-            )
-        )
+        return self._nested(self._outliner.intervals(credible_level(level)))
 
     def marginal(self, parameter: int) -> tuple[np.ndarray, np.ndarray]:
         """The values of parameter 0 or 1, and their probabilities (..., values)."""
@@ -123,71 +139,167 @@ class Posterior:
         if parameter not in range(len(grid.axes)):
             raise InputError(f"parameter must be below {len(grid.axes)}; got {parameter!r}")
         joint = self.probability.reshape(*self._batch, *grid.shape)
-        return grid.axes[parameter], joint if len(grid.axes) == 1 else joint.sum(-1 - parameter)
+        return grid.axes[parameter].copy(), joint if len(grid.axes) == 1 else joint.sum(
+            -1 - parameter
+        )
 
     @cached_property
-    def warnings(self) -> Any:
+    def warnings(self) -> ByRun:
         """A list of sentences; for a batch, nested lists of those."""
-        return self._each(self._warnings_of)
+        return self._nested(self._warnings)
 
-    def _warnings_of(self, row: int, mass: np.ndarray) -> list[str]:
-        found = []
-        if unseen := np.ravel(self.unseen_shots)[row]:
-            found.append(
-                f"{unseen} of {np.ravel(self.shots)[row]} shots have an outcome never seen in "
-                "calibration, and carry no weight"
-            )
-        calibration, counts = self._calibration, self._flat_counts[row]
-        mode = int(np.argmax(mass / calibration.grid.volume))
-        found += diagnostics.shape_warnings(calibration, mass)
-        found += diagnostics.shot_warnings(calibration, counts, mass, mode, self._steady)
-        return found + list(calibration.notes)
+    @cached_property
+    def _warnings(self) -> list[list[str]]:
+        found, doubts = self._outliner.warnings(), self._calibration.doubts
+        shots, unseen = np.ravel(self.shots), np.ravel(self.unseen_shots)
+        strange = "shots have an outcome never seen in calibration"
+        if self._calibration.readout:
+            strange = "readings are unlike any in the scan"
+        for row in np.flatnonzero(unseen):
+            found[row].insert(0, f"{unseen[row]} of {shots[row]} {strange}, and carry no weight")
+        return [own + doubts for own in found] if doubts else found
+
+    def warning_counts(self) -> dict[str, int]:
+        """For each kind of warning, its first wording and the number of runs that have it."""
+        wordings = Counter(warning for own in self._warnings for warning in own)
+        first: dict[str, str] = {}
+        counts: Counter[str] = Counter()
+        for wording, count in wordings.items():
+            counts[first.setdefault(report.kind_of(wording), wording)] += count
+        return dict(counts)
+
+    def summary(self, level: float = 0.95) -> dict[str, np.ndarray]:
+        """Columns for a data frame, one row a run. Two parameters give map1, map2 and so on.
+
+        `low` and `high` are the ends of the credible region, which has so many `pieces`.
+        """
+        level, runs = credible_level(level), len(self._statistics)
+        columns = {
+            "run": np.arange(runs)
+            if self._runs is None
+            else np.array([*self._runs, None], object)[:-1]
+        }
+        if self.times is not None:
+            columns["time"] = np.ravel(self.times)
+        columns["shots"] = np.ravel(self.shots)
+        names = ("map", "mean", "std", "calibration_share")
+        values = {name: np.reshape(getattr(self, name), (runs, -1)) for name in names}
+        for index, pieces in enumerate(self._outliner.shadows(level)):
+            suffix = "" if self._calibration.parameters == 1 else str(index + 1)
+            columns |= {name + suffix: value[:, index] for name, value in values.items()}
+            columns["low" + suffix] = np.array([own[0][0] for own in pieces])
+            columns["high" + suffix] = np.array([own[-1][1] for own in pieces])
+            columns["pieces" + suffix] = np.array([len(own) for own in pieces])
+        return columns | {"warnings": np.array(["; ".join(own) for own in self._warnings], object)}
+
+    def plot(self, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
+        """Draw one run's posterior, or a batch as a series with its credible band."""
+        return import_module("jbpe.plots.posterior").plot_posterior(self, ax, credible_level(level))
+
+    def as_series(
+        self, runs: Sequence[Label | None] | None = None, times: ByRun = None, left_over: int = 0
+    ) -> "Posterior":
+        return replace(
+            self, _runs=None if runs is None else tuple(runs), times=times, left_over=left_over
+        )
+
+    def estimates(self, level: float = 0.95) -> Iterator[report.Estimate]:
+        """Each run in plain types, as `jbpe estimate --json` prints it."""
+        single, runs = self._calibration.parameters == 1, len(self._statistics)
+        names = ("map", "mean", "std", "calibration_share")
+        values = [
+            np.reshape(getattr(self, name), (runs,) if single else (runs, 2)) for name in names
+        ]
+        shadows, times = self._outliner.shadows(credible_level(level)), np.ravel(self.times)
+        for row, (shots, unseen) in enumerate(
+            zip(np.ravel(self.shots), np.ravel(self.unseen_shots))
+        ):
+            mode, mean, std, share = (value[row].tolist() for value in values)
+            yield {
+                "run": self._runs[row] if self._runs else row if self._batch else None,
+                **({} if self.times is None else {"time": times[row].item()}),
+                "shots": int(shots),
+                "map": mode,
+                "mean": mean,
+                "std": std,
+                "level": level,
+                "intervals": shadows[0][row] if single else [each[row] for each in shadows],
+                **({} if single else {"covariance": self._moments[2][row].tolist()}),
+                "calibration_share": None if np.isnan(share).any() else share,
+                "unseen_shots": int(unseen),
+                "warnings": self._warnings[row],
+            }
 
     def __getitem__(self, index: Any) -> "Posterior":
         rows = np.arange(np.size(self.shots)).reshape(self._batch)[index]
-        shots, unseen = np.ravel(self.shots)[rows], np.ravel(self.unseen_shots)[rows]
-        return replace(self, _counts=self._flat_counts[rows], shots=shots, unseen_shots=unseen)
+        return replace(
+            self,
+            _statistics=statistics.take(self._statistics, np.ravel(rows)),
+            shots=np.ravel(self.shots)[rows],
+            unseen_shots=np.ravel(self.unseen_shots)[rows],
+            _runs=tuple(self._runs[row] if self._runs else row for row in np.ravel(rows).tolist()),
+            times=None if self.times is None else np.ravel(self.times)[rows],
+            left_over=0,
+        )
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        if not self._batch:
+            raise TypeError("a posterior of one run has no length")
+        return self._batch[0]
+
+    def _lines(self) -> list[str]:
+        calibration = self._calibration
+        return report.parameter_lines(
+            next(self.estimates()), calibration.quantities, calibration.grid.periods
+        )
 
     def __repr__(self) -> str:
         if self._batch:
-            return f"Posterior(batch of shape {self._batch})"
-        summary = ", ".join(
-            f"{name}={np.array2string(np.asarray(getattr(self, name)), precision=6)}"
-            for name in ("map", "mean", "std", "shots")
-        )
-        return "\n  warning: ".join([f"Posterior({summary})", *self.warnings])
+            rest = f"; the last {self.left_over} shots fill no window" if self.left_over else ""
+            return f"Posterior(batch of shape {self._batch}{rest})"
+        head = f"Posterior({self.shots} shots: {'; '.join(self._lines())})"
+        return "\n  warning: ".join([head, *self.warnings])
+
+    def _repr_html_(self) -> str:
+        if not self._batch:
+            rows = [("shots", self.shots), *(("", line) for line in self._lines())]
+            return html_table(rows + [("warning", warning) for warning in self.warnings])
+        first = self[np.unravel_index(np.arange(min(ROWS_SHOWN, np.size(self.shots))), self._batch)]
+        lines = [(f"run {one._runs[0]}", *one._lines(), "; ".join(one.warnings)) for one in first]  # type: ignore[attr-defined]
+        return html_table([*lines, ("in all", repr(self).removeprefix("Posterior(")[:-1])])
 
     @property
     def _batch(self) -> tuple[int, ...]:
-        return self._counts.shape[:-2]
-
-    @property
-    def _flat_counts(self) -> np.ndarray:
-        return self._counts.reshape(-1, *self._counts.shape[-2:])
+        return np.shape(self.shots)
 
     @cached_property
-    def _moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._reduce(summaries.moments)
+    def _outliner(self) -> outline.Outliner:
+        return outline.Outliner(
+            self._calibration, self._tables, self._statistics, self._counted, self._steady
+        )
 
-    def _reduce(self, reduction: Callable[..., Any], *others: Any, rows: Any = slice(None)) -> Any:
-        counts = self._flat_counts[rows]
-        return in_blocks(reduction, self._tables, counts * 0 if self._counted else counts, *others)
+    @property
+    def _moments(self) -> outline.Moments:
+        return self._outliner.moments
 
-    def _each(self, describe: Callable[[int, np.ndarray], Any]) -> Any:
-        results = np.empty(len(self._flat_counts), object)
-        for first in range(0, len(results), 256):
-            block = self._reduce(summaries.probability, rows=slice(first, first + 256))
-            for row, mass in enumerate(block, first):
-                results[row] = describe(row, mass)
-        return results.reshape(self._batch).tolist()
+    def _reduce(self, reduction: Callable[..., PyTree], *others: np.ndarray) -> PyTree:
+        return in_blocks(reduction, self._tables, self._outliner.uncounted, *others)
 
-    def _shaped(self, rows: np.ndarray) -> Any:
+    def _nested(self, rows: list[Any]) -> ByRun:
+        if len(self._batch) < 2:
+            return rows if self._batch else rows[0]
+        return np.fromiter(rows, object, len(rows)).reshape(self._batch).tolist()
+
+    def _shaped(self, rows: np.ndarray) -> ByRun:
         return rows.reshape((*self._batch, *rows.shape[1:]))[()]
 
-    def _by_parameter(self, rows: np.ndarray) -> Any:
-        return self._shaped(rows[:, 0] if rows.shape[1] == 1 else rows)
+    def _by_parameter(self, rows: np.ndarray) -> ByRun:
+        return self._shaped(np.array(rows[:, 0] if rows.shape[1] == 1 else rows))
 
-    def _rows_of(self, theta: Any) -> np.ndarray:
+    def _rows_of(self, theta: ArrayLike) -> np.ndarray:
         """One θ for each run: (runs, parameters)."""
         parameters, array = self._calibration.parameters, finite_array("theta", theta)
         shape = self._batch if parameters == 1 else (*self._batch, 2)

@@ -33,12 +33,9 @@ def intervals(grid: Grid, region: np.ndarray) -> list[tuple[float, float]]:
 
 def piece_masses(grid: Grid, region: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """The probability of each connected piece of a region."""
-    if len(grid.axes) == 1:
-        pieces = np.cumsum(np.diff(np.r_[False, region]) & region) * region
-    else:
-        from scipy import ndimage  # slow to import, and one parameter does without
+    from scipy import ndimage  # slow to import
 
-        pieces = ndimage.label(region.reshape(grid.shape), np.ones((3, 3)))[0]
+    pieces = ndimage.label(region.reshape(grid.shape), np.ones((3,) * len(grid.axes)))[0]
     for axis in np.flatnonzero(grid.periods):
         for position in range(pieces.size // grid.shape[axis]):
             first, last = (pieces.take(end, axis).ravel()[position] for end in (0, -1))

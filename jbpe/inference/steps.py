@@ -5,16 +5,16 @@ precision; enable x64 to match `jbpe.estimate` to rounding.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jbpe.calibration.table import Calibration
 from jbpe.inference import diffusion
-from jbpe.inference.batching import host_tables
+from jbpe.inference.batching import Prior, host_tables
 from jbpe.inference.likelihood import Tables, setting_term
 from jbpe.inference.summaries import normalise
 
@@ -37,29 +37,44 @@ class Model:
     """A calibration as an opaque pytree, from `prepare`."""
 
     tables: Tables
-    likelihood: Any  # (S, K, n)
-    entropy: Any  # (S, n) of one shot
-    seen: Any  # (S, K)
-    scanned: Any  # (n,)
+    likelihood: Float[Array, "S K n"]
+    entropy: Float[Array, "S n"]  # of one shot
+    seen: Bool[Array, "S K"]
+    scanned: Bool[Array, " n"]
     axes: tuple[diffusion.Axis, ...]
 
 
 class State(NamedTuple):
-    log_density: Any  # (n,) up to a constant
-    counts: Any  # (S, K) the shots that still bear on θ; they set the calibration error
+    log_density: Float[Array, " n"]  # up to a constant
+    counts: Float[Array, "S K"]  # the shots that still bear on θ; they set the calibration error
 
 
-def prepare(calibration: Calibration, prior: Any = None) -> Model:
+def prepare(calibration: Calibration, prior: Prior = None) -> Model:
     """Put a calibration on the device. Call this outside jit."""
-    likelihood = np.exp(calibration.log_likelihood)
-    entropy = -(likelihood * calibration.log_likelihood).sum(axis=1)
-    tables, axes = host_tables(calibration, prior), diffusion.axes_of(calibration.grid)
-    model = Model(tables, likelihood, entropy, calibration.seen, calibration.scanned, axes)
-    return jax.device_put(model)
+    return _model(calibration, host_tables(calibration, prior), calibration.outcome_table)
+
+
+def prepare_for_readings(calibration: Calibration, prior: Prior) -> Model:
+    return _model(calibration, host_tables(calibration, prior), None)
+
+
+def _model(calibration: Calibration, tables: Tables, log: np.ndarray | None) -> Model:
+    seen = calibration.seen
+    if log is None:
+        log, seen = (
+            calibration.log_likelihood,
+            np.ones((len(seen), len(calibration.prior) + 1), bool),
+        )
+    else:
+        tables = tables._replace(log_likelihood=log * seen[..., None])
+    entropy, axes = -(np.exp(log) * log).sum(axis=1), diffusion.axes_of(calibration.grid)
+    return jax.device_put(Model(tables, np.exp(log), entropy, seen, calibration.scanned, axes))  # type: ignore[arg-type]
 
 
 def start(model: Model) -> State:
-    return State(model.tables.log_prior, jnp.zeros(model.seen.shape, model.entropy.dtype))
+    return State(
+        jnp.asarray(model.tables.log_prior), jnp.zeros(model.seen.shape, model.entropy.dtype)
+    )
 
 
 def probability(model: Model, state: State) -> Array:
@@ -74,7 +89,13 @@ def update(model: Model, state: State, outcome: ArrayLike, setting: ArrayLike = 
     Calibration error makes the log-likelihood non-linear in the counts, so the setting's whole
     term is exchanged for its new value.
     """
-    counts = state.counts.at[setting, outcome].add(model.seen[setting, outcome])
+    shot = jnp.zeros_like(state.counts[0]).at[outcome].set(model.seen[setting, outcome])
+    return add_statistics(model, state, shot, setting)
+
+
+@jax.jit
+def add_statistics(model: Model, state: State, shots: ArrayLike, setting: ArrayLike) -> State:
+    counts = state.counts.at[setting].add(shots)
     before, after = (
         setting_term(model.tables, setting, c[setting]) for c in (state.counts, counts)
     )

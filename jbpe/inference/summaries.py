@@ -26,6 +26,11 @@ def _offsets(tables: Tables, centre: Array) -> Array:
 
 
 @jax.jit
+def log_densities(tables: Tables, counts: Float[Array, "batch S K"]) -> Float[Array, "batch n"]:
+    return log_density(tables, counts)
+
+
+@jax.jit
 def probability(tables: Tables, counts: Float[Array, "batch S K"]) -> Float[Array, "batch n"]:
     return normalise(tables, log_density(tables, counts))
 
@@ -37,7 +42,10 @@ def moments(
     """The index of the MAP, the mean and the covariance; circular along an axis that wraps."""
     log = log_density(tables, counts)
     mode, top = _highest(log)
-    mean, covariance = (_linear if tables.periods is None else _circular)(tables, log - top)
+    if tables.periods is None:
+        mean, covariance = _linear(tables, log - top, jnp.asarray(tables.points).T[mode])
+    else:
+        mean, covariance = _circular(tables, log - top)
     if tables.error is not None and mean.shape[1] == 1:
         mode = _central_peak(log - top, abs(_offsets(tables, mean)[:, 0]))
     return mode, mean, covariance
@@ -53,16 +61,14 @@ def _highest(values: Array) -> tuple[Array, Array]:
     return index, tops.max(axis=1, keepdims=True)
 
 
-def _linear(tables: Tables, log: Array) -> tuple[Array, Array]:
-    """All moments by one product. Weights below their maximum need only single precision."""
-    points = jnp.asarray(tables.points)
-    count, middle = len(points), (points[:, 0] + points[:, -1]) / 2
-    x = points - middle[:, None]
-    powers = jnp.concatenate([x[:1] ** 0, x, (x[:, None] * x).reshape(count**2, -1)])
-    sums = jnp.exp(log.astype(jnp.float32)).astype(log.dtype) @ (powers * tables.volume).T
-    first, second = jnp.split(sums[:, 1:] / sums[:, :1], [count], axis=1)
-    covariance = second.reshape(-1, count, count) - first[:, None] * first[..., None]
-    return middle + first, jnp.where(jnp.eye(count), jnp.maximum(covariance, 0), covariance)
+def _linear(tables: Tables, log: Array, mode: Array) -> tuple[Array, Array]:
+    """About the mode, so that a narrow peak loses no digits. Weights need only single precision."""
+    weight = jnp.exp(log.astype(jnp.float32)).astype(log.dtype) * tables.volume
+    step, total = _offsets(tables, mode), weight.sum(-1, keepdims=True)
+    first = (weight[:, None] * step).sum(-1) / total
+    second = (weight[:, None, None] * step[:, :, None] * step[:, None]).sum(-1) / total[..., None]
+    covariance = second - first[:, None] * first[..., None]
+    return mode + first, jnp.where(jnp.eye(mode.shape[1]), jnp.maximum(covariance, 0), covariance)
 
 
 def _circular(tables: Tables, log: Array) -> tuple[Array, Array]:

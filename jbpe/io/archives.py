@@ -1,9 +1,13 @@
-"""Named arrays from .npz, .mat and HDF5 files. Sizes are checked first, and no code is run."""
+"""Named arrays in .npz, .mat and HDF5 files. None is read before it is wanted, and no code is run."""
 
 import math
+import struct
 import zipfile
-from collections.abc import Callable
-from typing import IO, Any
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -11,92 +15,191 @@ from jbpe import limits
 from jbpe.errors import InputError, within_limit
 
 Arrays = dict[str, np.ndarray]
+MAT_HEADER, MAT_COMPRESSED = 128, 15  # bytes, and the tag of a zlib element
 
 
-def reader_for(head: bytes) -> Callable[[IO[bytes]], Arrays] | None:
-    """The reader for a file that starts with these bytes; None for text."""
-    signatures: dict[bytes, Callable[[IO[bytes]], Arrays]] = {
-        b"PK\x03\x04": _read_npz,
-        b"PK\x05\x06": _read_npz,
-        b"\x93NUMPY": lambda file: {"shots": _read_npy(file)},
-        b"\x89HDF": _read_hdf5,
-        b"MATLAB 7.3 MAT": lambda file: {name: a.T for name, a in _read_hdf5(file).items()},
-        b"MATLAB 5.0 MAT": _read_mat,
+class Stored(NamedTuple):
+    """An array that has not been read yet."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[], np.ndarray]
+    label: str = ""  # the name and unit in its attributes
+    dimensions: tuple[str, ...] = ()  # the names of its axes, where the format has them
+
+    def load(self, name: str) -> np.ndarray:
+        size, is_text = math.prod(self.shape), self.dtype.kind in "SUO"
+        within_limit(f"values in {name}", size, limits.ROWS)
+        most = limits.TEXT_BYTES if is_text else limits.UNPACKED_BYTES
+        within_limit(f"bytes in {name}", size * self.dtype.itemsize, most)
+        with guarded():
+            return self.read()
+
+
+def in_memory(array: np.ndarray, label: str = "", dimensions: tuple[str, ...] = ()) -> Stored:
+    return Stored(array.shape, array.dtype, lambda: array, label, dimensions)
+
+
+def label_of(attributes: Any) -> str:
+    """From the attributes that netCDF's conventions name."""
+
+    def text(*keys: str) -> str:
+        value = next((attributes[key] for key in keys if key in attributes), "")
+        return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+    unit = text("units", "unit").replace("[", "(").replace("]", ")")
+    return text("long_name") + (f" [{unit}]" if unit else "")
+
+
+@contextmanager
+def guarded() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except (
+        BaseException
+    ) as error:  # each library has its own errors, and Rust's panic is no Exception
+        raise InputError(f"the file is truncated or damaged ({error})") from None
+
+
+def reader_for(head: bytes) -> Callable[[IO[bytes]], dict[str, Stored]] | None:
+    """The reader for a file that starts with these bytes; None for anything else."""
+    signatures: dict[bytes, Callable[[IO[bytes]], dict[str, Stored]]] = {
+        b"PK\x03\x04": _list_npz,
+        b"PK\x05\x06": _list_npz,
+        b"\x93NUMPY": lambda file: {"shots": _list_npy(file)},
+        b"\x89HDF": _list_hdf5,
+        b"MATLAB 7.3 MAT": _list_mat_73,
+        b"MATLAB 5.0 MAT": _list_mat,
     }
-    for signature, read in signatures.items():
-        if head.startswith(signature):
-            return _guarded(read)
-    return None
+    found = next((read for start, read in signatures.items() if head.startswith(start)), None)
+    return found and guarded()(found)
 
 
-def _guarded(read: Callable[[IO[bytes]], Arrays]) -> Callable[[IO[bytes]], Arrays]:
-    def guarded(file: IO[bytes]) -> Arrays:
-        try:
-            return read(file)
-        except InputError:
-            raise
-        except Exception as error:  # each library has its own errors for a damaged file
-            raise InputError(f"the file is truncated or damaged ({error})") from None
-
-    return guarded
+def read_npz(file: IO[bytes]) -> Arrays:
+    """Every array of an archive that jbpe wrote."""
+    with guarded():
+        stored = _list_npz(file)
+        size = sum(math.prod(array.shape) * array.dtype.itemsize for array in stored.values())
+        within_limit("unpacked bytes", size, limits.UNPACKED_BYTES)
+        return {name: array.read() for name, array in stored.items()}
 
 
-def _check_unpacked(size: float) -> None:
-    within_limit("unpacked bytes", size, limits.UNPACKED_BYTES)
-
-
-def _read_npy(file: IO[bytes]) -> np.ndarray:
+def _list_npy(file: IO[bytes]) -> Stored:
     first = np.lib.format.read_magic(file) == (1, 0)
     header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
     shape, _, dtype = header(file)
-    if dtype.hasobject:
-        raise InputError("it holds pickled Python objects, which are not safe to load")
-    _check_unpacked(math.prod(shape) * max(dtype.itemsize, 1))
-    file.seek(0)
-    return np.lib.format.read_array(file, allow_pickle=False)
+
+    def read() -> np.ndarray:
+        if dtype.hasobject:
+            raise InputError("it holds pickled Python objects, which are not safe to load")
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)
+
+    return Stored(shape, dtype, read)
 
 
-def _read_npz(file: IO[bytes]) -> Arrays:
-    with zipfile.ZipFile(file) as archive:
-        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-        if not members:
-            raise InputError("this archive holds no arrays; save a spreadsheet as CSV")
-        _check_unpacked(sum(member.file_size for member in members))
-        arrays = {}
-        for member in members:
-            with archive.open(member) as part:
-                arrays[member.filename.removesuffix(".npy")] = _read_npy(part)
-    return arrays
+def _list_npz(file: IO[bytes]) -> dict[str, Stored]:
+    archive = zipfile.ZipFile(file)
+    members = [name for name in archive.namelist() if name.endswith(".npy")]
+    if not members:
+        raise InputError("this archive holds no arrays; unpack it, or save it as .xlsx or CSV")
+    return {name.removesuffix(".npy"): _list_npy(archive.open(name)) for name in members}
 
 
-def _read_mat(file: IO[bytes]) -> Arrays:
-    from scipy.io import loadmat, whosmat  # slow to import
+def _list_mat(file: IO[bytes]) -> dict[str, Stored]:
+    from scipy.io.matlab import loadmat, varmats_from_mat, whosmat  # slow to import
 
-    found = whosmat(file)
-    _check_unpacked(sum(8 * math.prod(shape) for _, shape, _ in found))
-    arrays = {}
+    found: dict[str, Stored] = {}
 
-    def collect(prefix: str, group: dict[str, Any]) -> None:
-        for name, value in group.items():
-            if isinstance(value, dict):
-                collect(f"{prefix}{name}/", value)
-            elif not name.startswith("__"):
-                arrays[prefix + name] = np.asarray(value)
+    def read(name: str, part: IO[bytes]) -> Any:
+        return loadmat(part, simplify_cells=True)[name]
 
-    collect("", loadmat(file, simplify_cells=True))
-    return arrays
+    def collect(name: str, value: Any) -> None:
+        if isinstance(value, dict):
+            for key, member in value.items():
+                collect(f"{name}/{key}", member)
+        else:
+            found[name] = in_memory(as_array(value))
+
+    for name, part in varmats_from_mat(file):
+        try:
+            ((_, shape, kind),) = whosmat(part)
+        except (TypeError, ValueError):  # a MATLAB object, such as a string, holds no scan
+            continue
+        if kind in ("struct", "cell", "char"):
+            within_limit(f"bytes in {name}", _unpacked_size(part.getvalue()), limits.TEXT_BYTES)
+            collect(name, read(name, part))
+        elif name and not name.startswith("__") and kind not in ("opaque", "function", "object"):
+            load = partial(lambda *which: np.asarray(read(*which)), name, part)
+            found[name] = Stored(shape, np.dtype(float), load)
+    return found
 
 
-def _read_hdf5(file: IO[bytes]) -> Arrays:
+def as_array(value: Any) -> np.ndarray:
+    """A ragged value becomes an array that is refused only if it is used."""
     try:
-        import h5py
-    except ImportError:
-        raise InputError("reading HDF5 needs the hdf5 extra: pip install h5py") from None
-    with h5py.File(file, "r") as root:
-        names: list[str] = []
-        root.visit(names.append)
-        sets = {name: root[name] for name in names if isinstance(root[name], h5py.Dataset)}
-        _check_unpacked(sum(dataset.nbytes for dataset in sets.values() if dataset.shape))
-        if any(dataset.external or dataset.is_virtual for dataset in sets.values()):
+        return np.asarray(value)
+    except ValueError:
+        return np.fromiter(value, object, len(value))
+
+
+def _unpacked_size(variable: bytes) -> int:
+    tag = ("<" if variable[MAT_HEADER - 2 : MAT_HEADER] == b"IM" else ">") + "II"
+    kind, size = struct.unpack_from(tag, variable, MAT_HEADER)
+    if kind == MAT_COMPRESSED:
+        _, size = struct.unpack(tag, zlib.decompressobj().decompress(variable[MAT_HEADER + 8 :], 8))
+    return size
+
+
+def _list_mat_73(file: IO[bytes]) -> dict[str, Stored]:
+    """MATLAB writes its arrays by column, and a complex number as two fields."""
+
+    def read(array: Stored) -> np.ndarray:
+        values = array.read().T
+        return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+    return {
+        name: Stored(
+            array.shape[::-1],
+            np.dtype(complex) if array.dtype.names else array.dtype,
+            partial(read, array),
+        )
+        for name, array in _list_hdf5(file).items()
+        if not name.startswith("#")
+    }
+
+
+def _list_hdf5(file: IO[bytes]) -> dict[str, Stored]:
+    import h5py
+
+    def read(dataset: h5py.Dataset) -> np.ndarray:
+        if dataset.external or dataset.is_virtual:
             raise InputError("its data lie in other files; copy them into one file")
-        return {name: np.asarray(dataset[()]) for name, dataset in sets.items()}
+        values, attributes = np.asarray(dataset[()]), dataset.attrs
+        if "_FillValue" in attributes and (lost := values == attributes["_FillValue"]).any():
+            values = np.where(lost, np.nan, values)
+        if "scale_factor" in attributes or "add_offset" in attributes:
+            values = values * attributes.get("scale_factor", 1.0) + attributes.get(
+                "add_offset", 0.0
+            )
+        return values
+
+    found: dict[str, Stored] = {}
+
+    def visit(name: str, item: object) -> None:
+        if not isinstance(item, h5py.Dataset) or item.shape is None:
+            return
+        if b"not a netCDF variable" in np.bytes_(item.attrs.get("NAME", b"")):
+            return
+        scales = [axis[0].name for axis in item.dims if len(axis)] if item.shape else []
+        dimensions = (
+            (item.name,) if item.is_scale else tuple(scales) if len(scales) == item.ndim else ()
+        )
+        found[name] = Stored(
+            item.shape, item.dtype, partial(read, item), label_of(item.attrs), dimensions
+        )
+
+    h5py.File(file, "r").visititems(visit)
+    return found

@@ -2,15 +2,18 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, datetime
 from decimal import Decimal
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from jbpe import labels, limits
 from jbpe.errors import InputError
-from jbpe.io.table import Block
+from jbpe.io.archives import as_array
+from jbpe.io.table import Block, Cells
 
 _DECIMAL_COMMA = re.compile(r"\s*[+\-−]?\d+,\d+([eE][+\-−]?\d+)?\s*")
 _THOUSANDS = re.compile(r"\s*[+\-−]?[1-9]\d{0,2}[.,]\d{3}\s*")
@@ -18,28 +21,42 @@ _SPACED = re.compile(r"[+-]?\d{1,3}( \d{3})+([.,]\d+)?")
 _MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|n/?a|<na>|null|#.*[!?]|#n/a", re.IGNORECASE)
 
 
-def _grouped(cell: str, delimiter: str) -> bool:
-    return bool(_THOUSANDS.fullmatch(cell)) and not (delimiter == ";" and ",000" in cell)
-
-
 class Column:
     def __init__(self, block: Block, index: int, name: str, delimiter: str | None) -> None:
-        self.cells: Sequence[Any] = block.columns[index]
+        self.cells: Cells = block.columns[index]
+        self.in_polars = hasattr(self.cells, "estimated_size")
         self.place, self.name, self.delimiter = block.place, name, delimiter
 
-    def refuse(self, row: Any, cause: str) -> NoReturn:
+    def refuse(self, row: int | np.intp, cause: str) -> NoReturn:
         cell = str(self.cells[int(row)]).strip()[:40]
         raise InputError(f"{self.place(int(row))}: {self.name} {cell!r} {cause}")
 
-    def require(self, good: Any, cause: str) -> None:
+    def require(self, good: np.ndarray | list[bool], cause: str) -> None:
         if not np.all(good):
             self.refuse(np.argmin(good), cause)
 
+    def readings(self) -> np.ndarray:
+        """As `numbers`, but a cell may be complex or hold many parts."""
+        cells = self.cells
+        if not self.in_polars and isinstance(cells[0], list | tuple | np.ndarray):
+            cells = cells if getattr(cells, "ndim", 1) > 1 else as_array(list(cells))
+        elif isinstance(cells[0], str) and cells[0].strip(" )").endswith("j"):
+            with suppress(ValueError):
+                cells = np.array([complex(cell) for cell in cells])
+        if not isinstance(cells, np.ndarray) or cells.dtype.kind not in "biufc":
+            return self.numbers()
+        self.require(np.isfinite(cells).reshape(len(cells), -1).all(axis=1), "is not finite")
+        return cells
+
     def numbers(self) -> np.ndarray:
+        if self.in_polars:
+            values = self.cells.cast(float, strict=False).to_numpy()
+            if np.isfinite(values).all():
+                return values
         try:
             if np.iscomplexobj(self.cells[0]) or isinstance(self.cells[0], list | tuple):
                 raise TypeError
-            values = np.array(self.cells, dtype=np.float64)
+            values = np.array(self.cells.to_list() if self.in_polars else self.cells, np.float64)
         except (ValueError, TypeError, OverflowError):
             values = np.array([float(text) for text in self._respelled()])
         self.require(np.isfinite(values), "is not a finite number")
@@ -69,38 +86,71 @@ class Column:
     def counts(self) -> np.ndarray:
         values = self.numbers()
         if self.delimiter:
-            spellings = set(self.cells)
+            spellings = set(self.cells.unique() if self.in_polars else self.cells)
             # 2.000 is two thousand where semicolons are usual, or beside a plain 850.
-            if (self.delimiter == ";" or any(cell.strip().isdigit() for cell in spellings)) and (
-                doubtful := {cell for cell in spellings if _grouped(cell, self.delimiter)}
-            ):
+            doubtful = {cell for cell in spellings if _THOUSANDS.fullmatch(cell)}
+            if not any(cell.strip().isdigit() for cell in spellings):
+                doubtful = {c for c in doubtful if self.delimiter == ";" and ",000" not in c}
+            if doubtful:
                 cause = "is ambiguous: remove thousands separators from counts"
                 self.require([cell not in doubtful for cell in self.cells], cause)
         self.require(values >= 0, "is negative")
         self.require(values <= limits.COUNT, f"is over the limit of {limits.COUNT:.0e}")
         self.require(
             abs(values - np.rint(values)) <= 1e-6,
-            "is not a whole number (a probability needs a shot total: --total or --total-column)",
+            "is not a whole number (a probability needs a shot total: --total or --total-column; "
+            "a measured value needs --reading-column)",
         )
         return np.rint(values).astype(np.int64)
+
+    def times(self) -> np.ndarray:
+        """Numbers as they are; dates as seconds since 1970."""
+        first = self.cells[0]
+        if not (isinstance(first, np.datetime64) or re.match(r"\s*\d{4}-\d\d-", str(first))):
+            return self.numbers()
+        if isinstance(first, np.datetime64):
+            return (self.cells - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        seconds = []
+        for row, cell in enumerate(self.cells):
+            try:
+                moment = datetime.fromisoformat(str(cell).strip())
+            except ValueError:
+                self.refuse(row, "is not a date")
+            seconds.append(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+        return np.array(seconds)
 
     def rounding(self) -> np.ndarray:
         """How far each number may lie from its true value, given the digits written."""
         places = [-int(Decimal(text).as_tuple().exponent) for text in self._respelled()]
         return 0.5 * 10.0 ** -np.clip(places, 2, 20) + 2e-7
 
-    def codes(self, known: dict[labels.Label, int]) -> np.ndarray:
+    def codes(
+        self,
+        known: dict[labels.Label, int],
+        spell: Callable[[object], labels.Label] = labels.canonical,
+    ) -> np.ndarray:
         """The index of each cell's label in `known`, which grows by the new ones."""
-        cells = self.cells.tolist() if isinstance(self.cells, np.ndarray) else self.cells
-        try:
-            index = dict.fromkeys(cells, 0)
-        except TypeError:
-            self.refuse(0, "or a later one is a list, not a label")
-        for cell in index:
+        distinct, index = self._distinct()
+        found = []
+        for number, cell in enumerate(distinct):
             text = cell
             if isinstance(cell, str) and self.delimiter not in (None, ","):
                 text = cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell
             if cell is None or _MISSING.fullmatch(str(cell).strip()):
-                self.refuse([c is cell for c in cells].index(True), "is a missing value")
-            index[cell] = known.setdefault(labels.canonical(text), len(known))
-        return np.fromiter(map(index.__getitem__, cells), np.int32, len(cells))
+                self.refuse(np.argmax(index == number), "is a missing value")
+            found.append(known.setdefault(spell(text), len(known)))
+        return np.array(found, np.int32)[index]
+
+    def _distinct(self) -> tuple[list[object], np.ndarray]:
+        """The different cells, as they first come, and each cell's index among them."""
+        if self.in_polars and not self.cells.null_count():
+            import polars as pl
+
+            distinct = self.cells.unique(maintain_order=True)
+            return distinct.to_list(), self.cells.cast(pl.Enum(distinct)).to_physical().to_numpy()
+        cells = self.cells.tolist() if isinstance(self.cells, np.ndarray) else self.cells
+        try:
+            index = {cell: number for number, cell in enumerate(dict.fromkeys(cells))}
+        except TypeError:
+            self.refuse(0, "or a later one is a list, not a label")
+        return list(index), np.fromiter(map(index.__getitem__, cells), np.int32, len(cells))

@@ -7,8 +7,8 @@ from typing import Any
 
 from jbpe import limits
 from jbpe.errors import InputError, within_limit
-from jbpe.io.arrays import BLOCK_ROWS, from_arrays, from_columns
-from jbpe.io.table import Block, Request, Table, missing, plain_name
+from jbpe.io.arrays import from_values
+from jbpe.io.table import BLOCK_ROWS, Block, Request, Table, from_columns, missing, plain_name
 
 COUNT_KEYS = ("counts", "count", "measurementcounts", "measurement_counts")
 KEY_ROLES = ("theta", "theta2", "setting", "run")
@@ -20,17 +20,19 @@ def parse(pieces: Iterator[str]) -> Any:
     for piece in pieces:
         parts.append(piece)
         within_limit("characters of JSON", size := size + len(piece), limits.JSON_BYTES)
-    text = "".join(parts)
+    text, before = "".join(parts), 0
     try:
         try:
             return json.loads(text, object_pairs_hook=_without_repeats)
         except json.JSONDecodeError as error:
             if error.msg != "Extra data":
                 raise
-            lines = filter(str.strip, text.splitlines())
-            return [json.loads(line, object_pairs_hook=_without_repeats) for line in lines]
+        values = []
+        for before, line in enumerate(text.split("\n")):  # noqa: B007
+            values += [json.loads(line, object_pairs_hook=_without_repeats)] if line.strip() else []
+        return values
     except json.JSONDecodeError as error:
-        raise InputError(f"row {error.lineno}: not valid JSON: {error.msg}") from None
+        raise InputError(f"row {before + error.lineno}: not valid JSON: {error.msg}") from None
     except RecursionError:
         raise InputError("the JSON is nested too deeply") from None
 
@@ -50,7 +52,7 @@ def from_nested(value: Any, request: Request) -> Table:
     if isinstance(value, Mapping):
         return _from_mapping(value, request)
     if not all(isinstance(item, Mapping) for item in value):
-        return from_arrays({"shots": value}, request)
+        return from_values({"shots": value}, request)
     if _counts_key(value[0], request) is not None:
         return _from_records(value, request, numbered=True)
     if request.is_scan or request.roles([str(key) for key in value[0]]):
@@ -60,6 +62,13 @@ def from_nested(value: Any, request: Request) -> Table:
 
 
 def _from_mapping(value: Mapping[Any, Any], request: Request) -> Table:
+    results = value.get("results")
+    if (
+        isinstance(results, list)
+        and results
+        and all(isinstance(r, Mapping) and "data" in r for r in results)
+    ):
+        return _from_records(_qiskit_records(results), request, numbered=True)
     if (key := _counts_key(value, request)) is not None:
         if isinstance(value[key], Mapping):
             nested = all(isinstance(item, Mapping) for item in value[key].values())
@@ -78,15 +87,38 @@ def _from_mapping(value: Mapping[Any, Any], request: Request) -> Table:
         wrapped = (v if _counts_key(v, request) else {"counts": v} for v in value.values())
         return _from_records([{role: k, **v} for k, v in zip(value, wrapped)], request)
     if not any(hasattr(item, "__len__") and not isinstance(item, str) for item in value.values()):
-        if request.roles([str(key) for key in value]):
+        knows = request.knows_outcome
+        if request.roles([str(key) for key in value]) and not (knows and all(map(knows, value))):
             return from_columns(list(value), [[item] for item in value.values()], "entry")
         return _from_records([{"counts": value}], request)
-    return from_arrays(value, request)
+    return from_values(value, request)
+
+
+def _qiskit_records(results: list[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """Each experiment's metadata and counts. Its hexadecimal keys stand for bitstrings."""
+    try:
+        headers = [result.get("header") or {} for result in results]
+        tallies = [
+            {int(k, 0 if k.startswith("0x") else 2): n for k, n in r["data"]["counts"].items()}
+            for r in results
+        ]
+        stated = max(header.get("memory_slots") or 1 for header in headers)
+        width = max(stated, *(max(tally, default=0).bit_length() for tally in tallies))
+        within_limit("bits", width, limits.LINE_CHARACTERS)
+        return [
+            {
+                **(header.get("metadata") or {}),
+                "counts": {f"{k:0{width}b}": n for k, n in tally.items()},
+            }
+            for header, tally in zip(headers, tallies)
+        ]
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise InputError("each of Qiskit's results needs data.counts, keyed by bitstring") from None
 
 
 def _counts_key(record: Mapping[Any, Any], request: Request) -> Any:
     """The key under which a count dictionary, or a list of them, stands."""
-    names = (plain_name(request.columns.get("count") or "counts"), *COUNT_KEYS)
+    names = (plain_name((request.wanted("count") or ["counts"])[0]), *COUNT_KEYS)
     for key, item in record.items():
         first = item[0] if isinstance(item, list | tuple) and item else item
         if plain_name(key) in names and isinstance(first, Mapping):
@@ -99,13 +131,14 @@ def _from_records(records: Any, request: Request, numbered: bool = False) -> Tab
     rows: list[dict[str, Any]] = []
     for number, record in enumerate(records):
         names, values = [str(name) for name in record], list(record.values())
-        found = request.roles(names)
+        found = request.roles(names, positions=False)
+        request.headers = [names[found[role][0]] for role in KEY_ROLES[:2] if role in found]
         keys = {role: values[found[role][0]] for role in KEY_ROLES if role in found}
         if isinstance(keys.get("theta"), list | tuple):
             pair = keys.pop("theta")
             keys |= {f"theta{i + 1}": value for i, value in enumerate(pair)}
         elif request.is_scan and "theta" not in keys:
-            raise missing("theta", names, request.columns.get("theta"))
+            raise missing("theta", names, *request.wanted("theta")[:1])
         if numbered and not keys and len(records) > 1:
             keys["run"] = number
         tally = record.get(_counts_key(record, request))

@@ -1,58 +1,99 @@
-"""Read a calibration scan. docs/files.md shows each layout."""
+"""Build a calibration scan from records. docs/files.md shows each layout."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from jbpe import labels
+from jbpe import labels, limits
 from jbpe.counts import CalibrationData, check_table_size
-from jbpe.errors import InputError, whole_number
+from jbpe.errors import InputError, number_between, whole_number, within_limit
 from jbpe.io.layouts import Part, Records, read_records
-from jbpe.io.sources import opened
-from jbpe.io.table import Request
+from jbpe.io.sources import Source, opened
+from jbpe.io.table import Columns, Request
+from jbpe.quantity import Names, from_header, quantities
+from jbpe.readings import Readings, Scan
 
 TAIL = 0.001  # the share of shots at each end that does not stretch the bins
+FENCE = 3.0  # nor does one that is this many times the middle 90% beyond it
+BINNED_ROWS = 2_000_000  # that set the edges
+FEWEST_IN_TURN = 20  # points and counts, before outcomes that never share a θ are suspect
 
 
 def read_calibration(
-    source: Any,
+    source: Source,
     *,
-    columns: Mapping[str, str | None] | None = None,
+    columns: Columns | None = None,
     wide: Sequence[str] | None = None,
     total: int | None = None,
     bins: int | None = None,
     encoding: str | None = None,
-) -> CalibrationData:
+    table: str | None = None,
+    round_theta: float | None = None,
+    name: Names = None,
+    unit: Names = None,
+) -> Scan:
     """A scan from a file, a data frame, or a mapping of arrays or count dictionaries.
 
-    `columns` names those with unusual names, such as {"theta": "detuning"}. `wide` lists the
-    columns that each count one outcome. `total` is the shots behind each probability. `bins`
-    sorts a real-valued outcome into that many bins.
+    `columns` names those with unusual names, such as {"theta": "detuning", "reading": ["I", "Q"]}.
+    `wide` lists the columns that each count one outcome. `total` is the shots behind each
+    probability. `bins` sorts a real-valued outcome into that many bins. `table` picks one group,
+    array or sheet. `round_theta` is the step to which a read-back θ is rounded.
 
     >>> read_calibration({"theta": [0.0, 0.5], "shots": [[0, 0, 1], [1, 1, 0]]})
     2 points, θ from 0 to 0.5, 2 outcomes, 6 shots
     """
-    return read_scan(source, Request(columns or {}, wide, total, encoding), bins)
+    request = Request(columns or {}, wide, total, encoding, table)
+    return read_scan(source, request, bins, round_theta, name, unit)
 
 
-def read_scan(source: Any, request: Request, bins: int | None) -> CalibrationData:
+def read_scan(
+    source: Source,
+    request: Request,
+    bins: int | None,
+    step: float | None = None,
+    name: Names = None,
+    unit: Names = None,
+) -> Scan:
     if bins is not None:
         check_table_size(bins := whole_number("bins", bins, least=2))
     with opened(source, request) as table:
-        records = read_records(table, request, binned=bins is not None)
-        edges = None if bins is None else _bin(records, bins)
-        return _tabulate(records, edges)
+        records = read_records(table, request, real=bins is not None)
+        if step is not None and number_between("--round-theta", step, 0):
+            records.parts = [
+                part._replace(theta=step * np.rint(part.theta / step)) for part in records.parts
+            ]
+        data: Scan
+        if bins is not None:
+            data = _tabulate(records, _bin(records, bins))
+        elif records.real or _hardly_repeat(records):
+            request.note("read as real-valued readings")
+            data = _readings(records)
+        else:
+            data = _tabulate(records, None)
+            if step is None:
+                _require_shared_theta(data)
+    known = [from_header(header) for header in request.headers]
+    if len(known) == data.points.shape[1]:
+        data.quantities = quantities(len(known), *map(list, zip(*known)))
+    data.quantities = quantities(data.points.shape[1], name, unit, data.quantities)
+    return data
 
 
 def _bin(records: Records, bins: int) -> np.ndarray:
     """Replace values by the index of their bin, and label each bin by its centre."""
-    stride = 1 + sum(len(part.shots) for part in records.parts) // 2_000_000
+    if records.parts[0].outcome.ndim > 1 or records.parts[0].outcome.dtype.kind == "c":
+        raise InputError(
+            "--bins needs one real value a shot; leave it out for readings of several parts"
+        )
+    stride = 1 + sum(len(part.shots) for part in records.parts) // BINNED_ROWS
     values = np.concatenate([part.outcome[::stride] for part in records.parts])
     counts = np.concatenate([part.shots[::stride] for part in records.parts])
     if not counts.any():
         raise InputError("the scan holds no shots")
-    low, high = np.quantile(values, [TAIL, 1 - TAIL], weights=counts, method="inverted_cdf")
+    levels = [TAIL, 0.05, 0.95, 1 - TAIL]
+    low, lower, upper, high = np.quantile(values, levels, weights=counts, method="inverted_cdf")
+    if upper > lower and high - low > (1 + 2 * FENCE) * (upper - lower):
+        low, high = max(low, 1.5 * lower - upper / 2), min(high, 1.5 * upper - lower / 2)
     if high - low <= 1e-9 * bins * max(abs(low), abs(high)):
         raise InputError(f"nearly every outcome is {low:g}, so there is nothing to bin")
     edges = np.linspace(low, high, bins + 1)
@@ -72,27 +113,57 @@ def _key(part: Part) -> np.ndarray:
 def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
     outcomes, column = labels.in_order(list(records.outcomes))
     settings, layer = labels.in_order(list(records.settings) or [0])
-    if edges is None:
-        _require_repeats(records)
     points = np.unique(np.concatenate([np.unique(_key(part)) for part in records.parts]))
     check_table_size(len(points), len(settings), len(outcomes))
     counts = np.zeros((len(points), len(settings), len(outcomes)), np.int64)
     while records.parts:
         part = records.parts.pop()
         cells = np.searchsorted(points, _key(part)), layer[part.setting], column[part.outcome]
-        np.add.at(counts, cells, part.shots)
+        np.add.at(counts.ravel(), np.ravel_multi_index(cells, counts.shape), part.shots)
     theta = np.column_stack([points.real, points.imag]) if np.iscomplexobj(points) else points
     if records.settings:
         return CalibrationData(theta, outcomes, counts, settings, bins=edges)
     return CalibrationData(theta, outcomes, counts[:, 0], bins=edges)
 
 
-def _require_repeats(records: Records) -> None:
-    size = len(records.outcomes)
-    totals = sum(np.bincount(part.outcome, part.shots, size) for part in records.parts)
-    shots, single = np.sum(totals), np.sum(totals <= 2)
-    if size > 20 and single > 0.1 * shots and labels.values(list(records.outcomes)) is not None:
+def _hardly_repeat(records: Records) -> bool:
+    if (values := labels.values(list(records.outcomes))) is None:
+        return False
+    totals = np.sum(
+        [np.bincount(part.outcome, part.shots, len(values)) for part in records.parts], 0
+    )
+    return Records.are_measured(values, totals)
+
+
+def _readings(records: Records) -> Readings:
+    whole = records.joined()
+    within_limit("readings", whole.shots.sum(), limits.ROWS, "or use --bins N")
+    rows = (
+        slice(None)
+        if (whole.shots == 1).all()
+        else np.repeat(np.arange(len(whole.shots)), whole.shots)
+    )
+    values = (
+        whole.outcome if records.real else np.array(list(records.outcomes), float)[whole.outcome]
+    )
+    errors = None if whole.errors is None else whole.errors[rows]
+    settings = (
+        np.array([str(s) for s in records.settings])[whole.setting[rows]]
+        if records.settings
+        else None
+    )
+    return Readings(whole.theta[rows], values[rows], errors, settings)
+
+
+def _require_shared_theta(data: CalibrationData) -> None:
+    """Outcomes counted in turn, each with θ as it was read back, would all look certain."""
+    counts = data.table.sum(axis=1)
+    alone, leading = (counts > 0).sum(axis=1) == 1, counts.argmax(axis=1)
+    if data.theta.ndim > 1 or min(len(counts), np.median(counts.sum(axis=1))) < FEWEST_IN_TURN:
+        return
+    if alone.mean() > 0.8 and np.mean(np.diff(leading) != 0) > 0.5:
+        step = np.median(np.diff(data.theta[leading == np.bincount(leading).argmax()]))
         raise InputError(
-            f"its outcomes hardly repeat ({size} different ones in {shots:.0f} shots); "
-            "for a real-valued outcome, use --bins N"
+            "each θ has only one outcome, as if θ were read back anew for each; join them with "
+            f"--round-theta {step:.2g}, or pass --round-theta 0 to keep them apart"
         )

@@ -1,72 +1,207 @@
-"""Read the shots taken at an unknown θ. docs/files.md shows each layout."""
+"""Build the runs at an unknown θ from records. docs/files.md shows each layout."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from jbpe import labels
+from jbpe import labels, limits
+from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
-from jbpe.errors import InputError, require_type
-from jbpe.io.layouts import Records, read_records
-from jbpe.io.sources import opened
-from jbpe.io.table import Request
+from jbpe.errors import InputError, within_limit
+from jbpe.inference.batching import Prior
+from jbpe.inference.estimation import (
+    Binned,
+    from_shots,
+    from_table,
+    outcome_codes,
+    require_calibration,
+)
+from jbpe.inference.posterior import Posterior
+from jbpe.inference.statistics import Shots
+from jbpe.io.layouts import Part, Records, read_records, stream_records
+from jbpe.io.sources import Source, opened
+from jbpe.io.table import Columns, Request
+from jbpe.labels import Label
+from jbpe.readings import Run
 
 
 def read_shots(
-    source: Any,
+    source: Source,
     calibration: Calibration,
     *,
-    columns: Mapping[str, str | None] | None = None,
+    columns: Columns | None = None,
     wide: Sequence[str] | None = None,
     total: int | None = None,
     encoding: str | None = None,
-) -> dict[Any, dict[Any, Any]]:
-    """{run: counts}, where each `counts` is a mapping that `estimate` takes.
+    table: str | None = None,
+) -> dict[Label | None, Any]:
+    """{run: shots}, where each `shots` is what `estimate` takes: a mapping of counts, or readings.
 
     The one run of a source without runs is None. The options are those of `read_calibration`.
     """
-    require_type("calibration", calibration, Calibration, "jbpe.calibrate or jbpe.load")
-    return read_runs(source, calibration, Request(columns or {}, wide, total, encoding))
+    require_calibration(calibration)
+    request = for_shots(Request(columns or {}, wide, total, encoding, table), calibration)
+    with opened(source, request) as opened_table:
+        records = read_records(opened_table, request, real=_takes_values(calibration))
+        whole = _checked(records, calibration)
+    settings: list[Any] = list(records.settings) or [None]
+    order = np.argsort(whole.run, kind="stable")
+    rows_by_run = np.split(
+        order, np.searchsorted(whole.run[order], np.arange(1, len(records.runs)))
+    )
+    found: dict[Label | None, Any] = {}
+    for run, part in zip(records.run_names(), map(whole.select, rows_by_run)):
+        if calibration.readout and records.real:
+            part = part.select(np.repeat(np.arange(len(part.shots)), part.shots))
+            named = [settings[index] for index in part.setting] if records.settings else None
+            found[run] = Run(part.outcome, part.errors, named)
+        else:
+            tallies = _tallies(part, settings, list(records.outcomes), calibration)
+            found[run] = tallies if records.settings else tallies[None]
+    return found
 
 
-def read_runs(source: Any, calibration: Calibration, request: Request) -> dict[Any, dict[Any, Any]]:
-    known_settings = labels.positions(calibration.settings or ())
-    request.knows_outcome = lambda outcome: calibration.outcome_index(outcome) is not None
+def _tallies(
+    part: Part, settings: list[Any], outcomes: Sequence[Label], calibration: Calibration
+) -> dict[Any, Counter[Label]]:
+    codes, kind = part.outcome, Counter[Label]
+    if calibration.bins is not None:
+        codes, outcomes, kind = (
+            np.searchsorted(calibration.bins, codes, side="right"),
+            calibration.outcomes,
+            Binned,
+        )
+    cells, index = np.unique(part.setting.astype(int) * len(outcomes) + codes, return_inverse=True)
+    found: dict[Any, Counter[Label]] = {}
+    for cell, count in zip(cells, np.bincount(index, part.shots).astype(np.int64).tolist()):
+        setting, code = divmod(cell, len(outcomes))
+        found.setdefault(settings[setting], kind())[outcomes[code]] += count
+    return found
+
+
+def for_shots(request: Request, calibration: Calibration) -> Request:
+    known_settings, readout = labels.positions(calibration.settings or ()), calibration.readout
     request.knows_setting = lambda setting: labels.canonical(setting) in known_settings
-    with opened(source, request) as table:
-        records = read_records(table, request, binned=calibration.bins is not None)
-        _require_shots(records, calibration)
-        runs: list[Any] = list(records.runs) or [None]
-        settings: list[Any] = list(records.settings) or [None]
-        for setting in settings:
-            calibration.setting_index(setting)
-        outcomes = list(records.outcomes) or calibration.outcomes
-        found: dict[Any, dict[Any, Counter[Any]]] = {run: {} for run in runs}
-        for part in records.parts:
-            codes = part.outcome
-            if calibration.bins is not None:
-                codes = np.searchsorted(calibration.bins, codes, side="right")
-            shape = (len(runs), len(settings), len(outcomes))
-            flat = np.ravel_multi_index((part.run, part.setting, codes), shape)
-            cells, index = np.unique(flat, return_inverse=True)
-            sums = np.bincount(index, part.shots).astype(np.int64).tolist()
-            for run, setting, outcome, count in zip(*np.unravel_index(cells, shape), sums):
-                found[runs[run]].setdefault(settings[setting], Counter())[outcomes[outcome]] += (
-                    count
-                )
-    return {run: tallies if records.settings else tallies[None] for run, tallies in found.items()}
+    request.outcomes = calibration.outcomes
+    request.form = readout.form if readout and not readout.form.alphabet else None
+
+    def knows(outcome: Label) -> bool:
+        if readout and readout.form.alphabet:
+            text = str(outcome).strip()
+            return len(text) == readout.form.size and set(text) <= set(readout.form.alphabet)
+        return (
+            labels.values([outcome]) is not None
+            if readout
+            else calibration.outcome_index(outcome) is not None
+        )
+
+    request.knows_outcome = knows
+    return request
 
 
-def _require_shots(records: Records, calibration: Calibration) -> None:
-    if not any(part.shots.any() for part in records.parts):
+def _takes_values(calibration: Calibration) -> bool:
+    return calibration.bins is not None or bool(
+        calibration.readout and not calibration.readout.form.alphabet
+    )
+
+
+def _checked(records: Records, calibration: Calibration) -> Part:
+    whole = records.joined()
+    if not whole.shots.any():
         raise InputError("it holds no shots")
-    first = records.parts[0].theta[0]
-    if not records.runs and any((part.theta != first).any() for part in records.parts):
+    if not records.runs and (whole.theta != whole.theta[0]).any():
         raise InputError(
             "it has several θ, like a scan; for one estimate at each, use --run-column theta"
         )
     for outcome in records.outcomes:
         if str(outcome).lower() in ("total", "sum") and calibration.outcome_index(outcome) is None:
             raise InputError(f"remove the row {outcome!r}: it is a sum, not an outcome")
+    for setting in list(records.settings) or [None]:
+        calibration.setting_index(setting)
+    return whole
+
+
+def estimate_runs(
+    source: Source, calibration: Calibration, request: Request, prior: Prior
+) -> Posterior:
+    """A batch with one posterior for each run of the source."""
+    with opened(source, for_shots(request, calibration)) as table:
+        records = read_records(table, request, real=_takes_values(calibration))
+        whole, names = _checked(records, calibration), records.run_names()
+        whole = whole.select(np.argsort(whole.run, kind="stable"))
+        return _estimate(calibration, records, whole, names, request, prior)
+
+
+def estimate_windows(
+    source: Source, calibration: Calibration, request: Request, prior: Prior, window: int
+) -> Iterator[Posterior]:
+    """Batches of windows, as soon as they fill. The request notes what is left over."""
+    waiting, done = [], 0
+    with opened(source, for_shots(request, calibration)) as table:
+        for records, part in stream_records(table, request, real=_takes_values(calibration)):
+            if records.runs:
+                raise InputError("it has runs already; leave out --window, or pass --run-column ''")
+            if (part.shots != 1).any():
+                raise InputError("--window needs one shot a row, in the order in which they came")
+            waiting.append(part)
+            if (runs := sum(len(each.shots) for each in waiting) // window) == 0:
+                continue
+            whole = Part.join(waiting)
+            full = whole.select(slice(runs * window))._replace(
+                run=np.repeat(np.arange(runs), window)
+            )
+            yield _estimate(calibration, records, full, range(done, done + runs), request, prior)
+            waiting, done = [whole.select(slice(runs * window, None))], done + runs
+        left = sum(len(each.shots) for each in waiting)
+        if not done:
+            raise InputError(f"its {left} shots do not fill one window of {window}")
+    if left:
+        request.note(f"the last {left} shots fill no window, and were left out")
+
+
+def _estimate(
+    calibration: Calibration,
+    records: Records,
+    part: Part,
+    names: Sequence[Label | None],
+    request: Request,
+    prior: Prior,
+) -> Posterior:
+    """The part's rows are in the order of their runs."""
+    setting = np.array([calibration.setting_index(s) for s in list(records.settings) or [None]])[
+        part.setting
+    ]
+    if readout := calibration.readout:
+        values = (
+            part.outcome
+            if records.real
+            else np.array([str(x) for x in records.outcomes])[part.outcome]
+        )
+        parts = readout.form.parts(values)
+        if parts.shape[:-1] != part.shots.shape:
+            raise InputError(
+                f"each reading must have {readout.form.size} parts, as in the scan; name them with --reading-column"
+            )
+        errors = None if part.errors is None else row_errors(part.errors)
+        if errors is not None and getattr(readout.densities[0], "stated_error", None) is None:
+            request.note("ignored its errors, since the calibration takes the noise from the scan")
+        shots = Shots(parts, part.run, setting, part.shots.astype(float), errors)
+        posterior = from_shots(calibration, shots, (len(names),), prior)
+    else:
+        if calibration.bins is not None:
+            codes = np.searchsorted(calibration.bins, part.outcome, side="right")
+        else:
+            codes = outcome_codes(calibration, list(records.outcomes))[part.outcome]
+        shape = (len(names), len(calibration.seen), len(calibration.outcomes) + 1)
+        within_limit(
+            "runs x settings x outcomes", np.prod(shape, dtype=float), limits.READING_VALUES
+        )
+        table = np.zeros(shape, np.int64)
+        np.add.at(table, (part.run, setting, codes), part.shots)
+        posterior = from_table(calibration, table[..., :-1], table[..., -1].sum(axis=1), prior)
+    times = None
+    if part.time is not None:
+        times = np.bincount(part.run, part.time) / np.bincount(part.run)
+    return posterior.as_series(names, times)

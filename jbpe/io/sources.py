@@ -8,26 +8,27 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import IO, Any
 
 from jbpe.errors import InputError, naming
-from jbpe.io import delimited, dictionaries, text
+from jbpe.io import delimited, dictionaries, frames, text
 from jbpe.io.archives import reader_for
-from jbpe.io.arrays import from_arrays, from_columns
+from jbpe.io.arrays import from_arrays, from_values
 from jbpe.io.store import HEADER
 from jbpe.io.table import Request, Table
 
+Source = object  # a path, a data frame, an xarray object, an array, or nested mappings and lists
+
 _JSON = re.compile(r'\s*(\{|\[\s*[\[{"\d\]-])')
 _AROUND_JSON = re.compile(r"^(#|//|```).*", re.MULTILINE)  # no line of JSON starts so
+HEAD = 256  # bytes by which a format is told
 
 
 @contextmanager
-def opened(source: Any, request: Request) -> Iterator[Table]:
+def opened(source: Source, request: Request) -> Iterator[Table]:
     """The source as a table. An error raised within names the file."""
     if not isinstance(source, str | os.PathLike):
-        yield _from_object(source, request)
+        yield _checked(_from_object(source, request), request)
         return
     with naming("standard input" if source == "-" else source), ExitStack() as stack:
         file: Any = (
@@ -35,34 +36,47 @@ def opened(source: Any, request: Request) -> Iterator[Table]:
         )
         if not hasattr(file, "peek"):
             file = io.BufferedReader(file)
-        head = file.peek(256)[:256]
-        if read := reader_for(head):
-            arrays = read(file if file.seekable() else io.BytesIO(file.read()))
-            if HEADER in arrays:
-                wanted = "a scan" if request.is_scan else "shots"
-                raise InputError(f"this is a saved calibration, not {wanted}")
-            yield from_arrays(arrays, request)
-            return
-        pieces = text.pieces(file, head, request)
-        first = next(pieces, "")
-        if _JSON.match(bare := _AROUND_JSON.sub("", first)):
-            yield dictionaries.from_nested(dictionaries.parse(chain([bare], pieces)), request)
-        else:
-            yield delimited.read_table(text.line_blocks(chain([first], pieces)), request)
+        yield _checked(_from_file(file, file.peek(HEAD)[:HEAD], request), request)
 
 
-def _from_object(source: Any, request: Request) -> Table:
-    if hasattr(source, "columns"):
-        if any(getattr(getattr(source, "index", None), "names", ())):
-            source = source.reset_index()
-        names = list(source.columns)
-        if len(set(names)) < len(names):
-            raise InputError("the data frame has two columns of one name")
-        return from_columns(names, [np.asarray(source[name]) for name in names])
+def _checked(table: Table, request: Request) -> Table:
+    if request.table is not None and not request.has_tables:
+        raise InputError("it holds one table, so leave out --table")
+    return table
+
+
+def _from_file(file: IO[bytes], head: bytes, request: Request) -> Table:
+    if head.startswith(frames.PARQUET):
+        return frames.read_parquet(file)
+    if read := reader_for(head):
+        file = file if file.seekable() else io.BytesIO(file.read())
+        if head.startswith(b"PK") and frames.is_spreadsheet(file):
+            return delimited.read_table(text.whole_lines(frames.read_sheet(file, request)), request)
+        if HEADER in (arrays := read(file)):
+            raise InputError(
+                f"this is a saved calibration, not {'a scan' if request.is_scan else 'shots'}"
+            )
+        return from_arrays(arrays, request)
+    pieces = text.pieces(file, head, request)
+    first = next(pieces, "")
+    if _JSON.match(_AROUND_JSON.sub("", first[:100_000])):
+        return dictionaries.from_nested(
+            dictionaries.parse(chain([_AROUND_JSON.sub("", first)], pieces)), request
+        )
+    return delimited.read_table(text.whole_lines(chain([first], pieces)), request)
+
+
+def _from_object(source: Source, request: Request) -> Table:
+    if hasattr(source, "coords") and hasattr(source, "dims"):
+        return from_arrays(frames.from_xarray(source), request)
+    if hasattr(type(source), "columns"):
+        return frames.from_frame(source)
+    if getattr(source, "name", None) == "count" and hasattr(source, "to_dict"):  # of value_counts
+        source = source.to_dict()
     if isinstance(source, Mapping | list | tuple):
         return dictionaries.from_nested(source, request)
     if hasattr(source, "__array__"):
-        return from_arrays({"shots": source}, request)
+        return from_values({"shots": source}, request)
     raise InputError(
         f"source must be a path, a data frame or a mapping of arrays; got {type(source).__name__}"
     )

@@ -7,17 +7,21 @@ import numpy as np
 
 import jbpe
 from jbpe import labels, limits
+from jbpe.calibration.preview import Preview
 from jbpe.calibration.table import Calibration, Uncertainty
 from jbpe.errors import InputError, naming, require_type, within_limit
 from jbpe.grid import Grid
-from jbpe.io.archives import Arrays, reader_for
-from jbpe.io.atomic import as_path, replacing
+from jbpe.io import stored_readout
+from jbpe.io.archives import Arrays, read_npz
+from jbpe.io.atomic import FilePath, as_path, replacing
+from jbpe.quantity import Quantity
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADER = "jbpe_calibration"
+ADDED_IN_FORMAT_2: dict[str, Any] = {"remarks": [], "quantities": [], "readout": None}
 
 
-def save(calibration: Calibration, path: Any) -> None:
+def save(calibration: Calibration, path: FilePath) -> None:
     """Write the calibration. If that fails, an earlier file at `path` stays as it was."""
     require_type("calibration", calibration, Calibration, "jbpe.calibrate")
     header = {
@@ -26,30 +30,36 @@ def save(calibration: Calibration, path: Any) -> None:
         "periods": calibration.grid.periods,
         **{
             n: getattr(calibration, n)
-            for n in ("method", "outcomes", "settings", "notes", "details")
+            for n in ("method", "outcomes", "settings", "notes", "details", "remarks", "quantities")
         },
     }
     arrays: dict[str, Any] = {
-        HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8),
         **{f"axis{i}": axis for i, axis in enumerate(calibration.grid.axes)},
         **{n: getattr(calibration, n) for n in ("prior", "log_likelihood", "scanned", "seen")},
     }
     if calibration.bins is not None:
         arrays["bins"] = calibration.bins
     if calibration.uncertainty is not None:
-        arrays |= {f"error_{name}": a for name, a in calibration.uncertainty._asdict().items()}
+        arrays |= {
+            f"error_{name}": a
+            for name, a in calibration.uncertainty._asdict().items()
+            if a is not None
+        }
+    if calibration.preview is not None:
+        arrays |= {f"preview_{name}": a for name, a in calibration.preview._asdict().items()}
+    header["readout"] = stored_readout.pack(calibration.readout, arrays)
+    arrays[HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     size = sum(array.nbytes + 1024 for array in arrays.values())
     within_limit("bytes of a saved calibration", size, limits.UNPACKED_BYTES)
     with replacing(path) as file:
         np.savez(file, **arrays)
 
 
-def load(path: Any) -> Calibration:
+def load(path: FilePath) -> Calibration:
     """Read a file that `save` wrote, in this or any earlier version."""
     with naming(as_path(path)), as_path(path).open("rb") as file:
-        read = reader_for(file.read(32))
-        file.seek(0)
-        arrays = read(file) if read else {}
+        is_archive = file.read(2) == b"PK"
+        arrays = read_npz(file) if is_archive else {}
         if HEADER not in arrays:
             raise InputError("not a jbpe calibration file; `jbpe calibrate SCAN -o FILE` makes one")
         try:
@@ -59,15 +69,17 @@ def load(path: Any) -> Calibration:
                     f"format version {version} is newer than this jbpe reads "
                     f"({FORMAT_VERSION}); upgrade jbpe"
                 )
-            return _from_format_1(header, arrays)
+            return _from_format_2(ADDED_IN_FORMAT_2 | header if version == 1 else header, arrays)
         except InputError:
             raise
-        except (KeyError, TypeError, ValueError, RecursionError) as error:
+        except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
             raise InputError(f"the calibration is damaged: missing or bad {error}") from None
 
 
-def _from_format_1(header: dict[str, Any], arrays: Arrays) -> Calibration:
-    def take(name: str, shape: tuple[int, ...], kind: str = "f", least: float = -np.inf) -> Any:
+def _from_format_2(header: dict[str, Any], arrays: Arrays) -> Calibration:
+    def take(
+        name: str, shape: tuple[int, ...], kind: str = "f", least: float = -np.inf
+    ) -> np.ndarray:
         array = arrays[name]
         if array.shape != shape or array.dtype.kind != kind:
             raise ValueError(name)
@@ -82,12 +94,25 @@ def _from_format_1(header: dict[str, Any], arrays: Arrays) -> Calibration:
     outcomes = labels.distinct("outcomes", header["outcomes"])
     settings = header["settings"] and labels.distinct("settings", header["settings"])
     s, k, n = len(settings or [None]), len(outcomes), int(np.prod([len(x) for x in axes]))
-    uncertainty = None
+    readout = header["readout"] and stored_readout.unpack(header["readout"], arrays, s, n)
+    rows, uncertainty, preview = 0 if readout else k, None, None
+    if "preview_points" in arrays:
+        j, d = arrays["preview_values"].shape
+        preview = Preview(
+            take("preview_points", (d, len(axes))),
+            take("preview_values", (j, d)),
+            take("preview_shots", (d,), least=0),
+            take("preview_curves", (j,), "i", least=0),
+        )
+    named = tuple(Quantity(str(name), str(unit)) for name, unit in header["quantities"])
+    if len(named) not in (0, len(axes)):
+        raise ValueError("quantities")
     if header["method"] == "smooth" or "error_overall" in arrays:
         uncertainty = Uncertainty(
             take("error_overall", (s, n), least=0),
-            take("error_by_outcome", (s, k, n), least=0),
+            take("error_by_outcome", (s, rows, n), least=0),
             take("error_unresolved", (s, n), "b"),
+            take("error_dispersion", (s, n), least=0) if readout else None,
         )
     prior, scanned = take("prior", (n,), least=0), take("scanned", (n,), "b")
     if not prior[scanned].any():
@@ -96,7 +121,7 @@ def _from_format_1(header: dict[str, Any], arrays: Arrays) -> Calibration:
         method=str(header["method"]),
         grid=Grid(axes, periods),
         prior=prior,
-        log_likelihood=take("log_likelihood", (s, k, n)),
+        log_likelihood=take("log_likelihood", (s, rows, n)),
         scanned=scanned,
         seen=take("seen", (s, k), "b"),
         outcomes=outcomes,
@@ -105,4 +130,8 @@ def _from_format_1(header: dict[str, Any], arrays: Arrays) -> Calibration:
         uncertainty=uncertainty,
         notes=tuple(map(str, header["notes"])),
         details=dict(header["details"]),
+        remarks=tuple(map(str, header["remarks"])),
+        readout=readout,
+        preview=preview,
+        quantities=named,
     )

@@ -4,13 +4,13 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, Any
 
 from jbpe import limits
 from jbpe.errors import InputError, within_limit
 from jbpe.io.table import Request
 
-BLOCK_CHARACTERS = 2**21
+BLOCK_CHARACTERS = 2**23
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -38,10 +38,11 @@ def pieces(file: IO[bytes], head: bytes, request: Request) -> Iterator[str]:
         stream = io.TextIOWrapper(file, encoding, errors)
     except LookupError:
         raise InputError(f"unknown encoding {encoding!r}") from None
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(errors), True)
     try:
-        while text := stream.read(BLOCK_CHARACTERS):
+        while text := _arrived(file, decoder) if request.live else stream.read(BLOCK_CHARACTERS):
             if "\0" in text:
-                raise InputError("not a text table, JSON, .npz, .mat or HDF5: it holds NUL bytes")
+                raise InputError("not a format that jbpe reads: it holds NUL bytes")
             if not text.isascii() and _NOT_UTF8.search(text):
                 request.note("not UTF-8, so read as Windows-1252; --encoding names another")
                 text = _NOT_UTF8.sub(_from_windows, text)
@@ -53,21 +54,37 @@ def pieces(file: IO[bytes], head: bytes, request: Request) -> Iterator[str]:
             stream.detach()  # the file is the caller's to close
 
 
+def _arrived(file: Any, decoder: io.IncrementalNewlineDecoder) -> str:
+    """The whole lines that have come, without waiting for a full block."""
+    text = ""
+    while "\n" not in text and len(text) <= limits.LINE_CHARACTERS:
+        text += decoder.decode(data := file.read1(BLOCK_CHARACTERS), not data)
+        if not data:
+            break
+    return text
+
+
 def _from_windows(match: re.Match[str]) -> str:
     return match[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
 
 
-def line_blocks(text: Iterator[str]) -> Iterator[tuple[int, list[str]]]:
-    """Whole lines, with the number of the first."""
+def whole_lines(text: Iterator[str]) -> Iterator[tuple[int, str]]:
+    """Text that ends with a line's end, and the number of its first line."""
     rest, number = "", 1
     for piece in text:
-        *lines, rest = (rest + piece).split("\n")
-        longest = max(len(rest), max(map(len, lines), default=0))
-        within_limit("characters in a line", longest, limits.LINE_CHARACTERS)
-        within_limit("rows", number + len(lines) - 1, limits.ROWS)
-        if len(piece) < BLOCK_CHARACTERS // 2:  # the end: keep a short file in one block
-            lines, rest = [*lines, rest], ""
-        yield number, lines
-        number += len(lines)
+        lines, end, rest = (rest + piece).rpartition("\n")
+        # Every line that is too long holds one of these places.
+        for place in range(0, len(lines), limits.LINE_CHARACTERS):
+            stop = lines.find("\n", place) % (len(lines) + 1)
+            within_limit(
+                "characters in a line",
+                stop - lines.rfind("\n", 0, place) - 1,
+                limits.LINE_CHARACTERS,
+            )
+        within_limit("characters in a line", len(rest), limits.LINE_CHARACTERS)
+        if end:
+            first, number = number, number + lines.count("\n") + 1
+            within_limit("rows", number - 1, limits.ROWS)
+            yield first, lines + end
     if rest:
-        yield number, [rest]
+        yield number, rest + "\n"

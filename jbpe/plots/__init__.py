@@ -1,1 +1,1 @@
-"""Matplotlib drawings, made without pyplot so that no display is needed."""
+"""Matplotlib drawings. Those that go to a file need no display."""

@@ -1,111 +1,123 @@
-"""Draw a calibration over its scan, and the page of `jbpe check`."""
+"""Draw a calibration over its scan."""
 
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
 
+from jbpe.calibration.preview import MOST_CURVES, preview
+from jbpe.calibration.readout.densities import Moments, Student
 from jbpe.calibration.table import Calibration
-from jbpe.counts import CalibrationData
-from jbpe.evaluation.check import Report, residuals, sensitivity
+from jbpe.evaluation import fit_quality
+from jbpe.io.atomic import FilePath
 from jbpe.plots import style
+from jbpe.readings import Scan
 
 
-def draw_calibration(data: CalibrationData, calibration: Calibration, path: Any) -> None:
+def draw_calibration(data: Scan, calibration: Calibration, path: FilePath) -> None:
     with style.page(7, 5.5, path) as figure:
         top, bottom = figure.subplots(2, height_ratios=[2, 1])
-        _fit_and_residuals(top, bottom, data, calibration)
+        plot_calibration(calibration, top)
+        plot_residuals(data, calibration, bottom)
 
 
-def draw_check(report: Report, path: Any) -> None:
-    with style.page(10, 9, path) as figure:
-        axes = figure.subplots(3, 2)
-        _fit_and_residuals(axes[0, 0], axes[0, 1], report.data, report.calibration)
-        _sensitivity(axes[1, 0], report.calibration)
-        _useful_shots(axes[1, 1], report.calibration)
-        _held_out(axes[2, 0], report)
-        _look_alikes(axes[2, 1], report)
-        style.letter(axes)
-
-
-def _map(ax: Any, calibration: Calibration, values: np.ndarray, label: str, **options: Any) -> None:
-    grid = calibration.grid
-    mesh = ax.pcolormesh(*grid.axes, values.reshape(grid.shape).T, rasterized=True, **options)
-    ax.figure.colorbar(mesh, ax=ax, label=label)
-    ax.set(xlabel="θ₁", ylabel="θ₂")
-
-
-def _fit_and_residuals(
-    top: Any, bottom: Any, data: CalibrationData, calibration: Calibration
+def theta_map(
+    ax: Axes,
+    calibration: Calibration,
+    values: Float[np.ndarray, " n"],
+    label: str,
+    norm: str = "linear",
 ) -> None:
-    """The commonest outcomes, at the first setting."""
-    counts, z = data.table[:, 0], residuals(data, calibration)[:, 0]
-    measured, shots = counts.any(axis=1), np.maximum(counts.sum(axis=1), 1)
-    common = np.sort(np.argsort(-counts.sum(axis=0), kind="stable")[: len(style.COLOURS)])
-    title = f"{calibration.method} fit"
-    if data.settings:
-        title += f", setting {style.literal(data.settings[0])} (of {len(data.settings)})"
-    bottom.set_title("residuals, in units of shot noise")
-    if calibration.parameters == 2:
-        label = f"P({style.literal(data.outcomes[common[0]])} | θ)"
-        top.set_title(title)
-        _map(top, calibration, np.exp(calibration.log_likelihood[0, common[0]]), label)
-        points, colours = data.points[measured].T, z[measured, common[0]]
-        dots = bottom.scatter(*points, c=colours, s=9, cmap="RdBu", vmin=-4, vmax=4)
-        bottom.figure.colorbar(dots, ax=bottom)
-        bottom.set(xlabel="θ₁", ylabel="θ₂")
-        return
-    theta = data.theta[measured]
-    dots = {"linestyle": "", "markersize": 2.5, "alpha": min(0.8, 10 / np.sqrt(len(theta)))}
-    for k, colour, marker in zip(common, style.COLOURS, style.MARKERS):
-        curve, name = np.exp(calibration.log_likelihood[0, k]), style.literal(data.outcomes[k])
-        top.plot(calibration.theta, curve, color=colour, label=name, zorder=3)
-        top.plot(theta, (counts[:, k] / shots)[measured], color=colour, marker=marker, **dots)
-        bottom.plot(theta, z[measured, k], color=colour, marker=marker, **dots)
-    top.legend(title="outcome", loc="upper left", bbox_to_anchor=(1, 1))
-    top.set(xlabel="θ", ylabel="P(outcome | θ)", title=title)
-    bottom.axhspan(-2, 2, color="0.9", zorder=0)
-    bottom.set(xlabel="θ")
+    grid = calibration.grid
+    mesh = ax.pcolormesh(*grid.axes, values.reshape(grid.shape).T, rasterized=True, norm=norm)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    style.name_axes(ax, calibration.quantities)
 
 
-def _over_theta(ax: Any, calibration: Calibration, values: np.ndarray, label: str) -> None:
-    if calibration.parameters == 2:
-        _map(ax, calibration, values, label, norm="log")
+def _as_read(calibration: Calibration) -> tuple[float, float] | None:
+    """The gain and offset from the one feature back to a reading of one part."""
+    readout = calibration.readout
+    if not readout or readout.form.size > 1 or not isinstance(readout.densities[0], Student):
+        return None
+    features = readout.densities[0].features
+    return (1 / features.weights[0].item(), features.centre.item()) if features.is_linear else None
+
+
+def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
+    """The commonest outcomes, or the leading features, at the first setting."""
+    ax, seen, curves = style.axes(ax), calibration.preview, fit_quality.curves(calibration, 0)
+    order = (
+        np.arange(len(curves.mean))
+        if calibration.readout
+        else np.argsort(-curves.mean.mean(axis=1))
+    )
+    shown = seen.curves if seen else np.sort(order[:MOST_CURVES])
+    gain, offset = _as_read(calibration) or (1, 0)
+    curves = Moments(gain * curves.mean + offset, gain**2 * curves.variance)
+    if calibration.readout:
+        names = [str(index + 1) for index in shown]
+        kind, label = "feature", "reading" if _as_read(calibration) else "mean of a learned feature"
     else:
-        ax.semilogy(calibration.theta, values)
-        ax.set(xlabel="θ", ylabel=label)
+        names = [style.literal(calibration.outcomes[index]) for index in shown]
+        kind, label = (
+            "outcome",
+            "P(outcome | θ)" if calibration.parameters == 1 else f"P({names[0]} | θ)",
+        )
+    title = f"{calibration.method} fit"
+    if calibration.settings:
+        title += (
+            f", setting {style.literal(calibration.settings[0])} (of {len(calibration.settings)})"
+        )
+    ax.set_title(title)
+    if calibration.parameters == 2:
+        theta_map(ax, calibration, curves.mean[shown[0]], label)
+        return ax
+    theta = calibration.theta
+    for row, (index, name, colour, marker) in enumerate(
+        zip(shown, names, style.COLOURS, style.MARKERS)
+    ):
+        ax.plot(theta, curves.mean[index], color=colour, label=name, zorder=3)
+        if calibration.uncertainty:
+            error = 2 * np.sqrt(calibration.uncertainty.overall[0] * curves.variance[index])
+            ax.fill_between(
+                theta,
+                curves.mean[index] - error,
+                curves.mean[index] + error,
+                color=colour,
+                alpha=0.15,
+                lw=0,
+            )
+        if seen:
+            ax.plot(
+                seen.points[:, 0],
+                gain * seen.values[row] + offset,
+                color=colour,
+                marker=marker,
+                **_dots(len(seen.points)),
+            )
+    for number, bad in enumerate((calibration.details.get("bad_points") or [[]])[0]):
+        ax.axvline(bad, color="0.5", linestyle=":", label=None if number else "left out")
+    if len(shown) > 1 or calibration.bad_points:
+        ax.legend(title=kind if len(shown) > 1 else None, loc="upper left", bbox_to_anchor=(1, 1))
+    ax.set_ylabel(label)
+    style.name_axes(ax, calibration.quantities)
+    return ax
 
 
-def _sensitivity(ax: Any, calibration: Calibration) -> None:
-    width = sensitivity(calibration)[:, 0]
-    _over_theta(ax, calibration, np.minimum(width, 30 * np.median(width)), "1 / √F")
-    ax.set_title("error of one shot; m shots divide it by √m")
+def _dots(count: int) -> dict[str, Any]:
+    return {"linestyle": "", "markersize": 2.5, "alpha": min(0.8, 10 / np.sqrt(count))}
 
 
-def _useful_shots(ax: Any, calibration: Calibration) -> None:
-    assert calibration.uncertainty is not None
-    _over_theta(ax, calibration, 1 / np.median(calibration.uncertainty.overall, axis=0), "m")
-    ax.set_title("shots at which calibration error equals shot noise")
-
-
-def _held_out(ax: Any, report: Report) -> None:
-    for (method, found), marker in zip(report.held_out.items(), style.MARKERS):
-        label = f"{method}\n{found.covered.mean():.0%} covered"
-        ax.plot(found.theta[:, 0], found.error[:, 0], marker, label=label, alpha=0.7, markersize=3)
-    if report.held_out:
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    name = "θ" if report.calibration.parameters == 1 else "θ₁"
-    ax.set(xlabel=f"set {name}", ylabel=f"MAP − set {name}", title="points left out in turn")
-
-
-def _look_alikes(ax: Any, report: Report) -> None:
-    probes = report.probes
-    if report.calibration.parameters == 2:
-        for flag, name, marker in ((False, "identified", "o"), (True, "ambiguous", "x")):
-            ax.plot(*probes.theta[probes.ambiguous == flag].T, marker, label=name)
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
-        ax.set(xlabel="θ₁", ylabel="θ₂", title=f"after {probes.shots} shots")
-        return
-    for (theta,), intervals in zip(probes.theta, probes.intervals):
-        ax.vlines([theta] * len(intervals), *np.transpose(intervals), linewidth=1.5)
-        ax.plot([theta] * len(intervals), np.mean(intervals, axis=1), ".", c=style.BLUE, ms=1)
-    ax.set(xlabel="true θ", ylabel="θ that look alike", title=f"95% region of {probes.shots} shots")
+def plot_residuals(data: Scan, calibration: Calibration, ax: Axes) -> None:
+    shown = (calibration.preview or preview(data, calibration.readout)).curves
+    z = fit_quality.residuals(data, calibration, 0)[shown]
+    ax.set_title("residuals, in units of shot noise")
+    if calibration.parameters == 2:
+        dots = ax.scatter(*data.points.T, c=z[0], s=9, cmap="RdBu", vmin=-4, vmax=4)
+        ax.figure.colorbar(dots, ax=ax)
+    else:
+        for values, colour, marker in zip(z, style.COLOURS, style.MARKERS):
+            ax.plot(data.points[:, 0], values, color=colour, marker=marker, **_dots(len(values)))
+        ax.axhspan(-2, 2, color="0.9", zorder=0)
+    style.name_axes(ax, calibration.quantities)

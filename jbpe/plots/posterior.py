@@ -1,49 +1,69 @@
 """Draw posteriors: a curve with its credible region, or a map with its contour."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jbpe.inference.posterior import Posterior
+from jbpe.io.atomic import FilePath
 from jbpe.plots import style
+from jbpe.plots.series import plot_series
 
-MOST_RUNS = 12
 
-
-def draw_posteriors(posteriors: Mapping[Any, Posterior], level: float, path: Any) -> None:
-    shown = list(posteriors.items())[:MOST_RUNS]
-    columns = min(len(shown), 3)
-    rows = -(-len(shown) // columns)
+def draw_posteriors(batch: Posterior, level: float, path: FilePath) -> None:
+    """A panel for each of a few runs."""
+    columns = min(len(batch), 3)
+    rows = -(-len(batch) // columns)
     with style.page(2 + 2.8 * columns, 1 + 2.4 * rows, path) as figure:
-        for index, (run, posterior) in enumerate(shown):
-            ax = figure.add_subplot(rows, columns, index + 1)
-            if posterior.theta.ndim == 1:
-                _curve(ax, posterior, level)
-            else:
-                axes = [posterior.marginal(parameter)[0] for parameter in (0, 1)]
-                joint(ax, axes, posterior.probability, posterior.region(level), posterior.map)
+        for index, run in enumerate(batch.summary(level)["run"]):
+            ax = _one_run(batch[index], figure.add_subplot(rows, columns, index + 1), level)
             name = "" if run is None else f"run {style.literal(run)}: "
-            ax.set_title(f"{name}{posterior.shots} shots, {100 * level:g}% region")
+            ax.set_title(f"{name}{batch.shots[index]} shots, {100 * level:g}% region")
         style.legend_below(figure, ax)
-        if len(posteriors) > len(shown):
-            figure.suptitle(f"The first {len(shown)} of {len(posteriors)} runs")
 
 
-def _curve(ax: Any, posterior: Posterior, level: float) -> None:
+def plot_posterior(posterior: Posterior, ax: Axes | None, level: float) -> Axes:
+    """A batch of two parameters shows the first."""
+    ax, named = style.axes(ax), posterior._calibration.quantities
+    if np.ndim(posterior.shots):
+        plot_series(posterior.summary(level), named[0], level, ax, "1" * (len(named) > 1))
+    else:
+        _one_run(posterior, ax, level).legend()
+    return ax
+
+
+def _one_run(posterior: Posterior, ax: Axes, level: float) -> Axes:
+    if posterior.theta.ndim == 1:
+        _curve(ax, posterior, level)
+    else:
+        axes = [posterior.marginal(parameter)[0] for parameter in (0, 1)]
+        joint(ax, axes, posterior.probability, posterior.region(level), posterior.map)
+    style.name_axes(ax, posterior._calibration.quantities)
+    return ax
+
+
+def _curve(ax: Axes, posterior: Posterior, level: float) -> None:
     theta = posterior.theta
     density = posterior.probability / np.gradient(theta)
-    ax.plot(theta, density, label="posterior")
+    ax.plot(theta, density, color=style.BLUE, label="posterior")
     ax.fill_between(
-        theta, density, where=posterior.region(level), alpha=0.3, label="credible region"
+        theta,
+        density,
+        where=posterior.region(level),
+        color=style.BLUE,
+        alpha=0.3,
+        label="credible region",
     )
     ax.axvline(posterior.map, color=style.RED, linestyle="--", label="MAP")
     first, last = np.flatnonzero(density > 1e-4 * density.max())[[0, -1]]
     ax.set_xlim(theta[max(first - 2, 0)], theta[min(last + 2, len(theta) - 1)])
-    ax.set(xlabel="θ", ylabel="P(θ | shots)", ylim=(0, None))
+    ax.set(ylabel="posterior density", ylim=(0, None))
 
 
-def joint(ax: Any, axes: list[np.ndarray], mass: np.ndarray, region: np.ndarray, mode: Any) -> None:
+def joint(
+    ax: Axes, axes: Sequence[np.ndarray], mass: np.ndarray, region: np.ndarray, mode: np.ndarray
+) -> None:
     shape = [len(axis) for axis in axes]
     ax.pcolormesh(*axes, mass.reshape(shape).T, cmap="Blues", rasterized=True)
     if not region.all():

@@ -1,8 +1,8 @@
-"""Figures without pyplot or global settings, in colours that survive colour-blindness."""
+"""Figures without global settings, in colours that survive colour-blindness."""
 
 import string
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,10 +10,12 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from cycler import cycler
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jbpe.errors import InputError
-from jbpe.io.atomic import replacing
+from jbpe.io.atomic import FilePath, replacing
+from jbpe.quantity import Quantity, printable
 
 # Okabe and Ito's palette.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY = (
@@ -37,17 +39,43 @@ _STYLE: Any = {
 }
 
 
-def check_format(path: Any) -> str:
+def check_format(path: FilePath) -> str:
     if (suffix := Path(path).suffix[1:].lower()) not in FORMATS:
         raise InputError(f"{path}: a plot's name must end in .png, .pdf or .svg")
     return suffix
 
 
 @contextmanager
-def page(width: float, height: float, *paths: Any) -> Iterator[Figure]:
-    """A figure of this size in inches, written to each path when the block ends."""
+def applied() -> Iterator[None]:
+    """The style, for as long as the block lasts."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def shown_figure(width: float, height: float) -> Figure:
+    """A figure of pyplot's, which a notebook or `plt.show()` displays."""
+    from matplotlib import pyplot  # only here, so that the commands need no display
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def axes(ax: Axes | None) -> Axes:
+    return shown_figure(6, 3.6).add_subplot() if ax is None else ax
+
+
+def axis_label(quantity: Quantity) -> str:
+    return {"theta1": "θ₁", "theta2": "θ₂"}.get(quantity.label) or literal(quantity.label, 60)
+
+
+def name_axes(ax: Axes, named: Sequence[Quantity]) -> None:
+    ax.set(**dict(zip(("xlabel", "ylabel"), map(axis_label, named))))
+
+
+@contextmanager
+def page(width: float, height: float, *paths: FilePath) -> Iterator[Figure]:
+    """A figure of this size in inches, written to each path when the block ends."""
+    with applied():
         figure = Figure((width, height), layout="constrained")
         yield figure
         for path in paths:
@@ -56,9 +84,10 @@ def page(width: float, height: float, *paths: Any) -> Iterator[Figure]:
             figure.set_layout_engine("none")  # once is enough, and it is slow
 
 
-def literal(label: Any, most: int = 30) -> str:
+def literal(label: object, most: int = 30) -> str:
     """A user's label as plain text: `$` starts no formula, and a legend does not hide `_x`."""
-    text = str(label) if len(str(label)) <= most else str(label)[: most - 3] + "..."
+    text = printable(label)
+    text = text if len(text) <= most else text[: most - 3] + "..."
     return ("\N{ZERO WIDTH SPACE}" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
@@ -72,7 +101,7 @@ def rows_of_panels(figure: Figure, *counts: int) -> list[Any]:
     return [row.subplots(1, count) for row, count in zip(rows, counts)]
 
 
-def legend_below(figure: Figure, *axes: Any, columns: int = 6) -> None:
+def legend_below(figure: Figure, *axes: Axes, columns: int = 6) -> None:
     entries: dict[str, Any] = {}
     for ax in axes:
         handles, names = ax.get_legend_handles_labels()

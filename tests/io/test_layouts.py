@@ -118,8 +118,7 @@ def test_shots(tmp_path, coin, content, expected):
 def test_bins_are_saved_and_applied_to_later_shots(tmp_path, rng):
     theta = np.linspace(0, 1, 21)
     scan = {"theta": theta, "shots": rng.normal(theta[:, None], 0.3, (21, 3000))}
-    with pytest.raises(jbpe.InputError, match="--bins"):
-        jbpe.read_calibration(scan)
+    assert jbpe.read_calibration(scan).values.tolist() == scan["shots"].ravel().tolist()
     jbpe.save(jbpe.calibrate(jbpe.read_calibration(scan, bins=12), "histogram"), tmp_path / "c")
     calibration, volts = jbpe.load(tmp_path / "c"), rng.normal(0.4, 0.3, 50)
     (counts,) = jbpe.read_shots(volts, calibration).values()

@@ -1,1 +1,1 @@
-"""The default method: a Gaussian-process likelihood that knows its own error."""
+"""The default method: curves that are smooth in θ, with their own error. See docs/model.md."""

@@ -1,66 +1,177 @@
-"""A Gaussian process for each outcome, with its own error. See docs/smooth.md."""
+"""The default method: learn each setting's response, and tabulate it with its own error."""
+
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from jbpe import limits
-from jbpe.calibration.smooth.curves import Curves, Learned, learn, on_grid
-from jbpe.calibration.smooth.scan import prepare
+from jbpe.calibration.readout.densities import Readout
+from jbpe.calibration.readout.sample import fences, samples
+from jbpe.calibration.smooth.bad_points import without_bad_points
+from jbpe.calibration.smooth.counted import CountedResponse
+from jbpe.calibration.smooth.formula import Formula, FormulaFit, Model, checked_guess
+from jbpe.calibration.smooth.of_readings import learn_readings
+from jbpe.calibration.smooth.response import Response, Tabulation
+from jbpe.calibration.smooth.scan import tally
 from jbpe.calibration.table import Fit, Uncertainty
 from jbpe.counts import CalibrationData
-from jbpe.grid import Grid, even_grid
-from jbpe.precision import in_float64
+from jbpe.errors import InputError, listing
+from jbpe.grid import Frame, Grid, even_grid
+from jbpe.readings import Readings, Scan, as_string_readings
+from jbpe.shapes import Points
+from jbpe.threads import one_blas_thread
 
 GRID_SIZES = {1: (1024, 16384), 2: (64, 256)}  # fewest and most points along an axis
+CELLS_PER_WIDTH = 1.5  # of the narrowest posterior, where calibration error is all that is left
 CROWDED = 0.004  # of the range; a logarithmic scan reaches this at five decades
 UNRESOLVED = 0.01  # a c at which p = 1/2 is uncertain by 0.05
+UNRESOLVED_POINTS = 3  # and the curve is this many times less certain than one point of the scan
 
 
-# The matrices are small, and BLAS threads that spin would starve JAX's own.
-@threadpool_limits.wrap(limits=1, user_api="blas")
-@in_float64
-def fit(data: CalibrationData, periods: tuple[float, ...], seed: int, progress: bool | None) -> Fit:
-    """Nothing here is random, so the seed has no effect."""
-    points = data.points[data.table.any(axis=(1, 2))]
-    low, wraps = points.min(axis=0), np.array(periods) > 0
-    span = np.where(wraps, periods, np.ptp(points, axis=0))
-    seen = data.seen
-    scans = [
-        prepare((data.points - low) / span, counts[:, known], wraps)
-        for counts, known in zip(np.moveaxis(data.table, 1, 0), seen)
-    ]
-    hide = None if progress is None else not progress
-    learned = [learn(s) for s in tqdm(scans, "fitting", unit="setting", disable=hide, leave=False)]
+@one_blas_thread()
+def fit(
+    data: Scan,
+    periods: tuple[float, ...],
+    seed: int,
+    progress: bool | None,
+    *,
+    formula: Formula | None = None,
+    guess: ArrayLike | None = None,
+) -> Fit:
+    """The seed matters only for the features and cells of readings."""
+    if isinstance(data, CalibrationData) and formula is None:
+        data = as_string_readings(data) or data
+    frame = Frame.around(data.measured_points, periods)
+    model = None
+    if formula is not None or guess is not None:
+        model = _model(data, frame, formula, checked_guess(formula, guess))
+    responses, bad = _learn(data, frame, seed, progress, has_formula=model is not None)
+    known = None
+    if model is not None:
+        reductions = [partial(_reduce, data, r, index) for index, r in enumerate(responses)]
+        known = FormulaFit(model, responses, reductions, frame.wraps)
 
-    def tabulate(sizes: tuple[int, ...]) -> tuple[Grid, list[Curves]]:
-        grid = even_grid(points, sizes, periods)
-        axes = [(axis - start) / width for axis, start, width in zip(grid.axes, low, span)]
-        return grid, [on_grid(each, axes) for each in learned]
+    def tabulate(sizes: tuple[int, ...]) -> tuple[Grid, list[Tabulation]]:
+        grid = even_grid(data.measured_points, sizes, periods)
+        axes = frame.axes_of(grid)
+        curves = (
+            known.on_grid(i, axes) if known else r.on_grid(axes) for i, r in enumerate(responses)
+        )
+        return grid, [r.tabulate(each, axes) for r, each in zip(responses, curves)]
 
     fewest, most = GRID_SIZES[len(periods)]
-    most = max(2, min(most, int((limits.CELLS / 4 / seen.size) ** (1 / len(periods)))))
-    grid, curves = tabulate((min(fewest, most),) * len(periods))
-    # The posterior is narrowest when calibration error is all that is left.
-    precision = np.quantile(sum(c.fisher / c.overall for c in curves), 0.99, axis=1)
-    wanted = 2 ** np.ceil(np.log2(np.maximum(1.5 * np.sqrt(precision), fewest)))
+    rows = data.seen.size if isinstance(data, CalibrationData) else 100 * len(responses)
+    most = max(2, min(most, int((limits.CELLS / 4 / rows) ** (1 / len(periods)))))
+    grid, tables = tabulate((min(fewest, most),) * len(periods))
+    precision = np.quantile(sum(t.fisher / t.overall for t in tables), 0.99, axis=1)
+    wanted = 2 ** np.ceil(np.log2(np.maximum(CELLS_PER_WIDTH * np.sqrt(precision), fewest)))
     if (sizes := tuple(min(int(size), most) for size in wanted)) != grid.shape:
-        grid, curves = tabulate(sizes)
+        grid, tables = tabulate(sizes)
 
-    likelihood = np.zeros((*seen.shape, len(grid.volume)))
+    details: dict[str, object] = {"fits": [response.describe() for response in responses]}
+    details["bad_points"] = [frame.to_theta(points).tolist() for points in bad]
+    if known:
+        details["formula"] = known.describe()
+    remarks = (*_bad_point_remarks(data, frame, bad), *(known.remarks if known else ()))
+    notes = _crowding(frame.to_unit(data.measured_points))
+    found = _assemble(data, grid, responses, tables)
+    return found._replace(notes=notes, remarks=remarks, details=details)
+
+
+def _learn(
+    data: Scan, frame: Frame, seed: int, progress: bool | None, *, has_formula: bool
+) -> tuple[list[Response], list[Points]]:
+    """Each setting's response and bad points."""
+    points, responses, bad_points = frame.to_unit(data.points), [], []
+    readings = samples(data, points, frame.wraps) if isinstance(data, Readings) else []
+    hide = None if progress is None else not progress
+    for index in tqdm(
+        range(len(data.settings or [0])), "fitting", unit="setting", disable=hide, leave=False
+    ):
+        response: Response
+        if isinstance(data, Readings):
+            where = readings[index].points
+            response, bad = learn_readings(readings[index], seed, only_linear=has_formula)
+        else:
+            counts = tally(
+                points, data.table[:, index, data.seen[index]].T.astype(float), frame.wraps
+            )
+            where = counts.points
+            response, bad = without_bad_points(partial(CountedResponse, counts), where)
+        responses.append(response)
+        bad_points.append(where[bad])
+    return responses, bad_points
+
+
+def _assemble(
+    data: Scan, grid: Grid, responses: Sequence[Response], tables: Sequence[Tabulation]
+) -> Fit:
+    overall = np.array([table.overall for table in tables])
+    typical = np.array([[np.median(response.observations.shots)] for response in responses])
+    unresolved: Bool[np.ndarray, "S n"] = (overall > UNRESOLVED) & (
+        overall * typical > UNRESOLVED_POINTS
+    )
+    if isinstance(data, Readings):
+        dispersion = np.array(
+            [1 + 0 * t.overall if t.dispersion is None else t.dispersion for t in tables]
+        )
+        unresolved &= (overall - (1 - dispersion)) * typical > UNRESOLVED_POINTS
+        densities = tuple(table.density for table in tables if table.density)
+        nothing = np.zeros((len(tables), 0, len(grid.volume)))
+        uncertainty = Uncertainty(overall, nothing, unresolved, dispersion)
+        readout = Readout(data.form, *fences(data.parts), densities)
+        return Fit(grid, grid.volume, nothing, uncertainty=uncertainty, readout=readout)
+    likelihood = np.zeros((*data.seen.shape, len(grid.volume)))
     by_outcome = np.ones(likelihood.shape, np.float32)
-    likelihood[seen] = np.concatenate([c.likelihood for c in curves])
-    by_outcome[seen] = np.concatenate([c.by_outcome for c in curves])
-    overall = np.array([c.overall for c in curves])
-    typical = np.array([[np.median(s.counts.sum(axis=1)[s.measured])] for s in scans])
-    unresolved = (overall > UNRESOLVED) & (overall * typical > 3)
-    details = {"fits": [_describe(each) for each in learned]}
-    uncertainty = Uncertainty(overall, by_outcome, unresolved)
-    notes = _crowding((points - low) / span)
-    return Fit(grid, grid.volume, likelihood, None, uncertainty, notes, details)
+    for index, (table, seen) in enumerate(zip(tables, data.seen)):
+        likelihood[index, seen], by_outcome[index, seen] = table.likelihood, table.by_outcome
+    return Fit(grid, grid.volume, likelihood, None, Uncertainty(overall, by_outcome, unresolved))
 
 
-def _crowding(points: np.ndarray) -> tuple[str, ...]:
+def _model(
+    data: Scan, frame: Frame, formula: Formula | None, guess: Float[np.ndarray, " A"]
+) -> Model:
+    assert formula is not None
+    middle = (len(data.settings),) if data.settings else ()
+    one = data.form.shape if isinstance(data, Readings) else (len(data.outcomes),)
+    shapes = [(*middle, *one), *([(*middle, 1), middle] if one in ((), (1,)) else [])]
+    model = Model(formula, guess, frame.to_theta, shapes, len(data.settings or [0]))
+    values = model(frame.to_unit(data.points), guess)
+    if isinstance(data, Readings):
+        if values.shape[-1] != data.form.size:
+            raise InputError("the formula must be complex if the readings are, and only then")
+    elif (abs(values.sum(axis=-1) - 1) > 0.05).any():
+        raise InputError(
+            "the formula must return the probabilities of all outcomes, which sum to 1"
+        )
+    return model
+
+
+def _reduce(
+    data: Scan, response: Response, setting: int, values: Float[np.ndarray, "d S size"]
+) -> Float[np.ndarray, "J d"]:
+    used = slice(None) if isinstance(data, Readings) else data.seen[setting]
+    return response.curves_of(values[:, setting, used])
+
+
+def _bad_point_remarks(data: Scan, frame: Frame, bad: Sequence[Points]) -> list[str]:
+    found = []
+    for setting, points in zip(data.settings or [None], bad):
+        if len(points):
+            theta = frame.to_theta(points).reshape(len(points), -1)
+            places = listing(" / ".join(f"{x:.8g}" for x in point) for point in theta)
+            where = "" if setting is None else f" of setting {setting}"
+            found.append(
+                f"points{where} that disagree with their neighbours were left out: {places}"
+            )
+    return found
+
+
+def _crowding(points: Points) -> tuple[str, ...]:
     for values in map(np.unique, points.T):
         half = len(values) // 2
         if half > 2 and (values[half:] - values[:-half]).min() < CROWDED:
@@ -69,16 +180,3 @@ def _crowding(points: np.ndarray) -> tuple[str, ...]:
                 "resolve; narrow the range, or calibrate against log θ",
             )
     return ()
-
-
-def _describe(learned: Learned) -> dict[str, object]:
-    if not learned.responses:
-        return {}
-    best = learned.responses[0][1]
-    return {
-        "link_softness": best.relative_softness,
-        "degrees_of_freedom": float(best.mode.determined.sum(axis=1).mean()),
-        "groups": int(learned.groups.max() + 1),
-        "warped": any(np.ptp(warp.density) > 0 for warp in best.frame.warps),
-        "scatter": best.scatter.tolist(),
-    }

@@ -1,48 +1,73 @@
-"""The counts at one setting, in the form that the fit reads."""
+"""The scan at one setting, in the form that the fit reads."""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-MOST_POINTS = 4096
+from jbpe.shapes import Points, Wraps
+
+MOST_POINTS = 4096  # beyond this, neighbours are pooled
 
 
-class Scan(NamedTuple):
-    """Padded with empty points to a power of two, so that similar scans share a compilation."""
+class Pooling(NamedTuple):
+    """Rows of a scan, gathered into points."""
 
-    points: np.ndarray  # (d, parameters), from 0 to 1
-    counts: np.ndarray  # (d, K), of the outcomes seen
-    companions: np.ndarray  # (d,) how many other shots shared a shot's scatter
-    wraps: np.ndarray  # (parameters,) bool
+    point_of_row: Int[np.ndarray, " rows"]
+    points: Points
+    shots_sharing_scatter: Float[np.ndarray, " d"]  # with any one shot: those at its very θ
+
+    def total(self, values: Float[np.ndarray, "J rows"]) -> Float[np.ndarray, "J d"]:
+        return np.array([np.bincount(self.point_of_row, v, len(self.points)) for v in values])
+
+
+class Tally(NamedTuple):
+    points: Points
+    counts: Float[np.ndarray, "K d"]
+    shots_sharing_scatter: Float[np.ndarray, " d"]
+    wraps: Wraps
 
     @property
-    def measured(self) -> np.ndarray:
-        return self.counts.sum(axis=1) > 0
+    def shots(self) -> Float[np.ndarray, " d"]:
+        return self.counts.sum(axis=0)
+
+    def contrast(self, outcomes: Int[np.ndarray, " some"]) -> Float[np.ndarray, "some d"]:
+        """Frequencies less their mean, in units of one shot's noise."""
+        share = self.counts[outcomes].sum(axis=1, keepdims=True) / self.counts.sum()
+        excess = self.counts[outcomes] / self.shots.clip(1) - share
+        return excess / np.sqrt(share * (1 - share))
+
+    def pooled(self, most: int) -> "Tally":
+        pooling, shots = pool(self.points, self.shots, most), self.shots[None]
+        sharing = pooling.total(shots * self.shots_sharing_scatter) / pooling.total(shots)
+        return Tally(pooling.points, pooling.total(self.counts), sharing[0], self.wraps)
+
+    def select(self, keep: Bool[np.ndarray, " d"]) -> "Tally":
+        sharing = self.shots_sharing_scatter[keep]
+        return Tally(self.points[keep], self.counts[:, keep], sharing, self.wraps)
 
 
-def prepare(points: np.ndarray, counts: np.ndarray, wraps: np.ndarray) -> Scan:
-    measured = counts.any(axis=1)
-    points, counts = points[measured], counts[measured].astype(np.float64)
-    shots = counts.sum(axis=1)
-    group = np.arange(len(points)) if len(points) <= MOST_POINTS else _neighbours(points)
-    size = max(32, 2 ** int(group.max()).bit_length())
-
-    def pooled(values: np.ndarray) -> np.ndarray:
-        total = np.zeros((size, *values.shape[1:]))
-        np.add.at(total, group, values)
-        return total
-
-    total = np.maximum(pooled(shots), 1)
-    centres = pooled(points * shots[:, None]) / total[:, None]
-    return Scan(centres, pooled(counts), pooled(shots * (shots - 1)) / total, wraps)
+def pool(points: Points, shots: Float[np.ndarray, " d"], most: int = MOST_POINTS) -> Pooling:
+    """Distinct points with their shots, as at most so many."""
+    group = np.arange(len(points)) if len(points) <= most else _neighbours(points, most)
+    total = np.bincount(group, shots)
+    centres = np.column_stack([np.bincount(group, x * shots) / total for x in points.T])
+    return Pooling(group, centres, np.bincount(group, shots * (shots - 1)) / total)
 
 
-def _neighbours(points: np.ndarray) -> np.ndarray:
+def tally(points: Points, counts: Float[np.ndarray, "K d"], wraps: Wraps) -> Tally:
+    measured = counts.any(axis=0)
+    pooling = pool(points[measured], counts[:, measured].sum(axis=0))
+    pooled = pooling.total(counts[:, measured])
+    return Tally(pooling.points, pooled, pooling.shots_sharing_scatter, wraps)
+
+
+def _neighbours(points: Points, most: int) -> Int[np.ndarray, " d"]:
     """Groups that are narrow both in θ and in rank, so that dense stretches keep their detail."""
-    side = round(MOST_POINTS ** (1 / points.shape[1]))
-    cells = []
+    side = round(most ** (1 / points.shape[1]))
+    cell = np.zeros(len(points), int)
     for x in points.T:
         unique, rank = np.unique(x, return_inverse=True)
-        position = (x + rank / len(unique)) / 2
-        cells.append(rank if len(unique) <= side else np.minimum(position * side, side - 1) // 1)
-    return np.unique(np.column_stack(cells), axis=0, return_inverse=True)[1]
+        position = np.minimum((x + rank / len(unique)) / 2 * side, side - 1).astype(int)
+        cell = cell * side + (rank if len(unique) <= side else position)
+    return np.unique(cell, return_inverse=True)[1]

@@ -1,44 +1,74 @@
-"""Scatter from point to point beyond shot noise, as c = Var(p) / (p (1 - p)).
+"""Scatter from point to point beyond shot noise, eq. (7).
 
-It is a non-negative mix of three kinds: noise that mixes outcomes (constant c), noise on the
-log-probabilities (c ∝ p (1 - p)), and jitter of each parameter (c ∝ p'² / (p (1 - p))).
+The shots of one point share it, so it raises the variance of their mean by 1 + (n - 1) c, where
+c = Σ amount x kind is a non-negative mix of a few kinds.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+from jaxtyping import Float
 from scipy.optimize import nnls
+
+from jbpe.shapes import Points
 
 # Few shots a point make scatter hard to see, and a chance excess would swamp the true error.
 SIGNIFICANCE = 3.0
+FEWEST_EXPECTED = 0.5  # counts, below which a residual says nothing of scatter
+STEP = 1e-5  # of the range, for slopes
+REWEIGHTINGS = 3
 
 
-def kinds(binomial: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """The c of a unit of each kind, from p (1 - p) and the (parameters, K, d) slopes of p."""
-    jitter = slopes**2 / np.maximum(binomial, 1e-9)
-    return np.concatenate([[np.ones_like(binomial), binomial], jitter])
+def slopes(
+    curves: Callable[[Points], Float[np.ndarray, "J d"]], points: Points
+) -> Float[np.ndarray, "P J d"]:
+    """By a small step towards the middle, so that none leaves the range."""
+    here, steps = curves(points), np.where(points < 0.5, STEP, -STEP)
+    moves = steps * np.eye(points.shape[1])[:, None]
+    return np.array([(curves(points + move) - here) / move.sum(axis=1) for move in moves])
+
+
+def kinds_for_counts(
+    p: Float[np.ndarray, "K d"], slope: Float[np.ndarray, "P K d"]
+) -> Float[np.ndarray, "kinds K d"]:
+    """Noise that mixes outcomes, noise on the log-probabilities, and jitter of each parameter."""
+    binomial = p * (1 - p)
+    jitter = slope**2 / np.maximum(binomial, 1e-9)
+    return np.concatenate([[np.ones_like(p), binomial], jitter])
+
+
+def in_excess(
+    pearson: Float[np.ndarray, "J d"],
+    expected: Float[np.ndarray, "J d"],
+    freedom: Float[np.ndarray, "J d"],
+) -> bool:
+    """Is χ² a standard deviation above its mean? Otherwise no scatter can be significant."""
+    usable = expected > FEWEST_EXPECTED
+    return bool((pearson - freedom)[usable].sum() > np.sqrt(2 * freedom[usable].sum()))
 
 
 def estimate(
-    pearson: np.ndarray,
-    expected: np.ndarray,
-    freedom: np.ndarray,
-    inflations: np.ndarray,
-    amounts: np.ndarray,
-) -> np.ndarray:
-    """Regress squared Pearson residuals on the kinds, one reweighting on from `amounts`.
+    pearson: Float[np.ndarray, "J d"],
+    expected: Float[np.ndarray, "J d"],
+    freedom: Float[np.ndarray, "J d"],
+    inflations: Float[np.ndarray, "kinds J d"],
+) -> Float[np.ndarray, " kinds"]:
+    """Regress squared Pearson residuals, of mean freedom (1 + amounts · inflations), on the kinds.
 
-    A residual has mean freedom (1 + amounts · inflations). `expected` is n p (1 - p).
+    `expected` is n p (1 - p), whose inverse adds to a squared residual's variance of 2.
     """
-    usable = (expected > 0.5) & (freedom > 1e-6)
-    if not usable.any():
-        return 0 * amounts
-    freedom, columns = freedom[usable], inflations[:, usable].T
-    excess, skew = pearson[usable] - freedom, 1 / expected[usable]
-    weight = 1 / np.sqrt(freedom * (2 + skew)) / (1 + columns @ amounts)
-    matrix = columns * (freedom * weight)[:, None]
-    norms = np.linalg.norm(matrix, axis=0) + 1e-300
-    found = nnls(matrix / norms, excess * weight, maxiter=1000)[0] / norms
-    inflation = 1 + columns @ found
+    usable, amounts = (expected > FEWEST_EXPECTED) & (freedom > 0), np.zeros(len(inflations))
+    if not usable.any() or not inflations.any():
+        return amounts
+    freedom, columns, pearson = freedom[usable], inflations[:, usable].T, pearson[usable]
+    spread = 2 + 1 / expected[usable]
+    for _ in range(REWEIGHTINGS):
+        weight = 1 / np.sqrt(freedom * spread) / (1 + columns @ amounts)
+        matrix = columns * (freedom * weight)[:, None]
+        norms = np.linalg.norm(matrix, axis=0) + 1e-300
+        amounts = nnls(matrix / norms, (pearson - freedom) * weight, maxiter=1000)[0] / norms
+    inflation = 1 + columns @ amounts
     # Twice the log-likelihood ratio against shot noise alone.
-    ratio = pearson[usable] * (1 - 1 / inflation) - freedom * np.log(inflation)
-    score = max(float(ratio @ (2 / (2 + skew))), 1e-9)
-    return found * max(0, 1 - (SIGNIFICANCE**2 / score) ** 2)
+    ratio = pearson * (1 - 1 / inflation) - freedom * np.log(inflation)
+    score = max(float(ratio @ (2 / spread)), 1e-9)
+    return amounts * max(0, 1 - (SIGNIFICANCE**2 / score) ** 2)

@@ -1,84 +1,146 @@
-"""Let the evidence choose the link and the coordinates."""
+"""Let the evidence choose the link, the smoothness, and whether outcomes share their shape."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
 
-from jbpe.calibration.smooth import pilot, warp
-from jbpe.calibration.smooth.response import Response, evaluate, fit_response, make_frame
-from jbpe.calibration.smooth.scan import Scan
+from jbpe.calibration.gp import pilot
+from jbpe.calibration.gp.prior import Basis
+from jbpe.calibration.gp.regression import Noise, Problem, fit_basis
+from jbpe.calibration.gp.search import Choice, Prior, Priors, fit_curves
+from jbpe.calibration.smooth.latent import DECAYS, LatentCurves, Polynomial, find_latent_curves
+from jbpe.calibration.smooth.outcomes import SHOTS_TO_SEE_SCATTER, OutcomeCurves, fit_outcomes
+from jbpe.calibration.smooth.scan import Tally
 
 SOFTNESSES = (5.0, 0.7, 0.15, 0.03, 0.006)  # of the link, relative to p̄ (1 - p̄)
-MOST_JUDGES = 12  # outcomes that take part in the choice
+SELECTION_OUTCOMES = 10  # at most so many take part in the choice
+SEARCH_ROUND = 1  # the smoothness is searched once the link has begun to settle
+FEWEST_POOLED = {1: 200, 2: 900}
+POINTS_PER_TERM = 8  # of the pilot's series, that pooling leaves
 MOST_AVERAGED = 3
-HOPELESS = 20.0  # a link this far behind in log-evidence ends the search for a sharper one
-WARP_COST = 4.0  # a warp is drawn from the data, so it must win by this much log-evidence
+LEAST_WEIGHT = 0.1  # of the best fit's, to be averaged with it
+HOPELESS = 4.0  # a link this far behind in log-evidence ends the search for a sharper one
+EVIDENCE_TRUST = 0.5  # the evidence is approximate, so only this much of a lead is believed
+CUTOFF_STEPS = (-3, -1, 0, 1)  # by which an outcome may differ from the others
+CUTOFF_SPREAD = 0.25  # between outcomes, in the logarithm
 
 
-def plausible_responses(scan: Scan, half_waves: np.ndarray) -> list[tuple[float, Response]]:
+class Candidate(NamedTuple):
+    outcomes: OutcomeCurves
+    log_evidence: float
+    bases: list[Basis]
+    log_prior: Float[np.ndarray, " bases"] | None = None
+    latent: LatentCurves | None = None
+
+
+def plausible_fits(whole: Tally) -> list[tuple[float, Candidate]]:
     """The best fits and their weights, best first. Of two outcomes, only the first is fitted."""
-    totals = scan.counts.sum(axis=0)
+    totals = whole.counts.sum(axis=1)
     everyone = np.arange(1 if len(totals) == 2 else len(totals))
-    judges = _judges(totals) if len(everyone) > MOST_JUDGES else everyone
-    rough = pilot.local_mean(scan, half_waves)
+    chosen = _spread_over_shots(totals) if len(everyone) > SELECTION_OUTCOMES else everyone
+    orders = pilot.choose_orders(whole.points, whole.contrast(chosen), whole.shots)
+    # The choice needs fewer points than the final fit does.
+    enough = max(FEWEST_POOLED[len(whole.wraps)], POINTS_PER_TERM * len(orders))
+    tally = whole.pooled(enough) if len(whole.points) > 2 * enough else whole
+    noise = Noise.UNKNOWN if np.median(whole.shots) >= SHOTS_TO_SEE_SCATTER else Noise.EXACT
+    problem = Problem(tally.points, tally.contrast(chosen), tally.shots, noise)
+    priors, first, choice = fit_curves(problem, tally.wraps, shared=len(chosen) > 1)
+    half_waves = first.leverage.sum(axis=1).max() ** (1 / len(tally.wraps))
+    rough = _local_mean(tally, half_waves)
 
-    frame = make_frame(scan, (warp.IDENTITY,) * len(scan.wraps), half_waves)
-    fits: list[Response] = []
+    found = _over_links(tally, chosen, rough[chosen], priors, choice.priors[:3])
+    with_fewer = -np.inf
+    for curves in find_latent_curves(tally, rough) if len(everyone) > 1 else ():
+        cost = curves.complexity * len(chosen) / len(everyone)
+        found += (fits := _over_links(tally, chosen, rough[chosen], curves, cost=cost))
+        if (best := max(fit.log_evidence for fit in fits)) < with_fewer + HOPELESS:
+            break
+        with_fewer = best
+    found = sorted(found, key=lambda fit: -fit.log_evidence)[:MOST_AVERAGED]
+    lead = len(everyone) / len(chosen) * np.array([fit.log_evidence for fit in found])
+    weights = softmax(EVIDENCE_TRUST * np.maximum(lead, -1e300))
+    weights = weights[weights > LEAST_WEIGHT * weights[0]]
+    if len(everyone) > 1 or tally is not whole:
+        rough = _local_mean(whole, half_waves)[everyone]
+        found = [_for_everyone(whole, rough, fit) for fit in found[: len(weights)]]
+    return list(zip(weights / weights.sum(), found))
+
+
+def _over_links(
+    tally: Tally,
+    outcomes: Int[np.ndarray, " K"],
+    guess: Float[np.ndarray, "K d"],
+    source: Priors | LatentCurves,
+    start: list[Prior] | None = None,
+    cost: float = 0.0,
+) -> list[Candidate]:
+    """From the softest link to the sharpest, each starting where the last one ended."""
+    found: list[Candidate] = []
+    choice = Choice(start or [], np.zeros(0))
+    shared = len(outcomes) > 1
+    if isinstance(source, LatentCurves):
+        polynomials: list[Basis] = [Polynomial(source, decay) for decay in DECAYS]
+
+    def choose(problems: list[Problem], number: int) -> tuple[list[Basis], np.ndarray | None]:
+        nonlocal choice
+        if not isinstance(source, Priors):
+            if number == SEARCH_ROUND:
+                polynomials.sort(
+                    key=lambda b: -sum(fit_basis(p, b).log_evidence[0] for p in problems)
+                )
+            return polynomials[:1], None
+        if number == SEARCH_ROUND:
+            choice = source.search(problems, choice.priors, shared=shared)
+        if shared or number < SEARCH_ROUND:
+            return [source.basis(choice.priors[0])], None
+        return [source.basis(prior) for prior in choice.priors], choice.log_weight
+
     for softness in SOFTNESSES:
-        guess = fits[-1].fitted if fits else rough[judges]
-        fits.append(fit_response(scan, judges, frame, softness, guess))
-        if len(fits) > 2 and fits[-1].log_evidence < max(map(_evidence, fits)) - HOPELESS:
+        fit = fit_outcomes(tally, outcomes, softness, guess, choose)
+        if isinstance(source, Priors):
+            evidence = fit.log_evidence - source.warpings[choice.priors[0].warp].cost
+            found.append(Candidate(fit, evidence, *_near(source, choice.priors[0])))
+        else:
+            found.append(Candidate(fit, fit.log_evidence - cost, polynomials[:1], None, source))
+        guess, best = fit.fitted, max(each.log_evidence for each in found)
+        if found[-1].log_evidence < best - HOPELESS:
             break
-    for _ in range(2):
-        best = max(fits, key=_evidence)
-        for warps in _promising_warps(scan, best):
-            frame = make_frame(scan, warps)
-            if frame.half_waves.prod() < 1.5 * best.frame.half_waves.prod():  # else no simpler
-                fits.append(fit_response(scan, judges, frame, best.relative_softness, best.fitted))
-        if max(fits, key=_evidence) is best:
-            break
-
-    fits = sorted(fits, key=_evidence, reverse=True)[:MOST_AVERAGED]
-    # The evidence is approximate, so only half of a lead is believed.
-    weights = np.exp([(_evidence(fit) - _evidence(fits[0])) / 2 for fit in fits])
-    weights = weights[weights > 0.05] if np.isfinite(weights).all() else np.ones(1)
-    fits = fits[: len(weights)]
-    if judges is not everyone:
-        fits = [fit_response(scan, everyone, f.frame, f.relative_softness, rough) for f in fits]
-    return list(zip(weights / weights.sum(), fits))
+    return found
 
 
-def _evidence(response: Response) -> float:
-    warped = sum(w is not warp.IDENTITY for w in response.frame.warps)
-    return response.log_evidence - WARP_COST * warped
+def _near(priors: Priors, common: Prior) -> tuple[list[Basis], Float[np.ndarray, " bases"]]:
+    """An outcome's cutoff is drawn towards the common one, so a rare one borrows its smoothness."""
+    steps = CUTOFF_STEPS if len(common.cutoff) == 1 else (0,)
+    near = [p for step in steps for p in priors.shifted(common, [step] * len(common.cutoff))]
+    distance = np.array([p.cutoff[0] - common.cutoff[0] for p in near]) * np.log(priors.step)
+    return [priors.basis(p) for p in near or [common]], -np.resize(
+        (distance / CUTOFF_SPREAD) ** 2 / 2, max(len(near), 1)
+    )
 
 
-def _judges(totals: np.ndarray) -> np.ndarray:
+def _for_everyone(tally: Tally, rough: Float[np.ndarray, "K d"], fit: Candidate) -> Candidate:
+    common = fit.bases if fit.log_prior is None else [fit.bases[fit.log_prior.argmax()]]
+    everyone, softness = np.arange(len(rough)), fit.outcomes.relative_softness
+    settled = fit_outcomes(tally, everyone, softness, rough, lambda *_: (common, None))
+    if len(common) < len(fit.bases):
+        settled = settled.with_bases(fit.bases, fit.log_prior)
+    return fit._replace(outcomes=settled)
+
+
+def _spread_over_shots(totals: Float[np.ndarray, " K"]) -> Int[np.ndarray, " chosen"]:
     """Outcomes spread evenly over the shots, from the commonest down."""
-    order = np.argsort(-totals, kind="stable")
-    shares = (np.arange(MOST_JUDGES) + 0.5) / MOST_JUDGES * totals.sum()
-    ranks = np.searchsorted(np.cumsum(totals[order]), shares) - np.arange(MOST_JUDGES)
-    ranks = np.minimum(np.maximum.accumulate(ranks), len(totals) - MOST_JUDGES)
-    return order[ranks + np.arange(MOST_JUDGES)]
+    order, each = np.argsort(-totals, kind="stable"), np.arange(SELECTION_OUTCOMES)
+    shares = (each + 0.5) / SELECTION_OUTCOMES * totals.sum()
+    ranks = np.searchsorted(np.cumsum(totals[order]), shares) - each
+    return order[np.minimum(np.maximum.accumulate(ranks), len(totals) - len(each)) + each]
 
 
-def _promising_warps(scan: Scan, response: Response) -> Iterator[tuple[warp.Warp, ...]]:
-    """Warps along the response's arc length and along the density of points, if far from even."""
-    parameters = len(scan.wraps)
-    x = np.linspace(0, 1, 2049 if parameters == 1 else 129)
-    p, slopes, *_ = evaluate(response, [x] * parameters)
-    fisher = (slopes**2 / (p + 0.05 * p.mean(axis=1, keepdims=True) + 1e-300)).sum(axis=1)
-    along_response, along_points = [], []
-    for axis, current in enumerate(response.frame.warps):
-        profile = np.moveaxis(fisher[axis].reshape([len(x)] * parameters), axis, 0)
-        activity = np.interp(warp.KNOTS, x, profile.reshape(len(x), -1).mean(axis=1))
-        # The fit ripples where nothing happens; only what stands above that counts.
-        speed = np.sqrt(np.maximum(activity - 3 * np.median(activity), 0))
-        width = 1.5 / response.frame.half_waves[axis] / current.density.max()
-        along_response.append(warp.following(speed, width, scan.wraps[axis]))
-        values = np.unique(scan.points[scan.measured, axis])
-        density = np.histogram(values, len(warp.KNOTS), (0, 1))[0].astype(float)
-        along_points.append(warp.following(density, 1.5 / len(values), scan.wraps[axis]))
-    for warps in (along_response, along_points):
-        if any(uneven := [w.density.max() > 2.5 for w in warps]):
-            yield tuple(w if use else warp.IDENTITY for w, use in zip(warps, uneven))
+def _local_mean(tally: Tally, half_waves: float) -> Float[np.ndarray, "K d"]:
+    """Frequencies averaged over a third of a half wave: where the fit starts."""
+    scaled = 3 * half_waves * tally.points
+    pooled = tally.counts @ np.maximum(1 - cdist(scaled, scaled, "sqeuclidean"), 0)
+    pooled += tally.counts.sum(axis=1, keepdims=True) / tally.counts.sum()
+    return pooled / pooled.sum(axis=0)

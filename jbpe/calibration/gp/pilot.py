@@ -1,0 +1,59 @@
+"""A quick first look at a scan by least squares: how many half waves does the response show?"""
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.linalg import cholesky, solve_triangular
+
+from jbpe.shapes import Points
+
+MOST_TERMS = 640
+TERMS_PER_POINT = 0.7  # a longer series leaves too little residual to judge it by
+ASPECTS = (1, 0.5, 2, 0.25, 4, 0.1, 10)  # of the half waves along two parameters
+TERM_COST = 1.15  # degrees of freedom; plain cross-validation, at 1, often picks too many
+POINTS_FOR_POWERS = 12  # a parameter
+RIDGE = 1e-9  # keeps terms that the points cannot tell apart from failing the factorisation
+
+
+def series(points: Points, orders: Int[np.ndarray, "q P"]) -> Float[np.ndarray, "d terms"]:
+    """x, x² and Π cos(π j x). Cosines are flat at both ends; the powers supply the slopes there."""
+    cosines = np.prod([np.cos(np.pi * np.outer(x, j)) for x, j in zip(points.T, orders.T)], axis=0)
+    return np.c_[points, points**2, cosines]
+
+
+def choose_orders(
+    points: Points, values: Float[np.ndarray, "J d"], precision: Float[np.ndarray, " d"]
+) -> Int[np.ndarray, "q P"]:
+    """The cosine series of least generalised cross-validation score, RSS / (d - terms)²."""
+    # Capped, because scatter limits what a point of very high precision is worth.
+    weight = np.sqrt(np.minimum(precision, np.quantile(precision, 0.75)))[:, None]
+    response = weight * (values.T - np.average(values, axis=1, weights=precision))
+    total = (response**2).sum() + 1e-300
+    terms, parameters = int(np.clip(TERMS_PER_POINT * len(points), 1, MOST_TERMS)), points.shape[1]
+    lattice = np.indices([min(len(np.unique(x)), terms) for x in points.T])
+    lattice = lattice.reshape(parameters, -1).T
+    powers = 2 * parameters if len(points) > POINTS_FOR_POWERS * parameters else 0
+    least, best = np.inf, lattice[:1]
+    for aspect in ASPECTS[: 1 if parameters == 1 else None]:
+        radius = ((lattice / np.array([1, aspect])[:parameters]) ** 2).sum(axis=1)
+        orders = lattice[np.argsort(radius, kind="stable")[:terms]]
+        columns = weight * series(points, orders)[:, 2 * parameters - powers :]
+        gram = columns.T @ columns
+        factor = cholesky(gram + RIDGE * gram.max() * np.eye(len(gram)), lower=True)
+        explained = (solve_triangular(factor, columns.T @ response, lower=True) ** 2).sum(axis=1)
+        left = np.maximum(total - np.cumsum(explained), RIDGE * total)
+        freedom = np.maximum(len(points) - TERM_COST * np.arange(1, len(left) + 1), RIDGE)
+        scores = (left / freedom**2)[powers:]
+        if scores.min() < least:
+            least, best = scores.min(), orders[: scores.argmin() + 1]
+    return best
+
+
+def half_waves(orders: Int[np.ndarray, "q P"]) -> Float[np.ndarray, " P"]:
+    return np.maximum(orders.max(axis=0), 2.0)
+
+
+def orthonormal(columns: Float[np.ndarray, "d terms"]) -> Float[np.ndarray, "d rank"]:
+    """An orthonormal basis of the columns' span."""
+    powers, directions = np.linalg.eigh(columns.T @ columns)
+    kept = powers > RIDGE * powers.max()
+    return columns @ (directions[:, kept] / np.sqrt(powers[kept]))

@@ -1,0 +1,185 @@
+"""Find the priors that the evidence supports, on a lattice of warps, orders and cutoffs."""
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jbpe.calibration.gp import pilot, warp
+from jbpe.calibration.gp.prior import Fourier
+from jbpe.calibration.gp.regression import Curves, Problem, fit_basis, normalised, representatives
+from jbpe.shapes import Wraps
+
+ORDERS = (1, 2, 3, 5, 9, 16)
+LOWEST_CUTOFF = 1.5  # radians over the range: half of a half wave
+CUTOFF_STEP = {1: 2**0.25, 2: 2**0.5}
+SEEDS = ((1, 0.35), (3, 0.7), (5, 1.0))  # an order's index, and its cutoff over the pilot's
+ROOM = {1: (2.0, 32), 2: (1.6, 4)}  # half waves in a basis: a factor on the pilot's, and a margin
+PLAUSIBLE = 3.0  # nats behind the best, within which a prior's neighbours are tried too
+WORK = 2e9  # floating-point operations after which the search only climbs
+MOST_TRIED = 250
+WARP_STRENGTHS = (0.5, 0.85)
+UNEVEN = 2.0  # a warp whose slope varies by less than this is not worth trying
+RESPONSE_WARP_COST = 3.0  # nats: it is drawn from the data, which are then bound to favour it
+
+
+class Prior(NamedTuple):
+    """Indices into the lattice."""
+
+    warp: int
+    order: int
+    cutoff: tuple[int, ...]
+
+
+class Warping(NamedTuple):
+    warps: tuple[warp.Warp, ...]
+    half_waves: Float[np.ndarray, " P"]  # that the pilot sees in these coordinates
+    cost: float
+
+
+class Choice(NamedTuple):
+    priors: list[Prior]  # the best is first
+    log_weight: Float[np.ndarray, "priors J"]
+
+
+class Priors:
+    """The priors that are on offer for one scan."""
+
+    def __init__(self, problem: Problem, wraps: Wraps) -> None:
+        self.problem, self.wraps = problem, wraps
+        self.distinct = np.array([len(np.unique(x)) for x in problem.points.T])
+        self.step = CUTOFF_STEP[len(wraps)]
+        self.warpings: list[Warping] = []
+        self.basis = cache(self._basis)
+        self._offer((warp.IDENTITY,) * len(wraps), 0)
+        for strength in WARP_STRENGTHS:
+            axes = zip(problem.points.T, wraps)
+            self._offer(tuple(_along_points(x, strength, wrap) for x, wrap in axes), 0)
+
+    def _offer(self, warps: tuple[warp.Warp, ...], cost: float) -> None:
+        if not self.warpings or any(w.slope.max() > UNEVEN * w.slope.min() for w in warps):
+            points = np.column_stack([w(x) for w, x in zip(warps, self.problem.points.T)])
+            orders = pilot.choose_orders(points, self.problem.values, self.problem.precision)
+            self.warpings.append(Warping(warps, pilot.half_waves(orders), cost))
+
+    def offer_warps_along(self, curves: Curves) -> None:
+        """Slope ∝ |f''|^½, which spreads a kink or a narrow line over more of the axis."""
+        if len(self.wraps) > 1:
+            return
+        x = np.linspace(0, 1, 2049)
+        mean = curves.on_grid([x]).mean / np.sqrt(curves.noise_factor)[:, None]
+        half_waves = max(curves.leverage.sum(axis=1).max(), 2)
+        reach = max(1, int(len(x) / half_waves / 2))
+        padded = np.pad(mean, ((0, 0), (reach, reach)), "wrap" if self.wraps[0] else "edge")
+        bend = ((padded[:, 2 * reach :] - 2 * mean + padded[:, : -2 * reach]) ** 2).sum(axis=0)
+        if not self.wraps[0]:
+            bend = np.pad(bend[reach:-reach], reach, "edge")
+        # The fit ripples where nothing happens; only what stands above that counts.
+        activity = np.maximum(bend - 2 * np.median(bend), 0) ** 0.25
+        for strength in WARP_STRENGTHS:
+            found = warp.following(
+                np.interp(warp.KNOTS, x, activity), 0.5 / half_waves, strength, self.wraps[0]
+            )
+            self._offer((found,), RESPONSE_WARP_COST)
+
+    def _basis(self, prior: Prior) -> Fourier:
+        warping, cutoff = (
+            self.warpings[prior.warp],
+            LOWEST_CUTOFF * self.step ** np.r_[prior.cutoff],
+        )
+        # Room above what the pilot saw; and past Nyquist, for the error between the points.
+        factor, margin = ROOM[len(self.wraps)]
+        half_waves = factor * np.maximum(warping.half_waves, 0.7 * cutoff / np.pi) + margin
+        highest = np.pi * np.minimum(half_waves, 2 * self.distinct + 4)
+        return Fourier(warping.warps, cutoff, ORDERS[prior.order], highest, self.wraps)
+
+    def seeds(self, first_warp: int = 0) -> list[Prior]:
+        found = []
+        for index, warping in list(enumerate(self.warpings))[first_warp:]:
+            for order, share in SEEDS:
+                cutoff = np.maximum(share * np.pi * warping.half_waves / LOWEST_CUTOFF, 1)
+                steps = np.rint(np.log(cutoff) / np.log(self.step)).astype(int)
+                found.append(Prior(index, order, tuple(steps.tolist())))
+        return found
+
+    def shifted(self, prior: Prior, steps: Sequence[int], order: int = 0) -> Iterator[Prior]:
+        """The prior so many steps away, if the lattice reaches that far."""
+        cutoff = np.add(prior.cutoff, steps)
+        inside = LOWEST_CUTOFF * self.step**cutoff <= 1.5 * np.pi * self.distinct
+        if 0 <= prior.order + order < len(ORDERS) and cutoff.min() >= 0 and inside.all():
+            yield Prior(prior.warp, prior.order + order, tuple(cutoff.tolist()))
+
+    def _neighbours(self, prior: Prior) -> Iterator[Prior]:
+        axes = np.eye(len(self.wraps), dtype=int)
+        for sign in (1, -1):
+            for axis in axes:
+                yield from self.shifted(prior, sign * axis)
+            # A sharper roll-off goes with a higher cutoff.
+            for steps in (0, sign):
+                yield from self.shifted(prior, [steps] * len(axes), sign)
+
+    def search(
+        self, problems: Sequence[Problem], start: Sequence[Prior], *, shared: bool = False
+    ) -> Choice:
+        """Spread out from `start` while the evidence stays high: each curve's own, or their sum."""
+        scores: dict[Prior, np.ndarray] = {}
+        waiting, done, work = list(start), set(), 0.0
+        while True:
+            for prior in dict.fromkeys(p for p in waiting if p not in scores):
+                basis = self._basis(prior)
+                own = np.concatenate([fit_basis(p, basis).log_evidence for p in problems])
+                cost = self.warpings[prior.warp].cost
+                scores[prior] = (own.sum(keepdims=True) if shared else own) - cost
+                small, large = sorted([len(self.problem.points), len(basis.amplitudes)])
+                work += len(problems) * small**2 * (large + 10 * small)
+            table = np.array(list(scores.values()))
+            behind = dict(zip(scores, (table.max(axis=0) - table).min(axis=1)))
+            nearest = min(behind.keys() - done, key=lambda p: (behind[p], p), default=None)
+            # A shared prior is not averaged over, so only the best is wanted.
+            allowed = 0 if shared or work > WORK or len(scores) > MOST_TRIED else PLAUSIBLE
+            if nearest is None or behind[nearest] > allowed:
+                break
+            done.add(nearest)
+            waiting = list(self._neighbours(nearest))
+        priors = sorted(scores)
+        table = np.array([scores[prior] for prior in priors])
+        weights = representatives(normalised(table)[0])
+        order = [i for i in np.argsort(-table.sum(axis=1)) if weights[i].any()]
+        # Curves adds the evidence again, so what is passed on is the weight without it.
+        costs = np.array([[self.warpings[priors[i].warp].cost] for i in order])
+        with np.errstate(divide="ignore"):
+            return Choice([priors[i] for i in order], np.log(weights[order]) - table[order] - costs)
+
+    def curves(
+        self, problem: Problem, start: Sequence[Prior] = (), *, shared: bool = False
+    ) -> tuple[Curves, Choice]:
+        """Search, then fit."""
+        choice = self.search([problem], start or self.seeds(), shared=shared)
+        if shared:
+            return Curves(problem, [self.basis(choice.priors[0])]), choice
+        return Curves(problem, [self.basis(p) for p in choice.priors], choice.log_weight), choice
+
+
+def fit_curves(
+    problem: Problem, wraps: Wraps, *, shared: bool = False
+) -> tuple[Priors, Curves, Choice]:
+    """Fit in plain coordinates, then let the result propose better ones."""
+    priors = Priors(problem, wraps)
+    curves, choice = priors.curves(problem, shared=shared)
+    known = len(priors.warpings)
+    priors.offer_warps_along(curves)
+    if len(priors.warpings) > known:
+        curves, choice = priors.curves(
+            problem, [*choice.priors, *priors.seeds(known)], shared=shared
+        )
+    return priors, curves, choice
+
+
+def _along_points(x: Float[np.ndarray, " d"], strength: float, wraps: bool) -> warp.Warp:
+    """Slope ∝ the density of points: a lab scans densely where it expects detail."""
+    values = np.unique(x)
+    density = np.histogram(values, len(warp.KNOTS), (0, 1))[0].astype(float)
+    width = 2 * np.median(np.diff(values)) if len(values) > 1 else 1.0
+    return warp.following(density, width, strength, wraps)

@@ -1,0 +1,1 @@
+"""From a reading to its log-likelihood: learned features, and their density at each θ."""

@@ -1,0 +1,82 @@
+"""The readings at one setting, in the form that the methods read."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from jbpe.calibration.smooth.scan import pool
+from jbpe.readings import Readings
+from jbpe.shapes import Points, Wraps
+
+RARE_TAIL = 0.001  # of the scan's readings at each end, which do not set a part's range
+ROWS_FOR_QUANTILES = 20_000
+LARGEST = 1e150  # its square is still a float64
+
+
+class Sample(NamedTuple):
+    """Rows are sorted by point."""
+
+    points: Points
+    shots_sharing_scatter: Float[np.ndarray, " d"]
+    point: Int[np.ndarray, " N"]
+    parts: Shaped[np.ndarray, "N D"]
+    errors: Float[np.ndarray, " N"] | None
+    wraps: Wraps
+
+    @property
+    def shots(self) -> Float[np.ndarray, " d"]:
+        return np.bincount(self.point, minlength=len(self.points)).astype(float)
+
+    def means(self, values: Float[np.ndarray, "N J"]) -> Float[np.ndarray, "J d"]:
+        starts = np.searchsorted(self.point, np.arange(len(self.points)))
+        return np.add.reduceat(values, starts, axis=0).T / self.shots
+
+    def select(self, rows: np.ndarray) -> "Sample":
+        """Some rows, in order, and the points that they leave."""
+        point = self.point[rows]
+        used = np.bincount(point, minlength=len(self.points)) > 0
+        errors = None if self.errors is None else self.errors[rows]
+        shots = np.bincount(point)[used[: point.max() + 1]]
+        sharing = self.shots_sharing_scatter[used] * (shots - 1) / (self.shots[used] - 1).clip(1)
+        point = (np.cumsum(used) - 1)[point]
+        return Sample(self.points[used], sharing, point, self.parts[rows], errors, self.wraps)
+
+
+def spread_rows(total: int, most: int) -> Int[np.ndarray, " rows"]:
+    """At most so many rows, evenly over the scan."""
+    return np.arange(total) if total <= most else np.arange(most) * total // most
+
+
+def row_errors(errors: Float[np.ndarray, "N *parts"]) -> Float[np.ndarray, " N"]:
+    """One error a reading. A stated error of zero, as √(p (1 - p) / n) gives, is the least one."""
+    errors = np.sqrt((errors.reshape(len(errors), -1) ** 2).mean(axis=1))
+    return np.maximum(errors, errors[errors > 0].min())
+
+
+def samples(data: Readings, points: Points, wraps: Wraps) -> list[Sample]:
+    """One a setting. `points` are the scan's, in the coordinates that the method wants."""
+    found, errors = [], None if data.errors is None else row_errors(data.errors)
+    for setting in range(len(data.settings or [None])):
+        rows = np.flatnonzero(data.setting_of_row == setting)
+        shots = np.bincount(data.point_of_row[rows], minlength=len(points))
+        pooling = pool(points[shots > 0], shots[shots > 0].astype(float))
+        point = pooling.point_of_row.astype(np.int16)[np.cumsum(shots > 0) - 1]
+        point = point[data.point_of_row[rows]]
+        order = np.argsort(point, kind="stable")
+        point, rows = point[order], rows[order]
+        sharing, own = pooling.shots_sharing_scatter, None if errors is None else errors[rows]
+        found.append(Sample(pooling.points, sharing, point, data.parts[rows], own, wraps))
+    return found
+
+
+def fences(parts: Shaped[np.ndarray, "N D"]) -> tuple[np.ndarray, np.ndarray]:
+    """Each part's range in the scan, widened by as much again. A constant part has no bounds."""
+    some = parts[spread_rows(len(parts), ROWS_FOR_QUANTILES)]
+    low, high = some.min(axis=0).astype(float), some.max(axis=0).astype(float)
+    varies = low < high
+    if len(some) * RARE_TAIL >= 5:
+        inner = np.quantile(some, [RARE_TAIL, 1 - RARE_TAIL], axis=0).astype(float)
+        low, high = np.where(inner[0] < inner[1], inner, [low, high])
+    margin = np.where(varies, np.maximum(high - low, np.median(high - low)), LARGEST)
+    return low - margin, high + margin

@@ -1,0 +1,96 @@
+"""Points that disagree with their neighbours, such as a lost atom or an unlocked laser: eq. (10)."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.spatial import KDTree
+from scipy.special import chdtrc, ndtri
+
+from jbpe.calibration.smooth.response import Response
+from jbpe.shapes import Points
+
+FALSE_ALARM = 0.005  # of a clean scan having a point that is called bad
+SUPPORT = 2.5  # σ, by which a neighbour must deviate the same way to support a point
+FEATURE_POINTS = 3  # so many in a row are a real feature
+MOST_BAD = 0.2  # of the points; more than that is how the sensor behaves
+FEWEST_POINTS = 10
+MOST_ROUNDS = 5
+LEAST_SUSPICIOUS = 2.0  # σ; scatter that was inflated by bad points hides them this far
+
+Fitted = TypeVar("Fitted", bound=Response)
+
+
+def without_bad_points(
+    fit: Callable[[Bool[np.ndarray, " d"]], Fitted], points: Points
+) -> tuple[Fitted, Bool[np.ndarray, " d"]]:
+    """The fit, and the points that it leaves out.
+
+    Bad points raise the fit's scatter, which hides them. So a suspect is judged against the
+    median point, and then confirmed by a fit without it.
+    """
+    bad = np.zeros(len(points), bool)
+    first = current = fit(~bad)
+    if len(points) < FEWEST_POINTS:
+        return first, bad
+    threshold, cleared = -ndtri(FALSE_ALARM / len(points)), bad.copy()
+    neighbours = _neighbours(points)
+    for _ in range(MOST_ROUNDS):
+        surprise = current.surprise(~bad)
+        score, typical = _score(surprise), max(_typical(surprise[:, ~bad]), current.least_surprise)
+        confirmed = bad & (_score(surprise / max(typical, 1)) > threshold)
+        supported = _supported(surprise, confirmed, neighbours)
+        cleared |= (bad & ~confirmed) | supported
+        # A bad point drags the fit, so that its neighbours look bad too: take only the worst.
+        worst = score >= np.where(bad, 0, score)[neighbours].max(axis=1)
+        suspects = worst & (score > LEAST_SUSPICIOUS) & (_score(surprise / typical) > threshold)
+        proposed = (confirmed | suspects) & ~cleared
+        if (proposed == bad).all():
+            break
+        if proposed.mean() > MOST_BAD:
+            return first, np.zeros_like(bad)
+        bad = proposed
+        current = fit(~bad) if bad.any() else first
+    # Where the rest have heavy tails too, these were only the largest of them.
+    return (first, np.zeros_like(bad)) if current.heavy_tailed else (current, bad)
+
+
+def _score(surprise: Float[np.ndarray, "J d"]) -> Float[np.ndarray, " d"]:
+    """The Gaussian σ that is as unlikely as a point's χ², or as its worst curve."""
+    squares = surprise**2
+    chance = np.minimum(
+        chdtrc(len(squares), squares.sum(axis=0)), len(squares) * chdtrc(1, squares.max(axis=0))
+    )
+    return np.where(chance > 1e-300, -ndtri(chance.clip(1e-300, 1 - 1e-9)), squares.sum(axis=0))
+
+
+def _typical(surprise: Float[np.ndarray, "J d"]) -> float:
+    """The scale of the median point; 1 for χ² residuals."""
+    curves = len(surprise)
+    median = curves * (1 - 2 / (9 * curves)) ** 3
+    return float(np.sqrt(np.median((surprise**2).sum(axis=0)) / median)) + 1e-9
+
+
+def _neighbours(points: Points) -> np.ndarray:
+    """(d, 2P) the points on either side, by rank, so that spacing does not matter."""
+    ranks = np.column_stack([np.unique(x, return_inverse=True)[1] for x in points.T])
+    if points.shape[1] > 1:
+        return KDTree(ranks).query(ranks, 5)[1][:, 1:]
+    return np.argsort(ranks[:, 0])[np.clip(ranks + np.array([-1, 1]), 0, ranks.max())]
+
+
+def _supported(
+    surprise: Float[np.ndarray, "J d"],
+    suspects: Bool[np.ndarray, " d"],
+    neighbours: np.ndarray,
+) -> Bool[np.ndarray, " d"]:
+    """The members of each chain of FEATURE_POINTS or more that deviate the same way."""
+    found = np.zeros_like(suspects)
+    for start in np.flatnonzero(suspects):
+        agrees = surprise[:, start] @ surprise / np.linalg.norm(surprise[:, start]) > SUPPORT
+        chain = [start]
+        for member in chain:
+            chain += [n for n in set(neighbours[member]) if agrees[n] and n not in chain]
+        found[chain] |= len(chain) >= FEATURE_POINTS
+    return found

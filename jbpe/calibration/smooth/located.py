@@ -1,0 +1,198 @@
+"""The response of a sensor whose features have a mean that follows θ, with Student noise: eq. (12)."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.ndimage import median_filter
+
+from jbpe.calibration.gp.regression import Curves, Marginal, Noise, Problem, product
+from jbpe.calibration.gp.search import fit_curves
+from jbpe.calibration.readout.densities import Student
+from jbpe.calibration.readout.features import FeatureMap
+from jbpe.calibration.readout.sample import ROWS_FOR_QUANTILES, Sample, spread_rows
+from jbpe.calibration.smooth import noise
+from jbpe.calibration.smooth.response import (
+    WEIGHT_FLOOR,
+    Observations,
+    Response,
+    Tabulation,
+    gradient,
+)
+from jbpe.shapes import Axes, Points
+
+ROUNDS = 3  # of reweighting
+REPEATS_TO_SEE_SCATTER = 3  # readings at a point
+WILD = 8.0  # scales: a residual counts for no more, at the start and towards a bad point
+HEAVY_FREEDOM = 8.0
+LEAST_NOISE = 1e-6  # of a feature's spread: a noiseless scan still needs a width
+LEAST_REACH = 8.0  # scales from the nearest mean, beyond which a reading is unlike the scan's
+
+
+class LocatedResponse(Response):
+    """Its curves are the means of the features."""
+
+    def __init__(
+        self,
+        whole: Sample,
+        features: FeatureMap,
+        values: Float[np.ndarray, "N r"],
+        kept: Bool[np.ndarray, " d"],
+    ) -> None:
+        self.whole, self.features, self.values = whole, features, values
+        rows = slice(None) if kept.all() else kept[whole.point]
+        sample, z = whole if kept.all() else whole.select(np.flatnonzero(rows)), values[rows]
+        self.sample, self.z, shots, size = sample, z, sample.shots, z.shape[1]
+        # A reading's variance over the usual one, as far as the lab has stated it.
+        stated = np.ones(1) if sample.errors is None else sample.errors / np.median(sample.errors)
+        stated = stated[:, None] ** 2
+        worth = sample.means(np.broadcast_to(1 / stated, (len(z), 1)))[0] * shots
+        repeated = np.median(shots) >= REPEATS_TO_SEE_SCATTER
+        kind = Noise.AT_LEAST if repeated else Noise.UNKNOWN
+
+        tamed = _tamed(sample, z)
+        working = sample.means(tamed / stated) * shots / worth
+        priors, first, choice = fit_curves(
+            Problem(sample.points, working, worth, Noise.UNKNOWN), sample.wraps
+        )
+        self.informative = first.log_evidence - first.log_evidence_of_trend > noise.CLEAR_EVIDENCE
+        mean, leverage = first.fitted.mean, first.leverage
+        floor = (LEAST_NOISE * tamed.std(axis=0)) ** 2 + 1e-200
+        variance = np.mean((tamed - mean.T[sample.point]) ** 2 / stated, axis=0) + floor
+        variance = np.repeat(variance[:, None], len(shots), axis=1)
+        self.log_variance = noise.Varying(np.log(variance[:, 0]), {})
+        for number in range(ROUNDS):
+            residual = z - mean.T[sample.point]
+            squares = residual**2 / (stated * (1 - leverage / shots).T[sample.point]) + floor
+            distance = (squares / variance.T[sample.point]).sum(axis=1)
+            self.freedom, factor = noise.tails(distance, size)
+            pull = ((self.freedom + size) / (self.freedom + distance / factor))[:, None]
+            squares *= pull
+            if number == 1 or self.log_variance.curves:
+                self.log_variance = noise.log_variances(sample, squares)
+            else:
+                self.log_variance = noise.Varying(np.log(squares.mean(axis=0)), {})
+            variance = np.exp(self.log_variance.at_points(len(shots)))
+            # Fisher scoring of the Student likelihood, whose information is κ / σ².
+            kappa = (self.freedom + size) / (self.freedom + size + 2)
+            working = mean + sample.means(pull * residual / stated) * shots / worth / kappa
+            precision = kappa * worth / variance
+            self.curves: list[Curves] = []
+            for j in range(size):
+                problem = Problem(sample.points, working[[j]], precision[j], kind)
+                used = np.flatnonzero(np.isfinite(choice.log_weight[:, j]))
+                start = [choice.priors[i] for i in used]
+                if number == ROUNDS - 1 and j < noise.MOST_CORRELATED:
+                    self.curves.append(priors.curves(problem, start)[0])
+                else:
+                    bases = [priors.basis(prior) for prior in start]
+                    self.curves.append(Curves(problem, bases, choice.log_weight[used, j]))
+            mean = np.concatenate([curve.fitted.mean for curve in self.curves])
+            leverage = np.concatenate([curve.leverage for curve in self.curves])
+
+        self.standard = residual / np.sqrt(variance.T[sample.point] * stated)
+        self.correlation = noise.correlations(sample, self.standard * np.sqrt(pull))
+        self.informative[list(self.log_variance.curves)] = True
+        self.noise_factor = np.concatenate([curve.noise_factor for curve in self.curves])
+        sharing = np.average(sample.shots_sharing_scatter, weights=shots)
+        self.shared_scatter = np.zeros(
+            size
+        )  # ρ: the share of the noise that a point's readings share
+        if repeated and sharing > 1:
+            self.shared_scatter = np.clip((self.noise_factor - 1) / sharing, 0, 1)
+        elif sample.errors is not None and features.is_linear and whole.parts.shape[1] == 1:
+            explained = (np.median(sample.errors) * features.weights[0][0]) ** 2 / variance.mean(
+                axis=1
+            )
+            doubt = 1 + 2 * np.sqrt(2 / len(z))  # a variance from N readings is known this well
+            self.shared_scatter = np.clip(1 - doubt * explained, 0, 1)
+        self.heavy_tailed = not repeated and self.freedom < HEAVY_FREEDOM
+        self.least_surprise = float(np.mean(self.noise_factor) ** -0.5) if repeated else 0.0
+        precision = precision / self.noise_factor[:, None]
+        self.observations = Observations(sample.points, working, precision, mean, leverage, shots)
+        self.one_shot = variance
+
+    def _at(self, points: Points) -> Marginal:
+        return Marginal(*map(np.concatenate, zip(*(curve(points) for curve in self.curves))))
+
+    def on_grid(self, axes: Axes) -> Marginal:
+        return Marginal(*map(np.concatenate, zip(*(c.on_grid(axes) for c in self.curves))))
+
+    def surprise(self, kept: Bool[np.ndarray, " all"]) -> Float[np.ndarray, "J all"]:
+        whole, (mean, error) = self.whole, self._at(self.whole.points)
+        variance = np.repeat(np.median(self.one_shot, axis=1)[:, None], len(kept), axis=1)
+        variance[:, kept] = self.one_shot
+        standard = (self.values - mean.T[whole.point]) / np.sqrt(variance.T[whole.point])
+        if whole.errors is not None:
+            standard *= (np.median(whole.errors) / whole.errors)[:, None]
+        own = self.noise_factor[:, None] / whole.shots
+        spread = own + error / variance
+        spread[:, kept] = own[:, kept] * (1 - self.observations.leverage)
+        return whole.means(standard.clip(-WILD, WILD)) / np.sqrt(spread)
+
+    def tabulate(self, curves: Marginal, axes: Axes) -> Tabulation:
+        """Eq. (9) for readings: each curve's error counts by what that curve tells of θ."""
+        log_variance, size = self.log_variance.on_grid(axes), len(curves.mean)
+        variance = np.exp(log_variance.mean)
+        slopes = np.concatenate(
+            [
+                gradient(curves.mean, axes) ** 2 / variance,
+                gradient(log_variance.mean, axes) ** 2 / 2,
+            ],
+            1,
+        )
+        errors = np.r_[curves.variance / variance, log_variance.variance / 2]
+        weight = slopes.sum(axis=0)
+        weight += WEIGHT_FLOOR * weight.mean(axis=1, keepdims=True)
+        weight[0] += 1e-100
+        shared = np.average(np.r_[self.shared_scatter, np.zeros(size)] + 0 * errors.T, 1, weight.T)
+        overall = np.maximum(np.average(errors, axis=0, weights=weight) + shared, 1 / len(self.z))
+
+        # A scale that was estimated from few residuals gives heavier tails.
+        spare = max(len(self.z) - self.observations.leverage.sum(axis=1).max(), 2)
+        freedom = 1 / (1 / self.freedom + 1 / spare) if size == 1 else self.freedom
+        correlation = noise.correlation_matrices(self.correlation.on_grid(axes).mean, size)
+        some = self.standard[spread_rows(len(self.standard), ROWS_FOR_QUANTILES)]
+        distance = (some**2).sum(axis=1)
+        loss = -(freedom + size) / 2 * np.log1p(distance / freedom)
+        reach = max(LEAST_REACH + np.sqrt(size), 2 * np.sqrt(np.quantile(distance, 0.99)))
+        stated = None
+        if (lab := self.sample.errors) is not None:
+            stated = np.full(len(product(axes)), np.median(lab))
+        usual = (float(loss.mean()), float(loss.var()))
+        density = Student(
+            self.features,
+            curves.mean,
+            np.sqrt(variance),
+            correlation,
+            freedom,
+            usual,
+            float(reach),
+            stated,
+        )
+        if lab is not None:  # a reading that states no error is as noisy as the scan's were
+            density = density.with_errors(np.sqrt(np.mean(lab**2)))
+        dispersion = np.maximum(1 - shared, 0.01)
+        return Tabulation(overall, slopes.sum(axis=1), density=density, dispersion=dispersion)
+
+    def curves_of(self, predicted: Float[np.ndarray, "d D"]) -> Float[np.ndarray, "J d"]:
+        return self.features(predicted).T
+
+    def describe(self) -> dict[str, object]:
+        return {
+            "model": "student",
+            "features": len(self.curves),
+            "tail_freedom": self.freedom,
+            "degrees_of_freedom": float(self.observations.leverage.sum(axis=1).max()),
+            "scatter": self.shared_scatter.tolist(),
+        }
+
+
+def _tamed(sample: Sample, z: Float[np.ndarray, "N r"]) -> Float[np.ndarray, "N r"]:
+    """Values drawn in towards a running median, so that a wild one cannot steer the first fit."""
+    if len(z) > ROWS_FOR_QUANTILES:
+        low, high = np.quantile(z[spread_rows(len(z), ROWS_FOR_QUANTILES)], [0.005, 0.995], axis=0)
+        return np.clip(z, low - (high - low) / 2, high + (high - low) / 2)
+    if len(sample.wraps) > 1 and len(z) < 5 * len(sample.points):
+        return z
+    centre = median_filter(z, size=(5, 1), mode="mirror")
+    room = WILD * np.quantile(abs(z - centre), 0.8, axis=0)
+    return np.where(room > 0, np.clip(z, centre - room, centre + room), z)

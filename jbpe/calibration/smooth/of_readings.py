@@ -1,0 +1,100 @@
+"""Choose the model of one setting's readings: Student noise about a mean, or counts in cells."""
+
+from functools import partial
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import logsumexp
+
+from jbpe.calibration.gp.regression import Marginal
+from jbpe.calibration.readout.cells import MOST_CELLS, choose_centres, count_cells
+from jbpe.calibration.readout.densities import Cells
+from jbpe.calibration.readout.features import FeatureMap
+from jbpe.calibration.readout.learning import JUDGED_GRID, learn_features
+from jbpe.calibration.readout.sample import ROWS_FOR_QUANTILES, Sample, spread_rows
+from jbpe.calibration.smooth.bad_points import without_bad_points
+from jbpe.calibration.smooth.counted import CountedResponse
+from jbpe.calibration.smooth.located import LocatedResponse
+from jbpe.calibration.smooth.response import Response, Tabulation
+from jbpe.calibration.smooth.scan import Tally
+from jbpe.shapes import Axes
+
+FEWEST_FOR_CELLS = 400  # readings
+STRETCHES = 4  # of the scan, in each of which the noise is tested for being Gaussian
+NOT_GAUSSIAN = 30.0  # Jarque and Bera's statistic, summed over those: χ² of 8, at p = 2 x 10⁻⁴
+MOST_SIGNAL = 12.0  # in units of the noise; cells are too coarse for a mean that moves farther
+
+
+class CellResponse(CountedResponse):
+    """Eq. (13): the counts of readings in cells, which follow noise of any shape."""
+
+    def __init__(
+        self,
+        features: FeatureMap,
+        centres: Float[np.ndarray, "K r"],
+        reach: float,
+        whole: Tally,
+        kept: Bool[np.ndarray, " d"],
+    ) -> None:
+        super().__init__(whole, kept)
+        self.features, self.centres, self.reach = features, centres, reach
+
+    def tabulate(self, curves: Marginal, axes: Axes) -> Tabulation:
+        found = super().tabulate(curves, axes)
+        assert found.likelihood is not None
+        density = Cells(self.features, self.centres, np.log(found.likelihood), self.reach)
+        return Tabulation(found.overall, found.fisher, density=density)
+
+    def describe(self) -> dict[str, object]:
+        return {"model": "cells", "cells": len(self.centres), **super().describe()}
+
+
+def learn_readings(
+    sample: Sample, seed: int, *, only_linear: bool
+) -> tuple[Response, Bool[np.ndarray, " d"]]:
+    """The response, and the bad points. A formula for the mean needs linear features."""
+    features, z = learn_features(sample, seed, only_linear=only_linear)
+    located, bad = without_bad_points(partial(LocatedResponse, sample, features, z), sample.points)
+    telling = (
+        np.flatnonzero(located.informative) if located.informative.any() else np.arange(z.shape[1])
+    )
+    if only_linear or len(z) < FEWEST_FOR_CELLS or len(telling) > max(MOST_CELLS):
+        return located, bad
+    signal = np.ptp(located.observations.fitted, axis=1) / np.sqrt(located.one_shot.mean(axis=1))
+    if signal.max() > MOST_SIGNAL or _jarque_bera(located.standard[:, telling]) < NOT_GAUSSIAN:
+        return located, bad
+    centres, reach = choose_centres(z[:, telling], seed)
+    tally = count_cells(sample, z[:, telling], centres)
+    if len(centres) < 2 or not tally.counts.any(axis=1).all():
+        return located, bad
+    fewer = features.then(np.eye(z.shape[1])[:, telling])
+    cells, also_bad = without_bad_points(
+        partial(CellResponse, fewer, centres, reach, tally), sample.points
+    )
+    if _score(cells, sample, z[:, telling]) > _score(located, sample, z):
+        return cells, also_bad
+    return located, bad
+
+
+def _jarque_bera(standard: Float[np.ndarray, "N r"]) -> float:
+    """N (skewness² / 6 + excess kurtosis² / 24), of the feature for which it is largest."""
+    total = np.zeros(standard.shape[1])
+    for x in np.array_split(standard[spread_rows(len(standard), ROWS_FOR_QUANTILES)], STRETCHES):
+        x = (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300)
+        total += len(x) * ((x**3).mean(axis=0) ** 2 / 6 + ((x**4).mean(axis=0) - 3) ** 2 / 24)
+    return float(total.max())
+
+
+def _score(response: Response, sample: Sample, z: Float[np.ndarray, "N r"]) -> float:
+    """The mean of log P(own θ | reading), less Akaike's penalty for the fit."""
+    side = (JUDGED_GRID[len(sample.wraps)] + 1) // 2
+    axes = [np.linspace(0, 1, side)] * len(sample.wraps)
+    density = response.tabulate(response.on_grid(axes), axes).density
+    assert density is not None
+    rows = spread_rows(len(z), ROWS_FOR_QUANTILES)
+    cells = np.rint(sample.points[sample.point[rows]] * (side - 1)).astype(int).clip(0, side - 1)
+    log = density.each(z[rows])
+    own = log[np.arange(len(rows)), np.ravel_multi_index(cells.T, [side] * len(axes))]
+    return float(
+        np.mean(own - logsumexp(log, axis=1)) - response.observations.leverage.sum() / len(z)
+    )

@@ -1,0 +1,139 @@
+"""The probability of each outcome as a curve behind a link, eq. (5) and (6)."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import xlogy
+
+from jbpe.calibration.gp.prior import Basis
+from jbpe.calibration.gp.regression import Curves, Marginal, Noise, Problem
+from jbpe.calibration.smooth import link, scatter
+from jbpe.calibration.smooth.scan import Tally
+from jbpe.shapes import Axes, Points
+
+MOST_ROUNDS = 10
+SETTLED = 0.08  # the mean step, in standard deviations of the curve, at which the rounds end
+DAMPING = 0.8  # a full step overshoots where a sharp link meets zero
+SHOTS_TO_SEE_SCATTER = 10  # at a point
+COUNTS_TO_SEE_SCATTER = 3  # of one outcome, at most points
+MOST_SURPRISE = 4.0  # σ, that one count of a rare outcome may stand for
+START_MARGIN = 1e-3  # of an outcome's mean: keeps a first guess off 0 and 1
+
+# Given the linearised problems and the round, the bases to fit them with and their log-priors.
+Chooser = Callable[[list[Problem], int], tuple[Sequence[Basis], np.ndarray | None]]
+
+
+class OutcomeCurves(NamedTuple):
+    relative_softness: float  # of the link, over p̄ (1 - p̄)
+    softness: Float[np.ndarray, "K 1"]
+    curves: list[Curves]
+    scatter: Float[np.ndarray, " kinds"]
+    log_evidence: float
+
+    def probability(self, points: Points) -> Float[np.ndarray, "K d"]:
+        return link.average(*_stacked([c(points) for c in self.curves]), self.softness)[0]
+
+    def on_grid(self, axes: Axes) -> tuple[Float[np.ndarray, "K n"], Float[np.ndarray, "K n"]]:
+        """p and its error c."""
+        found = _stacked([c.on_grid(axes) for c in self.curves])
+        return link.average(*found, self.softness)[0], link.relative_error(*found, self.softness)
+
+    def with_bases(self, bases: Sequence[Basis], log_prior: np.ndarray | None) -> "OutcomeCurves":
+        """The same linearised problems, under other priors."""
+        return self._replace(curves=[Curves(c.problem, bases, log_prior) for c in self.curves])
+
+    @property
+    def fitted(self) -> Float[np.ndarray, "K d"]:
+        return link.average(*_stacked([c.fitted for c in self.curves]), self.softness)[0]
+
+    @property
+    def leverage(self) -> Float[np.ndarray, "K d"]:
+        return np.concatenate([c.leverage for c in self.curves])
+
+
+def _stacked(parts: Sequence[Marginal]) -> Marginal:
+    return Marginal(*map(np.concatenate, zip(*parts)))
+
+
+def fit_outcomes(
+    tally: Tally,
+    outcomes: Int[np.ndarray, " K"],
+    relative_softness: float,
+    guess: Float[np.ndarray, "K d"],
+    choose: Chooser,
+) -> OutcomeCurves:
+    """Linearise the link about the posterior, regress, and repeat until nothing moves."""
+    hits, shots = tally.counts[outcomes], tally.shots
+    share = hits.sum(axis=1, keepdims=True) / shots.sum()
+    softness, margin = relative_softness * share * (1 - share), START_MARGIN * share * (1 - share)
+    now = Marginal(link.inverse(np.clip(guess, margin, 1 - margin), softness), 0 * guess)
+    inflation, observed = np.ones(hits.shape), hits / shots
+    plentiful = np.quantile(shots * guess * (1 - guess), 0.25, axis=1) >= COUNTS_TO_SEE_SCATTER
+    noises = [Noise.AT_LEAST if enough else Noise.EXACT for enough in plentiful]
+    amounts = np.zeros(2 + len(tally.wraps))
+    for number in range(MOST_ROUNDS):
+        values, precision = _linearise(now, softness, observed, shots / inflation)
+        problems = [
+            Problem(tally.points, *each) for each in zip(values[:, None], precision, noises)
+        ]
+        bases, log_prior = choose(problems, number)
+        curves = [Curves(problem, bases, log_prior) for problem in problems]
+        fit = OutcomeCurves(relative_softness, softness, curves, amounts, 0.0)
+        found, used = _stacked([c.fitted for c in curves]), inflation
+        amounts, inflation = _scatter(fit, tally, observed)
+        step = abs(found.mean - now.mean) / np.sqrt(found.variance) + abs(np.log(inflation / used))
+        if number and np.average(step, weights=fit.leverage) < SETTLED:
+            break
+        mean = now.mean + DAMPING * (found.mean - now.mean)
+        now = Marginal(mean, (found.variance + now.variance) / 2 if number else found.variance)
+    used = used * np.array([c.noise_factor for c in curves])
+    misfit = shots * deviance(observed, fit.fitted)
+    evidence = -(misfit / used + np.log(used)).sum() / 2 - sum(c.complexity[0] for c in curves)
+    return fit._replace(scatter=amounts, log_evidence=float(np.nan_to_num(evidence, nan=-np.inf)))
+
+
+def deviance(
+    observed: Float[np.ndarray, "K d"], p: Float[np.ndarray, "K d"]
+) -> Float[np.ndarray, "K d"]:
+    """Binomial, of one shot: twice the Kullback-Leibler divergence of p from the frequencies."""
+    p = p.clip(1e-300, 1 - 1e-15)
+    return 2 * (xlogy(observed, observed / p) + xlogy(1 - observed, (1 - observed) / (1 - p))).clip(
+        0
+    )
+
+
+def _linearise(
+    curve: Marginal,
+    softness: Float[np.ndarray, "K 1"],
+    observed: Float[np.ndarray, "K d"],
+    shots: Float[np.ndarray, "K d"],
+) -> tuple[Float[np.ndarray, "K d"], Float[np.ndarray, "K d"]]:
+    """Eq. (6): y = ⟨f⟩ + (observed - ⟨p⟩) / ⟨p'⟩, of precision n ⟨p'⟩² / (⟨p⟩ (1 - ⟨p⟩))."""
+    p, slope = link.average(*curve, softness)
+    binomial = p * (1 - p)
+    precision, score = shots * slope**2 / binomial, shots * slope * (observed - p) / binomial
+    # This leaves the optimum where it is, and shortens the step that a lone count would cause.
+    steadied = np.maximum(precision, (score / MOST_SURPRISE) ** 2)
+    precision = np.where(shots * binomial < 1, steadied, precision) + 1e-200
+    return curve.mean + score / precision, precision
+
+
+def _scatter(
+    fit: OutcomeCurves, tally: Tally, observed: Float[np.ndarray, "K d"]
+) -> tuple[Float[np.ndarray, " kinds"], Float[np.ndarray, "K d"]]:
+    """The amounts of scatter, and the factor by which they raise each count's variance."""
+    p, shots, sharing = fit.fitted, tally.shots, tally.shots_sharing_scatter
+    expected = shots * p * (1 - p)
+    pearson = (shots * (observed - p)) ** 2 / np.maximum(expected, 1e-30)
+    if not scatter.in_excess(pearson, expected, 1 - fit.leverage):
+        return 0 * fit.scatter, np.ones(p.shape)
+    kinds = scatter.kinds_for_counts(p, _slopes(fit, tally.points))
+    amounts = scatter.estimate(pearson, expected, 1 - fit.leverage, kinds * sharing)
+    return amounts, 1 + sharing * np.minimum(np.tensordot(amounts, kinds, 1), 1)
+
+
+def _slopes(fit: OutcomeCurves, points: Points) -> Float[np.ndarray, "P K d"]:
+    gain = link.average(*_stacked([c.fitted for c in fit.curves]), fit.softness)[1]
+    return gain * scatter.slopes(lambda x: np.concatenate([c.mean(x) for c in fit.curves]), points)

@@ -1,0 +1,114 @@
+"""How a calibration fits its scan, and how sensitive it says the sensor is."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jbpe.calibration.preview import point_means
+from jbpe.calibration.readout.densities import Moments, Student, Tabulated
+from jbpe.calibration.table import Calibration
+from jbpe.readings import Scan
+
+LEAST_VARIANCE = 0.1  # of a count, below which its residual is not Gaussian at all
+CONFIDENCE = 3.0  # σ of calibration error, that a slope must exceed to be more than a ripple
+BEST_SHARE = 0.02  # of a two-parameter range, that is at least as sensitive as its best point
+
+
+def curves(calibration: Calibration, setting: int) -> Moments:
+    """The mean and variance of one shot: of each outcome's indicator, or of each feature."""
+    if calibration.readout:
+        return calibration.readout.densities[setting].moments()
+    p = np.exp(calibration.log_likelihood[setting])
+    return Moments(p, p * (1 - p))
+
+
+def at_points(
+    calibration: Calibration, table: Float[np.ndarray, "J n"], points: Float[np.ndarray, "d P"]
+) -> Float[np.ndarray, "J d"]:
+    grid = calibration.grid
+    cells = grid.locate(points)[0]
+    offsets = grid.difference(points, grid.points[cells])
+    return table[:, cells] + np.einsum("akd,da->kd", grid.slopes(table)[..., cells], offsets)
+
+
+def residuals(data: Scan, calibration: Calibration, setting: int) -> Float[np.ndarray, "J d"]:
+    """Each point less the fit, over its shot noise; NaN where that says nothing."""
+    observed, shots = point_means(data, calibration.readout, setting)
+    mean, variance = curves(calibration, setting)
+    mean = at_points(calibration, mean, data.points)
+    if calibration.readout:
+        variance, least = variance[:, calibration.grid.locate(data.points)[0]], 0.0
+    else:
+        variance, least = mean * (1 - mean), LEAST_VARIANCE
+    return (
+        shots
+        * (observed - mean)
+        / np.sqrt(np.where(shots * variance > least, shots * variance, np.nan))
+    )
+
+
+def is_bad(data: Scan, calibration: Calibration, setting: int) -> Bool[np.ndarray, " d"]:
+    found = calibration.details.get("bad_points")
+    bad = np.reshape(found[setting] if found else [], (-1, calibration.parameters))
+    gaps = abs(calibration.grid.difference(data.points[:, None], bad))
+    return (gaps <= 1e-9 * np.ptp(data.points, axis=0)).all(axis=2).any(axis=1)
+
+
+def residual_rms(data: Scan, calibration: Calibration) -> float | None:
+    """Over the points that the fit uses."""
+    settings = range(len(calibration.seen))
+    z = np.concatenate(
+        [
+            residuals(data, calibration, s)[:, ~is_bad(data, calibration, s)].ravel()
+            for s in settings
+        ]
+    )
+    return float(np.sqrt(np.nanmean(z**2))) if np.isfinite(z).any() else None
+
+
+def sensitivity(calibration: Calibration) -> Float[np.ndarray, "n P"]:
+    """The Cramér-Rao error of one shot, with settings taken equally often."""
+    spans = np.ptp(calibration.grid.points, axis=0)
+    fisher = calibration.fisher.mean(axis=0) * np.outer(spans, spans)
+    inverse = np.linalg.inv(fisher + 1e-8 * np.eye(len(spans)))
+    return spans * np.sqrt(np.diagonal(inverse, axis1=1, axis2=2))
+
+
+def best_sensitivity(calibration: Calibration) -> tuple[int, Float[np.ndarray, " P"]]:
+    """The cell at which one shot tells most, and its error there.
+
+    The fit's own slope has ripples, and the steepest is a chance one. So √F is the statistical
+    distance between two θ over their separation, for the pair where that is surely largest.
+    """
+    assert calibration.uncertainty
+    width = sensitivity(calibration)
+    cell = int(np.argsort(width.prod(axis=1))[int(BEST_SHARE * len(width))])
+    best, surest = (cell, width[cell]), 0.0
+    if calibration.parameters > 1:
+        return best
+    (axis,), error = calibration.grid.axes, calibration.uncertainty.overall.mean(axis=0)
+    for step in np.unique(np.geomspace(1, len(axis) / 2, 24).astype(int)):
+        distance = np.sqrt(
+            np.mean([_distance(calibration, s, step) for s in range(len(calibration.seen))], 0)
+        )
+        separation = axis[step:] - axis[:-step]
+        sure = (distance - CONFIDENCE * np.sqrt(error[step:] + error[:-step])) / separation
+        if sure.max() > surest:
+            start, surest = int(sure.argmax()), sure.max()
+            best = start + step // 2, separation[[start]] / distance[start]
+    return best
+
+
+def _distance(calibration: Calibration, setting: int, step: int) -> Float[np.ndarray, " pairs"]:
+    """Squared, between cells `step` apart: F Δθ² where they are close."""
+    density = calibration.readout.densities[setting] if calibration.readout else None
+    if isinstance(density, Student):
+        first, second = density.scale[:, :-step], density.scale[:, step:]
+        moved = (density.mean[:, step:] - density.mean[:, :-step]) ** 2 / (first * second)
+        return (moved + 2 * np.log(second / first) ** 2).sum(axis=0)
+    log = (
+        density.log_probability
+        if isinstance(density, Tabulated)
+        else calibration.log_likelihood[setting]
+    )
+    overlap = np.exp((log[:, step:] + log[:, :-step]) / 2).sum(axis=0)
+    return 4 * np.arccos(overlap.clip(0, 1)) ** 2

@@ -1,0 +1,186 @@
+"""Moments, regions and warnings of many runs, a block at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jbpe.calibration.table import Calibration
+from jbpe.inference import diagnostics, regions, sketch, summaries
+from jbpe.inference.batching import in_blocks
+from jbpe.inference.likelihood import Tables
+from jbpe.inference.misfit import misfit_chance
+from jbpe.inference.report import Interval
+from jbpe.inference.sketch import Pieces, Sketch
+from jbpe.inference.statistics import Statistics
+
+DENSE_BLOCK = 2**21  # runs x grid points that are held at once
+FEWEST_TILED = 1024  # grid points; a smaller grid is quicker to evaluate whole
+CROWDED = 0.15  # a posterior on more of the grid than this is quicker to reduce whole
+TRIAL_RUNS = 16
+
+_tilings: WeakKeyDictionary[Calibration, tuple[Tables, sketch.Tiling]] = WeakKeyDictionary()
+
+
+class Moments(NamedTuple):
+    mode: Int[np.ndarray, " runs"]
+    mean: Float[np.ndarray, "runs P"]
+    covariance: Float[np.ndarray, "runs P P"]
+
+
+class Described(NamedTuple):
+    """At the usual level, where one pass serves both."""
+
+    intervals: list[list[Interval]]
+    warnings: list[list[str]]
+
+
+@dataclass(frozen=True, eq=False)
+class Outliner:
+    calibration: Calibration
+    tables: Tables
+    statistics: Statistics
+    counted: bool
+    steady: bool
+
+    @cached_property
+    def uncounted(self) -> Statistics:
+        """The statistics that the tables' prior does not hold already."""
+        return self.statistics[:] * 0 if self.counted else self.statistics
+
+    def _blocks(self, values: int = DENSE_BLOCK) -> Iterator[slice]:
+        size = max(1, values // len(self.calibration.prior))
+        return (slice(first, first + size) for first in range(0, len(self.statistics), size))
+
+    def shots(self, block: np.ndarray | None = None) -> Float[np.ndarray, "runs S"]:
+        if block is None:
+            found = [self.shots(self.statistics[rows]) for rows in self._blocks(8 * DENSE_BLOCK)]
+            return np.concatenate(found or [np.zeros((0, len(self.calibration.seen)))])
+        return (
+            block[..., -1].copy() if self.calibration.readout else block.sum(axis=-1, dtype=float)
+        )
+
+    def masses(self) -> Iterator[tuple[slice, Float[np.ndarray, "block n"]]]:
+        for rows in self._blocks():
+            yield rows, in_blocks(summaries.probability, self.tables, self.uncounted[rows])
+
+    @cached_property
+    def _tiling(self) -> sketch.Tiling | None:
+        """The coarse pass, where it applies and pays. An accelerator is quicker without."""
+        calibration, runs = self.calibration, len(self.statistics)
+        if (
+            calibration.readout
+            or calibration.parameters > 1
+            or self.counted
+            or (calibration.uncertainty and len(calibration.seen) > 1)
+            or len(calibration.prior) < FEWEST_TILED
+            or runs <= TRIAL_RUNS
+            or jax.default_backend() != "cpu"
+        ):
+            return None
+        if calibration not in _tilings or _tilings[calibration][0] is not self.tables:
+            _tilings[calibration] = self.tables, sketch.tile(self.tables)
+        tiling, step = _tilings[calibration][1], runs // TRIAL_RUNS
+        trial = sketch.from_counts(
+            tiling, self.statistics[::step].astype(float), calibration.grid.volume
+        )
+        return (
+            tiling
+            if len(trial.cell) < CROWDED * len(trial.starts) * len(calibration.prior)
+            else None
+        )
+
+    def _sketches(self) -> Iterator[tuple[slice, Sketch]]:
+        volume = self.calibration.grid.volume
+        for rows in self._blocks(DENSE_BLOCK * (4 if self._tiling else 1)):
+            if self._tiling:
+                yield (
+                    rows,
+                    sketch.from_counts(self._tiling, self.statistics[rows].astype(float), volume),
+                )
+            else:
+                log = in_blocks(summaries.log_densities, self.tables, self.uncounted[rows])
+                yield rows, sketch.from_dense(log, volume)
+
+    @cached_property
+    def moments(self) -> Moments:
+        if not self._tiling:
+            return Moments(*in_blocks(summaries.moments, self.tables, self.uncounted))
+        (axis,), (period,) = self.calibration.grid.axes, self.calibration.grid.periods
+        central = self.calibration.uncertainty is not None
+        found = [
+            sketch.moments(each, axis, period, central=central) for _, each in self._sketches()
+        ]
+        mode, mean, variance = map(np.concatenate, zip(*found))
+        return Moments(mode, mean[:, None], variance[:, None, None])
+
+    def _region(self, block: Sketch, level: float) -> Pieces:
+        grid = self.calibration.grid
+        return sketch.region(block, level, len(grid.volume), wraps=bool(grid.periods[0]))
+
+    def _as_intervals(self, pieces: Pieces) -> list[list[Interval]]:
+        """As `regions.intervals`."""
+        grid, size = self.calibration.grid, len(self.calibration.prior)
+        (axis,), (edges,), (period,) = grid.axes, grid.edges, grid.periods
+        edges = edges if period else edges.clip(axis[0], axis[-1])
+        turns = pieces.stop > size
+        high = edges[pieces.stop - size * turns] + period * turns
+        found = list(zip(edges[pieces.first].tolist(), high.tolist()))
+        starts = np.flatnonzero(np.diff(pieces.run, prepend=-1)).tolist()
+        return [found[a:b] for a, b in zip(starts, [*starts[1:], len(found)])]
+
+    def _in_words(self, rows: slice, shape: diagnostics.Shape, mode: np.ndarray) -> list[list[str]]:
+        block = self.statistics[rows]
+        shots, ridge = self.shots(block), np.zeros(len(block), bool)
+        if self.calibration.parameters > 1:
+            ridge[:] = [diagnostics.on_ridge(self.calibration, *run) for run in zip(shots, mode)]
+        chance = (
+            misfit_chance(self.calibration, block, mode) if self.steady else np.ones(len(block))
+        )
+        return diagnostics.in_words(shape, shots, ridge, chance)
+
+    @cached_property
+    def _described(self) -> Described:
+        found = Described([], [])
+        if self.calibration.parameters > 1:
+            for rows, masses in self.masses():
+                shape = diagnostics.shape_of_maps(self.calibration, masses)
+                mode = (masses / self.calibration.grid.volume).argmax(axis=1)
+                found.warnings.extend(self._in_words(rows, shape, mode))
+            return found
+        for rows, block in self._sketches():
+            pieces = self._region(block, diagnostics.LEVEL)
+            shape = diagnostics.shape_of_sketch(self.calibration, block, pieces)
+            found.intervals.extend(self._as_intervals(pieces))
+            found.warnings.extend(self._in_words(rows, shape, block.first_highest(block.log)))
+        return found
+
+    def warnings(self) -> list[list[str]]:
+        return [list(own) for own in self._described.warnings]
+
+    def intervals(self, level: float) -> list[list[Interval]]:
+        if level == diagnostics.LEVEL:
+            return [list(own) for own in self._described.intervals]
+        return [
+            own
+            for _, block in self._sketches()
+            for own in self._as_intervals(self._region(block, level))
+        ]
+
+    def shadows(self, level: float) -> list[list[list[Interval]]]:
+        """For each parameter and run, the values that the joint region reaches."""
+        grid = self.calibration.grid
+        if len(grid.axes) == 1:
+            return [self.intervals(level)]
+        found: list[list[list[Interval]]] = [[], []]
+        for _, masses in self.masses():
+            for mass in masses:
+                mask = regions.highest_density(mass, grid.volume, level).reshape(grid.shape)
+                for axis, shadow in enumerate(found):
+                    shadow.append(regions.intervals(grid.along(axis), mask.any(axis=1 - axis)))
+        return found

@@ -1,0 +1,189 @@
+"""Posteriors of one parameter, kept only where they hold probability.
+
+The grid is cut into tiles. A coarse pass bounds each tile from above: the table lies under its
+chord plus its greatest excess over that chord, and counts are never negative. So a tile that is
+dropped can hide no peak, however narrow. A fine pass then evaluates the tiles that are left.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jbpe.inference.likelihood import Tables
+from jbpe.inference.summaries import PEAK_TIE, TIE
+
+TILE = 16  # cells
+NEGLIGIBLE = 30.0  # nats below the peak: 10⁻¹³ moves no moment, even from across the range
+UNSEEN_IN_REGIONS = 18.0  # and cells this far down hold too little to enter a region
+
+
+class Tiling(NamedTuple):
+    """Tables as (..., tiles, TILE), padded with cells that are ruled out."""
+
+    log_prior: Float[np.ndarray, "T W"]
+    table: Float[np.ndarray, "S T K W"]
+    error: Float[np.ndarray, "S T W"] | None
+    ends: Float[np.ndarray, "S K T_and_1"]  # each tile's first cell, and the very last cell
+    excess: Float[np.ndarray, "S K T"]
+
+
+def tile(tables: Tables) -> Tiling:
+    size = np.size(tables.volume)
+    count = -(-size // TILE)
+
+    def padded(values: object, extra: int = 0) -> np.ndarray:
+        return np.asarray(values)[..., np.minimum(np.arange(count * TILE + extra), size - 1)]
+
+    log_prior = padded(tables.log_prior)
+    log_prior[size:] = -np.inf
+    ends = padded(tables.log_likelihood, 1)[..., ::TILE]
+    table = padded(tables.log_likelihood).reshape(*ends.shape[:2], count, TILE)
+    chord = ends[..., :-1, None] + np.diff(ends)[..., None] * np.arange(TILE) / TILE
+    error = None if tables.error is None else padded(tables.error).reshape(-1, count, TILE)
+    excess, table = (table - chord).max(axis=-1), np.ascontiguousarray(table.swapaxes(1, 2))
+    return Tiling(log_prior.reshape(count, TILE), table, error, np.ascontiguousarray(ends), excess)
+
+
+class Sketch(NamedTuple):
+    """The cells that matter, by run and then by θ. Every run has at least one."""
+
+    run: Int[np.ndarray, " C"]
+    cell: Int[np.ndarray, " C"]
+    log: Float[np.ndarray, " C"]  # of the density over the run's highest
+    mass: Float[np.ndarray, " C"]
+    starts: Int[np.ndarray, " runs"]
+
+    def total(self, values: np.ndarray) -> Float[np.ndarray, " runs"]:
+        return np.add.reduceat(values, self.starts)
+
+    def highest(self, values: np.ndarray) -> Float[np.ndarray, " runs"]:
+        return np.maximum.reduceat(values, self.starts)
+
+    def first_highest(self, values: np.ndarray) -> Int[np.ndarray, " runs"]:
+        """The cell at which each run's values are highest."""
+        index = np.flatnonzero(values == self.highest(values)[self.run])
+        return self.cell[index[np.searchsorted(index, self.starts)]]
+
+    @property
+    def joined(self) -> Bool[np.ndarray, " C_less_1"]:
+        """Whether each cell is next to the following one."""
+        return (np.diff(self.cell) == 1) & (np.diff(self.run) == 0)
+
+
+def _sketch(run: np.ndarray, cell: np.ndarray, log: np.ndarray, volume: np.ndarray) -> Sketch:
+    starts = np.flatnonzero(np.diff(run, prepend=-1))
+    mass = np.exp(log) * volume[cell]
+    return Sketch(run, cell, log, mass / np.add.reduceat(mass, starts)[run], starts)
+
+
+def from_dense(log: Float[np.ndarray, "runs n"], volume: Float[np.ndarray, " n"]) -> Sketch:
+    log = log - log.max(axis=1, keepdims=True)
+    run, cell = np.nonzero(log > -NEGLIGIBLE)
+    return _sketch(run, cell, log[run, cell], volume)
+
+
+def from_counts(
+    tiling: Tiling, counts: Float[np.ndarray, "runs S K"], volume: np.ndarray
+) -> Sketch:
+    """As `likelihood.log_density`, for a table without calibration error or of one setting."""
+    shots = counts[:, 0].sum(axis=1, keepdims=True)
+    flat = counts.reshape(len(counts), -1)
+    ends = flat @ tiling.ends.reshape(flat.shape[1], -1)
+    upper = np.maximum(ends[:, 1:], ends[:, :-1])
+    upper += flat @ tiling.excess.reshape(flat.shape[1], -1)
+    # The true maximum of the likelihood lies between these two, and in one of these tiles.
+    floor, ceiling = ends.max(axis=1, keepdims=True), upper.max(axis=1, keepdims=True)
+    wanted, rows = upper >= floor - TIE, np.arange(len(counts))
+    upper -= floor
+    best = (ends[:, :-1] + tiling.log_prior[:, 0]).argmax(axis=1)
+    reached, allowed = (ends[rows, best] - floor[:, 0])[:, None], tiling.log_prior[best, :1]
+    if tiling.error is not None:
+        inflation = 1 + shots * tiling.error[0, best, :1]
+        reached = (reached + floor - ceiling) / inflation - np.log(inflation) / 2
+        upper = np.minimum(upper, 0) / (1 + shots * tiling.error[0].max(axis=1))
+        allowed = allowed + np.log1p(shots * tiling.error.min()) / 2
+    upper += tiling.log_prior.max(axis=1)
+    wanted |= upper >= reached + allowed - NEGLIGIBLE
+
+    run, tiles = np.nonzero(wanted)
+    log, order = np.empty((len(run), TILE)), np.argsort(tiles.astype(np.int32), kind="stable")
+    bounds = np.searchsorted(tiles[order], np.arange(len(tiling.log_prior) + 1))
+    for index in np.flatnonzero(np.diff(bounds)):
+        pairs = order[bounds[index] : bounds[index + 1]]
+        log[pairs] = flat[run[pairs]] @ tiling.table[:, index].reshape(-1, TILE)
+    starts = TILE * np.searchsorted(run, rows)
+    if tiling.error is not None:
+        log -= np.maximum.reduceat(log.ravel(), starts)[run, None]
+        inflation = 1 + shots[run] * tiling.error[0, tiles]
+        log /= inflation
+        log -= np.log(inflation, out=inflation) / 2
+    log += tiling.log_prior[tiles]
+    log -= np.maximum.reduceat(log.ravel(), starts)[run, None]
+    pair, offset = np.divmod(kept := np.flatnonzero(log > -NEGLIGIBLE), TILE)
+    return _sketch(run[pair], tiles[pair] * TILE + offset, log.ravel()[kept], volume)
+
+
+def moments(
+    sketch: Sketch, axis: Float[np.ndarray, " n"], period: float, *, central: bool
+) -> tuple[Int[np.ndarray, " runs"], Float[np.ndarray, " runs"], Float[np.ndarray, " runs"]]:
+    """The MAP's cell, the mean and the variance, as `summaries.moments` defines them."""
+    mode, x = sketch.first_highest(sketch.log), axis[sketch.cell]
+    if period:
+        angle = 2 * np.pi * (x - axis[0]) / period
+        sine, cosine = (sketch.total(sketch.mass * f(angle)) for f in (np.sin, np.cos))
+        mean = axis[0] + period * (np.arctan2(sine, cosine) / (2 * np.pi) % 1)
+        step = x - mean[sketch.run]
+        step -= period * np.rint(step / period)
+    else:
+        step = x - axis[mode][sketch.run]
+        shift = sketch.total(sketch.mass * step)
+        mean, step = axis[mode] + shift, step - shift[sketch.run]
+    if central:
+        top = np.flatnonzero(sketch.log > -PEAK_TIE)
+        tied = Sketch(*(a[top] for a in sketch[:4]), np.searchsorted(top, sketch.starts))
+        rise, joined = np.diff(tied.log), tied.joined
+        peak = ~np.r_[False, joined & (rise < 0)] & ~np.r_[joined & (rise > 0), False]
+        mode = tied.first_highest(np.where(peak, -abs(step[top]), -np.inf))
+    return mode, mean, sketch.total(sketch.mass * step**2)
+
+
+class Pieces(NamedTuple):
+    """The stretches of cells that make up each run's credible region."""
+
+    run: Int[np.ndarray, " pieces"]
+    first: Int[np.ndarray, " pieces"]
+    stop: Int[np.ndarray, " pieces"]  # past the grid's size, for one that crosses the seam
+    mass: Float[np.ndarray, " pieces"]
+
+
+def region(sketch: Sketch, level: float, size: int, *, wraps: bool) -> Pieces:
+    """The fewest cells, densest first, that hold `level` of the probability; ties all join."""
+    # Cells below this density hold less than 1 - level together, unless their sizes differ.
+    depth = (
+        np.log(size / (1 - level))
+        if sketch.mass[sketch.log < -UNSEEN_IN_REGIONS].sum() < (1 - level) / 2
+        else np.inf
+    )
+    near = np.flatnonzero(sketch.log > -max(depth, UNSEEN_IN_REGIONS))
+    run, cell, log, mass = (values[near] for values in sketch[:4])
+    starts = np.searchsorted(near, sketch.starts)
+    order = np.argsort(run * (2 * NEGLIGIBLE) - log, kind="stable")
+    total = np.cumsum(mass[order])
+    last = np.searchsorted(total, np.r_[0, total][starts] + level)
+    last = np.minimum(last, np.r_[starts[1:], len(near)] - 1)
+    inside = np.flatnonzero(log >= log[order[last]][run] - TIE)
+    run, cell = run[inside], cell[inside]
+    begins = np.flatnonzero((np.diff(cell, prepend=-2) != 1) | (np.diff(run, prepend=-1) != 0))
+    ends = np.r_[begins[1:], len(cell)] - 1
+    pieces = Pieces(
+        run[begins], cell[begins], cell[ends] + 1, np.add.reduceat(mass[inside], begins)
+    )
+    if not wraps:
+        return pieces
+    head = np.flatnonzero(np.diff(pieces.run, prepend=-1))
+    tail = np.r_[head[1:], len(pieces.run)] - 1
+    across = (head < tail) & (pieces.first[head] == 0) & (pieces.stop[tail] == size)
+    pieces.stop[tail[across]] += pieces.stop[head[across]]
+    pieces.mass[tail[across]] += pieces.mass[head[across]]
+    return Pieces(*(np.delete(values, head[across]) for values in pieces))

@@ -1,0 +1,85 @@
+"""The page of `jbpe check`."""
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jbpe.calibration.table import Calibration
+from jbpe.evaluation.check import Report
+from jbpe.evaluation.fit_quality import sensitivity
+from jbpe.io.atomic import FilePath
+from jbpe.plots import style
+from jbpe.plots.calibration import plot_calibration, plot_residuals, theta_map
+
+SIZE = (10, 9)
+FLAT = 30  # times the median error, at which the curve is cut off
+
+
+def draw_check(report: Report, path: FilePath) -> None:
+    with style.page(*SIZE, path) as figure:
+        _panels(report, figure)
+
+
+def plot_check(report: Report) -> Figure:
+    with style.applied():
+        _panels(report, figure := style.shown_figure(*SIZE))
+    return figure
+
+
+def _panels(report: Report, figure: Figure) -> None:
+    axes, calibration = figure.subplots(3, 2), report.calibration
+    assert calibration.uncertainty is not None
+    plot_calibration(calibration, axes[0, 0])
+    plot_residuals(report.data, calibration, axes[0, 1])
+    width = sensitivity(calibration)[:, 0]
+    _over_theta(axes[1, 0], calibration, np.minimum(width, FLAT * np.median(width)), "1 / √F")
+    axes[1, 0].set_title("error of one shot; m shots divide it by √m")
+    _over_theta(
+        axes[1, 1], calibration, 1 / np.median(calibration.uncertainty.overall, axis=0), "m"
+    )
+    axes[1, 1].set_title("shots at which calibration error equals shot noise")
+    _held_out(axes[2, 0], report)
+    _look_alikes(axes[2, 1], report)
+    style.letter(axes)
+
+
+def _over_theta(
+    ax: Axes, calibration: Calibration, values: Float[np.ndarray, " n"], label: str
+) -> None:
+    if calibration.parameters == 2:
+        theta_map(ax, calibration, values, label, norm="log")
+    else:
+        ax.semilogy(calibration.theta, values)
+        ax.set_ylabel(label)
+        style.name_axes(ax, calibration.quantities)
+
+
+def _held_out(ax: Axes, report: Report) -> None:
+    for (method, found), marker in zip(report.held_out.items(), style.MARKERS):
+        label = f"{method}\n{found.covered.mean():.0%} covered"
+        ax.plot(found.theta[:, 0], found.error[:, 0], marker, label=label, alpha=0.7, markersize=3)
+    if report.held_out:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    name = style.axis_label(report.calibration.quantities[0])
+    ax.set(xlabel=f"set {name}", ylabel="MAP − set value", title="points left out in turn")
+
+
+def _look_alikes(ax: Axes, report: Report) -> None:
+    probes = report.probes
+    if report.calibration.parameters == 2:
+        for flag, name, marker in ((False, "identified", "o"), (True, "ambiguous", "x")):
+            ax.plot(*probes.theta[probes.ambiguous == flag].T, marker, label=name)
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        ax.set_title(f"after {probes.shots} shots")
+        style.name_axes(ax, report.calibration.quantities)
+        return
+    for (theta,), intervals in zip(probes.theta, probes.intervals):
+        ax.vlines([theta] * len(intervals), *np.transpose(intervals), linewidth=1.5)
+        ax.plot([theta] * len(intervals), np.mean(intervals, axis=1), ".", c=style.BLUE, ms=1)
+    name = style.axis_label(report.calibration.quantities[0])
+    ax.set(
+        xlabel=f"true {name}",
+        ylabel="values that look alike",
+        title=f"95% region of {probes.shots} shots",
+    )

@@ -1,0 +1,120 @@
+"""What θ is called, and users' text made safe to print."""
+
+import codecs
+import html
+import re
+import sys
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from jbpe.errors import InputError
+
+Names = str | Sequence[str | None] | None  # one, or one a parameter
+
+_UNIT = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])|(.*\S) / (\S+)", re.DOTALL)
+_PLAIN_THETA = re.compile(r"(thetas?|θ)(_?[12])?|", re.IGNORECASE)
+
+
+class Quantity(NamedTuple):
+    name: str = "θ"
+    unit: str = ""
+
+    @property
+    def label(self) -> str:
+        """For an axis."""
+        return printable(f"{self.name} ({self.unit})" if self.unit else self.name)
+
+    @property
+    def suffix(self) -> str:
+        """To follow a number."""
+        return f" {printable(self.unit)}" if self.unit else ""
+
+
+def from_header(header: str) -> Quantity:
+    """A name and a unit from "Field (uT)", "Field [uT]" or "Field / uT"."""
+    name, unit = header.strip(), ""
+    if len(name) < 200 and (found := _UNIT.fullmatch(name)):
+        name, unit = found[1] or found[4], found[2] or found[3] or found[5] or ""
+    return Quantity("" if _PLAIN_THETA.fullmatch(name) else name, unit.strip())
+
+
+def quantities(
+    parameters: int, name: Names = None, unit: Names = None, known: Sequence[Quantity] = ()
+) -> tuple[Quantity, ...]:
+    """One a parameter: as given, else as already `known`, else θ."""
+    plain = [Quantity()] if parameters == 1 else [Quantity("theta1"), Quantity("theta2")]
+    given = []
+    for argument, value in (("name", name), ("unit", unit)):
+        values = value if isinstance(value, list | tuple) else [value] * parameters
+        if len(values) != parameters or not all(v is None or isinstance(v, str) for v in values):
+            raise InputError(f"{argument} must be text, or one a parameter; got {value!r}")
+        given.append(values)
+    return tuple(
+        Quantity(new_name or old.name, old.unit if new_unit is None else new_unit)
+        for new_name, new_unit, old in zip(given[0], given[1], known or plain)
+    )
+
+
+class Named:
+    quantities: tuple[Quantity, ...]
+
+    @property
+    def name(self) -> str | tuple[str, ...]:
+        """What θ is; a pair for two parameters."""
+        names = tuple(quantity.name for quantity in self.quantities)
+        return names[0] if len(names) == 1 else names
+
+    @property
+    def unit(self) -> str | tuple[str, ...]:
+        units = tuple(quantity.unit for quantity in self.quantities)
+        return units[0] if len(units) == 1 else units
+
+
+def printable(text: object) -> str:
+    """Control characters spelt out, so that a label cannot break a line or steer a terminal."""
+    return "".join(
+        c.encode("unicode_escape").decode() if unicodedata.category(c) in _UNPRINTABLE else c
+        for c in str(text)
+    )
+
+
+def html_table(rows: Iterable[Sequence[object]]) -> str:
+    """For a notebook. The first cell of a row is its heading."""
+
+    def cell(tag: str, text: object) -> str:
+        # A notebook would typeset what stands between two dollar signs.
+        shown = html.escape(printable(text)).replace("$", "<span>$</span>")
+        return f'<{tag} style="text-align: left">{shown}</{tag}>'
+
+    lines = ("".join(cell("td" if i else "th", x) for i, x in enumerate(row)) for row in rows)
+    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
+def spell_out_symbols() -> None:
+    """For a console that has no θ."""
+
+    def spelt(error: UnicodeError) -> tuple[str, int]:
+        assert isinstance(error, UnicodeEncodeError)
+        missing = error.object[error.start : error.end]
+        return "".join(
+            _SYMBOLS.get(c) or c.encode("unicode_escape").decode() for c in missing
+        ), error.end
+
+    codecs.register_error("jbpe-spell", spelt)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="jbpe-spell")
+
+
+_SYMBOLS = {
+    "θ": "theta",
+    "√": "sqrt ",
+    "≈": "~",
+    "τ": "tau",
+    "±": "+/-",
+    "μ": "mu",
+    "π": "pi",
+    "σ": "sigma",
+}
+_UNPRINTABLE = ("Cc", "Cf", "Cs", "Cn", "Zl", "Zp")

@@ -1,0 +1,239 @@
+"""A calibration scan of real-valued or many-part readings."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+from numpy.typing import ArrayLike
+
+from jbpe import labels, limits
+from jbpe.counts import (
+    CalibrationData,
+    describe_points,
+    merge_points,
+    parameter_array,
+    require_spread,
+)
+from jbpe.errors import InputError, finite_array, number_array, within_limit
+from jbpe.labels import Label
+from jbpe.quantity import Named, Names, quantities
+
+# Outcomes are learned letter by letter if they are this many, this long and of so few letters,
+FEWEST_STRINGS, SHORTEST_STRING, MOST_STRING_LETTERS = 32, 4, 6
+# and this share of the shots has an outcome with too few counts for a curve of its own.
+RARE_SHARE, RARE_STRING = 0.05, 100
+FOREIGN_LETTER = -100  # the code of a letter that the scan never had: unlike any reading of it
+
+
+@dataclass(frozen=True)
+class Form:
+    """What one reading looks like. Its parts are real numbers: I then Q, or a code a letter."""
+
+    shape: tuple[int, ...]
+    is_complex: bool = False
+    alphabet: str = ""
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape) * (1 + self.is_complex)
+
+    def parts(self, readings: ArrayLike) -> Shaped[np.ndarray, "*batch m D"]:
+        """Later readings, which must have this form. One reading alone is a run of one."""
+        values = np.asarray(readings) if _is_text(readings) else number_array("readings", readings)
+        given, shape = values.shape, self.shape
+        if values.dtype.kind in "USO":
+            if not self.alphabet:
+                raise InputError(
+                    f"this calibration takes readings, which are numbers; got the label "
+                    f"{values.flat[0]!r}"
+                )
+            return letter_codes(np.atleast_1d(values), self.alphabet, self.size)
+        if values.dtype.kind == "c":
+            if not self.is_complex and shape[-1:] != (2,):
+                raise InputError("readings are complex, but the scan's were real")
+            shape = shape if self.is_complex else shape[:-1]
+            values, shape = np.stack([values.real, values.imag], axis=-1), (*shape, 2)
+        elif self.is_complex:
+            shape = (*shape, 2)
+        if self.size == 1 and shape and values.shape[-len(shape) :] != shape:
+            shape = ()
+        if len(shape) > 1 and values.shape[-len(shape) :] != shape:
+            shape = (self.size,)
+        if values.shape[values.ndim - len(shape) :] != shape:
+            wanted = ", ".join(["...", "m", *map(str, self.shape)])
+            raise InputError(
+                f"each reading must have {self.size} parts, as in the scan: shape ({wanted})"
+                f"{', complex' if self.is_complex else ''}; got {given}"
+            )
+        return values.reshape(*(values.shape[: values.ndim - len(shape)] or (1,)), self.size)
+
+
+def _is_text(values: ArrayLike) -> bool:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        return False
+    return array.size > 0 and isinstance(array.flat[0], str | bytes)
+
+
+def letter_codes(
+    strings: Shaped[np.ndarray, "*batch"], alphabet: str, length: int
+) -> Int[np.ndarray, "*batch D"]:
+    text = np.char.strip(strings.astype(str))
+    if (wrong := np.char.str_len(text) != length).any():
+        raise InputError(f"each string must have {length} letters; got {str(text[wrong][0])!r}")
+    points = np.ascontiguousarray(text, f"U{length}").view(np.uint32).reshape(*text.shape, length)
+    codes = np.full(points.shape, FOREIGN_LETTER, np.int8)
+    for code, letter in enumerate(alphabet):
+        codes[points == ord(letter)] = code
+    return codes
+
+
+class Readings(Named):
+    """What the sensor reported at each known θ: one row a reading, in any order.
+
+    `theta` is (n,) or (n, 2), and may repeat. `values` is (n,), (n, D) or (n, height, width):
+    real, complex, bits, or strings of one length. `errors` are the lab's standard errors of the
+    values, and `settings` gives each row's setting. `name` and `unit` say what θ is.
+
+    >>> Readings([0.0, 0.0, 1.0], [0.1 + 2j, 0.2 + 1j, 0.9 + 0j], name="Field", unit="uT")
+    2 points, Field from 0 to 1 uT, 3 readings of 2 parts
+    """
+
+    def __init__(
+        self,
+        theta: ArrayLike,
+        values: ArrayLike,
+        errors: ArrayLike | None = None,
+        settings: ArrayLike | None = None,
+        *,
+        name: Names = None,
+        unit: Names = None,
+    ) -> None:
+        self.theta = parameter_array(theta)
+        within_limit("readings", len(self.theta), limits.ROWS)
+        text = _is_text(values)
+        self.values = np.array(values, str) if text else number_array("values", values).copy()
+        if self.values.shape[:1] != self.theta.shape[:1] or not self.values.size:
+            raise InputError(
+                f"values must have one row for each of the {len(self.theta)} θ; "
+                f"got shape {self.values.shape}"
+            )
+        self.form = Form(self.values.shape[1:], self.values.dtype.kind == "c")
+        if text:
+            self.values = self.values.reshape(len(self.theta))
+            self.form = string_form(self.values.tolist())
+        within_limit("parts of a reading", self.form.size, limits.PARTS)
+        within_limit("readings x parts", len(self.theta) * self.form.size, limits.READING_VALUES)
+        self.errors = None if errors is None else standard_errors(errors, self.values.shape)
+        self.settings, self.setting_of_row = _settings(settings, len(self.theta))
+        self.quantities = quantities(self.theta.ndim, name, unit)
+        self.theta.flags.writeable = self.values.flags.writeable = False
+
+        distinct, self.point_of_row = merge_points(self.theta)
+        self.points = distinct.reshape(len(distinct), -1)
+        require_spread(self.points)
+        for index, setting in enumerate(self.settings or ()):
+            if np.ptp(self.point_of_row[self.setting_of_row == index]) == 0:
+                raise InputError(f"setting {setting} has readings at 1 θ; it needs two or more")
+        if (self.values == self.values[0]).all():
+            raise InputError("every reading is the same, so the scan says nothing of θ")
+
+    @cached_property
+    def parts(self) -> Shaped[np.ndarray, "N D"]:
+        return self.form.parts(self.values)
+
+    @property
+    def measured_points(self) -> np.ndarray:
+        return self.points
+
+    def without_settings(self) -> "Readings":
+        return self if self.settings is None else Readings(self.theta, self.values, self.errors)
+
+    def replace(self, theta: np.ndarray, rows: np.ndarray | slice = slice(None)) -> "Readings":
+        errors = None if self.errors is None else self.errors[rows]
+        settings = self.settings and np.array([*self.settings, None], object)[:-1]
+        settings = None if settings is None else settings[self.setting_of_row[rows]]
+        return Readings(theta, self.values[rows], errors, settings, name=self.name, unit=self.unit)
+
+    def select(self, keep: ArrayLike) -> "Readings":
+        """The readings at the `points` that a mask or a list of indices picks."""
+        rows = np.isin(self.point_of_row, np.arange(len(self.points))[np.asarray(keep)])
+        return self.replace(self.theta[rows], rows)
+
+    def __repr__(self) -> str:
+        size = f" of {self.form.size} parts" if self.form.size > 1 else ""
+        errors = " with errors" if self.errors is not None else ""
+        where = describe_points(self.points, self.quantities, self.settings)
+        return f"{where}, {len(self.values)} readings{size}{errors}"
+
+
+Scan = CalibrationData | Readings
+
+
+def as_string_readings(data: CalibrationData) -> Readings | None:
+    """The shots as readings, if they are strings of letters that seldom repeat."""
+    strings, totals = data.strings, data.table.sum(axis=(0, 1))
+    lengths, letters = np.char.str_len(strings), set("".join(strings))
+    if (
+        np.count_nonzero(totals) <= FEWEST_STRINGS
+        or not any(isinstance(outcome, str) for outcome in data.outcomes)
+        or np.ptp(lengths)
+        or lengths[0] < SHORTEST_STRING
+        or len(letters) > MOST_STRING_LETTERS
+        or totals[totals < RARE_STRING].sum() < RARE_SHARE * totals.sum()
+        or totals.sum() * lengths[0] > limits.READING_VALUES / 10
+    ):
+        return None
+    cells = np.nonzero(data.table)
+    point, setting, outcome = (np.repeat(index, data.table[cells]) for index in cells)
+    # Within a point, shots in the order of their outcomes would look like a trend.
+    order = np.lexsort((np.random.default_rng(0).random(len(point)), point))
+    readings = Readings(data.theta[point[order]], strings[outcome[order]])
+    readings.settings, readings.setting_of_row = data.settings, setting[order]
+    return readings
+
+
+def string_form(strings: list[str]) -> Form:
+    alphabet = "".join(sorted(set("".join({text.strip() for text in strings}))))
+    within_limit("different letters", len(alphabet), limits.LETTERS)
+    return Form((len(strings[0].strip()),), alphabet=alphabet)
+
+
+def standard_errors(errors: ArrayLike, shape: tuple[int, ...]) -> Float[np.ndarray, "*shape"]:
+    """One for all values, one a reading, or one a value."""
+    array = finite_array("errors", errors)
+    if array.shape != shape[: array.ndim]:
+        raise InputError(f"errors must be one a reading or one a value, {shape}; got {array.shape}")
+    if (array < 0).any() or not array.any():
+        raise InputError(f"errors must be positive; got {array.min():g}")
+    return array if array.ndim else np.full(shape[:1], array)
+
+
+def _settings(
+    settings: ArrayLike | None, rows: int
+) -> tuple[tuple[Label, ...] | None, Int[np.ndarray, " N"]]:
+    if settings is None:
+        return None, np.broadcast_to(np.int32(0), rows)
+    keys, index = labels.factorise("settings", settings)
+    if len(index) != rows:
+        raise InputError(f"settings must have one label for each of the {rows} readings")
+    ordered, position = labels.in_order(keys)
+    return ordered, position[index]
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The readings at one unknown θ, as `read_shots` gives them to `estimate`."""
+
+    values: np.ndarray
+    errors: np.ndarray | None = None
+    settings: list[Label] | None = None
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype)
+
+    def __len__(self) -> int:
+        return len(self.values)
