@@ -13,6 +13,9 @@ METHOD_COLOURS = {
     "network": style.BLUE,
     "histogram": style.RED,
     "histogram + pseudocount": style.PURPLE,
+    "kernel smoother": style.PURPLE,
+    "fit of the right formula": "black",
+    "fit of a slightly wrong formula": "0.6",
 }
 
 
@@ -28,8 +31,9 @@ def look(name: str, index: int = 0) -> dict[str, Any]:
     """A method keeps its colour and marker in every figure; the exact result is a line."""
     if name == "exact":
         return {"label": name, "color": style.ORANGE, "linewidth": 2, "zorder": 1}
-    index = list(METHOD_COLOURS).index(name) if name in METHOD_COLOURS else index
-    colour = METHOD_COLOURS.get(name, style.COLOURS[index % len(style.COLOURS)])
+    method = name.split(",")[0]
+    index = list(METHOD_COLOURS).index(method) if method in METHOD_COLOURS else index
+    colour = METHOD_COLOURS.get(method, style.COLOURS[index % len(style.COLOURS)])
     marker = style.MARKERS[index % len(style.MARKERS)]
     return {"label": name, "color": colour, "marker": marker, "linewidth": 0.7}
 

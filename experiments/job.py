@@ -18,6 +18,7 @@ from jbpe.compilation import keep_compiled_code
 from jbpe.errors import InputError, listing, naming
 from jbpe.experiments.figures import FIGURES
 from jbpe.io.atomic import replacing, write_text
+from jbpe.quantity import spell_out_symbols
 
 RECORD = "run.json"
 LIBRARIES = ("jax", "jaxlib", "flax", "optax", "numpy", "scipy", "matplotlib", "hydra-core")
@@ -28,6 +29,7 @@ def run(config: DictConfig) -> None:
     if config.redraw is not None:
         redraw(Path(config.redraw))
         return
+    spell_out_symbols()  # a worker process has its own streams
     hydra = HydraConfig.get()
     folder, began = Path(hydra.runtime.output_dir), time.perf_counter()
     record: dict[str, Any] = {"status": "unfinished", "overrides": list(hydra.overrides.task)}

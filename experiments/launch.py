@@ -18,6 +18,8 @@ def launch(overrides: Sequence[str]) -> None:
     if len(overrides) == 1 and overrides[0].startswith("redraw="):  # leave no new run folder
         job.redraw(Path(overrides[0].removeprefix("redraw=")))
         return
+    if sys.version_info >= (3, 14):  # Hydra 1.3 gives argparse a help text that is no string
+        raise InputError("jbpe run needs Python 3.11 to 3.13, because Hydra 1.3 fails on 3.14")
     environment = {
         # Parallel jobs share a GPU only if none takes most of it at start-up.
         "XLA_PYTHON_CLIENT_PREALLOCATE": os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false"),

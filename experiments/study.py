@@ -18,7 +18,7 @@ from jbpe.counts import check_table_size
 from jbpe.errors import InputError, listing, whole_number
 from jbpe.evaluation.sweep import STATISTICS, draw_counts, sweep
 from jbpe.experiments.cache import calibrate_once
-from jbpe.physics import Sensor
+from jbpe.physics import ReadingSensor, Sensor
 
 Settings = TypeVar("Settings")
 KEYS = ("figure", "sensor", "method", "training", "scale", "seed", "cache", "redraw")
@@ -53,17 +53,16 @@ class Study:
         self, config: dict[str, Any] | None = None, parameters: int | None = 1, **changes: Any
     ) -> Sensor:
         """The sensor that a config's `_target_` builds; by default, the `sensor` group's."""
-        from hydra.utils import get_method
-
-        options = (config or self.config["sensor"]) | changes
-        try:
-            build = get_method(options.pop("_target_"))
-            inspect.signature(build).bind(**options)
-        except (ImportError, TypeError, ValueError) as error:
-            raise InputError(f"sensor: {str(error).splitlines()[0]}") from None
-        sensor = build(**options)
+        sensor = _built((config or self.config["sensor"]) | changes)
+        if not isinstance(sensor, Sensor):
+            raise InputError("this figure needs a sensor of counted outcomes; try figure=readings")
         if parameters not in (None, len(sensor.ranges)):
             raise InputError(f"this figure needs a sensor of {parameters} parameter(s)")
+        return sensor
+
+    def reading_sensor(self, config: dict[str, Any] | None = None) -> ReadingSensor:
+        if not isinstance(sensor := _built(dict(config or self.config["sensor"])), ReadingSensor):
+            raise InputError("this figure needs a sensor that reports readings")
         return sensor
 
     def plain_sensor(self, config: dict[str, Any] | None = None, **changes: Any) -> Sensor:
@@ -122,12 +121,23 @@ class Study:
         return sweep(calibrations, sensor.likelihood, thetas, shots, sequences, seed, statistics)
 
 
+def _built(options: dict[str, Any]) -> Sensor | ReadingSensor:
+    from hydra.utils import get_method
+
+    try:
+        build = get_method(options.pop("_target_"))
+        inspect.signature(build).bind(**options)
+    except (ImportError, TypeError, ValueError) as error:
+        raise InputError(f"sensor: {str(error).splitlines()[0]}") from None
+    return build(**options)
+
+
 def exact(sensor: Sensor, points: int) -> jbpe.Calibration:
     theta = sensor.grid(points)
     return jbpe.from_likelihood(theta, sensor.outcomes, sensor.likelihood, sensor.settings)
 
 
-def spread_over(sensor: Sensor, count: int) -> np.ndarray:
+def spread_over(sensor: Sensor | ReadingSensor, count: int) -> np.ndarray:
     """Test values of θ, even over the range. An irrational offset keeps them off any grid."""
     low, high = np.transpose(sensor.ranges)
     shares = (np.arange(count) + 2**-0.5) / count

@@ -2,12 +2,16 @@
 
 import os
 import platform
+import re
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from threading import Lock
 from typing import Any
+
+DAMAGED_ENTRY = "Error reading persistent compilation cache entry"
 
 
 def tuned_jit(options: dict[str, Any], **how: Any) -> Callable[[Any], Callable[..., Any]]:
@@ -50,4 +54,24 @@ def keep_compiled_code() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
+    warnings.filterwarnings("always", DAMAGED_ENTRY)
+    if not isinstance(warnings.showwarning, _Repairing):
+        warnings.showwarning = _Repairing(warnings.showwarning)
+
+
+class _Repairing:
+    """JAX never rewrites a damaged entry, and only warns. So take that warning, and delete it."""
+
+    def __init__(self, show: Callable[..., None]) -> None:
+        self.show = show
+
+    def __call__(self, message: Warning | str, *details: Any, **named: Any) -> None:
+        import jax
+
+        if not (found := re.match(DAMAGED_ENTRY + r" for '([\w.<>-]+)'", str(message))):
+            return self.show(message, *details, **named)
+        folder = Path(jax.config.jax_compilation_cache_dir or "")  # type: ignore[attr-defined]
+        with suppress(OSError):
+            for entry in folder.glob(f"{found[1]}-*-cache"):
+                entry.unlink()

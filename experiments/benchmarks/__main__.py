@@ -5,7 +5,7 @@ import platform
 import sys
 from importlib.util import find_spec
 
-from jbpe.experiments.benchmarks import inference, learning, processes, scaling
+from jbpe.experiments.benchmarks import inference, learning, processes, readings, scaling
 from jbpe.experiments.benchmarks.timing import Row, Timing
 
 GROUPS = {  # and the peer that each needs
@@ -14,6 +14,9 @@ GROUPS = {  # and the peer that each needs
     "prior": (inference.prior_rows, None),
     "probabilities": (inference.probability_rows, "qutip"),
     "smooth": (learning.smooth_rows, "sbi"),
+    "readings": (readings.sbi_rows, "sbi"),
+    "growth": (readings.growth_rows, None),
+    "regions": (inference.region_rows, None),
     "feedback": (inference.feedback_rows, None),
     "estimate": (processes.estimate_rows, None),
     "scaling": (scaling.sweep_rows, None),

@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jbpe
-from jbpe.experiments.benchmarks.timing import Row, Timing, apart, timed
+from jbpe.experiments.benchmarks.timing import Row, Timing, apart, once, timed
 
 TRUTH, SEQUENCES, POINTS, PARTICLES = 0.6 * np.pi, 10_000, 2000, 50
 PLAIN_SEQUENCES, PLAIN_ANGLES = 1000, 200  # the slow peers are timed on these, and scaled
@@ -67,6 +67,43 @@ def posterior_rows() -> Iterator[Row]:
         yield Row(work, ours, f"bare product in {library}", apart(bare_product, library), at_most=2)
     long, short = (apart(our_summaries, m, True) for m in (10**6, 200))
     yield Row("the same at m=10⁶, with sampling", long, "m=200", short, at_most=1.5)
+
+
+def described(runs: int, bare: bool) -> Timing:
+    from jbpe.experiments.benchmarks.learning import simulated_scan
+
+    calibration = jbpe.calibrate(simulated_scan("twisted", PARTICLES, POINTS, 500))
+    rng, sensor = np.random.default_rng(0), jbpe.physics.spin_sensor("twisted", PARTICLES)
+    p = np.asarray(sensor.likelihood(rng.uniform(0.1, 3.0, 100)))
+    counts = rng.multinomial(200, p, (runs // len(p), len(p))).reshape(runs, -1)
+    if bare:
+        pair = counts.astype(float), calibration.log_likelihood[0]
+        return timed(lambda: np.matmul(*pair), 5)
+
+    def work() -> object:
+        posterior = jbpe.estimate(calibration, counts)
+        return (
+            posterior.map,
+            posterior.mean,
+            posterior.std,
+            posterior.intervals(),
+            posterior.warnings,
+        )
+
+    timing = timed(work, 5) if runs <= SEQUENCES else Timing(once(work))
+    return timing._replace(note=f"{len(calibration.theta)} grid points")
+
+
+def region_rows() -> Iterator[Row]:
+    work, ours = "all summaries, regions and warnings of", apart(described, SEQUENCES, False)
+    yield Row(
+        f"{work} 10⁴ runs",
+        ours,
+        "bare product in NumPy",
+        apart(described, SEQUENCES, True),
+        at_most=4,
+    )
+    yield Row(f"{work} 10⁶ runs", apart(described, 10**6, False), "10⁴ runs", ours)
 
 
 def prior(plain: bool) -> Timing:

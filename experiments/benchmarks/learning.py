@@ -54,7 +54,7 @@ def paper_steps(figure: str) -> Counter[Job]:
     return steps
 
 
-def _scan(state: str, particles: int, points: int, shots: int) -> jbpe.CalibrationData:
+def simulated_scan(state: str, particles: int, points: int, shots: int) -> jbpe.CalibrationData:
     sensor = jbpe.physics.spin_sensor(state, particles)
     theta = sensor.grid(points)
     counts = np.random.default_rng(0).multinomial(shots, np.asarray(sensor.likelihood(theta)))
@@ -71,7 +71,7 @@ def our_step(job: Job) -> Timing:
     from jbpe.calibration.network import encode
     from jbpe.calibration.training import Recipe, train
 
-    data, steps = _scan("twisted", job.outcomes - 1, job.points, 500), 4 * job.timed_steps
+    data, steps = simulated_scan("twisted", job.outcomes - 1, job.points, 500), 4 * job.timed_steps
     recipe, inputs = Recipe(job.hidden, steps, job.batch_size, 1e-3, False), encode(data.outcomes)
     return timed(lambda: train(inputs, data.counts.T, recipe, 0, False), 3, steps)
 
@@ -80,7 +80,7 @@ def keras_step(job: Job, steps_per_execution: int) -> Timing:
     os.environ["KERAS_BACKEND"] = "jax"
     import keras
 
-    data = _scan("twisted", job.outcomes - 1, job.points, 600)
+    data = simulated_scan("twisted", job.outcomes - 1, job.points, 600)
     labels, outcome = (x[: job.timed_steps * job.batch_size] for x in _shots(data))
     inputs = np.array(data.outcomes, np.float32)[outcome, None]
     layers = [keras.layers.Dense(width, "relu") for width in job.hidden]
@@ -124,7 +124,7 @@ def _accuracy(calibration: jbpe.Calibration) -> str:
 def our_smooth() -> Timing:
     import jbpe.calibration.smooth.method  # imports count on neither side
 
-    data, made = _scan("twin-fock", 10, 1000, 100), []
+    data, made = simulated_scan("twin-fock", 10, 1000, 100), []
     first, again = (once(lambda: made.append(jbpe.calibrate(data))) for _ in range(2))
     return Timing(first, first - again, note=_accuracy(made[0]))
 
@@ -135,7 +135,7 @@ def sbi_ratio_estimator() -> Timing:
     from sbi.utils import BoxUniform
 
     torch.manual_seed(0)
-    data, trained = _scan("twin-fock", 10, 1000, 100), []
+    data, trained = simulated_scan("twin-fock", 10, 1000, 100), []
     grid, mu = (torch.tensor(x, dtype=torch.float32)[:, None] for x in (data.theta, data.outcomes))
     point, outcome = _shots(data)
     with tempfile.TemporaryDirectory() as logs, contextlib.chdir(logs):
@@ -151,7 +151,7 @@ def sbi_ratio_estimator() -> Timing:
 
 
 def smooth_on_fig5() -> Timing:
-    data = _scan("twisted", 50, 2000, 500)
+    data = simulated_scan("twisted", 50, 2000, 500)
     first, again = (once(lambda: jbpe.calibrate(data)) for _ in range(2))
     return Timing(first, first - again)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import jbpe
-from jbpe.experiments.benchmarks.timing import Row, Timing, apart, once, timed
+from jbpe.experiments.benchmarks.timing import Row, Timing, apart, timed
 
 
 def sweep_of(points: int, particles: int, sequences: int) -> Timing:
@@ -30,8 +30,11 @@ def sweep_rows() -> Iterator[Row]:
         yield Row(f"sweep, {work}", apart(sweep_of, *sizes), "the paper's sizes", paper)
 
 
-def read(path: Path, bins: int | None) -> Timing:
-    return Timing(once(lambda: jbpe.read_calibration(path, bins=bins)))
+def read(path: Path, by_polars: bool) -> Timing:
+    import polars
+
+    reader = polars.read_csv if by_polars else jbpe.read_calibration
+    return timed(lambda: reader(path), 3)
 
 
 def _write_scan(path: Path, rows: int, real_valued: bool) -> None:
@@ -45,10 +48,11 @@ def _write_scan(path: Path, rows: int, real_valued: bool) -> None:
 
 
 def reading_rows() -> Iterator[Row]:
-    for kind, bins in (("counted", None), ("real-valued", 30)):
-        timings = []
+    for kind in ("counted", "real-valued"):
         with tempfile.TemporaryDirectory() as folder:
-            for rows in (10**7, 10**6):
-                _write_scan(path := Path(folder, f"{rows}.csv"), rows, bins is not None)
-                timings.append(apart(read, path, bins))
-        yield Row(f"reading 10⁷ shuffled rows, {kind} outcomes", timings[0], "10⁶ rows", timings[1])
+            large, small = (Path(folder, name) for name in ("large.csv", "small.csv"))
+            _write_scan(large, 10**7, kind != "counted")
+            _write_scan(small, 10**6, kind != "counted")
+            work, ours = f"reading 10⁷ shuffled rows, {kind} outcomes", apart(read, large, False)
+            yield Row(work, ours, "`polars.read_csv`", apart(read, large, True), at_most=4)
+            yield Row(work, ours, "10⁶ rows", apart(read, small, False), at_most=12)

@@ -1,17 +1,28 @@
-"""All methods side by side: error against calibration shots, and coverage against m."""
+"""All methods side by side, each at its best: error against calibration shots, and coverage."""
 
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
+import jbpe
+from jbpe.experiments import baselines
 from jbpe.experiments.claims import Claim, at_most, within
-from jbpe.experiments.drawing import Numbers, coverage_axis, over_theta, ratio_axis, series
+from jbpe.experiments.drawing import Numbers, coverage_axis, ratio_axis, series
 from jbpe.experiments.study import Study, exact, spread_over
 from jbpe.plots import style
 
-METHODS = ("smooth", "network", "histogram + pseudocount", "exact")
+METHODS = (
+    "smooth",
+    "network, the paper's recipe",
+    "histogram, best cell size",
+    "kernel smoother, best width",
+    "fit of the right formula",
+    "fit of a slightly wrong formula",
+    "exact",
+)
 EXACT_POINTS = 16384
 
 
@@ -19,8 +30,13 @@ EXACT_POINTS = 16384
 class Settings:
     points: int
     training_sizes: list[int]
+    sets: int
     network: dict[str, Any]
+    network_sets: int
     pseudocount: float
+    cell_sizes: list[int]
+    kernel_widths: list[float]
+    formula_bend: float
     fixed_m: int
     m: list[int]
     thetas: int
@@ -28,55 +44,95 @@ class Settings:
 
 
 def compute(settings: Settings, study: Study) -> Numbers:
-    sensor, sizes, m = study.sensor(), sorted(settings.training_sizes), sorted(settings.m)
+    sensor, sizes, m = study.plain_sensor(), sorted(settings.training_sizes), sorted(settings.m)
     thetas, ideal = spread_over(sensor, settings.thetas), exact(sensor, EXACT_POINTS)
+
+    def measure(calibrations: list[jbpe.Calibration], shots: list[int], name: str) -> np.ndarray:
+        """(calibrations, thetas, shots)."""
+        return study.sweep(sensor, calibrations, thetas, shots, settings.sequences, [name])[name][0]
+
+    least = measure([ideal], [settings.fixed_m], "error")
     errors, totals = [], []
     for shots in sizes:
-        data = study.scan(sensor, settings.points, shots)
+        purposes = ["scan", *(f"scan {i}" for i in range(1, settings.sets))]
+        scans = [study.scan(sensor, settings.points, shots, purpose) for purpose in purposes]
+        # For each method, its variants; for each of those, a calibration from each scan.
         methods = [
-            study.calibrate(data, "smooth"),
-            study.calibrate(data, "network", **settings.network),
-            study.calibrate(data, "histogram", pseudocount=settings.pseudocount),
-            ideal,
+            [[study.calibrate(data, "smooth") for data in scans]],
+            [
+                [
+                    study.calibrate(data, "network", **settings.network)
+                    for data in scans[: settings.network_sets]
+                ]
+            ],
+            [
+                [
+                    jbpe.calibrate(
+                        baselines.pooled(data, size), "histogram", pseudocount=settings.pseudocount
+                    )
+                    for data in scans
+                ]
+                for size in settings.cell_sizes
+            ],
+            [
+                [baselines.kernel_smoother(data, width) for data in scans]
+                for width in settings.kernel_widths
+            ],
+            [[baselines.formula_fit(data, sensor, 0) for data in scans]],
+            [[baselines.formula_fit(data, sensor, settings.formula_bend) for data in scans]],
+            [[ideal]],
         ]
-        found = study.sweep(
-            sensor, methods, thetas, [settings.fixed_m], settings.sequences, ["error"]
-        )
-        errors.append(over_theta(found["error"]))
-        totals.append(data.counts.sum())
-    found = study.sweep(sensor, methods, thetas, m, settings.sequences, ["coverage"])
+        best, row = [], []
+        for variants in methods:  # the truth picks the best, which no lab could do
+            found = [
+                _mean(np.log(measure(each, [settings.fixed_m], "error") / least))
+                for each in variants
+            ]
+            best.append(variants[index := int(np.argmin([log[0, 0] for log in found]))])
+            row.append(np.exp(found[index][0]) * [[1], found[index][1]])
+        errors.append(row)
+        totals.append(scans[0].counts.sum())
     return {
         "calibration_shots": totals,
         "fixed_m": settings.fixed_m,
         "m": m,
-        # (METHODS, 2, points): value and error
+        # (METHODS, 2, points): value and error. The error is over the exact likelihood's.
         "error": np.concatenate(errors, axis=-1),
-        "coverage": over_theta(found["coverage"]),
+        "coverage": [_mean(measure(calibrations, m, "coverage")) for calibrations in best],
     }
 
 
+def _mean(values: Float[np.ndarray, "sets thetas m"]) -> Float[np.ndarray, "2 m"]:
+    """Over θ and scans, and its error from their spread."""
+    flat = values.reshape(-1, values.shape[-1])
+    return np.array([flat.mean(axis=0), flat.std(axis=0) / np.sqrt(len(flat))])
+
+
 def claims(numbers: Numbers) -> list[Claim]:
-    (smooth, network, _, ideal), totals = numbers["error"][:, 0], numbers["calibration_shots"]
+    error, totals = numbers["error"][:, 0], numbers["calibration_shots"]
     few = abs(np.log(25 * totals / totals[-1])).argmin()
     late = numbers["m"] >= min(100, numbers["m"].max())
     fewer = f"{totals[-1] / totals[few]:g} times fewer calibration shots"
     coverage = numbers["coverage"][0, 0, late]
     return [
+        at_most(f"smooth, m={numbers['fixed_m']}: squared error / exact", error[0, -1], 1.25),
+        at_most(f"smooth with {fewer}: squared error / network's", error[0, few] / error[1, -1], 1),
         at_most(
-            f"smooth, m={numbers['fixed_m']}: squared error / exact", smooth[-1] / ideal[-1], 1.25
+            "smooth: squared error / the best other without a model",
+            (error[0] / error[1:4].min(axis=0)).max(),
+            1,
         ),
-        at_most(f"smooth with {fewer}: squared error / network's", smooth[few] / network[-1], 1),
         within(f"smooth, m ≥ {numbers['m'][late][0]}: worst coverage", coverage, 0.92, 0.98),
     ]
 
 
 def draw(numbers: Numbers, paths: list[Path]) -> None:
-    totals, error = numbers["calibration_shots"], numbers["error"]
-    with style.page(7.2, 3.2, *paths) as figure:
+    totals = numbers["calibration_shots"]
+    with style.page(7.2, 3.8, *paths) as figure:
         left, right = figure.subplots(1, 2)
         for index, name in enumerate(METHODS):
-            series(left, totals, error[index] / error[-1, 0], name)
-            series(right, numbers["m"], numbers["coverage"][index], name)
+            series(left, totals, numbers["error"][index], name, index)
+            series(right, numbers["m"], numbers["coverage"][index], name, index)
         left.set(
             xscale="log", xlabel="calibration shots", title=f"error at m = {numbers['fixed_m']}"
         )
@@ -86,4 +142,4 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
         )
         coverage_axis(right)
         style.letter([left, right])
-        style.legend_below(figure, left)
+        style.legend_below(figure, left, columns=3)

@@ -7,7 +7,8 @@ jbpe simulate --sensor twin-fock --theta 0.94 --shots 200 --seed 1 -o shots.csv
 import csv
 import io
 from argparse import ArgumentParser, Namespace
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +18,10 @@ from jbpe.counts import check_table_size
 from jbpe.errors import InputError, finite_array, whole_number, within_limit
 from jbpe.io.atomic import check_outputs, write_text
 
+if TYPE_CHECKING:
+    from jax import Array
+
+Rows = Iterator[tuple[int, list[object]]]  # the index of a θ, and the cells that follow it
 NOISE = ("depolarisation", "detection_variance")
 SENSORS = {  # and the options that each takes
     "qubit": NOISE,
@@ -25,6 +30,8 @@ SENSORS = {  # and the options that each takes
     "twisted": ("particles", "chi_t", *NOISE),
     "ramsey": (),
     "interferometer": (),
+    "iq-readout": (),
+    "qubit-array": ("particles",),
 }
 
 
@@ -39,7 +46,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--theta", type=float, nargs="+", help="write shots at this θ, and not a scan")
     add("--runs", type=int, metavar="N", help="with --theta: this many runs")
     add = parser.add_argument_group("spin sensors").add_argument
-    add("--particles", type=int, metavar="N", help="default: 10")
+    add("--particles", type=int, metavar="N", help="default: 10, or 24 in the array")
     add("--chi-t", type=float, metavar="X", help="twist of the twisted state; default: 0.3π")
     add("--depolarisation", type=float, metavar="E", help="from 0 to 1")
     add("--detection-variance", type=float, metavar="V", help="of the measured μ")
@@ -48,7 +55,7 @@ def configure(parser: ArgumentParser) -> None:
 def execute(options: Namespace) -> None:
     import jax
 
-    from jbpe.physics import sample_training_set
+    from jbpe.physics import Sensor
 
     check_outputs([options.output], [])
     keep_compiled_code()
@@ -56,32 +63,55 @@ def execute(options: Namespace) -> None:
     theta, header, keys = (
         _scan(options, sensor) if options.theta is None else _runs(options, sensor)
     )
-    check_table_size(len(theta), len(sensor.settings or [0]), len(sensor.outcomes))
     within_limit("--shots", whole_number("--shots", options.shots), limits.COUNT)
     key = jax.random.key(whole_number("--seed", options.seed, least=0) % 2**32)
-    counts = np.asarray(sample_training_set(key, sensor.likelihood(theta), options.shots))
     text = io.StringIO()
     text.write(f"# simulated: the {options.sensor} sensor, seed {options.seed}\n")
+    names, rows = (_counts if isinstance(sensor, Sensor) else _readings)(
+        sensor, key, theta, options.shots
+    )
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*header, *(["setting"] if sensor.settings else []), "outcome", "count"])
-    for index in np.argwhere(counts):
-        setting = [sensor.settings[index[1]]] if sensor.settings else []
-        writer.writerow([*keys[index[0]], *setting, sensor.outcomes[index[-1]], counts[*index]])
+    writer.writerow([*header, *names])
+    writer.writerows([*keys[point], *cells] for point, cells in rows)
     if options.output:
         write_text(options.output, text.getvalue())
     else:
         print(text.getvalue(), end="")
 
 
+def _counts(sensor: Any, key: "Array", theta: np.ndarray, shots: int) -> tuple[list[str], Rows]:
+    from jbpe.physics import sample_training_set
+
+    check_table_size(len(theta), len(sensor.settings or [0]), len(sensor.outcomes))
+    counts = np.asarray(sample_training_set(key, sensor.likelihood(theta), shots))
+    rows = (
+        (i[0], [*(sensor.settings[s] for s in i[1:-1]), sensor.outcomes[i[-1]], counts[*i]])
+        for i in np.argwhere(counts)
+    )
+    return ["setting"] * bool(sensor.settings) + ["outcome", "count"], rows
+
+
+def _readings(sensor: Any, key: "Array", theta: np.ndarray, shots: int) -> tuple[list[str], Rows]:
+    within_limit("readings", len(theta) * shots, limits.ROWS // 10)
+    values = np.asarray(sensor.sample(key, np.repeat(theta, shots)))
+    rows = ((row // shots, [f"{x:.6g}" for x in reading]) for row, reading in enumerate(values))
+    return [f"reading{part + 1}" for part in range(values.shape[1])], rows
+
+
 def _sensor(options: Namespace) -> Any:
     from jbpe import physics
 
     given = {n: getattr(options, n) for n in SENSORS["twisted"] if getattr(options, n) is not None}
-    others: dict[str, Any] = {"ramsey": physics.ramsey, "interferometer": physics.interferometer}
+    others: dict[str, Any] = {
+        "ramsey": physics.ramsey,
+        "interferometer": physics.interferometer,
+        "iq-readout": physics.iq_readout,
+        "qubit-array": physics.qubit_array,
+    }
     if foreign := set(given) - set(SENSORS[options.sensor]):
         raise InputError(f"the {options.sensor} sensor has no --{min(foreign).replace('_', '-')}")
     if options.sensor in others:
-        return others[options.sensor]()
+        return others[options.sensor](*given.values())
     return physics.spin_sensor(options.sensor, **given)
 
 
@@ -94,7 +124,7 @@ def _scan(options: Namespace, sensor: Any) -> tuple[np.ndarray, list[str], list[
             raise InputError(f"--range must rise; got {low:g} {high:g}")
         sensor = sensor._replace(ranges=((low, high),) * len(sensor.ranges))
     points = whole_number("--points", 100 if options.points is None else options.points, least=2)
-    check_table_size(points ** len(sensor.ranges), len(sensor.outcomes))
+    within_limit("points", points ** len(sensor.ranges), limits.CELLS)
     theta = sensor.grid(points)
     header = ["theta"] if theta.ndim == 1 else ["theta1", "theta2"]
     return theta, header, theta.reshape(len(theta), -1).tolist()
@@ -108,5 +138,5 @@ def _runs(options: Namespace, sensor: Any) -> tuple[np.ndarray, list[str], list[
     theta = finite_array("--theta", options.theta).squeeze()
     if options.runs is None:
         return theta[None], [], [[]]
-    check_table_size(runs := whole_number("--runs", options.runs), len(sensor.outcomes))
+    within_limit("runs", runs := whole_number("--runs", options.runs), limits.CELLS)
     return np.broadcast_to(theta, (runs, *theta.shape)), ["run"], [[i] for i in range(runs)]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jbpe.calibration.readout.densities import Cells, Classified, Readout, Student
+from jbpe.calibration.readout.densities import Cells, Classified, QuasiLikelihood, Readout, Student
 from jbpe.calibration.readout.features import Expansion, FeatureMap
 from jbpe.io.archives import Arrays
 from jbpe.readings import Form
@@ -13,7 +13,7 @@ from jbpe.readings import Form
 # The names of these classes and of their fields are part of the file format.
 KINDS = {
     kind.__name__: kind
-    for kind in (Readout, Form, Student, Cells, Classified, FeatureMap, Expansion)
+    for kind in (Readout, Form, Student, QuasiLikelihood, Cells, Classified, FeatureMap, Expansion)
 }
 
 

@@ -11,12 +11,14 @@ from jbpe.physics.information import (
     standard_quantum_limit,
 )
 from jbpe.physics.noise import depolarise, detect
+from jbpe.physics.readouts import ReadingSensor, iq_readout, qubit_array
 from jbpe.physics.rotation import probabilities, wigner_d
 from jbpe.physics.sampling import sample_sequences, sample_training_set
 from jbpe.physics.sensors import Sensor, interferometer, ramsey, spin_sensor
 from jbpe.physics.states import coherent, custom_state, qubit, twin_fock, twisted
 
 __all__ = [
+    "ReadingSensor",
     "Sensor",
     "coherent",
     "cramer_rao_bound",
@@ -25,9 +27,11 @@ __all__ = [
     "detect",
     "fisher_information",
     "interferometer",
+    "iq_readout",
     "probabilities",
     "quantum_fisher_information",
     "qubit",
+    "qubit_array",
     "ramsey",
     "sample_sequences",
     "sample_training_set",

@@ -31,6 +31,7 @@ TRUTHS = {
     "fig5": lambda n: near(n["exact"], twisted_posterior(n["theta"]), 1e-9),
     "sweep": lambda n: near(n["coverage"][0, :, :, n["fixed"]].mean(axis=1), 0.95, 0.04),
     "comparison": lambda n: n["coverage"][0, 0, -1] > 0.9 > n["coverage"][1, 0, -1],
+    "readings": lambda n: near(n["error"][:, 0, 0, 0] / n["error"][:, -1, 0, 0], 1, 0.6),
     "adaptive": lambda n: n["median_error"][0, -1] < n["median_error"][2, -1] / 1.5,
     "two_parameters": lambda n: near(n["smooth_map"], n["exact_map"], 0.1),
 }
@@ -67,7 +68,17 @@ def test_every_figure_runs(command, name):
 
 @pytest.mark.parametrize("sensor", options("sensor"))
 def test_every_sensor_gives_probabilities(sensor):
-    built = Study(composed(f"sensor={sensor}")).sensor(parameters=None)
+    study = Study(composed(f"sensor={sensor}"))
+    if sensor in ("iq-readout", "qubit-array"):
+        # The score of a right likelihood has a mean of zero.
+        built = study.reading_sensor()
+        log = built.log_likelihood(
+            built.sample(study.key(""), np.ones(4000)), np.array([0.999, 1.001])
+        )
+        score = np.diff(log)
+        assert abs(score.mean()) < 4 * score.std() / np.sqrt(len(score))
+        return
+    built = study.sensor(parameters=None)
     np.testing.assert_allclose(np.asarray(built.likelihood(built.grid(3))).sum(axis=-1), 1)
 
 

@@ -21,7 +21,7 @@ def test_false_alarms_keep_to_the_stated_rate(rng, calibrations, m):
     for calibration in calibrations:
         counts = rng.multinomial(m, spins(rng.uniform(0.1, 3, 2000)))
         modes = np.searchsorted(calibration.theta, jbpe.estimate(calibration, counts).map)
-        chances += [misfit_chance(calibration, n[None], mode) for n, mode in zip(counts, modes)]
+        chances += misfit_chance(calibration, counts[:, None], modes).tolist()
     alarms = np.sum(np.array(chances) < FALSE_ALARM)
     assert alarms <= stats.poisson.ppf(0.99, FALSE_ALARM * len(chances))
 

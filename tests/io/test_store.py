@@ -53,14 +53,14 @@ def test_a_killed_write_leaves_the_earlier_file(tmp_path):
     assert path.read_bytes() == b"earlier"
 
 
-NEWER = np.frombuffer(b'{"format_version": 2}', np.uint8)
+NEWER = np.frombuffer(b'{"format_version": 3}', np.uint8)
 
 
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
         (lambda a: {"x": a["prior"]}, "not a jbpe calibration"),
-        (lambda a: a | {"jbpe_calibration": NEWER}, "version 2 is newer"),
+        (lambda a: a | {"jbpe_calibration": NEWER}, "version 3 is newer"),
         (lambda a: a | {"prior": np.array([print], object)}, "pickled"),
         (lambda a: a | {"prior": a["prior"][1:]}, "damaged"),
         (lambda a: a | {"log_likelihood": a["log_likelihood"] * np.nan}, "damaged"),
@@ -84,8 +84,13 @@ def test_a_truncated_file(tmp_path, smooth):
 
 
 def test_a_huge_array_is_refused_from_its_header(tmp_path):
-    with zipfile.ZipFile(tmp_path / "big.npz", "w") as archive, archive.open("a.npy", "w") as file:
+    with (
+        zipfile.ZipFile(tmp_path / "big.npz", "w") as archive,
+        archive.open("theta.npy", "w") as file,
+    ):
         header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
         np.lib.format.write_array_header_1_0(file, header)
     with pytest.raises(jbpe.InputError, match=r"unpacked bytes.*over the limit"):
+        jbpe.load(tmp_path / "big.npz")
+    with pytest.raises(jbpe.InputError, match=r"values in theta.*over the limit"):
         jbpe.read_calibration(tmp_path / "big.npz")

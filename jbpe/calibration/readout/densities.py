@@ -149,6 +149,13 @@ class Student(Density):
         log -= self.half_log_determinant
         return log if worth is None else log + size / 2 * np.log(worth / weight[:, None]), weight
 
+    def at_cells(self, z: Features, cells: Int[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
+        """As `each`, for each reading at one cell."""
+        i, j, table = self._quadratic
+        ratio = (np.c_[np.ones(len(z)), z, z[:, i] * z[:, j]] * table[:, cells].T).sum(axis=1)
+        log = -(self.freedom + z.shape[1]) / 2 * np.log1p(np.maximum(ratio, 0))
+        return log - self.half_log_determinant[cells]
+
     def with_errors(self, error: float) -> "Student":
         """The same density, scaled to readings of this stated error."""
         assert self.stated_error is not None
@@ -167,7 +174,7 @@ class Student(Density):
     def moments(self) -> Moments:
         return Moments(self.mean, self.scale**2)
 
-    def usual_log_likelihood(self) -> Moments:
+    def usual_log_likelihood(self) -> Moments | None:
         mean = self.usual_loss[0] - self.half_log_determinant
         return Moments(mean[None], np.full((1, len(mean)), self.usual_loss[1]))
 
@@ -191,6 +198,45 @@ class Student(Density):
         path = self.mean.T / widest
         step = np.median(np.linalg.norm(np.diff(path, axis=0), axis=1))
         return _distance_to(path, z / widest) < self.reach + 2 * step
+
+
+@dataclass(frozen=True, eq=False)
+class QuasiLikelihood(Student):
+    """Wedderburn's, for one parameter: log p = ∫ μ'ᵀ Σ⁻¹ (z - μ) dθ.
+
+    It takes evidence from the mean alone, which suits noise whose size is tied to its mean.
+    """
+
+    @cached_property
+    def _natural(self) -> Float[np.ndarray, "r_and_1 n"]:
+        """log p = (z, 1) · this. The trapezium rule, from the grid's first cell."""
+        step = np.diff(self.mean, prepend=self.mean[:, :1])
+        before = np.roll(self._apply_precision(np.roll(step, -1, axis=1)), 1, axis=1)
+        pull = (self._apply_precision(step) + before) / 2
+        return np.cumsum(np.vstack([pull, -(pull * (self.mean - step / 2)).sum(axis=0)]), axis=1)
+
+    def weighted(
+        self, z: Features, errors: Float[np.ndarray, " N"] | None
+    ) -> tuple[Float[np.ndarray, "N n"], Float[np.ndarray, " N"]]:
+        return np.c_[z, np.ones(len(z))] @ self._natural, np.ones(len(z))
+
+    def summed(self, batch: Batch, runs: int) -> Float[np.ndarray, "runs n_and_1"]:
+        columns = [*(batch.z.T * batch.repeats), batch.repeats]
+        sums = np.column_stack([np.bincount(batch.run, column, runs) for column in columns])
+        return np.c_[sums @ self._natural, sums[:, -1]]
+
+    def at_cells(self, z: Features, cells: Int[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
+        return (np.c_[z, np.ones(len(z))] * self._natural[:, cells].T).sum(axis=1)
+
+    def expected(self, cells: Int[np.ndarray, " some"]) -> Float[np.ndarray, "some n"]:
+        return self.each(self.mean[:, cells].T)
+
+    def usual_log_likelihood(self) -> None:
+        return None
+
+    def fisher(self, grid: Grid) -> Float[np.ndarray, "n P P"]:
+        slopes = grid.slopes(self.mean)
+        return np.einsum("arn,brn->nab", slopes, self._apply_precision(slopes))
 
 
 @dataclass(frozen=True, eq=False)

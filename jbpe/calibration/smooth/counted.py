@@ -1,10 +1,13 @@
 """The response of a sensor with labelled outcomes, and its error."""
 
+from functools import partial
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jbpe.calibration.gp.regression import Marginal
 from jbpe.calibration.smooth import link, scatter
+from jbpe.calibration.smooth.bad_points import without_bad_points
 from jbpe.calibration.smooth.grouping import group_outcomes
 from jbpe.calibration.smooth.outcomes import deviance
 from jbpe.calibration.smooth.response import (
@@ -18,6 +21,7 @@ from jbpe.calibration.smooth.scan import Tally
 from jbpe.calibration.smooth.selection import plausible_fits
 from jbpe.shapes import Axes
 
+MOST_AMBIGUOUS_POINTS = 200  # with more, the pilot itself tells fringes from scatter
 MISSED_SHOTS = 0.05  # of each outcome, that the scan may have missed: the floor under p
 FLOORED_OUTCOMES = 10  # with more, they share that floor
 
@@ -30,12 +34,16 @@ def _angle(p: np.ndarray) -> np.ndarray:
 class CountedResponse(Response):
     """Its curves are the probabilities of the groups of outcomes."""
 
-    def __init__(self, whole: Tally, kept: Bool[np.ndarray, " d"]) -> None:
+    def __init__(
+        self, whole: Tally, kept: Bool[np.ndarray, " d"], *, doubt_scatter: bool = False
+    ) -> None:
         self.totals = whole.counts.sum(axis=1)
         self.groups = group_outcomes(whole.select(kept))
         self.whole = whole._replace(counts=self.grouped(whole.counts))
         tally = self.whole.select(kept)
-        self.fits = plausible_fits(tally) if len(tally.counts) > 1 else []
+        self.fits = (
+            plausible_fits(tally, doubt_scatter=doubt_scatter) if len(tally.counts) > 1 else []
+        )
         observed = tally.counts / tally.shots
         p, leverage, inflation = observed, 0 * observed, 1.0
         if self.fits:
@@ -146,3 +154,13 @@ class CountedResponse(Response):
             "latent_curves": len(curves) if best.latent else None,
             "scatter": best.outcomes.scatter.tolist(),
         }
+
+
+def learn_counts(tally: Tally) -> tuple[CountedResponse, Bool[np.ndarray, " d"]]:
+    """The response, and the bad points. Those go first: a fit without scatter would follow them."""
+    response, bad = without_bad_points(partial(CountedResponse, tally), tally.points)
+    if len(bad) <= MOST_AMBIGUOUS_POINTS and any(
+        f.outcomes.scatter.any() for _, f in response.fits
+    ):
+        response = CountedResponse(tally, ~bad, doubt_scatter=True)
+    return response, bad

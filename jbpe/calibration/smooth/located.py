@@ -1,12 +1,14 @@
 """The response of a sensor whose features have a mean that follows θ, with Student noise: eq. (12)."""
 
+from dataclasses import fields
+
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.ndimage import median_filter
 
 from jbpe.calibration.gp.regression import Curves, Marginal, Noise, Problem, product
 from jbpe.calibration.gp.search import fit_curves
-from jbpe.calibration.readout.densities import Student
+from jbpe.calibration.readout.densities import QuasiLikelihood, Student
 from jbpe.calibration.readout.features import FeatureMap
 from jbpe.calibration.readout.sample import ROWS_FOR_QUANTILES, Sample, spread_rows
 from jbpe.calibration.smooth import noise
@@ -17,12 +19,16 @@ from jbpe.calibration.smooth.response import (
     Tabulation,
     gradient,
 )
+from jbpe.grid import Grid
 from jbpe.shapes import Axes, Points
 
 ROUNDS = 3  # of reweighting
 REPEATS_TO_SEE_SCATTER = 3  # readings at a point
 WILD = 8.0  # scales: a residual counts for no more, at the start and towards a bad point
-HEAVY_FREEDOM = 8.0
+HEAVY_FREEDOM, LIGHT_FREEDOM = 8.0, 20.0
+TIED_DISPERSION = 1.15  # a k above which the size of the noise is taken to repeat the mean
+FEWEST_FOR_SANDWICH, DISPERSIONS = 300, (0.8, 3.0)  # readings, and the range of k
+RESOLVED_CELL = 0.1  # F x (cell size)², below which a finite difference gives the score
 LEAST_NOISE = 1e-6  # of a feature's spread: a noiseless scan still needs a width
 LEAST_REACH = 8.0  # scales from the nearest mean, beyond which a reading is unlike the scan's
 
@@ -62,8 +68,11 @@ class LocatedResponse(Response):
         for number in range(ROUNDS):
             residual = z - mean.T[sample.point]
             squares = residual**2 / (stated * (1 - leverage / shots).T[sample.point]) + floor
+            # A warp that was drawn from the readings has fitted some of their noise too.
+            spare = max(len(z) - leverage.sum(axis=1).max(), 2)
+            squares *= spare / max(spare - priors.warpings[choice.priors[0].warp].cost, spare / 2)
             distance = (squares / variance.T[sample.point]).sum(axis=1)
-            self.freedom, factor = noise.tails(distance, size)
+            self.freedom, factor = noise.tails(distance, size, spare)
             pull = ((self.freedom + size) / (self.freedom + distance / factor))[:, None]
             squares *= pull
             if number == 1 or self.log_variance.curves:
@@ -161,7 +170,7 @@ class LocatedResponse(Response):
         density = Student(
             self.features,
             curves.mean,
-            np.sqrt(variance),
+            np.sqrt(variance + curves.variance),
             correlation,
             freedom,
             usual,
@@ -170,8 +179,49 @@ class LocatedResponse(Response):
         )
         if lab is not None:  # a reading that states no error is as noisy as the scan's were
             density = density.with_errors(np.sqrt(np.mean(lab**2)))
-        dispersion = np.maximum(1 - shared, 0.01)
-        return Tabulation(overall, slopes.sum(axis=1), density=density, dispersion=dispersion)
+        sandwich = self._score_dispersion(density, axes)
+        of_mean, of_noise = slopes[:, :size].sum(), slopes[:, size:].sum()
+        is_plain = len(axes) == 1 and not self.sample.wraps[0] and self.freedom > LIGHT_FREEDOM
+        if sandwich > TIED_DISPERSION and is_plain and of_mean > of_noise:
+            density = QuasiLikelihood(*(getattr(density, f.name) for f in fields(density)))
+            sandwich = self._score_dispersion(density, axes)
+        dispersion = np.maximum(1 - shared, 0.01) * sandwich
+        # The scale holds the error of the means already, which is exact for one reading.
+        widened = 1 + np.average(errors * (np.arange(2 * size) < size)[:, None], 0, weight)
+        fisher = slopes.sum(axis=1) / widened
+        return Tabulation(
+            overall / widened, fisher, density=density, dispersion=dispersion / widened
+        )
+
+    def _score_dispersion(self, density: Student, axes: Axes) -> float:
+        """k = Var(ℓ') / -⟨ℓ''⟩, which is 1 if the noise is as modelled: Huber's sandwich.
+
+        Skewed noise, as that of bits, ties a feature's spread to its mean, which eq. (12) would
+        count as two pieces of evidence.
+        """
+        sample, shape = self.sample, np.array([len(axis) for axis in axes])
+        if len(self.z) < FEWEST_FOR_SANDWICH or sample.errors is not None or shape.min() < 3:
+            return 1.0
+        rows = spread_rows(len(self.z), ROWS_FOR_QUANTILES)
+        z, points = self.z[rows], sample.points[sample.point[rows]]
+        grid = Grid(tuple(axes), (0.0,) * len(axes))
+        cells, fisher = grid.locate(points)[0], density.fisher(grid)
+        index, scores = np.array(np.unravel_index(cells, grid.shape)), []
+        for axis, step in enumerate(np.eye(len(axes), dtype=int)[..., None]):
+            inner = index.clip(step, shape[:, None] - 1 - step)
+            after, before = (np.ravel_multi_index(inner + s * step, grid.shape) for s in (1, -1))
+            slope = (density.at_cells(z, after) - density.at_cells(z, before)) / (2 * axes[axis][1])
+            own = fisher[cells, axis, axis]
+            resolved = own * axes[axis][1] ** 2 < RESOLVED_CELL
+            scores.append(
+                np.array([slope**2, own])[:, resolved] / (own + own.mean() / 4 + 1e-300)[resolved]
+            )
+        squares, expected = np.concatenate(scores, axis=1)
+        if len(squares) < FEWEST_FOR_SANDWICH or not expected.any():
+            return 1.0
+        excess = squares.sum() / expected.sum() - 1
+        error = np.std(squares - expected) * np.sqrt(len(squares)) / expected.sum()
+        return float(np.clip(1 + excess * max(0, 1 - (2 * error / excess) ** 2), *DISPERSIONS))
 
     def curves_of(self, predicted: Float[np.ndarray, "d D"]) -> Float[np.ndarray, "J d"]:
         return self.features(predicted).T
@@ -194,5 +244,7 @@ def _tamed(sample: Sample, z: Float[np.ndarray, "N r"]) -> Float[np.ndarray, "N 
     if len(sample.wraps) > 1 and len(z) < 5 * len(sample.points):
         return z
     centre = median_filter(z, size=(5, 1), mode="mirror")
-    room = WILD * np.quantile(abs(z - centre), 0.8, axis=0)
+    # Where the signal outruns the noise, the median is the value itself; the steps then set the room.
+    usual = np.quantile([abs(z - centre)[1:], abs(np.diff(z, axis=0)) / 2], 0.8, axis=1)
+    room = WILD * usual.max(axis=0)
     return np.where(room > 0, np.clip(z, centre - room, centre + room), z)

@@ -11,8 +11,7 @@ from tqdm import tqdm
 from jbpe import limits
 from jbpe.calibration.readout.densities import Readout
 from jbpe.calibration.readout.sample import fences, samples
-from jbpe.calibration.smooth.bad_points import without_bad_points
-from jbpe.calibration.smooth.counted import CountedResponse
+from jbpe.calibration.smooth.counted import learn_counts
 from jbpe.calibration.smooth.formula import Formula, FormulaFit, Model, checked_guess
 from jbpe.calibration.smooth.of_readings import learn_readings
 from jbpe.calibration.smooth.response import Response, Tabulation
@@ -101,7 +100,7 @@ def _learn(
                 points, data.table[:, index, data.seen[index]].T.astype(float), frame.wraps
             )
             where = counts.points
-            response, bad = without_bad_points(partial(CountedResponse, counts), where)
+            response, bad = learn_counts(counts)
         responses.append(response)
         bad_points.append(where[bad])
     return responses, bad_points
@@ -119,7 +118,7 @@ def _assemble(
         dispersion = np.array(
             [1 + 0 * t.overall if t.dispersion is None else t.dispersion for t in tables]
         )
-        unresolved &= (overall - (1 - dispersion)) * typical > UNRESOLVED_POINTS
+        unresolved = (overall > UNRESOLVED) & (overall * typical > UNRESOLVED_POINTS * dispersion)
         densities = tuple(table.density for table in tables if table.density)
         nothing = np.zeros((len(tables), 0, len(grid.volume)))
         uncertainty = Uncertainty(overall, nothing, unresolved, dispersion)

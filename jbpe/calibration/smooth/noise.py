@@ -21,15 +21,18 @@ LARGEST_STEP = 12.0  # of one squared residual over its expectation, in the scor
 LEAST_EIGENVALUE = 0.05  # of a correlation matrix
 
 
-def tails(squares: Float[np.ndarray, " N"], size: int) -> tuple[float, float]:
-    """The most probable ν, and factor on the scale², from each reading's Q over `size` features."""
+def tails(squares: Float[np.ndarray, " N"], size: int, spare: float) -> tuple[float, float]:
+    """The most probable ν, and factor on the scale², from each reading's Q over `size` features.
+
+    The fit leaves the readings only `spare` degrees of freedom to outweigh the prior with.
+    """
     some = squares[spread_rows(len(squares), ROWS_FOR_QUANTILES)]
 
     def loss(x: Float[np.ndarray, " 2"]) -> float:
         freedom, factor = np.exp(x)
         each = gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * x.sum()
         each -= (freedom + size) / 2 * np.log1p(some / (freedom * factor)).mean()
-        return float((x[0] - np.log(USUAL_FREEDOM)) ** 2 / 2 / len(some) - each)
+        return float((x[0] - np.log(USUAL_FREEDOM)) ** 2 / 2 / min(spare, len(some)) - each)
 
     start = [np.log(USUAL_FREEDOM), np.log(np.median(some) / size + 1e-12)]
     found = minimize(loss, start, method="L-BFGS-B", bounds=[np.log(FREEDOMS), (-30, 30)]).x

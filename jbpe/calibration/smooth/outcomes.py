@@ -19,6 +19,8 @@ DAMPING = 0.8  # a full step overshoots where a sharp link meets zero
 SHOTS_TO_SEE_SCATTER = 10  # at a point
 COUNTS_TO_SEE_SCATTER = 3  # of one outcome, at most points
 MOST_SURPRISE = 4.0  # σ, that one count of a rare outcome may stand for
+EVIDENCE_NODES, EVIDENCE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+SCATTER_COST = 5.0  # nats: prior odds of 1 to 9, and one amount that is found within its range
 START_MARGIN = 1e-3  # of an outcome's mean: keeps a first guess off 0 and 1
 
 # Given the linearised problems and the round, the bases to fit them with and their log-priors.
@@ -31,6 +33,7 @@ class OutcomeCurves(NamedTuple):
     curves: list[Curves]
     scatter: Float[np.ndarray, " kinds"]
     log_evidence: float
+    log_prediction: float = 0.0  # Akaike's estimate of the log-likelihood of a repeated scan
 
     def probability(self, points: Points) -> Float[np.ndarray, "K d"]:
         return link.average(*_stacked([c(points) for c in self.curves]), self.softness)[0]
@@ -63,15 +66,20 @@ def fit_outcomes(
     relative_softness: float,
     guess: Float[np.ndarray, "K d"],
     choose: Chooser,
+    *,
+    steady: bool = False,
 ) -> OutcomeCurves:
-    """Linearise the link about the posterior, regress, and repeat until nothing moves."""
+    """Linearise the link about the posterior, regress, and repeat until nothing moves.
+
+    A `steady` sensor has shot noise alone.
+    """
     hits, shots = tally.counts[outcomes], tally.shots
     share = hits.sum(axis=1, keepdims=True) / shots.sum()
     softness, margin = relative_softness * share * (1 - share), START_MARGIN * share * (1 - share)
     now = Marginal(link.inverse(np.clip(guess, margin, 1 - margin), softness), 0 * guess)
     inflation, observed = np.ones(hits.shape), hits / shots
     plentiful = np.quantile(shots * guess * (1 - guess), 0.25, axis=1) >= COUNTS_TO_SEE_SCATTER
-    noises = [Noise.AT_LEAST if enough else Noise.EXACT for enough in plentiful]
+    noises = [Noise.AT_LEAST if enough and not steady else Noise.EXACT for enough in plentiful]
     amounts = np.zeros(2 + len(tally.wraps))
     for number in range(MOST_ROUNDS):
         values, precision = _linearise(now, softness, observed, shots / inflation)
@@ -82,16 +90,42 @@ def fit_outcomes(
         curves = [Curves(problem, bases, log_prior) for problem in problems]
         fit = OutcomeCurves(relative_softness, softness, curves, amounts, 0.0)
         found, used = _stacked([c.fitted for c in curves]), inflation
-        amounts, inflation = _scatter(fit, tally, observed)
+        if not steady:
+            amounts, inflation = _scatter(fit, tally, observed)
         step = abs(found.mean - now.mean) / np.sqrt(found.variance) + abs(np.log(inflation / used))
         if number and np.average(step, weights=fit.leverage) < SETTLED:
             break
         mean = now.mean + DAMPING * (found.mean - now.mean)
         now = Marginal(mean, (found.variance + now.variance) / 2 if number else found.variance)
-    used = used * np.array([c.noise_factor for c in curves])
-    misfit = shots * deviance(observed, fit.fitted)
-    evidence = -(misfit / used + np.log(used)).sum() / 2 - sum(c.complexity[0] for c in curves)
-    return fit._replace(scatter=amounts, log_evidence=float(np.nan_to_num(evidence, nan=-np.inf)))
+    likelihood = _log_likelihood(
+        fit, observed, shots, used * np.array([c.noise_factor for c in curves])
+    )
+    likelihood = float(np.nan_to_num(likelihood, nan=-1e300))
+    return fit._replace(
+        scatter=amounts,
+        log_evidence=likelihood
+        - sum(c.complexity[0] for c in curves)
+        - SCATTER_COST * amounts.any(),
+        log_prediction=likelihood - fit.leverage.sum(),
+    )
+
+
+def _log_likelihood(
+    fit: OutcomeCurves,
+    observed: Float[np.ndarray, "K d"],
+    shots: Float[np.ndarray, " d"],
+    inflation: Float[np.ndarray, "K d"],
+) -> float:
+    """Eq. (6): at the fit, corrected by ⟨binomial / its Gaussian stand-in⟩ at each point."""
+    mean, variance = _stacked([c.fitted for c in fit.curves])
+    residuals = np.concatenate([c.residuals for c in fit.curves])
+    precision = np.array([c.problem.precision / c.noise_factor for c in fit.curves])
+    steps = EVIDENCE_NODES[:, None, None] * np.sqrt(variance)
+    misfit = shots * deviance(observed, link.probability(mean + steps, fit.softness)[0]) / inflation
+    ratio = (precision * steps * (steps - 2 * residuals) - misfit) / 2
+    weights = np.log(EVIDENCE_WEIGHTS / EVIDENCE_WEIGHTS.sum())[:, None, None]
+    each = np.logaddexp.reduce(ratio + weights, axis=0) - np.log(inflation) / 2
+    return each.sum()
 
 
 def deviance(

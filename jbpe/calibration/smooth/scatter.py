@@ -14,6 +14,7 @@ from jbpe.shapes import Points
 
 # Few shots a point make scatter hard to see, and a chance excess would swamp the true error.
 SIGNIFICANCE = 3.0
+LEAST_EXCESS = 0.03  # of the variance; over many small counts, the fit's own bias gives as much
 FEWEST_EXPECTED = 0.5  # counts, below which a residual says nothing of scatter
 STEP = 1e-5  # of the range, for slopes
 REWEIGHTINGS = 3
@@ -71,4 +72,9 @@ def estimate(
     # Twice the log-likelihood ratio against shot noise alone.
     ratio = pearson * (1 - 1 / inflation) - freedom * np.log(inflation)
     score = max(float(ratio @ (2 / spread)), 1e-9)
-    return amounts * max(0, 1 - (SIGNIFICANCE**2 / score) ** 2)
+    excess = max(float(np.mean(inflation - 1)), 1e-9)
+    return (
+        amounts
+        * max(0, 1 - (SIGNIFICANCE**2 / score) ** 2)
+        * max(0, 1 - (LEAST_EXCESS / excess) ** 2)
+    )

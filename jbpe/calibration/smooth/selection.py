@@ -34,9 +34,10 @@ class Candidate(NamedTuple):
     bases: list[Basis]
     log_prior: Float[np.ndarray, " bases"] | None = None
     latent: LatentCurves | None = None
+    steady: bool = False
 
 
-def plausible_fits(whole: Tally) -> list[tuple[float, Candidate]]:
+def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[float, Candidate]]:
     """The best fits and their weights, best first. Of two outcomes, only the first is fitted."""
     totals = whole.counts.sum(axis=1)
     everyone = np.arange(1 if len(totals) == 2 else len(totals))
@@ -52,6 +53,13 @@ def plausible_fits(whole: Tally) -> list[tuple[float, Candidate]]:
     rough = _local_mean(tally, half_waves)
 
     found = _over_links(tally, chosen, rough[chosen], priors, choice.priors[:3])
+    if doubt_scatter:
+        # Fast fringes pass for scatter, and a search that starts from scatter never finds them.
+        others, _, fine = fit_curves(
+            problem._replace(noise=Noise.EXACT), tally.wraps, shared=len(chosen) > 1
+        )
+        observed = _local_mean(tally, len(tally.points))[chosen]
+        found += _over_links(tally, chosen, observed, others, fine.priors[:3], steady=True)
     with_fewer = -np.inf
     for curves in find_latent_curves(tally, rough) if len(everyone) > 1 else ():
         cost = curves.complexity * len(chosen) / len(everyone)
@@ -76,6 +84,8 @@ def _over_links(
     source: Priors | LatentCurves,
     start: list[Prior] | None = None,
     cost: float = 0.0,
+    *,
+    steady: bool = False,
 ) -> list[Candidate]:
     """From the softest link to the sharpest, each starting where the last one ended."""
     found: list[Candidate] = []
@@ -99,16 +109,22 @@ def _over_links(
         return [source.basis(prior) for prior in choice.priors], choice.log_weight
 
     for softness in SOFTNESSES:
-        fit = fit_outcomes(tally, outcomes, softness, guess, choose)
+        fit = fit_outcomes(tally, outcomes, softness, guess, choose, steady=steady)
         if isinstance(source, Priors):
             evidence = fit.log_evidence - source.warpings[choice.priors[0].warp].cost
             found.append(Candidate(fit, evidence, *_near(source, choice.priors[0])))
         else:
             found.append(Candidate(fit, fit.log_evidence - cost, polynomials[:1], None, source))
-        guess, best = fit.fitted, max(each.log_evidence for each in found)
-        if found[-1].log_evidence < best - HOPELESS:
+        guess = fit.fitted
+        # A sharp link pays in evidence for prior mass below zero, which costs later shots nothing.
+        merits = [(each.log_evidence + each.outcomes.log_prediction) / 2 for each in found]
+        if merits[-1] < max(merits) - HOPELESS:
             break
-    return found
+    shift = max(each.log_evidence for each in found) - max(merits)
+    return [
+        each._replace(log_evidence=merit + shift, steady=steady)
+        for each, merit in zip(found, merits)
+    ]
 
 
 def _near(priors: Priors, common: Prior) -> tuple[list[Basis], Float[np.ndarray, " bases"]]:
@@ -124,7 +140,9 @@ def _near(priors: Priors, common: Prior) -> tuple[list[Basis], Float[np.ndarray,
 def _for_everyone(tally: Tally, rough: Float[np.ndarray, "K d"], fit: Candidate) -> Candidate:
     common = fit.bases if fit.log_prior is None else [fit.bases[fit.log_prior.argmax()]]
     everyone, softness = np.arange(len(rough)), fit.outcomes.relative_softness
-    settled = fit_outcomes(tally, everyone, softness, rough, lambda *_: (common, None))
+    settled = fit_outcomes(
+        tally, everyone, softness, rough, lambda *_: (common, None), steady=fit.steady
+    )
     if len(common) < len(fit.bases):
         settled = settled.with_bases(fit.bases, fit.log_prior)
     return fit._replace(outcomes=settled)
