@@ -1,27 +1,16 @@
 """One BLAS thread while small matrices are factorised, which is several times faster."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from threading import Lock
+from contextlib import contextmanager
+from threading import RLock
 
 from threadpoolctl import threadpool_limits
 
-_lock, _limit = Lock(), ExitStack()
-_users = 0
+_turn = RLock()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so the first caller sets it and the last one lifts it."""
-    global _users
-    with _lock:
-        if not _users:
-            _limit.enter_context(threadpool_limits(limits=1, user_api="blas"))
-        _users += 1
-    try:
+    """The limit is the whole process's, and only its setter can lift it. So threads take turns."""
+    with _turn, threadpool_limits(limits=1, user_api="blas"):
         yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.close()

@@ -95,7 +95,7 @@ def best_sensitivity(calibration: Calibration) -> tuple[int, Float[np.ndarray, "
         if sure.max() > surest:
             start, surest = int(sure.argmax()), sure.max()
             best = start + step // 2, separation[[start]] / distance[start]
-    return best
+    return best[0], np.minimum(best[1], np.median(width, axis=0))  # a chord cuts corners
 
 
 def _distance(calibration: Calibration, setting: int, step: int) -> Float[np.ndarray, " pairs"]:

@@ -1,9 +1,11 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import jbpe
 from jbpe.evaluation.holdout import hold_out
 from jbpe.evaluation.sweep import sweep
 
@@ -22,7 +24,7 @@ def test_mirror_images_are_named(command):
     command("simulate --sensor qubit --range -3 3 --points 60 --shots 500 -o scan.csv")
     said = command("check scan.csv --method smooth").out
     assert "Take care" in said
-    assert "looks like other θ" in said
+    assert "looks like other values" in said
 
 
 def test_two_parameters(command):
@@ -47,3 +49,48 @@ def test_sweep_against_the_binomial(coin):
         mean, error = found[name][:, 0, 0]
         assert (abs(mean - truth) < 4 * error).all()
     np.testing.assert_allclose(found["bias"][1, 0, 0], np.sqrt(0.21 / m / 20_000), rtol=0.03)
+
+
+@pytest.fixture(scope="module")
+def report(fringe_scan):
+    return jbpe.check(fringe_scan)
+
+
+def test_the_best_sensitivity_is_no_ripple(report):
+    # F = v² sin²θ / (1 - v² cos²θ) peaks at v², for a contrast v of 0.9.
+    assert report.trusted
+    assert report.numbers["sensitivity"]["best"] == pytest.approx(1 / 0.9, rel=0.08)
+
+
+def test_each_doubt_withdraws_trust(report, simulate, fringe):
+    calibration, found = report.calibration, report.held_out["smooth"]
+    missing = found._replace(covered=np.arange(len(found.covered)) % 4 > 0)
+    coarse = calibration.uncertainty._replace(unresolved=~calibration.uncertainty.unresolved)
+    doubts = {
+        "hold only 74%": {"held_out": {"smooth": missing}},
+        "too small": {"held_out": {}},
+        "too coarse": {"calibration": replace(calibration, uncertainty=coarse)},
+        "a doubt": {"calibration": replace(calibration, notes=("a doubt",))},
+        "misses the scan": {"data": simulate(lambda t: fringe(t + 0.3), report.data.theta, 200)},
+    }
+    for reason, change in doubts.items():
+        (given,) = (changed := replace(report, **change)).reasons
+        assert reason in given
+        assert not changed.trusted
+
+
+def test_readings(rng):
+    theta = np.linspace(0, 2.5, 40)
+    report = jbpe.check(jbpe.Readings(theta, np.cos(theta + 0.3) + rng.normal(0, 0.02, 40)))
+    assert report.trusted
+    assert report.numbers["sensitivity"]["best"] == pytest.approx(0.02, rel=0.3)
+
+
+def test_a_fast_fringe_loses_fewer_points():
+    data = jbpe.read_calibration(Path(__file__).parents[1] / "fixtures/cases/fast-fringe.csv")
+    report = jbpe.check(data)
+    assert report.numbers["holdout"]["smooth"]["points"] < len(data.points) / 2
+    # Each left-out point is found, on its own fringe or on one that looks the same.
+    error = report.held_out["smooth"].error[:, 0]
+    assert (np.std(error) > 5, np.median(abs(error - np.rint(error))) < 0.3) == (True, True)
+    assert "say little" not in report.verdict

@@ -1,10 +1,14 @@
 import csv
+import json
 from collections import Counter
 
+import h5py
 import numpy as np
+import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.io import savemat
 
 import jbpe
 
@@ -62,3 +66,55 @@ def test_shifting_and_scaling_theta(tmp_path, fringe_scan, units, ups):
     assert (found.mean - shift) / scale == pytest.approx(expected.mean, abs=1e-6)
     assert found.std / scale == pytest.approx(expected.std, rel=1e-5)
     assert found.warnings == expected.warnings
+
+
+def _as_text(path, columns, delimiter):
+    write(path, list(columns), zip(*(c.tolist() for c in columns.values())), delimiter)
+
+
+def _as_npz(path, columns, _):
+    with path.open("wb") as file:
+        np.savez(file, **columns)
+
+
+def _as_hdf5(path, columns, _):
+    with h5py.File(path, "w") as file:
+        file.create_group("day/scan").update(columns)
+
+
+WRITERS = [
+    _as_text,
+    _as_npz,
+    _as_hdf5,
+    lambda path, columns, _: pl.DataFrame(columns).write_parquet(path),
+    lambda path, columns, _: path.write_text(json.dumps({k: v.tolist() for k, v in columns.items()})),
+    lambda path, columns, _: savemat(path, columns, appendmat=False),
+]
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+@given(
+    parts=st.integers(1, 11),
+    size=st.integers(3, 30),
+    scale=st.sampled_from([1e-9, 1, 1e12]),
+    delimiter=st.sampled_from(",;\t "),
+    random=st.randoms(),
+)
+def test_readings_read_back_in_any_format(tmp_path, writer, parts, size, scale, delimiter, random):
+    rng = np.random.default_rng(size)
+    theta, values = scale * rng.random(size), rng.normal(0, scale, (size, parts))
+    columns = [("theta", theta), *((f"reading{i + 1}", x) for i, x in enumerate(values.T))]
+    random.shuffle(columns)
+    writer(tmp_path / "scan", dict(columns), delimiter)
+    data = jbpe.read_calibration(tmp_path / "scan")
+    assert (data.theta.tolist(), data.parts.tolist()) == (theta.tolist(), values.tolist())
+
+
+@given(rows)
+def test_a_comment_does_not_change_what_is_read(tmp_path, table):
+    # With it, the rows are split by another route.
+    path = write(tmp_path / "scan", ["theta", "outcome", "count"], table)
+    plain = jbpe.read_calibration(path)
+    path.write_bytes(path.read_bytes() + b"# the end\n")
+    commented = jbpe.read_calibration(path)
+    assert (plain.outcomes, plain.counts.tolist()) == (commented.outcomes, commented.counts.tolist())

@@ -76,11 +76,17 @@ def _affordable_rows(parts: int) -> int:
     return max(min(rows, MOST_SQUARE) if columns > MOST_SQUARE else rows, 100)
 
 
+def count_levels(parts: Shaped[np.ndarray, "N D"]) -> int:
+    """How many letters the parts are; 0 if they are measured values."""
+    top = parts.max()
+    are_letters = parts.min() >= 0 and top < MOST_LEVELS and (parts == np.rint(parts)).all()
+    return int(top) + 1 if are_letters else 0
+
+
 def _dictionaries(parts: Shaped[np.ndarray, "N D"]) -> Iterator[Expansion]:
     """The simplest first."""
-    size, top = parts.shape[1], parts.max()
-    are_letters = parts.min() >= 0 and top < MOST_LEVELS and (parts == np.rint(parts)).all()
-    levels = int(top) + 1 if are_letters and size > FEW_PARTS else 0
+    size = parts.shape[1]
+    levels = count_levels(parts) if size > FEW_PARTS else 0
     yield Expansion()
     if levels > 2:
         yield Expansion(levels)
