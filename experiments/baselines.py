@@ -22,7 +22,7 @@ def kernel_smoother(data: jbpe.CalibrationData, width: float) -> jbpe.Calibratio
     """Nadaraya and Watson's, with a Gaussian of this many points."""
     counts = gaussian_filter1d(data.counts.astype(float), width, axis=0, mode="constant")
     counts += KERNEL_PSEUDOCOUNT / (np.sqrt(2 * np.pi) * width)
-    theta = np.linspace(*data.theta[[0, -1]], GRID_POINTS)
+    theta = np.linspace(data.theta[0], data.theta[-1], GRID_POINTS)
     table = np.column_stack([np.interp(theta, data.theta, column) for column in counts.T])
     return jbpe.from_likelihood(theta, data.outcomes, table / table.sum(axis=1, keepdims=True))
 

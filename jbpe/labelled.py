@@ -35,7 +35,7 @@ def unwrap(counts: Any) -> Labelled | None:
 def move_last(table: Labelled, knows: Callable[[Label], bool], skip: int = 0) -> Labelled:
     """Put the axis that holds the known labels last, or before the last `skip`."""
     free = table.axes[: len(table.axes) - skip]
-    shares = [np.mean([knows(label) for label in axis]) if axis else 0 for axis in free]
+    shares = [float(np.mean([knows(label) for label in axis])) if axis else 0 for axis in free]
     last = len(free) - 1
     if last < 1 or shares[last] >= max(shares) or (shares[last] and _is_numbered(free[0])):
         return table

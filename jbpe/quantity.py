@@ -6,7 +6,7 @@ import re
 import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jbpe.errors import InputError
 
@@ -44,7 +44,7 @@ def quantities(
 ) -> tuple[Quantity, ...]:
     """One a parameter: as given, else as already `known`, else θ."""
     plain = [Quantity()] if parameters == 1 else [Quantity("theta1"), Quantity("theta2")]
-    given = []
+    given: list[Sequence[Any]] = []
     for argument, value in (("name", name), ("unit", unit)):
         values = value if isinstance(value, list | tuple) else [value] * parameters
         if len(values) != parameters or not all(v is None or isinstance(v, str) for v in values):

@@ -154,8 +154,8 @@ class Readings(Named):
 
     def replace(self, theta: np.ndarray, rows: np.ndarray | slice = slice(None)) -> "Readings":
         errors = None if self.errors is None else self.errors[rows]
-        settings = self.settings and np.array([*self.settings, None], object)[:-1]
-        settings = None if settings is None else settings[self.setting_of_row[rows]]
+        named = np.fromiter(self.settings or (), object)
+        settings = named[self.setting_of_row[rows]] if self.settings else None
         return Readings(theta, self.values[rows], errors, settings, name=self.name, unit=self.unit)
 
     def select(self, keep: ArrayLike) -> "Readings":

@@ -7,6 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import jbpe
 from jbpe.inference import summaries
@@ -31,7 +32,9 @@ def test_the_manuals_examples_and_links(page, tmp_path, monkeypatch):
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("agg")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    pyplot.close("all")
 
 
 def test_imports_point_one_way():

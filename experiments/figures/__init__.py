@@ -4,5 +4,6 @@
 """
 
 FIGURES = (
-    "fig1", "fig2", "fig3", "fig4", "fig5", "sweep", "comparison", "readings", "adaptive", "two_parameters",
+    "fig1", "fig2", "fig3", "fig4", "fig5", "sweep", "comparison", "readings",
+    "adaptive", "two_parameters",
 )  # fmt: skip

@@ -35,7 +35,7 @@ def compute(settings: Settings, study: Study) -> Numbers:
         sensor = study.reading_sensor(config)
         theta = np.repeat(sensor.grid(settings.points), settings.shots)
         data = jbpe.Readings(theta, sensor.sample(study.key(f"scan {name}"), theta))
-        options = ({}, settings.network, {})
+        options: tuple[dict[str, Any], ...] = ({}, settings.network, {})
         calibrations = [
             jbpe.calibrate(data, method, study.seed, **own) for method, own in zip(METHODS, options)
         ]

@@ -149,9 +149,7 @@ def _setting(calibration: Calibration, index: int, reference: Scan, own: int) ->
     if readout and density:
         parts, point, repeats = _readings(calibration, reference, own)
         z = density.features(parts)
-        usable = density.is_familiar(z) & ((readout.low <= parts) & (parts <= readout.high)).all(
-            axis=1
-        )
+        usable = density.is_familiar(z) & readout.within_range(parts)
         if usable.mean() < 0.5:
             raise InputError("most reference readings are unlike any in the scan; take a new scan")
         values = (
@@ -224,7 +222,8 @@ def _counts(calibration: Calibration, reference: Scan, own: int) -> Float[np.nda
             counts[column] += found
     if counts.sum() < 0.9 * reference.table[:, own].sum():
         raise InputError(
-            f"the reference has other outcomes than the calibration's {listing(calibration.outcomes)}"
+            "the reference has other outcomes than the calibration's "
+            f"{listing(calibration.outcomes)}"
         )
     return counts
 

@@ -108,7 +108,7 @@ class Calibration(Named):
 
     @cached_property
     def outcome_table(self) -> np.ndarray:
-        """(S, K, n) log P(outcome | θ); for strings that are learned by letter, among those seen."""
+        """(S, K, n) log P(outcome | θ); for strings learned by letter, among those seen."""
         if self.readout is None:
             return self.log_likelihood
         if not self.outcomes:
@@ -184,7 +184,8 @@ class Calibration(Named):
         )
         settings = f", {len(self.settings)} settings" if self.settings else ""
         return (
-            f"Calibration({self.method}, {printable(name)} in {ranges}, {len(self.prior)} grid points, "
+            f"Calibration({self.method}, {printable(name)} in {ranges}, {len(self.prior)} "
+            "grid points, "
             f"{kind}{settings})"
         )
 

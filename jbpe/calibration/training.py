@@ -134,7 +134,7 @@ def train_on_readings(
     progress: bool | None,
 ) -> FeatureMap:
     """Each reading is an outcome that came once. The result maps inputs to `count` logits."""
-    cells = np.int32(np.arange(len(inputs)) * count + classes)
+    cells = (np.arange(len(inputs)) * count + classes).astype(np.int32)
     blocks = partial(shuffled_blocks, np.ones(len(inputs), int), cells=cells)
     weights = _optimise(Classifier(recipe.hidden, count), inputs, blocks, recipe, seed, progress)
     return FeatureMap(Expansion(), np.zeros(inputs.shape[1]), *layers_of(weights))

@@ -7,7 +7,7 @@ jbpe simulate --sensor twin-fock --theta 0.94 --shots 200 --seed 1 -o shots.csv
 import csv
 import io
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from jbpe.io.atomic import check_outputs, write_text
 if TYPE_CHECKING:
     from jax import Array
 
-Rows = Iterator[tuple[int, list[object]]]  # the index of a θ, and the cells that follow it
+Rows = Iterator[tuple[int, Sequence[object]]]  # the index of a θ, and the cells that follow it
 NOISE = ("depolarisation", "detection_variance")
 SENSORS = {  # and the options that each takes
     "qubit": NOISE,

@@ -126,7 +126,8 @@ class Report:
             lines.append(f"Residuals are {numbers['residual_rms']:.2f} times shot noise.")
         lines.append(
             f"m shots give an error of {_numbers(width['median'])}{unit} / √m; at best "
-            f"{_numbers(width['best'])}{unit} / √m, at {name} = {_numbers(width['best_theta'], digits)}{unit}."
+            f"{_numbers(width['best'])}{unit} / √m, at {name} = "
+            f"{_numbers(width['best_theta'], digits)}{unit}."
         )
         lines.append(
             f"Beyond m ≈ {numbers['useful_shots']:,} at one setting, a better scan helps more."

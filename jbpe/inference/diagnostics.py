@@ -75,10 +75,12 @@ def in_words(
     coarse = (shots * shape.unresolved).sum(axis=1) > MOSTLY_UNRESOLVED * shots.sum(axis=1)
     sentences = {
         "the posterior is narrower than the grid, which now limits the estimate": shape.narrow,
-        "the posterior piles up at the edge of the range; θ may lie outside the scan": shape.at_edge,
-        "the posterior has several peaks ({}); read the credible region, not mean ± std": shape.peaks
-        > 1,
-        "the posterior is a ridge: these shots fix one combination of the two parameters, not both": ridge,
+        "the posterior piles up at the edge of the range; θ may lie "
+        "outside the scan": shape.at_edge,
+        "the posterior has several peaks ({}); read the credible region, "
+        "not mean ± std": shape.peaks > 1,
+        "the posterior is a ridge: these shots fix one combination "
+        "of the two parameters, not both": ridge,
         "the scan is too coarse (or too unsteady) to resolve the response here, so the "
         "posterior is wider; scan more closely spaced points": coarse,
         "the shots fit no θ in the range: the sensor may have changed since calibration "

@@ -1,4 +1,4 @@
-"""`estimate`: check the shots, sum them into statistics, and set aside what calibration never saw."""
+"""`estimate`: check the shots, sum them into statistics, and set unknown ones aside."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
@@ -22,7 +22,7 @@ Counts = ArrayLike | Mapping[Any, Any] | Run
 
 
 class Binned(Counter[Label]):
-    """Counts by the label of a bin, where a plain mapping holds the values that are to be binned."""
+    """Counts by the label of a bin, where a plain mapping holds values to be binned."""
 
 
 def estimate(
@@ -43,7 +43,7 @@ def estimate(
 
     - `counts`: (..., K) in the order of `calibration.outcomes`, or (..., S, K) with settings. One
       run may also be a mapping {outcome: count}, or {setting: {outcome: count}}.
-    - `readings`: (..., m) or (..., m, D), as in the scan, with the lab's `errors` if the scan had them.
+    - `readings`: (..., m) or (..., m, D), as in the scan, with `errors` if the scan had them.
     - `outcomes`: the label of each of m shots.
 
     The last two take `settings`, one for all shots or one for each. `window` cuts their m shots
@@ -139,7 +139,7 @@ def _posterior(
 def from_table(
     calibration: Calibration, table: np.ndarray, unknown: ArrayLike, prior: Prior
 ) -> Posterior:
-    """From (..., S, K) counts, which it takes over, and the shots that had none of those outcomes."""
+    """From (..., S, K) counts, which it takes over, and the shots of no known outcome."""
     shots = np.asarray(table.sum(axis=(-2, -1), dtype=np.int64) + unknown)
     table[..., ~calibration.seen] = 0
     unseen = np.asarray(shots - table.sum(axis=(-2, -1), dtype=np.int64))

@@ -182,5 +182,5 @@ class Outliner:
             for mass in masses:
                 mask = regions.highest_density(mass, grid.volume, level).reshape(grid.shape)
                 for axis, shadow in enumerate(found):
-                    shadow.append(regions.intervals(grid.along(axis), mask.any(axis=1 - axis)))
+                    shadow.append(regions.intervals(grid.along(axis), mask.sum(axis=1 - axis) > 0))
         return found

@@ -141,7 +141,7 @@ def moments(
         mean, step = axis[mode] + shift, step - shift[sketch.run]
     if central:
         top = np.flatnonzero(sketch.log > -PEAK_TIE)
-        tied = Sketch(*(a[top] for a in sketch[:4]), np.searchsorted(top, sketch.starts))
+        tied = Sketch._make([*(a[top] for a in sketch[:4]), np.searchsorted(top, sketch.starts)])
         rise, joined = np.diff(tied.log), tied.joined
         peak = ~np.r_[False, joined & (rise < 0)] & ~np.r_[joined & (rise > 0), False]
         mode = tied.first_highest(np.where(peak, -abs(step[top]), -np.inf))

@@ -1,4 +1,4 @@
-"""The statistics of runs of readings: each run's log-likelihood on the grid, and then its weight."""
+"""The statistics of readings: each run's log-likelihood on the grid, and then its weight."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -48,7 +48,7 @@ def of_readings(
     readout: Readout, shots: Shots, runs: int, cells: int
 ) -> tuple[Statistics, Bool[np.ndarray, " N"]]:
     """Also which readings are like the scan's. The others carry no weight."""
-    familiar = ((readout.low <= shots.parts) & (shots.parts <= readout.high)).all(axis=1)
+    familiar = readout.within_range(shots.parts)
     batches = []
     for setting, density in enumerate(readout.densities):
         rows = np.flatnonzero(familiar & (shots.setting == setting))

@@ -1,4 +1,4 @@
-"""Named arrays in .npz, .mat and HDF5 files. None is read before it is wanted, and no code is run."""
+"""Named arrays in .npz, .mat and HDF5 files. Each is read when wanted; no code is run."""
 
 import math
 import struct

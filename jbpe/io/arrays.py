@@ -157,7 +157,7 @@ def _table(arrays: _Arrays, request: Request) -> Table:
     if not named and len(grids) != 1:
         raise missing("outcome", grids)
     name = (named or grids)[0]
-    if role := next((r for r in ("count", "probability") if roles.get(r) == name), None):
+    if role := next((r for r in ("count", "probability") if roles.get(r) == name), ""):
         check_table_size(*arrays.shape(name))
         outcomes = arrays[roles["outcome"]] if "outcome" in roles else None
         if role == "probability" and "total" in roles:

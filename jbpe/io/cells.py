@@ -31,7 +31,7 @@ class Column:
         cell = str(self.cells[int(row)]).strip()[:40]
         raise InputError(f"{self.place(int(row))}: {self.name} {cell!r} {cause}")
 
-    def require(self, good: np.ndarray | list[bool], cause: str) -> None:
+    def require(self, good: np.ndarray | np.bool | list[bool], cause: str) -> None:
         if not np.all(good):
             self.refuse(np.argmin(good), cause)
 

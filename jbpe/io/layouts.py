@@ -50,7 +50,8 @@ def _roles(header: list[str], request: Request) -> dict[str, list[int]]:
         if len(indices) > 1 and role not in (*MANY, "time"):
             flags = " or ".join(f"--{role}-column {i + 1}" for i in indices[:12])
             raise InputError(
-                f"several columns could be {role} ({listing(header[i] for i in indices)}); use {flags}"
+                f"several columns could be {role} ({listing(header[i] for i in indices)}); "
+                f"use {flags}"
             )
     if any(plain_name(name) in ("theta3", "theta_3") for name in header):
         raise InputError("it has a column theta3, but jbpe estimates one or two parameters")
@@ -82,7 +83,8 @@ class _Layout:
             )
         if "reading" in roles and not request.is_scan and not real:
             raise InputError(
-                f"it holds readings, but the calibration counts the outcomes {listing(request.outcomes)}"
+                "it holds readings, but the calibration counts the outcomes "
+                f"{listing(request.outcomes)}"
             )
         if self.real:
             roles["outcome"] = self.values[0]
@@ -123,7 +125,8 @@ class _Layout:
             kind = f"one column an outcome ({listing(self.wide.values())})"
         if self.amount in ("probability", "expectation") and not self.has_total:
             raise InputError(
-                f"a {self.amount} needs a shot total: use --total or --total-column; or {self._as_readings()}"
+                f"a {self.amount} needs a shot total: use --total or --total-column; or "
+                f"{self._as_readings()}"
             )
         request.note(kind)
         if ignored := [table.header[i] for i in self.spare if i not in self.wide]:
@@ -160,7 +163,8 @@ class _Layout:
         header = self.table.header
         errors = [header[i] for i in self.spare if _ERROR_LIKE.search(plain_name(header[i]))]
         stated = f" --error-column {shlex.quote(errors[0])}" if errors else ""
-        return f"read it as readings, with --reading-column {shlex.quote(header[self.roles[str(self.amount)]])}{stated}"
+        name = shlex.quote(header[self.roles[str(self.amount)]])
+        return f"read it as readings, with --reading-column {name}{stated}"
 
     def _values(self, block: Block, indices: list[int]) -> np.ndarray:
         parts = [self._column(block, index).readings() for index in indices]
@@ -263,7 +267,8 @@ class _Layout:
             if np.ptp(totals) and not np.array_equal(np.diff(totals), np.ones(rows - 1)):
                 name = shlex.quote(header[self.roles["total"]])
                 raise InputError(
-                    f"{name} may hold counts; pass --count-column {name}, or --count-column '' if each row is one shot"
+                    f"{name} may hold counts; pass --count-column {name}, or --count-column "
+                    "'' if each row is one shot"
                 )
         points = len(np.unique(np.c_[part.theta, part.setting, part.run], axis=0))
         if self.wide and self.request.wide is None and self.request.is_scan:

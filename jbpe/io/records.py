@@ -26,7 +26,7 @@ class Part(NamedTuple):
     time: np.ndarray | None = None
 
     def select(self, rows: slice | np.ndarray) -> "Part":
-        return self._make(None if column is None else column[rows] for column in self)
+        return Part._make(None if column is None else column[rows] for column in self)
 
     @classmethod
     def join(cls, parts: Sequence["Part"]) -> "Part":
@@ -55,6 +55,9 @@ class Records:
     def joined(self) -> Part:
         self.parts = [Part.join(self.parts)]
         return self.parts[0]
+
+    def setting_names(self) -> list[Label | None]:
+        return [*self.settings] if self.settings else [None]
 
     def run_names(self) -> list[Label | None]:
         """A number where it is one, but 1.1 and 1.10 are two runs."""

@@ -66,7 +66,7 @@ def read_scan(
         if bins is not None:
             data = _tabulate(records, _bin(records, bins))
         elif records.real or _hardly_repeat(records):
-            request.note("read as real-valued readings")
+            request.note("taken as measured values")
             data = _readings(records)
         else:
             data = _tabulate(records, None)

@@ -46,7 +46,7 @@ def read_shots(
     with opened(source, request) as opened_table:
         records = read_records(opened_table, request, real=_takes_values(calibration))
         whole = _checked(records, calibration)
-    settings: list[Any] = list(records.settings) or [None]
+    settings: list[Any] = records.setting_names()
     order = np.argsort(whole.run, kind="stable")
     rows_by_run = np.split(
         order, np.searchsorted(whole.run[order], np.arange(1, len(records.runs)))
@@ -66,7 +66,8 @@ def read_shots(
 def _tallies(
     part: Part, settings: list[Any], outcomes: Sequence[Label], calibration: Calibration
 ) -> dict[Any, Counter[Label]]:
-    codes, kind = part.outcome, Counter[Label]
+    codes = part.outcome
+    kind: type[Counter[Label]] = Counter
     if calibration.bins is not None:
         codes, outcomes, kind = (
             np.searchsorted(calibration.bins, codes, side="right"),
@@ -118,7 +119,7 @@ def _checked(records: Records, calibration: Calibration) -> Part:
     for outcome in records.outcomes:
         if str(outcome).lower() in ("total", "sum") and calibration.outcome_index(outcome) is None:
             raise InputError(f"remove the row {outcome!r}: it is a sum, not an outcome")
-    for setting in list(records.settings) or [None]:
+    for setting in records.setting_names():
         calibration.setting_index(setting)
     return whole
 
@@ -170,7 +171,7 @@ def _estimate(
     prior: Prior,
 ) -> Posterior:
     """The part's rows are in the order of their runs."""
-    setting = np.array([calibration.setting_index(s) for s in list(records.settings) or [None]])[
+    setting = np.array([calibration.setting_index(s) for s in records.setting_names()])[
         part.setting
     ]
     if readout := calibration.readout:
@@ -182,7 +183,8 @@ def _estimate(
         parts = readout.form.parts(values)
         if parts.shape[:-1] != part.shots.shape:
             raise InputError(
-                f"each reading must have {readout.form.size} parts, as in the scan; name them with --reading-column"
+                f"each reading must have {readout.form.size} parts, as in the scan; name them "
+                "with --reading-column"
             )
         errors = None if part.errors is None else row_errors(part.errors)
         if errors is not None and getattr(readout.densities[0], "stated_error", None) is None:

@@ -138,7 +138,7 @@ class Request:
         return self.roles(header)
 
     def choose_table(self, names: Sequence[str]) -> str:
-        """The one that the user picked, or the only one. Quotes and spaces in a name do not count."""
+        """The one that the user picked, or the only one. Quotes and spaces do not count."""
         self.has_tables = True
         short = {re.sub(r"[\"' ]", "", name).strip("/"): name for name in names}
         short = short if len(short) == len(names) else {name: name for name in names}
@@ -178,6 +178,7 @@ def plain_name(name: object) -> str:
 def missing(role: str, header: Sequence[str], wanted: str | None = None) -> InputError:
     also = ", or measured values with --reading-column" if role == "outcome" else ""
     return InputError(
-        f"no column {wanted or role!r}; found {listing(name or '(unnamed)' for name in header) or 'none'}; "
+        f"no column {wanted or role!r}; found "
+        f"{listing(name or '(unnamed)' for name in header) or 'none'}; "
         f"name the right one, or its position, with --{role}-column{also}"
     )

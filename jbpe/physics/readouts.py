@@ -58,12 +58,12 @@ def qubit_array(qubits: int = 24, contrast: float = 0.9) -> ReadingSensor:
     rates, contrast = np.linspace(*RATES, qubits), number_between("contrast", contrast, 0, 0.999)
 
     def sample(key: Array, theta: ArrayLike) -> Array:
-        return jax.random.bernoulli(key, _excited(jnp.outer(theta, rates), contrast)).astype(
-            jnp.int8
-        )
+        return jax.random.bernoulli(
+            key, _excited(jnp.asarray(theta)[:, None] * rates, contrast)
+        ).astype(jnp.int8)
 
     def log_likelihood(readings: ArrayLike, theta: ArrayLike) -> Array:
-        bits, p = jnp.asarray(readings), _excited(jnp.outer(rates, theta), contrast)
+        bits, p = jnp.asarray(readings), _excited(rates[:, None] * jnp.asarray(theta), contrast)
         return bits @ jnp.log(p) + (1 - bits) @ jnp.log1p(-p)
 
     return ReadingSensor(returns_float64(sample), returns_float64(log_likelihood))

@@ -114,7 +114,9 @@ def plot_residuals(data: Scan, calibration: Calibration, ax: Axes) -> None:
     z = fit_quality.residuals(data, calibration, 0)[shown]
     ax.set_title("residuals, in units of shot noise")
     if calibration.parameters == 2:
-        dots = ax.scatter(*data.points.T, c=z[0], s=9, cmap="RdBu", vmin=-4, vmax=4)
+        dots = ax.scatter(
+            data.points[:, 0], data.points[:, 1], c=z[0], s=9, cmap="RdBu", vmin=-4, vmax=4
+        )
         ax.figure.colorbar(dots, ax=ax)
     else:
         for values, colour, marker in zip(z, style.COLOURS, style.MARKERS):

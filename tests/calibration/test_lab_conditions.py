@@ -47,7 +47,9 @@ def test_fast_fringes_do_not_pass_for_scatter(simulate):
     def beating(theta):
         return two(0.5 + 0.25 * np.cos(11 * theta) + 0.2 * np.cos(17 * theta))
 
-    calibration = jbpe.calibrate(simulate(beating, np.delete(np.linspace(0, 3, 31), np.s_[2::5]), 1200))
+    calibration = jbpe.calibrate(
+        simulate(beating, np.delete(np.linspace(0, 3, 31), np.s_[2::5]), 1200)
+    )
     assert np.median(abs(calibration.likelihood - beating(calibration.theta))) < 0.03
 
 
@@ -105,20 +107,26 @@ def test_recalibration_follows_a_change(smooth, simulate, fringe, floor, contras
 
 
 def test_a_small_reference_leaves_a_larger_error(smooth, simulate, fringe):
-    references = (simulate(lambda t: 0.05 + 0.9 * fringe(t), np.array([0, 1.5, 3]), n) for n in (300, 30_000))
+    references = (
+        simulate(lambda t: 0.05 + 0.9 * fringe(t), np.array([0, 1.5, 3]), n) for n in (300, 30_000)
+    )
     few, many = (jbpe.estimate(jbpe.recalibrate(smooth, r), [10**6, 10**6]).std for r in references)
     assert few > 1.5 * many
 
 
 def test_too_large_a_change_asks_for_a_new_scan(smooth, simulate, fringe):
-    updated = jbpe.recalibrate(smooth, simulate(lambda t: fringe(3 * t), np.linspace(0, 3, 6), 3000))
+    updated = jbpe.recalibrate(
+        smooth, simulate(lambda t: fringe(3 * t), np.linspace(0, 3, 6), 3000)
+    )
     assert "take a new scan" in jbpe.estimate(updated, [50, 50]).warnings[-1]
 
 
 def test_readings_are_recalibrated(rng):
     old = jbpe.calibrate(jbpe.Readings(THETA, np.cos(THETA) + rng.normal(0, 0.02, 50)))
     theta = np.repeat([0, 1.5, 3], 30)
-    new = jbpe.recalibrate(old, jbpe.Readings(theta, 0.1 + 0.93 * np.cos(theta) + rng.normal(0, 0.02, 90)))
+    new = jbpe.recalibrate(
+        old, jbpe.Readings(theta, 0.1 + 0.93 * np.cos(theta) + rng.normal(0, 0.02, 90))
+    )
     assert jbpe.estimate(new, readings=[0.1 + 0.93 * np.cos(2)]).mean == pytest.approx(2, abs=0.03)
 
 

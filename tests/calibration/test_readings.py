@@ -41,7 +41,9 @@ def test_the_calibrations_error_remains(linear, rng):
 def test_one_wild_reading_does_not_decide(linear, rng):
     readings = line(rng, np.full(10, 0.5))
     calm = jbpe.estimate(linear, readings=readings)
-    assert jbpe.estimate(linear, readings=np.r_[readings, 6.9]).mean == pytest.approx(calm.mean, abs=0.03)
+    assert jbpe.estimate(linear, readings=np.r_[readings, 6.9]).mean == pytest.approx(
+        calm.mean, abs=0.03
+    )
     wild = jbpe.estimate(linear, readings=np.r_[readings, 1e6])
     assert wild.mean == calm.mean
     assert "1 of 11 readings are unlike" in wild.warnings[0]
@@ -78,7 +80,13 @@ def image(rng, theta):
 
 @pytest.mark.parametrize(
     ("draw", "repeats", "m", "bound"),  # Cramér and Rao's, for one reading
-    [(clouds, 60, 50, 1.2), (spread, 60, 50, 0.71), (heavy, 30, 10, 0.13), (parity, 50, 20, 0.48), (image, 8, 1, 0.0137)],
+    [
+        (clouds, 60, 50, 1.2),
+        (spread, 60, 50, 0.71),
+        (heavy, 30, 10, 0.13),
+        (parity, 50, 20, 0.48),
+        (image, 8, 1, 0.0137),
+    ],
 )
 def test_sensors_come_near_their_bound(rng, tmp_path, draw, repeats, m, bound):
     theta = np.repeat(np.linspace(0, 2, 30), repeats)
@@ -97,9 +105,18 @@ def test_the_baselines_take_readings(rng, tmp_path, method):
 
 def test_strings_that_seldom_repeat_are_learned_by_letter(rng):
     def strings(theta):
-        return np.array(["".join(row) for row in np.where(rng.random((len(theta), 12)) < 0.1 + 0.4 * theta[:, None], "r", "g")])
+        return np.array(
+            [
+                "".join(row)
+                for row in np.where(
+                    rng.random((len(theta), 12)) < 0.1 + 0.4 * theta[:, None], "r", "g"
+                )
+            ]
+        )
 
-    data = jbpe.read_calibration({"theta": THETA, "outcome": strings(THETA)}, columns={"count": None})
+    data = jbpe.read_calibration(
+        {"theta": THETA, "outcome": strings(THETA)}, columns={"count": None}
+    )
     calibration, later = jbpe.calibrate(data), strings(np.full(40, 1.0))
     posterior = jbpe.estimate(calibration, dict(zip(*np.unique(later, return_counts=True))))
     assert (posterior.unseen_shots, calibration.outcomes) == (0, data.outcomes)
@@ -129,9 +146,13 @@ def test_settings_a_period_and_updates(rng):
 
 
 def test_two_parameters(rng):
-    theta = np.repeat(np.stack(np.meshgrid(np.linspace(0, 1, 9), np.linspace(2, 5, 7)), -1).reshape(-1, 2), 3, 0)
+    theta = np.repeat(
+        np.stack(np.meshgrid(np.linspace(0, 1, 9), np.linspace(2, 5, 7)), -1).reshape(-1, 2), 3, 0
+    )
     mixing = np.array([[1, 0.3], [-0.2, 0.5]])
-    calibration = jbpe.calibrate(jbpe.Readings(theta, theta @ mixing + rng.normal(0, 0.03, theta.shape)))
+    calibration = jbpe.calibrate(
+        jbpe.Readings(theta, theta @ mixing + rng.normal(0, 0.03, theta.shape))
+    )
     posterior = jbpe.estimate(calibration, readings=[[0.3, 4.0] @ mixing])
     assert posterior.mean == pytest.approx([0.3, 4.0], abs=0.05)
 

@@ -29,12 +29,16 @@ def test_priors(estimate):
     width = np.sqrt(0.21 / 1000)
     (gaussian,) = estimate(f"shots.csv --prior 0.32 {width}")["estimates"]
     assert gaussian["mean"] == pytest.approx(0.31, abs=1e-3)
-    assert estimate("shots.csv --prior-range 0.35 0.9")["estimates"][0]["map"] == pytest.approx(0.35, abs=1e-3)
+    assert estimate("shots.csv --prior-range 0.35 0.9")["estimates"][0]["map"] == pytest.approx(
+        0.35, abs=1e-3
+    )
 
 
 def test_windows_csv_and_allan(command, estimate):
     shots = (["heads"] * 10 + ["tails"] * 30) * 5 + ["heads"] * 3
-    Path("stream.csv").write_text("time,outcome\n" + "".join(f"{i / 2},{s}\n" for i, s in enumerate(shots)))
+    Path("stream.csv").write_text(
+        "time,outcome\n" + "".join(f"{i / 2},{s}\n" for i, s in enumerate(shots))
+    )
     said = command("estimate coin.npz stream.csv --window 10 --csv a.csv --plot a.png")
     assert "the last 3 shots" in said.err
     assert said.out.count("piles up") == 1
@@ -97,12 +101,24 @@ def test_the_networks_flags(command, flag):
 def test_an_encoding_and_named_columns(command):
     Path("scan.csv").write_text("угол,z,n\n0,0.5,4\n1,-0.75,8\n", "cp1251")
     flags = "--encoding cp1251 --theta-column угол --expectation-column z --total-column n"
-    assert "угол from 0 to 1, 2 outcomes, 12 shots" in command(f"calibrate scan.csv -o a.npz {flags}").out
+    assert (
+        "угол from 0 to 1, 2 outcomes, 12 shots"
+        in command(f"calibrate scan.csv -o a.npz {flags}").out
+    )
 
 
 @pytest.mark.parametrize(
     "flag",
-    ["--particles 4", "--chi-t 0.1", "--depolarisation 0.5", "--detection-variance 1", "--seed 1", "--range 1 2", "--shots 7", "--points 4"],
+    [
+        "--particles 4",
+        "--chi-t 0.1",
+        "--depolarisation 0.5",
+        "--detection-variance 1",
+        "--seed 1",
+        "--range 1 2",
+        "--shots 7",
+        "--points 4",
+    ],
 )
 def test_simulates_flags(command, flag):
     line = "simulate --sensor twisted --points 3"
@@ -127,7 +143,9 @@ def test_a_damaged_entry_in_the_compile_cache_is_replaced(estimate, tmp_path):
     line = [sys.executable, "-m", "jbpe", "estimate", "coin.npz", "shots.csv"]
 
     def sizes():
-        subprocess.run(line, env=os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}, check=True)
+        subprocess.run(
+            line, env=os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}, check=True
+        )
         return {entry: entry.stat().st_size for entry in tmp_path.rglob("*-cache")}
 
     for entry in sizes():

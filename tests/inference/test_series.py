@@ -65,7 +65,10 @@ def test_windows_and_their_summary(coin):
     shots = ["heads"] * 3 + ["tails"] * 6 + ["heads"]
     series = jbpe.estimate(coin, outcomes=shots, window=4, times=np.arange(10) * 2)
     table = pd.DataFrame(series.summary())
-    assert table[["run", "time", "shots", "map"]].values.tolist() == [[0, 3, 4, 0.75], [1, 11, 4, 0]]
+    assert table[["run", "time", "shots", "map"]].values.tolist() == [
+        [0, 3, 4, 0.75],
+        [1, 11, 4, 0],
+    ]
     assert (series.left_over, len(series), series[1].times) == (2, 2, 11)
     assert [p.map for p in jbpe.follow(coin, iter(shots), 4)] == [0.75, 0]
 
@@ -81,7 +84,9 @@ def test_the_allan_deviation(coin, rng):
 
 def test_printing_does_not_mislead(fringes):
     calibration, likelihood = fringes
-    assert "one of 2 ranges" in repr(jbpe.estimate(calibration, np.rint(9000 * likelihood([2.0])[0])))
+    assert "one of 2 ranges" in repr(
+        jbpe.estimate(calibration, np.rint(9000 * likelihood([2.0])[0]))
+    )
     theta = np.arange(360) * np.pi / 180 - np.pi
     p = np.c_[1 + np.cos(theta), 1 - np.cos(theta), 1 + np.sin(theta), 1 - np.sin(theta)] / 4
     phase = jbpe.from_likelihood(theta, range(4), p, period=2 * np.pi)

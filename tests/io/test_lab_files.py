@@ -69,7 +69,11 @@ def test_a_refusals_advice_works(lab, line, advice, said):
 @pytest.mark.parametrize(
     ("name", "options", "described"),
     [
-        ("no-header.txt", {"columns": {"theta": "1", "probability": 2}, "total": 1000}, "31 points, θ"),
+        (
+            "no-header.txt",
+            {"columns": {"theta": "1", "probability": 2}, "total": 1000},
+            "31 points, θ",
+        ),
         ("unnamed-index.csv", {"columns": {"theta": "1"}}, "31 points, θ"),
         ("iq-complex.npz", {}, "3100 readings of 2 parts"),
         ("averaged.csv", {}, "41 readings"),
@@ -224,7 +228,9 @@ def test_spreadsheets_and_parquet(tmp_path):
 
 
 def test_a_header_behind_a_hash(tmp_path):
-    (path := tmp_path / "a.dat").write_text("#Data:\n#Delay (s)\tSignal\tError\n1\t0.5\t0.1\n2\t0.7\t0.2\n")
+    (path := tmp_path / "a.dat").write_text(
+        "#Data:\n#Delay (s)\tSignal\tError\n1\t0.5\t0.1\n2\t0.7\t0.2\n"
+    )
     data = jbpe.read_calibration(path, columns={"theta": 1, "reading": 2})
     assert (data.name, data.unit, data.errors.tolist()) == ("Delay", "s", [0.1, 0.2])
 

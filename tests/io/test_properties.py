@@ -87,7 +87,9 @@ WRITERS = [
     _as_npz,
     _as_hdf5,
     lambda path, columns, _: pl.DataFrame(columns).write_parquet(path),
-    lambda path, columns, _: path.write_text(json.dumps({k: v.tolist() for k, v in columns.items()})),
+    lambda path, columns, _: path.write_text(
+        json.dumps({k: v.tolist() for k, v in columns.items()})
+    ),
     lambda path, columns, _: savemat(path, columns, appendmat=False),
 ]
 
@@ -117,4 +119,7 @@ def test_a_comment_does_not_change_what_is_read(tmp_path, table):
     plain = jbpe.read_calibration(path)
     path.write_bytes(path.read_bytes() + b"# the end\n")
     commented = jbpe.read_calibration(path)
-    assert (plain.outcomes, plain.counts.tolist()) == (commented.outcomes, commented.counts.tolist())
+    assert (plain.outcomes, plain.counts.tolist()) == (
+        commented.outcomes,
+        commented.counts.tolist(),
+    )

@@ -115,7 +115,7 @@ class Priors:
         axes = np.eye(len(self.wraps), dtype=int)
         for sign in (1, -1):
             for axis in axes:
-                yield from self.shifted(prior, sign * axis)
+                yield from self.shifted(prior, (sign * axis).tolist())
             # A sharper roll-off goes with a higher cutoff.
             for steps in (0, sign):
                 yield from self.shifted(prior, [steps] * len(axes), sign)
@@ -125,7 +125,7 @@ class Priors:
     ) -> Choice:
         """Spread out from `start` while the evidence stays high: each curve's own, or their sum."""
         scores: dict[Prior, np.ndarray] = {}
-        waiting, done, work = list(start), set(), 0.0
+        waiting, done, work = list(start), set[Prior](), 0.0
         while True:
             for prior in dict.fromkeys(p for p in waiting if p not in scores):
                 basis = self._basis(prior)

@@ -318,3 +318,6 @@ class Readout:
     low: Float[np.ndarray, " D"]  # a part beyond these is unlike any in the scan
     high: Float[np.ndarray, " D"]
     densities: tuple[Density, ...]
+
+    def within_range(self, parts: Shaped[np.ndarray, "N D"]) -> Bool[np.ndarray, " N"]:
+        return np.asarray(((self.low <= parts) & (parts <= self.high)).all(axis=1))

@@ -27,7 +27,7 @@ class Expansion:
         if self.shares:
             total = np.maximum(x.sum(axis=1, keepdims=True), 1e-150)
             x = np.c_[x[:, :-1] / total, np.log(total)]
-        if self.pairs is None:
+        if self.pairs is None or self.centre is None:
             return x
         centred = x - self.centre
         columns = [x, centred[:, self.pairs[0]] * centred[:, self.pairs[1]]]

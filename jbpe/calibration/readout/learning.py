@@ -15,12 +15,10 @@ from jbpe.calibration.gp import pilot
 from jbpe.calibration.gp.regression import Noise, Problem, product
 from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.readout.features import Expansion, FeatureMap, linear
-from jbpe.calibration.readout.sample import Sample, spread_rows
+from jbpe.calibration.readout.sample import FEW_PARTS, Sample, count_levels, spread_rows
 
-FEW_PARTS = 3  # so few are all kept, since their noise may tell θ too
 MOST_FEATURES = 24
 MOST_TARGETS = 64
-MOST_LEVELS = 8  # parts that are whole numbers below this are letters
 MOST_PRODUCTS = 1200
 POOLINGS = (4, 16, 64)
 FEWEST_POOLED = 48
@@ -76,17 +74,10 @@ def _affordable_rows(parts: int) -> int:
     return max(min(rows, MOST_SQUARE) if columns > MOST_SQUARE else rows, 100)
 
 
-def count_levels(parts: Shaped[np.ndarray, "N D"]) -> int:
-    """How many letters the parts are; 0 if they are measured values."""
-    top = parts.max()
-    are_letters = parts.min() >= 0 and top < MOST_LEVELS and (parts == np.rint(parts)).all()
-    return int(top) + 1 if are_letters else 0
-
-
 def _dictionaries(parts: Shaped[np.ndarray, "N D"]) -> Iterator[Expansion]:
     """The simplest first."""
     size = parts.shape[1]
-    levels = count_levels(parts) if size > FEW_PARTS else 0
+    levels = count_levels(parts)
     yield Expansion()
     if levels > 2:
         yield Expansion(levels)

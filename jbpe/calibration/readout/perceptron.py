@@ -12,7 +12,7 @@ from jbpe.calibration.training import Classifier, layers_of
 
 FOLDS = 3
 HIDDEN = (64, 32)
-STEPS, BATCH = 2000, 128
+STEPS, BATCH = 1200, 128
 RATE, WEIGHT_DECAY = 5e-3, 0.1
 
 
@@ -48,7 +48,7 @@ def cross_fit(
     rows = np.array([np.flatnonzero(fold != k)[:size] for k in range(FOLDS)])
     with jax.enable_x64(False):
         trained = _train(
-            jax.random.key(seed % 2**32), np.float32(x)[rows], np.float32(targets)[rows]
+            jax.random.key(seed % 2**32), x.astype("f4")[rows], targets.astype("f4")[rows]
         )
     weights, biases = layers_of(trained)
     predicted, origin = np.empty(targets.shape), np.zeros(x.shape[1])
@@ -57,6 +57,6 @@ def cross_fit(
         predicted[fold == k] = own(x[fold == k])
     # Side by side, the networks are one wider network whose last layer takes their mean.
     inner = (block_diag(*w) for w in weights[1:-1])
-    joined = (np.hstack(weights[0]), *inner, np.vstack(weights[-1]) / FOLDS)
+    joined = (np.hstack([*weights[0]]), *inner, np.vstack([*weights[-1]]) / FOLDS)
     offsets = (*(b.ravel() for b in biases[:-1]), biases[-1].mean(axis=0))
     return FeatureMap(Expansion(), origin, joined, offsets), predicted

@@ -9,6 +9,8 @@ from jbpe.calibration.smooth.scan import pool
 from jbpe.readings import Readings
 from jbpe.shapes import Points, Wraps
 
+FEW_PARTS = 3  # so few are all kept as features, since their noise may tell θ too
+MOST_LEVELS = 8  # more parts that are whole numbers below this are letters
 RARE_TAIL = 0.001  # of the scan's readings at each end, which do not set a part's range
 ROWS_FOR_QUANTILES = 20_000
 LARGEST = 1e150  # its square is still a float64
@@ -28,6 +30,10 @@ class Sample(NamedTuple):
     def shots(self) -> Float[np.ndarray, " d"]:
         return np.bincount(self.point, minlength=len(self.points)).astype(float)
 
+    @property
+    def is_string(self) -> bool:
+        return count_levels(self.parts[spread_rows(len(self.parts), ROWS_FOR_QUANTILES // 10)]) > 0
+
     def means(self, values: Float[np.ndarray, "N J"]) -> Float[np.ndarray, "J d"]:
         starts = np.searchsorted(self.point, np.arange(len(self.points)))
         return np.add.reduceat(values, starts, axis=0).T / self.shots
@@ -41,6 +47,13 @@ class Sample(NamedTuple):
         sharing = self.shots_sharing_scatter[used] * (shots - 1) / (self.shots[used] - 1).clip(1)
         point = (np.cumsum(used) - 1)[point]
         return Sample(self.points[used], sharing, point, self.parts[rows], errors, self.wraps)
+
+
+def count_levels(parts: Shaped[np.ndarray, "N D"]) -> int:
+    """How many letters the parts are; 0 if they are measured values."""
+    if parts.shape[1] <= FEW_PARTS or parts.min() < 0 or (top := parts.max()) >= MOST_LEVELS:
+        return 0
+    return int(top) + 1 if (parts == np.rint(parts)).all() else 0
 
 
 def spread_rows(total: int, most: int) -> Int[np.ndarray, " rows"]:

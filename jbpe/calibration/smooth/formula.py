@@ -1,4 +1,4 @@
-"""The lab's formula as the mean of the curves, eq. (14). The smooth part learns what it gets wrong."""
+"""The lab's formula as the mean of the curves, eq. (14). A smooth part learns its faults."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -73,7 +73,7 @@ def checked_guess(formula: Formula | None, guess: ArrayLike | None) -> Float[np.
 
 
 class FormulaFit:
-    """The plain fit, the formula with a smooth correction, and the free fit, weighed by evidence."""
+    """The plain fit, the formula with a correction, and the free fit, weighed by evidence."""
 
     def __init__(
         self,
@@ -196,7 +196,8 @@ class FormulaFit:
         if self.evidence_against < WRONG:
             return ()
         return (
-            f"the formula misses the scan (log Bayes factor {self.evidence_against:.0f}), so a smooth "
+            f"the formula misses the scan (log Bayes factor {self.evidence_against:.0f}), so "
+            "a smooth "
             "curve corrects it; its fitted parameters may be off by more than their errors",
         )
 

@@ -42,7 +42,7 @@ def _merge(profiles: Float[np.ndarray, "K bins"]) -> Int[np.ndarray, " K"]:
         gain = profiles.shape[1] - 1 - lost - betaln(members[row], members.clip(1))
         return np.where((members > 0) & (np.arange(len(members)) != row), gain, -np.inf)
 
-    table = np.array([gains(row) for row in groups])
+    table = np.array([gains(row) for row in range(len(groups))])
     for _ in range(len(groups) - 2):
         kept, gone = map(int, np.unravel_index(table.argmax(), table.shape))
         if table[kept, gone] <= 0:

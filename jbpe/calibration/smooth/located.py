@@ -1,4 +1,4 @@
-"""The response of a sensor whose features have a mean that follows θ, with Student noise: eq. (12)."""
+"""Features whose mean follows θ, with Student noise: eq. (12)."""
 
 from dataclasses import fields
 
@@ -44,8 +44,9 @@ class LocatedResponse(Response):
         kept: Bool[np.ndarray, " d"],
     ) -> None:
         self.whole, self.features, self.values = whole, features, values
-        rows = slice(None) if kept.all() else kept[whole.point]
-        sample, z = whole if kept.all() else whole.select(np.flatnonzero(rows)), values[rows]
+        sample, z = whole, values
+        if not kept.all():
+            sample, z = whole.select(np.flatnonzero(kept[whole.point])), values[kept[whole.point]]
         self.sample, self.z, shots, size = sample, z, sample.shots, z.shape[1]
         # A reading's variance over the usual one, as far as the lab has stated it.
         stated = np.ones(1) if sample.errors is None else sample.errors / np.median(sample.errors)
@@ -73,10 +74,12 @@ class LocatedResponse(Response):
             squares *= spare / max(spare - priors.warpings[choice.priors[0].warp].cost, spare / 2)
             distance = (squares / variance.T[sample.point]).sum(axis=1)
             self.freedom, factor = noise.tails(distance, size, spare)
+            if whole.is_string:  # no letter is wild, and a rare string is evidence
+                self.freedom, factor = noise.FREEDOMS[1], 1.0
             pull = ((self.freedom + size) / (self.freedom + distance / factor))[:, None]
             squares *= pull
             if number == 1 or self.log_variance.curves:
-                self.log_variance = noise.log_variances(sample, squares)
+                self.log_variance = noise.log_variances(sample, squares, self.log_variance)
             else:
                 self.log_variance = noise.Varying(np.log(squares.mean(axis=0)), {})
             variance = np.exp(self.log_variance.at_points(len(shots)))
@@ -244,7 +247,7 @@ def _tamed(sample: Sample, z: Float[np.ndarray, "N r"]) -> Float[np.ndarray, "N 
     if len(sample.wraps) > 1 and len(z) < 5 * len(sample.points):
         return z
     centre = median_filter(z, size=(5, 1), mode="mirror")
-    # Where the signal outruns the noise, the median is the value itself; the steps then set the room.
+    # Where the signal outruns the noise, the median is the value itself; steps then set the room.
     usual = np.quantile([abs(z - centre)[1:], abs(np.diff(z, axis=0)) / 2], 0.8, axis=1)
     room = WILD * usual.max(axis=0)
     return np.where(room > 0, np.clip(z, centre - room, centre + room), z)

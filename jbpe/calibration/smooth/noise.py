@@ -7,7 +7,8 @@ from jaxtyping import Float
 from scipy.optimize import minimize
 from scipy.special import gammaln
 
-from jbpe.calibration.gp.regression import Curves, Marginal, Noise, Problem, product
+from jbpe.calibration.gp.prior import Basis
+from jbpe.calibration.gp.regression import Curves, Marginal, Noise, Problem, fit_basis, product
 from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.readout.sample import ROWS_FOR_QUANTILES, Sample, spread_rows
 from jbpe.shapes import Axes
@@ -44,6 +45,7 @@ class Varying(NamedTuple):
 
     constant: Float[np.ndarray, " J"]
     curves: dict[int, Curves]
+    basis: Basis | None = None  # which the curves share
 
     def at_points(self, count: int) -> Float[np.ndarray, "J d"]:
         values = np.repeat(self.constant[:, None], count, axis=1)
@@ -63,26 +65,31 @@ def varying(
     sample: Sample,
     values: Float[np.ndarray, "J d"],
     precision: Float[np.ndarray, " d"],
-    noise: Noise,
+    like: Varying | None = None,
 ) -> Varying:
-    problem = Problem(sample.points, values, precision, noise)
-    priors, together, choice = fit_curves(problem, sample.wraps, shared=len(values) > 3)
-    clear = together.log_evidence - together.log_evidence_of_trend > CLEAR_EVIDENCE
-    curves = {
-        int(j): priors.curves(problem._replace(values=values[[j]]), choice.priors[:3])[0]
-        for j in np.flatnonzero(clear)
-    }
-    return Varying(np.average(values, axis=1, weights=precision), curves)
+    """`like` is an earlier fit of nearly the same values, whose prior is kept."""
+    problem = Problem(sample.points, values, precision, Noise.AT_LEAST)
+    if like and like.basis:
+        basis = like.basis
+    else:
+        priors, _, choice = fit_curves(problem, sample.wraps, shared=True)
+        basis = priors.basis(choice.priors[0])
+    each = fit_basis(problem, basis)
+    clear = np.flatnonzero(each.log_evidence - each.log_evidence_of_trend > CLEAR_EVIDENCE)
+    curves = {int(j): Curves(problem._replace(values=values[[j]]), [basis]) for j in clear}
+    return Varying(np.average(values, axis=1, weights=precision), curves, basis)
 
 
-def log_variances(sample: Sample, squares: Float[np.ndarray, "N r"]) -> Varying:
+def log_variances(sample: Sample, squares: Float[np.ndarray, "N r"], before: Varying) -> Varying:
     """Fisher scoring of log σ²: y = log σ² + e² / σ² - 1, of precision n / 2."""
     means, flat = sample.means(squares), np.log(squares.mean(axis=0) + 1e-300)
-    found = Varying(flat, {})
-    for _ in range(SCORING_STEPS):
+    found = before._replace(constant=flat)
+    for step in range(SCORING_STEPS - 1 if before.curves else 0, SCORING_STEPS):
         now = found.at_points(len(sample.points))
         working = now + np.minimum(means / np.exp(now), LARGEST_STEP) - 1
-        found = varying(sample, working, sample.shots / 2, Noise.AT_LEAST)._replace(constant=flat)
+        found = varying(sample, working, sample.shots / 2, found if step > 1 else None)._replace(
+            constant=flat
+        )
         if not found.curves:
             break
     return found
@@ -96,7 +103,7 @@ def correlations(sample: Sample, standard: Float[np.ndarray, "N r"]) -> Varying:
     products = np.array(
         [sample.means(standard[:, [i]] * standard[:, [j]])[0] for i, j in zip(first, second)]
     )
-    return varying(sample, products, sample.shots, Noise.AT_LEAST)
+    return varying(sample, products, sample.shots)
 
 
 def correlation_matrices(

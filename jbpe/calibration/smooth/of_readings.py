@@ -10,7 +10,7 @@ from jbpe.calibration.gp.regression import Marginal
 from jbpe.calibration.readout.cells import MOST_CELLS, choose_centres, count_cells
 from jbpe.calibration.readout.densities import Cells
 from jbpe.calibration.readout.features import FeatureMap
-from jbpe.calibration.readout.learning import FEW_PARTS, JUDGED_GRID, count_levels, learn_features
+from jbpe.calibration.readout.learning import JUDGED_GRID, learn_features
 from jbpe.calibration.readout.sample import ROWS_FOR_QUANTILES, Sample, spread_rows
 from jbpe.calibration.smooth.bad_points import without_bad_points
 from jbpe.calibration.smooth.counted import CountedResponse
@@ -59,8 +59,12 @@ def learn_readings(
         np.flatnonzero(located.informative) if located.informative.any() else np.arange(z.shape[1])
     )
     # Equal strings get unequal features when each is left out, and cells would read θ from that.
-    is_string = sample.parts.shape[1] > FEW_PARTS and count_levels(sample.parts) > 0
-    if only_linear or is_string or len(z) < FEWEST_FOR_CELLS or len(telling) > max(MOST_CELLS):
+    if (
+        only_linear
+        or sample.is_string
+        or len(z) < FEWEST_FOR_CELLS
+        or len(telling) > max(MOST_CELLS)
+    ):
         return located, bad
     signal = np.ptp(located.observations.fitted, axis=1) / np.sqrt(located.one_shot.mean(axis=1))
     if signal.max() > MOST_SIGNAL or _jarque_bera(located.standard[:, telling]) < NOT_GAUSSIAN:
