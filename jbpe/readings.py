@@ -23,7 +23,7 @@ from jbpe.quantity import Named, Names, quantities
 # Outcomes are learned letter by letter if they are this many, this long and of so few letters,
 FEWEST_STRINGS, SHORTEST_STRING, MOST_STRING_LETTERS = 32, 4, 6
 # and this share of the shots has an outcome with too few counts for a curve of its own.
-RARE_SHARE, RARE_STRING = 0.05, 100
+RARE_SHARE, RARE_STRING = 0.01, 100
 FOREIGN_LETTER = -100  # the code of a letter that the scan never had: unlike any reading of it
 
 

@@ -39,7 +39,12 @@ def setting_term(
         return plain
     base = 1.0 if tables.dispersion is None else jnp.asarray(tables.dispersion)[setting]
     inflation = jnp.where(shots > 0, base, 1) + shots * jnp.asarray(tables.error)[setting]
-    return (plain - plain.max(-1, keepdims=True)) / inflation - rank / 2 * jnp.log(inflation)
+    top = plain.max(-1, keepdims=True)
+    if tables.log_likelihood is None:
+        # Where the scan has a gap, a density may fit by chance; max ℓ must not come from there.
+        surest = (plain - inflation / 2).argmax(-1, keepdims=True)
+        top = jnp.take_along_axis(plain, surest, axis=-1)
+    return (plain - top) / inflation - rank / 2 * jnp.log(inflation)
 
 
 def log_density(tables: Tables, counts: Float[Array, "batch S K"]) -> Float[Array, "batch n"]:

@@ -16,6 +16,7 @@ SUPPORT = 2.5  # σ, by which a neighbour must deviate the same way to support a
 FEATURE_POINTS = 3  # so many in a row are a real feature
 MOST_BAD = 0.2  # of the points; more than that is how the sensor behaves
 FEWEST_POINTS = 10
+ISOLATED = 8.0  # times the usual gap: a point so far off has no neighbour to disagree with
 MOST_ROUNDS = 5
 LEAST_SUSPICIOUS = 2.0  # σ; scatter that was inflated by bad points hides them this far
 
@@ -36,6 +37,8 @@ def without_bad_points(
         return first, bad
     threshold, cleared = -ndtri(FALSE_ALARM / len(points)), bad.copy()
     neighbours = _neighbours(points)
+    nearest = KDTree(points).query(points, 2)[0][:, 1]
+    cleared |= nearest > ISOLATED * np.quantile(nearest, 0.75)
     for _ in range(MOST_ROUNDS):
         surprise = current.surprise(~bad)
         score, typical = _score(surprise), max(_typical(surprise[:, ~bad]), current.least_surprise)

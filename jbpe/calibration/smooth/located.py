@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.ndimage import median_filter
 
-from jbpe.calibration.gp.regression import Curves, Marginal, Noise, Problem, product
+from jbpe.calibration.gp.regression import Curves, Marginal, Noise, Problem
 from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.readout.densities import QuasiLikelihood, Student
 from jbpe.calibration.readout.features import FeatureMap
@@ -29,6 +29,9 @@ HEAVY_FREEDOM, LIGHT_FREEDOM = 8.0, 20.0
 TIED_DISPERSION = 1.15  # a k above which the size of the noise is taken to repeat the mean
 FEWEST_FOR_SANDWICH, DISPERSIONS = 300, (0.8, 3.0)  # readings, and the range of k
 RESOLVED_CELL = 0.1  # F x (cell size)², below which a finite difference gives the score
+KNOWN_CURVE = 0.05  # a c at which the mean is good to a quarter of the noise
+PROBED_CELLS, NEGLIGIBLE_GAIN = 128, 1e-3  # and nats a reading
+LEAST_DISPERSION = 0.01
 LEAST_NOISE = 1e-6  # of a feature's spread: a noiseless scan still needs a width
 LEAST_REACH = 8.0  # scales from the nearest mean, beyond which a reading is unlike the scan's
 
@@ -141,60 +144,79 @@ class LocatedResponse(Response):
         return whole.means(standard.clip(-WILD, WILD)) / np.sqrt(spread)
 
     def tabulate(self, curves: Marginal, axes: Axes) -> Tabulation:
-        """Eq. (9) for readings: each curve's error counts by what that curve tells of θ."""
-        log_variance, size = self.log_variance.on_grid(axes), len(curves.mean)
-        variance = np.exp(log_variance.mean)
-        slopes = np.concatenate(
-            [
-                gradient(curves.mean, axes) ** 2 / variance,
-                gradient(log_variance.mean, axes) ** 2 / 2,
-            ],
-            1,
+        """Eq. (12), unless the noise is tied to the mean, so that it would count evidence twice."""
+        log_variance, pairs = self.log_variance.on_grid(axes), self.correlation.on_grid(axes).mean
+        density = self._student(curves, np.exp(log_variance.mean), pairs)
+        sandwich = self._score_dispersion(density, axes)
+        found = self._tabulation(density, curves, log_variance, axes, sandwich)
+        of_mean = (gradient(curves.mean, axes) / density.scale) ** 2
+        is_tied = sandwich > TIED_DISPERSION and 2 * of_mean.sum() > found.fisher.sum()
+        if not (is_tied or self.sample.is_string) or self.freedom < LIGHT_FREEDOM:
+            return found
+        if len(axes) == 1 and not self.sample.wraps[0] and found.overall.max() < KNOWN_CURVE:
+            # Its integral runs along the curves, so they must be known all the way.
+            quasi = QuasiLikelihood(*(getattr(density, f.name) for f in fields(density)))
+            if _finds_itself(quasi):
+                sandwich = self._score_dispersion(quasi, axes)
+                return self._tabulation(quasi, curves, log_variance, axes, sandwich)
+        # One noise for all θ leaves the mean as the only evidence, and k takes up the true noise.
+        usual = (
+            np.average(self.one_shot, axis=1, weights=self.sample.shots)[:, None] + 0 * curves.mean
         )
-        errors = np.r_[curves.variance / variance, log_variance.variance / 2]
-        weight = slopes.sum(axis=0)
-        weight += WEIGHT_FLOOR * weight.mean(axis=1, keepdims=True)
-        weight[0] += 1e-100
-        shared = np.average(np.r_[self.shared_scatter, np.zeros(size)] + 0 * errors.T, 1, weight.T)
-        overall = np.maximum(np.average(errors, axis=0, weights=weight) + shared, 1 / len(self.z))
+        weight = _floored((gradient(curves.mean, axes) ** 2).sum(axis=0) / usual)
+        local = np.average(np.exp(log_variance.mean) / usual, axis=0, weights=weight)
+        uniform = self._student(curves, usual, self.correlation.constant[:, None] + 0 * pairs)
+        return self._tabulation(uniform, curves, Marginal(np.log(usual), 0 * usual), axes, local)
 
+    def _student(
+        self,
+        curves: Marginal,
+        variance: Float[np.ndarray, "r n"],
+        pairs: Float[np.ndarray, "pairs n"],
+    ) -> Student:
         # A scale that was estimated from few residuals gives heavier tails.
-        spare = max(len(self.z) - self.observations.leverage.sum(axis=1).max(), 2)
+        size, spare = len(variance), max(len(self.z) - self.observations.leverage.sum(1).max(), 2)
         freedom = 1 / (1 / self.freedom + 1 / spare) if size == 1 else self.freedom
-        correlation = noise.correlation_matrices(self.correlation.on_grid(axes).mean, size)
+        # The curves' variance holds that doubt too, as ν / (ν - 2); the tails must not repeat it.
+        repeated = max(1 - 2 / (len(self.z) - 1), 0.5) if size == 1 and len(self.z) > 1 else 1
         some = self.standard[spread_rows(len(self.standard), ROWS_FOR_QUANTILES)]
-        distance = (some**2).sum(axis=1)
+        distance, lab = (some**2).sum(axis=1), self.sample.errors
         loss = -(freedom + size) / 2 * np.log1p(distance / freedom)
-        reach = max(LEAST_REACH + np.sqrt(size), 2 * np.sqrt(np.quantile(distance, 0.99)))
-        stated = None
-        if (lab := self.sample.errors) is not None:
-            stated = np.full(len(product(axes)), np.median(lab))
-        usual = (float(loss.mean()), float(loss.var()))
         density = Student(
             self.features,
             curves.mean,
-            np.sqrt(variance + curves.variance),
-            correlation,
-            freedom,
-            usual,
-            float(reach),
-            stated,
+            scale=np.sqrt(variance + repeated * curves.variance),
+            correlation=noise.correlation_matrices(pairs, size),
+            freedom=freedom,
+            usual_loss=(float(loss.mean()), float(loss.var())),
+            reach=float(max(LEAST_REACH + np.sqrt(size), 2 * np.sqrt(np.quantile(distance, 0.99)))),
+            stated_error=None if lab is None else np.full(variance.shape[1], np.median(lab)),
         )
-        if lab is not None:  # a reading that states no error is as noisy as the scan's were
-            density = density.with_errors(np.sqrt(np.mean(lab**2)))
-        sandwich = self._score_dispersion(density, axes)
-        of_mean, of_noise = slopes[:, :size].sum(), slopes[:, size:].sum()
-        is_plain = len(axes) == 1 and not self.sample.wraps[0] and self.freedom > LIGHT_FREEDOM
-        if sandwich > TIED_DISPERSION and is_plain and of_mean > of_noise:
-            density = QuasiLikelihood(*(getattr(density, f.name) for f in fields(density)))
-            sandwich = self._score_dispersion(density, axes)
-        dispersion = np.maximum(1 - shared, 0.01) * sandwich
+        # A reading that states no error is as noisy as the scan's were.
+        return density if lab is None else density.with_errors(np.sqrt(np.mean(lab**2)))
+
+    def _tabulation(
+        self,
+        density: Student,
+        curves: Marginal,
+        log_variance: Marginal,
+        axes: Axes,
+        sandwich: float | Float[np.ndarray, " n"],
+    ) -> Tabulation:
+        """Eq. (9) for readings: each curve's error counts by what that curve tells of θ."""
+        variance, none = np.exp(log_variance.mean), 0 * curves.mean
+        of_mean = gradient(curves.mean, axes) ** 2 / variance
+        slopes = np.concatenate([of_mean, gradient(log_variance.mean, axes) ** 2 / 2], axis=1)
+        weight = _floored(slopes.sum(axis=0))
+        mean_error = np.average(np.r_[curves.variance / variance, none], 0, weight)
+        noise_error = np.average(np.r_[none, log_variance.variance / 2], 0, weight)
+        shared = np.average(np.r_[self.shared_scatter[:, None] + none, none], 0, weight)
+        overall = np.maximum(mean_error + noise_error + shared, 1 / len(self.z))
         # The scale holds the error of the means already, which is exact for one reading.
-        widened = 1 + np.average(errors * (np.arange(2 * size) < size)[:, None], 0, weight)
+        widened = 1 + mean_error
+        dispersion = np.maximum(1 - shared, LEAST_DISPERSION) * sandwich / widened
         fisher = slopes.sum(axis=1) / widened
-        return Tabulation(
-            overall / widened, fisher, density=density, dispersion=dispersion / widened
-        )
+        return Tabulation(overall / widened, fisher, density=density, dispersion=dispersion)
 
     def _score_dispersion(self, density: Student, axes: Axes) -> float:
         """k = Var(ℓ') / -⟨ℓ''⟩, which is 1 if the noise is as modelled: Huber's sandwich.
@@ -237,6 +259,20 @@ class LocatedResponse(Response):
             "degrees_of_freedom": float(self.observations.leverage.sum(axis=1).max()),
             "scatter": self.shared_scatter.tolist(),
         }
+
+
+def _floored(information: Float[np.ndarray, "J n"]) -> Float[np.ndarray, "J n"]:
+    """Weights for the curves, which stay positive where all are flat."""
+    weight = information + WEIGHT_FLOOR * information.mean(axis=1, keepdims=True)
+    weight[0] += 1e-100
+    return weight
+
+
+def _finds_itself(density: Student) -> bool:
+    """Are the readings that each θ gives on average likeliest at that θ?"""
+    cells = spread_rows(density.mean.shape[1], PROBED_CELLS)
+    log = density.expected(cells)
+    return bool((log.max(axis=1) - log[np.arange(len(cells)), cells]).max() < NEGLIGIBLE_GAIN)
 
 
 def _tamed(sample: Sample, z: Float[np.ndarray, "N r"]) -> Float[np.ndarray, "N r"]:
