@@ -22,6 +22,15 @@ def test_files_of_format_1_give_their_estimates(name):
     assert list(calibration.outcomes) == expected["outcomes"]
 
 
+@pytest.mark.parametrize(("name", "expected"), json.loads((FIXTURES / "format-2.json").read_text()).items())
+def test_files_of_format_2_give_their_estimates(name, expected):
+    calibration = jbpe.load(FIXTURES / name)
+    posterior = jbpe.estimate(calibration, **expected["shots"])
+    for summary in ("map", "mean", "std"):
+        np.testing.assert_allclose(getattr(posterior, summary), expected[summary], rtol=1e-6)
+    assert (calibration.name, list(calibration.notes)) == (expected["name"], expected["notes"])
+
+
 def test_round_trip(tmp_path, smooth):
     jbpe.save(smooth, tmp_path / "sensor")
     loaded = jbpe.load(tmp_path / "sensor")
