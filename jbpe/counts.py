@@ -10,6 +10,7 @@ from jbpe.errors import InputError, count_array, finite_array, within_limit
 from jbpe.labels import Label
 from jbpe.quantity import Named, Names, Quantity, printable, quantities
 
+HASHED_FROM = 10  # rows for each θ
 PERIOD_SLACK = 0.02  # of the step: a period typed with a few digits still joins its points
 
 
@@ -172,6 +173,16 @@ def parameter_array(theta: ArrayLike) -> np.ndarray:
     return array[:, 0] if array.shape[1:] == (1,) else array
 
 
+def index_in(distinct: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Where each value stands among the sorted `distinct` ones."""
+    if len(values) < HASHED_FROM * len(distinct) or len(values) < 10**5 or values.dtype.kind != "f":
+        return np.searchsorted(distinct, values)
+    import polars as pl  # its hash table is five times as fast on shuffled rows
+
+    places = pl.Series(np.arange(len(distinct), dtype=np.int32))
+    return pl.Series(values).replace_strict(pl.Series(distinct), places).to_numpy()
+
+
 def merge_points(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sorted points that differ by more than float rounding, and where each input went."""
     if theta.ndim == 1:
@@ -193,4 +204,4 @@ def _merge_values(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for group in np.flatnonzero(sizes > 1):
         spellings = unique[starts[group] : starts[group] + sizes[group]].tolist()
         merged[group] = min(spellings, key=lambda value: len(repr(value)))
-    return merged + 0.0, np.repeat(np.arange(len(starts)), sizes)[np.searchsorted(unique, column)]
+    return merged + 0.0, np.repeat(np.arange(len(starts)), sizes)[index_in(unique, column)]

@@ -138,6 +138,8 @@ class Column:
                 text = cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell
             if cell is None or _MISSING.fullmatch(str(cell).strip()):
                 self.refuse(np.argmax(index == number), "is a missing value")
+            if isinstance(text, str) and text.isdecimal():  # as a CJK keyboard types them
+                text = unicodedata.normalize("NFKC", text)
             found.append(known.setdefault(spell(text), len(known)))
         return np.array(found, np.int32)[index]
 

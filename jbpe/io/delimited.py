@@ -7,14 +7,17 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import NamedTuple
 
+import numpy as np
+
 from jbpe.errors import InputError
-from jbpe.io.table import Block, Request, Table
+from jbpe.io.table import MANY, Block, Request, Table
 from jbpe.quantity import from_header
 
 DELIMITERS = ("\t", ";", ",", " ")
 WHOLE_LINE = "\0"  # no text holds it
 SAMPLE_LINES = 300
 LONGEST_QUOTE = 10_000  # characters, before a quote counts as never closed
+_MEASURED = re.compile(r"-?\d+\.\d{4,}([eE][-+]?\d+)?")
 _NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|\.\d+)([eE][-+−]?\d+)?j?")
 # A spreadsheet's error value is a lost number, not a comment.
 _COMMENT = re.compile(r"(^|\s)#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!).*|^```.*")
@@ -179,7 +182,7 @@ def _join_quoted(lines: list[str], opened: str) -> str:
 def _blocks(blocks: Iterator[tuple[int, str]], start: Start, request: Request) -> Iterator[Block]:
     opened = ""
     for number, text in blocks:
-        block = None if opened else _regular_block(number, text, start)
+        block = None if opened else _regular_block(number, text, start, request)
         if block is None:
             lines = text.split("\n")[:-1]
             if opened or '"' in text:
@@ -193,30 +196,41 @@ def _blocks(blocks: Iterator[tuple[int, str]], start: Start, request: Request) -
         raise InputError(f"a quote is never closed in the row that starts {opened[:30]!r}")
 
 
-def _regular_block(number: int, text: str, start: Start) -> Block | None:
+def _regular_block(number: int, text: str, start: Start, request: Request) -> Block | None:
     """Polars splits text in which every line is one whole row; None for any other."""
     delimiter = start.delimiter
     if not text or any(mark in text for mark in "#`\x1a") or (delimiter == " " and "\t" in text):
         return None
     if '"' in text and (' "' in text or '" ' in text):
         return None
+    if text[0] in " \t" or any(pad in text and f"\n{pad}" in text for pad in " \t"):
+        return None
     import polars as pl
 
+    roles, first = request.roles(start.header), _cells(text[: text.find("\n")], delimiter)
+    if len(first) != len(start.header):
+        return None
+    # Labels and counts need their spelling; θ and measured values are quicker as numbers.
+    numeric = {i for role in ("theta", "theta2", *MANY, "outcome") for i in roles.get(role, ())}
+    schema = {
+        str(i): pl.Float64 if i in numeric and _MEASURED.fullmatch(cell) else pl.String
+        for i, cell in enumerate(first)
+    }
     try:
         frame = pl.read_csv(
-            text.encode(), has_header=False, separator=delimiter, infer_schema=False
+            raw := text.encode(), has_header=False, separator=delimiter, schema=schema
         )
     except pl.exceptions.PolarsError:
         return None
     columns = frame.get_columns()
-    if frame.shape != (text.count("\n"), len(start.header)):
+    if frame.height != np.count_nonzero(np.frombuffer(raw, np.uint8) == ord("\n")):
         return None
-    if (
-        any(column.null_count() for column in columns)
-        or columns[0].is_in([start.header[0], "", " "]).any()
-    ):
+    if any(column.null_count() for column in columns):
         return None
-    return Block(columns, lambda row: f"row {number + row}")
+    if columns[0].dtype == pl.String and columns[0].is_in([start.header[0], ""]).any():
+        return None
+    cells = [column if column.dtype == pl.String else column.to_numpy() for column in columns]
+    return Block(cells, lambda row: f"row {number + row}")
 
 
 def _row_text(line: str, start: Start, named_first: bool) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jbpe import labels, limits
-from jbpe.counts import CalibrationData, check_table_size
+from jbpe.counts import CalibrationData, check_table_size, index_in
 from jbpe.errors import InputError, number_between, whole_number, within_limit
 from jbpe.io.layouts import Part, Records, read_records
 from jbpe.io.sources import Source, opened
@@ -118,7 +118,7 @@ def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
     counts = np.zeros((len(points), len(settings), len(outcomes)), np.int64)
     while records.parts:
         part = records.parts.pop()
-        cells = np.searchsorted(points, _key(part)), layer[part.setting], column[part.outcome]
+        cells = index_in(points, _key(part)), layer[part.setting], column[part.outcome]
         np.add.at(counts.ravel(), np.ravel_multi_index(cells, counts.shape), part.shots)
     theta = np.column_stack([points.real, points.imag]) if np.iscomplexobj(points) else points
     if records.settings:

@@ -119,6 +119,8 @@ def _checked(records: Records, calibration: Calibration) -> Part:
     for outcome in records.outcomes:
         if str(outcome).lower() in ("total", "sum") and calibration.outcome_index(outcome) is None:
             raise InputError(f"remove the row {outcome!r}: it is a sum, not an outcome")
+    if len(records.runs) > 1 and str(last := list(records.runs)[-1]).lower() in ("total", "sum"):
+        raise InputError(f"remove the row {last!r}: it is a sum, not a run")
     for setting in records.setting_names():
         calibration.setting_index(setting)
     return whole

@@ -250,3 +250,11 @@ def test_standard_input_is_not_overwritten(lab, monkeypatch):
     with Path("averaged.csv").open() as file:
         monkeypatch.setattr("sys.stdin", file)
         assert "overwrite" in lab("calibrate - -o averaged.csv", status=1).err
+
+
+def test_padding_wide_digits_and_a_total(tmp_path, smooth):
+    (path := tmp_path / "a").write_text("0\n   \n０\n1\n", "utf-8")
+    assert jbpe.read_shots(path, smooth) == {None: {0: 2, 1: 1}}
+    path.write_text("run,outcome,count\na,0,9\na,1,1\nTotal,1,10\n")
+    with pytest.raises(jbpe.InputError, match="a sum, not a run"):
+        jbpe.read_shots(path, smooth)

@@ -22,7 +22,9 @@ def test_files_of_format_1_give_their_estimates(name):
     assert list(calibration.outcomes) == expected["outcomes"]
 
 
-@pytest.mark.parametrize(("name", "expected"), json.loads((FIXTURES / "format-2.json").read_text()).items())
+@pytest.mark.parametrize(
+    ("name", "expected"), json.loads((FIXTURES / "format-2.json").read_text()).items()
+)
 def test_files_of_format_2_give_their_estimates(name, expected):
     calibration = jbpe.load(FIXTURES / name)
     posterior = jbpe.estimate(calibration, **expected["shots"])
