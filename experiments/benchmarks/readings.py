@@ -74,7 +74,7 @@ def by_sbi(case: str) -> Timing:
     def masses(runs: np.ndarray) -> np.ndarray:
         with torch.no_grad():
             logs = [
-                sum(trained[0](grid, x.expand(len(grid), -1)).numpy()[:, 0] for x in run)
+                sum(trained[0](grid, x.expand(len(grid), -1)).numpy().ravel() for x in run)
                 for run in torch.tensor(runs, dtype=torch.float32)
             ]
         return softmax(np.array(logs, float), axis=1)

@@ -7,7 +7,8 @@ import numpy as np
 from jbpe import labels, limits
 from jbpe.counts import CalibrationData, check_table_size, index_in
 from jbpe.errors import InputError, number_between, whole_number, within_limit
-from jbpe.io.layouts import Part, Records, read_records
+from jbpe.io.layouts import read_records
+from jbpe.io.records import Part, Records
 from jbpe.io.sources import Source, opened
 from jbpe.io.table import Columns, Request
 from jbpe.quantity import Names, from_header, quantities

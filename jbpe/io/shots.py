@@ -12,15 +12,15 @@ from jbpe.calibration.table import Calibration
 from jbpe.errors import InputError, within_limit
 from jbpe.inference.batching import Prior
 from jbpe.inference.estimation import (
-    Binned,
     from_shots,
     from_table,
-    outcome_codes,
     require_calibration,
 )
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.statistics import Shots
-from jbpe.io.layouts import Part, Records, read_records, stream_records
+from jbpe.inference.tallies import outcome_codes
+from jbpe.io.layouts import read_records, stream_records
+from jbpe.io.records import Part, Records
 from jbpe.io.sources import Source, opened
 from jbpe.io.table import Columns, Request
 from jbpe.labels import Label
@@ -69,11 +69,8 @@ def _tallies(
     codes = part.outcome
     kind: type[Counter[Label]] = Counter
     if calibration.bins is not None:
-        codes, outcomes, kind = (
-            np.searchsorted(calibration.bins, codes, side="right"),
-            calibration.outcomes,
-            Binned,
-        )
+        codes = np.searchsorted(calibration.bins, codes, side="right")
+        outcomes, kind = calibration.outcomes, Binned
     cells, index = np.unique(part.setting.astype(int) * len(outcomes) + codes, return_inverse=True)
     found: dict[Any, Counter[Label]] = {}
     for cell, count in zip(cells, np.bincount(index, part.shots).astype(np.int64).tolist()):

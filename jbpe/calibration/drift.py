@@ -1,0 +1,143 @@
+"""How curves have changed since their scan: eq. (15).
+
+Each curve becomes f(θ + δ) + a + b (f - f̄) + ε(θ): an offset in θ, a change of level and of
+contrast, and the old calibration's own error. All but δ are Gaussian, so the posterior is exact
+for each δ and each size of change, and those are averaged by their evidence.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.interpolate import RegularGridInterpolator
+from scipy.special import chdtrc
+
+from jbpe.calibration.reference import Setting
+from jbpe.grid import Grid
+
+# The sizes of change on offer, as shares of a curve's height, and their prior probabilities.
+CHANGES, CHANGE_PRIOR = np.array([0, 0.01, 0.04, 0.15, 0.5]), np.array([0.3, 0.2, 0.3, 0.15, 0.05])
+OFFSET_PRIOR = 0.3  # that θ has an offset at all
+OFFSET_WIDTH = 0.03  # of the range: the scale of the offset's Cauchy prior
+OFFSETS = np.geomspace(2e-4, 0.3, 60)  # of the range, to either side
+FALSE_ALARM = 0.001
+
+
+class Update(NamedTuple):
+    mean: Float[np.ndarray, "J n"]
+    variance: Float[np.ndarray, "J n"]
+    change: float  # the rms of a + b (f - f̄), over that of f - f̄
+    contrast: float  # b, averaged over the curves
+    squares: float  # χ² of the reference about the new curves
+    freedom: int
+
+
+def offsets_on_offer(grid: Grid) -> tuple[Float[np.ndarray, "H P"], Float[np.ndarray, " H"]]:
+    """No offset, and offsets along each axis, with their log-priors."""
+    spans, shares = np.ptp(grid.points, axis=0), np.r_[-OFFSETS, OFFSETS]
+    prior = np.tile(abs(shares) / (1 + (shares / OFFSET_WIDTH) ** 2), len(spans))
+    offsets = np.concatenate([[0 * spans], *(np.outer(shares, axis) for axis in np.diag(spans))])
+    return offsets, np.log(np.r_[1 - OFFSET_PRIOR, OFFSET_PRIOR * prior / prior.sum()])
+
+
+class Shifted(NamedTuple):
+    curves: Float[np.ndarray, "J d"]
+    one_shot: Float[np.ndarray, "J d"]
+    error: Float[np.ndarray, "J d"]  # a standard deviation
+    unknown: Float[np.ndarray, "J d"]  # the variance from beyond the old scan's ends
+
+
+def _shifted(grid: Grid, setting: Setting, points: np.ndarray) -> Shifted:
+    low, high, periods = grid.points[0], grid.points[-1], np.array(grid.periods)
+    points = np.where(periods > 0, low + (points - low) % np.where(periods > 0, periods, 1), points)
+
+    def at(table: np.ndarray, where: np.ndarray) -> np.ndarray:
+        shaped = np.moveaxis(table.reshape(-1, *grid.shape), 0, -1)
+        return RegularGridInterpolator(grid.axes, shaped, bounds_error=False, fill_value=None)(
+            where
+        ).T
+
+    inside = points.clip(low, high)
+    curves, edge = at(setting.curves, points), at(setting.curves, inside)
+    one_shot, error = at(setting.one_shot, inside), np.sqrt(at(setting.error, inside))
+    return Shifted(curves, one_shot, error, (curves - edge) ** 2 / 4)
+
+
+def _kernels(
+    grid: Grid, setting: Setting, points: np.ndarray, here: Shifted, there: Shifted
+) -> tuple[Float[np.ndarray, "J n d"], Float[np.ndarray, "J n d"]]:
+    """The covariance with the reference points: of the old error, and of a change of size 1."""
+    gaps = grid.difference(points[:, None], setting.points) / setting.length
+    old = here.error[..., None] * there.error[:, None] * np.exp(-(gaps**2).sum(axis=-1) / 2)
+    middle, height = setting.curves.mean(axis=1, keepdims=True), _height(setting)
+    contrast = (here.curves - middle)[..., None] * (there.curves - middle)[:, None]
+    return old, height[..., None] ** 2 + contrast
+
+
+def _height(setting: Setting) -> Float[np.ndarray, "J 1"]:
+    """Half of what a curve spans, or of the noise of one shot if that is more."""
+    noise = np.sqrt(setting.one_shot.mean(axis=1, keepdims=True))
+    return np.maximum(np.ptp(setting.curves, axis=1, keepdims=True), noise) / 2
+
+
+def _noise(setting: Setting, there: Shifted) -> Float[np.ndarray, "J d d"]:
+    # A count that the old curve all but ruled out is known as well as its own size allows.
+    one_shot = np.maximum(
+        there.one_shot,
+        np.minimum(
+            abs(setting.observed - there.curves) / 2, setting.one_shot.max(axis=1, keepdims=True)
+        ),
+    )
+    variance = one_shot * (1 / setting.shots + setting.scatter) + there.unknown
+    return variance[..., None] * np.eye(len(setting.shots))
+
+
+def log_evidence(grid: Grid, setting: Setting, offset: np.ndarray) -> Float[np.ndarray, " changes"]:
+    there = _shifted(grid, setting, setting.points + offset)
+    old, change = _kernels(grid, setting, setting.points, there, there)
+    covariance = old + _noise(setting, there) + CHANGES[:, None, None, None] ** 2 * change
+    residual = (setting.observed - there.curves)[None, ..., None]
+    squares = (residual * np.linalg.solve(covariance, residual)).sum(axis=(2, 3))
+    return -(squares + np.linalg.slogdet(covariance)[1]).sum(axis=1) / 2
+
+
+def update_curves(grid: Grid, setting: Setting, offset: np.ndarray, size: float) -> Update:
+    there, here = (
+        _shifted(grid, setting, points + offset) for points in (setting.points, grid.points)
+    )
+    old, change = _kernels(grid, setting, setting.points, there, there)
+    inverse = np.linalg.inv(old + _noise(setting, there) + size**2 * change)
+    residual = setting.observed - there.curves
+    pull = np.einsum("jde,je->jd", inverse, residual)
+    old, change = _kernels(grid, setting, grid.points, here, there)
+    cross, swing = old + size**2 * change, here.curves - setting.curves.mean(axis=1, keepdims=True)
+    prior = here.error**2 + here.unknown + size**2 * (_height(setting) ** 2 + swing**2)
+    variance = np.maximum(prior - ((cross @ inverse) * cross).sum(axis=-1), 1e-3 * here.error**2)
+    moved, power = (
+        size**2 * np.einsum("jnd,jd->jn", change, pull),
+        (swing**2 / here.one_shot).sum() + 1e-300,
+    )
+    return Update(
+        here.curves + np.einsum("jnd,jd->jn", cross, pull),
+        variance,
+        float(np.sqrt((moved**2 / here.one_shot).sum() / power)),
+        float((moved * swing / here.one_shot).sum() / power),
+        float((residual * pull).sum()),
+        residual.size,
+    )
+
+
+def averaged(updates: list[Update], weights: Float[np.ndarray, " H"]) -> Update:
+    mean, variance, change, contrast, squares, _ = (
+        np.tensordot(weights, part, 1) for part in zip(*updates)
+    )
+    variance += np.tensordot(weights, [(update.mean - mean) ** 2 for update in updates], 1)
+    explained = chdtrc(updates[0].freedom, squares) > FALSE_ALARM
+    return Update(
+        mean,
+        variance,
+        float(change),
+        float(contrast),
+        0.0 if explained else float(squares),
+        updates[0].freedom,
+    )
