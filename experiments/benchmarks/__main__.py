@@ -5,7 +5,7 @@ import platform
 import sys
 from importlib.util import find_spec
 
-from jbpe.experiments.benchmarks import inference, learning, processes, readings, scaling
+from jbpe.experiments.benchmarks import inference, learning, processes, readings, scaling, verdicts
 from jbpe.experiments.benchmarks.timing import Row, Timing
 
 GROUPS = {  # and the peer that each needs
@@ -17,6 +17,7 @@ GROUPS = {  # and the peer that each needs
     "readings": (readings.sbi_rows, "sbi"),
     "growth": (readings.growth_rows, None),
     "regions": (inference.region_rows, None),
+    "verdicts": (verdicts.verdict_rows, None),
     "feedback": (inference.feedback_rows, None),
     "estimate": (processes.estimate_rows, None),
     "scaling": (scaling.sweep_rows, None),

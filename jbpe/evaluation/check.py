@@ -181,10 +181,14 @@ def check(data: Scan, methods: Sequence[str] = (), seed: int = 0, period: Period
     calibration = calibrate(data, "smooth", seed, period=period)
     freedom = max(fit.get("degrees_of_freedom", 0) for fit in calibration.details["fits"])
     held_out, failed = {}, {}
+    bad = np.any(
+        [fit_quality.is_bad(data, calibration, s) for s in range(len(calibration.seen))], 0
+    )
+    good = data.select(~bad) if bad.any() else data  # a bad point would be missed, and rightly
     for method in tqdm(tested, "hold-out", disable=None, leave=False):
         try:
             held_out[method] = hold_out(
-                data, method, seed, period, sparse=freedom > SPARSE * len(data.points)
+                good, method, seed, period, sparse=freedom > SPARSE * len(data.points)
             )
         except InputError as error:
             failed[method] = str(error)

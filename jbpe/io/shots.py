@@ -18,7 +18,7 @@ from jbpe.inference.estimation import (
 )
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.statistics import Shots
-from jbpe.inference.tallies import outcome_codes
+from jbpe.inference.tallies import Binned, outcome_codes
 from jbpe.io.layouts import read_records, stream_records
 from jbpe.io.records import Part, Records
 from jbpe.io.sources import Source, opened

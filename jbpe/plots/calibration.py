@@ -77,7 +77,13 @@ def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
     for row, (index, name, colour, marker) in enumerate(
         zip(shown, names, style.COLOURS, style.MARKERS)
     ):
-        ax.plot(theta, curves.mean[index], color=colour, label=name, zorder=3)
+        ax.plot(
+            theta,
+            curves.mean[index],
+            color=colour,
+            label=name if len(shown) > 1 else None,
+            zorder=3,
+        )
         if calibration.uncertainty:
             error = 2 * np.sqrt(calibration.uncertainty.overall[0] * curves.variance[index])
             ax.fill_between(
@@ -98,7 +104,7 @@ def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
             )
     for number, bad in enumerate((calibration.details.get("bad_points") or [[]])[0]):
         ax.axvline(bad, color="0.5", linestyle=":", label=None if number else "left out")
-    if len(shown) > 1 or calibration.bad_points:
+    if ax.get_legend_handles_labels()[0]:
         ax.legend(title=kind if len(shown) > 1 else None, loc="upper left", bbox_to_anchor=(1, 1))
     ax.set_ylabel(label)
     style.name_axes(ax, calibration.quantities)
@@ -112,6 +118,7 @@ def _dots(count: int) -> dict[str, Any]:
 def plot_residuals(data: Scan, calibration: Calibration, ax: Axes) -> None:
     shown = (calibration.preview or preview(data, calibration.readout)).curves
     z = fit_quality.residuals(data, calibration, 0)[shown]
+    z[:, fit_quality.is_bad(data, calibration, 0)] = np.nan
     ax.set_title("residuals, in units of shot noise")
     if calibration.parameters == 2:
         dots = ax.scatter(

@@ -22,8 +22,10 @@ def draw_check(report: Report, path: FilePath) -> None:
 
 
 def plot_check(report: Report) -> Figure:
+    # Made first: leaving the style would undo what pyplot sets when it starts in a notebook.
+    figure = style.shown_figure(*SIZE)
     with style.applied():
-        _panels(report, figure := style.shown_figure(*SIZE))
+        _panels(report, figure)
     return figure
 
 

@@ -79,5 +79,5 @@ def plot_stability(stability: Stability, ax: Axes | None) -> Axes:
         xlabel=f"τ ({stability.tau_unit})",
         ylabel=f"Allan deviation of {style.axis_label(stability.quantity)}",
     )
-    ax.set_title("calibration error is common to all runs, and does not show here")
+    ax.set_title("calibration error, common to all runs, does not show")
     return ax

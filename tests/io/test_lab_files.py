@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import shutil
+import struct
 import tracemalloc
 from pathlib import Path
 
@@ -258,3 +259,38 @@ def test_padding_wide_digits_and_a_total(tmp_path, smooth):
     path.write_text("run,outcome,count\na,0,9\na,1,1\nTotal,1,10\n")
     with pytest.raises(jbpe.InputError, match="a sum, not a run"):
         jbpe.read_shots(path, smooth)
+
+
+def test_huge_strings_are_refused_unread(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["theta"] = THETA
+        file.create_dataset("outcome", (3,), "S900000000")
+    with pytest.raises(jbpe.InputError, match=r"bytes in outcome.*over the limit"):
+        jbpe.read_calibration(tmp_path / "a.h5")
+
+
+def test_a_matlab_string_does_not_matter(tmp_path):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def matrix(kind, *parts):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(parts))
+
+    # An object, as MATLAB saves it: its name, its type system, its class, and a reference.
+    reference = matrix(
+        13, element(5, struct.pack("<ii", 1, 1)), element(1, b""), element(6, bytes(4))
+    )
+    string = matrix(
+        17, *(element(1, text) for text in (b"operator", b"MCOS", b"string")), reference
+    )
+    savemat(path := tmp_path / "a.mat", {"theta": THETA, "shots": SHOTS})
+    path.write_bytes(path.read_bytes() + string)
+    assert_is_the_scan(jbpe.read_calibration(path))
+
+
+def test_no_traceback_for_a_huge_network_or_an_empty_sweep(lab):
+    line = "calibrate two-bits.json -o a.npz --method network --hidden 100000 100000"
+    assert "narrower layers" in lab(line, status=1).err
+    Path("sweep").mkdir()
+    Path("sweep/multirun.yaml").touch()
+    assert "sweep" in lab("gather sweep", status=1).err

@@ -77,7 +77,7 @@ def _trend(problem: Problem, points: Points) -> Float[np.ndarray, "d q"]:
 
 
 def _over_noise_factor(
-    squares: Float[np.ndarray, "*shape"], freedom: float, noise: Noise
+    squares: Float[np.ndarray, "*shape"], freedom: int, noise: Noise
 ) -> tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]]:
     """log ∫ s^(-ν/2) exp(-squares / 2s) p(s) ds, and the mean of s under it."""
     exact, may_be_less = noise.value

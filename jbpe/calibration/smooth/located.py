@@ -95,7 +95,7 @@ class LocatedResponse(Response):
                 problem = Problem(sample.points, working[[j]], precision[j], kind)
                 used = np.flatnonzero(np.isfinite(choice.log_weight[:, j]))
                 start = [choice.priors[i] for i in used]
-                if number == ROUNDS - 1 and j < noise.MOST_CORRELATED:
+                if number == ROUNDS - 1 and j < noise.MOST_CORRELATED and self.informative[j]:
                     self.curves.append(priors.curves(problem, start)[0])
                 else:
                     bases = [priors.basis(prior) for prior in start]

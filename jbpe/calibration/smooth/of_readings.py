@@ -10,7 +10,7 @@ from jbpe.calibration.gp.regression import Marginal
 from jbpe.calibration.readout.cells import MOST_CELLS, choose_centres, count_cells
 from jbpe.calibration.readout.densities import Cells
 from jbpe.calibration.readout.features import FeatureMap
-from jbpe.calibration.readout.learning import JUDGED_GRID, learn_features
+from jbpe.calibration.readout.learning import learn_features
 from jbpe.calibration.readout.sample import ROWS_FOR_QUANTILES, Sample, spread_rows
 from jbpe.calibration.smooth.bad_points import without_bad_points
 from jbpe.calibration.smooth.counted import CountedResponse
@@ -19,6 +19,7 @@ from jbpe.calibration.smooth.response import Response, Tabulation
 from jbpe.calibration.smooth.scan import Tally
 from jbpe.shapes import Axes
 
+SCORED_GRID = {1: 65, 2: 17}  # along an axis; one reading is never sharper, below MOST_SIGNAL
 FEWEST_FOR_CELLS = 400  # readings
 STRETCHES = 4  # of the scan, in each of which the noise is tested for being Gaussian
 NOT_GAUSSIAN = 30.0  # Jarque and Bera's statistic, summed over those: χ² of 8, at p = 2 x 10⁻⁴
@@ -93,7 +94,7 @@ def _jarque_bera(standard: Float[np.ndarray, "N r"]) -> float:
 
 def _score(response: Response, sample: Sample, z: Float[np.ndarray, "N r"]) -> float:
     """The mean of log P(own θ | reading), less Akaike's penalty for the fit."""
-    side = (JUDGED_GRID[len(sample.wraps)] + 1) // 2
+    side = SCORED_GRID[len(sample.wraps)]
     axes = [np.linspace(0, 1, side)] * len(sample.wraps)
     density = response.tabulate(response.on_grid(axes), axes).density
     assert density is not None
