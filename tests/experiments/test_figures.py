@@ -31,7 +31,7 @@ TRUTHS = {
     "fig5": lambda n: near(n["exact"], twisted_posterior(n["theta"]), 1e-9),
     "sweep": lambda n: near(n["coverage"][0, :, :, n["fixed"]].mean(axis=1), 0.95, 0.04),
     "comparison": lambda n: n["coverage"][0, 0, -1] > 0.9 > n["coverage"][1, 0, -1],
-    "readings": lambda n: near(n["error"][:, 0, 0, 0] / n["error"][:, -1, 0, 0], 1, 0.6),
+    "readings": lambda n: near(n["coverage"][:, 0, 0], n["coverage"][:, -1, 0], 0.08),
     "adaptive": lambda n: n["median_error"][0, -1] < n["median_error"][2, -1] / 1.5,
     "two_parameters": lambda n: near(n["smooth_map"], n["exact_map"], 0.1),
 }

@@ -20,6 +20,7 @@ SELECTION_OUTCOMES = 10  # at most so many take part in the choice
 SEARCH_ROUND = 1  # the smoothness is searched once the link has begun to settle
 FEWEST_POOLED = {1: 200, 2: 900}
 POINTS_PER_TERM = 8  # of the pilot's series, that pooling leaves
+UNRELATED, THROUGH_EVERY_POINT = 0.2, 0.9  # degrees of freedom that a fit uses, for each point
 MOST_AVERAGED = 3
 LEAST_WEIGHT = 0.1  # of the best fit's, to be averaged with it
 HOPELESS = 4.0  # a link this far behind in log-evidence ends the search for a sharper one
@@ -60,6 +61,7 @@ def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[f
         )
         observed = _local_mean(tally, len(tally.points))[chosen]
         found += _over_links(tally, chosen, observed, others, fine.priors[:3], steady=True)
+    found = _without_aliases(found)
     with_fewer = -np.inf
     for curves in find_latent_curves(tally, rough) if len(everyone) > 1 else ():
         cost = curves.complexity * len(chosen) / len(everyone)
@@ -125,6 +127,14 @@ def _over_links(
         each._replace(log_evidence=merit + shift, steady=steady)
         for each, merit in zip(found, merits)
     ]
+
+
+def _without_aliases(found: list[Candidate]) -> list[Candidate]:
+    """If neighbours look unrelated, a curve through every point may be an alias of a faster one."""
+    used = [fit.outcomes.leverage.mean() for fit in found]
+    if not any(share < UNRELATED and fit.outcomes.scatter.any() for fit, share in zip(found, used)):
+        return found
+    return [fit for fit, share in zip(found, used) if share < THROUGH_EVERY_POINT]
 
 
 def _near(priors: Priors, common: Prior) -> tuple[list[Basis], Float[np.ndarray, " bases"]]:
