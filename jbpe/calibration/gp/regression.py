@@ -23,6 +23,7 @@ from jbpe.shapes import Axes, Points
 LEVELS = np.exp(np.arange(-3, 26, 0.5))
 AMPLITUDE_ROOM = 10.0  # the prior falls off where t s exceeds this many times the data's variance
 MOST_BASES = 8  # averaged, for one curve
+POINTS_AT_ONCE = 8200  # so that the features of a two-parameter grid stay under 100 MB
 MOST_LEVERAGE = 0.98
 KNOTS_PER_HALF_WAVE = 5  # of the finest detail; a cubic through them is good to 10⁻³ of that
 FEWEST_KNOTS = {1: 257, 2: 33}
@@ -173,6 +174,9 @@ class Curves:
 
     def __call__(self, points: Points) -> Marginal:
         """The bases' disagreement counts as error."""
+        if len(points) > POINTS_AT_ONCE:
+            blocks = np.array_split(points, -(-len(points) // POINTS_AT_ONCE))
+            return Marginal(*map(np.hstack, zip(*map(self, blocks))))
         mean, square = np.zeros((2, len(self.log_evidence), len(points)))
         centre = self.problem.values.mean(axis=1, keepdims=True)
         for weight, fit in self._parts:
