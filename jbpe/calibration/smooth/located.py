@@ -68,10 +68,14 @@ class LocatedResponse(Response):
         floor = (LEAST_NOISE * tamed.std(axis=0)) ** 2 + 1e-200
         variance = np.mean((tamed - mean.T[sample.point]) ** 2 / stated, axis=0) + floor
         variance = np.repeat(variance[:, None], len(shots), axis=1)
+        del tamed  # of 10⁷ readings, each such array takes 160 MB
         self.log_variance = noise.Varying(np.log(variance[:, 0]), {})
         for number in range(ROUNDS):
             residual = z - mean.T[sample.point]
-            squares = residual**2 / (stated * (1 - leverage / shots).T[sample.point]) + floor
+            squares = residual**2
+            squares /= (1 - leverage / shots).T[sample.point]
+            squares /= stated
+            squares += floor
             # A warp that was drawn from the readings has fitted some of their noise too.
             spare = max(len(z) - leverage.sum(axis=1).max(), 2)
             squares *= spare / max(spare - priors.warpings[choice.priors[0].warp].cost, spare / 2)
@@ -85,10 +89,11 @@ class LocatedResponse(Response):
                 self.log_variance = noise.log_variances(sample, squares, self.log_variance)
             else:
                 self.log_variance = noise.Varying(np.log(squares.mean(axis=0)), {})
+            del squares, distance
             variance = np.exp(self.log_variance.at_points(len(shots)))
             # Fisher scoring of the Student likelihood, whose information is κ / σ².
             kappa = (self.freedom + size) / (self.freedom + size + 2)
-            working = mean + sample.means(pull * residual / stated) * shots / worth / kappa
+            working = mean + sample.means(residual * (pull / stated)) * shots / worth / kappa
             precision = kappa * worth / variance
             self.curves: list[Curves] = []
             for j in range(size):
@@ -103,7 +108,9 @@ class LocatedResponse(Response):
             mean = np.concatenate([curve.fitted.mean for curve in self.curves])
             leverage = np.concatenate([curve.leverage for curve in self.curves])
 
-        self.standard = residual / np.sqrt(variance.T[sample.point] * stated)
+        residual /= np.sqrt(variance).T[sample.point]
+        residual /= np.sqrt(stated)
+        self.standard = residual
         self.correlation = noise.correlations(sample, self.standard * np.sqrt(pull))
         self.informative[list(self.log_variance.curves)] = True
         self.noise_factor = np.concatenate([curve.noise_factor for curve in self.curves])
@@ -135,13 +142,14 @@ class LocatedResponse(Response):
         whole, (mean, error) = self.whole, self._at(self.whole.points)
         variance = np.repeat(np.median(self.one_shot, axis=1)[:, None], len(kept), axis=1)
         variance[:, kept] = self.one_shot
-        standard = (self.values - mean.T[whole.point]) / np.sqrt(variance.T[whole.point])
+        standard = self.values - mean.T[whole.point]
+        standard /= np.sqrt(variance).T[whole.point]
         if whole.errors is not None:
             standard *= (np.median(whole.errors) / whole.errors)[:, None]
         own = self.noise_factor[:, None] / whole.shots
         spread = own + error / variance
         spread[:, kept] = own[:, kept] * (1 - self.observations.leverage)
-        return whole.means(standard.clip(-WILD, WILD)) / np.sqrt(spread)
+        return whole.means(standard.clip(-WILD, WILD, out=standard)) / np.sqrt(spread)
 
     def tabulate(self, curves: Marginal, axes: Axes) -> Tabulation:
         """Eq. (12), unless the noise is tied to the mean, so that it would count evidence twice."""
