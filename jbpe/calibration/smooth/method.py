@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
@@ -111,14 +111,11 @@ def _assemble(
 ) -> Fit:
     overall = np.array([table.overall for table in tables])
     typical = np.array([[np.median(response.observations.shots)] for response in responses])
-    unresolved: Bool[np.ndarray, "S n"] = (overall > UNRESOLVED) & (
-        overall * typical > UNRESOLVED_POINTS
+    dispersion = np.array(
+        [np.ones_like(t.overall) if t.dispersion is None else t.dispersion for t in tables]
     )
+    unresolved = (overall > UNRESOLVED) & (overall * typical > UNRESOLVED_POINTS * dispersion)
     if isinstance(data, Readings):
-        dispersion = np.array(
-            [1 + 0 * t.overall if t.dispersion is None else t.dispersion for t in tables]
-        )
-        unresolved = (overall > UNRESOLVED) & (overall * typical > UNRESOLVED_POINTS * dispersion)
         densities = tuple(table.density for table in tables if table.density)
         nothing = np.zeros((len(tables), 0, len(grid.volume)))
         uncertainty = Uncertainty(overall, nothing, unresolved, dispersion)
