@@ -21,11 +21,12 @@ SEARCH_ROUND = 1  # the smoothness is searched once the link has begun to settle
 FEWEST_POOLED = {1: 200, 2: 900}
 POINTS_PER_TERM = 8  # of the pilot's series, that pooling leaves
 UNRELATED, THROUGH_EVERY_POINT = 0.2, 0.9  # degrees of freedom that a fit uses, for each point
-MOST_AVERAGED = 3
+MOST_AVERAGED = len(SOFTNESSES)  # a small scan may rule out none of the links
 LEAST_WEIGHT = 0.1  # of the best fit's, to be averaged with it
 HOPELESS = 4.0  # a link this far behind in log-evidence ends the search for a sharper one
 EVIDENCE_TRUST = 0.5  # the evidence is approximate, so only this much of a lead is believed
 CUTOFF_STEPS = (-3, -1, 0, 1)  # by which an outcome may differ from the others
+ROUGHER = ((0, -1), (-2, -2))  # steps in cutoff and order: a slower roll-off has a lower cutoff
 CUTOFF_SPREAD = 0.25  # between outcomes, in the logarithm
 
 
@@ -138,13 +139,16 @@ def _without_aliases(found: list[Candidate]) -> list[Candidate]:
 
 
 def _near(priors: Priors, common: Prior) -> tuple[list[Basis], Float[np.ndarray, " bases"]]:
-    """An outcome's cutoff is drawn towards the common one, so a rare one borrows its smoothness."""
-    steps = CUTOFF_STEPS if len(common.cutoff) == 1 else (0,)
-    near = [p for step in steps for p in priors.shifted(common, [step] * len(common.cutoff))]
-    distance = np.array([p.cutoff[0] - common.cutoff[0] for p in near]) * np.log(priors.step)
-    return [priors.basis(p) for p in near or [common]], -np.resize(
-        (distance / CUTOFF_SPREAD) ** 2 / 2, max(len(near), 1)
-    )
+    """The priors that eq. (4) averages for each outcome, and their log-weights.
+
+    An outcome's cutoff is drawn towards the common one, so a rare one borrows its smoothness.
+    Rougher priors carry the error of detail that the scan can neither show nor rule out.
+    """
+    steps = [(step, 0) for step in CUTOFF_STEPS] + list(ROUGHER) if len(common.cutoff) == 1 else []
+    near = [p for step, order in steps for p in priors.shifted(common, [step], order)] or [common]
+    apart = np.array([(p.cutoff[0] - common.cutoff[0]) * (p.order == common.order) for p in near])
+    log_weight = -((apart * np.log(priors.step) / CUTOFF_SPREAD) ** 2) / 2
+    return [priors.basis(p) for p in near], log_weight
 
 
 def _for_everyone(tally: Tally, rough: Float[np.ndarray, "K d"], fit: Candidate) -> Candidate:
