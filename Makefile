@@ -22,13 +22,10 @@ demo: .venv/.installed
 	$(BIN)/jbpe calibrate $(DEMO)/scan.csv -o $(DEMO)/sensor.npz --plot $(DEMO)/calibration.png
 	$(BIN)/jbpe estimate $(DEMO)/sensor.npz $(DEMO)/shots.csv --plot $(DEMO)/posterior.png
 
-# mypy reads conf/ and experiments/ through links, at the place where the wheel puts them.
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf build/typed && mkdir -p build/typed/jbpe
-	ln -s $(abspath $(filter-out %__pycache__,$(wildcard jbpe/*)) conf experiments) build/typed/jbpe
-	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache jbpe
+	$(BIN)/mypy
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -1,11 +1,9 @@
 """Hydra's config groups. `${scaled:FULL,QUICK}` picks a value by the `scale` key."""
 
-from typing import Any
-
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 
-def _scaled(full: Any, quick: Any, *, _root_: Any) -> Any:
+def _scaled(full: object, quick: object, *, _root_: DictConfig) -> object:
     value = quick if _root_.scale == "quick" else full
     return OmegaConf.create(value) if isinstance(value, list) else value
 

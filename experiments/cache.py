@@ -5,7 +5,6 @@ import json
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import jax
 from filelock import FileLock
@@ -13,9 +12,11 @@ from filelock import FileLock
 import jbpe
 from jbpe.errors import InputError
 
+from . import Config
+
 
 def calibrate_once(
-    folder: Path | None, data: jbpe.CalibrationData, method: str, seed: int, options: dict[str, Any]
+    folder: Path | None, data: jbpe.CalibrationData, method: str, seed: int, options: Config
 ) -> jbpe.Calibration:
     """A job that wants what another is training waits for it. A damaged entry is trained again."""
     if folder is None:

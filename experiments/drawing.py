@@ -1,13 +1,16 @@
 """Marks that several figures share."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MultipleLocator, NullFormatter, PercentFormatter
+from numpy.typing import ArrayLike
 
 from jbpe.plots import style
 
-Numbers = dict[str, Any]
+Numbers = dict[str, Any]  # anything that NumPy can save
 METHOD_COLOURS = {
     "smooth": style.GREEN,
     "network": style.BLUE,
@@ -19,7 +22,7 @@ METHOD_COLOURS = {
 }
 
 
-def angle_axis(ax: Any, theta: np.ndarray, name: str = "θ") -> None:
+def angle_axis(ax: Axes, theta: np.ndarray, name: str = "θ") -> None:
     """Data stay in radians; the ticks are in units of π."""
     steps = np.pi * np.array([0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1, 1e9])
     ax.xaxis.set_major_locator(MultipleLocator(steps[np.ptp(theta) / steps < 5.5][0]))
@@ -38,22 +41,22 @@ def look(name: str, index: int = 0) -> dict[str, Any]:
     return {"label": name, "color": colour, "marker": marker, "linewidth": 0.7}
 
 
-def series(ax: Any, x: Any, measured: np.ndarray, name: str, index: int = 0) -> None:
+def series(ax: Axes, x: ArrayLike, measured: np.ndarray, name: str, index: int = 0) -> None:
     """A curve from (2, points): its values, then their Monte Carlo errors."""
-    ax.errorbar(x, *measured, elinewidth=0.7, **look(str(name), index))
+    ax.errorbar(x, measured[0], measured[1], elinewidth=0.7, **look(str(name), index))
 
 
-def reference(draw: Any, value: Any, label: str | None = None) -> None:
+def reference(draw: Callable[..., object], value: ArrayLike, label: str | None = None) -> None:
     draw(value, color="k", linestyle="--", linewidth=0.8, label=label)
 
 
-def coverage_axis(ax: Any) -> None:
+def coverage_axis(ax: Axes) -> None:
     reference(ax.axhline, 0.95)
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.set(ylabel="95% region holds θ", ylim=(min(ax.get_ylim()[0], 0.8), 1.01))
 
 
-def ratio_axis(ax: Any) -> None:
+def ratio_axis(ax: Axes) -> None:
     """A logarithmic axis whose ticks read as plain numbers, where they are few."""
     ax.set(yscale="log", ylabel="squared error / exact likelihood's")
     low, high = ax.get_ylim()

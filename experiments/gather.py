@@ -4,8 +4,9 @@ import csv
 import io
 import json
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
@@ -13,11 +14,13 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
 from jbpe.errors import InputError
-from jbpe.experiments.drawing import Numbers
-from jbpe.experiments.figures import sweep
-from jbpe.experiments.job import RECORD, read_numbers
 from jbpe.io.atomic import write_text
 from jbpe.plots import style
+
+from .claims import Claim
+from .drawing import Numbers
+from .figures import sweep
+from .job import RECORD, read_numbers
 
 MOST_PANELS = 24
 
@@ -28,7 +31,7 @@ class Job(NamedTuple):
     status: str  # done, failed, unfinished or never started
     error: str = ""
     seconds: float | None = None
-    claims: tuple[dict[str, Any], ...] = ()
+    claims: tuple[Claim, ...] = ()
     sweep: Numbers | None = None
 
 
@@ -53,7 +56,7 @@ def _read_job(home: Path, name: str) -> Job:
         if job.status != "done":
             return job
         numbers = read_numbers(home / "sweep.npz") if record["figure"] == "sweep" else None
-        claims = tuple(json.loads((home / "claims.json").read_bytes()))
+        claims = tuple(Claim(**each) for each in json.loads((home / "claims.json").read_bytes()))
         return job._replace(claims=claims, sweep=numbers)
     except (OSError, ValueError, KeyError, TypeError) as error:
         return Job(name, overrides, "failed", f"its files are damaged: {error}")
@@ -67,7 +70,7 @@ def _planned(folder: Path) -> list[list[str]]:
     """The overrides of each job that the sweep was to run."""
     if not (folder / "multirun.yaml").is_file():
         return []
-    saved: Any = OmegaConf.to_container(OmegaConf.load(folder / "multirun.yaml"))
+    saved = OmegaConf.to_container(OmegaConf.load(folder / "multirun.yaml"))
     if not isinstance(saved, dict) or "hydra" not in saved:
         return []
     if (
@@ -87,10 +90,10 @@ def write_summary(jobs: list[Job], folder: Path) -> str:
     """Write summary.csv and summary.png, and return the table in words."""
     shared = set.intersection(*(set(job.overrides) for job in jobs))
     labels = [" ".join(o for o in job.overrides if o not in shared) or job.name for job in jobs]
-    claims: dict[str, dict[str, Any]] = {}
+    claims: dict[str, dict[str, Claim]] = {}
     for label, job in zip(labels, jobs):
         for claim in job.claims:
-            claims.setdefault(claim["claim"], {})[label] = claim
+            claims.setdefault(claim.claim, {})[label] = claim
     _write_table(jobs, folder / "summary.csv")
     sweeps = {label: job.sweep for label, job in zip(labels, jobs) if job.sweep}
     if sweeps:
@@ -105,34 +108,34 @@ def write_summary(jobs: list[Job], folder: Path) -> str:
         lines.append(f"job {job.name:<3} {job.status:<10} {label}  {detail}".rstrip())
     for text, results in claims.items():
         values = ", ".join(f"{_measured(claim):.3g}" for claim in results.values())
-        holding = sum(claim["holds"] for claim in results.values())
+        holding = sum(claim.holds for claim in results.values())
         lines.append(f"holds in {holding} of {len(results)}: {text} ({values})")
     done = sum(job.status == "done" for job in jobs)
     files = "summary.csv and summary.png" if claims else "summary.csv"
     return "\n".join([*lines, f"{done} of {len(jobs)} jobs are done. Wrote {files} in {folder}"])
 
 
-def _measured(claim: dict[str, Any]) -> float:
-    return np.nan if claim["measured"] is None else claim["measured"]
+def _measured(claim: Claim) -> float:
+    return np.nan if claim.measured is None else claim.measured
 
 
 def _write_table(jobs: list[Job], path: Path) -> None:
     rows = []
     for job in jobs:
-        row: dict[str, Any] = {"job": job.name, "status": job.status, "seconds": job.seconds}
+        row: dict[str, object] = {"job": job.name, "status": job.status, "seconds": job.seconds}
         row |= {
             key.lstrip("+"): value for key, _, value in (o.partition("=") for o in job.overrides)
         }
         row |= sweep.headline(job.sweep) if job.sweep else {}
-        rows.append(row | {c["claim"]: c["measured"] for c in job.claims} | {"error": job.error})
+        rows.append(row | {c.claim: c.measured for c in job.claims} | {"error": job.error})
     header = list(dict.fromkeys(key for row in rows for key in row))
     text = io.StringIO()
-    cells = [header, *([row.get(key) for key in header] for row in rows)]
+    cells: list[Sequence[object]] = [header, *([row.get(key) for key in header] for row in rows)]
     csv.writer(text, lineterminator="\n").writerows(map(_as_text, row) for row in cells)
     write_text(path, "\ufeff" + text.getvalue())  # the mark tells a spreadsheet that it is UTF-8
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     """A spreadsheet would run text that starts like a formula."""
     if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
         try:
@@ -153,15 +156,15 @@ def _draw_sweeps(sweeps: dict[str, Numbers], path: Path) -> None:
         style.legend_below(figure, axes[0], columns=2)
 
 
-def _draw_claims(claims: dict[str, dict[str, Any]], path: Path) -> None:
+def _draw_claims(claims: dict[str, dict[str, Claim]], path: Path) -> None:
     shown = list(claims.items())[:MOST_PANELS]
     rows, tallest = -(-len(shown) // 2), max(len(results) for _, results in shown)
     with style.page(9, 0.4 + rows * (0.9 + 0.2 * tallest), path) as figure:
         for index, (text, results) in enumerate(shown):
             ax = figure.add_subplot(rows, 2, index + 1)
             for height, claim in enumerate(results.values()):
-                colour, marker = (style.BLUE, "o") if claim["holds"] else (style.RED, "X")
-                word = "holds" if claim["holds"] else "fails"
+                colour, marker = (style.BLUE, "o") if claim.holds else (style.RED, "X")
+                word = "holds" if claim.holds else "fails"
                 ax.plot(_measured(claim), height, marker, color=colour, markersize=6, label=word)
             ax.set_yticks(range(len(results)), map(style.literal, results))
             ax.set(

@@ -6,7 +6,7 @@ import time
 from importlib import import_module, metadata
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import cast
 
 import numpy as np
 from hydra.core.hydra_config import HydraConfig
@@ -16,9 +16,12 @@ import jbpe
 import jbpe.conf  # a worker process needs its resolver too
 from jbpe.compilation import keep_compiled_code
 from jbpe.errors import InputError, listing, naming
-from jbpe.experiments.figures import FIGURES
 from jbpe.io.atomic import replacing, write_text
 from jbpe.quantity import spell_out_symbols
+
+from . import Config
+from .claims import Claim
+from .figures import FIGURES
 
 RECORD = "run.json"
 LIBRARIES = ("jax", "jaxlib", "flax", "optax", "numpy", "scipy", "matplotlib", "hydra-core")
@@ -32,7 +35,7 @@ def run(config: DictConfig) -> None:
     spell_out_symbols()  # a worker process has its own streams
     hydra = HydraConfig.get()
     folder, began = Path(hydra.runtime.output_dir), time.perf_counter()
-    record: dict[str, Any] = {"status": "unfinished", "overrides": list(hydra.overrides.task)}
+    record: dict[str, object] = {"status": "unfinished", "overrides": list(hydra.overrides.task)}
     _write_json(folder / RECORD, record)
     try:
         claims = _make(config, folder, record)
@@ -49,24 +52,24 @@ def run(config: DictConfig) -> None:
     print("\n".join(lines), flush=True)
 
 
-def _make(config: DictConfig, folder: Path, record: dict[str, Any]) -> list[Any]:
+def _make(config: DictConfig, folder: Path, record: dict[str, object]) -> list[Claim]:
     import jax
 
-    from jbpe.experiments.study import Study
+    from .study import Study
 
-    resolved: Any = OmegaConf.to_container(config, resolve=True)
+    resolved = cast(Config, OmegaConf.to_container(config, resolve=True))
     write_text(folder / "config.yaml", OmegaConf.to_yaml(resolved))
     name = resolved["figure"]["name"]
     record |= {"figure": name, "seed": resolved["seed"], "scale": resolved["scale"]}
-    record["versions"] = {"jbpe": jbpe.__version__, "python": platform.python_version()}
-    record["versions"] |= {library: metadata.version(library) for library in LIBRARIES}
+    versions = {"jbpe": jbpe.__version__, "python": platform.python_version()}
+    record["versions"] = versions | {library: metadata.version(library) for library in LIBRARIES}
     record["devices"] = [f"{d.platform}: {d.device_kind}" for d in jax.local_devices()]
     keep_compiled_code()
     figure, study = _module(name), Study(resolved)
     computed = figure.compute(study.settings(figure.Settings), study)
-    numbers: dict[str, Any] = {key: np.asarray(value) for key, value in computed.items()}
+    numbers = {key: np.asarray(value) for key, value in computed.items()}
     with replacing(folder / f"{name}.npz") as file:
-        np.savez(file, **numbers)
+        np.savez(file, **numbers)  # type: ignore[arg-type]
     claims = figure.claims(numbers)
     _write_json(folder / "claims.json", [claim.as_json() for claim in claims])
     _draw(name, numbers, folder)
@@ -99,5 +102,5 @@ def _module(name: str) -> ModuleType:
     return import_module(f"jbpe.experiments.figures.{name}")
 
 
-def _write_json(path: Path, value: Any) -> None:
+def _write_json(path: Path, value: object) -> None:
     write_text(path, json.dumps(value, indent=1, ensure_ascii=False, allow_nan=False) + "\n")

@@ -11,7 +11,8 @@ from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
 from jbpe.errors import InputError
-from jbpe.experiments import job
+
+from . import job
 
 
 def launch(overrides: Sequence[str]) -> None:

@@ -3,12 +3,12 @@
 import inspect
 import zlib
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -17,8 +17,11 @@ from jbpe.calibration.methods import find_method
 from jbpe.counts import check_table_size
 from jbpe.errors import InputError, listing, whole_number
 from jbpe.evaluation.sweep import STATISTICS, draw_counts, sweep
-from jbpe.experiments.cache import calibrate_once
+from jbpe.labels import Label
 from jbpe.physics import ReadingSensor, Sensor
+
+from . import Config
+from .cache import calibrate_once
 
 Settings = TypeVar("Settings")
 KEYS = ("figure", "sensor", "method", "training", "scale", "seed", "cache", "redraw")
@@ -27,7 +30,7 @@ MARGIN = 0.05  # of the range, at each end, that holds no test value of θ
 
 
 class Study:
-    def __init__(self, config: dict[str, Any]) -> None:
+    def __init__(self, config: Config) -> None:
         if unknown := config.keys() - KEYS:
             raise InputError(f"unknown key {min(unknown)!r}; the keys are {listing(KEYS)}")
         if config["scale"] not in ("paper", "quick"):
@@ -39,10 +42,11 @@ class Study:
         """The `figure` keys as the dataclass `kind`. Its whole numbers count something."""
         given = {key: value for key, value in self.config["figure"].items() if key != "name"}
         try:
-            settings: Any = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(kind), given))
+            merged = OmegaConf.merge(OmegaConf.structured(kind), given)
+            settings = cast(Settings, OmegaConf.to_object(merged))
         except OmegaConfBaseException as error:
             raise InputError(f"figure.{error.full_key}: {str(error).splitlines()[0]}") from None
-        for key, value in asdict(settings).items():
+        for key, value in vars(settings).items():
             if value == []:
                 raise InputError(f"figure.{key} must not be empty")
             if kind.__annotations__[key] in (int, list[int]):
@@ -50,7 +54,7 @@ class Study:
         return settings
 
     def sensor(
-        self, config: dict[str, Any] | None = None, parameters: int | None = 1, **changes: Any
+        self, config: Config | None = None, parameters: int | None = 1, **changes: object
     ) -> Sensor:
         """The sensor that a config's `_target_` builds; by default, the `sensor` group's."""
         sensor = _built((config or self.config["sensor"]) | changes)
@@ -60,14 +64,14 @@ class Study:
             raise InputError(f"this figure needs a sensor of {parameters} parameter(s)")
         return sensor
 
-    def reading_sensor(self, config: dict[str, Any] | None = None) -> ReadingSensor:
+    def reading_sensor(self, config: Config | None = None) -> ReadingSensor:
         if not isinstance(sensor := _built(dict(config or self.config["sensor"])), ReadingSensor):
             raise InputError("this figure needs a sensor that reports readings")
         return sensor
 
-    def plain_sensor(self, config: dict[str, Any] | None = None, **changes: Any) -> Sensor:
+    def plain_sensor(self, config: Config | None = None, **changes: object) -> Sensor:
         """As the paper's are: one parameter and no settings."""
-        if (sensor := self.sensor(config, **changes)).settings:
+        if (sensor := self.sensor(config, 1, **changes)).settings:
             raise InputError("this figure needs a sensor without settings")
         return sensor
 
@@ -79,7 +83,12 @@ class Study:
         return jax.random.key(int(self.stream(purpose).generate_state(1)[0]))
 
     def scan(
-        self, sensor: Sensor, points: int, shots: int, purpose: str = "scan", q: Any = None
+        self,
+        sensor: Sensor,
+        points: int,
+        shots: int,
+        purpose: str = "scan",
+        q: np.ndarray | None = None,
     ) -> jbpe.CalibrationData:
         """`shots` at each point; with weights `q`, in all."""
         points, shots = whole_number("points", points, least=2), whole_number("shots", shots)
@@ -98,12 +107,12 @@ class Study:
         return self.scan(sensor, **self.config["training"])
 
     def calibrate(
-        self, data: jbpe.CalibrationData, name: str | None = None, **options: Any
+        self, data: jbpe.CalibrationData, name: str | None = None, **options: object
     ) -> jbpe.Calibration:
         """By the named method; by default, the `method` group's."""
         if name is None:
             options = dict(self.config["method"])
-            name = options.pop("name")
+            name = str(options.pop("name"))
         options = {key: value for key, value in options.items() if value is not None}
         find_method(name, options)
         return calibrate_once(self.cache, data, name, self.seed, options)
@@ -112,7 +121,7 @@ class Study:
         self,
         sensor: Sensor,
         calibrations: Sequence[jbpe.Calibration],
-        thetas: Any,
+        thetas: ArrayLike,
         shots: Sequence[int],
         sequences: int,
         statistics: Sequence[str] = tuple(STATISTICS),
@@ -121,7 +130,7 @@ class Study:
         return sweep(calibrations, sensor.likelihood, thetas, shots, sequences, seed, statistics)
 
 
-def _built(options: dict[str, Any]) -> Sensor | ReadingSensor:
+def _built(options: Config) -> Sensor | ReadingSensor:
     from hydra.utils import get_method
 
     try:
@@ -155,7 +164,7 @@ def true_theta(sensor: Sensor, over_pi: float) -> float:
     return over_pi * np.pi
 
 
-def single_shot(calibration: jbpe.Calibration, outcome: Any) -> np.ndarray:
+def single_shot(calibration: jbpe.Calibration, outcome: Label) -> np.ndarray:
     """The posterior density after one shot."""
     return density(jbpe.estimate(calibration, {outcome: 1}))
 
@@ -164,7 +173,7 @@ def density(posterior: jbpe.Posterior) -> np.ndarray:
     return posterior.probability / np.gradient(posterior.theta)
 
 
-def require_outcome(sensor: Sensor, outcome: Any) -> None:
+def require_outcome(sensor: Sensor, outcome: Label) -> None:
     if outcome not in sensor.outcomes:
         raise InputError(f"figure.outcome must be one of {listing(sensor.outcomes)}")
 

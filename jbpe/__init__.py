@@ -4,11 +4,12 @@ The public interface is the names in `__all__`, `jbpe.physics` and `jbpe.inferen
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from jbpe import physics as physics
     from jbpe.calibration.exact import from_likelihood as from_likelihood
     from jbpe.calibration.methods import calibrate as calibrate
     from jbpe.calibration.recalibration import recalibrate as recalibrate
@@ -58,7 +59,7 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "physics":
         return import_module("jbpe.physics")
     if name not in _HOMES:

@@ -6,34 +6,40 @@ import re
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from threading import Lock
-from typing import Any
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 DAMAGED_ENTRY = "Error reading persistent compilation cache entry"
 
 
-def tuned_jit(options: dict[str, Any], **how: Any) -> Callable[[Any], Callable[..., Any]]:
+def tuned_jit(
+    options: dict[str, int | bool], *, static_argnums: int, donate_argnums: int
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """`jax.jit` with XLA options. Those come and go, so do without them if XLA refuses one."""
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         first_call = Lock()
 
         @cache
-        def jitted() -> Callable[..., Any]:
+        def jitted() -> Callable[Arguments, Result]:
             import jax
 
+            jit = partial(jax.jit, static_argnums=static_argnums, donate_argnums=donate_argnums)
             try:
                 jax.jit(lambda: 0, compiler_options=options).lower().compile()
             except jax.errors.JaxRuntimeError:
-                return jax.jit(function, **how)
-            return jax.jit(function, compiler_options=options, **how)
+                return jit(function)
+            return jit(function, compiler_options=options)
 
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
             with first_call:  # threads must share one jit, or each would compile its own
                 compiled = jitted()
-            return compiled(*arguments)
+            return compiled(*arguments, **named)
 
         return call
 
@@ -66,7 +72,7 @@ class _Repairing:
     def __init__(self, show: Callable[..., None]) -> None:
         self.show = show
 
-    def __call__(self, message: Warning | str, *details: Any, **named: Any) -> None:
+    def __call__(self, message: Warning | str, *details: object, **named: object) -> None:
         import jax
 
         if not (found := re.match(DAMAGED_ENTRY + r" for '([\w.<>-]+)'", str(message))):

@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
-from typing import Any
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jbpe import limits
 
@@ -15,7 +16,7 @@ class InputError(ValueError):
 
 
 @contextmanager
-def naming(source: Any) -> Iterator[None]:
+def naming(source: object) -> Iterator[None]:
     """Put a file's name before each complaint about it."""
     try:
         yield
@@ -25,14 +26,14 @@ def naming(source: Any) -> Iterator[None]:
         raise InputError(f"{source}: cannot read: {error.strerror or error}") from None
 
 
-def listing(items: Iterable[Any], most: int = 12) -> str:
+def listing(items: Iterable[object], most: int = 12) -> str:
     """Items for a one-line message."""
     words = [str(item) for item in items]
     shown = ", ".join(word if len(word) <= 40 else word[:37] + "..." for word in words[:most])
     return shown + (f", ... ({len(words)} in all)" if len(words) > most else "")
 
 
-def finite_array(name: str, value: Any) -> np.ndarray:
+def finite_array(name: str, value: ArrayLike) -> np.ndarray:
     """A float64 copy of `value`, which must hold finite real numbers."""
     try:
         if np.iscomplexobj(value) or np.ma.is_masked(value):
@@ -44,7 +45,7 @@ def finite_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def number_array(name: str, value: Any) -> np.ndarray:
+def number_array(name: str, value: ArrayLike) -> np.ndarray:
     """`value` as finite real or complex numbers. It keeps its type, so that images stay small."""
     try:
         array = np.asarray(value)
@@ -57,7 +58,7 @@ def number_array(name: str, value: Any) -> np.ndarray:
     return array.view(np.int8) if array.dtype.kind == "b" else array
 
 
-def count_array(name: str, value: Any, *, compact: bool = False) -> np.ndarray:
+def count_array(name: str, value: ArrayLike, *, compact: bool = False) -> np.ndarray:
     """A copy of `value`, which must hold whole numbers of shots: int64, or as small as can be."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "iu" and not np.ma.is_masked(value):
         array = whole = np.asarray(value)
@@ -78,14 +79,14 @@ def _require(name: str, array: np.ndarray, good: np.ndarray, what: str) -> None:
         raise InputError(f"{name} must be {what}; got {array[index]:g}{place}")
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: object, least: int = 1) -> int:
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or not least <= value < 2**63:
+    if isinstance(value, bool) or not whole or not least <= int(cast(int, value)) < 2**63:
         raise InputError(f"{name} must be a whole number, at least {least}; got {value!r}")
-    return int(value)
+    return int(cast(int, value))
 
 
-def number_between(name: str, value: Any, low: float, high: float = np.inf) -> float:
+def number_between(name: str, value: object, low: float, high: float = np.inf) -> float:
     if (
         not isinstance(value, Real)
         or not np.isfinite(float(value))
@@ -96,7 +97,7 @@ def number_between(name: str, value: Any, low: float, high: float = np.inf) -> f
     return float(value)
 
 
-def credible_level(level: Any) -> float:
+def credible_level(level: object) -> float:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}")
     return float(level)
@@ -108,7 +109,7 @@ def within_limit(what: str, size: float, limit: int, remedy: str = "") -> None:
         raise InputError(f"{what}: {int(size):,} is over the limit of {limit:,}{advice}")
 
 
-def require_type(name: str, value: Any, kind: type, source: str) -> None:
+def require_type(name: str, value: object, kind: type, source: str) -> None:
     if not isinstance(value, kind):
         raise InputError(
             f"{name} must be a {kind.__name__}, from {source}; got {type(value).__name__}"

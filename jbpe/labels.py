@@ -4,19 +4,18 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
 from jbpe.errors import InputError, listing
 
-Label = int | float | str | tuple[Any, ...]
+Label = int | float | str | tuple[object, ...]
 
 # A leading zero before another digit marks a bitstring.
 _NUMBER = re.compile(r"[+-]?((0|[1-9][0-9]{0,999})(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
-def plain(label: Any) -> Label:
+def plain(label: object) -> Label:
     """The label in built-in types, as JSON can hold it."""
     if hasattr(label, "tolist"):
         label = label.tolist()
@@ -31,7 +30,7 @@ def plain(label: Any) -> Label:
     raise InputError(f"a label must be text, a finite number or a tuple of them; got {label!r}")
 
 
-def canonical(label: Any) -> Label:
+def canonical(label: object) -> Label:
     """The one spelling by which a label is matched."""
     label = plain(label)
     if isinstance(label, tuple):
@@ -51,7 +50,7 @@ def canonical(label: Any) -> Label:
     return label
 
 
-def distinct(name: str, labels: Any) -> tuple[Label, ...]:
+def distinct(name: str, labels: object) -> tuple[Label, ...]:
     """Checked labels, in the order given."""
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise InputError(f"{name} must be a list of labels; got {labels!r}")
@@ -76,14 +75,14 @@ def values(labels: Sequence[Label]) -> np.ndarray | None:
 
 def in_order(keys: Sequence[Label]) -> tuple[tuple[Label, ...], np.ndarray]:
     """Sort canonical labels, as numbers if all are; also give each one's new position."""
-    shown: list[Any] = list(keys)
+    shown = list(keys)
     if any(isinstance(key, str) for key in keys):
         shown = [str(key) for key in keys]
-    order = sorted(range(len(shown)), key=shown.__getitem__)
+    order = sorted(range(len(shown)), key=lambda i: shown[i])
     return tuple(shown[i] for i in order), np.argsort(order)
 
 
-def factorise(name: str, labels: Any) -> tuple[list[Label], np.ndarray]:
+def factorise(name: str, labels: object) -> tuple[list[Label], np.ndarray]:
     """The distinct canonical labels of a sequence, and the index of each entry among them."""
     if isinstance(labels, str | bytes) or not isinstance(labels, Iterable):
         raise InputError(f"{name} must be a list of labels; got {labels!r}")

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+
+if TYPE_CHECKING:
+    from jaxlib.xla_client import Device
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -24,7 +27,7 @@ def _has_float64() -> bool:
         return False
 
 
-def float64_devices() -> list[Any]:
+def float64_devices() -> list["Device"]:
     return jax.local_devices() if _has_float64() else jax.local_devices(backend="cpu")
 
 

@@ -6,7 +6,7 @@ import re
 import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 from jbpe.errors import InputError
 
@@ -44,9 +44,9 @@ def quantities(
 ) -> tuple[Quantity, ...]:
     """One a parameter: as given, else as already `known`, else θ."""
     plain = [Quantity()] if parameters == 1 else [Quantity("theta1"), Quantity("theta2")]
-    given: list[Sequence[Any]] = []
+    given: list[Sequence[str | None]] = []
     for argument, value in (("name", name), ("unit", unit)):
-        values = value if isinstance(value, list | tuple) else [value] * parameters
+        values = value if isinstance(value, list | tuple) else [cast(str, value)] * parameters
         if len(values) != parameters or not all(v is None or isinstance(v, str) for v in values):
             raise InputError(f"{argument} must be text, or one a parameter; got {value!r}")
         given.append(values)

@@ -11,4 +11,4 @@ from jaxtyping import Bool, Float
 
 Points: TypeAlias = Float[np.ndarray, "d P"]
 Wraps: TypeAlias = Bool[np.ndarray, " P"]
-Axes: TypeAlias = list[np.ndarray]  # of a product grid, each from 0 to 1
+Axes: TypeAlias = list[Float[np.ndarray, " _size"]]  # of a product grid, each from 0 to 1

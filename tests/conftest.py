@@ -4,9 +4,23 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from jaxtyping import install_import_hook
 
-import jbpe
-from jbpe.cli.main import main
+# Each call into the numerical core has its annotations checked, array shapes included.
+CORE = """
+    grid evaluation.fit_quality
+    calibration.gp calibration.smooth calibration.readout
+    calibration.drift calibration.reference calibration.prior
+    inference.likelihood inference.summaries inference.sketch inference.regions
+    inference.diagnostics inference.misfit inference.diffusion inference.statistics
+"""
+install_import_hook(
+    [f"jbpe.{name}" for name in CORE.split()],
+    "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))",
+)
+
+import jbpe  # noqa: E402
+from jbpe.cli.main import main  # noqa: E402
 
 settings.register_profile(
     "seeded",

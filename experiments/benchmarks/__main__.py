@@ -5,8 +5,8 @@ import platform
 import sys
 from importlib.util import find_spec
 
-from jbpe.experiments.benchmarks import inference, learning, processes, readings, scaling, verdicts
-from jbpe.experiments.benchmarks.timing import Row, Timing
+from . import inference, learning, processes, readings, scaling, verdicts
+from .timing import Row, Timing
 
 GROUPS = {  # and the peer that each needs
     "training": (learning.training_rows, "keras"),

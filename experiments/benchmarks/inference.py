@@ -1,13 +1,13 @@
 """Posteriors, the prior, probabilities and feedback steps, beside their plain versions."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jbpe
-from jbpe.experiments.benchmarks.timing import Row, Timing, apart, once, timed
+
+from .timing import Row, Timing, apart, once, timed
 
 TRUTH, SEQUENCES, POINTS, PARTICLES = 0.6 * np.pi, 10_000, 2000, 50
 PLAIN_SEQUENCES, PLAIN_ANGLES = 1000, 200  # the slow peers are timed on these, and scaled
@@ -25,7 +25,7 @@ def our_summaries(m: int, with_sampling: bool) -> Timing:
     (calibration, p), rng = _twisted(), np.random.default_rng(0)
     drawn = draw_counts(rng, p, m, SEQUENCES)
 
-    def work() -> Any:
+    def work() -> object:
         counts = draw_counts(rng, p, m, SEQUENCES) if with_sampling else drawn
         posterior = jbpe.estimate(calibration, counts)
         return posterior.map, posterior.mse(TRUTH)
@@ -70,7 +70,7 @@ def posterior_rows() -> Iterator[Row]:
 
 
 def described(runs: int, bare: bool) -> Timing:
-    from jbpe.experiments.benchmarks.learning import simulated_scan
+    from .learning import simulated_scan
 
     calibration = jbpe.calibrate(simulated_scan("twisted", PARTICLES, POINTS, 500))
     rng, sensor = np.random.default_rng(0), jbpe.physics.spin_sensor("twisted", PARTICLES)
@@ -157,7 +157,7 @@ def feedback(earlier_shots: int, drift: float) -> Timing:
     def step() -> None:
         nonlocal belief
         setting = jbpe.best_setting(belief)
-        belief = jbpe.update(belief, int(rng.random() < ups[setting]), setting)
+        belief = jbpe.update(belief, int(rng.random() < ups[str(setting)]), setting)
         if drift:
             belief = jbpe.diffuse(belief, drift)
 

@@ -5,14 +5,15 @@ import io
 import os
 import tempfile
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 import jbpe
-from jbpe.experiments.benchmarks.timing import Row, Timing, apart, once, timed
+
+from .timing import Row, Timing, apart, once, timed
 
 STEPS_PER_EXECUTION = (16, 256)
 
@@ -93,7 +94,7 @@ def keras_step(job: Job, steps_per_execution: int) -> Timing:
     return timed(lambda: model.fit(inputs, labels, job.batch_size, verbose=0), 1, job.timed_steps)
 
 
-def mean_step(steps: Counter[Job], side: Any, *arguments: Any) -> Timing:
+def mean_step(steps: Counter[Job], side: Callable[..., Timing], *arguments: Hashable) -> Timing:
     """The time of a step, weighted as the figure takes them."""
     timings = [apart(side, job, *arguments) for job in steps]
     seconds = np.average([t.seconds for t in timings], weights=list(steps.values()))

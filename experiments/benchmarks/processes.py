@@ -7,8 +7,8 @@ import sys
 import tempfile
 from collections.abc import Iterator
 
-from jbpe.experiments.benchmarks import learning
-from jbpe.experiments.benchmarks.timing import Row, Timing, apart, once, peak_megabytes, timed
+from . import learning
+from .timing import Row, Timing, apart, once, peak_megabytes, timed
 
 FIGURES = (
     "-m jbpe run --multirun figure=fig5,fig4,fig3,fig2,fig1 "

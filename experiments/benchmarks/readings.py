@@ -10,7 +10,8 @@ from jaxtyping import Float
 from scipy.special import softmax
 
 import jbpe
-from jbpe.experiments.benchmarks.timing import Row, Timing, apart, once
+
+from .timing import Row, Timing, apart, once
 
 RUNS, GRID = 200, np.linspace(0, 1, 512)
 CASES = {"iq-readout": (40, 500, 10), "spectrum": (40, 10, 1)}  # points, readings at each, and m

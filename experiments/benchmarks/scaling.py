@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 import jbpe
-from jbpe.experiments.benchmarks.timing import Row, Timing, apart, timed
+
+from .timing import Row, Timing, apart, timed
 
 
 def sweep_of(points: int, particles: int, sequences: int) -> Timing:

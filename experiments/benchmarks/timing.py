@@ -5,11 +5,11 @@ import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 
 class Timing(NamedTuple):
@@ -28,13 +28,13 @@ class Row(NamedTuple):
     at_most: float | None = None  # times slower
 
 
-def once(work: Callable[[], Any]) -> float:
+def once(work: Callable[[], object]) -> float:
     began = time.perf_counter()
     work()
     return time.perf_counter() - began
 
 
-def timed(work: Callable[[], Any], repeats: int = 9, per: float = 1) -> Timing:
+def timed(work: Callable[[], object], repeats: int = 9, per: float = 1) -> Timing:
     """The median call after the first, over `per` units. `work` must wait for its result."""
     first = once(work)
     usual = statistics.median(once(work) for _ in range(repeats))
@@ -42,12 +42,12 @@ def timed(work: Callable[[], Any], repeats: int = 9, per: float = 1) -> Timing:
 
 
 @cache
-def apart(side: Callable[..., Timing], *arguments: Any) -> Timing:
+def apart(side: Callable[..., Timing], *arguments: Hashable) -> Timing:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_memory, side, *arguments).result()
 
 
-def _with_memory(side: Callable[..., Timing], *arguments: Any) -> Timing:
+def _with_memory(side: Callable[..., Timing], *arguments: Hashable) -> Timing:
     timing = side(*arguments)
     return timing if timing.megabytes else timing._replace(megabytes=peak_megabytes())
 

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 import jbpe
-from jbpe.experiments.benchmarks.timing import Row, Timing, once
+
+from .timing import Row, Timing, once
 
 SCANS, POINTS, SHOTS = 20, 40, 300
 THETA = np.linspace(0.2, 2.9, POINTS)

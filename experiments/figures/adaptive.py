@@ -8,10 +8,11 @@ import numpy as np
 import jbpe
 from jbpe.errors import InputError, number_between
 from jbpe.evaluation.feedback import measure
-from jbpe.experiments.claims import Claim, at_least, at_most, within
-from jbpe.experiments.drawing import Numbers, coverage_axis, look
-from jbpe.experiments.study import Study, exact, spread_over
 from jbpe.plots import style
+
+from ..claims import Claim, at_least, at_most, within
+from ..drawing import Numbers, coverage_axis, look
+from ..study import Study, exact, spread_over
 
 STRATEGIES = (
     "adaptive",
@@ -53,6 +54,7 @@ def compute(settings: Settings, study: Study) -> Numbers:
     walk += spread_over(sensor, settings.drift_trials)[:, None]
     walk = high - abs((walk - low) % (2 * (high - low)) - (high - low))  # reflected at the ends
     tracked = measure(learned, sensor.likelihood, walk, study.key("tracking"), drift=drift)
+    assert tracked.map is not None and tracked.covered is not None
     shown = settings.drift_trials // 2
     return {
         "shots": checked,

@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 import jbpe
-from jbpe.experiments import baselines
-from jbpe.experiments.claims import Claim, at_most, within
-from jbpe.experiments.drawing import Numbers, coverage_axis, ratio_axis, series
-from jbpe.experiments.study import Study, exact, spread_over
 from jbpe.plots import style
+
+from .. import Config, baselines
+from ..claims import Claim, at_most, within
+from ..drawing import Numbers, coverage_axis, ratio_axis, series
+from ..study import Study, exact, spread_over
 
 METHODS = (
     "smooth",
@@ -31,7 +31,7 @@ class Settings:
     points: int
     training_sizes: list[int]
     sets: int
-    network: dict[str, Any]
+    network: Config
     network_sets: int
     pseudocount: float
     cell_sizes: list[int]

@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 from itertools import pairwise, product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jbpe.errors import InputError
-from jbpe.experiments.claims import Claim, at_most, distance
-from jbpe.experiments.drawing import Numbers, angle_axis, look
-from jbpe.experiments.study import Study, exact, require_outcome, single_shot
 from jbpe.plots import style
+
+from .. import Config
+from ..claims import Claim, at_most, distance
+from ..drawing import Numbers, angle_axis, look
+from ..study import Study, exact, require_outcome, single_shot
 
 SHOWN_COLOURS = (style.RED, style.GREEN, style.PURPLE)
 
@@ -20,7 +22,7 @@ SHOWN_COLOURS = (style.RED, style.GREEN, style.PURPLE)
 class Settings:
     points: int
     shots: int
-    network: dict[str, Any]
+    network: Config
     shown_points: list[int]
     outcome: float
 
@@ -84,7 +86,7 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
         style.legend_below(figure, inputs[0], output)
 
 
-def _sketch(ax: Any, layers: np.ndarray) -> None:
+def _sketch(ax: Axes, layers: np.ndarray) -> None:
     drawn = [*np.minimum(layers[:-1], 5), 7]
     heights = [np.arange(count) - (count - 1) / 2 for count in drawn]
     for x, (left, right) in enumerate(pairwise(heights)):

@@ -2,24 +2,25 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import jbpe
 from jbpe.errors import InputError
-from jbpe.experiments.claims import Claim, at_most, distance, within
-from jbpe.experiments.drawing import Numbers, angle_axis, look, reference, series
-from jbpe.experiments.study import Study, density, exact, true_theta
 from jbpe.physics import fisher_information
 from jbpe.plots import style
+
+from .. import Config
+from ..claims import Claim, at_most, distance, within
+from ..drawing import Numbers, angle_axis, look, reference, series
+from ..study import Study, density, exact, true_theta
 
 
 @dataclass
 class Settings:
     points: int
     shots: int
-    network: dict[str, Any]
+    network: Config
     theta_over_pi: float
     examples: list[list[int]]
     training_sizes: list[int]

@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jbpe.errors import number_between
-from jbpe.experiments.claims import Claim, at_most, distance
-from jbpe.experiments.drawing import Numbers, angle_axis, look
-from jbpe.experiments.study import Study
 from jbpe.plots import style
+
+from .. import Config
+from ..claims import Claim, at_most, distance
+from ..drawing import Numbers, angle_axis, look
+from ..study import Study
 
 SHAPES = ("flat", "step", "smooth")
 
@@ -19,7 +20,7 @@ SHAPES = ("flat", "step", "smooth")
 class Settings:
     points: int
     total_shots: int
-    network: dict[str, Any]
+    network: Config
     smooth_centre: float
     smooth_width: float
 

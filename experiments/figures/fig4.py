@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jbpe.errors import InputError
-from jbpe.experiments.claims import Claim, at_most, within
-from jbpe.experiments.drawing import Numbers, reference, series
-from jbpe.experiments.study import Study, exact, true_theta
 from jbpe.physics import cramer_rao_bound, fisher_information, standard_quantum_limit
 from jbpe.plots import style
+
+from .. import Config
+from ..claims import Claim, at_most, within
+from ..drawing import Numbers, reference, series
+from ..study import Study, exact, true_theta
 
 JUDGED_M = 100  # asymptotic already, and well below the largest training size
 
@@ -19,7 +20,7 @@ JUDGED_M = 100  # asymptotic already, and well below the largest training size
 @dataclass
 class State:
     title: str
-    sensor: dict[str, Any]
+    sensor: Config
     hidden: list[int]
     epochs: list[int]
     batch_sizes: list[int]

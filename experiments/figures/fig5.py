@@ -2,14 +2,18 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import jbpe
-from jbpe.experiments.claims import Claim, at_most, distance
-from jbpe.experiments.drawing import Numbers, angle_axis, look, reference, series
-from jbpe.experiments.study import (
+from jbpe.physics import Sensor
+from jbpe.plots import style
+
+from .. import Config
+from ..claims import Claim, at_most, distance
+from ..drawing import Numbers, angle_axis, look, reference, series
+from ..study import (
     Study,
     exact,
     require_outcome,
@@ -17,8 +21,6 @@ from jbpe.experiments.study import (
     spread_over,
     true_theta,
 )
-from jbpe.physics import Sensor
-from jbpe.plots import style
 
 METHODS = ("network", "histogram", "histogram + pseudocount", "exact")
 ASYMPTOTIC_M = 100  # below it, rare far-off peaks rule the MSE of every method
@@ -29,7 +31,7 @@ class Settings:
     points: int
     single_shot_training_size: int
     training_size: int
-    network: dict[str, Any]
+    network: Config
     pseudocount: float
     outcome: float
     theta_over_pi: float
@@ -55,7 +57,9 @@ def compute(settings: Settings, study: Study) -> Numbers:
         network = study.calibrate(data, "network", **settings.network)
         return [network, *histograms, exact(sensor, settings.points)]
 
-    def mse(sensor: Sensor, methods: list[jbpe.Calibration], thetas: Any, m: list[int]) -> Any:
+    def mse(
+        sensor: Sensor, methods: list[jbpe.Calibration], thetas: ArrayLike, m: list[int]
+    ) -> np.ndarray:
         found = study.sweep(sensor, methods, thetas, m, settings.sequences, ["mse"])
         return found["mse"].reshape(2, len(methods), -1)
 
@@ -82,7 +86,7 @@ def compute(settings: Settings, study: Study) -> Numbers:
 
 
 def claims(numbers: Numbers) -> list[Claim]:
-    histogram = np.interp(numbers["theta"], numbers["fine_theta"], numbers["histogram"])
+    histogram = np.interp(np.asarray(numbers["theta"]), numbers["fine_theta"], numbers["histogram"])
     gaps = [distance(p, numbers["exact"]) for p in (numbers["network"], histogram)]
     late = numbers["m"] >= min(ASYMPTOTIC_M, numbers["m"].max())
     panels = {

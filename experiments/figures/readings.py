@@ -2,18 +2,19 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
 import jbpe
-from jbpe.experiments.claims import Claim, at_most, within
-from jbpe.experiments.drawing import Numbers, coverage_axis, ratio_axis, series
-from jbpe.experiments.study import Study, spread_over
 from jbpe.physics import ReadingSensor
 from jbpe.plots import style
+
+from .. import Config
+from ..claims import Claim, at_most, within
+from ..drawing import Numbers, coverage_axis, ratio_axis, series
+from ..study import Study, spread_over
 
 METHODS = ("smooth", "network", "histogram", "exact")  # the histogram counts readings in cells
 EXACT_POINTS = 2048
@@ -21,12 +22,12 @@ EXACT_POINTS = 2048
 
 @dataclass
 class Settings:
-    sensors: dict[str, Any]
+    sensors: Config
     points: int
     shots: int
     m: list[int]
     runs: int
-    network: dict[str, Any]
+    network: Config
 
 
 def compute(settings: Settings, study: Study) -> Numbers:
@@ -35,7 +36,7 @@ def compute(settings: Settings, study: Study) -> Numbers:
         sensor = study.reading_sensor(config)
         theta = np.repeat(sensor.grid(settings.points), settings.shots)
         data = jbpe.Readings(theta, sensor.sample(study.key(f"scan {name}"), theta))
-        options: tuple[dict[str, Any], ...] = ({}, settings.network, {})
+        options: tuple[Config, ...] = ({}, settings.network, {})
         calibrations = [
             jbpe.calibrate(data, method, study.seed, **own) for method, own in zip(METHODS, options)
         ]

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jbpe.experiments.claims import Claim, at_most, within
-from jbpe.experiments.drawing import (
+from jbpe.plots import style
+
+from ..claims import Claim, at_most, within
+from ..drawing import (
     Numbers,
     angle_axis,
     coverage_axis,
@@ -15,8 +16,7 @@ from jbpe.experiments.drawing import (
     reference,
     series,
 )
-from jbpe.experiments.study import Study, exact, spread_over, with_fixed
-from jbpe.plots import style
+from ..study import Study, exact, spread_over, with_fixed
 
 LABELS = {
     "bias": "⟨MAP − θ⟩ (rad)",
@@ -77,13 +77,13 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
         style.legend_below(figure, axes[0, 0])
 
 
-def against_m(axes: Any, numbers: Numbers, method: int, name: str, index: int = 0) -> None:
+def against_m(axes: np.ndarray, numbers: Numbers, method: int, name: str, index: int = 0) -> None:
     for ax, statistic in zip(axes, LABELS):
         series(ax, numbers["m"], over_theta(numbers[statistic])[method], name, index)
         ax.set_xscale("log")
 
 
-def label(axes: Any) -> None:
+def label(axes: np.ndarray) -> None:
     """Finish one panel for each statistic."""
     for ax, text in zip(axes, LABELS.values()):
         ax.set_ylabel(text)

@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import jbpe
 from jbpe.evaluation.sweep import draw_counts
-from jbpe.experiments.claims import Claim, at_most, within
-from jbpe.experiments.drawing import Numbers, coverage_axis, over_theta, ratio_axis, series
-from jbpe.experiments.study import Study, exact, spread_over, with_fixed
 from jbpe.plots import style
 from jbpe.plots.posterior import joint
+
+from .. import Config
+from ..claims import Claim, at_most, within
+from ..drawing import Numbers, coverage_axis, over_theta, ratio_axis, series
+from ..study import Study, exact, spread_over, with_fixed
 
 METHODS = ("smooth", "network", "exact")
 EXACT_POINTS = 128
@@ -20,7 +21,7 @@ EXACT_POINTS = 128
 
 @dataclass
 class Settings:
-    network: dict[str, Any]
+    network: Config
     m: list[int]
     fixed_m: int
     thetas: int

@@ -14,13 +14,15 @@ from scipy.special import chdtrc
 
 from jbpe.calibration.reference import Setting
 from jbpe.grid import Grid
+from jbpe.shapes import Points
 
 # The sizes of change on offer, as shares of a curve's height, and their prior probabilities.
 CHANGES, CHANGE_PRIOR = np.array([0, 0.01, 0.04, 0.15, 0.5]), np.array([0.3, 0.2, 0.3, 0.15, 0.05])
 OFFSET_PRIOR = 0.3  # that θ has an offset at all
 OFFSET_WIDTH = 0.03  # of the range: the scale of the offset's Cauchy prior
 OFFSETS = np.geomspace(2e-4, 0.3, 60)  # of the range, to either side
-FALSE_ALARM = 0.001
+FALSE_ALARM = 0.001  # of a correctable change being called too large
+LEAST_ERROR_LEFT = 1e-3  # of the old variance: keeps a difference of near equals positive
 
 
 class Update(NamedTuple):
@@ -47,15 +49,14 @@ class Shifted(NamedTuple):
     unknown: Float[np.ndarray, "J d"]  # the variance from beyond the old scan's ends
 
 
-def _shifted(grid: Grid, setting: Setting, points: np.ndarray) -> Shifted:
+def _shifted(grid: Grid, setting: Setting, points: Points) -> Shifted:
     low, high, periods = grid.points[0], grid.points[-1], np.array(grid.periods)
     points = np.where(periods > 0, low + (points - low) % np.where(periods > 0, periods, 1), points)
 
-    def at(table: np.ndarray, where: np.ndarray) -> np.ndarray:
+    def at(table: Float[np.ndarray, "J n"], where: Points) -> Float[np.ndarray, "J d"]:
         shaped = np.moveaxis(table.reshape(-1, *grid.shape), 0, -1)
-        return RegularGridInterpolator(grid.axes, shaped, bounds_error=False, fill_value=None)(
-            where
-        ).T
+        linear = RegularGridInterpolator(grid.axes, shaped, bounds_error=False, fill_value=None)
+        return linear(where).T
 
     inside = points.clip(low, high)
     curves, edge = at(setting.curves, points), at(setting.curves, inside)
@@ -64,7 +65,7 @@ def _shifted(grid: Grid, setting: Setting, points: np.ndarray) -> Shifted:
 
 
 def _kernels(
-    grid: Grid, setting: Setting, points: np.ndarray, here: Shifted, there: Shifted
+    grid: Grid, setting: Setting, points: Float[np.ndarray, "n P"], here: Shifted, there: Shifted
 ) -> tuple[Float[np.ndarray, "J n d"], Float[np.ndarray, "J n d"]]:
     """The covariance with the reference points: of the old error, and of a change of size 1."""
     gaps = grid.difference(points[:, None], setting.points) / setting.length
@@ -92,7 +93,9 @@ def _noise(setting: Setting, there: Shifted) -> Float[np.ndarray, "J d d"]:
     return variance[..., None] * np.eye(len(setting.shots))
 
 
-def log_evidence(grid: Grid, setting: Setting, offset: np.ndarray) -> Float[np.ndarray, " changes"]:
+def log_evidence(
+    grid: Grid, setting: Setting, offset: Float[np.ndarray, " P"]
+) -> Float[np.ndarray, " changes"]:
     there = _shifted(grid, setting, setting.points + offset)
     old, change = _kernels(grid, setting, setting.points, there, there)
     covariance = old + _noise(setting, there) + CHANGES[:, None, None, None] ** 2 * change
@@ -101,7 +104,9 @@ def log_evidence(grid: Grid, setting: Setting, offset: np.ndarray) -> Float[np.n
     return -(squares + np.linalg.slogdet(covariance)[1]).sum(axis=1) / 2
 
 
-def update_curves(grid: Grid, setting: Setting, offset: np.ndarray, size: float) -> Update:
+def update_curves(
+    grid: Grid, setting: Setting, offset: Float[np.ndarray, " P"], size: float
+) -> Update:
     there, here = (
         _shifted(grid, setting, points + offset) for points in (setting.points, grid.points)
     )
@@ -112,11 +117,11 @@ def update_curves(grid: Grid, setting: Setting, offset: np.ndarray, size: float)
     old, change = _kernels(grid, setting, grid.points, here, there)
     cross, swing = old + size**2 * change, here.curves - setting.curves.mean(axis=1, keepdims=True)
     prior = here.error**2 + here.unknown + size**2 * (_height(setting) ** 2 + swing**2)
-    variance = np.maximum(prior - ((cross @ inverse) * cross).sum(axis=-1), 1e-3 * here.error**2)
-    moved, power = (
-        size**2 * np.einsum("jnd,jd->jn", change, pull),
-        (swing**2 / here.one_shot).sum() + 1e-300,
+    variance = np.maximum(
+        prior - ((cross @ inverse) * cross).sum(axis=-1), LEAST_ERROR_LEFT * here.error**2
     )
+    moved = size**2 * np.einsum("jnd,jd->jn", change, pull)
+    power = (swing**2 / here.one_shot).sum() + 1e-300
     return Update(
         here.curves + np.einsum("jnd,jd->jn", cross, pull),
         variance,

@@ -1,18 +1,25 @@
 """A calibration from a known likelihood: the reference that learned ones are judged against."""
 
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jbpe import labels
 from jbpe.calibration.table import Calibration, Fit, assemble
 from jbpe.counts import parameter_array
 from jbpe.errors import InputError, finite_array
-from jbpe.grid import Grid, periods_of
+from jbpe.grid import Grid, Period, periods_of
+from jbpe.labels import Label
 
 
 def from_likelihood(
-    theta: Any, outcomes: Any, likelihood: Any, settings: Any = None, *, period: Any = None
+    theta: ArrayLike,
+    outcomes: Iterable[Label],
+    likelihood: ArrayLike | Callable[[np.ndarray], ArrayLike],
+    settings: Iterable[Label] | None = None,
+    *,
+    period: Period = None,
 ) -> Calibration:
     """A calibration with a flat prior and no error of its own.
 

@@ -8,6 +8,7 @@ every cell first, and the floor is half the smallest frequency that results.
 from functools import partial
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
@@ -20,6 +21,8 @@ from jbpe.readings import Readings, Scan
 
 FLOOR = 1e-12
 MOST_POINTS = 20_000
+NEARBY_GAPS = 7  # whose median is the usual gap
+MOST_PIECES = 16  # into which a hole is cut
 
 
 def fit(
@@ -47,23 +50,25 @@ def fit(
     return Fit(fine, fine.volume, np.stack(likelihood))
 
 
-def _twice_as_dense(axis: np.ndarray, period: float) -> np.ndarray:
+def _twice_as_dense(axis: Float[np.ndarray, " d"], period: float) -> Float[np.ndarray, " n"]:
     """Halve each gap. A hole in the scan is cut finer, to the density of the points around it."""
     knots = np.r_[axis, axis[0] + period] if period else axis
     gaps = np.diff(knots)
-    usual = median_filter(gaps, size=7, mode="mirror")
-    parts = np.clip(np.rint(2 * gaps / usual), 2, 16).astype(int)
+    usual = median_filter(gaps, size=NEARBY_GAPS, mode="mirror")
+    parts = np.clip(np.rint(2 * gaps / usual), 2, MOST_PIECES).astype(int)
     inner = [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(knots, knots[1:], parts)]
     return np.concatenate(inner if period else [*inner, axis[-1:]])
 
 
-def nearest_measured(grid: Grid, measured: np.ndarray) -> np.ndarray:
+def nearest_measured(grid: Grid, measured: Bool[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
     """For each grid point, the index of the nearest one that has shots."""
     scaled = (grid.points - grid.points[0]) / np.ptp(grid.points, axis=0)
     return np.flatnonzero(measured)[KDTree(scaled[measured]).query(scaled)[1]]
 
 
-def _interpolate(table: np.ndarray, coarse: Grid, fine: Grid) -> np.ndarray:
+def _interpolate(
+    table: Float[np.ndarray, "d K"], coarse: Grid, fine: Grid
+) -> Float[np.ndarray, "n K"]:
     table = table.reshape(*coarse.shape, -1)
     for i, (old, new, period) in enumerate(zip(coarse.axes, fine.axes, coarse.periods)):
         if period:

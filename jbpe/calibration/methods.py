@@ -1,9 +1,9 @@
 """`calibrate`: check the arguments, then hand the scan to a method."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from importlib import import_module
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +29,7 @@ def calibrate(
     name: Names = None,
     unit: Names = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: object,
 ) -> Calibration:
     """Learn P(outcome | θ) or p(reading | θ) from a scan.
 
@@ -48,17 +48,13 @@ def calibrate(
     if any(periods):
         data = data.replace(folded(data.theta, periods))
     found = _within_scan(fit(data, periods, seed, progress, **options), data)
-    counted = data if isinstance(data, CalibrationData) else None
-    return assemble(
-        method,
-        found,
-        seen=counted.seen if counted else np.zeros((len(found.likelihood), 0), bool),
-        outcomes=counted.outcomes if counted else (),
-        settings=data.settings,
-        bins=counted.bins if counted else None,
-        quantities=named,
-        preview=preview(data, found.readout),
-    )
+    if isinstance(data, CalibrationData):
+        table = assemble(method, found, data.seen, data.outcomes, data.settings)
+        table = replace(table, bins=data.bins)
+    else:
+        no_outcomes = np.zeros((len(found.likelihood), 0), bool)
+        table = assemble(method, found, no_outcomes, (), data.settings)
+    return replace(table, quantities=named, preview=preview(data, found.readout))
 
 
 def require_scan(name: str, data: object) -> None:
@@ -88,7 +84,7 @@ def _within_scan(fit: Fit, data: Scan) -> Fit:
     return fit
 
 
-def find_method(method: str, options: dict[str, Any]) -> Callable[..., Fit]:
+def find_method(method: str, options: Iterable[str]) -> Callable[..., Fit]:
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"unknown method {method!r}; choose from {listing(METHODS)}")
     fit = import_module(f"jbpe.calibration.{METHODS[method]}").fit

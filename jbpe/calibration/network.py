@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import softmax
 
 from jbpe import labels
@@ -20,6 +21,9 @@ from jbpe.readings import Readings, Scan
 MOST_CLASSES = 20_000
 MOST_OUTCOMES = 10_000  # the prior needs a K x K SVD
 DEFAULT_STEPS = 4000
+WIDEST_INPUT = 25  # that of the paper's largest sensor, N = 50
+BATCHES_PER_EPOCH, BATCH_SIZES = 32, (32, 4096)  # by default, and the range of their size
+FALLING_RATE, CONSTANT_RATE = 3e-3, 1e-3  # at the start; and Keras's default, as in the paper
 
 
 def fit(
@@ -67,14 +71,14 @@ def fit(
     return Fit(grid, prior[source], likelihood, scanned, notes=tuple(dict.fromkeys(notes)))
 
 
-def encode(outcomes: Sequence[labels.Label]) -> np.ndarray:
+def encode(outcomes: Sequence[labels.Label]) -> Float[np.ndarray, "K inputs"]:
     """Numbers enter as one centred input in unit steps (μ itself, for spins); text as one-hot."""
     values = labels.values(outcomes)
     if values is None:
         return np.eye(len(outcomes), dtype=np.float32)
     # Ranks, so that an outlier or a tiny unit cannot crowd the others together.
     centred = values.argsort().argsort() - (len(values) - 1) / 2
-    return (centred * min(1, 25 / centred.max()))[:, None]
+    return (centred * min(1, WIDEST_INPUT / centred.max()))[:, None]
 
 
 def choose_recipe(
@@ -89,10 +93,10 @@ def choose_recipe(
         raise InputError(f"hidden must list the layer widths, such as (32, 32); got {hidden!r}")
     widths = tuple(whole_number("each width in hidden", width) for width in hidden)
     if batch_size is None:
-        batch_size = int(np.clip(shots // 32, 32, 4096))
+        batch_size = int(np.clip(shots // BATCHES_PER_EPOCH, *BATCH_SIZES))
     batch_size = min(whole_number("batch_size", batch_size), shots)
     if learning_rate is None:
-        learning_rate = 3e-3 if epochs is None else 1e-3
+        learning_rate = FALLING_RATE if epochs is None else CONSTANT_RATE
     rate = number_between("learning_rate", learning_rate, 1e-12, 10)
     if epochs is None:
         return Recipe(widths, DEFAULT_STEPS, batch_size, rate, anneal=True)

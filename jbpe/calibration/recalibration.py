@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import softmax
 
 from jbpe.calibration.drift import (
@@ -16,7 +17,7 @@ from jbpe.calibration.drift import (
 )
 from jbpe.calibration.methods import require_scan
 from jbpe.calibration.readout.densities import Cells, Density, Student
-from jbpe.calibration.reference import compare
+from jbpe.calibration.reference import Setting, compare
 from jbpe.calibration.smooth.response import WEIGHT_FLOOR
 from jbpe.calibration.table import Calibration
 from jbpe.errors import InputError, listing, require_type, within_limit
@@ -24,7 +25,9 @@ from jbpe.readings import Scan
 from jbpe.threads import one_blas_thread
 
 HYPOTHESES = 16  # that are averaged
-MOST_POINTS = 200
+MOST_POINTS = 200  # each hypothesis inverts a matrix of this size
+FLOOR_SIGMAS, FLOOR_SHOTS = 0.3, 0.1  # the least p: of its own error, or of one reference shot
+MOST_READING_ERROR = 1e3  # a c that leaves a feature no weight; for counts, 1 does
 LARGE_CHANGE, LARGE_OFFSET = 0.25, 0.15  # of the curves' height, and of the range
 UPDATED = "recalibrated"
 
@@ -34,7 +37,7 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
     """A new calibration, corrected by a scan of a few points. Its `notes` say what changed."""
     require_type("calibration", calibration, Calibration, "jbpe.calibrate or jbpe.load")
     require_scan("reference", reference)
-    if (old := calibration.uncertainty) is None:
+    if calibration.uncertainty is None:
         raise InputError(
             f"only a smooth calibration can be recalibrated; this is {calibration.method}"
         )
@@ -64,44 +67,12 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
         for index, s in settings.items()
     }
 
-    overall, by_outcome = old.overall.copy(), old.by_outcome.copy()
-    log_likelihood = calibration.log_likelihood.copy()
-    densities: list[Density] = list(calibration.readout.densities) if calibration.readout else []
-    for index, update in updates.items():
-        one_shot, density = settings[index].one_shot, densities[index] if densities else None
-        if isinstance(density, Student):
-            densities[index] = replace(density, mean=update.mean)
-        else:
-            p = np.r_[update.mean, 1 - update.mean] if len(update.mean) == 1 else update.mean
-            p = np.maximum(
-                p,
-                np.minimum(0.3 * np.sqrt(update.variance), 0.1 / settings[index].shots.sum())
-                + 1e-300,
-            )
-            p /= p.sum(axis=0)
-            one_shot = (p * (1 - p) + 1e-12)[: len(update.mean)]
-            if isinstance(density, Cells):
-                densities[index] = replace(density, log_probability=np.log(p))
-            else:
-                log_likelihood[index] = np.log(p)
-        excess = max(1.0, update.squares / max(update.freedom, 1))
-        error = np.minimum(
-            excess * update.variance / one_shot, 1e3 if isinstance(density, Student) else 1
-        )
-        weight = (grid.slopes(update.mean) ** 2).sum(axis=0) / one_shot
-        weight += WEIGHT_FLOOR * weight.mean(axis=1, keepdims=True) + 1e-200
-        overall[index] = np.average(error, axis=0, weights=weight) + settings[index].scatter
-        if not densities:
-            by_outcome[index] = np.clip(error + settings[index].scatter, overall[index], 1)
     shift = weights.sum(axis=1) @ offsets
     spread = np.sqrt(weights.sum(axis=1) @ (offsets - shift) ** 2)
     remark, doubts = _in_words(calibration, updates, shift, spread)
     kept = [note for note in calibration.notes if not note.startswith(UPDATED)]
     return replace(
-        calibration,
-        log_likelihood=log_likelihood,
-        uncertainty=old._replace(overall=overall, by_outcome=by_outcome),
-        readout=calibration.readout and replace(calibration.readout, densities=tuple(densities)),
+        _updated(calibration, settings, updates),
         notes=(*kept, remark, *doubts),
         remarks=(*(note for note in calibration.remarks if note in kept), remark),
         details={key: value for key, value in calibration.details.items() if key != "formula"},
@@ -109,8 +80,55 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
     )
 
 
+def _updated(
+    calibration: Calibration, settings: dict[int, Setting], updates: dict[int, Update]
+) -> Calibration:
+    """With the new curves, and their errors reduced to one as in eq. (9)."""
+    old, readout = calibration.uncertainty, calibration.readout
+    assert old
+    overall, by_outcome = old.overall.copy(), old.by_outcome.copy()
+    log_likelihood = calibration.log_likelihood.copy()
+    densities: list[Density] = list(readout.densities) if readout else []
+    for index, update in updates.items():
+        setting, density = settings[index], densities[index] if densities else None
+        if isinstance(density, Student):
+            densities[index] = replace(density, mean=update.mean)
+            one_shot, most_error = setting.one_shot, MOST_READING_ERROR
+        else:
+            p = _probabilities(update, setting.shots.sum())
+            one_shot, most_error = (p * (1 - p) + 1e-12)[: len(update.mean)], 1.0
+            if isinstance(density, Cells):
+                densities[index] = replace(density, log_probability=np.log(p))
+            else:
+                log_likelihood[index] = np.log(p)
+        excess = max(1.0, update.squares / max(update.freedom, 1))
+        error = np.minimum(excess * update.variance / one_shot, most_error)
+        weight = (calibration.grid.slopes(update.mean) ** 2).sum(axis=0) / one_shot
+        weight += WEIGHT_FLOOR * weight.mean(axis=1, keepdims=True) + 1e-200
+        overall[index] = np.average(error, axis=0, weights=weight) + setting.scatter
+        if not densities:
+            by_outcome[index] = np.clip(error + setting.scatter, overall[index], 1)
+    return replace(
+        calibration,
+        log_likelihood=log_likelihood,
+        uncertainty=old._replace(overall=overall, by_outcome=by_outcome),
+        readout=readout and replace(readout, densities=tuple(densities)),
+    )
+
+
+def _probabilities(update: Update, shots: float) -> Float[np.ndarray, "K n"]:
+    """The correction is linear, so it may cross zero; no outcome is ruled out for that."""
+    p = np.r_[update.mean, 1 - update.mean] if len(update.mean) == 1 else update.mean
+    floor = np.minimum(FLOOR_SIGMAS * np.sqrt(update.variance), FLOOR_SHOTS / shots)
+    p = np.maximum(p, floor + 1e-300)
+    return p / p.sum(axis=0)
+
+
 def _in_words(
-    calibration: Calibration, updates: dict[int, Update], shift: np.ndarray, spread: np.ndarray
+    calibration: Calibration,
+    updates: dict[int, Update],
+    shift: Float[np.ndarray, " P"],
+    spread: Float[np.ndarray, " P"],
 ) -> tuple[str, list[str]]:
     """What changed, and the doubts that it raises."""
     largest = max(updates.values(), key=lambda update: update.change)

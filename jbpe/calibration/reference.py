@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int, Shaped
 
 from jbpe.calibration.readout.densities import Cells, Student, nearest
 from jbpe.calibration.table import Calibration
@@ -12,6 +12,10 @@ from jbpe.errors import InputError, listing
 from jbpe.readings import Readings, Scan
 
 CORRELATION = 0.7  # length of the old error, in ranges over the degrees of freedom of its fit
+LEAST_FAMILIAR = 0.5  # of the reference's readings; with fewer, it is another sensor
+LEAST_KNOWN = 0.9  # of its counts, likewise
+SCATTER_QUANTILE = 0.1  # of c over θ: where the fit is surest, what is left is scatter
+LEAST_OWN_ERROR = 0.05  # of c, that is the fit's even there
 
 
 class Setting(NamedTuple):
@@ -29,17 +33,14 @@ class Setting(NamedTuple):
 
 def compare(calibration: Calibration, index: int, reference: Scan, own: int) -> Setting:
     assert calibration.uncertainty
-    grid, readout, error = (
-        calibration.grid,
-        calibration.readout,
-        calibration.uncertainty.overall[index],
-    )
+    grid, readout = calibration.grid, calibration.readout
+    error = calibration.uncertainty.overall[index]
     density = readout.densities[index] if readout else None
     if readout and density:
         parts, point, repeats = _readings(calibration, reference, own)
         z = density.features(parts)
         usable = density.is_familiar(z) & readout.within_range(parts)
-        if usable.mean() < 0.5:
+        if usable.mean() < LEAST_FAMILIAR:
             raise InputError("most reference readings are unlike any in the scan; take a new scan")
         values = (
             nearest(density.centres, z) == np.arange(len(density.centres))[:, None]
@@ -65,9 +66,13 @@ def compare(calibration: Calibration, index: int, reference: Scan, own: int) -> 
         one_shot = curves * (1 - curves) + 1e-12
     fits = calibration.details.get("fits") or [{}] * (index + 1)
     freedom = max(fits[index].get("degrees_of_freedom", 1), 2) ** (1 / calibration.parameters)
-    scatter = float(np.quantile(error, 0.1)) if np.any(fits[index].get("scatter", 0)) else 0.0
+    scatter = (
+        float(np.quantile(error, SCATTER_QUANTILE))
+        if np.any(fits[index].get("scatter", 0))
+        else 0.0
+    )
     length, used = CORRELATION * np.ptp(grid.points, axis=0) / freedom, shots > 0
-    own_error = np.maximum(error - scatter, 0.05 * error) * one_shot
+    own_error = np.maximum(error - scatter, LEAST_OWN_ERROR * error) * one_shot
     return Setting(
         curves,
         one_shot,
@@ -82,7 +87,7 @@ def compare(calibration: Calibration, index: int, reference: Scan, own: int) -> 
 
 def _readings(
     calibration: Calibration, reference: Scan, own: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[Shaped[np.ndarray, "N D"], Int[np.ndarray, " N"], Shaped[np.ndarray, " N"]]:
     """The parts, the point and the repeats of each reading at one setting."""
     assert calibration.readout
     form = calibration.readout.form
@@ -109,7 +114,7 @@ def _counts(calibration: Calibration, reference: Scan, own: int) -> Float[np.nda
     for column, found in zip(columns, reference.table[:, own].T):
         if column is not None:
             counts[column] += found
-    if counts.sum() < 0.9 * reference.table[:, own].sum():
+    if counts.sum() < LEAST_KNOWN * reference.table[:, own].sum():
         raise InputError(
             "the reference has other outcomes than the calibration's "
             f"{listing(calibration.outcomes)}"

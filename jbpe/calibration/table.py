@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jbpe import labels
 from jbpe.calibration.preview import Preview
@@ -22,18 +23,18 @@ if TYPE_CHECKING:
 class Uncertainty(NamedTuple):
     """A calibration's own error, as c = Var(p) / (p (1 - p)): one over the shots it is worth."""
 
-    overall: np.ndarray  # (S, n), in the direction that shifts the estimate
-    by_outcome: np.ndarray  # (S, K, n)
-    unresolved: np.ndarray  # (S, n) bool: the scan does not pin the response down here
-    dispersion: np.ndarray | None = None  # (S, n) the share of a reading's noise that averages out
+    overall: Float[np.ndarray, "S n"]  # in the direction that shifts the estimate
+    by_outcome: Float[np.ndarray, "S K n"]
+    unresolved: Bool[np.ndarray, "S n"]  # the scan does not pin the response down here
+    dispersion: Float[np.ndarray, "S n"] | None = None  # k of eq. (16), for readings
 
 
 class FittedFormula(NamedTuple):
     """The parameters of the lab's formula. `fits` is False if the scan shows it to be wrong."""
 
-    values: np.ndarray
-    errors: np.ndarray
-    covariance: np.ndarray
+    values: Float[np.ndarray, " A"]
+    errors: Float[np.ndarray, " A"]
+    covariance: Float[np.ndarray, "A A"]
     fits: bool
 
 
@@ -41,12 +42,12 @@ class Fit(NamedTuple):
     """What a method returns. Tables cover every outcome, seen or not."""
 
     grid: Grid
-    prior: np.ndarray  # (n,)
-    likelihood: np.ndarray  # (S, K, n)
-    scanned: np.ndarray | None = None  # (n,) bool; None for everywhere
+    prior: Float[np.ndarray, " n"]
+    likelihood: Float[np.ndarray, "S K n"]
+    scanned: Bool[np.ndarray, " n"] | None = None  # None for everywhere
     uncertainty: Uncertainty | None = None
     notes: tuple[str, ...] = ()
-    details: dict[str, Any] | None = None
+    details: dict[str, object] | None = None
     remarks: tuple[str, ...] = ()  # notes that cast no doubt on an estimate
     readout: Readout | None = None  # for readings; the tables then have no outcomes
 
@@ -62,16 +63,16 @@ class Calibration(Named):
 
     method: str
     grid: Grid
-    prior: np.ndarray  # (n,), summing to 1
-    log_likelihood: np.ndarray  # (S, K, n), finite; S = 1 without settings
-    scanned: np.ndarray  # (n,) bool; the posterior is zero elsewhere
-    seen: np.ndarray  # (S, K) bool
+    prior: Float[np.ndarray, " n"]  # summing to 1
+    log_likelihood: Float[np.ndarray, "S rows n"]  # finite; readings have no rows
+    scanned: Bool[np.ndarray, " n"]  # the posterior is zero elsewhere
+    seen: Bool[np.ndarray, "S K"]
     outcomes: tuple[Label, ...]
     settings: tuple[Label, ...] | None = None
     bins: np.ndarray | None = None
     uncertainty: Uncertainty | None = None
     notes: tuple[str, ...] = ()
-    details: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)  # whatever JSON the method leaves
     remarks: tuple[str, ...] = ()  # those of the notes that cast no doubt on an estimate
     readout: Readout | None = None
     preview: Preview | None = None
@@ -85,7 +86,7 @@ class Calibration(Named):
         return [note for note in self.notes if note not in self.remarks]
 
     @property
-    def bad_points(self) -> list[Any]:
+    def bad_points(self) -> list[float | list[float]]:
         """The θ that were left out of the fit, at any setting."""
         return [theta for found in self.details.get("bad_points", ()) for theta in found]
 
@@ -107,8 +108,8 @@ class Calibration(Named):
         return np.array(self.grid.points[:, 0] if self.parameters == 1 else self.grid.points)
 
     @cached_property
-    def outcome_table(self) -> np.ndarray:
-        """(S, K, n) log P(outcome | θ); for strings learned by letter, among those seen."""
+    def outcome_table(self) -> Float[np.ndarray, "S K n"]:
+        """log P(outcome | θ); for strings learned by letter, among those seen."""
         if self.readout is None:
             return self.log_likelihood
         if not self.outcomes:
@@ -127,8 +128,8 @@ class Calibration(Named):
         return table if self.settings else table[:, 0]
 
     @cached_property
-    def fisher(self) -> np.ndarray:
-        """Learned Fisher matrices of one shot: (S, n, parameters, parameters)."""
+    def fisher(self) -> Float[np.ndarray, "S n P P"]:
+        """The learned Fisher information of one shot: F = 4 Σ ∂√p ∂√p."""
         if self.readout:
             return np.array([density.fisher(self.grid) for density in self.readout.densities])
         slopes = self.grid.slopes(np.exp(self.log_likelihood / 2))
@@ -185,8 +186,7 @@ class Calibration(Named):
         settings = f", {len(self.settings)} settings" if self.settings else ""
         return (
             f"Calibration({self.method}, {printable(name)} in {ranges}, {len(self.prior)} "
-            "grid points, "
-            f"{kind}{settings})"
+            f"grid points, {kind}{settings})"
         )
 
     def _repr_html_(self) -> str:
@@ -197,7 +197,13 @@ class Calibration(Named):
         return html_table(rows + [("note", note) for note in self.notes])
 
 
-def assemble(method: str, fit: Fit, seen: np.ndarray, **naming: Any) -> Calibration:
+def assemble(
+    method: str,
+    fit: Fit,
+    seen: Bool[np.ndarray, "S K"],
+    outcomes: tuple[Label, ...],
+    settings: tuple[Label, ...] | None,
+) -> Calibration:
     """Normalise a method's tables into a Calibration."""
     if not (np.isfinite(fit.likelihood).all() and np.isfinite(fit.prior).all()):
         raise InputError(f"the {method} method diverged on this scan; try other options")
@@ -214,5 +220,6 @@ def assemble(method: str, fit: Fit, seen: np.ndarray, **naming: Any) -> Calibrat
         remarks=fit.remarks,
         readout=fit.readout,
         details=fit.details or {},
-        **naming,
+        outcomes=outcomes,
+        settings=settings,
     )

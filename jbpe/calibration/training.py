@@ -79,7 +79,12 @@ def initial_state(model: Classifier, key: Array, inputs: Array) -> tuple[PyTree,
 
 @tuned_jit(CPU_TUNING, static_argnums=0, donate_argnums=1)
 def run_steps(
-    model: Classifier, state: PyTree, inputs: Array, batches: Array, rates: Array, steps: int
+    model: Classifier,
+    state: PyTree,
+    inputs: Array,
+    batches: Array | np.ndarray,
+    rates: Array | np.ndarray,
+    steps: int,
 ) -> tuple[PyTree, PyTree]:
     """Take the first `steps` of the batches; a short last block needs no new compilation."""
 
@@ -116,9 +121,13 @@ def shuffled_blocks(
 
 
 def train(
-    inputs: np.ndarray, counts: np.ndarray, recipe: Recipe, seed: int, progress: bool | None
-) -> np.ndarray:
-    """Train in float32 on (K, d) counts, and return the logits of the K inputs."""
+    inputs: Float[np.ndarray, "K features"],
+    counts: Int[np.ndarray, "K d"],
+    recipe: Recipe,
+    seed: int,
+    progress: bool | None,
+) -> Float[np.ndarray, "K d"]:
+    """Train in float32, and return the logits of the K inputs."""
     model = Classifier(recipe.hidden, counts.shape[1])
     weights = _optimise(model, inputs, partial(shuffled_blocks, counts), recipe, seed, progress)
     with jax.enable_x64(False):

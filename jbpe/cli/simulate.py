@@ -7,8 +7,8 @@ jbpe simulate --sensor twin-fock --theta 0.94 --shots 200 --seed 1 -o shots.csv
 import csv
 import io
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,7 +21,10 @@ from jbpe.io.atomic import check_outputs, write_text
 if TYPE_CHECKING:
     from jax import Array
 
+    from jbpe.physics import ReadingSensor, Sensor
+
 Rows = Iterator[tuple[int, Sequence[object]]]  # the index of a θ, and the cells that follow it
+Points = tuple[np.ndarray, list[str], list[list[float]]]  # θ, and the columns that name each
 NOISE = ("depolarisation", "detection_variance")
 SENSORS = {  # and the options that each takes
     "qubit": NOISE,
@@ -67,9 +70,10 @@ def execute(options: Namespace) -> None:
     key = jax.random.key(whole_number("--seed", options.seed, least=0) % 2**32)
     text = io.StringIO()
     text.write(f"# simulated: the {options.sensor} sensor, seed {options.seed}\n")
-    names, rows = (_counts if isinstance(sensor, Sensor) else _readings)(
-        sensor, key, theta, options.shots
-    )
+    if isinstance(sensor, Sensor):
+        names, rows = _counts(sensor, key, theta, options.shots)
+    else:
+        names, rows = _readings(sensor, key, theta, options.shots)
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*header, *names])
     writer.writerows([*keys[point], *cells] for point, cells in rows)
@@ -79,30 +83,35 @@ def execute(options: Namespace) -> None:
         print(text.getvalue(), end="")
 
 
-def _counts(sensor: Any, key: "Array", theta: np.ndarray, shots: int) -> tuple[list[str], Rows]:
+def _counts(
+    sensor: "Sensor", key: "Array", theta: np.ndarray, shots: int
+) -> tuple[list[str], Rows]:
     from jbpe.physics import sample_training_set
 
-    check_table_size(len(theta), len(sensor.settings or [0]), len(sensor.outcomes))
+    settings = sensor.settings or ()
+    check_table_size(len(theta), len(settings) or 1, len(sensor.outcomes))
     counts = np.asarray(sample_training_set(key, sensor.likelihood(theta), shots))
     rows = (
-        (i[0], [*(sensor.settings[s] for s in i[1:-1]), sensor.outcomes[i[-1]], counts[*i]])
+        (i[0], [*(settings[s] for s in i[1:-1]), sensor.outcomes[i[-1]], counts[*i]])
         for i in np.argwhere(counts)
     )
     return ["setting"] * bool(sensor.settings) + ["outcome", "count"], rows
 
 
-def _readings(sensor: Any, key: "Array", theta: np.ndarray, shots: int) -> tuple[list[str], Rows]:
+def _readings(
+    sensor: "ReadingSensor", key: "Array", theta: np.ndarray, shots: int
+) -> tuple[list[str], Rows]:
     within_limit("readings", len(theta) * shots, limits.ROWS // 10)
     values = np.asarray(sensor.sample(key, np.repeat(theta, shots)))
     rows = ((row // shots, [f"{x:.6g}" for x in reading]) for row, reading in enumerate(values))
     return [f"reading{part + 1}" for part in range(values.shape[1])], rows
 
 
-def _sensor(options: Namespace) -> Any:
+def _sensor(options: Namespace) -> "Sensor | ReadingSensor":
     from jbpe import physics
 
     given = {n: getattr(options, n) for n in SENSORS["twisted"] if getattr(options, n) is not None}
-    others: dict[str, Any] = {
+    others: dict[str, Callable[..., Sensor | ReadingSensor]] = {
         "ramsey": physics.ramsey,
         "interferometer": physics.interferometer,
         "iq-readout": physics.iq_readout,
@@ -115,7 +124,7 @@ def _sensor(options: Namespace) -> Any:
     return physics.spin_sensor(options.sensor, **given)
 
 
-def _scan(options: Namespace, sensor: Any) -> tuple[np.ndarray, list[str], list[Any]]:
+def _scan(options: Namespace, sensor: "Sensor | ReadingSensor") -> Points:
     if options.runs is not None:
         raise InputError("--runs needs --theta")
     if options.range:
@@ -130,7 +139,7 @@ def _scan(options: Namespace, sensor: Any) -> tuple[np.ndarray, list[str], list[
     return theta, header, theta.reshape(len(theta), -1).tolist()
 
 
-def _runs(options: Namespace, sensor: Any) -> tuple[np.ndarray, list[str], list[Any]]:
+def _runs(options: Namespace, sensor: "Sensor | ReadingSensor") -> Points:
     if options.points is not None or options.range:
         raise InputError("--points and --range make a scan, and --theta makes shots; choose one")
     if len(options.theta) != len(sensor.ranges):

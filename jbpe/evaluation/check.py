@@ -27,6 +27,7 @@ COVERAGE_SIGMAS = 2.3  # a true coverage of 95% falls this far short about once 
 MOST_RESIDUAL = 2.0  # rms, in units of shot noise
 MOST_UNRESOLVED, MOST_AMBIGUOUS = 0.1, 0.05  # of the range
 MOST_FLOOR = 0.2  # of the range: the error that is left after any number of shots
+MOST_LISTED = 8  # ranges with look-alikes
 SPARSE = 0.4  # degrees of freedom a point, above which the scan cannot spare a fifth of its points
 
 
@@ -55,10 +56,8 @@ class Report:
         """In types that JSON can hold."""
         calibration, uncertainty = self.calibration, self.calibration.uncertainty
         assert uncertainty is not None
-        width, (cell, best) = (
-            fit_quality.sensitivity(calibration),
-            fit_quality.best_sensitivity(calibration),
-        )
+        width = fit_quality.sensitivity(calibration)
+        cell, best = fit_quality.best_sensitivity(calibration)
         return {
             "scan": repr(self.data),
             "name": calibration.name,
@@ -132,12 +131,12 @@ class Report:
         lines.append(
             f"Beyond m ≈ {numbers['useful_shots']:,} at one setting, a better scan helps more."
         )
-        for pair in numbers["look_alikes"][:8]:
+        for pair in numbers["look_alikes"][:MOST_LISTED]:
             stretch, twins = (_numbers(pair[key], digits, " to ") for key in ("range", "like"))
             lines.append(
                 f"{name} from {stretch}{unit} looks like other values within {twins}{unit}."
             )
-        if len(numbers["look_alikes"]) > 8:
+        if len(numbers["look_alikes"]) > MOST_LISTED:
             lines.append(f"There are {len(numbers['look_alikes'])} such ranges in all.")
         return lines + [f"Note: {printable(remark)}." for remark in self.calibration.remarks]
 
@@ -195,7 +194,7 @@ def check(data: Scan, methods: Sequence[str] = (), seed: int = 0, period: Period
     return Report(data, calibration, held_out, failed, lookalikes.probe(calibration))
 
 
-def summarise(report: Report) -> dict[str, Any]:
+def summarise(report: Report) -> dict[str, object]:
     return {
         "verdict": report.verdict,
         "trusted": report.trusted,

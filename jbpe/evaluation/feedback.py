@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jbpe.calibration.table import Calibration
 from jbpe.inference import steps
+from jbpe.inference.diagnostics import LEVEL
 from jbpe.precision import in_float64
 
 TRIALS_AT_ONCE = 8  # their posteriors stay in a CPU's cache
@@ -21,8 +22,8 @@ class Record(NamedTuple):
 
     setting: np.ndarray
     outcome: np.ndarray
-    map: Any = None
-    covered: Any = None  # by the 95% region
+    map: np.ndarray | None = None
+    covered: np.ndarray | None = None  # by the 95% region
 
     def counts(self, calibration: Calibration, shots: int) -> np.ndarray:
         """(trials, S, K) of the first `shots`."""
@@ -35,7 +36,7 @@ class Record(NamedTuple):
 @in_float64
 def measure(
     calibration: Calibration,
-    likelihood: Callable[[Any], Any],
+    likelihood: Callable[[np.ndarray], ArrayLike],
     theta: np.ndarray,
     key: Array,
     plan: np.ndarray | None = None,
@@ -53,8 +54,10 @@ def measure(
 
 
 @jax.jit
-def _trials(model: steps.Model, outcomes: Array, cells: Array, drift: Array | None) -> Any:
-    def trial(shots: tuple[Array, Array]) -> Any:
+def _trials(
+    model: steps.Model, outcomes: Array, cells: Array, drift: Array | None
+) -> tuple[Array, ...]:
+    def trial(shots: tuple[Array, Array]) -> tuple[Array, ...]:
         return jax.lax.scan(partial(_shot, model, drift), steps.start(model), shots)[1]
 
     return jax.lax.map(trial, (outcomes, cells), batch_size=TRIALS_AT_ONCE)
@@ -62,7 +65,7 @@ def _trials(model: steps.Model, outcomes: Array, cells: Array, drift: Array | No
 
 def _shot(
     model: steps.Model, drift: Array | None, state: steps.State, shot: tuple[Array, Array]
-) -> tuple[steps.State, Any]:
+) -> tuple[steps.State, tuple[Array, ...]]:
     outcomes, cell = shot
     if drift is not None:
         state = steps.diffuse(model, state, drift)
@@ -71,6 +74,6 @@ def _shot(
     if drift is None:
         return state, (setting, outcomes[setting])
     log = state.log_density
-    covered = steps.probability(model, state) @ (log > log[cell]) < 0.95
+    covered = steps.probability(model, state) @ (log > log[cell]) < LEVEL
     estimate = jnp.asarray(model.tables.points)[0, log.argmax()]
     return state, (setting, outcomes[setting], estimate, covered)

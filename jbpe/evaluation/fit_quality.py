@@ -10,6 +10,8 @@ from jbpe.readings import Scan
 
 LEAST_VARIANCE = 0.1  # of a count, below which its residual is not Gaussian at all
 CONFIDENCE = 3.0  # σ of calibration error, that a slope must exceed to be more than a ripple
+LEAST_INFORMATION = 1e-8  # over the whole range: where the response is flat, the error is finite
+SEPARATIONS = 24  # that are tried, from one cell to half of the range
 BEST_SHARE = 0.02  # of a two-parameter range, that is at least as sensitive as its best point
 
 
@@ -69,7 +71,7 @@ def sensitivity(calibration: Calibration) -> Float[np.ndarray, "n P"]:
     """The Cramér-Rao error of one shot, with settings taken equally often."""
     spans = np.ptp(calibration.grid.points, axis=0)
     fisher = calibration.fisher.mean(axis=0) * np.outer(spans, spans)
-    inverse = np.linalg.inv(fisher + 1e-8 * np.eye(len(spans)))
+    inverse = np.linalg.inv(fisher + LEAST_INFORMATION * np.eye(len(spans)))
     return spans * np.sqrt(np.diagonal(inverse, axis1=1, axis2=2))
 
 
@@ -86,7 +88,7 @@ def best_sensitivity(calibration: Calibration) -> tuple[int, Float[np.ndarray, "
     if calibration.parameters > 1:
         return best
     (axis,), error = calibration.grid.axes, calibration.uncertainty.overall.mean(axis=0)
-    for step in np.unique(np.geomspace(1, len(axis) / 2, 24).astype(int)):
+    for step in np.unique(np.geomspace(1, len(axis) / 2, SEPARATIONS).astype(int)).tolist():
         distance = np.sqrt(
             np.mean([_distance(calibration, s, step) for s in range(len(calibration.seen))], 0)
         )

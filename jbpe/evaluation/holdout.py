@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jbpe.calibration.methods import calibrate
 from jbpe.calibration.readout.sample import row_errors
@@ -20,9 +21,9 @@ SPARSE_STRIDE, SPARSE_FOLDS = 25, 10  # for a scan that has few points to spare
 
 
 class HeldOut(NamedTuple):
-    theta: np.ndarray  # (points, parameters) as set
-    error: np.ndarray  # (points, parameters) of the MAP
-    covered: np.ndarray  # (points,) by the 95% region
+    theta: Float[np.ndarray, "d P"]  # as set
+    error: Float[np.ndarray, "d P"]  # of the MAP
+    covered: Bool[np.ndarray, " d"]  # by the 95% region
 
 
 def hold_out(

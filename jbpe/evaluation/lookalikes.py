@@ -1,13 +1,14 @@
 """Which θ can a calibrated sensor not tell apart? Estimate the counts that it expects at each."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jbpe.calibration.table import Calibration
 from jbpe.inference import regions
 from jbpe.inference.batching import device_tables
-from jbpe.inference.diagnostics import on_ridge
+from jbpe.inference.diagnostics import LEAST_PEAK, on_ridge
 from jbpe.inference.estimation import estimate
 from jbpe.inference.posterior import Posterior
 
@@ -17,8 +18,8 @@ PROBES = {1: 200, 2: 12}  # along an axis
 
 class Probes(NamedTuple):
     shots: int
-    theta: np.ndarray  # (probes, parameters)
-    ambiguous: np.ndarray  # (probes,) the 95% region has several pieces, or is a ridge
+    theta: Float[np.ndarray, "probes P"]
+    ambiguous: Bool[np.ndarray, " probes"]  # the 95% region has several pieces, or is a ridge
     intervals: list[list[tuple[float, float]]]  # that region, for one parameter
 
 
@@ -28,7 +29,7 @@ def probe(calibration: Calibration) -> Probes:
     cells = np.ravel_multi_index(np.ix_(*along), grid.shape).ravel()
     posterior, each = _expected(calibration, cells), np.full(len(calibration.seen), SHOTS)
     masses, masks = posterior.probability, posterior.region()
-    pieces = [(regions.piece_masses(grid, *pair) > 0.01).sum() for pair in zip(masks, masses)]
+    pieces = [(regions.piece_masses(grid, *pair) > LEAST_PEAK).sum() for pair in zip(masks, masses)]
     ambiguous, shots = np.array(pieces) > 1, SHOTS * len(calibration.seen)
     if calibration.parameters == 1:
         return Probes(shots, grid.points[cells], ambiguous, posterior.intervals())
@@ -41,17 +42,15 @@ def _expected(calibration: Calibration, cells: np.ndarray) -> Posterior:
         log = np.stack(
             [density.expected(cells) for density in calibration.readout.densities], axis=1
         )
-        statistics, none = (
-            SHOTS * np.dstack([log, np.ones(log.shape[:2])]),
-            np.zeros(len(cells), int),
-        )
+        statistics = SHOTS * np.dstack([log, np.ones(log.shape[:2])])
+        none = np.zeros(len(cells), int)
         return Posterior(calibration, device_tables(calibration), statistics, none + SHOTS, none)
     expected = SHOTS * np.exp(np.moveaxis(calibration.log_likelihood[..., cells], -1, 0))
     counts = np.diff(np.rint(expected.cumsum(axis=-1)), prepend=0)
     return estimate(calibration, counts if calibration.settings else counts[:, 0])
 
 
-def ranges(probes: Probes) -> list[dict[str, Any]]:
+def ranges(probes: Probes) -> list[dict[str, list[float]]]:
     """Each stretch of θ that has a twin, and the span over which its twins lie."""
     found = []
     for start, stop in regions.runs(probes.ambiguous) if probes.intervals else ():

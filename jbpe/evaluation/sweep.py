@@ -1,16 +1,17 @@
 """Bias, variance, error and coverage of a calibration, over simulated sequences."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jbpe.calibration.table import Calibration
 from jbpe.inference.estimation import estimate
 from jbpe.inference.posterior import Posterior
 
 COUNTS_AT_ONCE = 2**21
-STATISTICS: dict[str, Callable[[Posterior, Any], Any]] = {
+TRIAL_ROWS, SELDOM_REPEATED = 200, 0.9  # if this share of so many differ, sorting all does not pay
+STATISTICS: dict[str, Callable[[Posterior, np.ndarray], np.ndarray]] = {
     "bias": lambda posterior, theta: posterior.map - theta,
     "variance": lambda posterior, theta: posterior.variance_about_map,
     "mse": lambda posterior, theta: posterior.mse(theta),
@@ -19,7 +20,9 @@ STATISTICS: dict[str, Callable[[Posterior, Any], Any]] = {
 }
 
 
-def draw_counts(rng: np.random.Generator, p: Any, shots: Any, sequences: int) -> np.ndarray:
+def draw_counts(
+    rng: np.random.Generator, p: ArrayLike, shots: int | np.ndarray, sequences: int
+) -> np.ndarray:
     """(sequences, *p.shape) counts. On a CPU, NumPy's multinomial is far faster than JAX's."""
     p = np.asarray(p, np.float64)
     return rng.multinomial(shots, p / p.sum(-1, keepdims=True), (sequences, *p.shape[:-1]))
@@ -27,11 +30,11 @@ def draw_counts(rng: np.random.Generator, p: Any, shots: Any, sequences: int) ->
 
 def sweep(
     calibrations: Sequence[Calibration],
-    likelihood: Callable[[Any], Any],
-    thetas: Any,
+    likelihood: Callable[[np.ndarray], ArrayLike],
+    thetas: ArrayLike,
     shots: Sequence[int],
     sequences: int,
-    seed: Any,
+    seed: int | np.random.SeedSequence,
     statistics: Sequence[str] = tuple(STATISTICS),
 ) -> dict[str, np.ndarray]:
     """Each statistic as (2, calibrations, thetas, shots): its mean, then that mean's error.
@@ -61,7 +64,7 @@ def sweep(
 def _distinct(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Short sequences repeat, and equal counts have equal posteriors."""
     rows = counts.reshape(len(counts), -1)
-    if len(np.unique(rows[:200], axis=0)) > 180:
+    if len(np.unique(rows[:TRIAL_ROWS], axis=0)) > SELDOM_REPEATED * TRIAL_ROWS:
         return counts, np.ones(len(counts))
     _, first, repeats = np.unique(rows, axis=0, return_index=True, return_counts=True)
     return counts[first], repeats

@@ -19,6 +19,8 @@ Prior = ArrayLike | Callable[[np.ndarray], ArrayLike] | None
 
 # Sequences x grid points in one block: what stays in a CPU's cache, or keeps a GPU busy.
 CPU_BLOCK, ACCELERATOR_BLOCK = 2**19, 2**24
+SMALL_BLOCKS = (1, 16, 256)  # a few sizes serve every small batch, so a new one seldom compiles
+IN_FLIGHT = 4  # blocks, so that the device works while the host copies
 
 _on_device: WeakKeyDictionary[Calibration, Tables] = WeakKeyDictionary()
 
@@ -67,9 +69,8 @@ def in_blocks(reduction: Callable[..., PyTree], tables: Tables, *rows: Statistic
     """`reduction(tables, *rows)` as NumPy arrays. The first of `rows` is the counts."""
     total, devices = len(rows[0]), float64_devices()
     budget = CPU_BLOCK if devices[0].platform == "cpu" else ACCELERATOR_BLOCK
-    # A few block sizes serve every batch, so a new batch seldom compiles.
     size = 2 ** int(np.log2(max(1, budget // np.size(tables.volume))))
-    size = min(size, 1 if total == 1 else 16 if total <= 16 else 256 if total <= 256 else size)
+    size = min([size, *(few for few in SMALL_BLOCKS if total <= few)])
     with float64():
         by_row = None
         if len(devices) > 1 and total > size:
@@ -85,9 +86,8 @@ def in_blocks(reduction: Callable[..., PyTree], tables: Tables, *rows: Statistic
             output = reduction(tables, *(jax.device_put(block, by_row) if by_row else block))
             if results is None:
                 results = jax.tree.map(lambda x: np.empty((total, *x.shape[1:]), x.dtype), output)
-            # A few blocks stay in flight, so the device works while the host copies.
             pending.append((first, output))
-            while len(pending) > (4 if first + size < total else 0):
+            while len(pending) > (IN_FLIGHT if first + size < total else 0):
                 start, finished = pending.pop(0)
                 for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(finished)):
                     whole[start : start + size] = np.asarray(part)[: total - start]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -70,7 +71,7 @@ def update(belief: Belief, outcome: Label | ArrayLike, setting: Label | None = N
     calibration, shots = belief._calibration, belief.shots + 1
     row = calibration.setting_index(setting)
     if readout := calibration.readout:
-        if (parts := readout.form.parts(outcome)).size != readout.form.size:
+        if (parts := readout.form.parts(cast(ArrayLike, outcome))).size != readout.form.size:
             raise InputError(f"update takes one reading; got {parts.size // readout.form.size}")
         one = statistics.Shots(parts.reshape(1, -1), np.zeros(1, int), np.array([row]), np.ones(1))
         found, familiar = statistics.of_readings(readout, one, 1, len(calibration.prior))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real
 
 from jbpe.calibration.table import Calibration
 from jbpe.inference import regions
@@ -13,6 +13,7 @@ from jbpe.inference.sketch import Pieces, Sketch
 LEVEL = 0.95  # of the region whose peaks are counted
 LEAST_PEAK = 0.01  # of the probability
 ONE_CELL = 0.4  # what a Gaussian whose σ is one cell puts in the middle one
+ABOVE_FLAT = 1.5  # on a grid of two or three cells, a flat posterior is not narrow
 EDGE_OF_PEAK, EDGE_OF_MEAN = 0.5, 1.5  # an end's density piles up when it is above both of these
 MOSTLY_UNRESOLVED = 0.25  # of the probability
 OPEN_SHARE, RIDGE_RATIO = 0.05, 8  # a ridge is this share of the range long, and so many widths
@@ -33,7 +34,7 @@ def _unresolved(calibration: Calibration) -> Bool[np.ndarray, "S n"]:
 
 def shape_of_sketch(calibration: Calibration, sketch: Sketch, pieces: Pieces) -> Shape:
     grid, runs = calibration.grid, len(sketch.starts)
-    narrow = sketch.highest(sketch.mass) > max(ONE_CELL, 1.5 / len(grid.volume))
+    narrow = sketch.highest(sketch.mass) > max(ONE_CELL, ABOVE_FLAT / len(grid.volume))
     low, high = np.flatnonzero(calibration.scanned)[[0, -1]]
     at_edge = np.zeros(runs, bool)
     if not grid.periods[0] and len(
@@ -56,7 +57,7 @@ def shape_of_maps(calibration: Calibration, masses: Float[np.ndarray, "runs n"])
     scanned = np.argwhere(calibration.scanned.reshape(grid.shape))
     for axis, (widths, period) in enumerate(zip(grid.widths, grid.periods)):
         marginal = masses.reshape(-1, *grid.shape).sum(axis=2 - axis)
-        narrow |= marginal.max(axis=1) > max(ONE_CELL, 1.5 / len(widths))
+        narrow |= marginal.max(axis=1) > max(ONE_CELL, ABOVE_FLAT / len(widths))
         density = (marginal / widths)[:, scanned[:, axis].min() : scanned[:, axis].max() + 1]
         piled = np.maximum(EDGE_OF_PEAK * density.max(axis=1), EDGE_OF_MEAN * density.mean(axis=1))
         at_edge |= (density[:, [0, -1]].max(axis=1) > piled) & (not period)
@@ -69,7 +70,10 @@ def shape_of_maps(calibration: Calibration, masses: Float[np.ndarray, "runs n"])
 
 
 def in_words(
-    shape: Shape, shots: Float[np.ndarray, "runs S"], ridge: np.ndarray, misfit_chance: np.ndarray
+    shape: Shape,
+    shots: Float[np.ndarray, "runs S"],
+    ridge: Bool[np.ndarray, " runs"],
+    misfit_chance: Float[np.ndarray, " runs"],
 ) -> list[list[str]]:
     found: list[list[str]] = [[] for _ in shots]
     coarse = (shots * shape.unresolved).sum(axis=1) > MOSTLY_UNRESOLVED * shots.sum(axis=1)
@@ -92,7 +96,7 @@ def in_words(
     return found
 
 
-def on_ridge(calibration: Calibration, shots: Float[np.ndarray, " S"], mode: int) -> bool:
+def on_ridge(calibration: Calibration, shots: Real[np.ndarray, " S"], mode: int) -> bool:
     """Is one direction of two parameters left open, and much wider than the other?"""
     if calibration.parameters == 1 or not shots.any():
         return False

@@ -1,23 +1,25 @@
 """A Gaussian random walk on a grid. It reflects at the ends of an axis, unless that wraps."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jbpe.grid import Grid
 
-IMPLICIT_STEPS = 16
+Values = Float[Array, " size"] | Float[np.ndarray, " size"]
+Mass = Float[Array, "*others size"]  # with the axis that is blurred last
+
+IMPLICIT_STEPS = 16  # the variance is exact for any number; so many make the shape Gaussian
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Axis:
-    widths: Any  # of the cells
-    gaps: Any  # from each point to the next; the last one crosses the seam
+    widths: Values  # of the cells
+    gaps: Values  # from each point to the next; the last one crosses the seam
     wraps: bool = field(metadata={"static": True})
     even: bool = field(metadata={"static": True})
 
@@ -29,7 +31,9 @@ def axes_of(grid: Grid) -> tuple[Axis, ...]:
     )
 
 
-def blur(mass: Array, axes: tuple[Axis, ...], sigmas: Array) -> Array:
+def blur(
+    mass: Float[Array, " n"], axes: tuple[Axis, ...], sigmas: Float[Array, " P"]
+) -> Float[Array, " n"]:
     """Add σ² to the variance along each axis, exactly, even where σ is below the grid spacing."""
     mass = mass.reshape([len(axis.widths) for axis in axes])
     for index, axis in enumerate(axes):
@@ -39,14 +43,15 @@ def blur(mass: Array, axes: tuple[Axis, ...], sigmas: Array) -> Array:
     return jnp.maximum(mass, jnp.finfo(mass.dtype).eps * mass.max()).ravel()
 
 
-def _by_fourier(mass: Array, axis: Axis, sigma: Array) -> Array:
+def _by_fourier(mass: Mass, axis: Axis, sigma: Float[Array, ""]) -> Mass:
+    """The heat equation on even cells: mode k decays by exp(-2 σ² sin²(π k / N) / Δ²)."""
     ring = mass if axis.wraps else jnp.concatenate([mass, mass[..., ::-1]], axis=-1)
     rates = 2 * np.sin(np.pi * np.fft.rfftfreq(ring.shape[-1])) ** 2
     decay = jnp.exp(-((sigma / axis.widths[0]) ** 2) * rates.astype(mass.dtype))
     return jnp.fft.irfft(jnp.fft.rfft(ring) * decay, ring.shape[-1])[..., : mass.shape[-1]]
 
 
-def _by_implicit_steps(mass: Array, axis: Axis, sigma: Array) -> Array:
+def _by_implicit_steps(mass: Mass, axis: Axis, sigma: Float[Array, ""]) -> Mass:
     """The heat equation by finite volumes. A ring is unrolled over three turns."""
     size, turns = mass.shape[-1], 3 if axis.wraps else 1
     widths, gaps = jnp.tile(axis.widths, turns), jnp.tile(axis.gaps, turns)[:-1]

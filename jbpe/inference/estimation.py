@@ -28,7 +28,7 @@ from jbpe.readings import Run, standard_errors
 
 def estimate(
     calibration: Calibration,
-    counts: Counts | None = None,
+    counts: Counts | Run | None = None,
     *,
     readings: ArrayLike | Run | None = None,
     errors: ArrayLike | None = None,
@@ -60,8 +60,10 @@ def estimate(
     require_calibration(calibration)
     if sum(given is not None for given in (counts, readings, outcomes)) != 1:
         raise InputError("give the shots as one of counts, readings= or outcomes=")
-    if isinstance(run := counts if readings is None else readings, Run):
-        counts, readings, errors, settings = None, run.values, run.errors, run.settings
+    if isinstance(counts, Run):
+        counts, readings = None, counts
+    if isinstance(readings, Run):
+        errors, settings, readings = readings.errors, readings.settings, readings.values
     if counts is not None:
         if any(given is not None for given in (errors, settings, window, times)):
             raise InputError("errors, settings, window and times go with readings= or outcomes=")

@@ -5,11 +5,12 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from jbpe.calibration.table import Calibration
 
-FALSE_ALARM = 0.001
+FALSE_ALARM = 0.001  # of an unchanged sensor getting the warning
+LARGE_COUNT = 50  # from here on, a cell's deviance is χ² to 1%
 
 
 class Statistic(NamedTuple):
@@ -18,14 +19,17 @@ class Statistic(NamedTuple):
     variance: Float[np.ndarray, " runs"]
 
 
-def deviance(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def deviance(
+    counts: Real[np.ndarray, "*#shape"], expected: Float[np.ndarray, "*#shape"]
+) -> Float[np.ndarray, "*shape"]:
+    """Poisson's: 2 (k log(k / λ) - k + λ)."""
     return 2 * (counts * np.log(np.maximum(counts, 1e-300) / expected) - counts + expected)
 
 
 @cache
 def _poisson_moments() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Mean and variance of one cell's deviance; those of χ² hold only for large counts."""
-    expected, counts = np.geomspace(1e-9, 50, 200)[:, None], np.arange(150)
+    expected, counts = np.geomspace(1e-9, LARGE_COUNT, 200)[:, None], np.arange(3 * LARGE_COUNT)
     log_factorial = np.cumsum(np.log(np.maximum(counts, 1)))
     chance = np.exp(counts * np.log(expected) - expected - log_factorial)
     cell = deviance(counts, expected)
@@ -35,7 +39,7 @@ def _poisson_moments() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def misfit_chance(
     calibration: Calibration,
-    statistics: Float[np.ndarray, "runs S K"],
+    statistics: Real[np.ndarray, "runs S K"],
     mode: Int[np.ndarray, " runs"],
 ) -> Float[np.ndarray, " runs"]:
     """How often an unchanged sensor would fit this badly at the MAP; it errs on the high side.
@@ -53,7 +57,9 @@ def misfit_chance(
     return np.array([math.erfc(score) / 2 for score in scores / math.sqrt(2)])
 
 
-def _of_counts(calibration: Calibration, counts: np.ndarray, mode: np.ndarray) -> Statistic:
+def _of_counts(
+    calibration: Calibration, counts: Real[np.ndarray, "runs S K"], mode: Int[np.ndarray, " runs"]
+) -> Statistic:
     """The deviance, with each outcome discounted for the calibration's error in it."""
     shots = counts.sum(axis=2, keepdims=True, dtype=float)
     used = (shots > 0) & calibration.seen
@@ -71,7 +77,11 @@ def _of_counts(calibration: Calibration, counts: np.ndarray, mode: np.ndarray) -
     return Statistic(statistic, np.maximum(mean, 1), np.maximum(variance, 2))
 
 
-def _of_readings(calibration: Calibration, statistics: np.ndarray, mode: np.ndarray) -> Statistic:
+def _of_readings(
+    calibration: Calibration,
+    statistics: Float[np.ndarray, "runs S n_and_1"],
+    mode: Int[np.ndarray, " runs"],
+) -> Statistic:
     """How far the log-likelihood falls short of what the scan's own readings had."""
     assert calibration.readout and calibration.uncertainty
     shortfall, variance = np.zeros((2, len(mode)))

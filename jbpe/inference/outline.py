@@ -138,7 +138,9 @@ class Outliner:
         block = self.statistics[rows]
         shots, ridge = self.shots(block), np.zeros(len(block), bool)
         if self.calibration.parameters > 1:
-            ridge[:] = [diagnostics.on_ridge(self.calibration, *run) for run in zip(shots, mode)]
+            ridge[:] = [
+                diagnostics.on_ridge(self.calibration, *run) for run in zip(shots, mode.tolist())
+            ]
         chance = (
             misfit_chance(self.calibration, block, mode) if self.steady else np.ones(len(block))
         )

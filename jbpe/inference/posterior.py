@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 # An array of the batch's shape; for one run, a NumPy scalar or a plain list.
 ByRun = Any
+Index = int | slice | list[int] | np.ndarray
 ROWS_SHOWN = 8  # of a batch, in a notebook
 
 
@@ -139,9 +140,8 @@ class Posterior:
         if parameter not in range(len(grid.axes)):
             raise InputError(f"parameter must be below {len(grid.axes)}; got {parameter!r}")
         joint = self.probability.reshape(*self._batch, *grid.shape)
-        return grid.axes[parameter].copy(), joint if len(grid.axes) == 1 else joint.sum(
-            -1 - parameter
-        )
+        marginal = joint if len(grid.axes) == 1 else joint.sum(-1 - parameter)
+        return grid.axes[parameter].copy(), marginal
 
     @cached_property
     def warnings(self) -> ByRun:
@@ -230,7 +230,7 @@ class Posterior:
                 "warnings": self._warnings[row],
             }
 
-    def __getitem__(self, index: Any) -> "Posterior":
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> "Posterior":
         rows = np.arange(np.size(self.shots)).reshape(self._batch)[index]
         return replace(
             self,
@@ -288,7 +288,7 @@ class Posterior:
     def _reduce(self, reduction: Callable[..., PyTree], *others: np.ndarray) -> PyTree:
         return in_blocks(reduction, self._tables, self._outliner.uncounted, *others)
 
-    def _nested(self, rows: list[Any]) -> ByRun:
+    def _nested(self, rows: Sequence[object]) -> ByRun:
         if len(self._batch) < 2:
             return rows if self._batch else rows[0]
         return np.fromiter(rows, object, len(rows)).reshape(self._batch).tolist()

@@ -1,12 +1,17 @@
 """Highest-density credible regions of one posterior."""
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jbpe.grid import Grid
 from jbpe.inference.summaries import TIE
 
+Region = Bool[np.ndarray, " n"]
 
-def highest_density(mass: np.ndarray, volume: np.ndarray, level: float) -> np.ndarray:
+
+def highest_density(
+    mass: Float[np.ndarray, " n"], volume: Float[np.ndarray, " n"], level: float
+) -> Region:
     """The fewest cells, densest first, that hold `level` of the probability; ties all join."""
     density = mass / volume
     order = np.argsort(-density)
@@ -14,12 +19,12 @@ def highest_density(mass: np.ndarray, volume: np.ndarray, level: float) -> np.nd
     return (density >= density[order[last]] * (1 - TIE)) & (mass > 0)
 
 
-def runs(region: np.ndarray) -> np.ndarray:
+def runs(region: Region) -> Int[np.ndarray, "stretches 2"]:
     """(start, stop) of each stretch of True."""
     return np.flatnonzero(np.diff(np.r_[False, region, False])).reshape(-1, 2)
 
 
-def intervals(grid: Grid, region: np.ndarray) -> list[tuple[float, float]]:
+def intervals(grid: Grid, region: Region) -> list[tuple[float, float]]:
     """A one-parameter region as rising intervals. One across the seam ends past the period."""
     (axis,), (edges,), (period,) = grid.axes, grid.edges, grid.periods
     found = edges[runs(region)]
@@ -31,7 +36,9 @@ def intervals(grid: Grid, region: np.ndarray) -> list[tuple[float, float]]:
     return [(low, high) for low, high in found.tolist()]
 
 
-def piece_masses(grid: Grid, region: np.ndarray, mass: np.ndarray) -> np.ndarray:
+def piece_masses(
+    grid: Grid, region: Region, mass: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " pieces"]:
     """The probability of each connected piece of a region."""
     from scipy import ndimage  # slow to import
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jbpe.calibration.table import Calibration
 from jbpe.inference import diffusion
@@ -77,7 +77,7 @@ def start(model: Model) -> State:
     )
 
 
-def probability(model: Model, state: State) -> Array:
+def probability(model: Model, state: State) -> Float[Array, " n"]:
     """The posterior on `calibration.theta`."""
     return normalise(model.tables, state.log_density)
 
@@ -104,8 +104,8 @@ def add_statistics(model: Model, state: State, shots: ArrayLike, setting: ArrayL
 
 
 @jax.jit
-def information_gain(model: Model, state: State) -> Array:
-    """(S,) the mutual information of θ and the next shot, in nats."""
+def information_gain(model: Model, state: State) -> Float[Array, " S"]:
+    """The mutual information of θ and the next shot, in nats."""
     mass = probability(model, state)
     gain = jax.scipy.special.entr(model.likelihood @ mass).sum(axis=1) - model.entropy @ mass
     if model.tables.error is None:
@@ -115,7 +115,7 @@ def information_gain(model: Model, state: State) -> Array:
 
 
 @jax.jit
-def best_setting(model: Model, state: State) -> Array:
+def best_setting(model: Model, state: State) -> Int[Array, ""]:
     return information_gain(model, state).argmax()
 
 

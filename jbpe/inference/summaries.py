@@ -6,6 +6,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jbpe.inference.likelihood import Tables, log_density
 
+Block = Float[Array, "batch n"]
+MeanAndCovariance = tuple[Float[Array, "batch P"], Float[Array, "batch P P"]]
+
+WIDEST_STRETCH = 64  # cells, within which an argmax is cheap
 TIE = 1e-9  # log-densities closer than this count as equal
 PEAK_TIE = 0.05  # a calibration knows its error to 10% at best, and so a peak's height to 5%
 
@@ -16,8 +20,8 @@ def normalise(tables: Tables, log: Float[Array, "*batch n"]) -> Float[Array, "*b
     return weight / weight.sum(-1, keepdims=True)
 
 
-def _offsets(tables: Tables, centre: Array) -> Array:
-    """Grid points relative to each centre: (batch, parameters, n)."""
+def _offsets(tables: Tables, centre: Float[Array, "batch P"]) -> Float[Array, "batch P n"]:
+    """Grid points relative to each centre."""
     step = jnp.asarray(tables.points) - centre[..., None]
     if tables.periods is None:
         return step
@@ -51,9 +55,9 @@ def moments(
     return mode, mean, covariance
 
 
-def _highest(values: Array) -> tuple[Array, Array]:
+def _highest(values: Block) -> tuple[Int[Array, " batch"], Float[Array, "batch 1"]]:
     """Each row's argmax and max. XLA vectorises only a max, so that narrows the search first."""
-    width = max(w for w in range(1, 65) if values.shape[1] % w == 0)
+    width = max(w for w in range(1, WIDEST_STRETCH + 1) if values.shape[1] % w == 0)
     stretches = values.reshape(len(values), -1, width)
     tops = stretches.max(axis=2)
     best = tops.argmax(axis=1)
@@ -61,7 +65,7 @@ def _highest(values: Array) -> tuple[Array, Array]:
     return index, tops.max(axis=1, keepdims=True)
 
 
-def _linear(tables: Tables, log: Array, mode: Array) -> tuple[Array, Array]:
+def _linear(tables: Tables, log: Block, mode: Float[Array, "batch P"]) -> MeanAndCovariance:
     """About the mode, so that a narrow peak loses no digits. Weights need only single precision."""
     weight = jnp.exp(log.astype(jnp.float32)).astype(log.dtype) * tables.volume
     step, total = _offsets(tables, mode), weight.sum(-1, keepdims=True)
@@ -71,7 +75,8 @@ def _linear(tables: Tables, log: Array, mode: Array) -> tuple[Array, Array]:
     return mode + first, jnp.where(jnp.eye(mode.shape[1]), jnp.maximum(covariance, 0), covariance)
 
 
-def _circular(tables: Tables, log: Array) -> tuple[Array, Array]:
+def _circular(tables: Tables, log: Block) -> MeanAndCovariance:
+    """Along an axis that wraps, the mean is the angle of Σ p exp(2π i θ / period)."""
     points, mass = jnp.asarray(tables.points), normalise(tables, log)
     wraps, x = jnp.asarray(tables.periods) > 0, (points - points[:, :1]).T
     period = jnp.where(wraps, jnp.asarray(tables.periods), 1)
@@ -82,7 +87,7 @@ def _circular(tables: Tables, log: Array) -> tuple[Array, Array]:
     return mean, (mass[:, None, None] * step[:, :, None] * step[:, None]).sum(-1)
 
 
-def _central_peak(log: Array, distance: Array) -> Array:
+def _central_peak(log: Block, distance: Block) -> Int[Array, " batch"]:
     """Of the peaks that tie for highest, the one at the least `distance` from the mean.
 
     The fringes of one binary outcome all fit equally well. Which is highest is then noise in the

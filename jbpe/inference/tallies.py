@@ -11,9 +11,9 @@ from jbpe import labelled, labels
 from jbpe.calibration.table import Calibration
 from jbpe.errors import InputError, count_array, listing
 from jbpe.labels import Label
-from jbpe.readings import Run
 
-Counts = ArrayLike | Mapping[Any, Any] | Run
+ByLabel = Mapping[Any, Any]  # {outcome: count}, or {setting: {outcome: count}}; any hashable labels
+Counts = ArrayLike | ByLabel
 
 
 class Binned(Counter[Label]):
@@ -50,7 +50,7 @@ def _all_known(calibration: Calibration, names: list[Label]) -> bool:
     return calibration.bins is None and all(map(_among(calibration.outcomes), names))
 
 
-def from_array(calibration: Calibration, counts: Counts) -> np.ndarray:
+def from_array(calibration: Calibration, counts: ArrayLike) -> np.ndarray:
     table = count_array("counts", counts, compact=True)
     expected = calibration.seen.shape[0 if calibration.settings else 1 :]
     if len(calibration.seen) == 1 and table.shape[-2:] != expected:
@@ -65,7 +65,7 @@ def from_array(calibration: Calibration, counts: Counts) -> np.ndarray:
 
 
 def by_setting(
-    calibration: Calibration, counts: Mapping[Any, Any]
+    calibration: Calibration, counts: ByLabel
 ) -> Iterable[tuple[int, Mapping[Label, int], list[int]]]:
     nested = all(isinstance(value, Mapping) for value in counts.values())
     for setting, tally in (counts if nested else {None: counts}).items():
@@ -75,7 +75,7 @@ def by_setting(
         yield calibration.setting_index(setting), tally, numbers.tolist()
 
 
-def tabulate(calibration: Calibration, counts: Mapping[Any, Any]) -> tuple[np.ndarray, int]:
+def tabulate(calibration: Calibration, counts: ByLabel) -> tuple[np.ndarray, int]:
     """One run as (S, K) counts, and the shots that had none of those outcomes."""
     table, unknown = np.zeros(calibration.seen.shape, np.int64), 0
     for setting, tally, numbers in by_setting(calibration, counts):

@@ -4,10 +4,10 @@ import math
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple, cast
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def in_memory(array: np.ndarray, label: str = "", dimensions: tuple[str, ...] = 
     return Stored(array.shape, array.dtype, lambda: array, label, dimensions)
 
 
-def label_of(attributes: Any) -> str:
+def label_of(attributes: Mapping[str, object]) -> str:
     """From the attributes that netCDF's conventions name."""
 
     def text(*keys: str) -> str:
@@ -113,10 +113,10 @@ def _list_mat(file: IO[bytes]) -> dict[str, Stored]:
 
     found: dict[str, Stored] = {}
 
-    def read(name: str, part: IO[bytes]) -> Any:
+    def read(name: str, part: IO[bytes]) -> object:
         return loadmat(part, simplify_cells=True)[name]
 
-    def collect(name: str, value: Any) -> None:
+    def collect(name: str, value: object) -> None:
         if isinstance(value, dict):
             for key, member in value.items():
                 collect(f"{name}/{key}", member)
@@ -137,12 +137,12 @@ def _list_mat(file: IO[bytes]) -> dict[str, Stored]:
     return found
 
 
-def as_array(value: Any) -> np.ndarray:
+def as_array(value: object) -> np.ndarray:
     """A ragged value becomes an array that is refused only if it is used."""
     try:
         return np.asarray(value)
     except ValueError:
-        return np.fromiter(value, object, len(value))
+        return np.fromiter(cast(Iterable[object], value), object)
 
 
 def _unpacked_size(variable: bytes) -> int:

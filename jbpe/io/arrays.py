@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ KEY_ROLES = ("theta", "theta2", "setting", "run", "time")
 Keys = dict[str, np.ndarray]
 
 
-def from_values(given: Mapping[Any, Any], request: Request) -> Table:
+def from_values(given: Mapping[str, object], request: Request) -> Table:
     if masked := [name for name, value in given.items() if np.ma.is_masked(value)]:
         raise InputError(f"{masked[0]} has masked values")
     stored = {

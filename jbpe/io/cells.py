@@ -9,6 +9,7 @@ from decimal import Decimal
 from typing import NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jbpe import labels, limits
 from jbpe.errors import InputError
@@ -31,7 +32,7 @@ class Column:
         cell = str(self.cells[int(row)]).strip()[:40]
         raise InputError(f"{self.place(int(row))}: {self.name} {cell!r} {cause}")
 
-    def require(self, good: np.ndarray | np.bool | list[bool], cause: str) -> None:
+    def require(self, good: ArrayLike, cause: str) -> None:
         if not np.all(good):
             self.refuse(np.argmin(good), cause)
 

@@ -2,13 +2,15 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from jbpe import limits
 from jbpe.errors import InputError, within_limit
 from jbpe.io.arrays import from_values
 from jbpe.io.table import BLOCK_ROWS, Block, Request, Table, from_columns, missing, plain_name
+
+Record = Mapping[Any, Any]  # whatever the JSON holds
 
 COUNT_KEYS = ("counts", "count", "measurementcounts", "measurement_counts")
 KEY_ROLES = ("theta", "theta2", "setting", "run")
@@ -37,7 +39,7 @@ def parse(pieces: Iterator[str]) -> Any:
         raise InputError("the JSON is nested too deeply") from None
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     result = dict(pairs)
     if len(result) < len(pairs):
         key = Counter(key for key, _ in pairs).most_common(1)[0][0]
@@ -61,7 +63,7 @@ def from_nested(value: Any, request: Request) -> Table:
     return _from_records([{"counts": item} for item in value], request, numbered=True)
 
 
-def _from_mapping(value: Mapping[Any, Any], request: Request) -> Table:
+def _from_mapping(value: Record, request: Request) -> Table:
     results = value.get("results")
     if (
         isinstance(results, list)
@@ -94,7 +96,7 @@ def _from_mapping(value: Mapping[Any, Any], request: Request) -> Table:
     return from_values(value, request)
 
 
-def _qiskit_records(results: list[Mapping[str, Any]]) -> list[dict[str, Any]]:
+def _qiskit_records(results: list[Record]) -> list[dict[str, object]]:
     """Each experiment's metadata and counts. Its hexadecimal keys stand for bitstrings."""
     try:
         headers = [result.get("header") or {} for result in results]
@@ -116,7 +118,7 @@ def _qiskit_records(results: list[Mapping[str, Any]]) -> list[dict[str, Any]]:
         raise InputError("each of Qiskit's results needs data.counts, keyed by bitstring") from None
 
 
-def _counts_key(record: Mapping[Any, Any], request: Request) -> Any:
+def _counts_key(record: Record, request: Request) -> object:
     """The key under which a count dictionary, or a list of them, stands."""
     names = (plain_name((request.wanted("count") or ["counts"])[0]), *COUNT_KEYS)
     for key, item in record.items():
@@ -126,9 +128,9 @@ def _counts_key(record: Mapping[Any, Any], request: Request) -> Any:
     return None
 
 
-def _from_records(records: Any, request: Request, numbered: bool = False) -> Table:
+def _from_records(records: Sequence[Record], request: Request, numbered: bool = False) -> Table:
     """Each record has a count dictionary. In a list of shots, each is a run unless it says more."""
-    rows: list[dict[str, Any]] = []
+    rows: list[dict[str, object]] = []
     for number, record in enumerate(records):
         names, values = [str(name) for name in record], list(record.values())
         found = request.roles(names, positions=False)

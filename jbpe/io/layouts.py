@@ -4,7 +4,6 @@ import re
 import shlex
 from collections.abc import Iterator
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,8 @@ from jbpe.errors import InputError, listing
 from jbpe.io.cells import Column
 from jbpe.io.records import Part, Records
 from jbpe.io.table import MANY, Block, Request, Table, missing, plain_name
+
+Totals = int | np.ndarray  # of shots: one for all rows, or one a row
 
 _ROW_NUMBERS = re.compile(r"|unnamed.*|index|id|row|shot|rep|repetition|trial|time|timestamp")
 SAMPLE_ROWS = 100_000
@@ -227,11 +228,13 @@ class _Layout:
                 theta, setting, run, codes, np.broadcast_to(count, len(nothing)), errors, time
             )
 
-    def _amounts(self, block: Block, column: dict[str, Column]) -> list[tuple[Any, Any]]:
+    def _amounts(
+        self, block: Block, column: dict[str, Column]
+    ) -> list[tuple[Column | labels.Label, Totals]]:
         """Each outcome, or the column of outcomes, with its counts."""
         if "outcome" in column and not self.wide and self.amount != "probability":
             return [(column["outcome"], column["count"].counts() if self.amount else 1)]
-        total: Any = column["total"].counts() if "total" in column else self.request.total
+        total = column["total"].counts() if "total" in column else self.request.total or 0
         if self.wide:
             cells = [self._column(block, index) for index in self.wide]
             shares = self.has_total and max(cell.numbers().max() for cell in cells) <= 1
@@ -298,7 +301,9 @@ def _as_spelt(run: object) -> labels.Label:
     return run.strip() if isinstance(run, str) else labels.plain(run)
 
 
-def _from_share(column: Column, total: Any, signed: bool = False, advice: str = "") -> np.ndarray:
+def _from_share(
+    column: Column, total: Totals, signed: bool = False, advice: str = ""
+) -> np.ndarray:
     share = (1 + column.numbers()) / 2 if signed else column.numbers()
     column.require(
         abs(share - 0.5) <= 0.5 + 1e-9, f"is outside {'-1' if signed else '0'} to 1{advice}"

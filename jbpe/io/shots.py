@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -26,6 +25,9 @@ from jbpe.io.table import Columns, Request
 from jbpe.labels import Label
 from jbpe.readings import Run
 
+Tally = Counter[Label]
+BySetting = dict[Label | None, Tally]
+
 
 def read_shots(
     source: Source,
@@ -36,7 +38,7 @@ def read_shots(
     total: int | None = None,
     encoding: str | None = None,
     table: str | None = None,
-) -> dict[Label | None, Any]:
+) -> dict[Label | None, Run | Tally | BySetting]:
     """{run: shots}, where each `shots` is what `estimate` takes: a mapping of counts, or readings.
 
     The one run of a source without runs is None. The options are those of `read_calibration`.
@@ -46,16 +48,18 @@ def read_shots(
     with opened(source, request) as opened_table:
         records = read_records(opened_table, request, real=_takes_values(calibration))
         whole = _checked(records, calibration)
-    settings: list[Any] = records.setting_names()
+    settings = records.setting_names()
     order = np.argsort(whole.run, kind="stable")
     rows_by_run = np.split(
         order, np.searchsorted(whole.run[order], np.arange(1, len(records.runs)))
     )
-    found: dict[Label | None, Any] = {}
+    found: dict[Label | None, Run | Tally | BySetting] = {}
     for run, part in zip(records.run_names(), map(whole.select, rows_by_run)):
         if calibration.readout and records.real:
             part = part.select(np.repeat(np.arange(len(part.shots)), part.shots))
-            named = [settings[index] for index in part.setting] if records.settings else None
+            named = (
+                [known[index] for index in part.setting] if (known := [*records.settings]) else None
+            )
             found[run] = Run(part.outcome, part.errors, named)
         else:
             tallies = _tallies(part, settings, list(records.outcomes), calibration)
@@ -64,15 +68,15 @@ def read_shots(
 
 
 def _tallies(
-    part: Part, settings: list[Any], outcomes: Sequence[Label], calibration: Calibration
-) -> dict[Any, Counter[Label]]:
+    part: Part, settings: list[Label | None], outcomes: Sequence[Label], calibration: Calibration
+) -> BySetting:
     codes = part.outcome
     kind: type[Counter[Label]] = Counter
     if calibration.bins is not None:
         codes = np.searchsorted(calibration.bins, codes, side="right")
         outcomes, kind = calibration.outcomes, Binned
     cells, index = np.unique(part.setting.astype(int) * len(outcomes) + codes, return_inverse=True)
-    found: dict[Any, Counter[Label]] = {}
+    found: BySetting = {}
     for cell, count in zip(cells, np.bincount(index, part.shots).astype(np.int64).tolist()):
         setting, code = divmod(cell, len(outcomes))
         found.setdefault(settings[setting], kind())[outcomes[code]] += count

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import cast
 
 from jbpe.errors import InputError, naming
 from jbpe.io import delimited, dictionaries, frames, text
@@ -31,9 +31,8 @@ def opened(source: Source, request: Request) -> Iterator[Table]:
         yield _checked(_from_object(source, request), request)
         return
     with naming("standard input" if source == "-" else source), ExitStack() as stack:
-        file: Any = (
-            sys.stdin.buffer if source == "-" else stack.enter_context(Path(source).open("rb"))
-        )
+        raw = sys.stdin.buffer if source == "-" else stack.enter_context(Path(source).open("rb"))
+        file = cast(io.BufferedReader, raw)
         if not hasattr(file, "peek"):
             file = io.BufferedReader(file)
         yield _checked(_from_file(file, file.peek(HEAD)[:HEAD], request), request)
@@ -45,14 +44,15 @@ def _checked(table: Table, request: Request) -> Table:
     return table
 
 
-def _from_file(file: IO[bytes], head: bytes, request: Request) -> Table:
+def _from_file(file: io.BufferedReader, head: bytes, request: Request) -> Table:
     if head.startswith(frames.PARQUET):
         return frames.read_parquet(file)
     if read := reader_for(head):
-        file = file if file.seekable() else io.BytesIO(file.read())
-        if head.startswith(b"PK") and frames.is_spreadsheet(file):
-            return delimited.read_table(text.whole_lines(frames.read_sheet(file, request)), request)
-        if HEADER in (arrays := read(file)):
+        whole = file if file.seekable() else io.BytesIO(file.read())
+        if head.startswith(b"PK") and frames.is_spreadsheet(whole):
+            sheet = frames.read_sheet(whole, request)
+            return delimited.read_table(text.whole_lines(sheet), request)
+        if HEADER in (arrays := read(whole)):
             raise InputError(
                 f"this is a saved calibration, not {'a scan' if request.is_scan else 'shots'}"
             )

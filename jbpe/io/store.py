@@ -18,7 +18,7 @@ from jbpe.quantity import Quantity
 
 FORMAT_VERSION = 2
 HEADER = "jbpe_calibration"
-ADDED_IN_FORMAT_2: dict[str, Any] = {"remarks": [], "quantities": [], "readout": None}
+ADDED_IN_FORMAT_2: dict[str, object] = {"remarks": [], "quantities": [], "readout": None}
 
 
 def save(calibration: Calibration, path: FilePath) -> None:
@@ -33,7 +33,7 @@ def save(calibration: Calibration, path: FilePath) -> None:
             for n in ("method", "outcomes", "settings", "notes", "details", "remarks", "quantities")
         },
     }
-    arrays: dict[str, Any] = {
+    arrays: Arrays = {
         **{f"axis{i}": axis for i, axis in enumerate(calibration.grid.axes)},
         **{n: getattr(calibration, n) for n in ("prior", "log_likelihood", "scanned", "seen")},
     }
@@ -52,7 +52,7 @@ def save(calibration: Calibration, path: FilePath) -> None:
     size = sum(array.nbytes + 1024 for array in arrays.values())
     within_limit("bytes of a saved calibration", size, limits.UNPACKED_BYTES)
     with replacing(path) as file:
-        np.savez(file, **arrays)
+        np.savez(file, **arrays)  # type: ignore[arg-type]
 
 
 def load(path: FilePath) -> Calibration:

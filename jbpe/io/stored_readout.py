@@ -17,7 +17,7 @@ KINDS = {
 }
 
 
-def pack(value: object, arrays: Arrays) -> Any:
+def pack(value: object, arrays: Arrays) -> object:
     """Arrays move into `arrays`, and leave their names."""
     if is_dataclass(value):
         packed = {field.name: pack(getattr(value, field.name), arrays) for field in fields(value)}
@@ -30,7 +30,7 @@ def pack(value: object, arrays: Arrays) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _unpack(value: Any, arrays: Arrays) -> Any:
+def _unpack(value: object, arrays: Arrays) -> Any:
     if isinstance(value, list):
         return tuple(_unpack(item, arrays) for item in value)
     if not isinstance(value, dict):
@@ -44,7 +44,7 @@ def _unpack(value: Any, arrays: Arrays) -> Any:
     )
 
 
-def unpack(value: Any, arrays: Arrays, settings: int, cells: int) -> Readout:
+def unpack(value: object, arrays: Arrays, settings: int, cells: int) -> Readout:
     """One trial reading shows whether the shapes agree."""
     readout = _unpack(value, arrays)
     if len(readout.densities) != settings or {readout.low.shape, readout.high.shape} != {

@@ -4,7 +4,6 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
-from typing import IO, Any
 
 from jbpe import limits
 from jbpe.errors import InputError, within_limit
@@ -30,7 +29,7 @@ def _encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def pieces(file: IO[bytes], head: bytes, request: Request) -> Iterator[str]:
+def pieces(file: io.BufferedReader, head: bytes, request: Request) -> Iterator[str]:
     """The decoded text, with every line ending as a newline."""
     encoding = request.encoding or _encoding(head)
     errors = "surrogateescape" if encoding == "utf-8" and not request.encoding else "strict"
@@ -54,7 +53,7 @@ def pieces(file: IO[bytes], head: bytes, request: Request) -> Iterator[str]:
             stream.detach()  # the file is the caller's to close
 
 
-def _arrived(file: Any, decoder: io.IncrementalNewlineDecoder) -> str:
+def _arrived(file: io.BufferedReader, decoder: io.IncrementalNewlineDecoder) -> str:
     """The whole lines that have come, without waiting for a full block."""
     text = ""
     while "\n" not in text and len(text) <= limits.LINE_CHARACTERS:

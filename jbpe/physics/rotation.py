@@ -1,25 +1,24 @@
 """Rotations about J_y, through the eigenvectors of J_x: no factorials, so N = 1000 is accurate."""
 
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 from scipy.linalg import eigh_tridiagonal
 
 from jbpe.errors import InputError, whole_number
 from jbpe.precision import returns_float64
 
 
-def projections(particles: int) -> np.ndarray:
+def projections(particles: int) -> Float[np.ndarray, " K"]:
     """The eigenvalues μ of J_z."""
     return np.arange(particles + 1) - particles / 2
 
 
 @lru_cache(maxsize=8)
-def eigenbasis(particles: int) -> tuple[np.ndarray, np.ndarray]:
+def eigenbasis(particles: int) -> tuple[Float[np.ndarray, "K K"], Complex[np.ndarray, " K"]]:
     """Real V and phases D with J_y = (D V) diag(μ) (D V)†."""
     mu, j = projections(particles), particles / 2
     coupling = np.sqrt(j * (j + 1) - mu[:-1] * mu[1:]) / 2
@@ -27,7 +26,7 @@ def eigenbasis(particles: int) -> tuple[np.ndarray, np.ndarray]:
     return eigh_tridiagonal(np.zeros_like(mu), coupling)[1], phases
 
 
-def as_state(state: Any) -> Array:
+def as_state(state: ArrayLike) -> Array:
     array = jnp.asarray(state, jnp.complex128)
     if array.ndim not in (1, 2) or len(array) < 2 or array.shape[-1] != len(array):
         raise InputError(f"state must have shape (N + 1,) or (N + 1, N + 1); got {array.shape}")

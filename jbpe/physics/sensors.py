@@ -2,26 +2,29 @@
 
 from collections.abc import Callable, Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+import numpy.typing as npt
+from jaxtyping import Array, ArrayLike
 
 from jbpe.errors import InputError, finite_array, listing, number_between
+from jbpe.labels import Label
 from jbpe.physics import states
 from jbpe.physics.noise import depolarise, detect
 from jbpe.physics.rotation import probabilities, projections
 from jbpe.precision import returns_float64
 
+Likelihood = Callable[[ArrayLike], Array]
 STATES = ("qubit", "coherent", "twin-fock", "twisted")
 
 
 class Sensor(NamedTuple):
     """`likelihood` maps θ of shape (...), or (..., 2), to (..., K), or (..., S, K)."""
 
-    likelihood: Callable[[Any], Array]
-    outcomes: tuple[Any, ...]
+    likelihood: Likelihood
+    outcomes: tuple[Label, ...]
     ranges: tuple[tuple[float, float], ...]
     settings: tuple[str, ...] | None = None
     particles: int = 1
@@ -33,7 +36,7 @@ class Sensor(NamedTuple):
 
 
 def spin_sensor(
-    state: Any = "twin-fock",
+    state: str | npt.ArrayLike = "twin-fock",
     particles: int = 10,
     chi_t: float = 0.3 * np.pi,
     depolarisation: float = 0.0,
@@ -59,7 +62,7 @@ def spin_sensor(
         probe = depolarise(probe, depolarisation)
     blur = number_between("detection_variance", detection_variance, 0)
 
-    def likelihood(theta: Any) -> Array:
+    def likelihood(theta: ArrayLike) -> Array:
         ideal = probabilities(probe, theta)
         return detect(ideal, blur) if blur else ideal
 
@@ -83,7 +86,7 @@ def ramsey(
     visibility = number_between("contrast", contrast, 0, 1) * decay
 
     @returns_float64
-    def likelihood(theta: Any) -> Array:
+    def likelihood(theta: ArrayLike) -> Array:
         fringe = visibility * jnp.cos(jnp.asarray(theta, jnp.float64)[..., None] * t + phi)
         return jnp.stack([1 + fringe, 1 - fringe], axis=-1) / 2
 
@@ -100,7 +103,7 @@ def interferometer(visibility: float = 0.95) -> Sensor:
     splitter = np.exp(2j * np.pi / 3 * np.outer(np.arange(3), np.arange(3))) / 3
 
     @returns_float64
-    def likelihood(theta: Any) -> Array:
+    def likelihood(theta: ArrayLike) -> Array:
         arms = jnp.exp(1j * jnp.asarray(theta, jnp.float64))
         amplitude = splitter[0] + arms @ splitter[1:]
         return visibility * (amplitude.real**2 + amplitude.imag**2) + (1 - visibility) / 3

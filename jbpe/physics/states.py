@@ -1,9 +1,8 @@
 """Probe states."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Complex
 from scipy.special import gammaln
 
@@ -52,7 +51,7 @@ def twisted(particles: int, chi_t: ArrayLike = 0.3 * np.pi) -> Complex[Array, " 
 
 
 @returns_float64
-def custom_state(state: Any) -> Array:
+def custom_state(state: npt.ArrayLike) -> Array:
     """A state vector or density matrix in the Dicke basis, checked to be physical."""
     try:
         array = np.asarray(state, complex)

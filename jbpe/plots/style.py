@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from cycler import cycler
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -91,18 +92,18 @@ def literal(label: object, most: int = 30) -> str:
     return ("\N{ZERO WIDTH SPACE}" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def letter(axes: Any) -> None:
-    for name, ax in zip(string.ascii_lowercase, np.ravel(axes)):
+def letter(axes: Sequence[Axes] | np.ndarray) -> None:
+    for name, ax in zip(string.ascii_lowercase, np.array(axes).flat):
         ax.set_title(f"({name}) {ax.get_title('left')}")
 
 
-def rows_of_panels(figure: Figure, *counts: int) -> list[Any]:
-    rows: Any = figure.subfigures(len(counts))
+def rows_of_panels(figure: Figure, *counts: int) -> list[np.ndarray]:
+    rows = figure.subfigures(len(counts), squeeze=False)[:, 0]
     return [row.subplots(1, count) for row, count in zip(rows, counts)]
 
 
 def legend_below(figure: Figure, *axes: Axes, columns: int = 6) -> None:
-    entries: dict[str, Any] = {}
+    entries: dict[str, Artist] = {}
     for ax in axes:
         handles, names = ax.get_legend_handles_labels()
         entries |= dict(zip(names, handles))

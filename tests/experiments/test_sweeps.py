@@ -11,6 +11,7 @@ import pytest
 import jbpe
 from jbpe.experiments import gather
 from jbpe.experiments.cache import calibrate_once
+from jbpe.experiments.claims import Claim
 
 SMALL = "run figure=sweep scale=quick method=histogram"
 
@@ -91,9 +92,7 @@ def test_the_cache_trains_once_and_mends_itself(tmp_path, fringe_scan, monkeypat
 
 def test_claims_are_counted_and_formulas_stay_text(tmp_path):
     jobs = [
-        gather.Job(
-            str(i), [f"x={x}"], "done", claims=({"claim": "c", "measured": i, "holds": i > 0},)
-        )
+        gather.Job(str(i), [f"x={x}"], "done", claims=(Claim("c", i, i > 0),))
         for i, x in enumerate(["=1+1", "-2"])
     ]
     assert "holds in 1 of 2: c (0, 1)" in gather.write_summary(jobs, tmp_path)

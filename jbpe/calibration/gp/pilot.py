@@ -6,7 +6,8 @@ from scipy.linalg import cholesky, solve_triangular
 
 from jbpe.shapes import Points
 
-MOST_TERMS = 640
+MOST_TERMS = 640  # beyond the half waves that a basis can hold
+PRECISION_CAP = 0.75  # as a quantile: scatter limits what a point of very high precision is worth
 TERMS_PER_POINT = 0.7  # a longer series leaves too little residual to judge it by
 ASPECTS = (1, 0.5, 2, 0.25, 4, 0.1, 10)  # of the half waves along two parameters
 TERM_COST = 1.15  # degrees of freedom; plain cross-validation, at 1, often picks too many
@@ -24,8 +25,7 @@ def choose_orders(
     points: Points, values: Float[np.ndarray, "J d"], precision: Float[np.ndarray, " d"]
 ) -> Int[np.ndarray, "q P"]:
     """The cosine series of least generalised cross-validation score, RSS / (d - terms)²."""
-    # Capped, because scatter limits what a point of very high precision is worth.
-    weight = np.sqrt(np.minimum(precision, np.quantile(precision, 0.75)))[:, None]
+    weight = np.sqrt(np.minimum(precision, np.quantile(precision, PRECISION_CAP)))[:, None]
     response = weight * (values.T - np.average(values, axis=1, weights=precision))
     total = (response**2).sum() + 1e-300
     terms, parameters = int(np.clip(TERMS_PER_POINT * len(points), 1, MOST_TERMS)), points.shape[1]

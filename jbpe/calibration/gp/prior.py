@@ -10,7 +10,7 @@ from jbpe.calibration.gp.warp import Warp
 from jbpe.shapes import Points, Wraps
 
 SPECTRAL_RANGE = 1e7  # harmonics with less of the top variance than 1 / this are left out
-MOST_FEATURES = 1100
+MOST_FEATURES = 1100  # the cost of a fit grows as their cube
 # An axis that does not wrap is extended, to free its two ends: by this many half waves of the
 # cutoff, and within these multiples of the range. Two parameters can afford less.
 MARGIN_HALF_WAVES = {1: 4, 2: 3}

@@ -24,9 +24,9 @@ LEVELS = np.exp(np.arange(-3, 26, 0.5))
 AMPLITUDE_ROOM = 10.0  # the prior falls off where t s exceeds this many times the data's variance
 MOST_BASES = 8  # averaged, for one curve
 POINTS_AT_ONCE = 8200  # so that the features of a two-parameter grid stay under 100 MB
-MOST_LEVERAGE = 0.98
+MOST_LEVERAGE = 0.98  # residuals are divided by 1 - leverage
 KNOTS_PER_HALF_WAVE = 5  # of the finest detail; a cubic through them is good to 10⁻³ of that
-FEWEST_KNOTS = {1: 257, 2: 33}
+FEWEST_KNOTS = {1: 257, 2: 33}  # along an axis, by parameters
 
 
 class Noise(Enum):

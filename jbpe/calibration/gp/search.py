@@ -12,15 +12,18 @@ from jbpe.calibration.gp.prior import Fourier
 from jbpe.calibration.gp.regression import Curves, Problem, fit_basis, normalised, representatives
 from jbpe.shapes import Wraps
 
-ORDERS = (1, 2, 3, 5, 9, 16)
+ORDERS = (1, 2, 3, 5, 9, 16)  # of eq. (1); higher ones differ less and less
 LOWEST_CUTOFF = 1.5  # radians over the range: half of a half wave
-CUTOFF_STEP = {1: 2**0.25, 2: 2**0.5}
+CUTOFF_STEP = {1: 2**0.25, 2: 2**0.5}  # by parameters; two can afford fewer cutoffs
+HIGHEST_CUTOFF = 1.5  # times the Nyquist frequency of the points
+CUTOFF_ROOM = 0.7  # of the cutoff, which sets the size of a basis if the pilot saw less
 SEEDS = ((1, 0.35), (3, 0.7), (5, 1.0))  # an order's index, and its cutoff over the pilot's
 ROOM = {1: (2.0, 32), 2: (1.6, 4)}  # half waves in a basis: a factor on the pilot's, and a margin
 PLAUSIBLE = 3.0  # nats behind the best, within which a prior's neighbours are tried too
 WORK = 2e9  # floating-point operations after which the search only climbs
-MOST_TRIED = 250
-WARP_STRENGTHS = (0.5, 0.85)
+MOST_TRIED = 250  # priors, after which it only climbs too
+WARP_STRENGTHS = (0.5, 0.85)  # the share of the axis that a warp hands out
+BEND_POINTS = 2049  # at which a fit's bending is measured
 UNEVEN = 2.0  # a warp whose slope varies by less than this is not worth trying
 RESPONSE_WARP_COST = 3.0  # nats: it is drawn from the data, which are then bound to favour it
 
@@ -55,7 +58,7 @@ class Priors:
         self.basis = cache(self._basis)
         self._offer((warp.IDENTITY,) * len(wraps), 0)
         for strength in WARP_STRENGTHS:
-            axes = zip(problem.points.T, wraps)
+            axes = zip(problem.points.T, wraps.tolist())
             self._offer(tuple(_along_points(x, strength, wrap) for x, wrap in axes), 0)
 
     def _offer(self, warps: tuple[warp.Warp, ...], cost: float) -> None:
@@ -68,7 +71,7 @@ class Priors:
         """Slope ∝ |f''|^½, which spreads a kink or a narrow line over more of the axis."""
         if len(self.wraps) > 1:
             return
-        x = np.linspace(0, 1, 2049)
+        x = np.linspace(0, 1, BEND_POINTS)
         mean = curves.on_grid([x]).mean / np.sqrt(curves.noise_factor)[:, None]
         half_waves = max(curves.leverage.sum(axis=1).max(), 2)
         reach = max(1, int(len(x) / half_waves / 2))
@@ -80,7 +83,7 @@ class Priors:
         activity = np.maximum(bend - 2 * np.median(bend), 0) ** 0.25
         for strength in WARP_STRENGTHS:
             found = warp.following(
-                np.interp(warp.KNOTS, x, activity), 0.5 / half_waves, strength, self.wraps[0]
+                np.interp(warp.KNOTS, x, activity), 0.5 / half_waves, strength, bool(self.wraps[0])
             )
             self._offer((found,), RESPONSE_WARP_COST)
 
@@ -91,7 +94,7 @@ class Priors:
         )
         # Room above what the pilot saw; and past Nyquist, for the error between the points.
         factor, margin = ROOM[len(self.wraps)]
-        half_waves = factor * np.maximum(warping.half_waves, 0.7 * cutoff / np.pi) + margin
+        half_waves = factor * np.maximum(warping.half_waves, CUTOFF_ROOM * cutoff / np.pi) + margin
         highest = np.pi * np.minimum(half_waves, 2 * self.distinct + 4)
         return Fourier(warping.warps, cutoff, ORDERS[prior.order], highest, self.wraps)
 
@@ -107,7 +110,7 @@ class Priors:
     def shifted(self, prior: Prior, steps: Sequence[int], order: int = 0) -> Iterator[Prior]:
         """The prior so many steps away, if the lattice reaches that far."""
         cutoff = np.add(prior.cutoff, steps)
-        inside = LOWEST_CUTOFF * self.step**cutoff <= 1.5 * np.pi * self.distinct
+        inside = LOWEST_CUTOFF * self.step**cutoff <= HIGHEST_CUTOFF * np.pi * self.distinct
         if 0 <= prior.order + order < len(ORDERS) and cutoff.min() >= 0 and inside.all():
             yield Prior(prior.warp, prior.order + order, tuple(cutoff.tolist()))
 

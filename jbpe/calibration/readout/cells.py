@@ -8,19 +8,15 @@ from scipy.cluster.vq import kmeans2
 from scipy.special import ndtr
 
 from jbpe.calibration.readout.densities import nearest
-from jbpe.calibration.readout.sample import Sample, spread_rows
+from jbpe.calibration.readout.sample import RARE_TAIL, ROWS_FOR_QUANTILES, Sample, spread_rows
 from jbpe.calibration.smooth.scan import Tally
 
-MOST_CELLS = {
-    1: 24,
-    2: 48,
-    3: 64,
-}  # by features; 24 cells lose under 1% of a Gaussian's information
-READINGS_PER_CELL = 40
-OUTERMOST = (
-    2.6  # σ: one feature's centres are spaced as a Gaussian's quantiles would be, up to here
-)
-ROWS = 20_000
+MOST_CELLS = {1: 24, 2: 48, 3: 64}  # by features; 24 lose under 1% of a Gaussian's information
+FEWEST_CELLS = 4
+READINGS_PER_CELL = 40  # so that each cell has a curve worth fitting
+OUTERMOST = 2.6  # σ: one feature's centres are spaced as a Gaussian's quantiles, up to here
+FARTHEST_QUANTILE = 0.9995  # of the scan's readings, so that a wild one does not set the reach
+LEAST_REACH = 3.0  # features have unit noise
 REACH = 2.0  # times the farthest that the scan's readings lie from a centre
 
 
@@ -28,22 +24,24 @@ def choose_centres(
     z: Float[np.ndarray, "N r"], seed: int
 ) -> tuple[Float[np.ndarray, "K r"], float]:
     """The centres, and the distance from them beyond which a reading is unlike the scan's."""
-    count = int(np.clip(len(z) // READINGS_PER_CELL, 4, MOST_CELLS[z.shape[1]]))
-    z = z[spread_rows(len(z), ROWS)]
+    count = int(np.clip(len(z) // READINGS_PER_CELL, FEWEST_CELLS, MOST_CELLS[z.shape[1]]))
+    z = z[spread_rows(len(z), ROWS_FOR_QUANTILES)]
     centres = np.unique(z.round(9), axis=0)
     if len(centres) > 2 * MOST_CELLS[z.shape[1]] or len(centres) > len(z) / 4:
         if z.shape[1] == 1:
             levels = ndtr(np.linspace(-OUTERMOST, OUTERMOST, count))
             centres = np.unique(np.quantile(z, levels, method="nearest"))[:, None]
         else:
-            tamed = np.clip(z, *np.quantile(z, [0.001, 0.999], axis=0))
+            tamed = np.clip(z, *np.quantile(z, [RARE_TAIL, 1 - RARE_TAIL], axis=0))
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "One of the clusters is empty")
                 start = np.random.default_rng(seed).choice(tamed, min(count, len(z)), replace=False)
                 centres = kmeans2(tamed, start, iter=20, minit="matrix")[0]
     centres = centres[np.unique(nearest(centres, z))]
-    farthest = np.quantile(np.linalg.norm(z - centres[nearest(centres, z)], axis=1), 0.9995)
-    return centres, float(max(REACH * farthest, 3))  # features have unit noise
+    farthest = np.quantile(
+        np.linalg.norm(z - centres[nearest(centres, z)], axis=1), FARTHEST_QUANTILE
+    )
+    return centres, float(max(REACH * farthest, LEAST_REACH))
 
 
 def count_cells(

@@ -14,6 +14,7 @@ from jbpe.readings import Form
 
 Features = Float[np.ndarray, "N r"]
 VALUES_AT_ONCE = 2**17  # readings x grid points: what stays in a CPU's cache
+DISTANCE_ERROR = 0.1  # relative; a reach is not sharp, and the search is then far quicker
 
 
 class Moments(NamedTuple):
@@ -89,7 +90,7 @@ class Density(ABC):
 def _distance_to(landmarks: Float[np.ndarray, "L r"], z: Features) -> Float[np.ndarray, " N"]:
     from scipy.spatial import KDTree  # slow to import
 
-    return KDTree(landmarks).query(z, eps=0.1)[0]
+    return KDTree(landmarks).query(z, eps=DISTANCE_ERROR)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +118,9 @@ class Student(Density):
         return v / self.scale
 
     @cached_property
-    def _quadratic(self) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "terms n"]]:
+    def _quadratic(
+        self,
+    ) -> tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"], Float[np.ndarray, "terms n"]]:
         """Q / ν = (1, z, z_i z_j) · table: the indices i and j, and the table."""
         few, size = len(self.correlation), len(self.mean)
         i, j = (np.r_[part, few:size] for part in np.triu_indices(few))

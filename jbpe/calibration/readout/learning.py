@@ -17,18 +17,24 @@ from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.readout.features import Expansion, FeatureMap, linear
 from jbpe.calibration.readout.sample import FEW_PARTS, Sample, count_levels, spread_rows
 
-MOST_FEATURES = 24
-MOST_TARGETS = 64
-MOST_PRODUCTS = 1200
-POOLINGS = (4, 16, 64)
-FEWEST_POOLED = 48
+MOST_FEATURES = 24  # each costs a curve
+MOST_TARGETS = 64  # smooth functions of θ, onto which a dictionary is regressed
+MOST_PRODUCTS = 1200  # of pairs of parts: all pairs of 48
+MOST_PAIRED = 2000  # functions, whose pairs can still be listed
+POOLINGS = (4, 16, 64)  # neighbouring parts that may be summed, as the pixels of an image
+FEWEST_POOLED = 48  # parts, that pooling must leave
+LEAST_NOISE = 1e-3  # of a part's spread, so that a noiseless one does not drown the others
+SURELY_PREDICTED = 0.7  # a correlation that counts however few the readings are
+THETA_POWERS = 4  # further targets, for a network
+USUAL_RANGE = (0.05, 0.95)  # as quantiles
+WILD_QUANTILE = 0.99  # of squared residuals, beyond which they do not widen a judged scale
 # What the features are learned from; the curves then use every reading.
 MOST_ROWS, MOST_VALUES, MOST_SQUARE = 60_000, 30_000_000, 3000
 RIDGES = np.geomspace(1e-4, 1e3, 15)  # in units of what one noisy part adds to the Gram matrix
-WILD = 8.0  # times the 5% to 95% range: a value beyond it is cut off for the regression
+WILD = 8.0  # times the usual range: a value beyond it is cut off for the regression
 NETWORK_ROWS, NETWORK_PARTS = 2000, 256  # a network needs at least, and at most, so many
-JUDGED_ROWS = 5000
-JUDGED_GRID = {1: 513, 2: 33}
+JUDGED_ROWS = 5000  # on which dictionaries are compared
+JUDGED_GRID = {1: 513, 2: 33}  # along an axis, by parameters
 JUDGED_FREEDOM = 6  # of the Student likelihood by which dictionaries are compared
 CLEAR_GAIN = 0.01  # nats a reading, by which a later dictionary must win
 
@@ -91,7 +97,7 @@ def _dictionaries(parts: Shaped[np.ndarray, "N D"]) -> Iterator[Expansion]:
         centre = Expansion(levels)(parts[spread_rows(len(parts), JUDGED_ROWS)]).mean(axis=0)
         each = max(levels - 1, 1)
         first, second = (
-            np.triu_indices(len(centre)) if len(centre) <= 2000 else np.zeros((2, 0), int)
+            np.triu_indices(len(centre)) if len(centre) <= MOST_PAIRED else np.zeros((2, 0), int)
         )
         lag = second // each - first // each
         # Neighbours alone are learned from far fewer readings than all pairs are.
@@ -119,7 +125,7 @@ def _standardised(
     """The dictionary's values in units of their noise, with their centre and that unit."""
     x = expansion(sample.parts)
     some = x[spread_rows(len(x), min(JUDGED_ROWS, MOST_VALUES // 10 // x.shape[1] + 50))]
-    low, high = np.quantile(some, [0.05, 0.95], axis=0)
+    low, high = np.quantile(some, USUAL_RANGE, axis=0)
     room = np.where(high > low, WILD * (high - low), np.inf)
     np.clip(x, low - room, high + room, out=x)
     centre = x.mean(axis=0)
@@ -128,7 +134,7 @@ def _standardised(
     squares = np.einsum("ne,ne->e", x, x)
     noise = np.sqrt(np.maximum(squares - np.einsum("ne,ne->e", x[1:], x[:-1]), 0) / len(x))
     varies = squares > len(x) * (1e-12 * centre) ** 2
-    noise = np.where(varies, np.maximum(noise, 1e-3 * np.sqrt(squares / len(x))), np.inf)
+    noise = np.where(varies, np.maximum(noise, LEAST_NOISE * np.sqrt(squares / len(x))), np.inf)
     x /= noise
     return x, centre, noise
 
@@ -151,24 +157,20 @@ def _regress(sample: Sample, expansion: Expansion) -> Learned | None:
     leading = slice(-min(len(powers), 4 * MOST_TARGETS), None)
     targets = _series(sample, components[:, leading])
     overlap, squares = components.T @ targets, components**2
-    best: tuple[float, np.ndarray, np.ndarray] | None = None
+    most_information, values, weights = 0.0, None, None
     for ridge in RIDGES * max(count, size):
         shrinking = powers / (powers + ridge)
         leverage = np.minimum(squares @ shrinking + 1 / count, 1 - 1e-9)[:, None]
-        predicted = (components @ (shrinking[:, None] * overlap) - leverage * targets) / (
-            1 - leverage
-        )
+        fitted = components @ (shrinking[:, None] * overlap)
+        predicted = (fitted - leverage * targets) / (1 - leverage)
         directions, information = _predictable(targets, predicted)
-        if information > (best[0] if best else 0):
-            best = (
-                information,
-                predicted @ directions,
-                overlap @ directions / (powers + ridge)[:, None],
-            )
-    if best is None:
+        if information > most_information:
+            most_information, values = information, predicted @ directions
+            weights = overlap @ directions / (powers + ridge)[:, None]
+    if values is None or weights is None:
         return None
-    features = linear(expansion, centre, x.T @ (components @ best[2]) / noise[:, None])
-    return _whitened(sample, features, best[1])
+    features = linear(expansion, centre, x.T @ (components @ weights) / noise[:, None])
+    return _whitened(sample, features, values)
 
 
 def _predictable(
@@ -179,11 +181,10 @@ def _predictable(
     covariances, directions = np.linalg.eigh((agreement + agreement.T) / 2)
     correlation = covariances / (np.linalg.norm(predicted @ directions, axis=0) + 1e-300)
     # The best of q chance correlations reaches about 2 √(q / N).
-    chance = min((2 * np.sqrt(len(directions)) + 2) / np.sqrt(len(targets)), 0.7)
+    chance = min((2 * np.sqrt(len(directions)) + 2) / np.sqrt(len(targets)), SURELY_PREDICTED)
     kept = np.argsort(-correlation)[: min((correlation > chance).sum(), MOST_FEATURES)]
-    return directions[:, kept], float(
-        -np.log1p(-np.minimum(correlation[kept] ** 2, 1 - 1e-12)).sum()
-    )
+    explained = np.minimum(correlation[kept] ** 2, 1 - 1e-12)
+    return directions[:, kept], float(-np.log1p(-explained).sum())
 
 
 def _by_network(sample: Sample, seed: int) -> Learned | None:
@@ -205,7 +206,7 @@ def _by_network(sample: Sample, seed: int) -> Learned | None:
 def _powers_of_theta(sample: Sample) -> Float[np.ndarray, "N q"]:
     """Targets for a dependence that no part's mean shows."""
     x = 2 * sample.points[sample.point] - 1
-    powers = np.concatenate([x**n for n in range(1, 5)], axis=1)
+    powers = np.concatenate([x**n for n in range(1, THETA_POWERS + 1)], axis=1)
     return (powers - powers.mean(axis=0)) / np.sqrt(len(x))
 
 
@@ -239,7 +240,7 @@ def _held_out_score(sample: Sample, values: Float[np.ndarray, "N r"]) -> Float[n
     own = curves.fitted.mean.T[point]
     residual = (values[rows] - own) / (1 - (curves.leverage / sample.shots).T[point])
     scale = np.sqrt(
-        np.mean(np.minimum(residual**2, np.quantile(residual**2, 0.99, axis=0)), axis=0)
+        np.mean(np.minimum(residual**2, np.quantile(residual**2, WILD_QUANTILE, axis=0)), axis=0)
     )
     z = (own + residual) / (scale + 1e-300)
     grid = product([np.linspace(0, 1, JUDGED_GRID[parameters])] * parameters)

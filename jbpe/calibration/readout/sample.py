@@ -12,7 +12,8 @@ from jbpe.shapes import Points, Wraps
 FEW_PARTS = 3  # so few are all kept as features, since their noise may tell θ too
 MOST_LEVELS = 8  # more parts that are whole numbers below this are letters
 RARE_TAIL = 0.001  # of the scan's readings at each end, which do not set a part's range
-ROWS_FOR_QUANTILES = 20_000
+FEWEST_IN_TAIL = 5  # readings, for such a quantile to be known
+ROWS_FOR_QUANTILES = 20_000  # these give a variance to 1%
 LARGEST = 1e150  # its square is still a float64
 
 
@@ -38,7 +39,7 @@ class Sample(NamedTuple):
         starts = np.searchsorted(self.point, np.arange(len(self.points)))
         return np.add.reduceat(values, starts, axis=0).T / self.shots
 
-    def select(self, rows: np.ndarray) -> "Sample":
+    def select(self, rows: Int[np.ndarray, " rows"]) -> "Sample":
         """Some rows, in order, and the points that they leave."""
         point = self.point[rows]
         used = np.bincount(point, minlength=len(self.points)) > 0
@@ -83,12 +84,14 @@ def samples(data: Readings, points: Points, wraps: Wraps) -> list[Sample]:
     return found
 
 
-def fences(parts: Shaped[np.ndarray, "N D"]) -> tuple[np.ndarray, np.ndarray]:
+def fences(
+    parts: Shaped[np.ndarray, "N D"],
+) -> tuple[Float[np.ndarray, " D"], Float[np.ndarray, " D"]]:
     """Each part's range in the scan, widened by as much again. A constant part has no bounds."""
     some = parts[spread_rows(len(parts), ROWS_FOR_QUANTILES)]
     low, high = some.min(axis=0).astype(float), some.max(axis=0).astype(float)
     varies = low < high
-    if len(some) * RARE_TAIL >= 5:
+    if len(some) * RARE_TAIL >= FEWEST_IN_TAIL:
         inner = np.quantile(some, [RARE_TAIL, 1 - RARE_TAIL], axis=0).astype(float)
         low, high = np.where(inner[0] < inner[1], inner, [low, high])
     margin = np.where(varies, np.maximum(high - low, np.median(high - low)), LARGEST)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 from scipy.special import chdtrc, ndtri
 
@@ -15,9 +15,10 @@ FALSE_ALARM = 0.005  # of a clean scan having a point that is called bad
 SUPPORT = 2.5  # σ, by which a neighbour must deviate the same way to support a point
 FEATURE_POINTS = 3  # so many in a row are a real feature
 MOST_BAD = 0.2  # of the points; more than that is how the sensor behaves
-FEWEST_POINTS = 10
+FEWEST_POINTS = 10  # with fewer, the others cannot outvote one
 ISOLATED = 8.0  # times the usual gap: a point so far off has no neighbour to disagree with
-MOST_ROUNDS = 5
+USUAL_GAP = 0.75  # as a quantile, since dense stretches hold most of the points
+MOST_ROUNDS = 5  # each costs a fit
 LEAST_SUSPICIOUS = 2.0  # σ; scatter that was inflated by bad points hides them this far
 
 Fitted = TypeVar("Fitted", bound=Response)
@@ -38,7 +39,7 @@ def without_bad_points(
     threshold, cleared = -ndtri(FALSE_ALARM / len(points)), bad.copy()
     neighbours = _neighbours(points)
     nearest = KDTree(points).query(points, 2)[0][:, 1]
-    cleared |= nearest > ISOLATED * np.quantile(nearest, 0.75)
+    cleared |= nearest > ISOLATED * np.quantile(nearest, USUAL_GAP)
     for _ in range(MOST_ROUNDS):
         surprise = current.surprise(~bad)
         score, typical = _score(surprise), max(_typical(surprise[:, ~bad]), current.least_surprise)
@@ -71,22 +72,22 @@ def _score(surprise: Float[np.ndarray, "J d"]) -> Float[np.ndarray, " d"]:
 def _typical(surprise: Float[np.ndarray, "J d"]) -> float:
     """The scale of the median point; 1 for χ² residuals."""
     curves = len(surprise)
-    median = curves * (1 - 2 / (9 * curves)) ** 3
+    median = curves * (1 - 2 / (9 * curves)) ** 3  # of χ², by Wilson and Hilferty
     return float(np.sqrt(np.median((surprise**2).sum(axis=0)) / median)) + 1e-9
 
 
-def _neighbours(points: Points) -> np.ndarray:
-    """(d, 2P) the points on either side, by rank, so that spacing does not matter."""
+def _neighbours(points: Points) -> Int[np.ndarray, "d 2*P"]:
+    """The points on either side, by rank, so that spacing does not matter."""
     ranks = np.column_stack([np.unique(x, return_inverse=True)[1] for x in points.T])
     if points.shape[1] > 1:
-        return KDTree(ranks).query(ranks, 5)[1][:, 1:]
+        return KDTree(ranks).query(ranks, 1 + 2 * points.shape[1])[1][:, 1:]
     return np.argsort(ranks[:, 0])[np.clip(ranks + np.array([-1, 1]), 0, ranks.max())]
 
 
 def _supported(
     surprise: Float[np.ndarray, "J d"],
     suspects: Bool[np.ndarray, " d"],
-    neighbours: np.ndarray,
+    neighbours: Int[np.ndarray, "d sides"],
 ) -> Bool[np.ndarray, " d"]:
     """The members of each chain of FEATURE_POINTS or more that deviate the same way."""
     found = np.zeros_like(suspects)

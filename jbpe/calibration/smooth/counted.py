@@ -19,14 +19,16 @@ from jbpe.calibration.smooth.response import (
 )
 from jbpe.calibration.smooth.scan import Tally
 from jbpe.calibration.smooth.selection import plausible_fits
-from jbpe.shapes import Axes
+from jbpe.shapes import Axes, Points
 
 MOST_AMBIGUOUS_POINTS = 200  # with more, the pilot itself tells fringes from scatter
 MISSED_SHOTS = 0.05  # of each outcome, that the scan may have missed: the floor under p
 FLOORED_OUTCOMES = 10  # with more, they share that floor
+LEAST_FLOOR = 1e-3  # of one shot of the scan, for a fit that claims no error at all
+UNFITTED_FREEDOM = 2  # the level and the slope, which a member of a group could have of its own
 
 
-def _angle(p: np.ndarray) -> np.ndarray:
+def _angle(p: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     """2 asin √p, whose variance is 1 / n whatever p is."""
     return 2 * np.arcsin(np.sqrt(np.clip(p, 0, 1)))
 
@@ -51,12 +53,13 @@ class CountedResponse(Response):
             p, leverage = self._whole(best.fitted), np.resize(best.leverage, observed.shape)
             inflation = 1 + tally.shots_sharing_scatter * self._scatter_at(tally.points, p)
         self.least_surprise = float(np.mean(inflation) ** -0.5)
-        precision = tally.shots / inflation / np.maximum(p * (1 - p), 0.25 / tally.shots.sum())
+        least_variance = 1 / (4 * tally.shots.sum())  # a quarter of a count in the whole scan
+        precision = tally.shots / inflation / np.maximum(p * (1 - p), least_variance)
         self.observations = Observations(
             tally.points, observed, precision, p, leverage, tally.shots
         )
 
-    def grouped(self, values: Float[np.ndarray, "K n"]) -> Float[np.ndarray, "J n"]:
+    def grouped(self, values: Float[np.ndarray, "K *n"]) -> Float[np.ndarray, "J *n"]:
         joined = np.zeros((self.groups.max() + 1, *values.shape[1:]))
         np.add.at(joined, self.groups, values)
         return joined
@@ -65,7 +68,7 @@ class CountedResponse(Response):
     def _whole(p: Float[np.ndarray, "fitted n"]) -> Float[np.ndarray, "J n"]:
         return np.r_[p, 1 - p] if len(p) == 1 else p
 
-    def _scatter_at(self, points: np.ndarray, p: np.ndarray) -> Float[np.ndarray, "J d"]:
+    def _scatter_at(self, points: Points, p: Float[np.ndarray, "J d"]) -> Float[np.ndarray, "J d"]:
         best = self.fits[0][1].outcomes
         if not best.scatter.any():
             return 0 * p
@@ -109,7 +112,7 @@ class CountedResponse(Response):
         least, p = 1 / self.totals.sum(), curves.mean.clip(1e-300, 1 - 1e-15)
         fit_error = np.minimum(curves.variance / (p * (1 - p)), 1)
         floor = MISSED_SHOTS * np.median((p * fit_error).sum(axis=0))
-        p = p + max(floor * min(1, FLOORED_OUTCOMES / len(p)), 1e-3 * least / len(p))
+        p = p + max(floor * min(1, FLOORED_OUTCOMES / len(p)), LEAST_FLOOR * least / len(p))
         p /= p.sum(axis=0)
         slopes = gradient(p, axes)
         information = slopes**2 / p
@@ -126,7 +129,7 @@ class CountedResponse(Response):
         share = (self.totals / self.grouped(self.totals)[self.groups])[:, None]
         likelihood = share * p[self.groups]
         # A member may differ from its group by as much as its own counts could have hidden.
-        freedom = self.observations.leverage.sum(axis=1).max() + 2
+        freedom = self.observations.leverage.sum(axis=1).max() + UNFITTED_FREEDOM
         hidden = (1 - share) * freedom * likelihood / self.totals[:, None]
         by_outcome = np.clip(error[self.groups] + hidden, least, 1)
         return Tabulation(overall, fisher, likelihood, by_outcome)

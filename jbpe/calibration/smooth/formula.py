@@ -17,6 +17,7 @@ from jbpe.errors import InputError, finite_array
 from jbpe.precision import float64
 from jbpe.shapes import Axes, Points, Wraps
 
+Parameters = Float[np.ndarray, " A"]
 Formula = Callable[[Array, Array], ArrayLike]
 # From the formula's values at d points, (d, S, size), to those that one setting's curves follow.
 Reduction = Callable[[Float[np.ndarray, "d S size"]], Float[np.ndarray, "J d"]]
@@ -49,9 +50,9 @@ class Model(NamedTuple):
         return values.reshape(len(theta), self.settings, -1)
 
     def __call__(
-        self, points: Points, a: Float[np.ndarray, " A"], *, slopes: bool = False
-    ) -> np.ndarray:
-        """(d, S, size), with a last axis over the parameters for `slopes`."""
+        self, points: Points, a: Parameters, *, slopes: bool = False
+    ) -> Float[np.ndarray, "d S size *slopes"]:
+        """`slopes` adds a last axis over the parameters."""
         function = jax.jacfwd(self._call, argnums=1) if slopes else self._call
         try:
             with float64():
@@ -90,10 +91,10 @@ class FormulaFit:
         self.evidence_against = float(max(gains.sum(), gains.max() - np.log(len(gains)))) - TRUST
         self.prefer_free = [self._free_predicts_better(index) for index in range(len(responses))]
 
-    def _curves(self, index: int, points: Points, a: np.ndarray) -> Float[np.ndarray, "J d"]:
+    def _curves(self, index: int, points: Points, a: Parameters) -> Float[np.ndarray, "J d"]:
         return self.reductions[index](self.model(points, a))
 
-    def _slopes(self, index: int, points: Points, a: np.ndarray) -> Float[np.ndarray, "J d A"]:
+    def _slopes(self, index: int, points: Points, a: Parameters) -> Float[np.ndarray, "J d A"]:
         slopes, reduce = self.model(points, a, slopes=True), self.reductions[index]
         origin = reduce(np.zeros(slopes.shape[:-1]))  # a reduction is affine
         return np.stack([reduce(part) - origin for part in np.moveaxis(slopes, -1, 0)], axis=-1)
@@ -102,13 +103,13 @@ class FormulaFit:
         seen = [response.observations for response in self.responses]
         roots = [np.sqrt(response.joint_precision) for response in self.responses]
 
-        def residuals(a: np.ndarray) -> np.ndarray:
+        def residuals(a: Parameters) -> Float[np.ndarray, " values"]:
             each = [
                 (self._curves(i, o.points, a) - o.values) * roots[i] for i, o in enumerate(seen)
             ]
             return np.concatenate([part.ravel() for part in each])
 
-        def slopes(a: np.ndarray) -> np.ndarray:
+        def slopes(a: Parameters) -> Float[np.ndarray, "values A"]:
             each = [self._slopes(i, o.points, a) * roots[i][..., None] for i, o in enumerate(seen)]
             return np.nan_to_num(np.concatenate([part.reshape(-1, len(a)) for part in each]))
 
@@ -160,13 +161,11 @@ class FormulaFit:
     def _free_predicts_better(self, index: int) -> bool:
         """By Akaike's criterion: χ² + 2 x the degrees of freedom."""
         seen, curves = self.responses[index].observations, self.corrections[index]
-        free = (seen.precision * (seen.values - seen.fitted) ** 2 + 2 * seen.leverage)[
-            : len(curves)
-        ]
+        free = seen.precision * (seen.values - seen.fitted) ** 2 + 2 * seen.leverage
         corrected = sum(
             (c.problem.precision * c.residuals**2 + 2 * c.leverage).sum() for c in curves
         )
-        return bool(free.sum() < corrected)
+        return bool(free[: len(curves)].sum() < corrected)
 
     def on_grid(self, index: int, axes: Axes) -> Marginal:
         points, share = product(axes), float(expit(self.evidence_against))
@@ -196,9 +195,8 @@ class FormulaFit:
         if self.evidence_against < WRONG:
             return ()
         return (
-            f"the formula misses the scan (log Bayes factor {self.evidence_against:.0f}), so "
-            "a smooth "
-            "curve corrects it; its fitted parameters may be off by more than their errors",
+            f"the formula misses the scan (log Bayes factor {self.evidence_against:.0f}), so a "
+            "smooth curve corrects it; its fitted parameters may be off by more than their errors",
         )
 
     def describe(self) -> dict[str, object]:

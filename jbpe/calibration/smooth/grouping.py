@@ -34,7 +34,7 @@ def group_outcomes(tally: Tally) -> Int[np.ndarray, " K"]:
 def _merge(profiles: Float[np.ndarray, "K bins"]) -> Int[np.ndarray, " K"]:
     """Join the likeliest pair while that gains. At least two groups remain."""
     groups, members = np.arange(len(profiles)), np.ones(len(profiles))
-    alone = _log_likelihood(profiles)
+    alone = np.asarray(_log_likelihood(profiles))
 
     def gains(row: int) -> Float[np.ndarray, " K"]:
         """Akaike's criterion for joining, plus the freedom to choose members that is given up."""
@@ -65,6 +65,6 @@ def _profiles(tally: Tally) -> Float[np.ndarray, "K bins"]:
     return np.array([np.bincount(index, counts) for counts in tally.counts])
 
 
-def _log_likelihood(profiles: Float[np.ndarray, "*K bins"]) -> Float[np.ndarray, "*K"]:
+def _log_likelihood(profiles: Float[np.ndarray, "*K bins"]) -> Float[np.ndarray, "*K"] | float:
     totals = profiles.sum(axis=-1)
     return xlogy(profiles, profiles).sum(axis=-1) - xlogy(totals, totals)

@@ -10,6 +10,7 @@ from jbpe.calibration.gp import pilot
 from jbpe.calibration.gp.prior import Basis
 from jbpe.calibration.gp.regression import Curves, Noise, Problem
 from jbpe.calibration.gp.search import fit_curves
+from jbpe.calibration.smooth.response import WEIGHT_FLOOR
 from jbpe.calibration.smooth.scan import Tally
 from jbpe.shapes import Axes, Points
 
@@ -17,6 +18,8 @@ DEGREES = {1: 6, 2: 4, 3: 3, 4: 2}  # of the polynomial, by the number of latent
 DECAYS = (0.3, 0.02, 0.1, 0.7)  # of the prior's amplitude, from one degree to the next
 NOISE_EDGE = 1.2  # a component counts if it is this far above the largest that noise gives
 SUFFICIENT = 0.97  # the share of the signal that so many curves must explain, to be tried
+FARTHEST = 1.3  # a curve may overshoot between points, but the polynomial was learned up to 1
+LEAST_SCORE_VARIANCE = 1e-6  # of its mean: where one outcome is certain, no weight is infinite
 
 
 class LatentCurves:
@@ -40,7 +43,7 @@ class LatentCurves:
         shaped = mean.reshape(-1, *map(len, axes))
         slope = sum(np.gradient(shaped, x, axis=i) ** 2 for i, x in enumerate(axes, start=1))
         weight = np.reshape(slope, mean.shape) / one_shot
-        weight += 0.02 * weight.mean(axis=1, keepdims=True) + 1e-300
+        weight += WEIGHT_FLOOR * weight.mean(axis=1, keepdims=True) + 1e-300
         # Scatter in a latent curve moves all outcomes together, so no single one shows it.
         shots = np.median(self.curves[0].problem.precision * np.median(one_shot[0]))
         excess = np.array([c.noise_factor - 1 for c in self.curves]) / shots
@@ -56,8 +59,7 @@ class Polynomial(Basis):
         self.half_waves = 2 * np.max([c.half_waves for c in latent.curves], axis=0)
 
     def _evaluate(self, points: Points) -> Float[np.ndarray, "d B"]:
-        # A fit between far-apart points may leave the range in which the polynomial was learned.
-        columns, degrees = _monomials(np.clip(self.latent(points), -1.3, 1.3))
+        columns, degrees = _monomials(np.clip(self.latent(points), -FARTHEST, FARTHEST))
         amplitudes = self.decay ** (degrees - 1.0)
         return 2 * columns * amplitudes / np.linalg.norm(amplitudes)
 
@@ -74,7 +76,7 @@ def _monomials(
 def _score_variance(
     scores: Float[np.ndarray, "J K"], p: Float[np.ndarray, "K d"]
 ) -> Float[np.ndarray, "J d"]:
-    return np.maximum(scores**2 @ p - (scores @ p) ** 2, 1e-6)
+    return np.maximum(scores**2 @ p - (scores @ p) ** 2, LEAST_SCORE_VARIANCE)
 
 
 def find_latent_curves(tally: Tally, rough: Float[np.ndarray, "K d"]) -> Iterator[LatentCurves]:

@@ -27,6 +27,10 @@ from jbpe.threads import one_blas_thread
 GRID_SIZES = {1: (1024, 16384), 2: (64, 256)}  # fewest and most points along an axis
 CELLS_PER_WIDTH = 1.5  # of the narrowest posterior, where calibration error is all that is left
 CROWDED = 0.004  # of the range; a logarithmic scan reaches this at five decades
+SHARPEST_QUANTILE = 0.99  # of the range; the few narrower posteriors do not set the grid
+ROWS_OF_READINGS = 100  # a setting's density is counted as a table of so many outcomes
+TABLE_COPIES = 4  # that are in memory at once
+SUM_TOLERANCE = 0.05  # a formula's probabilities may leave out rare outcomes
 UNRESOLVED = 0.01  # a c at which p = 1/2 is uncertain by 0.05
 UNRESOLVED_POINTS = 3  # and the curve is this many times less certain than one point of the scan
 
@@ -63,10 +67,12 @@ def fit(
         return grid, [r.tabulate(each, axes) for r, each in zip(responses, curves)]
 
     fewest, most = GRID_SIZES[len(periods)]
-    rows = data.seen.size if isinstance(data, CalibrationData) else 100 * len(responses)
-    most = max(2, min(most, int((limits.CELLS / 4 / rows) ** (1 / len(periods)))))
+    rows = (
+        data.seen.size if isinstance(data, CalibrationData) else ROWS_OF_READINGS * len(responses)
+    )
+    most = max(2, min(most, int((limits.CELLS / TABLE_COPIES / rows) ** (1 / len(periods)))))
     grid, tables = tabulate((min(fewest, most),) * len(periods))
-    precision = np.quantile(sum(t.fisher / t.overall for t in tables), 0.99, axis=1)
+    precision = np.quantile(sum(t.fisher / t.overall for t in tables), SHARPEST_QUANTILE, axis=1)
     wanted = 2 ** np.ceil(np.log2(np.maximum(CELLS_PER_WIDTH * np.sqrt(precision), fewest)))
     if (sizes := tuple(min(int(size), most) for size in wanted)) != grid.shape:
         grid, tables = tabulate(sizes)
@@ -140,7 +146,7 @@ def _model(
     if isinstance(data, Readings):
         if values.shape[-1] != data.form.size:
             raise InputError("the formula must be complex if the readings are, and only then")
-    elif (abs(values.sum(axis=-1) - 1) > 0.05).any():
+    elif (abs(values.sum(axis=-1) - 1) > SUM_TOLERANCE).any():
         raise InputError(
             "the formula must return the probabilities of all outcomes, which sum to 1"
         )

@@ -16,8 +16,9 @@ from jbpe.shapes import Axes
 FREEDOMS = (1.5, 200.0)  # of the Student noise; the upper is Gaussian, bar one wild reading
 USUAL_FREEDOM = 30.0  # the centre of the prior on ν, which is one e-fold wide
 CLEAR_EVIDENCE = 3.0  # nats, before a curve replaces a constant
-MOST_CORRELATED = 8
-SCORING_STEPS = 3
+MOST_CORRELATED = 8  # features; each pair of them costs a curve
+SCORING_STEPS = 3  # from a constant σ; from an earlier curve, one is enough
+LOG_FACTORS = (-30, 30)  # of the scale²: wide, and only there to keep the search finite
 LARGEST_STEP = 12.0  # of one squared residual over its expectation, in the scoring of log σ²
 LEAST_EIGENVALUE = 0.05  # of a correlation matrix
 
@@ -36,7 +37,7 @@ def tails(squares: Float[np.ndarray, " N"], size: int, spare: float) -> tuple[fl
         return float((x[0] - np.log(USUAL_FREEDOM)) ** 2 / 2 / min(spare, len(some)) - each)
 
     start = [np.log(USUAL_FREEDOM), np.log(np.median(some) / size + 1e-12)]
-    found = minimize(loss, start, method="L-BFGS-B", bounds=[np.log(FREEDOMS), (-30, 30)]).x
+    found = minimize(loss, start, method="L-BFGS-B", bounds=[np.log(FREEDOMS), LOG_FACTORS]).x
     return float(np.exp(found[0])), float(np.exp(found[1]))
 
 
@@ -87,9 +88,8 @@ def log_variances(sample: Sample, squares: Float[np.ndarray, "N r"], before: Var
     for step in range(SCORING_STEPS - 1 if before.curves else 0, SCORING_STEPS):
         now = found.at_points(len(sample.points))
         working = now + np.minimum(means / np.exp(now), LARGEST_STEP) - 1
-        found = varying(sample, working, sample.shots / 2, found if step > 1 else None)._replace(
-            constant=flat
-        )
+        found = varying(sample, working, sample.shots / 2, found if step > 1 else None)
+        found = found._replace(constant=flat)
         if not found.curves:
             break
     return found

@@ -56,9 +56,8 @@ def learn_readings(
     """The response, and the bad points. A formula for the mean needs linear features."""
     features, z = learn_features(sample, seed, only_linear=only_linear)
     located, bad = without_bad_points(partial(LocatedResponse, sample, features, z), sample.points)
-    telling = (
-        np.flatnonzero(located.informative) if located.informative.any() else np.arange(z.shape[1])
-    )
+    fit = located.fit
+    telling = np.flatnonzero(fit.informative) if fit.informative.any() else np.arange(z.shape[1])
     # Equal strings get unequal features when each is left out, and cells would read θ from that.
     if (
         only_linear
@@ -67,8 +66,8 @@ def learn_readings(
         or len(telling) > max(MOST_CELLS)
     ):
         return located, bad
-    signal = np.ptp(located.observations.fitted, axis=1) / np.sqrt(located.one_shot.mean(axis=1))
-    if signal.max() > MOST_SIGNAL or _jarque_bera(located.standard[:, telling]) < NOT_GAUSSIAN:
+    signal = np.ptp(located.observations.fitted, axis=1) / np.sqrt(fit.one_shot.mean(axis=1))
+    if signal.max() > MOST_SIGNAL or _jarque_bera(fit.standard[:, telling]) < NOT_GAUSSIAN:
         return located, bad
     centres, reach = choose_centres(z[:, telling], seed)
     tally = count_cells(sample, z[:, telling], centres)

@@ -13,18 +13,20 @@ from jbpe.calibration.smooth import link, scatter
 from jbpe.calibration.smooth.scan import Tally
 from jbpe.shapes import Axes, Points
 
-MOST_ROUNDS = 10
+MOST_ROUNDS = 10  # three or four are usual
 SETTLED = 0.08  # the mean step, in standard deviations of the curve, at which the rounds end
 DAMPING = 0.8  # a full step overshoots where a sharp link meets zero
 SHOTS_TO_SEE_SCATTER = 10  # at a point
-COUNTS_TO_SEE_SCATTER = 3  # of one outcome, at most points
+COUNTS_TO_SEE_SCATTER = 3  # of one outcome
+SPARSE_SHARE = 0.25  # of the points, which may have fewer
 MOST_SURPRISE = 4.0  # σ, that one count of a rare outcome may stand for
 EVIDENCE_NODES, EVIDENCE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 SCATTER_COST = 5.0  # nats: prior odds of 1 to 9, and one amount that is found within its range
 START_MARGIN = 1e-3  # of an outcome's mean: keeps a first guess off 0 and 1
 
+LogPrior = Float[np.ndarray, "bases *curves"] | None  # None for equal weights
 # Given the linearised problems and the round, the bases to fit them with and their log-priors.
-Chooser = Callable[[list[Problem], int], tuple[Sequence[Basis], np.ndarray | None]]
+Chooser = Callable[[list[Problem], int], tuple[Sequence[Basis], LogPrior]]
 
 
 class OutcomeCurves(NamedTuple):
@@ -43,7 +45,7 @@ class OutcomeCurves(NamedTuple):
         found = _stacked([c.on_grid(axes) for c in self.curves])
         return link.average(*found, self.softness)[0], link.relative_error(*found, self.softness)
 
-    def with_bases(self, bases: Sequence[Basis], log_prior: np.ndarray | None) -> "OutcomeCurves":
+    def with_bases(self, bases: Sequence[Basis], log_prior: LogPrior) -> "OutcomeCurves":
         """The same linearised problems, under other priors."""
         return self._replace(curves=[Curves(c.problem, bases, log_prior) for c in self.curves])
 
@@ -78,7 +80,9 @@ def fit_outcomes(
     softness, margin = relative_softness * share * (1 - share), START_MARGIN * share * (1 - share)
     now = Marginal(link.inverse(np.clip(guess, margin, 1 - margin), softness), 0 * guess)
     inflation, observed = np.ones(hits.shape), hits / shots
-    plentiful = np.quantile(shots * guess * (1 - guess), 0.25, axis=1) >= COUNTS_TO_SEE_SCATTER
+    plentiful = (
+        np.quantile(shots * guess * (1 - guess), SPARSE_SHARE, axis=1) >= COUNTS_TO_SEE_SCATTER
+    )
     noises = [Noise.AT_LEAST if enough and not steady else Noise.EXACT for enough in plentiful]
     amounts = np.zeros(2 + len(tally.wraps))
     for number in range(MOST_ROUNDS):
@@ -129,13 +133,12 @@ def _log_likelihood(
 
 
 def deviance(
-    observed: Float[np.ndarray, "K d"], p: Float[np.ndarray, "K d"]
-) -> Float[np.ndarray, "K d"]:
+    observed: Float[np.ndarray, "K d"], p: Float[np.ndarray, "*nodes K d"]
+) -> Float[np.ndarray, "*nodes K d"]:
     """Binomial, of one shot: twice the Kullback-Leibler divergence of p from the frequencies."""
     p = p.clip(1e-300, 1 - 1e-15)
-    return 2 * (xlogy(observed, observed / p) + xlogy(1 - observed, (1 - observed) / (1 - p))).clip(
-        0
-    )
+    divergence = xlogy(observed, observed / p) + xlogy(1 - observed, (1 - observed) / (1 - p))
+    return 2 * divergence.clip(0)
 
 
 def _linearise(

@@ -17,7 +17,7 @@ SIGNIFICANCE = 3.0
 LEAST_EXCESS = 0.03  # of the variance; over many small counts, the fit's own bias gives as much
 FEWEST_EXPECTED = 0.5  # counts, below which a residual says nothing of scatter
 STEP = 1e-5  # of the range, for slopes
-REWEIGHTINGS = 3
+REWEIGHTINGS = 3  # the weights depend on the amounts, but only weakly
 
 
 def slopes(

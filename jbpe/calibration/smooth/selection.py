@@ -12,13 +12,20 @@ from jbpe.calibration.gp.prior import Basis
 from jbpe.calibration.gp.regression import Noise, Problem, fit_basis
 from jbpe.calibration.gp.search import Choice, Prior, Priors, fit_curves
 from jbpe.calibration.smooth.latent import DECAYS, LatentCurves, Polynomial, find_latent_curves
-from jbpe.calibration.smooth.outcomes import SHOTS_TO_SEE_SCATTER, OutcomeCurves, fit_outcomes
+from jbpe.calibration.smooth.outcomes import (
+    SHOTS_TO_SEE_SCATTER,
+    LogPrior,
+    OutcomeCurves,
+    fit_outcomes,
+)
 from jbpe.calibration.smooth.scan import Tally
 
 SOFTNESSES = (5.0, 0.7, 0.15, 0.03, 0.006)  # of the link, relative to p̄ (1 - p̄)
 SELECTION_OUTCOMES = 10  # at most so many take part in the choice
 SEARCH_ROUND = 1  # the smoothness is searched once the link has begun to settle
-FEWEST_POOLED = {1: 200, 2: 900}
+STARTS = 3  # of the best priors without a link, from which the search with one begins
+LOCAL_STEPS = 3  # averaging windows of the first guess, in each half wave
+FEWEST_POOLED = {1: 200, 2: 900}  # points, by parameters, on which the choice is made
 POINTS_PER_TERM = 8  # of the pilot's series, that pooling leaves
 UNRELATED, THROUGH_EVERY_POINT = 0.2, 0.9  # degrees of freedom that a fit uses, for each point
 MOST_AVERAGED = len(SOFTNESSES)  # a small scan may rule out none of the links
@@ -54,14 +61,14 @@ def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[f
     half_waves = first.leverage.sum(axis=1).max() ** (1 / len(tally.wraps))
     rough = _local_mean(tally, half_waves)
 
-    found = _over_links(tally, chosen, rough[chosen], priors, choice.priors[:3])
+    found = _over_links(tally, chosen, rough[chosen], priors, choice.priors[:STARTS])
     if doubt_scatter:
         # Fast fringes pass for scatter, and a search that starts from scatter never finds them.
         others, _, fine = fit_curves(
             problem._replace(noise=Noise.EXACT), tally.wraps, shared=len(chosen) > 1
         )
         observed = _local_mean(tally, len(tally.points))[chosen]
-        found += _over_links(tally, chosen, observed, others, fine.priors[:3], steady=True)
+        found += _over_links(tally, chosen, observed, others, fine.priors[:STARTS], steady=True)
     found = _without_aliases(found)
     with_fewer = -np.inf
     for curves in find_latent_curves(tally, rough) if len(everyone) > 1 else ():
@@ -97,7 +104,7 @@ def _over_links(
     if isinstance(source, LatentCurves):
         polynomials: list[Basis] = [Polynomial(source, decay) for decay in DECAYS]
 
-    def choose(problems: list[Problem], number: int) -> tuple[list[Basis], np.ndarray | None]:
+    def choose(problems: list[Problem], number: int) -> tuple[list[Basis], LogPrior]:
         nonlocal choice
         if not isinstance(source, Priors):
             if number == SEARCH_ROUND:
@@ -171,8 +178,8 @@ def _spread_over_shots(totals: Float[np.ndarray, " K"]) -> Int[np.ndarray, " cho
 
 
 def _local_mean(tally: Tally, half_waves: float) -> Float[np.ndarray, "K d"]:
-    """Frequencies averaged over a third of a half wave: where the fit starts."""
-    scaled = 3 * half_waves * tally.points
+    """Frequencies averaged over part of a half wave: where the fit starts."""
+    scaled = LOCAL_STEPS * half_waves * tally.points
     pooled = tally.counts @ np.maximum(1 - cdist(scaled, scaled, "sqeuclidean"), 0)
     pooled += tally.counts.sum(axis=1, keepdims=True) / tally.counts.sum()
     return pooled / pooled.sum(axis=0)
