@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
-from jaxtyping import install_import_hook
+from jaxtyping import config, install_import_hook
 
 # Each call into the numerical core has its annotations checked, array shapes included.
 CORE = """
@@ -21,6 +21,7 @@ install_import_hook(
 
 import jbpe  # noqa: E402
 from jbpe.cli.main import main  # noqa: E402
+from jbpe.compilation import keep_compiled_code  # noqa: E402
 
 settings.register_profile(
     "seeded",
@@ -33,9 +34,17 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    config.update("jaxtyping_disable", item.get_closest_marker("many_fits") is not None)
+
+
 @pytest.fixture(scope="session", autouse=True)
-def private_compilation_cache(tmp_path_factory):
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+def private_compilation_cache(tmp_path_factory, worker_id):
+    """One for the run, which its workers and their child processes share."""
+    own = tmp_path_factory.getbasetemp()
+    os.environ["XDG_CACHE_HOME"] = str((own if worker_id == "master" else own.parent) / "cache")
+    keep_compiled_code()
 
 
 @pytest.fixture
