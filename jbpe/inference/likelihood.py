@@ -24,10 +24,10 @@ def setting_term(
 ) -> Float[Array, "*batch n"]:
     """The log-likelihood of the m shots taken at one setting, calibration error included.
 
-    With w = 1 / (1 + m c(θ)), it is w (ℓ(θ) - max ℓ) + (r / 2) log w, where r directions are
-    constrained. Near a peak that adds c / F to the variance 1 / (m F), and between peaks it
-    discounts a difference that the calibration cannot vouch for. For readings, `counts` holds
-    ℓ on the grid and then m, and the 1 in w is the share of their noise that averages out.
+    Eq. (16): w (ℓ(θ) - max ℓ) + (r / 2) log w, with w = 1 / (k + m c(θ)), where r directions are
+    constrained. Near a peak that adds c / F to the variance k / (m F), and between peaks it
+    discounts a difference that the calibration cannot vouch for. For counts k is 1. For readings,
+    `counts` holds ℓ on the grid and then m.
     """
     rank = jnp.shape(tables.points)[0]
     if tables.log_likelihood is None:

@@ -187,3 +187,12 @@ def test_long_batches_are_computed_as_they_are_read(linear, rng, monkeypatch):
 def test_bad_input(linear, smooth, call, cause):
     with pytest.raises(jbpe.InputError, match=cause):
         call(linear, smooth)
+
+
+def test_noise_that_grows_fifty_fold_is_not_taken_for_heavy_tails(rng):
+    theta, truths = np.repeat(np.linspace(0, 4, 20), 200), rng.uniform(0.2, 3.8, 100)
+    calibration = jbpe.calibrate(jbpe.Readings(theta, rng.normal(0, np.exp(theta))))
+    runs = rng.normal(0, np.exp(truths)[:, None], (100, 50))
+    posterior = jbpe.estimate(calibration, readings=runs)
+    assert posterior.covers(truths).mean() > 0.88
+    assert np.median(posterior.std) == pytest.approx((2 * 50) ** -0.5, rel=0.15)  # F = 2

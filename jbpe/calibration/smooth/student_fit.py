@@ -12,8 +12,9 @@ from jbpe.calibration.readout.sample import ROWS_FOR_QUANTILES, Sample, spread_r
 from jbpe.calibration.smooth import noise
 from jbpe.calibration.smooth.response import Observations
 
-ROUNDS = 3  # of reweighting; the last one searches the smoothness again
-VARIANCE_ROUND = 1  # σ may follow θ only once wild readings have lost their weight
+FEWEST_ROUNDS, MOST_ROUNDS = 3, 12  # of reweighting; the last one searches the smoothness again
+SETTLED = 0.05  # the rms step of log σ² at which the rounds end; what is left is far less
+VARIANCE_ROUND = 2  # σ may follow θ only once wild readings have lost their weight
 REPEATS_TO_SEE_SCATTER = 3  # readings at a point
 WILD = 8.0  # scales: a residual counts for no more, at the start and towards a bad point
 LEAST_NOISE = 1e-6  # of a feature's spread: a noiseless scan still needs a width
@@ -71,7 +72,7 @@ def fit_student(sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
     log_variance = noise.Varying(np.log(usual), {})
     del tamed
 
-    for number in range(ROUNDS):
+    for number in range(1, MOST_ROUNDS + 1):
         residual = z - mean.T[sample.point]
         squares = residual**2
         squares /= (1 - leverage / shots).T[sample.point]
@@ -91,17 +92,23 @@ def fit_student(sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
             log_variance = noise.log_variances(sample, squares, log_variance)
         else:
             log_variance = noise.Varying(np.log(squares.mean(axis=0)), {})
-        variance = np.exp(log_variance.at_points(len(shots)))
+        before, variance = variance, np.exp(log_variance.at_points(len(shots)))
+        # A σ that follows θ passes for heavy tails at first, so σ and ν must settle together.
+        steps = np.log(variance / before)[list(log_variance.curves)]
+        settled = bool((np.mean(steps**2, axis=1) < SETTLED**2).all())
+        last = number == MOST_ROUNDS or (number >= FEWEST_ROUNDS and settled)
         del squares, distance
 
         kappa = (freedom + size) / (freedom + size + 2)
         working = mean + sample.means(residual * (weight / stated)) * shots / worth / kappa
         precision = kappa * worth / variance
-        searched = informative & (np.arange(size) < noise.MOST_CORRELATED) & (number == ROUNDS - 1)
+        searched = informative & (np.arange(size) < noise.MOST_CORRELATED) & last
         problems = [Problem(sample.points, working[[j]], precision[j], kind) for j in range(size)]
         curves = [_curve(problems[j], priors, choice, j, bool(searched[j])) for j in range(size)]
         mean = np.concatenate([curve.fitted.mean for curve in curves])
         leverage = np.concatenate([curve.leverage for curve in curves])
+        if last:
+            break
 
     residual /= np.sqrt(variance).T[sample.point]
     residual /= np.sqrt(stated)
