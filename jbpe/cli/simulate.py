@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from jbpe.physics import ReadingSensor, Sensor
 
 Rows = Iterator[tuple[int, Sequence[object]]]  # the index of a θ, and the cells that follow it
-Points = tuple[np.ndarray, list[str], list[list[float]]]  # θ, and the columns that name each
+Points = tuple[np.ndarray, list[str], np.ndarray]  # θ, and the columns that name each
 NOISE = ("depolarisation", "detection_variance")
 SENSORS = {  # and the options that each takes
     "qubit": NOISE,
@@ -76,7 +76,7 @@ def execute(options: Namespace) -> None:
         names, rows = _readings(sensor, key, theta, options.shots)
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*header, *names])
-    writer.writerows([*keys[point], *cells] for point, cells in rows)
+    writer.writerows([*keys[point].tolist(), *cells] for point, cells in rows)
     if options.output:
         write_text(options.output, text.getvalue())
     else:
@@ -136,7 +136,7 @@ def _scan(options: Namespace, sensor: "Sensor | ReadingSensor") -> Points:
     within_limit("points", points ** len(sensor.ranges), limits.CELLS)
     theta = sensor.grid(points)
     header = ["theta"] if theta.ndim == 1 else ["theta1", "theta2"]
-    return theta, header, theta.reshape(len(theta), -1).tolist()
+    return theta, header, theta.reshape(len(theta), -1)
 
 
 def _runs(options: Namespace, sensor: "Sensor | ReadingSensor") -> Points:
@@ -146,6 +146,6 @@ def _runs(options: Namespace, sensor: "Sensor | ReadingSensor") -> Points:
         raise InputError(f"--theta needs {len(sensor.ranges)} value(s) for this sensor")
     theta = finite_array("--theta", options.theta).squeeze()
     if options.runs is None:
-        return theta[None], [], [[]]
+        return theta[None], [], np.zeros((1, 0))
     within_limit("runs", runs := whole_number("--runs", options.runs), limits.CELLS)
-    return np.broadcast_to(theta, (runs, *theta.shape)), ["run"], [[i] for i in range(runs)]
+    return np.broadcast_to(theta, (runs, *theta.shape)), ["run"], np.arange(runs)[:, None]

@@ -166,7 +166,8 @@ def from_shots(
 
 
 def _from_counts(calibration: Calibration, counts: Counts, prior: Prior) -> Posterior:
-    if not calibration.outcomes:
+    has_letters = calibration.readout and calibration.readout.form.alphabet
+    if not (calibration.outcomes or (has_letters and isinstance(counts, Mapping))):
         raise InputError(
             "this calibration takes readings, not counts: estimate(calibration, readings=x)"
         )

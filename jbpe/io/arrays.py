@@ -254,9 +254,16 @@ def _from_readings(
     )
 
 
+def _expects_bits(request: Request, width: int) -> bool:
+    """Are the calibration's outcomes strings of so many bits? Only a leading zero shows it."""
+    padded = (str(known) for known in request.outcomes if str(known).startswith("0"))
+    if any(len(text) == width and not text.strip("01") for text in padded):
+        return True
+    return bool(request.knows_outcome and request.knows_outcome("0" * width))
+
+
 def _from_shots(keys: Keys, name: str, shots: np.ndarray, request: Request) -> Table:
-    knows = request.knows_outcome
-    if not keys and knows and shots.ndim == 2 and shots.size and knows("0" * shots.shape[1]):
+    if not keys and shots.ndim == 2 and shots.size and _expects_bits(request, shots.shape[1]):
         shots, keys = shots[None], {"run": np.zeros(1, int)}
     shots = _by_point(keys, name, shots, request)
     if shots.ndim == 3 and np.isin(shots, (0, 1)).all():
