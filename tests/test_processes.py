@@ -63,3 +63,25 @@ print(len(devices))
     one = jbpe.estimate(smooth, counts)
     expected = [one.map, one.std, one.covers(1.5)]
     np.testing.assert_allclose(np.load(tmp_path / "found.npy"), expected, rtol=1e-7)
+
+
+def test_a_device_without_float64_leaves_posteriors_to_the_cpu():
+    """A second CPU device stands in for the accelerator."""
+    script = """
+import jax, jbpe, numpy as np
+from jbpe import precision
+from jbpe.inference import summaries
+cpu, accelerator = jax.devices()
+jax.config.update("jax_default_device", accelerator)
+put, moments, used = jax.device_put, summaries.moments, set()
+def refusing(*_): raise jax.errors.JaxRuntimeError("no float64")
+jax.default_backend, jax.device_put = lambda: "METAL", refusing
+jax.local_devices = lambda backend=None: [cpu if backend == "cpu" else accelerator]
+precision.float64_devices()
+jax.device_put = put
+summaries.moments = lambda *given: used.update((found := moments(*given))[1].devices()) or found
+theta = np.linspace(0, 1, 101)
+coin = jbpe.from_likelihood(theta, [0, 1], np.c_[theta, 1 - theta])
+print(jbpe.estimate(coin, [30, 70]).map, used == {cpu})
+"""
+    assert python(script, XLA_FLAGS="--xla_force_host_platform_device_count=2") == "0.3 True"

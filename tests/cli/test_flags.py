@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jbpe
+from jbpe.io.table import ROLES
 
 
 @pytest.fixture
@@ -96,6 +97,47 @@ def test_the_networks_flags(command, flag):
     command(f"{line} -o a.npz")
     command(f"{line} -o b.npz {flag}")
     assert not np.allclose(jbpe.load("a.npz").likelihood, jbpe.load("b.npz").likelihood, 0, 1e-6)
+
+
+# Each value is wrong in its own way, so a command that dropped the flag would not say so.
+LAYOUT = {
+    **{f"--{role}-column absent": "no column 'absent'" for role in ROLES},
+    "--wide g absent": "no column 'absent' for --wide",
+    "--total 0": "total must be",
+    "--encoding morse": "unknown encoding",
+    "--table a": "holds one table",
+}
+SCAN = LAYOUT | {
+    "--range 5 6": "fewer than two points",
+    "--period -1": "period must be",
+    "--seed -1": "seed must be",
+    "--name a --name b": "name must be",
+    "--unit a --unit b": "unit must be",
+    "--bins 1": "bins must be",
+    "--round-theta -1": "--round-theta must be",
+}
+
+
+@pytest.mark.parametrize(
+    ("line", "flags"),
+    [
+        ("calibrate scan.csv -o a.npz", SCAN),
+        ("check scan.csv", SCAN),
+        ("recalibrate coin.npz scan.csv -o a.npz", LAYOUT),
+        ("estimate coin.npz scan.csv", LAYOUT),
+    ],
+)
+def test_every_command_passes_on_the_shared_flags(command, estimate, line, flags):
+    Path("scan.csv").write_text("theta,g,r\n0,9,1\n1,5,5\n2,1,9\n")
+    for flag, cause in flags.items():
+        assert cause in command(f"{line} {flag}", status=1).err, flag
+
+
+def test_a_reading_column_is_given_once_for_each_part(command):
+    rows = "".join(f"{i % 3},{i % 7},{i % 5},{i % 3 + 0.1 * (i % 2)}\n" for i in range(60))
+    Path("scan.csv").write_text("theta,T,Q,I\n" + rows)
+    line = "calibrate scan.csv -o a.npz --method histogram --reading-column I --reading-column Q"
+    assert "one row a reading (I, Q); ignored columns: T" in command(line).out
 
 
 def test_an_encoding_and_named_columns(command):

@@ -82,6 +82,7 @@ def test_each_doubt_withdraws_trust(report, simulate, fringe):
         assert not changed.trusted
 
 
+@pytest.mark.many_fits
 def test_readings(rng):
     theta = np.linspace(0, 2.5, 40)
     report = jbpe.check(jbpe.Readings(theta, np.cos(theta + 0.3) + rng.normal(0, 0.02, 40)))
@@ -98,3 +99,46 @@ def test_a_fast_fringe_loses_fewer_points():
     error = report.held_out["smooth"].error[:, 0]
     assert (np.std(error) > 5, np.median(abs(error - np.rint(error))) < 0.3) == (True, True)
     assert "say little" not in report.verdict
+
+
+def test_the_report_in_words(report):
+    numbers, said = report.numbers, repr(report)
+    held_out, best = numbers["holdout"]["smooth"], numbers["sensitivity"]
+    assert said.startswith("This calibration can be trusted")
+    assert f"Residuals are {numbers['residual_rms']:.2f} times" in said
+    assert f"at best {best['best']:.3g} / √m, at θ = {best['best_theta']:.4g}." in said
+    assert f"Beyond m ≈ {numbers['useful_shots']:,} " in said
+    for shown in (said, report._repr_html_()):
+        assert f"{held_out['coverage']:.0%} of 58" in shown
+        assert f"{held_out['median_error']:.3g}" in shown
+    # The fit has about 4 degrees of freedom, and the scan 12,000 shots.
+    assert 1500 < numbers["useful_shots"] < 6000
+    assert best["best_theta"] == pytest.approx(np.pi / 2, abs=0.4)
+
+
+@pytest.mark.parametrize(("misses", "trusted"), [(6, True), (7, False)])
+def test_coverage_may_fall_short_by_chance(report, misses, trusted):
+    found = report.held_out["smooth"]
+    changed = found._replace(covered=np.arange(58) >= misses)
+    assert replace(report, held_out={"smooth": changed}).trusted == trusted
+
+
+@pytest.mark.many_fits
+def test_a_bad_point_is_named_and_not_held_against_the_scan(fringe_scan):
+    counts = fringe_scan.counts[::3].copy()
+    counts[4] = [200, 0]
+    report = jbpe.check(jbpe.CalibrationData(theta := fringe_scan.theta[::3], [0, 1], counts))
+    assert report.numbers["bad_points"] == pytest.approx([theta[4]])
+    assert report.numbers["holdout"]["smooth"]["points"] == 17
+    assert f"left out: {theta[4]:.8g}" in repr(report)
+    assert report.trusted
+
+
+@pytest.mark.parametrize(("error", "little"), [(0.1, False), (0.5, True)])
+def test_an_error_of_a_fifth_of_the_range_says_little(report, error, little):
+    """One shot gives about 1.15, of a range of π."""
+    known = report.calibration.uncertainty
+    poor = replace(
+        report.calibration, uncertainty=known._replace(overall=0 * known.overall + error)
+    )
+    assert ("say little" in replace(report, calibration=poor).verdict) == little

@@ -4,12 +4,13 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import jbpe
-from jbpe.experiments import gather
+from jbpe.experiments import cache, gather
 from jbpe.experiments.cache import calibrate_once
 from jbpe.experiments.claims import Claim
 
@@ -97,3 +98,19 @@ def test_claims_are_counted_and_formulas_stay_text(tmp_path):
     ]
     assert "holds in 1 of 2: c (0, 1)" in gather.write_summary(jobs, tmp_path)
     assert [row["x"] for row in table(tmp_path / "summary.csv")] == ["'=1+1", "-2"]
+
+
+@pytest.mark.parametrize("source", ["grid.py", "counts.py", "calibration/smooth/link.py"])
+def test_edited_code_does_not_find_the_old_entry(tmp_path, fringe_scan, monkeypatch, source):
+    package = shutil.copytree(Path(jbpe.__file__).parent, tmp_path / "jbpe")
+    monkeypatch.setattr(jbpe, "__file__", str(package / "__init__.py"))
+    monkeypatch.setattr(cache, "_code", cache._code.__wrapped__)
+    for edit, entries in [("", 1), ("", 1), ("# edited", 2)]:
+        (package / source).write_bytes((package / source).read_bytes() + edit.encode())
+        calibrate_once(tmp_path / "cache", fringe_scan, "histogram", 0, {})
+        assert len(list(tmp_path.glob("cache/*.npz"))) == entries
+
+
+def test_python_3_14_is_refused_in_words(command, monkeypatch):
+    monkeypatch.setattr("jbpe.experiments.launch.sys", SimpleNamespace(version_info=(3, 14, 0)))
+    assert "needs Python 3.11 to 3.13" in command(SMALL, status=1).err

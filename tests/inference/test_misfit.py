@@ -32,3 +32,28 @@ def test_a_changed_sensor_is_noticed(rng, calibrations):
     changed = 0.85 * spins(rng.uniform(0.3, 2.8, 16)) + 0.15 / 7
     posterior = jbpe.estimate(calibrations[0], rng.multinomial(500, changed))
     assert all("may have changed" in " ".join(warnings) for warnings in posterior.warnings)
+
+
+@pytest.mark.parametrize("m", [40, 100_000])
+def test_the_chance_is_that_of_the_deviance(rng, m):
+    """Against its simulated distribution, with a second setting that has no shots."""
+    theta = np.array([0.9, 1.5])
+    exact = jbpe.from_likelihood(theta, range(7), np.stack([spins(theta)] * 2, 1), ["a", "b"])
+    counts = rng.multinomial([m, 0], spins(theta)[0], (20_000, 2))
+    chance = misfit_chance(exact, counts, np.zeros(len(counts), int))
+    for rate in (0.5, 0.05):
+        assert np.mean(chance < rate) == pytest.approx(rate, rel=0.15 if m > 40 else 0.5)
+
+
+def test_a_method_that_does_not_know_its_error_raises_no_alarm(simulate):
+    histogram = jbpe.calibrate(simulate(spins, np.linspace(0, 3, 20), 100), "histogram")
+    assert np.isnan(misfit_chance(histogram, np.ones((1, 1, 7)), np.array([3]))).all()
+
+
+def test_readings_that_have_grown_noisier_are_noticed(rng):
+    theta = np.repeat(np.linspace(0, 1, 20), 100)
+    calibration = jbpe.calibrate(jbpe.Readings(theta, rng.normal(theta, 0.1)))
+    for factor, share in ((1, 0), (1.5, 1)):
+        runs = rng.normal(rng.uniform(0.2, 0.8, (40, 1)), 0.1 * factor, (40, 200))
+        warnings = jbpe.estimate(calibration, readings=runs).warnings
+        assert np.mean(["may have changed" in " ".join(own) for own in warnings]) == share

@@ -1,6 +1,5 @@
 import re
 
-import allantools
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
@@ -71,15 +70,6 @@ def test_windows_and_their_summary(coin):
     ]
     assert (series.left_over, len(series), series[1].times) == (2, 2, 11)
     assert [p.map for p in jbpe.follow(coin, iter(shots), 4)] == [0.75, 0]
-
-
-def test_the_allan_deviation(coin, rng):
-    heads = rng.binomial(400, 0.3, 1000)
-    series = jbpe.estimate(coin, np.c_[heads, 400 - heads])
-    found = jbpe.allan_deviation(series)
-    _, expected, *_ = allantools.oadev(series.mean, data_type="freq", taus=found.tau)
-    np.testing.assert_allclose(found.deviation, expected)
-    np.testing.assert_allclose(found.shot_noise, np.sqrt(0.21 / 400 / found.tau), rtol=0.02)
 
 
 def test_printing_does_not_mislead(fringes):

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 import zipfile
@@ -105,3 +106,61 @@ def test_a_huge_array_is_refused_from_its_header(tmp_path):
         jbpe.load(tmp_path / "big.npz")
     with pytest.raises(jbpe.InputError, match=r"values in theta.*over the limit"):
         jbpe.read_calibration(tmp_path / "big.npz")
+
+
+def edited(arrays, **changes):
+    header = json.loads(arrays["jbpe_calibration"].tobytes()) | changes
+    return arrays | {"jbpe_calibration": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda a: a | {"axis0": np.sort(np.r_[a["axis0"][1:], a["axis0"][1]])},
+        lambda a: a | {"prior": 0 * a["prior"]},
+        lambda a: a | {"scanned": a["scanned"] * 1.0},
+        lambda a: a | {"error_overall": -a["error_overall"]},
+        lambda a: a | {"preview_shots": -a["preview_shots"]},
+        lambda a: edited(a, periods=[]),
+        lambda a: edited(a, quantities=[["a", ""], ["b", ""]]),
+    ],
+)
+def test_values_that_no_calibration_has(tmp_path, smooth, change):
+    test_foreign_and_damaged_files(tmp_path, smooth, change, "damaged")
+
+
+@pytest.mark.parametrize("change", [lambda x: x * np.nan, lambda x: x[..., :-1]])
+def test_each_array_of_a_readout_is_checked(tmp_path, change):
+    scan = jbpe.Readings(np.repeat([0, 1, 2], 60), np.arange(180.0) % 70)
+    jbpe.save(jbpe.calibrate(scan, "histogram"), path := tmp_path / "sensor.npz")
+    with np.load(path) as file:
+        arrays = dict(file)
+    names = [name for name in arrays if name.startswith("readout")]
+    assert len(names) > 4
+    for name in names:
+        np.savez(path, **arrays | {name: change(arrays[name])})
+        with pytest.raises(jbpe.InputError, match="damaged"):
+            jbpe.load(path)
+
+
+def test_a_write_reaches_the_disk_before_and_after_it_is_renamed(tmp_path, coin, monkeypatch):
+    (path := tmp_path / "sensor.npz").write_bytes(b"earlier")
+    path.chmod(0o640)
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda fd: synced.append((os.fstat(fd), path.stat().st_size)))
+    jbpe.save(coin, path)
+    (file, before), (folder, after) = synced
+    assert (file.st_size, before) == (after, len(b"earlier"))
+    assert os.path.samestat(folder, tmp_path.stat())
+    assert path.stat().st_mode & 0o777 == 0o640
+
+
+def test_what_cannot_be_saved(tmp_path, coin, monkeypatch):
+    with pytest.raises(jbpe.InputError, match="must be a Calibration"):
+        jbpe.save(tmp_path / "a", coin)
+    with pytest.raises(jbpe.InputError, match="must be a file name"):
+        jbpe.save(coin, None)
+    monkeypatch.setattr("jbpe.limits.UNPACKED_BYTES", 50_000)  # it could not be loaded again
+    with pytest.raises(jbpe.InputError, match="over the limit"):
+        jbpe.save(coin, tmp_path / "a")
+    assert not list(tmp_path.iterdir())
