@@ -54,7 +54,8 @@ def _twice_as_dense(axis: Float[np.ndarray, " d"], period: float) -> Float[np.nd
     """Halve each gap. A hole in the scan is cut finer, to the density of the points around it."""
     knots = np.r_[axis, axis[0] + period] if period else axis
     gaps = np.diff(knots)
-    usual = median_filter(gaps, size=NEARBY_GAPS, mode="mirror")
+    # As a column: the one-dimensional filter of SciPy 1.15 corrupts memory.
+    usual = median_filter(gaps[:, None], size=(NEARBY_GAPS, 1), mode="mirror")[:, 0]
     parts = np.clip(np.rint(2 * gaps / usual), 2, MOST_PIECES).astype(int)
     inner = [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(knots, knots[1:], parts)]
     return np.concatenate(inner if period else [*inner, axis[-1:]])
