@@ -50,7 +50,7 @@ def test_a_dozen_runs_get_a_paragraph_each_and_more_a_line(run):
 
 def test_the_allan_table_is_that_of_python(run, smooth):
     jbpe.save(smooth, "smooth.npz")
-    write_runs(ups := [5000, 5100, 4800, 5050, 4900], ("0", "1"), 10_000)
+    write_runs(ups := [5000, 5100, 4800], ("0", "1"), 10_000)
     expected = jbpe.allan_deviation(jbpe.estimate(smooth, [[n, 10_000 - n] for n in ups]))
     found = json.loads(run("estimate smooth.npz runs.csv --allan --json").out)["allan"]
     np.testing.assert_allclose(found["deviation"], expected.deviation)

@@ -88,3 +88,27 @@ def test_a_sweep_in_chunks_uses_every_sequence(coin, monkeypatch):
         monkeypatch.setattr("jbpe.evaluation.sweep.COUNTS_AT_ONCE", size)
         found = sweep(*arguments)["bias"].ravel()
         np.testing.assert_allclose(found, [bias.mean(), stats.sem(bias)])
+
+
+def test_two_parameters_leave_out_inner_points_in_diagonal_folds(monkeypatch):
+    theta, sizes = np.indices((7, 12)).reshape(2, -1).T, []
+    data = jbpe.CalibrationData(theta, range(3), np.c_[theta + 1, np.full(84, 9)] * 1000)
+    calibrate = jbpe.calibrate
+    monkeypatch.setattr(
+        "jbpe.evaluation.holdout.calibrate",
+        lambda kept, *a, **k: sizes.append(len(kept.points)) or calibrate(kept, *a, **k),
+    )
+    found = hold_out(data, "histogram").theta
+    assert sorted(found.tolist()) == [[x, y] for x in range(1, 6) for y in range(1, 11)]
+    assert sizes == [74] * 5
+    assert len(set(found[:10, 1])) == 10  # a fold takes no whole row
+
+
+def test_a_sweep_adds_the_squared_errors_of_two_parameters():
+    theta = np.indices((90, 80)).reshape(2, -1).T * 0.005
+
+    def die(theta):
+        return np.c_[theta, 1 - theta.sum(axis=1)]
+
+    found = sweep([jbpe.from_likelihood(theta, range(3), die)], die, [[0.3, 0.1]], [500], 200, 0)
+    assert found["variance"][0].item() == pytest.approx((0.21 + 0.09) / 500, rel=0.05)

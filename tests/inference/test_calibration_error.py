@@ -93,3 +93,24 @@ def test_of_equal_fringes_the_map_is_the_one_nearest_the_mean(runs):
     uncertainty = Uncertainty(error, np.stack([error] * 2, axis=1), error < 0)
     posterior = jbpe.estimate(replace(exact, uncertainty=uncertainty), [[5000, 5000]] * runs)
     np.testing.assert_allclose(posterior.map, 3 * np.pi / 2, atol=2e-3)
+
+
+def test_the_coarse_pass_keeps_a_far_peak_that_only_the_error_allows():
+    """At θ = 0.8 the likelihood is 200 nats down, but the calibration there is worth little."""
+    theta = np.linspace(0, 1, 4001)
+    p = np.where(abs(theta - 0.8) < 0.01, 0.33, 0.1 + 0.8 * theta)
+    error = np.where(abs(theta - 0.8) < 0.01, 1e-3, 1e-7)[None]
+    exact = jbpe.from_likelihood(theta, [1, 0], np.c_[p, 1 - p])
+    calibration = replace(
+        exact, uncertainty=Uncertainty(error, np.stack([error] * 2, 1), error < 0)
+    )
+    for prior in (None, lambda x: np.exp(-8 * x)):
+        batch = jbpe.estimate(calibration, [[30_000, 70_000]] * 20, prior=prior)
+        assert batch._outliner._tiling is not None
+        assert batch.mean[0] == pytest.approx(batch.probability[0] @ theta, abs=1e-10)
+        assert batch.probability[0, theta > 0.7].sum() > 1e-4
+
+
+def test_a_doubt_about_the_calibration_is_a_warning_on_every_run(coin):
+    doubted = replace(coin, notes=("a remark", "a doubt"), remarks=("a remark",))
+    assert jbpe.estimate(doubted, [[3, 7], [5, 5]]).warnings == [["a doubt"]] * 2

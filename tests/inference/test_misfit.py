@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jbpe
 from jbpe.inference.misfit import FALSE_ALARM, misfit_chance
@@ -57,3 +57,16 @@ def test_readings_that_have_grown_noisier_are_noticed(rng):
         runs = rng.normal(rng.uniform(0.2, 0.8, (40, 1)), 0.1 * factor, (40, 200))
         warnings = jbpe.estimate(calibration, readings=runs).warnings
         assert np.mean(["may have changed" in " ".join(own) for own in warnings]) == share
+
+
+def test_rare_outcomes_have_the_deviance_of_poisson_counts():
+    """200 outcomes that are expected 0.3 times each, for which χ² would be far off."""
+    exact = jbpe.from_likelihood([0, 1], range(200), np.full((2, 200), 1 / 200))
+    counts = np.zeros((1, 1, 200), int)
+    counts[..., :45], counts[..., :15] = 1, 2
+    k, cell = np.arange(20), stats.poisson(0.3)
+    deviance = 2 * (special.xlogy(k, k / 0.3) - k + 0.3)
+    mean = cell.pmf(k) @ deviance
+    mean, variance = 200 * mean - 1, 200 * (cell.pmf(k) @ deviance**2 - mean**2) - 1
+    expected = stats.gamma.sf(deviance[counts].sum(), mean**2 / variance, scale=variance / mean)
+    assert misfit_chance(exact, counts, np.array([0])) == pytest.approx([expected], rel=0.03)

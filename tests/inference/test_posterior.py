@@ -102,3 +102,12 @@ def test_unseen_outcomes_are_counted_and_carry_no_weight(fringe_scan, method):
 def test_bad_arguments(coin, call, cause):
     with pytest.raises(jbpe.InputError, match=cause):
         call(coin)
+
+
+def test_cells_of_an_uneven_grid_count_by_their_size():
+    theta = np.linspace(0, 1, 3001) ** 3
+    uneven = jbpe.from_likelihood(theta, [1, 0], np.c_[theta, 1 - theta])
+    ((low, high),) = jbpe.estimate(uneven, [3, 17]).intervals(0.9)
+    assert stats.beta.cdf(high, 4, 18) - stats.beta.cdf(low, 4, 18) == pytest.approx(0.9, abs=2e-3)
+    assert jbpe.estimate(uneven, [0, 9]).intervals()[0][0] == 0
+    assert jbpe.estimate(uneven, [9, 0]).intervals()[0][1] == 1

@@ -140,3 +140,17 @@ def test_refused_shots(shots, cause):
 def test_refused_calls(voltmeter, call, cause):
     with pytest.raises(jbpe.InputError, match=cause):
         call(voltmeter)
+
+
+def test_a_series_is_matched_by_label_unless_it_is_only_numbered():
+    spin = jbpe.from_likelihood(THETA, [1, 0], np.c_[THETA, 1 - THETA])
+    named = jbpe.from_likelihood(THETA, [1, 7], np.c_[THETA, 1 - THETA])
+    assert jbpe.estimate(spin, pd.Series([3, 7])).map == pytest.approx(0.7)
+    assert jbpe.estimate(named, pd.Series([3, 7])).map == pytest.approx(0.3)
+
+
+def test_a_belief_refuses_once_most_shots_are_unseen(coin):
+    belief = jbpe.update(jbpe.update(jbpe.start(coin), "heads"), "lost")
+    assert (belief.posterior.shots, belief.posterior.unseen_shots) == (2, 1)
+    with pytest.raises(jbpe.InputError, match="2 of 3 shots"):
+        _ = jbpe.update(belief, "lost").posterior

@@ -40,3 +40,9 @@ def test_one_binary_outcome_leaves_a_ridge(fringe):
     posterior = jbpe.estimate(calibration, [500, 500])
     assert posterior.covariance[0, 1] / posterior.std.prod() < -0.95
     assert "ridge" in " ".join(posterior.warnings)
+
+
+def test_one_parameter_may_drift_alone():
+    exact = jbpe.from_likelihood(SENSOR.grid(64), SENSOR.outcomes, SENSOR.likelihood)
+    before = jbpe.start(exact, prior=stats.multivariate_normal([2.2, 2.1], 0.03**2).pdf)
+    assert jbpe.diffuse(before, [0, 0.04]).posterior.std == pytest.approx([0.03, 0.05], rel=1e-3)

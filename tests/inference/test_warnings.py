@@ -8,6 +8,7 @@ from scipy import stats
 
 import jbpe
 from jbpe.calibration.table import Uncertainty
+from jbpe.evaluation import lookalikes
 
 PHRASES = ("narrower than", "edge", "peaks", "ridge", "too coarse", "may have changed")
 
@@ -56,6 +57,7 @@ def test_a_parameter_that_wraps_has_no_edge_and_one_peak_across_its_seam():
     assert kinds(posterior) == []
     ((low, high),) = next(posterior.estimates())["intervals"][0]
     assert (low + high) / 2 == pytest.approx(11)
+    assert lookalikes.probe(ring).ambiguous.reshape(12, 12)[[0, 3], 6].tolist() == [False, True]
     assert "several peaks (2)" in jbpe.estimate(ring, [[100, 100], [100, 100]]).warnings[0]
 
 

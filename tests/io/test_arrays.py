@@ -110,6 +110,7 @@ def test_pairs_of_parameters(source):
         ({"theta": THETA, "reading1": VALUES[..., 0], "reading2": VALUES[:, :2, 0]}, "in shape"),
         ({"theta": THETA, "reading": VALUES, "error": np.ones((3, 2))}, "one value for each"),
         ({"theta": THETA, "reading": [[1, 2], [3, np.nan], [4, 5]]}, "entry 2: .*not finite"),
+        ({"theta": np.array(THETA) + 1j, "counts": COUNTS}, "theta .* is not a number"),
         ({"theta": THETA, "counts": [{0: 1}] * 2}, "theta and counts differ in length"),
         ([{"theta": 0, "counts": {0: 1}}, {"theta": 1}], "entry 2 has no dictionary"),
         (

@@ -66,6 +66,7 @@ def estimate(command, sensors):
         ),
         ("bits", {"mon": {"001": 2}, "tue": {"011": 1}}, {"mon": {"001": 2}, "tue": {"011": 1}}),
         ("bits", [{"001": 2}, {"011": 1}], {0: {"001": 2}, 1: {"011": 1}}),
+        ("bits", "001\n111\n001\n", {None: {"001": 2, 111: 1}}),
         ("bits", [{"001": 2}], {None: {"001": 2}}),
         ("bits", {"counts": [{"001": 2}, {"011": 1}]}, {0: {"001": 2}, 1: {"011": 1}}),
         ("bits", [{"outcome": "001", "count": 2}], {None: {"001": 2}}),
@@ -161,3 +162,10 @@ def test_windows_run_on_across_blocks(estimate, monkeypatch, rng):
 )
 def test_refusals(estimate, name, text, flags, cause):
     assert cause in estimate(name, text, flags, status=1)
+
+
+def test_errors_that_the_calibration_cannot_use_are_named(command, sensors):
+    jbpe.save(sensors["volts"], "sensor.npz")
+    for text, ignored in [("reading,error\n0.5,0.1\n", True), ("reading\n0.5\n", False)]:
+        Path("shots").write_text(text)
+        assert ("ignored its errors" in command("estimate sensor.npz shots").err) == ignored

@@ -118,6 +118,7 @@ def edited(arrays, **changes):
     [
         lambda a: a | {"axis0": np.sort(np.r_[a["axis0"][1:], a["axis0"][1]])},
         lambda a: a | {"prior": 0 * a["prior"]},
+        lambda a: a | {"log_likelihood": a["log_likelihood"].swapaxes(0, 1)},
         lambda a: a | {"scanned": a["scanned"] * 1.0},
         lambda a: a | {"error_overall": -a["error_overall"]},
         lambda a: a | {"preview_shots": -a["preview_shots"]},
@@ -129,7 +130,9 @@ def test_values_that_no_calibration_has(tmp_path, smooth, change):
     test_foreign_and_damaged_files(tmp_path, smooth, change, "damaged")
 
 
-@pytest.mark.parametrize("change", [lambda x: x * np.nan, lambda x: x[..., :-1]])
+@pytest.mark.parametrize(
+    "change", [lambda x: np.where(x == x.max(), np.nan, x), lambda x: x[..., :-1]]
+)
 def test_each_array_of_a_readout_is_checked(tmp_path, change):
     scan = jbpe.Readings(np.repeat([0, 1, 2], 60), np.arange(180.0) % 70)
     jbpe.save(jbpe.calibrate(scan, "histogram"), path := tmp_path / "sensor.npz")

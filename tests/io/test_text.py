@@ -199,6 +199,8 @@ def test_bins_are_even_over_all_but_far_outliers(read, far, low, high):
         (HEAD + BODY, {"encoding": "morse"}, "unknown encoding"),
         (b"theta,\xff\n", {"encoding": "utf-8"}, "not valid utf-8"),
         (HEAD + BODY + "2,1,3,4\n", {}, "row 6: 4 fields"),
+        (HEAD + BODY + HEAD + "2,1,x\n", {}, "row 7: count 'x'"),
+        ("theta,a,b\n0,0.5,0.48\n1,0.5,0.5\n", {"total": 100}, "row 2: .*do not add up"),
         (HEAD + BODY + '2,"1,3\n', {}, "never closed"),
         (HEAD + BODY + "2,1,2e15\n", {}, "row 6: .*over the limit"),
         (HEAD + BODY + "x,1,2\n", {}, "row 6: theta 'x' is not a number"),
@@ -236,3 +238,47 @@ def test_regular_rows_are_split_in_bulk(read, monkeypatch):
     monkeypatch.setattr("jbpe.io.delimited._irregular_block", lambda *_: pytest.fail("row by row"))
     data = read("theta,outcome\n0.12345,01\n0.12345,1\n-1.5e-3,01\n")[0]
     assert (data.theta.tolist(), data.counts.tolist()) == ([-1.5e-3, 0.12345], [[1, 0], [1, 1]])
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "counts"),
+    [
+        ("theta,g,e\n0,3,1\n0,1,1\n1,1,2\n1,0,2\n", {}, [[2, 4], [4, 1]]),
+        ("theta,left,right\n0,3,1\n1,1,2\n1,0,2\n2,1,1\n", {}, [[3, 1], [1, 4], [1, 1]]),
+        ("theta,outcome\n0,a\n0,b\n1,a\n1,b\n", {}, [[1, 1], [1, 1]]),
+        (
+            "theta,count,p,shots\n0,1,0.75,4\n1,3,0.5,4\n",
+            {"columns": {"probability": "p"}},
+            [[1, 3], [2, 2]],
+        ),
+        ("theta,outcome,shot,shots\n0,a,1,1\n0,a,2,2\n1,b,1,3\n", {}, [[2, 0], [0, 1]]),
+    ],
+)
+def test_tables_that_only_look_doubtful(read, content, options, counts):
+    assert read(content, **options)[0].counts.tolist() == counts
+
+
+@pytest.mark.parametrize(
+    ("points", "counts"), [(range(24), 50), (range(0, 24, 2), 50), (range(24), 1)]
+)
+def test_one_outcome_a_point_is_refused_only_if_they_take_turns(read, points, counts):
+    def scan(outcome):
+        return read(HEAD + "".join(f"{t},{outcome(i)},{counts}\n" for i, t in enumerate(points)))[0]
+
+    assert len(scan(lambda i: i < len(points) / 2).theta) == len(points)
+    if len(points) * counts < 1000:
+        assert len(scan(lambda i: i % 2).theta) == len(points)
+    else:
+        with pytest.raises(jbpe.InputError, match="--round-theta 2,"):
+            scan(lambda i: i % 2)
+
+
+def test_rows_and_lines_may_reach_their_limits(read, monkeypatch):
+    monkeypatch.setattr("jbpe.limits.ROWS", 5)
+    monkeypatch.setattr("jbpe.limits.LINE_CHARACTERS", len(HEAD) - 1)
+    assert read(HEAD + BODY)[0].counts.sum() == 9
+    for content in (HEAD + BODY + "2,1,1\n", HEAD + BODY[:-1] + " " * 12 + "\n"):
+        with pytest.raises(jbpe.InputError, match="over the limit"):
+            read(content)
+    with pytest.raises(jbpe.InputError, match="rows: 6 is over"):
+        jbpe.read_calibration([{"theta": t, "outcome": t % 2} for t in range(6)])
