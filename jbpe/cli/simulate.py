@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from jbpe.physics import ReadingSensor, Sensor
 
 Rows = Iterator[tuple[int, Sequence[object]]]  # the index of a θ, and the cells that follow it
-Points = tuple[np.ndarray, list[str], np.ndarray]  # θ, and the columns that name each
+Places = tuple[np.ndarray, list[str], np.ndarray]  # θ, and the columns that name each
 NOISE = ("depolarisation", "detection_variance")
 SENSORS = {  # and the options that each takes
     "qubit": NOISE,
@@ -124,7 +124,7 @@ def _sensor(options: Namespace) -> "Sensor | ReadingSensor":
     return physics.spin_sensor(options.sensor, **given)
 
 
-def _scan(options: Namespace, sensor: "Sensor | ReadingSensor") -> Points:
+def _scan(options: Namespace, sensor: "Sensor | ReadingSensor") -> Places:
     if options.runs is not None:
         raise InputError("--runs needs --theta")
     if options.range:
@@ -139,7 +139,7 @@ def _scan(options: Namespace, sensor: "Sensor | ReadingSensor") -> Points:
     return theta, header, theta.reshape(len(theta), -1)
 
 
-def _runs(options: Namespace, sensor: "Sensor | ReadingSensor") -> Points:
+def _runs(options: Namespace, sensor: "Sensor | ReadingSensor") -> Places:
     if options.points is not None or options.range:
         raise InputError("--points and --range make a scan, and --theta makes shots; choose one")
     if len(options.theta) != len(sensor.ranges):
