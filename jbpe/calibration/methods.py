@@ -8,6 +8,7 @@ from importlib import import_module
 import numpy as np
 
 from jbpe.calibration import METHODS
+from jbpe.calibration.options import NAMES
 from jbpe.calibration.preview import preview
 from jbpe.calibration.table import Calibration, Fit, assemble
 from jbpe.counts import CalibrationData, folded
@@ -89,6 +90,7 @@ def find_method(method: str, options: Iterable[str]) -> Callable[..., Fit]:
         raise InputError(f"unknown method {method!r}; choose from {listing(METHODS)}")
     fit = import_module(f"jbpe.calibration.{METHODS[method]}").fit
     known = [p.name for p in inspect.signature(fit).parameters.values() if p.kind == p.KEYWORD_ONLY]
+    known += NAMES if method == "smooth" else ()
     for name in options:
         if name not in known:
             raise InputError(

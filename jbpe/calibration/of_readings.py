@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import log_softmax
 
+from jbpe.calibration.options import Options
 from jbpe.calibration.readout.cells import MOST_CELLS, choose_centres
 from jbpe.calibration.readout.densities import Cells, Classified, Density, Readout, nearest
 from jbpe.calibration.readout.features import Expansion, FeatureMap
@@ -70,7 +71,7 @@ def count_in_cells(
     histogram: Callable[[CalibrationData], Fit],
 ) -> Fit:
     frame = Frame.around(data.points, periods)
-    whole = samples(data.without_settings(), frame.to_unit(data.points), frame.wraps)[0]
+    whole = samples(data.without_settings(), frame.to_unit(data.points), frame.wraps, Options())[0]
     features, z = learn_features(whole, seed)
     size = min(z.shape[1], max(MOST_CELLS))
     features = features.then(np.eye(z.shape[1], size))

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jbpe.calibration.gp import pilot, warp
 from jbpe.calibration.gp.prior import Fourier
 from jbpe.calibration.gp.regression import Curves, Problem, fit_basis, normalised, representatives
+from jbpe.calibration.options import Options
 from jbpe.shapes import Wraps
 
 ORDERS = (1, 2, 3, 5, 9, 16)  # of eq. (1); higher ones differ less and less
@@ -50,14 +51,14 @@ class Choice(NamedTuple):
 class Priors:
     """The priors that are on offer for one scan."""
 
-    def __init__(self, problem: Problem, wraps: Wraps) -> None:
-        self.problem, self.wraps = problem, wraps
+    def __init__(self, problem: Problem, wraps: Wraps, options: Options) -> None:
+        self.problem, self.wraps, self.options = problem, wraps, options
         self.distinct = np.array([len(np.unique(x)) for x in problem.points.T])
         self.step = CUTOFF_STEP[len(wraps)]
         self.warpings: list[Warping] = []
         self.basis = cache(self._basis)
         self._offer((warp.IDENTITY,) * len(wraps), 0)
-        for strength in WARP_STRENGTHS:
+        for strength in WARP_STRENGTHS if options.point_warps else ():
             axes = zip(problem.points.T, wraps.tolist())
             self._offer(tuple(_along_points(x, strength, wrap) for x, wrap in axes), 0)
 
@@ -69,7 +70,7 @@ class Priors:
 
     def offer_warps_along(self, curves: Curves) -> None:
         """Slope ∝ |f''|^½, which spreads a kink or a narrow line over more of the axis."""
-        if len(self.wraps) > 1:
+        if len(self.wraps) > 1 or not self.options.response_warps:
             return
         x = np.linspace(0, 1, BEND_POINTS)
         mean = curves.on_grid([x]).mean / np.sqrt(curves.noise_factor)[:, None]
@@ -149,6 +150,8 @@ class Priors:
         priors = sorted(scores)
         table = np.array([scores[prior] for prior in priors])
         weights = representatives(normalised(table)[0])
+        if not self.options.prior_averaging:
+            weights = 1.0 * (np.arange(len(table))[:, None] == table.argmax(axis=0))
         order = [i for i in np.argsort(-table.sum(axis=1)) if weights[i].any()]
         # Curves adds the evidence again, so what is passed on is the weight without it.
         costs = np.array([[self.warpings[priors[i].warp].cost] for i in order])
@@ -166,10 +169,10 @@ class Priors:
 
 
 def fit_curves(
-    problem: Problem, wraps: Wraps, *, shared: bool = False
+    problem: Problem, wraps: Wraps, options: Options, *, shared: bool = False
 ) -> tuple[Priors, Curves, Choice]:
     """Fit in plain coordinates, then let the result propose better ones."""
-    priors = Priors(problem, wraps)
+    priors = Priors(problem, wraps, options)
     curves, choice = priors.curves(problem, shared=shared)
     known = len(priors.warpings)
     priors.offer_warps_along(curves)

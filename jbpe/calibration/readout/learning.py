@@ -50,11 +50,18 @@ def learn_features(sample: Sample, seed: int, *, only_linear: bool = False) -> L
     some = sample.select(rows)
     candidates = [
         found
-        for expansion in _dictionaries(some.parts)
+        for expansion in (
+            _dictionaries(some.parts) if sample.options.dictionaries else [Expansion()]
+        )
         if (expansion.is_linear or not only_linear) and (found := _regress(some, expansion))
     ]
     size = some.parts.shape[1]
-    if not only_linear and FEW_PARTS < size <= NETWORK_PARTS and len(rows) >= NETWORK_ROWS:
+    if (
+        sample.options.network_features
+        and not only_linear
+        and FEW_PARTS < size <= NETWORK_PARTS
+        and len(rows) >= NETWORK_ROWS
+    ):
         candidates += filter(None, [_by_network(some, seed)])
     if not candidates:  # nothing follows θ, and any feature will show that
         strongest = np.eye(size, 1, -int(some.parts.std(axis=0).argmax()))
@@ -234,7 +241,7 @@ def _whitened(
 def _held_out_score(sample: Sample, values: Float[np.ndarray, "N r"]) -> Float[np.ndarray, " rows"]:
     """log P(own θ | reading) for some readings, under quick curves that left each one out."""
     problem = Problem(sample.points, sample.means(values), sample.shots, Noise.UNKNOWN)
-    curves = fit_curves(problem, sample.wraps, shared=True)[1]
+    curves = fit_curves(problem, sample.wraps, sample.options, shared=True)[1]
     rows = spread_rows(len(values), JUDGED_ROWS)
     point, parameters = sample.point[rows], len(sample.wraps)
     own = curves.fitted.mean.T[point]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from jbpe.calibration.options import Options
 from jbpe.calibration.smooth.scan import pool
 from jbpe.readings import Readings
 from jbpe.shapes import Points, Wraps
@@ -26,6 +27,7 @@ class Sample(NamedTuple):
     parts: Shaped[np.ndarray, "N D"]
     errors: Float[np.ndarray, " N"] | None
     wraps: Wraps
+    options: Options
 
     @property
     def shots(self) -> Float[np.ndarray, " d"]:
@@ -47,7 +49,9 @@ class Sample(NamedTuple):
         shots = np.bincount(point)[used[: point.max() + 1]]
         sharing = self.shots_sharing_scatter[used] * (shots - 1) / (self.shots[used] - 1).clip(1)
         point = (np.cumsum(used) - 1)[point]
-        return Sample(self.points[used], sharing, point, self.parts[rows], errors, self.wraps)
+        return Sample(
+            self.points[used], sharing, point, self.parts[rows], errors, self.wraps, self.options
+        )
 
 
 def count_levels(parts: Shaped[np.ndarray, "N D"]) -> int:
@@ -68,7 +72,7 @@ def row_errors(errors: Float[np.ndarray, "N *parts"]) -> Float[np.ndarray, " N"]
     return np.maximum(errors, errors[errors > 0].min())
 
 
-def samples(data: Readings, points: Points, wraps: Wraps) -> list[Sample]:
+def samples(data: Readings, points: Points, wraps: Wraps, options: Options) -> list[Sample]:
     """One a setting. `points` are the scan's, in the coordinates that the method wants."""
     found, errors = [], None if data.errors is None else row_errors(data.errors)
     for setting in range(len(data.settings or [None])):
@@ -80,7 +84,7 @@ def samples(data: Readings, points: Points, wraps: Wraps) -> list[Sample]:
         order = np.argsort(point, kind="stable")
         point, rows = point[order], rows[order]
         sharing, own = pooling.shots_sharing_scatter, None if errors is None else errors[rows]
-        found.append(Sample(pooling.points, sharing, point, data.parts[rows], own, wraps))
+        found.append(Sample(pooling.points, sharing, point, data.parts[rows], own, wraps, options))
     return found
 
 

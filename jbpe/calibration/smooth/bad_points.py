@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 from scipy.special import chdtrc, ndtri
 
+from jbpe.calibration.options import Options
 from jbpe.calibration.smooth.response import Response
 from jbpe.shapes import Points
 
@@ -25,7 +26,7 @@ Fitted = TypeVar("Fitted", bound=Response)
 
 
 def without_bad_points(
-    fit: Callable[[Bool[np.ndarray, " d"]], Fitted], points: Points
+    fit: Callable[[Bool[np.ndarray, " d"]], Fitted], points: Points, options: Options
 ) -> tuple[Fitted, Bool[np.ndarray, " d"]]:
     """The fit, and the points that it leaves out.
 
@@ -34,7 +35,7 @@ def without_bad_points(
     """
     bad = np.zeros(len(points), bool)
     first = current = fit(~bad)
-    if len(points) < FEWEST_POINTS:
+    if len(points) < FEWEST_POINTS or not options.bad_points:
         return first, bad
     threshold, cleared = -ndtri(FALSE_ALARM / len(points)), bad.copy()
     neighbours = _neighbours(points)

@@ -161,9 +161,11 @@ class CountedResponse(Response):
 
 def learn_counts(tally: Tally) -> tuple[CountedResponse, Bool[np.ndarray, " d"]]:
     """The response, and the bad points. Those go first: a fit without scatter would follow them."""
-    response, bad = without_bad_points(partial(CountedResponse, tally), tally.points)
-    if len(bad) <= MOST_AMBIGUOUS_POINTS and any(
-        f.outcomes.scatter.any() for _, f in response.fits
+    response, bad = without_bad_points(partial(CountedResponse, tally), tally.points, tally.options)
+    if (
+        tally.options.fast_fringes
+        and len(bad) <= MOST_AMBIGUOUS_POINTS
+        and any(f.outcomes.scatter.any() for _, f in response.fits)
     ):
         response = CountedResponse(tally, ~bad, doubt_scatter=True)
     return response, bad

@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from jbpe.calibration.gp.regression import Curves, Marginal, Noise, Problem, product
 from jbpe.calibration.gp.search import fit_curves
+from jbpe.calibration.options import Options
 from jbpe.calibration.smooth.response import Response
 from jbpe.errors import InputError, finite_array
 from jbpe.precision import float64
@@ -82,14 +83,19 @@ class FormulaFit:
         responses: Sequence[Response],
         reductions: Sequence[Reduction],
         wraps: Wraps,
+        options: Options,
     ) -> None:
+        self.options = options
         self.model, self.responses, self.reductions = model, responses, reductions
         self.values, self.covariance = self._least_squares()
         self.corrections = [self._corrections(index, wraps) for index in range(len(responses))]
         every = [curve for curves in self.corrections for curve in curves]
         gains = np.array([c.log_evidence[0] - c.log_evidence_of_trend[0] for c in every])
         self.evidence_against = float(max(gains.sum(), gains.max() - np.log(len(gains)))) - TRUST
-        self.prefer_free = [self._free_predicts_better(index) for index in range(len(responses))]
+        self.prefer_free = [
+            options.free_fallback and self._free_predicts_better(index)
+            for index in range(len(responses))
+        ]
 
     def _curves(self, index: int, points: Points, a: Parameters) -> Float[np.ndarray, "J d"]:
         return self.reductions[index](self.model(points, a))
@@ -156,7 +162,7 @@ class FormulaFit:
                 lambda x: slopes(x)[j],
             )
 
-        return [fit_curves(problem(j), wraps)[1] for j in range(response.free_curves)]
+        return [fit_curves(problem(j), wraps, self.options)[1] for j in range(response.free_curves)]
 
     def _free_predicts_better(self, index: int) -> bool:
         """By Akaike's criterion: χ² + 2 x the degrees of freedom."""

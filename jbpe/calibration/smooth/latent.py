@@ -102,5 +102,5 @@ def find_latent_curves(tally: Tally, rough: Float[np.ndarray, "K d"]) -> Iterato
         precision = shots / _score_variance(scores, rough)
         for score, weight in list(zip(scores, precision))[len(curves) :]:
             problem = Problem(tally.points, (score @ observed)[None], weight, Noise.AT_LEAST)
-            curves.append(fit_curves(problem, tally.wraps)[1])
+            curves.append(fit_curves(problem, tally.wraps, tally.options)[1])
         yield LatentCurves(curves[:count], scores)

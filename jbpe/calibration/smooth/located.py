@@ -92,7 +92,12 @@ class LocatedResponse(Response):
         is_tied = sandwich > TIED_DISPERSION and 2 * of_mean.sum() > found.fisher.sum()
         if not (is_tied or self.sample.is_string) or self.fit.freedom < LIGHT_FREEDOM:
             return found
-        if len(axes) == 1 and not self.sample.wraps[0] and found.overall.max() < KNOWN_CURVE:
+        if (
+            self.sample.options.quasi_likelihood
+            and len(axes) == 1
+            and not self.sample.wraps[0]
+            and found.overall.max() < KNOWN_CURVE
+        ):
             # Its integral runs along the curves, so they must be known all the way.
             quasi = QuasiLikelihood(*(getattr(density, f.name) for f in fields(density)))
             if _finds_itself(quasi):

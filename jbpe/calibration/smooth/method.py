@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from jbpe import limits
+from jbpe.calibration.options import Options
 from jbpe.calibration.readout.densities import Readout
 from jbpe.calibration.readout.sample import fences, samples
 from jbpe.calibration.smooth.counted import learn_counts
@@ -44,19 +45,21 @@ def fit(
     *,
     formula: Formula | None = None,
     guess: ArrayLike | None = None,
+    **choices: bool,
 ) -> Fit:
     """The seed matters only for the features and cells of readings."""
-    if isinstance(data, CalibrationData) and formula is None:
+    options = Options(**choices)
+    if isinstance(data, CalibrationData) and formula is None and options.letters:
         data = as_string_readings(data) or data
     frame = Frame.around(data.measured_points, periods)
     model = None
     if formula is not None or guess is not None:
         model = _model(data, frame, formula, checked_guess(formula, guess))
-    responses, bad = _learn(data, frame, seed, progress, has_formula=model is not None)
+    responses, bad = _learn(data, frame, seed, progress, options, has_formula=model is not None)
     known = None
     if model is not None:
         reductions = [partial(_reduce, data, r, index) for index, r in enumerate(responses)]
-        known = FormulaFit(model, responses, reductions, frame.wraps)
+        known = FormulaFit(model, responses, reductions, frame.wraps, options)
 
     def tabulate(sizes: tuple[int, ...]) -> tuple[Grid, list[Tabulation]]:
         grid = even_grid(data.measured_points, sizes, periods)
@@ -88,11 +91,17 @@ def fit(
 
 
 def _learn(
-    data: Scan, frame: Frame, seed: int, progress: bool | None, *, has_formula: bool
+    data: Scan,
+    frame: Frame,
+    seed: int,
+    progress: bool | None,
+    options: Options,
+    *,
+    has_formula: bool,
 ) -> tuple[list[Response], list[Points]]:
     """Each setting's response and bad points."""
     points, responses, bad_points = frame.to_unit(data.points), [], []
-    readings = samples(data, points, frame.wraps) if isinstance(data, Readings) else []
+    readings = samples(data, points, frame.wraps, options) if isinstance(data, Readings) else []
     hide = None if progress is None else not progress
     for index in tqdm(
         range(len(data.settings or [0])), "fitting", unit="setting", disable=hide, leave=False
@@ -103,7 +112,7 @@ def _learn(
             response, bad = learn_readings(readings[index], seed, only_linear=has_formula)
         else:
             counts = tally(
-                points, data.table[:, index, data.seen[index]].T.astype(float), frame.wraps
+                points, data.table[:, index, data.seen[index]].T.astype(float), frame.wraps, options
             )
             where = counts.points
             response, bad = learn_counts(counts)

@@ -73,7 +73,7 @@ def varying(
     if like and like.basis:
         basis = like.basis
     else:
-        priors, _, choice = fit_curves(problem, sample.wraps, shared=True)
+        priors, _, choice = fit_curves(problem, sample.wraps, sample.options, shared=True)
         basis = priors.basis(choice.priors[0])
     each = fit_basis(problem, basis)
     clear = np.flatnonzero(each.log_evidence - each.log_evidence_of_trend > CLEAR_EVIDENCE)
@@ -103,6 +103,8 @@ def correlations(sample: Sample, standard: Float[np.ndarray, "N r"]) -> Varying:
     products = np.array(
         [sample.means(standard[:, [i]] * standard[:, [j]])[0] for i, j in zip(first, second)]
     )
+    if not sample.options.correlations:
+        return Varying(np.average(products, axis=1, weights=sample.shots), {})
     return varying(sample, products, sample.shots)
 
 

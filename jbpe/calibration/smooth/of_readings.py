@@ -55,12 +55,15 @@ def learn_readings(
 ) -> tuple[Response, Bool[np.ndarray, " d"]]:
     """The response, and the bad points. A formula for the mean needs linear features."""
     features, z = learn_features(sample, seed, only_linear=only_linear)
-    located, bad = without_bad_points(partial(LocatedResponse, sample, features, z), sample.points)
+    located, bad = without_bad_points(
+        partial(LocatedResponse, sample, features, z), sample.points, sample.options
+    )
     fit = located.fit
     telling = np.flatnonzero(fit.informative) if fit.informative.any() else np.arange(z.shape[1])
     # Equal strings get unequal features when each is left out, and cells would read θ from that.
     if (
         only_linear
+        or not sample.options.cells
         or sample.is_string
         or len(z) < FEWEST_FOR_CELLS
         or len(telling) > max(MOST_CELLS)
@@ -75,7 +78,7 @@ def learn_readings(
         return located, bad
     fewer = features.then(np.eye(z.shape[1])[:, telling])
     cells, also_bad = without_bad_points(
-        partial(CellResponse, fewer, centres, reach, tally), sample.points
+        partial(CellResponse, fewer, centres, reach, tally), sample.points, sample.options
     )
     if _score(cells, sample, z[:, telling]) > _score(located, sample, z):
         return cells, also_bad

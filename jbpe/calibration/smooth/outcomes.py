@@ -75,6 +75,7 @@ def fit_outcomes(
 
     A `steady` sensor has shot noise alone.
     """
+    steady = steady or not tally.options.scatter
     hits, shots = tally.counts[outcomes], tally.shots
     share = hits.sum(axis=1, keepdims=True) / shots.sum()
     softness, margin = relative_softness * share * (1 - share), START_MARGIN * share * (1 - share)

@@ -24,7 +24,12 @@ def score_dispersion(
     count as two pieces of evidence.
     """
     shape = np.array([len(axis) for axis in axes])
-    if len(z) < FEWEST_READINGS or sample.errors is not None or shape.min() < 3:
+    if (
+        not sample.options.sandwich
+        or len(z) < FEWEST_READINGS
+        or sample.errors is not None
+        or shape.min() < 3
+    ):
         return 1.0
     rows = spread_rows(len(z), ROWS_FOR_QUANTILES)
     z, points = z[rows], sample.points[sample.point[rows]]

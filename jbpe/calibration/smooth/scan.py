@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jbpe.calibration.options import Options
 from jbpe.shapes import Points, Wraps
 
 MOST_POINTS = 4096  # beyond this, neighbours are pooled
@@ -26,6 +27,7 @@ class Tally(NamedTuple):
     counts: Float[np.ndarray, "K d"]
     shots_sharing_scatter: Float[np.ndarray, " d"]
     wraps: Wraps
+    options: Options
 
     @property
     def shots(self) -> Float[np.ndarray, " d"]:
@@ -40,11 +42,13 @@ class Tally(NamedTuple):
     def pooled(self, most: int) -> "Tally":
         pooling, shots = pool(self.points, self.shots, most), self.shots[None]
         sharing = pooling.total(shots * self.shots_sharing_scatter) / pooling.total(shots)
-        return Tally(pooling.points, pooling.total(self.counts), sharing[0], self.wraps)
+        return Tally(
+            pooling.points, pooling.total(self.counts), sharing[0], self.wraps, self.options
+        )
 
     def select(self, keep: Bool[np.ndarray, " d"]) -> "Tally":
         sharing = self.shots_sharing_scatter[keep]
-        return Tally(self.points[keep], self.counts[:, keep], sharing, self.wraps)
+        return Tally(self.points[keep], self.counts[:, keep], sharing, self.wraps, self.options)
 
 
 def pool(points: Points, shots: Float[np.ndarray, " d"], most: int = MOST_POINTS) -> Pooling:
@@ -55,11 +59,13 @@ def pool(points: Points, shots: Float[np.ndarray, " d"], most: int = MOST_POINTS
     return Pooling(group, centres, np.bincount(group, shots * (shots - 1)) / total)
 
 
-def tally(points: Points, counts: Float[np.ndarray, "K d"], wraps: Wraps) -> Tally:
+def tally(
+    points: Points, counts: Float[np.ndarray, "K d"], wraps: Wraps, options: Options
+) -> Tally:
     measured = counts.any(axis=0)
     pooling = pool(points[measured], counts[:, measured].sum(axis=0))
     pooled = pooling.total(counts[:, measured])
-    return Tally(pooling.points, pooled, pooling.shots_sharing_scatter, wraps)
+    return Tally(pooling.points, pooled, pooling.shots_sharing_scatter, wraps, options)
 
 
 def _neighbours(points: Points, most: int) -> Int[np.ndarray, " d"]:

@@ -55,9 +55,13 @@ def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[f
     # The choice needs fewer points than the final fit does.
     enough = max(FEWEST_POOLED[len(whole.wraps)], POINTS_PER_TERM * len(orders))
     tally = whole.pooled(enough) if len(whole.points) > 2 * enough else whole
-    noise = Noise.UNKNOWN if np.median(whole.shots) >= SHOTS_TO_SEE_SCATTER else Noise.EXACT
+    noise = (
+        Noise.UNKNOWN
+        if np.median(whole.shots) >= SHOTS_TO_SEE_SCATTER and tally.options.scatter
+        else Noise.EXACT
+    )
     problem = Problem(tally.points, tally.contrast(chosen), tally.shots, noise)
-    priors, first, choice = fit_curves(problem, tally.wraps, shared=len(chosen) > 1)
+    priors, first, choice = fit_curves(problem, tally.wraps, tally.options, shared=len(chosen) > 1)
     half_waves = first.leverage.sum(axis=1).max() ** (1 / len(tally.wraps))
     rough = _local_mean(tally, half_waves)
 
@@ -65,19 +69,25 @@ def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[f
     if doubt_scatter:
         # Fast fringes pass for scatter, and a search that starts from scatter never finds them.
         others, _, fine = fit_curves(
-            problem._replace(noise=Noise.EXACT), tally.wraps, shared=len(chosen) > 1
+            problem._replace(noise=Noise.EXACT), tally.wraps, tally.options, shared=len(chosen) > 1
         )
         observed = _local_mean(tally, len(tally.points))[chosen]
         found += _over_links(tally, chosen, observed, others, fine.priors[:STARTS], steady=True)
-    found = _without_aliases(found)
+    found = _without_aliases(found) if tally.options.alias_guard else found
     with_fewer = -np.inf
-    for curves in find_latent_curves(tally, rough) if len(everyone) > 1 else ():
+    for curves in (
+        find_latent_curves(tally, rough)
+        if len(everyone) > 1 and tally.options.latent_curves
+        else ()
+    ):
         cost = curves.complexity * len(chosen) / len(everyone)
         found += (fits := _over_links(tally, chosen, rough[chosen], curves, cost=cost))
         if (best := max(fit.log_evidence for fit in fits)) < with_fewer + HOPELESS:
             break
         with_fewer = best
-    found = sorted(found, key=lambda fit: -fit.log_evidence)[:MOST_AVERAGED]
+    found = sorted(found, key=lambda fit: -fit.log_evidence)[
+        : MOST_AVERAGED if tally.options.link_averaging else 1
+    ]
     lead = len(everyone) / len(chosen) * np.array([fit.log_evidence for fit in found])
     weights = softmax(EVIDENCE_TRUST * np.maximum(lead, -1e300))
     weights = weights[weights > LEAST_WEIGHT * weights[0]]
@@ -118,7 +128,7 @@ def _over_links(
             return [source.basis(choice.priors[0])], None
         return [source.basis(prior) for prior in choice.priors], choice.log_weight
 
-    for softness in SOFTNESSES:
+    for softness in SOFTNESSES if tally.options.soft_link else SOFTNESSES[:1]:
         fit = fit_outcomes(tally, outcomes, softness, guess, choose, steady=steady)
         if isinstance(source, Priors):
             evidence = fit.log_evidence - source.warpings[choice.priors[0].warp].cost
@@ -151,7 +161,11 @@ def _near(priors: Priors, common: Prior) -> tuple[list[Basis], Float[np.ndarray,
     An outcome's cutoff is drawn towards the common one, so a rare one borrows its smoothness.
     Rougher priors carry the error of detail that the scan can neither show nor rule out.
     """
-    steps = [(step, 0) for step in CUTOFF_STEPS] + list(ROUGHER) if len(common.cutoff) == 1 else []
+    steps = (
+        [(step, 0) for step in CUTOFF_STEPS] + list(ROUGHER)
+        if len(common.cutoff) == 1 and priors.options.prior_averaging
+        else []
+    )
     near = [p for step, order in steps for p in priors.shifted(common, [step], order)] or [common]
     apart = np.array([(p.cutoff[0] - common.cutoff[0]) * (p.order == common.order) for p in near])
     log_weight = -((apart * np.log(priors.step) / CUTOFF_SPREAD) ** 2) / 2

@@ -63,7 +63,7 @@ def fit_student(sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
     tamed = _tamed(sample, z)
     working = sample.means(tamed / stated) * shots / worth
     start = Problem(sample.points, working, worth, Noise.UNKNOWN)
-    priors, first, choice = fit_curves(start, sample.wraps)
+    priors, first, choice = fit_curves(start, sample.wraps, sample.options)
     informative = first.log_evidence - first.log_evidence_of_trend > noise.CLEAR_EVIDENCE
     mean, leverage = first.fitted.mean, first.leverage
     floor = (LEAST_NOISE * tamed.std(axis=0)) ** 2 + 1e-200
@@ -84,11 +84,13 @@ def fit_student(sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
 
         distance = (squares / variance.T[sample.point]).sum(axis=1)
         freedom, factor = noise.tails(distance, size, spare)
-        if sample.is_string:  # no letter is wild, and a rare string is evidence
+        if (
+            sample.is_string or not sample.options.heavy_tails
+        ):  # no letter is wild, and a rare string is evidence
             freedom, factor = noise.FREEDOMS[1], 1.0
         weight = ((freedom + size) / (freedom + distance / factor))[:, None]
         squares *= weight
-        if number == VARIANCE_ROUND or log_variance.curves:
+        if (number == VARIANCE_ROUND and sample.options.varying_noise) or log_variance.curves:
             log_variance = noise.log_variances(sample, squares, log_variance)
         else:
             log_variance = noise.Varying(np.log(squares.mean(axis=0)), {})

@@ -1,0 +1,40 @@
+"""The smooth method's choices. docs/smooth.md says what each one buys."""
+
+from dataclasses import dataclass, fields
+
+from jbpe.errors import InputError
+
+
+@dataclass(frozen=True)
+class Options:
+    """Each lets the fit consider one mechanism; the scan then decides whether it is used."""
+
+    soft_link: bool = True  # links sharper than the logistic function
+    link_averaging: bool = True  # every plausible link, not the best alone
+    prior_averaging: bool = True  # every plausible smoothness, not the best alone
+    point_warps: bool = True  # more detail where the scan is dense
+    response_warps: bool = True  # more detail where the response bends
+    grouping: bool = True  # one curve for outcomes whose responses are proportional
+    latent_curves: bool = True  # a few curves that all outcomes follow
+    scatter: bool = True  # noise from point to point, beyond shot noise
+    fast_fringes: bool = True  # a second search, for fringes that passed for scatter
+    alias_guard: bool = True
+    bad_points: bool = True  # points that disagree with their neighbours are left out
+    letters: bool = True  # strings that seldom repeat are learned letter by letter
+    dictionaries: bool = True  # features from shares, products and pooled parts
+    network_features: bool = True  # features from a small network
+    heavy_tails: bool = True  # Student noise, not Gaussian
+    varying_noise: bool = True  # noise whose size follows θ
+    correlations: bool = True  # noise whose correlations follow θ
+    cells: bool = True  # readings counted in cells, for noise of any shape
+    quasi_likelihood: bool = True  # for noise that is tied to the mean
+    sandwich: bool = True
+    free_fallback: bool = True
+
+    def __post_init__(self) -> None:
+        for name in NAMES:
+            if not isinstance(value := getattr(self, name), bool):
+                raise InputError(f"{name} must be True or False; got {value!r}")
+
+
+NAMES = tuple(field.name for field in fields(Options))
