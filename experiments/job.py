@@ -15,9 +15,9 @@ from omegaconf import DictConfig, OmegaConf
 import jbpe
 import jbpe.conf  # a worker process needs its resolver too
 from jbpe.compilation import keep_compiled_code
+from jbpe.data.quantity import spell_out_symbols
 from jbpe.errors import InputError, listing, naming
 from jbpe.io.atomic import replacing, write_text
-from jbpe.quantity import spell_out_symbols
 
 from . import Config
 from .claims import Claim

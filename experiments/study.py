@@ -14,10 +14,10 @@ from omegaconf.errors import OmegaConfBaseException
 
 import jbpe
 from jbpe.calibration.methods import find_method
-from jbpe.counts import check_table_size
+from jbpe.data.counts import check_table_size
+from jbpe.data.labels import Label
 from jbpe.errors import InputError, listing, whole_number
 from jbpe.evaluation.sweep import STATISTICS, draw_counts, sweep
-from jbpe.labels import Label
 from jbpe.physics import ReadingSensor, Sensor
 
 from . import Config

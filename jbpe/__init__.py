@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from jbpe.calibration.methods import calibrate as calibrate
     from jbpe.calibration.recalibration import recalibrate as recalibrate
     from jbpe.calibration.table import Calibration as Calibration
-    from jbpe.counts import CalibrationData as CalibrationData
+    from jbpe.data.counts import CalibrationData as CalibrationData
+    from jbpe.data.readings import Readings as Readings
     from jbpe.errors import InputError as InputError
     from jbpe.evaluation.check import check as check
     from jbpe.evaluation.stability import allan_deviation as allan_deviation
@@ -30,16 +31,15 @@ if TYPE_CHECKING:
     from jbpe.io.shots import read_shots as read_shots
     from jbpe.io.store import load as load
     from jbpe.io.store import save as save
-    from jbpe.readings import Readings as Readings
 
 # Loaded on first use, so that `jbpe --help` does not wait for JAX.
 _HOMES = {
     "Belief": "inference.belief",
     "Calibration": "calibration.table",
-    "CalibrationData": "counts",
+    "CalibrationData": "data.counts",
     "InputError": "errors",
     "Posterior": "inference.posterior",
-    "Readings": "readings",
+    "Readings": "data.readings",
     "allan_deviation": "evaluation.stability",
     "best_setting": "inference.belief",
     "calibrate": "calibration.methods",

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbpe import labels
 from jbpe.calibration.table import Calibration, Fit, assemble
-from jbpe.counts import parameter_array
+from jbpe.data import labels
+from jbpe.data.counts import parameter_array
+from jbpe.data.labels import Label
 from jbpe.errors import InputError, finite_array
 from jbpe.grid import Grid, Period, periods_of
-from jbpe.labels import Label
 
 
 def from_likelihood(

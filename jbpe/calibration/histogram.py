@@ -15,9 +15,9 @@ from scipy.spatial import KDTree
 
 from jbpe.calibration import of_readings
 from jbpe.calibration.table import Fit
+from jbpe.data.readings import Readings, Scan
 from jbpe.errors import number_between
 from jbpe.grid import Grid, tabulate
-from jbpe.readings import Readings, Scan
 
 FLOOR = 1e-12
 MOST_POINTS = 20_000

@@ -11,11 +11,11 @@ from jbpe.calibration import METHODS
 from jbpe.calibration.options import NAMES
 from jbpe.calibration.preview import preview
 from jbpe.calibration.table import Calibration, Fit, assemble
-from jbpe.counts import CalibrationData, folded
+from jbpe.data.counts import CalibrationData, folded
+from jbpe.data.quantity import Names, quantities
+from jbpe.data.readings import Scan
 from jbpe.errors import InputError, listing, whole_number
 from jbpe.grid import Period, periods_of
-from jbpe.quantity import Names, quantities
-from jbpe.readings import Scan
 
 # On a circle, a gap this many times the next widest, and of this share, was not scanned.
 UNSCANNED_GAP, UNSCANNED_SHARE = 4.0, 0.1

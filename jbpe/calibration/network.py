@@ -6,17 +6,17 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
-from jbpe import labels
 from jbpe.calibration import of_readings
 from jbpe.calibration.histogram import nearest_measured
 from jbpe.calibration.prior import recover_prior
 from jbpe.calibration.readout.features import FeatureMap
 from jbpe.calibration.table import Fit
 from jbpe.calibration.training import Recipe, train, train_on_readings
+from jbpe.data import labels
+from jbpe.data.readings import Readings, Scan
 from jbpe.errors import InputError, number_between, whole_number, within_limit
 from jbpe.grid import tabulate
 from jbpe.precision import float64
-from jbpe.readings import Readings, Scan
 
 MOST_CLASSES = 20_000
 MOST_OUTCOMES = 10_000  # the prior needs a K x K SVD

@@ -14,9 +14,9 @@ from jbpe.calibration.readout.features import Expansion, FeatureMap
 from jbpe.calibration.readout.learning import learn_features
 from jbpe.calibration.readout.sample import ROWS_FOR_QUANTILES, fences, samples, spread_rows
 from jbpe.calibration.table import Fit
-from jbpe.counts import CalibrationData
+from jbpe.data.counts import CalibrationData
+from jbpe.data.readings import Readings
 from jbpe.grid import Frame, tabulate
-from jbpe.readings import Readings
 from jbpe.threads import one_blas_thread
 
 MOST_CLASSES = 1000

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jbpe.calibration.readout.densities import Readout
 from jbpe.calibration.readout.sample import spread_rows
-from jbpe.readings import Readings, Scan
+from jbpe.data.readings import Readings, Scan
 
 MOST_CURVES = 6
 MOST_POINTS = 2000

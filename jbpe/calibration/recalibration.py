@@ -20,8 +20,8 @@ from jbpe.calibration.readout.densities import Cells, Density, Student
 from jbpe.calibration.reference import Setting, compare
 from jbpe.calibration.smooth.response import WEIGHT_FLOOR
 from jbpe.calibration.table import Calibration
+from jbpe.data.readings import Scan
 from jbpe.errors import InputError, listing, require_type, within_limit
-from jbpe.readings import Scan
 from jbpe.threads import one_blas_thread
 
 HYPOTHESES = 16  # that are averaged

@@ -7,9 +7,9 @@ from jaxtyping import Float, Int, Shaped
 
 from jbpe.calibration.readout.densities import Cells, Student, nearest
 from jbpe.calibration.table import Calibration
-from jbpe.counts import CalibrationData
+from jbpe.data.counts import CalibrationData
+from jbpe.data.readings import Readings, Scan
 from jbpe.errors import InputError, listing
-from jbpe.readings import Readings, Scan
 
 CORRELATION = 0.7  # length of the old error, in ranges over the degrees of freedom of its fit
 LEAST_FAMILIAR = 0.5  # of the reference's readings; with fewer, it is another sensor

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbpe import labels
 from jbpe.calibration.preview import Preview
 from jbpe.calibration.readout.densities import Readout
+from jbpe.data import labels
+from jbpe.data.labels import Label
+from jbpe.data.quantity import Named, Quantity, html_table, printable, quantities
 from jbpe.errors import InputError, listing
 from jbpe.grid import Grid
-from jbpe.labels import Label
-from jbpe.quantity import Named, Quantity, html_table, printable, quantities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

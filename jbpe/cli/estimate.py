@@ -17,9 +17,9 @@ import numpy as np
 import jbpe
 from jbpe.cli import options as shared
 from jbpe.compilation import keep_compiled_code
+from jbpe.data.quantity import printable
 from jbpe.errors import InputError, credible_level, finite_array, whole_number
 from jbpe.io.atomic import check_outputs, replacing
-from jbpe.quantity import printable
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -10,11 +10,11 @@ from typing import IO
 import numpy as np
 
 from jbpe.calibration.table import Calibration
+from jbpe.data.quantity import printable
 from jbpe.errors import InputError
 from jbpe.evaluation import stability as allan
 from jbpe.inference import report
 from jbpe.inference.posterior import Posterior
-from jbpe.quantity import printable
 
 MOST_IN_FULL = 12  # runs that each get a paragraph and a panel
 FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet would run text that starts so

@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 
 import jbpe
 from jbpe.cli import calibrate, check, estimate, gather, recalibrate, run, simulate
+from jbpe.data.quantity import printable, spell_out_symbols
 from jbpe.errors import InputError
-from jbpe.quantity import printable, spell_out_symbols
 
 COMMANDS = (simulate, calibrate, estimate, check, recalibrate, run, gather)
 

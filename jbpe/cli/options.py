@@ -5,13 +5,13 @@ from argparse import ArgumentParser, Namespace, _ArgumentGroup
 import numpy as np
 
 import jbpe
-from jbpe.counts import CalibrationData
+from jbpe.data.counts import CalibrationData
+from jbpe.data.quantity import printable, quantities
+from jbpe.data.readings import Scan
 from jbpe.errors import InputError, listing
 from jbpe.grid import Period
 from jbpe.io.atomic import check_outputs
 from jbpe.io.table import MANY, ROLES, Request
-from jbpe.quantity import printable, quantities
-from jbpe.readings import Scan
 
 MOST_UNRESOLVED = 0.1  # of the range, before it is worth a warning
 

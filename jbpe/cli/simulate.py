@@ -14,7 +14,7 @@ import numpy as np
 
 from jbpe import limits
 from jbpe.compilation import keep_compiled_code
-from jbpe.counts import check_table_size
+from jbpe.data.counts import check_table_size
 from jbpe.errors import InputError, finite_array, whole_number, within_limit
 from jbpe.io.atomic import check_outputs, write_text
 

@@ -11,12 +11,12 @@ from tqdm import tqdm
 
 from jbpe.calibration.methods import calibrate, find_method
 from jbpe.calibration.table import Calibration
+from jbpe.data.quantity import html_table, printable
+from jbpe.data.readings import Scan
 from jbpe.errors import InputError
 from jbpe.evaluation import fit_quality, lookalikes
 from jbpe.evaluation.holdout import HeldOut, hold_out
 from jbpe.grid import Period
-from jbpe.quantity import html_table, printable
-from jbpe.readings import Scan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float
 from jbpe.calibration.preview import point_means
 from jbpe.calibration.readout.densities import Moments, Student, Tabulated
 from jbpe.calibration.table import Calibration
-from jbpe.readings import Scan
+from jbpe.data.readings import Scan
 
 LEAST_VARIANCE = 0.1  # of a count, below which its residual is not Gaussian at all
 CONFIDENCE = 3.0  # σ of calibration error, that a slope must exceed to be more than a ripple

@@ -8,13 +8,13 @@ from jaxtyping import Bool, Float
 from jbpe.calibration.methods import calibrate
 from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
-from jbpe.counts import CalibrationData
+from jbpe.data.counts import CalibrationData
+from jbpe.data.readings import Scan
 from jbpe.errors import InputError
 from jbpe.grid import Period
 from jbpe.inference.estimation import estimate, from_shots
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.statistics import Shots
-from jbpe.readings import Scan
 
 FOLDS = 5
 SPARSE_STRIDE, SPARSE_FOLDS = 25, 10  # for a scan that has few points to spare

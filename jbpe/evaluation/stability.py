@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
+from jbpe.data.quantity import Quantity, html_table
 from jbpe.errors import InputError, require_type
 from jbpe.inference.posterior import Posterior
-from jbpe.quantity import Quantity, html_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbpe.calibration.table import Calibration
+from jbpe.data.labels import Label
 from jbpe.errors import InputError, finite_array, require_type
 from jbpe.inference import statistics, steps
 from jbpe.inference.batching import Prior
 from jbpe.inference.estimation import require_calibration, require_mostly_seen
 from jbpe.inference.posterior import Posterior
-from jbpe.labels import Label
 from jbpe.precision import in_float64
 
 

@@ -5,9 +5,11 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbpe import labelled
 from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
+from jbpe.data import labelled
+from jbpe.data.labels import Label
+from jbpe.data.readings import Run, standard_errors
 from jbpe.errors import InputError, finite_array, listing, require_type, whole_number
 from jbpe.inference import statistics
 from jbpe.inference.batching import Prior, device_tables, log_prior
@@ -22,8 +24,6 @@ from jbpe.inference.tallies import (
     setting_codes,
     tabulate,
 )
-from jbpe.labels import Label
-from jbpe.readings import Run, standard_errors
 
 
 def estimate(

@@ -12,12 +12,12 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jbpe.calibration.table import Calibration
+from jbpe.data.labels import Label
+from jbpe.data.quantity import html_table
 from jbpe.errors import InputError, credible_level, finite_array
 from jbpe.inference import outline, regions, report, statistics, summaries
 from jbpe.inference.batching import in_blocks
 from jbpe.inference.likelihood import Tables
-from jbpe.labels import Label
-from jbpe.quantity import html_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

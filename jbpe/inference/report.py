@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jbpe.quantity import Quantity, printable
+from jbpe.data.quantity import Quantity, printable
 
 Estimate = dict[str, Any]  # as JSON holds it
 Interval = tuple[float, float]

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbpe import labelled, labels
 from jbpe.calibration.table import Calibration
+from jbpe.data import labelled, labels
+from jbpe.data.labels import Label
 from jbpe.errors import InputError, count_array, listing
-from jbpe.labels import Label
 
 ByLabel = Mapping[Any, Any]  # {outcome: count}, or {setting: {outcome: count}}; any hashable labels
 Counts = ArrayLike | ByLabel

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from jbpe.counts import check_table_size
+from jbpe.data.counts import check_table_size
 from jbpe.errors import InputError, listing
 from jbpe.io.archives import Stored, as_array, in_memory
 from jbpe.io.table import BLOCK_ROWS, Block, Request, Table, from_columns, missing

@@ -11,7 +11,8 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbpe import labels, limits
+from jbpe import limits
+from jbpe.data import labels
 from jbpe.errors import InputError
 from jbpe.io.archives import as_array
 from jbpe.io.table import Block, Cells

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jbpe.data.quantity import from_header
 from jbpe.errors import InputError
 from jbpe.io.table import MANY, Block, Request, Table
-from jbpe.quantity import from_header
 
 DELIMITERS = ("\t", ";", ",", " ")
 WHOLE_LINE = "\0"  # no text holds it

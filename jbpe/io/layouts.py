@@ -7,8 +7,8 @@ from itertools import chain
 
 import numpy as np
 
-from jbpe import labels
-from jbpe.counts import check_table_size
+from jbpe.data import labels
+from jbpe.data.counts import check_table_size
 from jbpe.errors import InputError, listing
 from jbpe.io.cells import Column
 from jbpe.io.records import Part, Records

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbpe import labels
-from jbpe.labels import Label
+from jbpe.data import labels
+from jbpe.data.labels import Label
 
 # Numbers are measured values, not labels, if more than so many differ and this share of the shots
 # have one that came at most twice; or if they are fractions and nearly all differ.

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jbpe import labels, limits
-from jbpe.counts import CalibrationData, check_table_size, index_in
+from jbpe import limits
+from jbpe.data import labels
+from jbpe.data.counts import CalibrationData, check_table_size, index_in
+from jbpe.data.quantity import Names, from_header, quantities
+from jbpe.data.readings import Readings, Scan
 from jbpe.errors import InputError, number_between, whole_number, within_limit
 from jbpe.io.layouts import read_records
 from jbpe.io.records import Part, Records
 from jbpe.io.sources import Source, opened
 from jbpe.io.table import Columns, Request
-from jbpe.quantity import Names, from_header, quantities
-from jbpe.readings import Readings, Scan
 
 TAIL = 0.001  # the share of shots at each end that does not stretch the bins
 FENCE = 3.0  # nor does one that is this many times the middle 90% beyond it

@@ -5,9 +5,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jbpe import labels, limits
+from jbpe import limits
 from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
+from jbpe.data import labels
+from jbpe.data.labels import Label
+from jbpe.data.readings import Run
 from jbpe.errors import InputError, within_limit
 from jbpe.inference.batching import Prior
 from jbpe.inference.estimation import (
@@ -22,8 +25,6 @@ from jbpe.io.layouts import read_records, stream_records
 from jbpe.io.records import Part, Records
 from jbpe.io.sources import Source, opened
 from jbpe.io.table import Columns, Request
-from jbpe.labels import Label
-from jbpe.readings import Run
 
 Tally = Counter[Label]
 BySetting = dict[Label | None, Tally]

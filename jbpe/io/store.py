@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 import jbpe
-from jbpe import labels, limits
+from jbpe import limits
 from jbpe.calibration.preview import Preview
 from jbpe.calibration.table import Calibration, Uncertainty
+from jbpe.data import labels
+from jbpe.data.quantity import Quantity
 from jbpe.errors import InputError, naming, require_type, within_limit
 from jbpe.grid import Grid
 from jbpe.io import stored_readout
 from jbpe.io.archives import Arrays, read_npz
 from jbpe.io.atomic import FilePath, as_path, replacing
-from jbpe.quantity import Quantity
 
 FORMAT_VERSION = 2
 HEADER = "jbpe_calibration"

@@ -7,8 +7,8 @@ import numpy as np
 
 from jbpe.calibration.readout.densities import Cells, Classified, QuasiLikelihood, Readout, Student
 from jbpe.calibration.readout.features import Expansion, FeatureMap
+from jbpe.data.readings import Form
 from jbpe.io.archives import Arrays
-from jbpe.readings import Form
 
 # The names of these classes and of their fields are part of the file format.
 KINDS = {

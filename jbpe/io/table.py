@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from jbpe import limits
+from jbpe.data.labels import Label
+from jbpe.data.readings import Form
 from jbpe.errors import InputError, listing, whole_number, within_limit
-from jbpe.labels import Label
-from jbpe.readings import Form
 
 BLOCK_ROWS = 2**18
 Columns = Mapping[str, str | int | Sequence[str | int] | None]

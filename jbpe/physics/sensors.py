@@ -9,8 +9,8 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike
 
+from jbpe.data.labels import Label
 from jbpe.errors import InputError, finite_array, listing, number_between
-from jbpe.labels import Label
 from jbpe.physics import states
 from jbpe.physics.noise import depolarise, detect
 from jbpe.physics.rotation import probabilities, projections

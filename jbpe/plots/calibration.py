@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from jbpe.calibration.preview import MOST_CURVES, preview
 from jbpe.calibration.readout.densities import Moments, Student
 from jbpe.calibration.table import Calibration
+from jbpe.data.readings import Scan
 from jbpe.evaluation import fit_quality
 from jbpe.io.atomic import FilePath
 from jbpe.plots import style
-from jbpe.readings import Scan
 
 
 def draw_calibration(data: Scan, calibration: Calibration, path: FilePath) -> None:

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from jbpe.data.quantity import Quantity
 from jbpe.evaluation.stability import Stability
 from jbpe.io.atomic import FilePath
 from jbpe.plots import style
-from jbpe.quantity import Quantity
 
 Summary = Mapping[str, np.ndarray]
 MOST_NAMED = 20  # runs whose names fit along an axis

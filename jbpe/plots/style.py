@@ -14,9 +14,9 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jbpe.data.quantity import Quantity, printable
 from jbpe.errors import InputError
 from jbpe.io.atomic import FilePath, replacing
-from jbpe.quantity import Quantity, printable
 
 # Okabe and Ito's palette.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY = (

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jbpe
+from jbpe.data.quantity import Quantity
 from jbpe.evaluation.stability import of_series
-from jbpe.quantity import Quantity
 
 
 def test_the_allan_deviation(coin, rng):

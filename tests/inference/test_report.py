@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jbpe
+from jbpe.data.quantity import Quantity
 from jbpe.inference.report import parameter_lines, variance_line
-from jbpe.quantity import Quantity
 
 
 @pytest.mark.parametrize(

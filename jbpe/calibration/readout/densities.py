@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jbpe.calibration.readout.features import FeatureMap
+from jbpe.data.readings import Form
 from jbpe.grid import Grid
-from jbpe.readings import Form
 
 Features = Float[np.ndarray, "N r"]
 VALUES_AT_ONCE = 2**17  # readings x grid points: what stays in a CPU's cache

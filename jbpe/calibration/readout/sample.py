@@ -7,7 +7,7 @@ from jaxtyping import Float, Int, Shaped
 
 from jbpe.calibration.options import Options
 from jbpe.calibration.smooth.scan import pool
-from jbpe.readings import Readings
+from jbpe.data.readings import Readings
 from jbpe.shapes import Points, Wraps
 
 FEW_PARTS = 3  # so few are all kept as features, since their noise may tell θ too

@@ -18,10 +18,10 @@ from jbpe.calibration.smooth.of_readings import learn_readings
 from jbpe.calibration.smooth.response import Response, Tabulation
 from jbpe.calibration.smooth.scan import tally
 from jbpe.calibration.table import Fit, Uncertainty
-from jbpe.counts import CalibrationData
+from jbpe.data.counts import CalibrationData
+from jbpe.data.readings import Readings, Scan, as_string_readings
 from jbpe.errors import InputError, listing
 from jbpe.grid import Frame, Grid, even_grid
-from jbpe.readings import Readings, Scan, as_string_readings
 from jbpe.shapes import Points
 from jbpe.threads import one_blas_thread
 

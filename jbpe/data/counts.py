@@ -5,10 +5,11 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbpe import labelled, labels, limits
+from jbpe import limits
+from jbpe.data import labelled, labels
+from jbpe.data.labels import Label
+from jbpe.data.quantity import Named, Names, Quantity, printable, quantities
 from jbpe.errors import InputError, count_array, finite_array, within_limit
-from jbpe.labels import Label
-from jbpe.quantity import Named, Names, Quantity, printable, quantities
 
 HASHED_FROM = 10  # rows for each θ
 PERIOD_SLACK = 0.02  # of the step: a period typed with a few digits still joins its points

@@ -8,17 +8,18 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 from numpy.typing import ArrayLike
 
-from jbpe import labels, limits
-from jbpe.counts import (
+from jbpe import limits
+from jbpe.data import labels
+from jbpe.data.counts import (
     CalibrationData,
     describe_points,
     merge_points,
     parameter_array,
     require_spread,
 )
+from jbpe.data.labels import Label
+from jbpe.data.quantity import Named, Names, quantities
 from jbpe.errors import InputError, finite_array, number_array, within_limit
-from jbpe.labels import Label
-from jbpe.quantity import Named, Names, quantities
 
 # Outcomes are learned letter by letter if they are this many, this long and of so few letters,
 FEWEST_STRINGS, SHORTEST_STRING, MOST_STRING_LETTERS = 32, 4, 6

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbpe import labels
+from jbpe.data import labels
+from jbpe.data.labels import Label
 from jbpe.errors import InputError, count_array, listing
-from jbpe.labels import Label
 
 
 class Labelled(NamedTuple):

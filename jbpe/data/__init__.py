@@ -1,0 +1,1 @@
+"""Scans as the lab gives them: counts, readings, labels, names and units."""
