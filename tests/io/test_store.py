@@ -31,7 +31,8 @@ def test_files_of_format_2_give_their_estimates(name, expected):
     posterior = jbpe.estimate(calibration, **expected["shots"])
     for summary in ("map", "mean", "std"):
         np.testing.assert_allclose(getattr(posterior, summary), expected[summary], rtol=1e-6)
-    assert (calibration.name, list(calibration.notes)) == (expected["name"], expected["notes"])
+    assert np.array_equal(calibration.name, expected["name"])
+    assert list(calibration.notes) == expected["notes"]
 
 
 def test_round_trip(tmp_path, smooth):
