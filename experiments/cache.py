@@ -38,6 +38,10 @@ def calibrate_once(
 def _code() -> str:
     """An edited method, or another kind of device, must not find the old result."""
     package = Path(jbpe.__file__).parent
-    sources = sorted([*package.glob("*.py"), *package.glob("calibration/**/*.py")])
+    sources = sorted(
+        p
+        for part in ("", "data/", "model/", "calibration/**/")
+        for p in package.glob(part + "*.py")
+    )
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
     return f"{jbpe.__version__} {jax.__version__} {jax.default_backend()} {digest.hexdigest()}"

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jbpe import physics as physics
     from jbpe.calibration.exact import from_likelihood as from_likelihood
     from jbpe.calibration.methods import calibrate as calibrate
+    from jbpe.calibration.methods import with_model as with_model
     from jbpe.calibration.recalibration import recalibrate as recalibrate
     from jbpe.calibration.table import Calibration as Calibration
     from jbpe.data.counts import CalibrationData as CalibrationData
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from jbpe.io.shots import read_shots as read_shots
     from jbpe.io.store import load as load
     from jbpe.io.store import save as save
+    from jbpe.model.model import log_likelihood as log_likelihood
+    from jbpe.model.model import refit as refit
 
 # Loaded on first use, so that `jbpe --help` does not wait for JAX.
 _HOMES = {
@@ -49,6 +52,9 @@ _HOMES = {
     "follow": "inference.series",
     "from_likelihood": "calibration.exact",
     "load": "io.store",
+    "log_likelihood": "model.model",
+    "refit": "model.model",
+    "with_model": "calibration.methods",
     "read_calibration": "io.scans",
     "read_shots": "io.shots",
     "recalibrate": "calibration.recalibration",

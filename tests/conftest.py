@@ -8,7 +8,7 @@ from jaxtyping import config, install_import_hook
 
 # Each call into the numerical core has its annotations checked, array shapes included.
 CORE = """
-    grid evaluation.fit_quality
+    model grid evaluation.fit_quality
     calibration.gp calibration.smooth calibration.readout
     calibration.drift calibration.reference calibration.prior
     inference.likelihood inference.summaries inference.sketch inference.regions

@@ -84,8 +84,9 @@ def _walls(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
 
 
 def _wandering_line(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
-    offset = np.linspace(-1, 1, 16) - rng.uniform(-0.5, 0.5, (len(t), 1))
-    return np.exp(-((offset / (0.15 + 0.2 * t[:, None])) ** 2)) + rng.normal(0, 0.03, offset.shape)
+    offset = np.linspace(-1, 1, 12) - rng.uniform(-0.6, 0.6, (len(t), 1))
+    line = rng.uniform(0.5, 2, (len(t), 1)) * np.exp(-((offset / (0.15 + 0.2 * t[:, None])) ** 2))
+    return line + rng.normal(0, 0.02, offset.shape)
 
 
 def _tilting(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
@@ -148,7 +149,9 @@ TRIALS = {
     "bad_points": Trial("three dead points", _qubit(_fringe), _even(50), 300, 3000, spoiled=_dead),
     "letters": Trial("strings of nine bits", _strings, _even(30), 60, 100, 2),
     "dictionaries": _readings("spins that are only correlated", _walls, 60, 20),
-    "network_features": _readings("the width of a line that wanders", _wandering_line, 100, 5, 2),
+    "network_features": _readings(
+        "the width of a line that wanders and flickers", _wandering_line, 200, 10, 2
+    ),
     "heavy_tails": _readings(
         "Student noise, ν = 2", lambda rng, t: t + 0.1 * rng.standard_t(2, len(t)), 10, 10
     ),
@@ -158,7 +161,6 @@ TRIALS = {
     "correlations": _readings("noise whose ellipse turns", _tilting, 12, 20),
     "cells": _readings("two clouds in I and Q", _clouds, 200, 100),
     "quasi_likelihood": _readings("twelve bits", _bits, 200, 30),
-    "sandwich": _readings("skewed noise", lambda rng, t: rng.gamma(3, 1 + 2 * t), 12, 10, 12),
     "free_fallback": Trial(
         "a fringe, under a straight formula",
         _qubit(lambda t: 0.5 - 0.48 * np.cos(7 * t)),

@@ -23,8 +23,13 @@ def from_likelihood(
 ) -> Calibration:
     """A calibration with a flat prior and no error of its own.
 
-    `likelihood` is P(outcome | θ) as a (d, K) or (d, S, K) table, or a function of `theta` that
-    gives one. Two-parameter points must fill a grid.
+    Args:
+        theta: (d,), or (d, 2) points that fill a grid.
+        outcomes: their K labels.
+        likelihood: P(outcome | θ) as a (d, K) or (d, S, K) table, or a function of `theta` that
+            gives one.
+        settings: their S labels.
+        period: as in `calibrate`.
     """
     theta = parameter_array(theta)
     outcomes = labels.distinct("outcomes", outcomes)

@@ -5,17 +5,21 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from importlib import import_module
 
+import jax
 import numpy as np
 
 from jbpe.calibration import METHODS
 from jbpe.calibration.options import NAMES
 from jbpe.calibration.preview import preview
 from jbpe.calibration.table import Calibration, Fit, assemble
-from jbpe.data.counts import CalibrationData, folded
+from jbpe.calibration.tabulation import on_grid
+from jbpe.data.counts import CalibrationData, folded, merge_points, parameter_array
 from jbpe.data.quantity import Names, quantities
 from jbpe.data.readings import Scan
-from jbpe.errors import InputError, listing, whole_number
+from jbpe.errors import InputError, listing, require_type, whole_number
 from jbpe.grid import Period, periods_of
+from jbpe.model.model import Model, require_one_model
+from jbpe.model.refit import Source
 
 # On a circle, a gap this many times the next widest, and of this share, was not scanned.
 UNSCANNED_GAP, UNSCANNED_SHARE = 4.0, 0.1
@@ -34,21 +38,29 @@ def calibrate(
 ) -> Calibration:
     """Learn P(outcome | θ) or p(reading | θ) from a scan.
 
-    `period` makes θ a phase that wraps. `progress` shows or hides the progress bar; by default
-    it shows on a terminal. The methods' `options`:
-
-    - "smooth": `formula`, a function f(theta, a) in jax.numpy, and a `guess` for its a.
-    - "network": `hidden`, `epochs`, `batch_size`, `learning_rate`.
-    - "histogram": `pseudocount`.
+    Args:
+        data: the scan, as `CalibrationData` or `Readings`.
+        method: "smooth", "network" or "histogram".
+        seed: of the network, and of the features and cells of readings.
+        period: makes θ a phase that wraps; for two parameters, one each or None.
+        name: of θ, in place of the scan's.
+        unit: of θ, likewise.
+        progress: shows or hides the progress bar; by default it shows on a terminal.
+        **options: the method's. "smooth": `formula`, a function f(theta, a) in jax.numpy, a `guess`
+            for its a, and the switches that docs/smooth.md lists. "network": `hidden`, `epochs`,
+            `batch_size`, `learning_rate`. "histogram": `pseudocount`.
     """
     require_scan("data", data)
     fit = find_method(method, options)
     seed = whole_number("seed", seed, least=0)
     periods = periods_of(period, data.points.shape[1])
     named = quantities(len(periods), name, unit, data.quantities)
+    given = data
     if any(periods):
         data = data.replace(folded(data.theta, periods))
     found = _within_scan(fit(data, periods, seed, progress, **options), data)
+    if any(periods) and found.model and isinstance(given, CalibrationData):
+        found = found._replace(model=_unfolded(found.model, given, periods))
     if isinstance(data, CalibrationData):
         table = assemble(method, found, data.seen, data.outcomes, data.settings)
         table = replace(table, bins=data.bins)
@@ -56,6 +68,49 @@ def calibrate(
         no_outcomes = np.zeros((len(found.likelihood), 0), bool)
         table = assemble(method, found, no_outcomes, (), data.settings)
     return replace(table, quantities=named, preview=preview(data, found.readout))
+
+
+def _unfolded(model: Model, data: CalibrationData, periods: tuple[float, ...]) -> Model:
+    """Folding sorts and joins the points, but `refit` takes counts as the lab's scan has them."""
+    assert model.structure
+    structure, row = model.structure, merge_points(parameter_array(folded(data.theta, periods)))[1]
+    size, sources = data.counts[0].size, []
+    cells = (row[:, None] * size + np.arange(size)).ravel()
+    for source in structure.sources:
+        place = np.searchsorted(source.rows, cells).clip(max=len(source.rows) - 1)
+        rows = np.flatnonzero(source.rows[place] == cells)
+        sources.append(Source(rows, source.point[place[rows]]))
+    structure = replace(structure, sources=tuple(sources), shape=data.counts.shape)
+    return replace(model, structure=structure)
+
+
+def with_model(calibration: Calibration, model: Model) -> Calibration:
+    """The calibration of a model that `refit` gave, so that `estimate` can use it.
+
+    It has the same grid, outcomes and names. Notes about the first scan's data are dropped.
+
+    Args:
+        calibration: whose model was refitted.
+        model: one result of `refit`; of a batch, take one with `jax.tree.map`.
+    """
+    require_type("calibration", calibration, Calibration, "jbpe.calibrate or jbpe.load")
+    require_one_model(model)
+    own = calibration.fitted
+    if own is None or jax.tree.structure(model) != jax.tree.structure(own):
+        raise InputError("model must come from jbpe.refit(calibration.model, values)")
+    # A traced model may have come back in single precision, which θ far from zero cannot bear.
+    responses = jax.tree.map(
+        lambda new, old: np.asarray(new, np.result_type(old))[()], model.responses, own.responses
+    )
+    readout, details = calibration.readout, calibration.details
+    fences = (readout.low, readout.high) if readout else None
+    fit = on_grid(
+        replace(own, responses=responses), calibration.grid, details["usual_shots"], fences
+    )[0]
+    kept = {key: value for key, value in details.items() if key != "formula"}
+    fit = fit._replace(scanned=calibration.scanned, details=kept)
+    found = assemble("smooth", fit, calibration.seen, calibration.outcomes, calibration.settings)
+    return replace(found, bins=calibration.bins, quantities=calibration.quantities)
 
 
 def require_scan(name: str, data: object) -> None:

@@ -9,13 +9,13 @@ from scipy.special import softmax
 from jbpe.calibration import of_readings
 from jbpe.calibration.histogram import nearest_measured
 from jbpe.calibration.prior import recover_prior
-from jbpe.calibration.readout.features import FeatureMap
 from jbpe.calibration.table import Fit
 from jbpe.calibration.training import Recipe, train, train_on_readings
 from jbpe.data import labels
 from jbpe.data.readings import Readings, Scan
 from jbpe.errors import InputError, number_between, whole_number, within_limit
 from jbpe.grid import tabulate
+from jbpe.model.features import FeatureMap
 from jbpe.precision import float64
 
 MOST_CLASSES = 20_000

@@ -9,14 +9,16 @@ from scipy.special import log_softmax
 
 from jbpe.calibration.options import Options
 from jbpe.calibration.readout.cells import MOST_CELLS, choose_centres
-from jbpe.calibration.readout.densities import Cells, Classified, Density, Readout, nearest
-from jbpe.calibration.readout.features import Expansion, FeatureMap
 from jbpe.calibration.readout.learning import learn_features
-from jbpe.calibration.readout.sample import ROWS_FOR_QUANTILES, fences, samples, spread_rows
+from jbpe.calibration.readout.readout import Readout
+from jbpe.calibration.readout.sample import fences, samples
 from jbpe.calibration.table import Fit
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings
 from jbpe.grid import Frame, tabulate
+from jbpe.model.features import Expansion, FeatureMap
+from jbpe.model.likelihoods import Cells, Classified, Density, nearest
+from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
 from jbpe.threads import one_blas_thread
 
 MOST_CLASSES = 1000

@@ -18,7 +18,7 @@ class Options:
     latent_curves: bool = True  # a few curves that all outcomes follow
     scatter: bool = True  # noise from point to point, beyond shot noise
     fast_fringes: bool = True  # a second search, for fringes that passed for scatter
-    alias_guard: bool = True
+    alias_guard: bool = True  # no curve through every point, where neighbours look unrelated
     bad_points: bool = True  # points that disagree with their neighbours are left out
     letters: bool = True  # strings that seldom repeat are learned letter by letter
     dictionaries: bool = True  # features from shares, products and pooled parts
@@ -28,8 +28,7 @@ class Options:
     correlations: bool = True  # noise whose correlations follow θ
     cells: bool = True  # readings counted in cells, for noise of any shape
     quasi_likelihood: bool = True  # for noise that is tied to the mean
-    sandwich: bool = True
-    free_fallback: bool = True
+    free_fallback: bool = True  # the free fit may replace a wrong formula
 
     def __post_init__(self) -> None:
         for name in NAMES:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jbpe.calibration.readout.densities import Readout
-from jbpe.calibration.readout.sample import spread_rows
+from jbpe.calibration.readout.readout import Readout
 from jbpe.data.readings import Readings, Scan
+from jbpe.model.student import spread_rows
 
 MOST_CURVES = 6
 MOST_POINTS = 2000

@@ -16,12 +16,12 @@ from jbpe.calibration.drift import (
     update_curves,
 )
 from jbpe.calibration.methods import require_scan
-from jbpe.calibration.readout.densities import Cells, Density, Student
 from jbpe.calibration.reference import Setting, compare
-from jbpe.calibration.smooth.response import WEIGHT_FLOOR
 from jbpe.calibration.table import Calibration
 from jbpe.data.readings import Scan
 from jbpe.errors import InputError, listing, require_type, within_limit
+from jbpe.model.error import by_information
+from jbpe.model.likelihoods import Cells, Density, QuasiLikelihood, Student
 from jbpe.threads import one_blas_thread
 
 HYPOTHESES = 16  # that are averaged
@@ -34,7 +34,12 @@ UPDATED = "recalibrated"
 
 @one_blas_thread()
 def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
-    """A new calibration, corrected by a scan of a few points. Its `notes` say what changed."""
+    """A new calibration, corrected by a scan of a few points. Its `notes` say what changed.
+
+    Args:
+        calibration: by the smooth method.
+        reference: up to 200 points within its range, of the same kind as its scan.
+    """
     require_type("calibration", calibration, Calibration, "jbpe.calibrate or jbpe.load")
     require_scan("reference", reference)
     if calibration.uncertainty is None:
@@ -77,6 +82,7 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
         remarks=(*(note for note in calibration.remarks if note in kept), remark),
         details={key: value for key, value in calibration.details.items() if key != "formula"},
         preview=None,
+        fitted=None,
     )
 
 
@@ -92,7 +98,8 @@ def _updated(
     for index, update in updates.items():
         setting, density = settings[index], densities[index] if densities else None
         if isinstance(density, Student):
-            densities[index] = replace(density, mean=update.mean)
+            stale = {"integral": None} if isinstance(density, QuasiLikelihood) else {}
+            densities[index] = replace(density, mean=update.mean, **stale)
             one_shot, most_error = setting.one_shot, MOST_READING_ERROR
         else:
             p = _probabilities(update, setting.shots.sum())
@@ -104,8 +111,7 @@ def _updated(
         excess = max(1.0, update.squares / max(update.freedom, 1))
         error = np.minimum(excess * update.variance / one_shot, most_error)
         weight = (calibration.grid.slopes(update.mean) ** 2).sum(axis=0) / one_shot
-        weight += WEIGHT_FLOOR * weight.mean(axis=1, keepdims=True) + 1e-200
-        overall[index] = np.average(error, axis=0, weights=weight) + setting.scatter
+        overall[index] = by_information(error, weight) + setting.scatter
         if not densities:
             by_outcome[index] = np.clip(error + setting.scatter, overall[index], 1)
     return replace(

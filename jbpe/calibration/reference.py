@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jbpe.calibration.readout.densities import Cells, Student, nearest
 from jbpe.calibration.table import Calibration
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan
 from jbpe.errors import InputError, listing
+from jbpe.model.likelihoods import Cells, Student, nearest
 
 CORRELATION = 0.7  # length of the old error, in ranges over the degrees of freedom of its fit
 LEAST_FAMILIAR = 0.5  # of the reference's readings; with fewer, it is another sensor

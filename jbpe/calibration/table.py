@@ -2,19 +2,22 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jbpe.calibration.preview import Preview
-from jbpe.calibration.readout.densities import Readout
+from jbpe.calibration.readout.readout import Readout
 from jbpe.data import labels
 from jbpe.data.labels import Label
 from jbpe.data.quantity import Named, Quantity, html_table, printable, quantities
+from jbpe.drawable import draw
 from jbpe.errors import InputError, listing
-from jbpe.grid import Grid
+from jbpe.grid import Frame, Grid
+from jbpe.model.likelihoods import Categorical, fisher_of_counts
+from jbpe.model.model import Model
+from jbpe.model.response import Interpolated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,6 +53,7 @@ class Fit(NamedTuple):
     details: dict[str, object] | None = None
     remarks: tuple[str, ...] = ()  # notes that cast no doubt on an estimate
     readout: Readout | None = None  # for readings; the tables then have no outcomes
+    model: Model | None = None  # of which the tables are a cache
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +62,7 @@ class Calibration(Named):
 
     Made by `calibrate`, `from_likelihood` or `load`. The public attributes are `method`,
     `theta`, `prior`, `likelihood`, `outcomes`, `settings`, `bins`, `notes`, `name`, `unit`,
-    `bad_points` and `formula`.
+    `bad_points`, `formula` and `model`.
     """
 
     method: str
@@ -77,6 +81,7 @@ class Calibration(Named):
     readout: Readout | None = None
     preview: Preview | None = None
     quantities: tuple[Quantity, ...] = ()
+    fitted: Model | None = None  # None where the tables are all that the method has
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "quantities", self.quantities or quantities(self.parameters))
@@ -108,16 +113,42 @@ class Calibration(Named):
         return np.array(self.grid.points[:, 0] if self.parameters == 1 else self.grid.points)
 
     @cached_property
+    def model(self) -> Model:
+        """A pytree, for `log_likelihood` and `refit`. Without fitted curves, it interpolates."""
+        if self.fitted is not None:
+            return self.fitted
+        grid, readout = self.grid, self.readout
+        frame = Frame.around(grid.points, grid.periods)
+        knots = [
+            np.r_[x, [1.0] * wraps] for x, wraps in zip(frame.axes_of(grid), frame.wraps.tolist())
+        ]
+        columns = np.ravel_multi_index(np.ix_(*(range(len(x)) for x in knots)), grid.shape, "wrap")  # type: ignore[call-overload]
+        counted = (
+            map(Categorical, self.log_likelihood * self.seen[..., None]) if not readout else ()
+        )
+        tables = readout.densities if readout else counted
+        responses = tuple(Interpolated(table, tuple(knots), columns.ravel()) for table in tables)
+        return Model(*frame, responses, self.outcome_shots, readout.form if readout else None)
+
+    @cached_property
+    def outcome_shots(self) -> np.ndarray | None:
+        """Each outcome as its likelihood takes it: an index, or its letters."""
+        if not self.outcomes:
+            return None
+        if self.readout is None:
+            return np.arange(len(self.outcomes))
+        return self.readout.form.parts([str(outcome) for outcome in self.outcomes])
+
+    @cached_property
     def outcome_table(self) -> Float[np.ndarray, "S K n"]:
         """log P(outcome | θ); for strings learned by letter, among those seen."""
         if self.readout is None:
             return self.log_likelihood
         if not self.outcomes:
             raise InputError("a calibration of readings has no table of outcomes")
-        parts = self.readout.form.parts([str(outcome) for outcome in self.outcomes])
-        log = np.array(
-            [density.each(density.features(parts)) for density in self.readout.densities]
-        )
+        parts = self.outcome_shots
+        assert parts is not None
+        log = np.array([density.log_prob(parts) for density in self.readout.densities])
         log -= log.max(axis=1, keepdims=True)
         return log - np.log(np.exp(log).sum(axis=1, keepdims=True))
 
@@ -131,9 +162,10 @@ class Calibration(Named):
     def fisher(self) -> Float[np.ndarray, "S n P P"]:
         """The learned Fisher information of one shot: F = 4 Σ ∂√p ∂√p."""
         if self.readout:
-            return np.array([density.fisher(self.grid) for density in self.readout.densities])
-        slopes = self.grid.slopes(np.exp(self.log_likelihood / 2))
-        return 4 * np.einsum("askn,bskn->snab", slopes, slopes)
+            return np.array(
+                [density.fisher(self.grid.slopes) for density in self.readout.densities]
+            )
+        return np.array([fisher_of_counts(log, self.grid.slopes) for log in self.log_likelihood])
 
     @cached_property
     def _positions(self) -> tuple[dict[Label, int], dict[Label, int]]:
@@ -167,7 +199,7 @@ class Calibration(Named):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the learned response over the scan's points."""
-        return import_module("jbpe.plots.calibration").plot_calibration(self, ax)
+        return draw(self, ax)
 
     def __repr__(self) -> str:
         spans = [f"[{axis[0]:.6g}, {axis[-1]:.6g}]" for axis in self.grid.axes]
@@ -219,6 +251,7 @@ def assemble(
         notes=(*fit.notes, *fit.remarks),
         remarks=fit.remarks,
         readout=fit.readout,
+        fitted=fit.model,
         details=fit.details or {},
         outcomes=outcomes,
         settings=settings,

@@ -13,9 +13,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from tqdm import tqdm
 
 from jbpe import limits
-from jbpe.calibration.readout.features import Expansion, FeatureMap
 from jbpe.compilation import tuned_jit
 from jbpe.errors import within_limit
+from jbpe.model.features import Expansion, FeatureMap
 
 SHOTS_PER_CALL = 2**20
 STEPS_PER_CALL = 1024

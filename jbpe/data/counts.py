@@ -18,10 +18,15 @@ PERIOD_SLACK = 0.02  # of the step: a period typed with a few digits still joins
 class CalibrationData(Named):
     """How often each outcome came at each known θ.
 
-    `theta` is (d,), or (d, 2) for two parameters, with any spacing. `counts` is (d, K) for the
-    K `outcomes`, or (d, S, K) with S `settings`. Points are sorted, and repeated ones add up.
-    `bins` holds the K - 1 edges between outcomes that are bins of a real value. `name` and `unit`
-    say what θ is. Counts in a pandas, Polars or xarray object are matched by their labels.
+    Args:
+        theta: (d,), or (d, 2) for two parameters, with any spacing. Points are sorted, and
+            repeated ones add up.
+        outcomes: their K labels.
+        counts: (d, K), or (d, S, K). A pandas, Polars or xarray object is matched by its labels.
+        settings: their S labels.
+        bins: the K - 1 edges between outcomes that are bins of a real value.
+        name: of θ.
+        unit: of θ.
 
     >>> CalibrationData([0.0, 1.0, 0.0], ["g", "e"], [[9, 1], [2, 8], [10, 0]])
     2 points, θ from 0 to 1, 2 outcomes, 30 shots

@@ -42,7 +42,11 @@ class Form:
 
     def parts(self, readings: ArrayLike) -> Shaped[np.ndarray, "*batch m D"]:
         """Later readings, which must have this form. One reading alone is a run of one."""
-        values = np.asarray(readings) if _is_text(readings) else number_array("readings", readings)
+        values: np.ndarray = readings  # type: ignore[assignment]
+        # A JAX array may be traced, and its values unknown.
+        xp = getattr(readings, "__array_namespace__", lambda: np)()
+        if xp is np:
+            values = np.asarray(values) if _is_text(values) else number_array("readings", values)
         given, shape = values.shape, self.shape
         if values.dtype.kind in "USO":
             if not self.alphabet:
@@ -55,7 +59,7 @@ class Form:
             if not self.is_complex and shape[-1:] != (2,):
                 raise InputError("readings are complex, but the scan's were real")
             shape = shape if self.is_complex else shape[:-1]
-            values, shape = np.stack([values.real, values.imag], axis=-1), (*shape, 2)
+            values, shape = xp.stack([values.real, values.imag], axis=-1), (*shape, 2)
         elif self.is_complex:
             shape = (*shape, 2)
         if self.size == 1 and shape and values.shape[-len(shape) :] != shape:
@@ -95,9 +99,13 @@ def letter_codes(
 class Readings(Named):
     """What the sensor reported at each known θ: one row a reading, in any order.
 
-    `theta` is (n,) or (n, 2), and may repeat. `values` is (n,), (n, D) or (n, height, width):
-    real, complex, bits, or strings of one length. `errors` are the lab's standard errors of the
-    values, and `settings` gives each row's setting. `name` and `unit` say what θ is.
+    Args:
+        theta: (n,) or (n, 2); it may repeat.
+        values: (n,), (n, D) or (n, height, width): real, complex, bits, or strings of one length.
+        errors: the lab's standard errors of the values.
+        settings: each row's label.
+        name: of θ.
+        unit: of θ.
 
     >>> Readings([0.0, 0.0, 1.0], [0.1 + 2j, 0.2 + 1j, 0.9 + 0j], name="Field", unit="uT")
     2 points, Field from 0 to 1 uT, 3 readings of 2 parts

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +12,12 @@ from jbpe.calibration.methods import calibrate, find_method
 from jbpe.calibration.table import Calibration
 from jbpe.data.quantity import html_table, printable
 from jbpe.data.readings import Scan
+from jbpe.drawable import draw
 from jbpe.errors import InputError
 from jbpe.evaluation import fit_quality, lookalikes
 from jbpe.evaluation.holdout import HeldOut, hold_out
 from jbpe.grid import Period
+from jbpe.inference.batching import Prior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -112,7 +113,7 @@ class Report:
 
     def plot(self) -> "Figure":
         """One page: the fit, its residuals, the sensitivity, left-out points and look-alikes."""
-        return import_module("jbpe.plots.check").plot_check(self)
+        return draw(self)
 
     def findings(self) -> list[str]:
         """The numbers in sentences."""
@@ -169,15 +170,31 @@ def _numbers(values: float | list[float], digits: int = 3, between: str = ", ") 
     return between.join(f"{value:.{digits}g}" for value in np.ravel(values))
 
 
-def check(data: Scan, methods: Sequence[str] = (), seed: int = 0, period: Period = None) -> Report:
+def check(
+    data: Scan,
+    methods: Sequence[str] = (),
+    seed: int = 0,
+    period: Period = None,
+    *,
+    prior: Prior = None,
+    **options: object,
+) -> Report:
     """Calibrate, then leave points out in turn and estimate each from its own shots.
 
-    `methods` are tested beside "smooth", which the verdict is about.
+    Args:
+        data: the scan.
+        methods: tested beside "smooth", which the verdict is about.
+        seed: as in `calibrate`.
+        period: as in `calibrate`.
+        prior: a density function of θ, under which the left-out points are estimated.
+        **options: of the smooth method, such as `formula` and `guess`.
     """
+    if prior is not None and not callable(prior):
+        raise InputError("prior must be a function of θ here, since each fold has its own grid")
     tested = dict.fromkeys(["smooth", *([methods] if isinstance(methods, str) else methods)])
     for method in tested:
         find_method(method, {})
-    calibration = calibrate(data, "smooth", seed, period=period)
+    calibration = calibrate(data, "smooth", seed, period=period, **options)  # type: ignore[arg-type]
     freedom = max(fit.get("degrees_of_freedom", 0) for fit in calibration.details["fits"])
     held_out, failed = {}, {}
     bad = np.any(
@@ -187,7 +204,13 @@ def check(data: Scan, methods: Sequence[str] = (), seed: int = 0, period: Period
     for method in tqdm(tested, "hold-out", disable=None, leave=False):
         try:
             held_out[method] = hold_out(
-                good, method, seed, period, sparse=freedom > SPARSE * len(data.points)
+                good,
+                method,
+                seed,
+                period,
+                sparse=freedom > SPARSE * len(data.points),
+                prior=prior,
+                **(options if method == "smooth" else {}),
             )
         except InputError as error:
             failed[method] = str(error)

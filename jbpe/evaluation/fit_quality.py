@@ -4,9 +4,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbpe.calibration.preview import point_means
-from jbpe.calibration.readout.densities import Moments, Student, Tabulated
 from jbpe.calibration.table import Calibration
 from jbpe.data.readings import Scan
+from jbpe.model.likelihoods import Student, Tabulated
+from jbpe.model.spline import Marginal
 
 LEAST_VARIANCE = 0.1  # of a count, below which its residual is not Gaussian at all
 CONFIDENCE = 3.0  # σ of calibration error, that a slope must exceed to be more than a ripple
@@ -15,12 +16,12 @@ SEPARATIONS = 24  # that are tried, from one cell to half of the range
 BEST_SHARE = 0.02  # of a two-parameter range, that is at least as sensitive as its best point
 
 
-def curves(calibration: Calibration, setting: int) -> Moments:
+def curves(calibration: Calibration, setting: int) -> Marginal:
     """The mean and variance of one shot: of each outcome's indicator, or of each feature."""
     if calibration.readout:
         return calibration.readout.densities[setting].moments()
     p = np.exp(calibration.log_likelihood[setting])
-    return Moments(p, p * (1 - p))
+    return Marginal(p, p * (1 - p))
 
 
 def at_points(

@@ -12,6 +12,7 @@ from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Scan
 from jbpe.errors import InputError
 from jbpe.grid import Period
+from jbpe.inference.batching import Prior
 from jbpe.inference.estimation import estimate, from_shots
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.statistics import Shots
@@ -27,7 +28,14 @@ class HeldOut(NamedTuple):
 
 
 def hold_out(
-    data: Scan, method: str, seed: int = 0, period: Period = None, *, sparse: bool = False
+    data: Scan,
+    method: str,
+    seed: int = 0,
+    period: Period = None,
+    *,
+    sparse: bool = False,
+    prior: Prior = None,
+    **options: object,
 ) -> HeldOut:
     """Points on the border always stay in, so that nothing is extrapolated."""
     if isinstance(data, CalibrationData):
@@ -41,16 +49,18 @@ def hold_out(
     results, every = [], np.unique(folds[inner])
     for fold in every[np.unique(np.arange(SPARSE_FOLDS) * len(every) // SPARSE_FOLDS)]:
         out = folds == fold
-        calibration = calibrate(data.select(~out), method, seed, period=period, progress=False)
-        posterior, truth = _of_points(calibration, data, out), data.points[out]
+        calibration = calibrate(
+            data.select(~out), method, seed, period=period, progress=False, **options
+        )
+        posterior, truth = _of_points(calibration, data, out, prior), data.points[out]
         error = calibration.grid.difference(posterior.map.reshape(truth.shape), truth)
         results.append((truth, error, posterior.covers(truth.reshape(posterior.map.shape))))
     return HeldOut(*map(np.concatenate, zip(*results)))
 
 
-def _of_points(calibration: Calibration, data: Scan, points: np.ndarray) -> Posterior:
+def _of_points(calibration: Calibration, data: Scan, points: np.ndarray, prior: Prior) -> Posterior:
     if isinstance(data, CalibrationData):
-        return estimate(calibration, data.counts[points])
+        return estimate(calibration, data.counts[points], prior=prior)
     rows = np.flatnonzero(points[data.point_of_row])
     rows = rows[np.argsort(data.point_of_row[rows], kind="stable")]
     run = (np.cumsum(points) - 1)[data.point_of_row[rows]]
@@ -59,4 +69,4 @@ def _of_points(calibration: Calibration, data: Scan, points: np.ndarray) -> Post
     shots = Shots(
         data.parts[rows], run, setting[data.setting_of_row[rows]], np.ones(len(rows)), errors
     )
-    return from_shots(calibration, shots, (int(points.sum()),), None)
+    return from_shots(calibration, shots, (int(points.sum()),), prior)

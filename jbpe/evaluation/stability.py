@@ -1,13 +1,13 @@
 """The Allan deviation of a series of estimates."""
 
 from dataclasses import dataclass
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
 from jbpe.data.quantity import Quantity, html_table
+from jbpe.drawable import draw
 from jbpe.errors import InputError, require_type
 from jbpe.inference.posterior import Posterior
 
@@ -30,7 +30,7 @@ class Stability:
     quantity: Quantity
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        return import_module("jbpe.plots.series").plot_stability(self, ax)
+        return draw(self, ax)
 
     def _rows(self) -> list[tuple[str, ...]]:
         head = (f"τ ({self.tau_unit})", f"Allan deviation{self.quantity.suffix}", "shot noise")
@@ -54,6 +54,10 @@ def allan_deviation(posterior: Posterior, parameter: int = 0) -> Stability:
 
     The shot-noise line is the runs' own width, less the calibration's share, over √k. The
     calibration's error is common to all runs, so this cannot show it.
+
+    Args:
+        posterior: a batch of runs, in the order taken.
+        parameter: 0, or 1 for the second of two.
     """
     require_type("posterior", posterior, Posterior, "jbpe.estimate")
     calibration, runs = posterior._calibration, np.size(posterior.shots)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jbpe.calibration.table import Calibration
 from jbpe.errors import InputError, finite_array
-from jbpe.inference.likelihood import Tables
+from jbpe.inference.likelihood import CountTable, Summed, Tables
 from jbpe.inference.statistics import Statistics
 from jbpe.precision import float64, float64_devices
 
@@ -29,9 +29,9 @@ def host_tables(calibration: Calibration, prior: Prior = None) -> Tables:
     grid, uncertainty = calibration.grid, calibration.uncertainty
     return Tables(
         log_prior=log_prior(calibration, prior),
-        log_likelihood=None
+        evidence=Summed()
         if calibration.readout
-        else calibration.log_likelihood * calibration.seen[..., None],
+        else CountTable(calibration.log_likelihood * calibration.seen[..., None]),
         error=None if uncertainty is None else uncertainty.overall,
         volume=grid.volume,
         points=np.ascontiguousarray(grid.points.T),
@@ -82,7 +82,7 @@ def in_blocks(reduction: Callable[..., PyTree], tables: Tables, *rows: Statistic
         pending: list[tuple[int, PyTree]] = []
         for first in range(0, max(total, 1), size):
             counts, *others = (_padded(array[first : first + size], size) for array in rows)
-            block = (counts.astype(np.float64), *others)
+            block = (counts.astype(np.float64, copy=False), *others)
             output = reduction(tables, *(jax.device_put(block, by_row) if by_row else block))
             if results is None:
                 results = jax.tree.map(lambda x: np.empty((total, *x.shape[1:]), x.dtype), output)

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from jbpe.calibration.table import Calibration
 from jbpe.data.labels import Label
 from jbpe.errors import InputError, finite_array, require_type
-from jbpe.inference import statistics, steps
+from jbpe.inference import steps
 from jbpe.inference.batching import Prior
-from jbpe.inference.estimation import require_calibration, require_mostly_seen
+from jbpe.inference.estimation import require_calibration, require_mostly_seen, stated_errors
 from jbpe.inference.posterior import Posterior
 from jbpe.precision import in_float64
 
@@ -47,17 +47,31 @@ class Belief:
 
 @in_float64
 def start(calibration: Calibration, *, prior: Prior = None) -> Belief:
-    """The belief before any shot: the calibration's prior, or `prior` as in `estimate`."""
+    """The belief before any shot.
+
+    Args:
+        calibration: of the sensor.
+        prior: as in `estimate`; by default, the calibration's.
+    """
     require_calibration(calibration)
-    model = (steps.prepare_for_readings if calibration.readout else steps.prepare)(
-        calibration, prior
-    )
+    model = steps.prepare(calibration, prior)
     return Belief(calibration, model, steps.start(model))
 
 
 @in_float64
-def update(belief: Belief, outcome: Label | ArrayLike, setting: Label | None = None) -> Belief:
+def update(
+    belief: Belief,
+    outcome: Label | ArrayLike,
+    setting: Label | None = None,
+    error: ArrayLike | None = None,
+) -> Belief:
     """The belief after one more outcome or reading. Its posterior is what `estimate` gives for all.
+
+    Args:
+        belief: before the shot.
+        outcome: a label, or one reading.
+        setting: its label, if the calibration has settings.
+        error: the reading's standard error, if the scan had them.
 
     >>> import jbpe
     >>> theta = np.linspace(0, 1, 101)
@@ -70,40 +84,44 @@ def update(belief: Belief, outcome: Label | ArrayLike, setting: Label | None = N
     require_type("belief", belief, Belief, "jbpe.start")
     calibration, shots = belief._calibration, belief.shots + 1
     row = calibration.setting_index(setting)
+    shot: object
     if readout := calibration.readout:
-        if (parts := readout.form.parts(cast(ArrayLike, outcome))).size != readout.form.size:
-            raise InputError(f"update takes one reading; got {parts.size // readout.form.size}")
-        one = statistics.Shots(parts.reshape(1, -1), np.zeros(1, int), np.array([row]), np.ones(1))
-        found, familiar = statistics.of_readings(readout, one, 1, len(calibration.prior))
-        state = steps.add_statistics(belief._model, belief._state, found[:][0, row], row)
-        unseen = belief._unseen_shots + int(not familiar[0])
-        return replace(belief, _state=state, shots=shots, _unseen_shots=unseen)
-    column = calibration.outcome_index(outcome)
-    if column is None or not calibration.seen[row, column]:
+        if (shot := readout.form.parts(cast(ArrayLike, outcome))).size != readout.form.size:
+            raise InputError(f"update takes one reading; got {shot.size // readout.form.size}")
+    elif (shot := calibration.outcome_index(outcome)) is None or not calibration.seen[row, shot]:
         return replace(belief, shots=shots, _unseen_shots=belief._unseen_shots + 1)
-    state = steps.update(belief._model, belief._state, column, row)
-    return replace(belief, _state=state, shots=shots)
+    stated = (
+        None
+        if error is None
+        else stated_errors(
+            calibration, np.reshape(error, (1, -1)).squeeze()[None], (1, np.size(shot))
+        )
+    )
+    state = steps.update(belief._model, belief._state, shot, row, stated)
+    ignored = bool(readout) and np.array_equal(state.counts, belief._state.counts)
+    return replace(belief, _state=state, shots=shots, _unseen_shots=belief._unseen_shots + ignored)
 
 
 @in_float64
 def best_setting(belief: Belief) -> Label | None:
-    """The label of the setting whose next shot is expected to tell most; None without settings."""
+    """The label of the setting whose next shot is expected to tell most; None without settings.
+
+    Args:
+        belief: after the shots so far.
+    """
     require_type("belief", belief, Belief, "jbpe.start")
     labels = belief._calibration.settings
-    if not labels:
-        return None
-    if not (readout := belief._calibration.readout):
-        return labels[int(steps.best_setting(belief._model, belief._state))]
-    mass = np.asarray(steps.probability(belief._model, belief._state))
-    gain = np.array([density.information_gain(mass) for density in readout.densities])
-    if uncertainty := belief._calibration.uncertainty:  # as in steps.information_gain
-        gain /= (1 + np.asarray(belief._state.counts)[:, -1] * (uncertainty.overall @ mass)) ** 2
-    return labels[int(gain.argmax())]
+    return labels[int(steps.best_setting(belief._model, belief._state))] if labels else None
 
 
 @in_float64
 def diffuse(belief: Belief, sigma: ArrayLike) -> Belief:
-    """The belief after θ drifts by a Gaussian step of width `sigma`: one, or one a parameter."""
+    """The belief after θ drifts by a Gaussian step.
+
+    Args:
+        belief: before the step.
+        sigma: its width: one, or one a parameter.
+    """
     require_type("belief", belief, Belief, "jbpe.start")
     sigmas = finite_array("sigma", sigma)
     if sigmas.shape not in ((), (belief._calibration.parameters,)) or (sigmas < 0).any():

@@ -40,16 +40,19 @@ def estimate(
 ) -> Posterior:
     """P(θ | shots) ∝ P(θ) Π P(shot | θ), widened by the calibration's own error.
 
-    Give the shots in one of three ways:
+    Give the shots as one of `counts`, `readings` or `outcomes`.
 
-    - `counts`: (..., K) in the order of `calibration.outcomes`, or (..., S, K) with settings. One
-      run may also be a mapping {outcome: count}, or {setting: {outcome: count}}.
-    - `readings`: (..., m) or (..., m, D), as in the scan, with `errors` if the scan had them.
-    - `outcomes`: the label of each of m shots.
-
-    The last two take `settings`, one for all shots or one for each. `window` cuts their m shots
-    into runs of that many, leaving out a last, short one; `times` are then those of the shots.
-    `prior` replaces the calibration's: weights on `calibration.theta`, or a density function.
+    Args:
+        calibration: of the sensor.
+        counts: (..., K) in the order of `calibration.outcomes`, or (..., S, K) with settings. One
+            run may also be a mapping {outcome: count}, or {setting: {outcome: count}}.
+        readings: (..., m) or (..., m, D), as in the scan.
+        errors: of the readings, if the scan had them.
+        outcomes: the label of each of m shots.
+        settings: for readings or outcomes: one label for all shots, or one for each.
+        window: cuts the m shots into runs of that many, leaving out a last, short one.
+        times: of the shots, with `window`.
+        prior: replaces the calibration's: weights on `calibration.theta`, or a density function.
 
     >>> import jbpe
     >>> theta = np.linspace(0, 1, 101)
@@ -93,11 +96,13 @@ def estimate(
     run_of_shot = np.repeat(np.arange(int(np.prod(batch))), size)
     used = slice(len(run_of_shot))
     if calibration.readout:
-        stated = None if errors is None else _errors(calibration, errors, parts.shape)[used]
+        stated = None if errors is None else stated_errors(calibration, errors, parts.shape)[used]
         flat = parts.reshape(-1, parts.shape[-1])[used]
         shots = Shots(flat, run_of_shot, setting[used], np.ones(len(flat)), stated)
         posterior = from_shots(calibration, shots, tuple(batch), prior)
     else:
+        if errors is not None:
+            raise InputError("this calibration counts outcomes, so leave out the errors")
         table = np.zeros(
             (int(np.prod(batch)), len(calibration.seen), len(calibration.outcomes) + 1), int
         )
@@ -197,10 +202,11 @@ def _from_counts(calibration: Calibration, counts: Counts, prior: Prior) -> Post
     return from_shots(calibration, Shots(parts, run, setting, repeats.astype(float)), batch, prior)
 
 
-def _errors(calibration: Calibration, errors: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+def stated_errors(
+    calibration: Calibration, errors: ArrayLike, shape: tuple[int, ...]
+) -> np.ndarray:
     """One for each reading, of all runs in turn."""
-    assert calibration.readout
-    if any(
+    if not calibration.readout or any(
         getattr(density, "stated_error", None) is None for density in calibration.readout.densities
     ):
         raise InputError("this calibration takes its noise from the scan, so leave out the errors")

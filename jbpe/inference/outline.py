@@ -61,9 +61,7 @@ class Outliner:
         if block is None:
             found = [self.shots(self.statistics[rows]) for rows in self._blocks(8 * DENSE_BLOCK)]
             return np.concatenate(found or [np.zeros((0, len(self.calibration.seen)))])
-        return (
-            block[..., -1].copy() if self.calibration.readout else block.sum(axis=-1, dtype=float)
-        )
+        return np.array(self.tables.evidence.shots(block), float)
 
     def masses(self) -> Iterator[tuple[slice, Float[np.ndarray, "block n"]]]:
         for rows in self._blocks():

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from numpy.typing import ArrayLike
 from jbpe.calibration.table import Calibration
 from jbpe.data.labels import Label
 from jbpe.data.quantity import html_table
+from jbpe.drawable import draw
 from jbpe.errors import InputError, credible_level, finite_array
 from jbpe.inference import outline, regions, report, statistics, summaries
 from jbpe.inference.batching import in_blocks
@@ -194,7 +194,7 @@ class Posterior:
 
     def plot(self, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
         """Draw one run's posterior, or a batch as a series with its credible band."""
-        return import_module("jbpe.plots.posterior").plot_posterior(self, ax, credible_level(level))
+        return draw(self, ax, credible_level(level))
 
     def as_series(
         self, runs: Sequence[Label | None] | None = None, times: ByRun = None, left_over: int = 0

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jbpe.inference.likelihood import Tables
 from jbpe.inference.summaries import PEAK_TIE, TIE
+from jbpe.model.error import inflation, temper
 
 TILE = 16  # cells
 NEGLIGIBLE = 30.0  # nats below the peak: 10⁻¹³ moves no moment, even from across the range
@@ -29,7 +30,7 @@ class Tiling(NamedTuple):
 
 
 def tile(tables: Tables) -> Tiling:
-    size = np.size(tables.volume)
+    (log,), size = tables.evidence, np.size(tables.volume)  # type: ignore[misc]
     count = -(-size // TILE)
 
     def padded(values: object, extra: int = 0) -> np.ndarray:
@@ -37,8 +38,8 @@ def tile(tables: Tables) -> Tiling:
 
     log_prior = padded(tables.log_prior)
     log_prior[size:] = -np.inf
-    ends = padded(tables.log_likelihood, 1)[..., ::TILE]
-    table = padded(tables.log_likelihood).reshape(*ends.shape[:2], count, TILE)
+    ends = padded(log, 1)[..., ::TILE]
+    table = padded(log).reshape(*ends.shape[:2], count, TILE)
     chord = ends[..., :-1, None] + np.diff(ends)[..., None] * np.arange(TILE) / TILE
     error = None if tables.error is None else padded(tables.error).reshape(-1, count, TILE)
     excess, table = (table - chord).max(axis=-1), np.ascontiguousarray(table.swapaxes(1, 2))
@@ -99,9 +100,10 @@ def from_counts(
     best = (ends[:, :-1] + tiling.log_prior[:, 0]).argmax(axis=1)
     reached, allowed = (ends[rows, best] - floor[:, 0])[:, None], tiling.log_prior[best, :1]
     if tiling.error is not None:
-        inflation = 1 + shots * tiling.error[0, best, :1]
-        reached = (reached + floor - ceiling) / inflation - np.log(inflation) / 2
-        upper = np.minimum(upper, 0) / (1 + shots * tiling.error[0].max(axis=1))
+        reached = temper(
+            reached + floor - ceiling, inflation(shots, tiling.error[0, best, :1], 1), 1
+        )
+        upper = np.minimum(upper, 0) / inflation(shots, tiling.error[0].max(axis=1), 1)
         allowed = allowed + np.log1p(shots * tiling.error.min()) / 2
     upper += tiling.log_prior.max(axis=1)
     wanted |= upper >= reached + allowed - NEGLIGIBLE
@@ -115,9 +117,7 @@ def from_counts(
     starts = TILE * np.searchsorted(run, rows)
     if tiling.error is not None:
         log -= np.maximum.reduceat(log.ravel(), starts)[run, None]
-        inflation = 1 + shots[run] * tiling.error[0, tiles]
-        log /= inflation
-        log -= np.log(inflation, out=inflation) / 2
+        log = temper(log, inflation(shots[run], tiling.error[0, tiles], 1), 1)
     log += tiling.log_prior[tiles]
     log -= np.maximum.reduceat(log.ravel(), starts)[run, None]
     pair, offset = np.divmod(kept := np.flatnonzero(log > -NEGLIGIBLE), TILE)

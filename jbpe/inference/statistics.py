@@ -1,13 +1,14 @@
 """The statistics of readings: each run's log-likelihood on the grid, and then its weight."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jbpe.calibration.readout.densities import Batch, Readout
+from jbpe.calibration.readout.readout import Readout
+from jbpe.model.likelihoods import Batch
 
+PARTS_AT_ONCE = 2**19
 KEPT_VALUES = 2**24  # more statistics than this are computed anew for each summary
 
 
@@ -24,21 +25,25 @@ class Shots(NamedTuple):
 class RunStatistics:
     """An array of (runs, S, n + 1) whose rows are computed when they are read."""
 
-    def __init__(self, readout: Readout, batches: Sequence[Batch], runs: int, cells: int) -> None:
-        self.readout, self.batches = readout, batches
-        self.shape = (runs, len(batches), cells + 1)
+    def __init__(
+        self, readout: Readout, shots: Shots, familiar: np.ndarray, runs: int, cells: int
+    ) -> None:
+        self.readout, self.shots, self.familiar = readout, shots, familiar
+        self.shape = (runs, len(readout.densities), cells + 1)
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, rows: slice) -> Float[np.ndarray, "rows S n_and_1"]:
-        first, stop, _ = rows.indices(len(self))
-        found = np.zeros((max(stop - first, 0), *self.shape[1:]))
-        for setting, (density, batch) in enumerate(zip(self.readout.densities, self.batches)):
-            part = batch.select(slice(*np.searchsorted(batch.run, [first, stop])))
-            if len(part.z):
-                found[:, setting] = density.summed(part._replace(run=part.run - first), len(found))
-        return found
+        (first, stop, _), shots, found = rows.indices(len(self)), self.shots, []
+        own = slice(*np.searchsorted(shots.run, [first, stop]))
+        for setting, density in enumerate(self.readout.densities):
+            used = own.start + np.flatnonzero(self.familiar[own] & (shots.setting[own] == setting))
+            errors = None if shots.errors is None else shots.errors[used]
+            z = density.features(shots.parts[used])
+            batch = Batch(z, shots.run[used] - first, shots.repeats[used], errors)
+            found.append(density.summed(batch, max(stop - first, 0)))
+        return found[0][:, None] if len(found) == 1 else np.stack(found, axis=1)
 
 
 Statistics = np.ndarray | RunStatistics
@@ -48,16 +53,18 @@ def of_readings(
     readout: Readout, shots: Shots, runs: int, cells: int
 ) -> tuple[Statistics, Bool[np.ndarray, " N"]]:
     """Also which readings are like the scan's. The others carry no weight."""
-    familiar = readout.within_range(shots.parts)
-    batches = []
-    for setting, density in enumerate(readout.densities):
-        rows = np.flatnonzero(familiar & (shots.setting == setting))
-        z = density.features(shots.parts[rows])
-        familiar[rows] = known = density.is_familiar(z) if len(rows) else np.zeros(0, bool)
-        errors = None if shots.errors is None else shots.errors[rows]
-        batches.append(Batch(z, shots.run[rows], shots.repeats[rows], errors).select(known))
-    statistics = RunStatistics(readout, batches, runs, cells)
-    return (statistics[:] if np.prod(statistics.shape) <= KEPT_VALUES else statistics), familiar
+    familiar, step = np.empty(len(shots.run), bool), PARTS_AT_ONCE // readout.form.size + 1
+    for first in range(0, len(familiar), step):
+        block = slice(first, first + step)
+        familiar[block] = readout.within_range(shots.parts[block])
+        for setting, density in enumerate(readout.densities):
+            rows = first + np.flatnonzero(familiar[block] & (shots.setting[block] == setting))
+            familiar[rows] = density.is_familiar(density.features(shots.parts[rows]))
+    if runs * len(readout.densities) * (cells + 1) <= KEPT_VALUES:
+        return RunStatistics(readout, shots, familiar, runs, cells)[:], familiar
+    # These are read later, by when the caller may have filled its array anew.
+    shots = shots._replace(parts=shots.parts.copy())
+    return RunStatistics(readout, shots, familiar, runs, cells), familiar
 
 
 def take(statistics: Statistics, rows: Int[np.ndarray, " rows"]) -> np.ndarray:

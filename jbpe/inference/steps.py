@@ -5,6 +5,7 @@ precision; enable x64 to match `jbpe.estimate` to rounding.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,11 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration
 from jbpe.inference import diffusion
 from jbpe.inference.batching import Prior, host_tables
 from jbpe.inference.likelihood import Tables, setting_term
 from jbpe.inference.summaries import normalise
+from jbpe.model.error import inflation
+from jbpe.model.likelihoods import Density, mutual_information
 
 __all__ = [
     "Model",
@@ -31,71 +35,125 @@ __all__ = [
 ]
 
 
+class CountedShots(NamedTuple):
+    """How one outcome becomes statistics, and what the next is expected to tell."""
+
+    likelihood: Float[Array, "S K n"]
+    entropy: Float[Array, "S n"]  # of one shot
+    seen: Bool[Array, "S K"]
+
+    def none(self) -> Float[Array, "S K"]:
+        return jnp.zeros(self.seen.shape, self.entropy.dtype)
+
+    def statistics(self, outcome: ArrayLike, setting: ArrayLike, error: ArrayLike | None) -> Array:
+        return self.none()[0].at[outcome].set(self.seen[setting, outcome])
+
+    def information_gain(self, mass: Float[Array, " n"]) -> Float[Array, " S"]:
+        return mutual_information(self.likelihood, self.entropy, mass)  # type: ignore[arg-type, return-value]
+
+
+class MeasuredShots(NamedTuple):
+    """The same for a reading. One that is unlike the scan's carries no weight."""
+
+    readout: Readout
+    strings: Int[Array, "K D"] | None  # the letters of each outcome, if outcomes are learned so
+    zeros: Float[Array, "S n_and_1"]
+
+    def none(self) -> Float[Array, "S n_and_1"]:
+        return self.zeros
+
+    def statistics(self, reading: ArrayLike, setting: ArrayLike, error: ArrayLike | None) -> Array:
+        reading = jnp.asarray(reading)
+        if self.strings is not None and not reading.ndim:
+            reading = self.strings[reading]
+        parts = self.readout.form.parts(reading).reshape(1, self.readout.form.size)
+        errors = None if error is None else jnp.reshape(error, 1)
+
+        def under(density: Density) -> Array:
+            log, weight = density.weighted(z := density.features(parts), errors)  # type: ignore[arg-type]
+            familiar = self.readout.within_range(parts) & density.is_familiar(z)
+            return jnp.where(familiar, jnp.append(log, weight), 0).astype(self.zeros.dtype)
+
+        return jax.lax.switch(setting, [partial(under, each) for each in self.readout.densities])
+
+    def information_gain(self, mass: Float[Array, " n"]) -> Float[Array, " S"]:
+        return jnp.stack([each.information_gain(mass) for each in self.readout.densities])  # type: ignore[arg-type]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Model:
     """A calibration as an opaque pytree, from `prepare`."""
 
     tables: Tables
-    likelihood: Float[Array, "S K n"]
-    entropy: Float[Array, "S n"]  # of one shot
-    seen: Bool[Array, "S K"]
+    shots: CountedShots | MeasuredShots
     scanned: Bool[Array, " n"]
     axes: tuple[diffusion.Axis, ...]
 
 
 class State(NamedTuple):
     log_density: Float[Array, " n"]  # up to a constant
-    counts: Float[Array, "S K"]  # the shots that still bear on θ; they set the calibration error
+    counts: Float[Array, "S K"]  # statistics of the shots that still bear on θ; they set its error
 
 
 def prepare(calibration: Calibration, prior: Prior = None) -> Model:
-    """Put a calibration on the device. Call this outside jit."""
-    return _model(calibration, host_tables(calibration, prior), calibration.outcome_table)
+    """Put a calibration on the device. Call this outside jit.
 
-
-def prepare_for_readings(calibration: Calibration, prior: Prior) -> Model:
-    return _model(calibration, host_tables(calibration, prior), None)
-
-
-def _model(calibration: Calibration, tables: Tables, log: np.ndarray | None) -> Model:
-    seen = calibration.seen
-    if log is None:
-        log, seen = (
-            calibration.log_likelihood,
-            np.ones((len(seen), len(calibration.prior) + 1), bool),
-        )
+    Args:
+        calibration: of counts or of readings.
+        prior: as in `estimate`.
+    """
+    log, tables = calibration.log_likelihood, host_tables(calibration, prior)
+    shots: tuple[object, ...]
+    if calibration.readout:
+        zeros = np.zeros((len(log), len(calibration.prior) + 1))
+        shots = MeasuredShots(calibration.readout, calibration.outcome_shots, zeros)  # type: ignore[arg-type]
     else:
-        tables = tables._replace(log_likelihood=log * seen[..., None])
-    entropy, axes = -(np.exp(log) * log).sum(axis=1), diffusion.axes_of(calibration.grid)
-    return jax.device_put(Model(tables, np.exp(log), entropy, seen, calibration.scanned, axes))  # type: ignore[arg-type]
+        shots = CountedShots(np.exp(log), -(np.exp(log) * log).sum(axis=1), calibration.seen)  # type: ignore[arg-type]
+    axes = diffusion.axes_of(calibration.grid)
+    return jax.device_put(Model(tables, shots, calibration.scanned, axes))  # type: ignore[arg-type]
 
 
 def start(model: Model) -> State:
-    return State(
-        jnp.asarray(model.tables.log_prior), jnp.zeros(model.seen.shape, model.entropy.dtype)
-    )
+    """The state before any shot.
+
+    Args:
+        model: from `prepare`.
+    """
+    return State(jnp.asarray(model.tables.log_prior), model.shots.none())
 
 
 def probability(model: Model, state: State) -> Float[Array, " n"]:
-    """The posterior on `calibration.theta`."""
+    """The posterior on `calibration.theta`.
+
+    Args:
+        model: from `prepare`.
+        state: after the shots so far.
+    """
     return normalise(model.tables, state.log_density)
 
 
 @jax.jit
-def update(model: Model, state: State, outcome: ArrayLike, setting: ArrayLike = 0) -> State:
+def update(
+    model: Model,
+    state: State,
+    outcome: ArrayLike,
+    setting: ArrayLike = 0,
+    error: ArrayLike | None = None,
+) -> State:
     """Bayes' rule for one shot.
 
     Calibration error makes the log-likelihood non-linear in the counts, so the setting's whole
     term is exchanged for its new value.
+
+    Args:
+        model: from `prepare`.
+        state: before the shot.
+        outcome: its index in `calibration.outcomes`, or one reading.
+        setting: its index in `calibration.settings`.
+        error: the reading's standard error, if the scan had them.
     """
-    shot = jnp.zeros_like(state.counts[0]).at[outcome].set(model.seen[setting, outcome])
-    return add_statistics(model, state, shot, setting)
-
-
-@jax.jit
-def add_statistics(model: Model, state: State, shots: ArrayLike, setting: ArrayLike) -> State:
-    counts = state.counts.at[setting].add(shots)
+    counts = state.counts.at[setting].add(model.shots.statistics(outcome, setting, error))
     before, after = (
         setting_term(model.tables, setting, c[setting]) for c in (state.counts, counts)
     )
@@ -105,24 +163,42 @@ def add_statistics(model: Model, state: State, shots: ArrayLike, setting: ArrayL
 
 @jax.jit
 def information_gain(model: Model, state: State) -> Float[Array, " S"]:
-    """The mutual information of θ and the next shot, in nats."""
+    """The mutual information of θ and the next shot, in nats, at each setting.
+
+    Args:
+        model: from `prepare`.
+        state: after the shots so far.
+    """
     mass = probability(model, state)
-    gain = jax.scipy.special.entr(model.likelihood @ mass).sum(axis=1) - model.entropy @ mass
+    gain = model.shots.information_gain(mass)
     if model.tables.error is None:
         return gain
     # m shots are worth m / (1 + m c), so one more is worth the derivative of that.
-    return gain / (1 + state.counts.sum(axis=1) * (model.tables.error @ mass)) ** 2
+    shots = model.tables.evidence.shots(state.counts)  # type: ignore[arg-type]
+    return gain / inflation(shots, model.tables.error @ mass, 1) ** 2  # type: ignore[arg-type]
 
 
 @jax.jit
 def best_setting(model: Model, state: State) -> Int[Array, ""]:
+    """The index of the setting whose next shot is expected to tell most.
+
+    Args:
+        model: from `prepare`.
+        state: after the shots so far.
+    """
     return information_gain(model, state).argmax()
 
 
 @jax.jit
 def diffuse(model: Model, state: State, sigma: ArrayLike) -> State:
-    """θ takes a Gaussian step of width `sigma`, and stays within the range."""
-    sigmas = jnp.broadcast_to(jnp.asarray(sigma, model.entropy.dtype), len(model.axes))
+    """θ takes a Gaussian step of width `sigma`, and stays within the range.
+
+    Args:
+        model: from `prepare`.
+        state: after the shots so far.
+        sigma: one width, or one a parameter.
+    """
+    sigmas = jnp.broadcast_to(jnp.asarray(sigma, state.log_density.dtype), len(model.axes))
     before = probability(model, state)
     after = diffusion.blur(before, model.axes, sigmas) * model.scanned
     after /= after.sum()

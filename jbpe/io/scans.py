@@ -36,10 +36,17 @@ def read_calibration(
 ) -> Scan:
     """A scan from a file, a data frame, or a mapping of arrays or count dictionaries.
 
-    `columns` names those with unusual names, such as {"theta": "detuning", "reading": ["I", "Q"]}.
-    `wide` lists the columns that each count one outcome. `total` is the shots behind each
-    probability. `bins` sorts a real-valued outcome into that many bins. `table` picks one group,
-    array or sheet. `round_theta` is the step to which a read-back θ is rounded.
+    Args:
+        source: a path, or the object that holds the scan.
+        columns: those with unusual names, such as {"theta": "detuning", "reading": ["I", "Q"]}.
+        wide: the columns that each count one outcome.
+        total: the shots behind each probability.
+        bins: sorts a real-valued outcome into that many bins.
+        encoding: of a text file, if it is not found by itself.
+        table: picks one group, array or sheet.
+        round_theta: the step to which a read-back θ is rounded.
+        name: of θ, in place of its column's.
+        unit: of θ, likewise.
 
     >>> read_calibration({"theta": [0.0, 0.5], "shots": [[0, 0, 1], [1, 1, 0]]})
     2 points, θ from 0 to 0.5, 2 outcomes, 6 shots

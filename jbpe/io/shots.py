@@ -42,7 +42,16 @@ def read_shots(
 ) -> dict[Label | None, Run | Tally | BySetting]:
     """{run: shots}, where each `shots` is what `estimate` takes: a mapping of counts, or readings.
 
-    The one run of a source without runs is None. The options are those of `read_calibration`.
+    The one run of a source without runs is None.
+
+    Args:
+        source: a path, or the object that holds the shots.
+        calibration: which says what a shot looks like.
+        columns: as in `read_calibration`.
+        wide: likewise.
+        total: likewise.
+        encoding: likewise.
+        table: likewise.
     """
     require_calibration(calibration)
     request = for_shots(Request(columns or {}, wide, total, encoding, table), calibration)

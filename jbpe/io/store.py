@@ -13,17 +13,25 @@ from jbpe.data import labels
 from jbpe.data.quantity import Quantity
 from jbpe.errors import InputError, naming, require_type, within_limit
 from jbpe.grid import Grid
-from jbpe.io import stored_readout
+from jbpe.io import stored_trees
 from jbpe.io.archives import Arrays, read_npz
 from jbpe.io.atomic import FilePath, as_path, replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HEADER = "jbpe_calibration"
-ADDED_IN_FORMAT_2: dict[str, object] = {"remarks": [], "quantities": [], "readout": None}
+ADDED_IN_FORMAT: dict[int, dict[str, object]] = {
+    2: {"remarks": [], "quantities": [], "readout": None},
+    3: {"model": None},
+}
 
 
 def save(calibration: Calibration, path: FilePath) -> None:
-    """Write the calibration. If that fails, an earlier file at `path` stays as it was."""
+    """Write the calibration. If that fails, an earlier file at `path` stays as it was.
+
+    Args:
+        calibration: of any method.
+        path: of the file, such as "sensor.npz".
+    """
     require_type("calibration", calibration, Calibration, "jbpe.calibrate")
     header = {
         "format_version": FORMAT_VERSION,
@@ -48,7 +56,9 @@ def save(calibration: Calibration, path: FilePath) -> None:
         }
     if calibration.preview is not None:
         arrays |= {f"preview_{name}": a for name, a in calibration.preview._asdict().items()}
-    header["readout"] = stored_readout.pack(calibration.readout, arrays)
+    header["readout"] = stored_trees.pack(calibration.readout, arrays, "readout")
+    header["model"] = stored_trees.pack(calibration.fitted, arrays, "model")
+    header["model_shapes"] = calibration.fitted and stored_trees.shapes_of(calibration.fitted)
     arrays[HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     size = sum(array.nbytes + 1024 for array in arrays.values())
     within_limit("bytes of a saved calibration", size, limits.UNPACKED_BYTES)
@@ -57,7 +67,11 @@ def save(calibration: Calibration, path: FilePath) -> None:
 
 
 def load(path: FilePath) -> Calibration:
-    """Read a file that `save` wrote, in this or any earlier version."""
+    """Read a file that `save` wrote, in this or any earlier version.
+
+    Args:
+        path: of the file.
+    """
     with naming(as_path(path)), as_path(path).open("rb") as file:
         is_archive = file.read(2) == b"PK"
         arrays = read_npz(file) if is_archive else {}
@@ -70,14 +84,16 @@ def load(path: FilePath) -> Calibration:
                     f"format version {version} is newer than this jbpe reads "
                     f"({FORMAT_VERSION}); upgrade jbpe"
                 )
-            return _from_format_2(ADDED_IN_FORMAT_2 | header if version == 1 else header, arrays)
+            for later in range(version + 1, FORMAT_VERSION + 1):
+                header = ADDED_IN_FORMAT[later] | header
+            return _from_latest_format(header, arrays)
         except InputError:
             raise
         except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
             raise InputError(f"the calibration is damaged: missing or bad {error}") from None
 
 
-def _from_format_2(header: dict[str, Any], arrays: Arrays) -> Calibration:
+def _from_latest_format(header: dict[str, Any], arrays: Arrays) -> Calibration:
     def take(
         name: str, shape: tuple[int, ...], kind: str = "f", least: float = -np.inf
     ) -> np.ndarray:
@@ -95,7 +111,7 @@ def _from_format_2(header: dict[str, Any], arrays: Arrays) -> Calibration:
     outcomes = labels.distinct("outcomes", header["outcomes"])
     settings = header["settings"] and labels.distinct("settings", header["settings"])
     s, k, n = len(settings or [None]), len(outcomes), int(np.prod([len(x) for x in axes]))
-    readout = header["readout"] and stored_readout.unpack(header["readout"], arrays, s, n)
+    readout = header["readout"] and stored_trees.unpack_readout(header["readout"], arrays, s, n)
     rows, uncertainty, preview = 0 if readout else k, None, None
     if "preview_points" in arrays:
         j, d = arrays["preview_values"].shape
@@ -135,4 +151,6 @@ def _from_format_2(header: dict[str, Any], arrays: Arrays) -> Calibration:
         readout=readout,
         preview=preview,
         quantities=named,
+        fitted=header["model"]
+        and stored_trees.unpack_model(header["model"], header["model_shapes"], arrays),
     )

@@ -7,11 +7,13 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from jbpe.calibration.preview import MOST_CURVES, preview
-from jbpe.calibration.readout.densities import Moments, Student
 from jbpe.calibration.table import Calibration
 from jbpe.data.readings import Scan
+from jbpe.drawable import draw
 from jbpe.evaluation import fit_quality
 from jbpe.io.atomic import FilePath
+from jbpe.model.likelihoods import Student
+from jbpe.model.spline import Marginal
 from jbpe.plots import style
 
 
@@ -44,6 +46,7 @@ def _as_read(calibration: Calibration) -> tuple[float, float] | None:
     return (1 / features.weights[0].item(), features.centre.item()) if features.is_linear else None
 
 
+@draw.register
 def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
     """The commonest outcomes, or the leading features, at the first setting."""
     ax, seen, curves = style.axes(ax), calibration.preview, fit_quality.curves(calibration, 0)
@@ -54,7 +57,7 @@ def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
     )
     shown = seen.curves if seen else np.sort(order[:MOST_CURVES])
     gain, offset = _as_read(calibration) or (1, 0)
-    curves = Moments(gain * curves.mean + offset, gain**2 * curves.variance)
+    curves = Marginal(gain * curves.mean + offset, gain**2 * curves.variance)
     if calibration.readout:
         names = [str(index + 1) for index in shown]
         kind, label = "feature", "reading" if _as_read(calibration) else "mean of a learned feature"

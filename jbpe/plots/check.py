@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jbpe.calibration.table import Calibration
+from jbpe.drawable import draw
 from jbpe.evaluation.check import Report
 from jbpe.evaluation.fit_quality import sensitivity
 from jbpe.io.atomic import FilePath
@@ -21,6 +22,7 @@ def draw_check(report: Report, path: FilePath) -> None:
         _panels(report, figure)
 
 
+@draw.register
 def plot_check(report: Report) -> Figure:
     # Made first: leaving the style would undo what pyplot sets when it starts in a notebook.
     figure = style.shown_figure(*SIZE)

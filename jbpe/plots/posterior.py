@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from jbpe.drawable import draw
 from jbpe.inference.posterior import Posterior
 from jbpe.io.atomic import FilePath
 from jbpe.plots import style
@@ -23,6 +24,7 @@ def draw_posteriors(batch: Posterior, level: float, path: FilePath) -> None:
         style.legend_below(figure, ax)
 
 
+@draw.register
 def plot_posterior(posterior: Posterior, ax: Axes | None, level: float) -> Axes:
     """A batch of two parameters shows the first."""
     ax, named = style.axes(ax), posterior._calibration.quantities

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jbpe.data.quantity import Quantity
+from jbpe.drawable import draw
 from jbpe.evaluation.stability import Stability
 from jbpe.io.atomic import FilePath
 from jbpe.plots import style
@@ -64,6 +65,7 @@ def plot_series(
     ax.set(xlabel=label, ylabel=style.axis_label(quantity))
 
 
+@draw.register
 def plot_stability(stability: Stability, ax: Axes | None) -> Axes:
     ax = style.axes(ax)
     ax.loglog(

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import jbpe
-from jbpe.calibration.smooth import link
 from jbpe.evaluation.sweep import sweep
+from jbpe.model import link
 
 RANGE, TRUTHS = np.linspace(0, np.pi, 60), np.linspace(0.3, 2.8, 25)
 

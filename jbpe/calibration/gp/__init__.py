@@ -1,1 +1,1 @@
-"""Gaussian-process regression over θ, scaled to run from 0 to 1. See docs/model.md."""
+"""The search for the priors of a curve, over θ scaled to run from 0 to 1."""

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.linalg import cholesky, solve_triangular
 
+from jbpe.model.regression import RIDGE
 from jbpe.shapes import Points
 
 MOST_TERMS = 640  # beyond the half waves that a basis can hold
@@ -12,7 +13,6 @@ TERMS_PER_POINT = 0.7  # a longer series leaves too little residual to judge it 
 ASPECTS = (1, 0.5, 2, 0.25, 4, 0.1, 10)  # of the half waves along two parameters
 TERM_COST = 1.15  # degrees of freedom; plain cross-validation, at 1, often picks too many
 POINTS_FOR_POWERS = 12  # a parameter
-RIDGE = 1e-9  # keeps terms that the points cannot tell apart from failing the factorisation
 
 
 def series(points: Points, orders: Int[np.ndarray, "q P"]) -> Float[np.ndarray, "d terms"]:

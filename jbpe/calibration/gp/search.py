@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.gp import pilot, warp
-from jbpe.calibration.gp.prior import Fourier
-from jbpe.calibration.gp.regression import Curves, Problem, fit_basis, normalised, representatives
+from jbpe.calibration.gp.spectrum import fourier_basis
 from jbpe.calibration.options import Options
+from jbpe.model import bases
+from jbpe.model.bases import Fourier, Prior
+from jbpe.model.regression import Curves, Problem, as_spline, fit_basis, normalised, representatives
 from jbpe.shapes import Wraps
 
 ORDERS = (1, 2, 3, 5, 9, 16)  # of eq. (1); higher ones differ less and less
@@ -29,8 +31,8 @@ UNEVEN = 2.0  # a warp whose slope varies by less than this is not worth trying
 RESPONSE_WARP_COST = 3.0  # nats: it is drawn from the data, which are then bound to favour it
 
 
-class Prior(NamedTuple):
-    """Indices into the lattice."""
+class Site(NamedTuple):
+    """A prior, as indices into the lattice."""
 
     warp: int
     order: int
@@ -44,7 +46,7 @@ class Warping(NamedTuple):
 
 
 class Choice(NamedTuple):
-    priors: list[Prior]  # the best is first
+    priors: list[Site]  # the best is first
     log_weight: Float[np.ndarray, "priors J"]
 
 
@@ -64,7 +66,9 @@ class Priors:
 
     def _offer(self, warps: tuple[warp.Warp, ...], cost: float) -> None:
         if not self.warpings or any(w.slope.max() > UNEVEN * w.slope.min() for w in warps):
-            points = np.column_stack([w(x) for w, x in zip(warps, self.problem.points.T)])
+            points = np.column_stack(
+                [bases.warp(w.values, x) for w, x in zip(warps, self.problem.points.T)]
+            )
             orders = pilot.choose_orders(points, self.problem.values, self.problem.precision)
             self.warpings.append(Warping(warps, pilot.half_waves(orders), cost))
 
@@ -73,7 +77,7 @@ class Priors:
         if len(self.wraps) > 1 or not self.options.response_warps:
             return
         x = np.linspace(0, 1, BEND_POINTS)
-        mean = curves.on_grid([x]).mean / np.sqrt(curves.noise_factor)[:, None]
+        mean = as_spline([curves])(x[:, None]).mean / np.sqrt(curves.noise_factor)[:, None]
         half_waves = max(curves.leverage.sum(axis=1).max(), 2)
         reach = max(1, int(len(x) / half_waves / 2))
         padded = np.pad(mean, ((0, 0), (reach, reach)), "wrap" if self.wraps[0] else "edge")
@@ -88,7 +92,7 @@ class Priors:
             )
             self._offer((found,), RESPONSE_WARP_COST)
 
-    def _basis(self, prior: Prior) -> Fourier:
+    def _basis(self, prior: Site) -> Fourier:
         warping, cutoff = (
             self.warpings[prior.warp],
             LOWEST_CUTOFF * self.step ** np.r_[prior.cutoff],
@@ -97,25 +101,28 @@ class Priors:
         factor, margin = ROOM[len(self.wraps)]
         half_waves = factor * np.maximum(warping.half_waves, CUTOFF_ROOM * cutoff / np.pi) + margin
         highest = np.pi * np.minimum(half_waves, 2 * self.distinct + 4)
-        return Fourier(warping.warps, cutoff, ORDERS[prior.order], highest, self.wraps)
+        return fourier_basis(warping.warps, cutoff, ORDERS[prior.order], highest, self.wraps)
 
-    def seeds(self, first_warp: int = 0) -> list[Prior]:
+    def prior(self, choice: Choice) -> Prior:
+        return Prior(tuple(map(self.basis, choice.priors)), choice.log_weight)
+
+    def seeds(self, first_warp: int = 0) -> list[Site]:
         found = []
         for index, warping in list(enumerate(self.warpings))[first_warp:]:
             for order, share in SEEDS:
                 cutoff = np.maximum(share * np.pi * warping.half_waves / LOWEST_CUTOFF, 1)
                 steps = np.rint(np.log(cutoff) / np.log(self.step)).astype(int)
-                found.append(Prior(index, order, tuple(steps.tolist())))
+                found.append(Site(index, order, tuple(steps.tolist())))
         return found
 
-    def shifted(self, prior: Prior, steps: Sequence[int], order: int = 0) -> Iterator[Prior]:
+    def shifted(self, prior: Site, steps: Sequence[int], order: int = 0) -> Iterator[Site]:
         """The prior so many steps away, if the lattice reaches that far."""
         cutoff = np.add(prior.cutoff, steps)
         inside = LOWEST_CUTOFF * self.step**cutoff <= HIGHEST_CUTOFF * np.pi * self.distinct
         if 0 <= prior.order + order < len(ORDERS) and cutoff.min() >= 0 and inside.all():
-            yield Prior(prior.warp, prior.order + order, tuple(cutoff.tolist()))
+            yield Site(prior.warp, prior.order + order, tuple(cutoff.tolist()))
 
-    def _neighbours(self, prior: Prior) -> Iterator[Prior]:
+    def _neighbours(self, prior: Site) -> Iterator[Site]:
         axes = np.eye(len(self.wraps), dtype=int)
         for sign in (1, -1):
             for axis in axes:
@@ -125,11 +132,11 @@ class Priors:
                 yield from self.shifted(prior, [steps] * len(axes), sign)
 
     def search(
-        self, problems: Sequence[Problem], start: Sequence[Prior], *, shared: bool = False
+        self, problems: Sequence[Problem], start: Sequence[Site], *, shared: bool = False
     ) -> Choice:
         """Spread out from `start` while the evidence stays high: each curve's own, or their sum."""
-        scores: dict[Prior, np.ndarray] = {}
-        waiting, done, work = list(start), set[Prior](), 0.0
+        scores: dict[Site, np.ndarray] = {}
+        waiting, done, work = list(start), set[Site](), 0.0
         while True:
             for prior in dict.fromkeys(p for p in waiting if p not in scores):
                 basis = self._basis(prior)
@@ -159,13 +166,13 @@ class Priors:
             return Choice([priors[i] for i in order], np.log(weights[order]) - table[order] - costs)
 
     def curves(
-        self, problem: Problem, start: Sequence[Prior] = (), *, shared: bool = False
+        self, problem: Problem, start: Sequence[Site] = (), *, shared: bool = False
     ) -> tuple[Curves, Choice]:
         """Search, then fit."""
         choice = self.search([problem], start or self.seeds(), shared=shared)
         if shared:
-            return Curves(problem, [self.basis(choice.priors[0])]), choice
-        return Curves(problem, [self.basis(p) for p in choice.priors], choice.log_weight), choice
+            return Curves(problem, Prior.of(self.basis(choice.priors[0]))), choice
+        return Curves(problem, self.prior(choice)), choice
 
 
 def fit_curves(

@@ -18,15 +18,12 @@ class Warp:
     slope: Float[np.ndarray, " knots"]
 
     @cached_property
-    def _values(self) -> Float[np.ndarray, " knots"]:
+    def values(self) -> Float[np.ndarray, " knots"]:
         steps = self.slope[1:] + self.slope[:-1]
         return np.r_[0, np.cumsum(steps)] / steps.sum()
 
-    def __call__(self, x: Float[np.ndarray, " d"]) -> Float[np.ndarray, " d"]:
-        return np.interp(x, KNOTS, self._values)
 
-
-IDENTITY = Warp(np.ones(len(KNOTS)))
+IDENTITY = Warp(np.ones(2))
 
 
 def following(

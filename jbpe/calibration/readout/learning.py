@@ -12,10 +12,12 @@ from jaxtyping import Float, Shaped
 from scipy.special import logsumexp
 
 from jbpe.calibration.gp import pilot
-from jbpe.calibration.gp.regression import Noise, Problem, product
 from jbpe.calibration.gp.search import fit_curves
-from jbpe.calibration.readout.features import Expansion, FeatureMap, linear
-from jbpe.calibration.readout.sample import FEW_PARTS, Sample, count_levels, spread_rows
+from jbpe.calibration.readout.sample import FEW_PARTS, Sample, count_levels
+from jbpe.model.features import Expansion, FeatureMap, linear
+from jbpe.model.regression import UNKNOWN, Problem
+from jbpe.model.spline import product
+from jbpe.model.student import spread_rows
 
 MOST_FEATURES = 24  # each costs a curve
 MOST_TARGETS = 64  # smooth functions of θ, onto which a dictionary is regressed
@@ -240,7 +242,7 @@ def _whitened(
 
 def _held_out_score(sample: Sample, values: Float[np.ndarray, "N r"]) -> Float[np.ndarray, " rows"]:
     """log P(own θ | reading) for some readings, under quick curves that left each one out."""
-    problem = Problem(sample.points, sample.means(values), sample.shots, Noise.UNKNOWN)
+    problem = Problem(sample.points, sample.means(values), sample.shots, UNKNOWN)
     curves = fit_curves(problem, sample.wraps, sample.options, shared=True)[1]
     rows = spread_rows(len(values), JUDGED_ROWS)
     point, parameters = sample.point[rows], len(sample.wraps)

@@ -7,8 +7,8 @@ import optax
 from jaxtyping import Array, Float, PyTree
 from scipy.linalg import block_diag
 
-from jbpe.calibration.readout.features import Expansion, FeatureMap
 from jbpe.calibration.training import Classifier, layers_of
+from jbpe.model.features import Expansion, FeatureMap
 
 FOLDS = 3
 HIDDEN = (64, 32)

@@ -8,13 +8,13 @@ from jaxtyping import Float, Int, Shaped
 from jbpe.calibration.options import Options
 from jbpe.calibration.smooth.scan import pool
 from jbpe.data.readings import Readings
+from jbpe.model.student import ROWS_FOR_QUANTILES, Rows, spread_rows
 from jbpe.shapes import Points, Wraps
 
 FEW_PARTS = 3  # so few are all kept as features, since their noise may tell θ too
 MOST_LEVELS = 8  # more parts that are whole numbers below this are letters
 RARE_TAIL = 0.001  # of the scan's readings at each end, which do not set a part's range
 FEWEST_IN_TAIL = 5  # readings, for such a quantile to be known
-ROWS_FOR_QUANTILES = 20_000  # these give a variance to 1%
 LARGEST = 1e150  # its square is still a float64
 
 
@@ -28,6 +28,12 @@ class Sample(NamedTuple):
     errors: Float[np.ndarray, " N"] | None
     wraps: Wraps
     options: Options
+    source: Int[np.ndarray, " N"]  # each row's place in the scan
+
+    @property
+    def rows(self) -> Rows:
+        stated = np.ones(1) if self.errors is None else self.errors / np.median(self.errors)
+        return Rows(self.points, self.point, stated[:, None] ** 2)
 
     @property
     def shots(self) -> Float[np.ndarray, " d"]:
@@ -38,8 +44,7 @@ class Sample(NamedTuple):
         return count_levels(self.parts[spread_rows(len(self.parts), ROWS_FOR_QUANTILES // 10)]) > 0
 
     def means(self, values: Float[np.ndarray, "N J"]) -> Float[np.ndarray, "J d"]:
-        starts = np.searchsorted(self.point, np.arange(len(self.points)))
-        return np.add.reduceat(values, starts, axis=0).T / self.shots
+        return self.rows.sums(values) / self.shots
 
     def select(self, rows: Int[np.ndarray, " rows"]) -> "Sample":
         """Some rows, in order, and the points that they leave."""
@@ -50,7 +55,14 @@ class Sample(NamedTuple):
         sharing = self.shots_sharing_scatter[used] * (shots - 1) / (self.shots[used] - 1).clip(1)
         point = (np.cumsum(used) - 1)[point]
         return Sample(
-            self.points[used], sharing, point, self.parts[rows], errors, self.wraps, self.options
+            self.points[used],
+            sharing,
+            point,
+            self.parts[rows],
+            errors,
+            self.wraps,
+            self.options,
+            self.source[rows],
         )
 
 
@@ -59,11 +71,6 @@ def count_levels(parts: Shaped[np.ndarray, "N D"]) -> int:
     if parts.shape[1] <= FEW_PARTS or parts.min() < 0 or (top := parts.max()) >= MOST_LEVELS:
         return 0
     return int(top) + 1 if (parts == np.rint(parts)).all() else 0
-
-
-def spread_rows(total: int, most: int) -> Int[np.ndarray, " rows"]:
-    """At most so many rows, evenly over the scan."""
-    return np.arange(total) if total <= most else np.arange(most) * total // most
 
 
 def row_errors(errors: Float[np.ndarray, "N *parts"]) -> Float[np.ndarray, " N"]:
@@ -84,7 +91,18 @@ def samples(data: Readings, points: Points, wraps: Wraps, options: Options) -> l
         order = np.argsort(point, kind="stable")
         point, rows = point[order], rows[order]
         sharing, own = pooling.shots_sharing_scatter, None if errors is None else errors[rows]
-        found.append(Sample(pooling.points, sharing, point, data.parts[rows], own, wraps, options))
+        found.append(
+            Sample(
+                pooling.points,
+                sharing,
+                point,
+                data.parts[rows],
+                own,
+                wraps,
+                options,
+                rows.astype(np.int32),
+            )
+        )
     return found
 
 

@@ -8,9 +8,10 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 from scipy.special import chdtrc, ndtri
 
-from jbpe.calibration.options import Options
-from jbpe.calibration.smooth.response import Response
-from jbpe.shapes import Points
+from jbpe.calibration.readout.sample import Sample
+from jbpe.calibration.smooth.response import Chosen
+from jbpe.calibration.smooth.scan import Tally
+from jbpe.shapes import Points, Wraps
 
 FALSE_ALARM = 0.005  # of a clean scan having a point that is called bad
 SUPPORT = 2.5  # σ, by which a neighbour must deviate the same way to support a point
@@ -22,24 +23,26 @@ USUAL_GAP = 0.75  # as a quantile, since dense stretches hold most of the points
 MOST_ROUNDS = 5  # each costs a fit
 LEAST_SUSPICIOUS = 2.0  # σ; scatter that was inflated by bad points hides them this far
 
-Fitted = TypeVar("Fitted", bound=Response)
+Fitted = TypeVar("Fitted", bound=Chosen)
 
 
 def without_bad_points(
-    fit: Callable[[Bool[np.ndarray, " d"]], Fitted], points: Points, options: Options
+    fit: Callable[[Bool[np.ndarray, " d"]], Fitted], scan: Tally | Sample
 ) -> tuple[Fitted, Bool[np.ndarray, " d"]]:
     """The fit, and the points that it leaves out.
 
     Bad points raise the fit's scatter, which hides them. So a suspect is judged against the
     median point, and then confirmed by a fit without it.
     """
+    points, wraps, options = scan.points, scan.wraps, scan.options
     bad = np.zeros(len(points), bool)
     first = current = fit(~bad)
     if len(points) < FEWEST_POINTS or not options.bad_points:
         return first, bad
     threshold, cleared = -ndtri(FALSE_ALARM / len(points)), bad.copy()
-    neighbours = _neighbours(points)
-    nearest = KDTree(points).query(points, 2)[0][:, 1]
+    neighbours = _neighbours(points, wraps)
+    around = np.where(wraps, points % 1, points)
+    nearest = KDTree(around, boxsize=1.0 * wraps).query(around, 2)[0][:, 1]
     cleared |= nearest > ISOLATED * np.quantile(nearest, USUAL_GAP)
     for _ in range(MOST_ROUNDS):
         surprise = current.surprise(~bad)
@@ -77,12 +80,15 @@ def _typical(surprise: Float[np.ndarray, "J d"]) -> float:
     return float(np.sqrt(np.median((surprise**2).sum(axis=0)) / median)) + 1e-9
 
 
-def _neighbours(points: Points) -> Int[np.ndarray, "d 2*P"]:
-    """The points on either side, by rank, so that spacing does not matter."""
+def _neighbours(points: Points, wraps: Wraps) -> Int[np.ndarray, "d 2*P"]:
+    """The points on either side, by rank, so that spacing does not matter; across the seam too."""
     ranks = np.column_stack([np.unique(x, return_inverse=True)[1] for x in points.T])
+    sizes = ranks.max(axis=0) + 1
     if points.shape[1] > 1:
-        return KDTree(ranks).query(ranks, 1 + 2 * points.shape[1])[1][:, 1:]
-    return np.argsort(ranks[:, 0])[np.clip(ranks + np.array([-1, 1]), 0, ranks.max())]
+        return KDTree(ranks, boxsize=sizes * wraps).query(ranks, 1 + 2 * points.shape[1])[1][:, 1:]
+    return np.argsort(ranks[:, 0]).take(
+        ranks + np.array([-1, 1]), mode="wrap" if wraps[0] else "clip"
+    )
 
 
 def _supported(

@@ -1,4 +1,4 @@
-"""The lab's formula as the mean of the curves, eq. (14). A smooth part learns its faults."""
+"""Fit the lab's formula, and choose the smoothness of its correction: eq. (14)."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,29 +8,28 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
-from scipy.special import expit
 
-from jbpe.calibration.gp.regression import Curves, Marginal, Noise, Problem, product
 from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.options import Options
-from jbpe.calibration.smooth.response import Response
+from jbpe.calibration.smooth.response import Chosen
 from jbpe.errors import InputError, finite_array
+from jbpe.model.formula import KnownFormula, Tangent
+from jbpe.model.spline import Spline, knots_for, product
 from jbpe.precision import float64
-from jbpe.shapes import Axes, Points, Wraps
+from jbpe.shapes import Points, Wraps
 
 Parameters = Float[np.ndarray, " A"]
 Formula = Callable[[Array, Array], ArrayLike]
 # From the formula's values at d points, (d, S, size), to those that one setting's curves follow.
 Reduction = Callable[[Float[np.ndarray, "d S size"]], Float[np.ndarray, "J d"]]
 
-TRUST = 1.0  # nats in favour of the formula, before the scan is seen
-LEAST_SHARE = 0.05  # a fit with less of the weight is left out of the average
+FEWEST_HALF_WAVES = 400  # that the formula's spline resolves, or one for each point of the scan
 WRONG = 3.0  # nats against the formula, at which it is reported
 MOST_EVALUATIONS = 200  # for each parameter
 RANK_CUT = 1e-9  # a direction of the parameters with a smaller singular value is not determined
 
 
-class Model(NamedTuple):
+class LabFormula(NamedTuple):
     """The formula, called with the fit's coordinates."""
 
     formula: Formula
@@ -38,6 +37,7 @@ class Model(NamedTuple):
     to_theta: Callable[[Points], np.ndarray]
     shapes: Sequence[tuple[int, ...]]  # that it may return for one θ; the first is the usual one
     settings: int
+    normalised: bool  # over the scan's strings, which are not all that there are
 
     def _call(self, theta: np.ndarray, a: Array) -> Array:
         values = jax.numpy.asarray(self.formula(jax.numpy.asarray(theta), a))
@@ -48,7 +48,8 @@ class Model(NamedTuple):
             )
         if jax.numpy.iscomplexobj(values):
             values = jax.numpy.stack([values.real, values.imag], axis=-1)
-        return values.reshape(len(theta), self.settings, -1)
+        values = values.reshape(len(theta), self.settings, -1)
+        return values / values.sum(axis=-1, keepdims=True) if self.normalised else values
 
     def __call__(
         self, points: Points, a: Parameters, *, slopes: bool = False
@@ -79,23 +80,23 @@ class FormulaFit:
 
     def __init__(
         self,
-        model: Model,
-        responses: Sequence[Response],
+        model: LabFormula,
+        responses: Sequence[Chosen],
         reductions: Sequence[Reduction],
         wraps: Wraps,
         options: Options,
     ) -> None:
-        self.options = options
         self.model, self.responses, self.reductions = model, responses, reductions
         self.values, self.covariance = self._least_squares()
-        self.corrections = [self._corrections(index, wraps) for index in range(len(responses))]
-        every = [curve for curves in self.corrections for curve in curves]
-        gains = np.array([c.log_evidence[0] - c.log_evidence_of_trend[0] for c in every])
-        self.evidence_against = float(max(gains.sum(), gains.max() - np.log(len(gains)))) - TRUST
-        self.prefer_free = [
-            options.free_fallback and self._free_predicts_better(index)
-            for index in range(len(responses))
-        ]
+        scans = [response.observations for response in responses]
+        tangents = tuple(self._tangent(index) for index in range(len(responses)))
+        priors = tuple(
+            tuple(fit_curves(each, wraps, options)[1].prior for each in tangent.problems(seen))
+            for tangent, seen in zip(tangents, scans)
+        )
+        self.known = KnownFormula(tangents, priors, options.free_fallback)
+        self.curves, against = self.known.fit(scans, [response.curves for response in responses])
+        self.evidence_against = float(against)
 
     def _curves(self, index: int, points: Points, a: Parameters) -> Float[np.ndarray, "J d"]:
         return self.reductions[index](self.model(points, a))
@@ -107,7 +108,7 @@ class FormulaFit:
 
     def _least_squares(self) -> tuple[Float[np.ndarray, " A"], Float[np.ndarray, "A A"]]:
         seen = [response.observations for response in self.responses]
-        roots = [np.sqrt(response.joint_precision) for response in self.responses]
+        roots = [np.sqrt(response.observations.joint_precision) for response in self.responses]
 
         def residuals(a: Parameters) -> Float[np.ndarray, " values"]:
             each = [
@@ -139,62 +140,16 @@ class FormulaFit:
         self._root = root[:, singular > RANK_CUT]
         return found.x, root @ root.T
 
-    def _corrections(self, index: int, wraps: Wraps) -> list[Curves]:
-        """Curves of the residuals, in which the formula's parameters are free to move again."""
-        response = self.responses[index]
-        seen = response.observations
-        residuals = seen.values - self._curves(index, seen.points, self.values)
-        remembered: dict[bytes, np.ndarray] = {}
-
-        def slopes(points: Points) -> Float[np.ndarray, "J d A"]:
-            if (key := points.tobytes()) not in remembered:
-                remembered[key] = (
-                    np.nan_to_num(self._slopes(index, points, self.values)) @ self._root
-                )
-            return remembered[key]
-
-        def problem(j: int) -> Problem:
-            return Problem(
-                seen.points,
-                residuals[[j]],
-                seen.precision[j],
-                Noise.AT_LEAST,
-                lambda x: slopes(x)[j],
-            )
-
-        return [fit_curves(problem(j), wraps, self.options)[1] for j in range(response.free_curves)]
-
-    def _free_predicts_better(self, index: int) -> bool:
-        """By Akaike's criterion: χ² + 2 x the degrees of freedom."""
-        seen, curves = self.responses[index].observations, self.corrections[index]
-        free = seen.precision * (seen.values - seen.fitted) ** 2 + 2 * seen.leverage
-        corrected = sum(
-            (c.problem.precision * c.residuals**2 + 2 * c.leverage).sum() for c in curves
-        )
-        return bool(free[: len(curves)].sum() < corrected)
-
-    def on_grid(self, index: int, axes: Axes) -> Marginal:
-        points, share = product(axes), float(expit(self.evidence_against))
-        mean = self._curves(index, points, self.values)
+    def _tangent(self, index: int) -> Tangent:
+        """Its parameters are turned and scaled, so that their errors are independent and 1."""
+        scanned = self.responses[index].observations.points
+        knots = knots_for(np.array([max(len(np.unique(x)), FEWEST_HALF_WAVES) for x in scanned.T]))
+        mean = self._curves(index, points := product(knots), self.values)
         if not np.isfinite(mean).all():
             raise InputError("the fitted formula gives NaN or infinity between the scan's points")
-        plain = Marginal(
-            mean,
-            ((np.nan_to_num(self._slopes(index, points, self.values)) @ self._root) ** 2).sum(-1),
-        )
-        if share < LEAST_SHARE:
-            return plain
-        if self.prefer_free[index] and self.evidence_against > 0:
-            other = self.responses[index].on_grid(axes)
-        else:
-            shift, variance = map(
-                np.concatenate, zip(*(c.on_grid(axes) for c in self.corrections[index]))
-            )
-            shift = shift if len(shift) == len(mean) else np.r_[shift, -shift]
-            other = Marginal(mean + shift, np.broadcast_to(variance, mean.shape))
-        gap = other.mean - mean
-        variance = (1 - share) * plain.variance + share * (other.variance + (1 - share) * gap**2)
-        return Marginal(mean + share * gap, variance)
+        slopes = np.nan_to_num(self._slopes(index, points, self.values)) @ self._root
+        rows = np.dstack([mean, slopes]).swapaxes(0, 1).reshape(len(points), -1)
+        return Tangent(Spline(knots, rows), len(mean), self.responses[index].free_curves)
 
     @property
     def remarks(self) -> tuple[str, ...]:

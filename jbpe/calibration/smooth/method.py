@@ -2,38 +2,45 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from jbpe import limits
 from jbpe.calibration.options import Options
-from jbpe.calibration.readout.densities import Readout
-from jbpe.calibration.readout.sample import fences, samples
+from jbpe.calibration.readout.sample import Sample, fences, samples
 from jbpe.calibration.smooth.counted import learn_counts
-from jbpe.calibration.smooth.formula import Formula, FormulaFit, Model, checked_guess
+from jbpe.calibration.smooth.formula import Formula, FormulaFit, LabFormula, checked_guess
 from jbpe.calibration.smooth.of_readings import learn_readings
-from jbpe.calibration.smooth.response import Response, Tabulation
-from jbpe.calibration.smooth.scan import tally
-from jbpe.calibration.table import Fit, Uncertainty
+from jbpe.calibration.smooth.response import Chosen
+from jbpe.calibration.smooth.scan import pool, tally
+from jbpe.calibration.table import Fit
+from jbpe.calibration.tabulation import tabulate
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan, as_string_readings
 from jbpe.errors import InputError, listing
-from jbpe.grid import Frame, Grid, even_grid
+from jbpe.grid import Frame
+from jbpe.model.model import Model
+from jbpe.model.refit import Source, Structure
+from jbpe.model.response import Response
 from jbpe.shapes import Points
 from jbpe.threads import one_blas_thread
 
-GRID_SIZES = {1: (1024, 16384), 2: (64, 256)}  # fewest and most points along an axis
-CELLS_PER_WIDTH = 1.5  # of the narrowest posterior, where calibration error is all that is left
 CROWDED = 0.004  # of the range; a logarithmic scan reaches this at five decades
-SHARPEST_QUANTILE = 0.99  # of the range; the few narrower posteriors do not set the grid
-ROWS_OF_READINGS = 100  # a setting's density is counted as a table of so many outcomes
-TABLE_COPIES = 4  # that are in memory at once
 SUM_TOLERANCE = 0.05  # a formula's probabilities may leave out rare outcomes
-UNRESOLVED = 0.01  # a c at which p = 1/2 is uncertain by 0.05
-UNRESOLVED_POINTS = 3  # and the curve is this many times less certain than one point of the scan
+FORMULA_UNUSED = (
+    "the noise is far from Gaussian, so the readings are counted in cells; the formula's "
+    "parameters are fitted, but estimates do not lean on it"
+)
+
+
+class Setting(NamedTuple):
+    chosen: Chosen
+    means: Chosen  # what a formula describes: the same, unless readings are counted in cells
+    bad: Points
+    source: Source | None  # None until the cells of a table of counts are traced
 
 
 @one_blas_thread()
@@ -49,109 +56,88 @@ def fit(
 ) -> Fit:
     """The seed matters only for the features and cells of readings."""
     options = Options(**choices)
-    if isinstance(data, CalibrationData) and formula is None and options.letters:
-        data = as_string_readings(data) or data
-    frame = Frame.around(data.measured_points, periods)
-    model = None
+    counts = data if isinstance(data, CalibrationData) else None
+    if counts and options.letters:
+        data = as_string_readings(counts) or data
+    frame, form = Frame.around(data.measured_points, periods), getattr(data, "form", None)
+    outcomes = counts and (form.parts(counts.strings) if form else np.arange(len(counts.outcomes)))
+    lab = None
     if formula is not None or guess is not None:
-        model = _model(data, frame, formula, checked_guess(formula, guess))
-    responses, bad = _learn(data, frame, seed, progress, options, has_formula=model is not None)
-    known = None
-    if model is not None:
-        reductions = [partial(_reduce, data, r, index) for index, r in enumerate(responses)]
-        known = FormulaFit(model, responses, reductions, frame.wraps, options)
+        lab = _lab_formula(counts or data, frame, formula, checked_guess(formula, guess))
+        lab = lab._replace(normalised=bool(counts and form))
 
-    def tabulate(sizes: tuple[int, ...]) -> tuple[Grid, list[Tabulation]]:
-        grid = even_grid(data.measured_points, sizes, periods)
-        axes = frame.axes_of(grid)
-        curves = (
-            known.on_grid(i, axes) if known else r.on_grid(axes) for i, r in enumerate(responses)
-        )
-        return grid, [r.tabulate(each, axes) for r, each in zip(responses, curves)]
-
-    fewest, most = GRID_SIZES[len(periods)]
-    rows = (
-        data.seen.size if isinstance(data, CalibrationData) else ROWS_OF_READINGS * len(responses)
-    )
-    most = max(2, min(most, int((limits.CELLS / TABLE_COPIES / rows) ** (1 / len(periods)))))
-    grid, tables = tabulate((min(fewest, most),) * len(periods))
-    precision = np.quantile(sum(t.fisher / t.overall for t in tables), SHARPEST_QUANTILE, axis=1)
-    wanted = 2 ** np.ceil(np.log2(np.maximum(CELLS_PER_WIDTH * np.sqrt(precision), fewest)))
-    if (sizes := tuple(min(int(size), most) for size in wanted)) != grid.shape:
-        grid, tables = tabulate(sizes)
-
-    details: dict[str, object] = {"fits": [response.describe() for response in responses]}
-    details["bad_points"] = [frame.to_theta(points).tolist() for points in bad]
-    if known:
-        details["formula"] = known.describe()
-    remarks = (*_bad_point_remarks(data, frame, bad), *(known.remarks if known else ()))
-    notes = _crowding(frame.to_unit(data.measured_points))
-    found = _assemble(data, grid, responses, tables)
-    return found._replace(notes=notes, remarks=remarks, details=details)
-
-
-def _learn(
-    data: Scan,
-    frame: Frame,
-    seed: int,
-    progress: bool | None,
-    options: Options,
-    *,
-    has_formula: bool,
-) -> tuple[list[Response], list[Points]]:
-    """Each setting's response and bad points."""
-    points, responses, bad_points = frame.to_unit(data.points), [], []
+    points, found = frame.to_unit(data.points), []
     readings = samples(data, points, frame.wraps, options) if isinstance(data, Readings) else []
     hide = None if progress is None else not progress
     for index in tqdm(
         range(len(data.settings or [0])), "fitting", unit="setting", disable=hide, leave=False
     ):
-        response: Response
-        if isinstance(data, Readings):
-            where = readings[index].points
-            response, bad = learn_readings(readings[index], seed, only_linear=has_formula)
+        if readings:
+            own = _of_readings(readings[index], seed, only_linear=bool(lab and not counts))
         else:
-            counts = tally(
-                points, data.table[:, index, data.seen[index]].T.astype(float), frame.wraps, options
-            )
-            where = counts.points
-            response, bad = learn_counts(counts)
-        responses.append(response)
-        bad_points.append(where[bad])
-    return responses, bad_points
+            table = data.table[:, index].T.astype(float)  # type: ignore[union-attr]
+            chosen, bad = learn_counts(whole := tally(points, table, frame.wraps, options))
+            own = Setting(chosen, chosen, whole.points[bad], None)
+        if counts:
+            own = own._replace(source=_source_of_counts(counts, frame, index, own.bad))
+        found.append(own)
 
-
-def _assemble(
-    data: Scan, grid: Grid, responses: Sequence[Response], tables: Sequence[Tabulation]
-) -> Fit:
-    overall = np.array([table.overall for table in tables])
-    typical = np.array([[np.median(response.observations.shots)] for response in responses])
-    dispersion = np.array(
-        [np.ones_like(t.overall) if t.dispersion is None else t.dispersion for t in tables]
+    bad_points = [own.bad for own in found]
+    details: dict[str, object] = {"fits": [own.chosen.describe() for own in found]}
+    details["bad_points"] = [frame.to_theta(points).tolist() for points in bad_points]
+    remarks = _bad_point_remarks(data, frame, bad_points)
+    curves, known = [own.chosen.curves for own in found], None
+    if lab:
+        letters = outcomes if form else None
+        reductions = [partial(_reduce, own.means, i, letters) for i, own in enumerate(found)]
+        fitted = FormulaFit(lab, [own.means for own in found], reductions, frame.wraps, options)
+        details["formula"] = fitted.describe()
+        if all(own.chosen is own.means for own in found):
+            curves, known, remarks = [*fitted.curves], fitted.known, [*remarks, *fitted.remarks]
+        else:
+            remarks.append(FORMULA_UNUSED)
+    structure = Structure(
+        tuple(own.chosen.structure for own in found),
+        tuple(own.source for own in found if own.source),
+        known,
+        outcomes,
+        counts.counts.shape if counts else data.parts.shape,  # type: ignore[union-attr]
     )
-    unresolved = (overall > UNRESOLVED) & (overall * typical > UNRESOLVED_POINTS * dispersion)
-    if isinstance(data, Readings):
-        densities = tuple(table.density for table in tables if table.density)
-        nothing = np.zeros((len(tables), 0, len(grid.volume)))
-        uncertainty = Uncertainty(overall, nothing, unresolved, dispersion)
-        readout = Readout(data.form, *fences(data.parts), densities)
-        return Fit(grid, grid.volume, nothing, uncertainty=uncertainty, readout=readout)
-    likelihood = np.zeros((*data.seen.shape, len(grid.volume)))
-    by_outcome = np.ones(likelihood.shape, np.float32)
-    for index, (table, seen) in enumerate(zip(tables, data.seen)):
-        likelihood[index, seen], by_outcome[index, seen] = table.likelihood, table.by_outcome
-    return Fit(grid, grid.volume, likelihood, None, Uncertainty(overall, by_outcome, unresolved))
+    responses = tuple(Response.of(each, own.chosen.likelihood) for each, own in zip(curves, found))
+    model = Model(*frame, responses, outcomes, form, structure)
+    shots = [float(np.median(own.chosen.observations.shots)) for own in found]
+    details["usual_shots"] = shots
+    bounds = fences(data.parts) if isinstance(data, Readings) else None
+    tables = tabulate(model, data.measured_points, periods, shots, bounds)
+    notes = _crowding(frame.to_unit(data.measured_points))
+    return tables._replace(notes=notes, remarks=tuple(remarks), details=details)
 
 
-def _model(
+def _of_readings(sample: Sample, seed: int, *, only_linear: bool) -> Setting:
+    chosen, bad, means = learn_readings(sample, seed, only_linear=only_linear)
+    kept = sample.select(np.flatnonzero(~bad[sample.point])) if bad.any() else sample
+    return Setting(chosen, means, sample.points[bad], Source(kept.source, kept.point.astype("i4")))
+
+
+def _source_of_counts(data: CalibrationData, frame: Frame, setting: int, bad: Points) -> Source:
+    shots = data.table[:, setting].sum(axis=1).astype(float)
+    rows = np.flatnonzero(shots)
+    pooling = pool(frame.to_unit(data.points[rows]), shots[rows])
+    good = ~(abs(pooling.points[:, None] - bad) < 1e-12).all(axis=2).any(axis=1)
+    used, (_, settings, size) = good[pooling.point_of_row], data.table.shape
+    cells = (rows[used, None] * settings + setting) * size + np.arange(size)
+    return Source(cells.ravel(), np.repeat((np.cumsum(good) - 1)[pooling.point_of_row[used]], size))
+
+
+def _lab_formula(
     data: Scan, frame: Frame, formula: Formula | None, guess: Float[np.ndarray, " A"]
-) -> Model:
+) -> LabFormula:
     assert formula is not None
     middle = (len(data.settings),) if data.settings else ()
     one = data.form.shape if isinstance(data, Readings) else (len(data.outcomes),)
     shapes = [(*middle, *one), *([(*middle, 1), middle] if one in ((), (1,)) else [])]
-    model = Model(formula, guess, frame.to_theta, shapes, len(data.settings or [0]))
-    values = model(frame.to_unit(data.points), guess)
+    lab = LabFormula(formula, guess, frame.to_theta, shapes, len(data.settings or [0]), False)
+    values = lab(frame.to_unit(data.points), guess)
     if isinstance(data, Readings):
         if values.shape[-1] != data.form.size:
             raise InputError("the formula must be complex if the readings are, and only then")
@@ -159,14 +145,16 @@ def _model(
         raise InputError(
             "the formula must return the probabilities of all outcomes, which sum to 1"
         )
-    return model
+    return lab
 
 
 def _reduce(
-    data: Scan, response: Response, setting: int, values: Float[np.ndarray, "d S size"]
+    chosen: Chosen, setting: int, letters: np.ndarray | None, values: Float[np.ndarray, "d S size"]
 ) -> Float[np.ndarray, "J d"]:
-    used = slice(None) if isinstance(data, Readings) else data.seen[setting]
-    return response.curves_of(values[:, setting, used])
+    """For strings, the formula gives each one's probability, and so the mean of any feature."""
+    if letters is None:
+        return chosen.curves_of(values[:, setting])
+    return chosen.curves_of(letters.astype(float)) @ values[:, setting].T
 
 
 def _bad_point_remarks(data: Scan, frame: Frame, bad: Sequence[Points]) -> list[str]:

@@ -6,18 +6,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import logsumexp
 
-from jbpe.calibration.gp.regression import Marginal
 from jbpe.calibration.readout.cells import MOST_CELLS, choose_centres, count_cells
-from jbpe.calibration.readout.densities import Cells
-from jbpe.calibration.readout.features import FeatureMap
 from jbpe.calibration.readout.learning import learn_features
-from jbpe.calibration.readout.sample import ROWS_FOR_QUANTILES, Sample, spread_rows
+from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.bad_points import without_bad_points
-from jbpe.calibration.smooth.counted import CountedResponse
-from jbpe.calibration.smooth.located import LocatedResponse
-from jbpe.calibration.smooth.response import Response, Tabulation
-from jbpe.calibration.smooth.scan import Tally
-from jbpe.shapes import Axes
+from jbpe.calibration.smooth.counted import ChosenCounts
+from jbpe.calibration.smooth.located import ChosenLocated
+from jbpe.calibration.smooth.response import Chosen
+from jbpe.model.likelihoods import Cells
+from jbpe.model.spline import product
+from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
 
 SCORED_GRID = {1: 65, 2: 17}  # along an axis; one reading is never sharper, below MOST_SIGNAL
 FEWEST_FOR_CELLS = 400  # readings
@@ -26,63 +24,36 @@ NOT_GAUSSIAN = 30.0  # Jarque and Bera's statistic, summed over those: χ² of 8
 MOST_SIGNAL = 12.0  # in units of the noise; cells are too coarse for a mean that moves farther
 
 
-class CellResponse(CountedResponse):
-    """Eq. (13): the counts of readings in cells, which follow noise of any shape."""
-
-    def __init__(
-        self,
-        features: FeatureMap,
-        centres: Float[np.ndarray, "K r"],
-        reach: float,
-        whole: Tally,
-        kept: Bool[np.ndarray, " d"],
-    ) -> None:
-        super().__init__(whole, kept)
-        self.features, self.centres, self.reach = features, centres, reach
-
-    def tabulate(self, curves: Marginal, axes: Axes) -> Tabulation:
-        found = super().tabulate(curves, axes)
-        assert found.likelihood is not None
-        density = Cells(self.features, self.centres, np.log(found.likelihood), self.reach)
-        return Tabulation(found.overall, found.fisher, density=density)
-
-    def describe(self) -> dict[str, object]:
-        return {"model": "cells", "cells": len(self.centres), **super().describe()}
-
-
 def learn_readings(
     sample: Sample, seed: int, *, only_linear: bool
-) -> tuple[Response, Bool[np.ndarray, " d"]]:
-    """The response, and the bad points. A formula for the mean needs linear features."""
+) -> tuple[Chosen, Bool[np.ndarray, " d"], ChosenLocated]:
+    """The choice, its bad points, and the fit of the means. A formula needs linear features."""
     features, z = learn_features(sample, seed, only_linear=only_linear)
-    located, bad = without_bad_points(
-        partial(LocatedResponse, sample, features, z), sample.points, sample.options
-    )
+    located, bad = without_bad_points(partial(ChosenLocated, sample, features, z), sample)
     fit = located.fit
     telling = np.flatnonzero(fit.informative) if fit.informative.any() else np.arange(z.shape[1])
     # Equal strings get unequal features when each is left out, and cells would read θ from that.
     if (
-        only_linear
-        or not sample.options.cells
+        not sample.options.cells
         or sample.is_string
         or len(z) < FEWEST_FOR_CELLS
         or len(telling) > max(MOST_CELLS)
     ):
-        return located, bad
+        return located, bad, located
     signal = np.ptp(located.observations.fitted, axis=1) / np.sqrt(fit.one_shot.mean(axis=1))
     if signal.max() > MOST_SIGNAL or _jarque_bera(fit.standard[:, telling]) < NOT_GAUSSIAN:
-        return located, bad
+        return located, bad, located
     centres, reach = choose_centres(z[:, telling], seed)
     tally = count_cells(sample, z[:, telling], centres)
     if len(centres) < 2 or not tally.counts.any(axis=1).all():
-        return located, bad
+        return located, bad, located
     fewer = features.then(np.eye(z.shape[1])[:, telling])
     cells, also_bad = without_bad_points(
-        partial(CellResponse, fewer, centres, reach, tally), sample.points, sample.options
+        partial(ChosenCounts, tally, cells=Cells(fewer, centres, centres[:, :0], reach)), sample
     )
     if _score(cells, sample, z[:, telling]) > _score(located, sample, z):
-        return cells, also_bad
-    return located, bad
+        return cells, also_bad, located
+    return located, bad, located
 
 
 def _jarque_bera(standard: Float[np.ndarray, "N r"]) -> float:
@@ -94,16 +65,15 @@ def _jarque_bera(standard: Float[np.ndarray, "N r"]) -> float:
     return float(total.max())
 
 
-def _score(response: Response, sample: Sample, z: Float[np.ndarray, "N r"]) -> float:
+def _score(chosen: Chosen, sample: Sample, z: Float[np.ndarray, "N r"]) -> float:
     """The mean of log P(own θ | reading), less Akaike's penalty for the fit."""
     side = SCORED_GRID[len(sample.wraps)]
     axes = [np.linspace(0, 1, side)] * len(sample.wraps)
-    density = response.tabulate(response.on_grid(axes), axes).density
-    assert density is not None
+    density = chosen.response.at(product(axes))
     rows = spread_rows(len(z), ROWS_FOR_QUANTILES)
     cells = np.rint(sample.points[sample.point[rows]] * (side - 1)).astype(int).clip(0, side - 1)
-    log = density.each(z[rows])
+    log = density.weighted(z[rows], None)[0]  # type: ignore[union-attr]
     own = log[np.arange(len(rows)), np.ravel_multi_index(cells.T, [side] * len(axes))]
     return float(
-        np.mean(own - logsumexp(log, axis=1)) - response.observations.leverage.sum() / len(z)
+        np.mean(own - logsumexp(log, axis=1)) - chosen.observations.leverage.sum() / len(z)
     )

@@ -1,32 +1,31 @@
 """The probability of each outcome as a curve behind a link, eq. (5) and (6)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import xlogy
 
-from jbpe.calibration.gp.prior import Basis
-from jbpe.calibration.gp.regression import Curves, Marginal, Noise, Problem
-from jbpe.calibration.smooth import link, scatter
+from jbpe.calibration.smooth import scatter
 from jbpe.calibration.smooth.scan import Tally
-from jbpe.shapes import Axes, Points
+from jbpe.model import link
+from jbpe.model.bases import Prior
+from jbpe.model.counted import scatter_kinds
+from jbpe.model.regression import AT_LEAST, EXACT, Curves, Problem
+from jbpe.model.spline import stacked
+from jbpe.shapes import Points
 
 MOST_ROUNDS = 10  # three or four are usual
 SETTLED = 0.08  # the mean step, in standard deviations of the curve, at which the rounds end
-DAMPING = 0.8  # a full step overshoots where a sharp link meets zero
 SHOTS_TO_SEE_SCATTER = 10  # at a point
 COUNTS_TO_SEE_SCATTER = 3  # of one outcome
 SPARSE_SHARE = 0.25  # of the points, which may have fewer
-MOST_SURPRISE = 4.0  # σ, that one count of a rare outcome may stand for
 EVIDENCE_NODES, EVIDENCE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 SCATTER_COST = 5.0  # nats: prior odds of 1 to 9, and one amount that is found within its range
-START_MARGIN = 1e-3  # of an outcome's mean: keeps a first guess off 0 and 1
 
-LogPrior = Float[np.ndarray, "bases *curves"] | None  # None for equal weights
-# Given the linearised problems and the round, the bases to fit them with and their log-priors.
-Chooser = Callable[[list[Problem], int], tuple[Sequence[Basis], LogPrior]]
+# Given the linearised problems and the round, the prior to fit them with.
+Chooser = Callable[[list[Problem], int], Prior]
 
 
 class OutcomeCurves(NamedTuple):
@@ -38,28 +37,19 @@ class OutcomeCurves(NamedTuple):
     log_prediction: float = 0.0  # Akaike's estimate of the log-likelihood of a repeated scan
 
     def probability(self, points: Points) -> Float[np.ndarray, "K d"]:
-        return link.average(*_stacked([c(points) for c in self.curves]), self.softness)[0]
+        return link.average(*stacked([c(points) for c in self.curves]), self.softness)[0]
 
-    def on_grid(self, axes: Axes) -> tuple[Float[np.ndarray, "K n"], Float[np.ndarray, "K n"]]:
-        """p and its error c."""
-        found = _stacked([c.on_grid(axes) for c in self.curves])
-        return link.average(*found, self.softness)[0], link.relative_error(*found, self.softness)
-
-    def with_bases(self, bases: Sequence[Basis], log_prior: LogPrior) -> "OutcomeCurves":
-        """The same linearised problems, under other priors."""
-        return self._replace(curves=[Curves(c.problem, bases, log_prior) for c in self.curves])
+    def with_prior(self, prior: Prior) -> "OutcomeCurves":
+        """The same linearised problems, under other bases."""
+        return self._replace(curves=[Curves(c.problem, prior) for c in self.curves])
 
     @property
     def fitted(self) -> Float[np.ndarray, "K d"]:
-        return link.average(*_stacked([c.fitted for c in self.curves]), self.softness)[0]
+        return link.average(*stacked([c.fitted for c in self.curves]), self.softness)[0]
 
     @property
     def leverage(self) -> Float[np.ndarray, "K d"]:
         return np.concatenate([c.leverage for c in self.curves])
-
-
-def _stacked(parts: Sequence[Marginal]) -> Marginal:
-    return Marginal(*map(np.concatenate, zip(*parts)))
 
 
 def fit_outcomes(
@@ -78,30 +68,28 @@ def fit_outcomes(
     steady = steady or not tally.options.scatter
     hits, shots = tally.counts[outcomes], tally.shots
     share = hits.sum(axis=1, keepdims=True) / shots.sum()
-    softness, margin = relative_softness * share * (1 - share), START_MARGIN * share * (1 - share)
-    now = Marginal(link.inverse(np.clip(guess, margin, 1 - margin), softness), 0 * guess)
+    softness, now = link.start(share, relative_softness, guess)
     inflation, observed = np.ones(hits.shape), hits / shots
     plentiful = (
         np.quantile(shots * guess * (1 - guess), SPARSE_SHARE, axis=1) >= COUNTS_TO_SEE_SCATTER
     )
-    noises = [Noise.AT_LEAST if enough and not steady else Noise.EXACT for enough in plentiful]
+    noises = [AT_LEAST if enough and not steady else EXACT for enough in plentiful]
     amounts = np.zeros(2 + len(tally.wraps))
     for number in range(MOST_ROUNDS):
-        values, precision = _linearise(now, softness, observed, shots / inflation)
+        values, precision = link.linearise(now, softness, observed, shots / inflation)
         problems = [
             Problem(tally.points, *each) for each in zip(values[:, None], precision, noises)
         ]
-        bases, log_prior = choose(problems, number)
-        curves = [Curves(problem, bases, log_prior) for problem in problems]
+        prior = choose(problems, number)
+        curves = [Curves(problem, prior) for problem in problems]
         fit = OutcomeCurves(relative_softness, softness, curves, amounts, 0.0)
-        found, used = _stacked([c.fitted for c in curves]), inflation
+        found, used = stacked([c.fitted for c in curves]), inflation
         if not steady:
             amounts, inflation = _scatter(fit, tally, observed)
         step = abs(found.mean - now.mean) / np.sqrt(found.variance) + abs(np.log(inflation / used))
         if number and np.average(step, weights=fit.leverage) < SETTLED:
             break
-        mean = now.mean + DAMPING * (found.mean - now.mean)
-        now = Marginal(mean, (found.variance + now.variance) / 2 if number else found.variance)
+        now = link.damped(now, found)
     likelihood = _log_likelihood(
         fit, observed, shots, used * np.array([c.noise_factor for c in curves])
     )
@@ -122,7 +110,7 @@ def _log_likelihood(
     inflation: Float[np.ndarray, "K d"],
 ) -> float:
     """Eq. (6): at the fit, corrected by ⟨binomial / its Gaussian stand-in⟩ at each point."""
-    mean, variance = _stacked([c.fitted for c in fit.curves])
+    mean, variance = stacked([c.fitted for c in fit.curves])
     residuals = np.concatenate([c.residuals for c in fit.curves])
     precision = np.array([c.problem.precision / c.noise_factor for c in fit.curves])
     steps = EVIDENCE_NODES[:, None, None] * np.sqrt(variance)
@@ -142,22 +130,6 @@ def deviance(
     return 2 * divergence.clip(0)
 
 
-def _linearise(
-    curve: Marginal,
-    softness: Float[np.ndarray, "K 1"],
-    observed: Float[np.ndarray, "K d"],
-    shots: Float[np.ndarray, "K d"],
-) -> tuple[Float[np.ndarray, "K d"], Float[np.ndarray, "K d"]]:
-    """Eq. (6): y = ⟨f⟩ + (observed - ⟨p⟩) / ⟨p'⟩, of precision n ⟨p'⟩² / (⟨p⟩ (1 - ⟨p⟩))."""
-    p, slope = link.average(*curve, softness)
-    binomial = p * (1 - p)
-    precision, score = shots * slope**2 / binomial, shots * slope * (observed - p) / binomial
-    # This leaves the optimum where it is, and shortens the step that a lone count would cause.
-    steadied = np.maximum(precision, (score / MOST_SURPRISE) ** 2)
-    precision = np.where(shots * binomial < 1, steadied, precision) + 1e-200
-    return curve.mean + score / precision, precision
-
-
 def _scatter(
     fit: OutcomeCurves, tally: Tally, observed: Float[np.ndarray, "K d"]
 ) -> tuple[Float[np.ndarray, " kinds"], Float[np.ndarray, "K d"]]:
@@ -167,11 +139,11 @@ def _scatter(
     pearson = (shots * (observed - p)) ** 2 / np.maximum(expected, 1e-30)
     if not scatter.in_excess(pearson, expected, 1 - fit.leverage):
         return 0 * fit.scatter, np.ones(p.shape)
-    kinds = scatter.kinds_for_counts(p, _slopes(fit, tally.points))
+    kinds = scatter_kinds(p, _slopes(fit, tally.points))
     amounts = scatter.estimate(pearson, expected, 1 - fit.leverage, kinds * sharing)
     return amounts, 1 + sharing * np.minimum(np.tensordot(amounts, kinds, 1), 1)
 
 
 def _slopes(fit: OutcomeCurves, points: Points) -> Float[np.ndarray, "P K d"]:
-    gain = link.average(*_stacked([c.fitted for c in fit.curves]), fit.softness)[1]
+    gain = link.average(*stacked([c.fitted for c in fit.curves]), fit.softness)[1]
     return gain * scatter.slopes(lambda x: np.concatenate([c.mean(x) for c in fit.curves]), points)

@@ -29,15 +29,6 @@ def slopes(
     return np.array([(curves(points + move) - here) / move.sum(axis=1) for move in moves])
 
 
-def kinds_for_counts(
-    p: Float[np.ndarray, "K d"], slope: Float[np.ndarray, "P K d"]
-) -> Float[np.ndarray, "kinds K d"]:
-    """Noise that mixes outcomes, noise on the log-probabilities, and jitter of each parameter."""
-    binomial = p * (1 - p)
-    jitter = slope**2 / np.maximum(binomial, 1e-9)
-    return np.concatenate([[np.ones_like(p), binomial], jitter])
-
-
 def in_excess(
     pearson: Float[np.ndarray, "J d"],
     expected: Float[np.ndarray, "J d"],

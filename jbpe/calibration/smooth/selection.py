@@ -4,27 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from jbpe.calibration.gp import pilot
-from jbpe.calibration.gp.prior import Basis
-from jbpe.calibration.gp.regression import Noise, Problem, fit_basis
-from jbpe.calibration.gp.search import Choice, Prior, Priors, fit_curves
-from jbpe.calibration.smooth.latent import DECAYS, LatentCurves, Polynomial, find_latent_curves
+from jbpe.calibration.gp.search import Choice, Priors, Site, fit_curves
+from jbpe.calibration.smooth.latent import LatentCurves, find_latent_curves
 from jbpe.calibration.smooth.outcomes import (
     SHOTS_TO_SEE_SCATTER,
-    LogPrior,
     OutcomeCurves,
     fit_outcomes,
 )
 from jbpe.calibration.smooth.scan import Tally
+from jbpe.model.bases import Prior
+from jbpe.model.refit_counts import local_mean
+from jbpe.model.regression import EXACT, UNKNOWN, Problem, fit_basis
 
 SOFTNESSES = (5.0, 0.7, 0.15, 0.03, 0.006)  # of the link, relative to p̄ (1 - p̄)
 SELECTION_OUTCOMES = 10  # at most so many take part in the choice
 SEARCH_ROUND = 1  # the smoothness is searched once the link has begun to settle
 STARTS = 3  # of the best priors without a link, from which the search with one begins
-LOCAL_STEPS = 3  # averaging windows of the first guess, in each half wave
 FEWEST_POOLED = {1: 200, 2: 900}  # points, by parameters, on which the choice is made
 POINTS_PER_TERM = 8  # of the pilot's series, that pooling leaves
 UNRELATED, THROUGH_EVERY_POINT = 0.2, 0.9  # degrees of freedom that a fit uses, for each point
@@ -40,10 +38,10 @@ CUTOFF_SPREAD = 0.25  # between outcomes, in the logarithm
 class Candidate(NamedTuple):
     outcomes: OutcomeCurves
     log_evidence: float
-    bases: list[Basis]
-    log_prior: Float[np.ndarray, " bases"] | None = None
+    prior: Prior  # that each of many outcomes averages over
     latent: LatentCurves | None = None
     steady: bool = False
+    half_waves: float = 2.0  # of the first guess
 
 
 def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[float, Candidate]]:
@@ -56,22 +54,22 @@ def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[f
     enough = max(FEWEST_POOLED[len(whole.wraps)], POINTS_PER_TERM * len(orders))
     tally = whole.pooled(enough) if len(whole.points) > 2 * enough else whole
     noise = (
-        Noise.UNKNOWN
+        UNKNOWN
         if np.median(whole.shots) >= SHOTS_TO_SEE_SCATTER and tally.options.scatter
-        else Noise.EXACT
+        else EXACT
     )
     problem = Problem(tally.points, tally.contrast(chosen), tally.shots, noise)
     priors, first, choice = fit_curves(problem, tally.wraps, tally.options, shared=len(chosen) > 1)
     half_waves = first.leverage.sum(axis=1).max() ** (1 / len(tally.wraps))
-    rough = _local_mean(tally, half_waves)
+    rough = local_mean(tally.points, tally.counts, half_waves)
 
     found = _over_links(tally, chosen, rough[chosen], priors, choice.priors[:STARTS])
     if doubt_scatter:
         # Fast fringes pass for scatter, and a search that starts from scatter never finds them.
         others, _, fine = fit_curves(
-            problem._replace(noise=Noise.EXACT), tally.wraps, tally.options, shared=len(chosen) > 1
+            problem._replace(noise=EXACT), tally.wraps, tally.options, shared=len(chosen) > 1
         )
-        observed = _local_mean(tally, len(tally.points))[chosen]
+        observed = local_mean(tally.points, tally.counts, len(tally.points))[chosen]
         found += _over_links(tally, chosen, observed, others, fine.priors[:STARTS], steady=True)
     found = _without_aliases(found) if tally.options.alias_guard else found
     with_fewer = -np.inf
@@ -92,8 +90,9 @@ def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[f
     weights = softmax(EVIDENCE_TRUST * np.maximum(lead, -1e300))
     weights = weights[weights > LEAST_WEIGHT * weights[0]]
     if len(everyone) > 1 or tally is not whole:
-        rough = _local_mean(whole, half_waves)[everyone]
+        rough = local_mean(whole.points, whole.counts, half_waves)[everyone]
         found = [_for_everyone(whole, rough, fit) for fit in found[: len(weights)]]
+    found = [fit._replace(half_waves=float(half_waves)) for fit in found]
     return list(zip(weights / weights.sum(), found))
 
 
@@ -102,7 +101,7 @@ def _over_links(
     outcomes: Int[np.ndarray, " K"],
     guess: Float[np.ndarray, "K d"],
     source: Priors | LatentCurves,
-    start: list[Prior] | None = None,
+    start: list[Site] | None = None,
     cost: float = 0.0,
     *,
     steady: bool = False,
@@ -112,29 +111,29 @@ def _over_links(
     choice = Choice(start or [], np.zeros(0))
     shared = len(outcomes) > 1
     if isinstance(source, LatentCurves):
-        polynomials: list[Basis] = [Polynomial(source, decay) for decay in DECAYS]
+        polynomials = source.polynomials()
 
-    def choose(problems: list[Problem], number: int) -> tuple[list[Basis], LogPrior]:
+    def choose(problems: list[Problem], number: int) -> Prior:
         nonlocal choice
         if not isinstance(source, Priors):
             if number == SEARCH_ROUND:
                 polynomials.sort(
                     key=lambda b: -sum(fit_basis(p, b).log_evidence[0] for p in problems)
                 )
-            return polynomials[:1], None
+            return Prior.of(polynomials[0])
         if number == SEARCH_ROUND:
             choice = source.search(problems, choice.priors, shared=shared)
         if shared or number < SEARCH_ROUND:
-            return [source.basis(choice.priors[0])], None
-        return [source.basis(prior) for prior in choice.priors], choice.log_weight
+            return Prior.of(source.basis(choice.priors[0]))
+        return source.prior(choice)
 
     for softness in SOFTNESSES if tally.options.soft_link else SOFTNESSES[:1]:
         fit = fit_outcomes(tally, outcomes, softness, guess, choose, steady=steady)
         if isinstance(source, Priors):
             evidence = fit.log_evidence - source.warpings[choice.priors[0].warp].cost
-            found.append(Candidate(fit, evidence, *_near(source, choice.priors[0])))
+            found.append(Candidate(fit, evidence, _near(source, choice.priors[0])))
         else:
-            found.append(Candidate(fit, fit.log_evidence - cost, polynomials[:1], None, source))
+            found.append(Candidate(fit, fit.log_evidence - cost, Prior.of(polynomials[0]), source))
         guess = fit.fitted
         # A sharp link pays in evidence for prior mass below zero, which costs later shots nothing.
         merits = [(each.log_evidence + each.outcomes.log_prediction) / 2 for each in found]
@@ -155,7 +154,7 @@ def _without_aliases(found: list[Candidate]) -> list[Candidate]:
     return [fit for fit, share in zip(found, used) if share < THROUGH_EVERY_POINT]
 
 
-def _near(priors: Priors, common: Prior) -> tuple[list[Basis], Float[np.ndarray, " bases"]]:
+def _near(priors: Priors, common: Site) -> Prior:
     """The priors that eq. (4) averages for each outcome, and their log-weights.
 
     An outcome's cutoff is drawn towards the common one, so a rare one borrows its smoothness.
@@ -169,17 +168,15 @@ def _near(priors: Priors, common: Prior) -> tuple[list[Basis], Float[np.ndarray,
     near = [p for step, order in steps for p in priors.shifted(common, [step], order)] or [common]
     apart = np.array([(p.cutoff[0] - common.cutoff[0]) * (p.order == common.order) for p in near])
     log_weight = -((apart * np.log(priors.step) / CUTOFF_SPREAD) ** 2) / 2
-    return [priors.basis(p) for p in near], log_weight
+    return priors.prior(Choice(near, log_weight))
 
 
 def _for_everyone(tally: Tally, rough: Float[np.ndarray, "K d"], fit: Candidate) -> Candidate:
-    common = fit.bases if fit.log_prior is None else [fit.bases[fit.log_prior.argmax()]]
+    common = Prior.of(fit.prior.bases[fit.prior.log_weight.argmax()])
     everyone, softness = np.arange(len(rough)), fit.outcomes.relative_softness
-    settled = fit_outcomes(
-        tally, everyone, softness, rough, lambda *_: (common, None), steady=fit.steady
-    )
-    if len(common) < len(fit.bases):
-        settled = settled.with_bases(fit.bases, fit.log_prior)
+    settled = fit_outcomes(tally, everyone, softness, rough, lambda *_: common, steady=fit.steady)
+    if len(fit.prior.bases) > 1:
+        settled = settled.with_prior(fit.prior)
     return fit._replace(outcomes=settled)
 
 
@@ -189,11 +186,3 @@ def _spread_over_shots(totals: Float[np.ndarray, " K"]) -> Int[np.ndarray, " cho
     shares = (each + 0.5) / SELECTION_OUTCOMES * totals.sum()
     ranks = np.searchsorted(np.cumsum(totals[order]), shares) - each
     return order[np.minimum(np.maximum.accumulate(ranks), len(totals) - len(each)) + each]
-
-
-def _local_mean(tally: Tally, half_waves: float) -> Float[np.ndarray, "K d"]:
-    """Frequencies averaged over part of a half wave: where the fit starts."""
-    scaled = LOCAL_STEPS * half_waves * tally.points
-    pooled = tally.counts @ np.maximum(1 - cdist(scaled, scaled, "sqeuclidean"), 0)
-    pooled += tally.counts.sum(axis=1, keepdims=True) / tally.counts.sum()
-    return pooled / pooled.sum(axis=0)

@@ -1,0 +1,20 @@
+"""All that a calibration's table knows of readings."""
+
+from jaxtyping import Bool, Float, Shaped
+
+from jbpe.data.readings import Form
+from jbpe.model.arrays import Tensor, pytree, static
+from jbpe.model.likelihoods import Density
+
+
+@pytree
+class Readout:
+    """Their form and range, and each setting's density on the grid."""
+
+    form: Form = static()
+    low: Float[Tensor, " D"]  # a part beyond these is unlike any in the scan
+    high: Float[Tensor, " D"]
+    densities: tuple[Density, ...]
+
+    def within_range(self, parts: Shaped[Tensor, "N D"]) -> Bool[Tensor, " N"]:
+        return ((self.low <= parts) & (parts <= self.high)).all(axis=1)  # type: ignore[return-value]

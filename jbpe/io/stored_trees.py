@@ -1,0 +1,76 @@
+"""A calibration's model and its densities of readings, as JSON and plain arrays, and back."""
+
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jbpe.calibration.readout.readout import Readout
+from jbpe.data.readings import Form
+from jbpe.io.archives import Arrays
+from jbpe.model.arrays import PYTREES
+from jbpe.model.model import Model
+
+# The names of these classes and of their fields are part of the file format.
+KINDS = {**PYTREES, "Form": Form}
+
+
+def pack(tree: object, arrays: Arrays, prefix: str) -> object:
+    """Arrays move into `arrays`, each once, and leave their names."""
+    names: dict[int, str] = {}
+
+    def packed(value: object) -> object:
+        if is_dataclass(value):
+            own = {field.name: packed(getattr(value, field.name)) for field in fields(value)}
+            return {"kind": type(value).__name__, "fields": own}
+        if isinstance(value, np.ndarray):
+            arrays[name := names.setdefault(id(value), f"{prefix}{len(arrays)}")] = value
+            return {"array": name}
+        if isinstance(value, tuple):
+            return [packed(item) for item in value]
+        return value.item() if isinstance(value, np.generic) else value
+
+    return packed(tree)
+
+
+def _unpack(value: object, arrays: Arrays) -> Any:
+    if isinstance(value, list):
+        return tuple(_unpack(item, arrays) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        # A basis that one curve does not use has a log-weight of -inf.
+        if not (arrays[value["array"]].real < np.inf).all():
+            raise ValueError(value["array"])
+        return arrays[value["array"]]
+    return KINDS[value["kind"]](
+        **{key: _unpack(item, arrays) for key, item in value["fields"].items()}
+    )
+
+
+def unpack_readout(value: object, arrays: Arrays, settings: int, cells: int) -> Readout:
+    """One trial reading shows whether the shapes agree."""
+    readout = _unpack(value, arrays)
+    if len(readout.densities) != settings or {readout.low.shape, readout.high.shape} != {
+        (readout.form.size,)
+    }:
+        raise ValueError("readout")
+    for density in readout.densities:
+        with np.errstate(all="ignore"):
+            log = density.log_prob(np.ones((1, readout.form.size)))
+        if log.shape != (1, cells) or np.isnan(log).any():
+            raise ValueError("readout")
+    return readout
+
+
+def shapes_of(model: Model) -> list[list[int]]:
+    return [list(np.shape(leaf)) for leaf in jax.tree.leaves(model)]
+
+
+def unpack_model(value: object, shapes: object, arrays: Arrays) -> Model:
+    """On a device, an index beyond an array would not fail; so every shape must be as saved."""
+    model = _unpack(value, arrays)
+    if not isinstance(model, Model) or shapes_of(model) != shapes:
+        raise ValueError("model")
+    return model

@@ -1,0 +1,1 @@
+"""The model, as pytrees and pure functions. docs/model.md has the equations."""

@@ -1,0 +1,96 @@
+"""What lets each equation be written once, for NumPy on the host and for JAX on a device.
+
+Choosing a structure tries hundreds of shapes, and JAX would compile each. So a function takes its
+namespace from its arguments, and these few helpers cover where the two libraries differ.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+if TYPE_CHECKING:
+    Tensor = np.ndarray  # JAX's arrays have the same interface
+else:
+    Tensor = np.ndarray | jax.Array
+
+Scalar = float | Float[Tensor, ""]
+Class = TypeVar("Class", bound=type)
+State = TypeVar("State")
+
+VALUES_AT_ONCE = 2**22  # of a temporary array, where rows can be taken a block at a time
+PYTREES: dict[str, type] = {}  # by name, for the file format
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of a pytree's structure, and no leaf."""
+    return field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: Class) -> Class:
+    """A frozen dataclass that JAX can trace. Its name and its fields' are in saved files."""
+    PYTREES[cls.__name__] = cls
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))  # type: ignore[return-value]
+
+
+def namespace(*trees: object) -> ModuleType:
+    """jax.numpy if any leaf is a JAX array, and otherwise NumPy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def special(xp: ModuleType) -> ModuleType:
+    import scipy.special  # slow to import
+
+    return scipy.special if xp is np else jax.scipy.special
+
+
+def surely(condition: object) -> bool:
+    """For a shortcut that leaves the result as it is. A traced condition is never sure."""
+    return not isinstance(condition, jax.Array) and bool(np.all(condition))  # type: ignore[call-overload]
+
+
+def each(function: Callable[..., PyTree], *stacked: Tensor) -> PyTree:
+    """The function of each row of its arguments, stacked."""
+    if namespace(stacked) is jnp:
+        return jax.vmap(function)(*stacked)
+    return jax.tree.map(lambda *rows: np.stack(rows), *map(function, *stacked))
+
+
+def repeat(step: Callable[[State], State], state: State, times: int) -> State:
+    if namespace(state) is jnp:
+        return jax.lax.fori_loop(0, times, lambda _, now: step(now), state)
+    for _ in range(times):
+        state = step(state)
+    return state
+
+
+def in_blocks(function: Callable[[Tensor], Tensor], rows: Tensor, width: int) -> Tensor:
+    """The function of some rows at a time, where each row needs `width` temporary values."""
+    step = max(1, VALUES_AT_ONCE // width)
+    blocks = [function(rows[first : first + step]) for first in range(0, len(rows) or 1, step)]
+    return blocks[0] if len(blocks) == 1 else namespace(blocks).concatenate(blocks)
+
+
+def argmin(values: Float[Tensor, "N K"]) -> Int[Tensor, " N"]:
+    """Of each row. JAX's own fails in float64 under a caller's single-precision jit."""
+    if namespace(values) is np:
+        return values.argmin(axis=1)
+    lowest, size = values == values.min(axis=1, keepdims=True), values.shape[1]
+    return jnp.where(lowest, np.arange(size, dtype=np.int32), size - 1).min(axis=1)  # type: ignore[return-value]
+
+
+def segment_sum(
+    values: Float[Tensor, "N J"], segment: Int[Tensor, " N"], count: int
+) -> Float[Tensor, "count J"]:
+    """The sum of each segment's rows. Rows of segment `count` are left out."""
+    if namespace(values, segment) is jnp:
+        return jax.ops.segment_sum(values, segment, count)  # type: ignore[return-value]
+    if values.shape[1] > count:
+        return (segment == np.arange(count)[:, None]) @ values
+    return np.column_stack([np.bincount(segment, v, count)[:count] for v in values.T])

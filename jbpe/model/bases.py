@@ -1,0 +1,93 @@
+"""The prior of a curve, f(x) = Σ w_b φ_b(x) with independent weights of one variance."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from itertools import combinations_with_replacement
+from math import prod
+
+import numpy as np
+from jaxtyping import Float
+
+from jbpe.model.arrays import Tensor, namespace, pytree, static
+from jbpe.model.spline import SplineCurves
+from jbpe.shapes import Points
+
+REMEMBERED = 4  # sets of points: the scan's, the knots, and a step to either side
+DEGREES = {1: 6, 2: 4, 3: 3, 4: 2}  # of the polynomial, by the number of latent curves
+FARTHEST = 1.3  # a curve may overshoot between points, but the polynomial was learned up to 1
+
+
+class Basis(ABC):
+    """Features φ(x). Curves share them, so on the host the latest few results are kept."""
+
+    @cached_property
+    def _remembered(self) -> dict[bytes, np.ndarray]:
+        return {}
+
+    def __call__(self, points: Points) -> Float[Tensor, "d B"]:
+        if namespace(self, points) is not np:
+            return self._evaluate(points)
+        kept, key = self._remembered, points.tobytes()
+        kept[key] = found = kept.pop(key) if key in kept else self._evaluate(points)
+        if len(kept) > REMEMBERED:
+            del kept[next(iter(kept))]
+        return found
+
+    @abstractmethod
+    def _evaluate(self, points: Points) -> Float[Tensor, "d B"]: ...
+
+
+@pytree
+class Fourier(Basis):
+    """Eq. (1): φ_ω(x) = √S(ω) (cos + sin)(ω · u(x))."""
+
+    warps: tuple[Float[Tensor, " _knots"], ...]  # each axis' u, at even steps from 0 to 1
+    frequencies: Float[Tensor, "B P"]
+    amplitudes: Float[Tensor, " B"]
+    half_waves: Float[Tensor, " P"]  # of the finest detail, along each axis
+
+    def _evaluate(self, points: Points) -> Float[Tensor, "d B"]:
+        xp = namespace(self, points)
+        warped = xp.column_stack([warp(u, x) for u, x in zip(self.warps, points.T)])
+        return self.amplitudes * xp.cos(warped @ self.frequencies.T - np.pi / 4)
+
+
+def warp(values: Float[Tensor, " knots"], x: Float[Tensor, " d"]) -> Float[Tensor, " d"]:
+    return namespace(values, x).interp(x, np.linspace(0, 1, len(values)), values)
+
+
+@pytree
+class Polynomial(Basis):
+    """Eq. (8): φ = decay^(degree - 1) x each product of latent curves, of unit variance in all."""
+
+    latent: SplineCurves
+    at_scan: Float[Tensor, "J d"]  # the latent curves there; they are scaled to run from -1 to 1
+    half_waves: Float[Tensor, " P"]
+    decay: float = static()
+
+    def _evaluate(self, points: Points) -> Float[Tensor, "d B"]:
+        low, high = self.at_scan.min(axis=1)[:, None], self.at_scan.max(axis=1)[:, None]
+        scaled = (2 * self.latent(points).mean - low - high) / (high - low + 1e-12)
+        columns, degrees = monomials(scaled.clip(-FARTHEST, FARTHEST))
+        amplitudes = self.decay ** (degrees - 1.0)
+        return 2 * columns * amplitudes / np.linalg.norm(amplitudes)
+
+
+def monomials(curves: Float[Tensor, "J d"]) -> tuple[Float[Tensor, "d B"], Float[np.ndarray, " B"]]:
+    """The products of the curves, and their degrees."""
+    degrees = range(1, DEGREES[len(curves)] + 1)
+    terms = [t for n in degrees for t in combinations_with_replacement(range(len(curves)), n)]
+    columns = namespace(curves).column_stack([prod(curves[j] for j in term) for term in terms])
+    return columns, np.array([len(term) for term in terms], float)
+
+
+@pytree
+class Prior:
+    """The bases that eq. (4) averages, and their log-weights: for all curves, or for each."""
+
+    bases: tuple[Fourier | Polynomial, ...]
+    log_weight: Float[Tensor, "bases *curves"]
+
+    @classmethod
+    def of(cls, basis: Fourier | Polynomial) -> "Prior":
+        return cls((basis,), np.zeros(1))

@@ -1,0 +1,155 @@
+"""The response of a sensor whose outcomes are counted: eq. (5) to (9), and (13)."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jbpe.model import link
+from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, segment_sum
+from jbpe.model.error import Errors, by_information
+from jbpe.model.likelihoods import Categorical, Cells
+from jbpe.model.spline import Marginal, Spline, SplineCurves, gradient, product
+from jbpe.shapes import Axes, Points
+
+MISSED_SHOTS = 0.05  # of each outcome, that the scan may have missed: the floor under p
+FLOORED_OUTCOMES = 10  # with more, they share that floor
+LEAST_FLOOR = 1e-3  # of one shot of the scan, for a fit that claims no error at all
+UNFITTED_FREEDOM = 2  # the level and the slope, which a member of a group could have of its own
+LEAST_SCORE_VARIANCE = 1e-6  # of its mean: where one outcome is certain, no weight is infinite
+
+
+def both(p: Float[Tensor, "fitted n"]) -> Float[Tensor, "J n"]:
+    """Of two outcomes, only the first is fitted."""
+    return namespace(p).concatenate([p, 1 - p]) if len(p) == 1 else p
+
+
+def scatter_kinds(
+    p: Float[Tensor, "K d"], slope: Float[Tensor, "P K d"]
+) -> Float[Tensor, "kinds K d"]:
+    """Eq. (7): noise that mixes outcomes, noise on the log-probabilities, and jitter of θ."""
+    xp, binomial = namespace(p, slope), p * (1 - p)
+    jitter = slope**2 / xp.maximum(binomial, 1e-9)
+    return xp.concatenate([xp.stack([xp.ones_like(p), binomial]), jitter])
+
+
+def score_variance(scores: Float[Tensor, "J K"], p: Float[Tensor, "K d"]) -> Float[Tensor, "J d"]:
+    """Of one shot, where each outcome has a score."""
+    return (scores**2 @ p - (scores @ p) ** 2).clip(LEAST_SCORE_VARIANCE)
+
+
+def latent_error(
+    latent: SplineCurves,
+    scores: Float[Tensor, "J K"],
+    excess: Float[Tensor, " J"],
+    axes: Axes,
+    p: Float[Tensor, "K n"],
+) -> Float[Tensor, " n"]:
+    """c = Var(g) / Var(score of one shot) + the scatter of g, which no single outcome shows."""
+    (mean, variance), one_shot = latent(product(axes)), score_variance(scores, p / p.sum(axis=0))
+    information = (gradient(mean, axes) ** 2).sum(axis=0) / one_shot
+    return by_information(variance / one_shot + excess[:, None], information)
+
+
+@pytree
+class Linked:
+    """Probabilities as curves behind one link."""
+
+    curves: SplineCurves
+    softness: Float[Tensor, "K 1"]
+    least_error: Spline | None  # log c of the latent curves, where the outcomes follow some
+
+    def __call__(self, points: Points) -> tuple[Float[Tensor, "K n"], Float[Tensor, "K n"]]:
+        """p and its error c."""
+        found = self.curves(points)
+        error = link.relative_error(*found, self.softness)
+        if self.least_error is not None:
+            # Both errors come from the same counts, and the larger holds the smaller.
+            xp = namespace(error)
+            error = xp.maximum(error, xp.exp(self.least_error(points)))
+        return link.average(*found, self.softness)[0], error
+
+    def following(
+        self, latent: SplineCurves, scores: Float[Tensor, "J K"], excess: Float[Tensor, " J"]
+    ) -> "Linked":
+        knots = self.curves.knots
+        error = latent_error(latent, scores, excess, knots, self(product(knots))[0])
+        return replace(self, least_error=Spline(tuple(knots), namespace(error).log(error)[:, None]))
+
+
+@pytree
+class Probabilities:
+    """The average over plausible links. Their disagreement counts as error."""
+
+    fits: tuple[Linked, ...]
+    weights: Float[Tensor, " fits"]
+
+    @property
+    def knots(self) -> Axes:
+        return self.fits[0].curves.knots
+
+    def __call__(self, points: Points) -> Marginal:
+        xp = namespace(self, points)
+        each_p, each_error = map(xp.stack, zip(*(fit(points) for fit in self.fits)))
+        p = xp.tensordot(self.weights, each_p, 1)
+        apart = (link.angle(each_p) - link.angle(p)) ** 2
+        p = both(p)
+        return Marginal(p, xp.tensordot(self.weights, each_error + apart, 1) * p * (1 - p))
+
+
+def certain(knots: Axes) -> SplineCurves:
+    """The one curve of a setting that has a single outcome."""
+    ones = np.ones((1, len(product(knots))))
+    return SplineCurves.through(knots, Marginal(ones, 0 * ones))
+
+
+def _relative_error(curves: Marginal) -> tuple[Float[Tensor, "J n"], Float[Tensor, "J n"]]:
+    p = curves.mean.clip(1e-300, 1 - 1e-15)
+    return p, (curves.variance / (p * (1 - p))).clip(max=1)
+
+
+@pytree
+class Counted:
+    """From the curves of groups of outcomes to each outcome's probability."""
+
+    groups: Int[Tensor, " K"]
+    totals: Float[Tensor, " K"]  # each outcome's counts in the scan
+    scatter: Float[Tensor, " kinds"]  # the amounts of eq. (7)
+    freedom: Scalar  # that the most detailed curve uses
+    cells: Cells | None  # where the outcomes are cells of readings; its table has no columns
+    floor: Scalar = 0.0  # under each p
+
+    def given(self, curves: Marginal, knots: Axes) -> "Counted":
+        """With the floor that the curves' error calls for."""
+        xp, (p, error) = namespace(curves), _relative_error(curves)
+        missed = (
+            MISSED_SHOTS * xp.median((p * error).sum(axis=0)) * min(1, FLOORED_OUTCOMES / len(p))
+        )
+        return replace(self, floor=xp.maximum(missed, LEAST_FLOOR / self.totals.sum() / len(p)))
+
+    def _probabilities(self, curves: Marginal) -> tuple[Float[Tensor, "J n"], Float[Tensor, "K 1"]]:
+        """Each group's, and each outcome's share of its group."""
+        p = curves.mean.clip(0, 1) + self.floor
+        joined = segment_sum(self.totals[:, None], self.groups, len(p))[self.groups]
+        return p / p.sum(axis=0), self.totals[:, None] / joined
+
+    def at(self, curves: Marginal, points: Points) -> Categorical | Cells:
+        xp, (p, share) = namespace(self, curves), self._probabilities(curves)
+        log = xp.log(xp.where(share > 0, share * p[self.groups], 1))
+        return Categorical(log) if self.cells is None else replace(self.cells, log_probability=log)
+
+    def errors(self, curves: Marginal, axes: Axes) -> Errors:
+        xp, least = namespace(self, curves), 1 / self.totals.sum()
+        (p, share), fit_error = self._probabilities(curves), _relative_error(curves)[1]
+        slopes = gradient(p, axes)
+        information = slopes**2 / p
+        each_kind = self.scatter[:, None, None] * scatter_kinds(p, slopes)
+        overall = by_information(fit_error + each_kind[:2].sum(axis=0), information.sum(axis=0))
+        fisher = information.sum(axis=1)
+        overall = (overall + self.scatter[2:] @ fisher).clip(least, 1)  # jitter moves all together
+        error = xp.maximum(fit_error + each_kind.sum(axis=0), overall)
+        # A member may differ from its group by as much as its own counts could have hidden.
+        expected = share * p[self.groups] / self.totals.clip(1)[:, None]
+        hidden = (1 - share) * (self.freedom + UNFITTED_FREEDOM) * expected
+        by_outcome = xp.where(share > 0, error[self.groups] + hidden, 1).clip(least, 1)
+        return Errors(overall, fisher, by_outcome, np.ones(len(overall)))

@@ -1,0 +1,88 @@
+"""The link from a curve to a probability, eq. (5): linear in the middle, soft at 0 and 1.
+
+    p(f) = s [softplus(f) - softplus(f - 1 / s)]
+
+A small softness s keeps a band-limited fringe band-limited; a large one is the logistic function,
+which suits tails that fall exponentially.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from jbpe.model.arrays import Tensor, namespace
+from jbpe.model.spline import Marginal
+
+Values = Float[Tensor, "*shape"]
+Softness = float | Float[Tensor, "..."]
+
+NODES, WEIGHTS = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6  # Gauss-Hermite
+DEEPEST = 25  # nats below the softness: no scan can tell a smaller p from zero
+MOST_SURPRISE = 4.0  # σ, that one count of a rare outcome may stand for
+DAMPING = 0.8  # a full step overshoots where a sharp link meets zero
+START_MARGIN = 1e-3  # of an outcome's mean: keeps a first guess off 0 and 1
+
+
+def probability(curve: Values, softness: Softness) -> tuple[Values, Values]:
+    """p and dp/df. By symmetry it works from the nearer of 0 and 1, so nothing overflows."""
+    xp, width = namespace(curve, softness), 1 / softness
+    low = curve < width / 2
+    near = xp.maximum(xp.where(low, curve, width - curve), -DEEPEST)
+    own, other = xp.exp(-abs(near)), xp.exp(near - width)
+    distance = softness * (xp.maximum(near, 0) + xp.log1p((own - other) / (1 + other)))
+    slope = softness * (xp.where(near > 0, 1, own) / (1 + own) - other / (1 + other))
+    return xp.where(low, distance, 1 - distance), slope
+
+
+def average(mean: Values, variance: Values, softness: Softness) -> tuple[Values, Values]:
+    """⟨p⟩ and ⟨dp/df⟩ over a Gaussian f."""
+    xp = namespace(mean, softness)
+    at_nodes = [xp.stack(probability(mean + node * variance**0.5, softness)) for node in NODES]
+    p, slope = xp.tensordot(WEIGHTS, xp.stack(at_nodes), 1)
+    return p.clip(1e-300, 1 - 1e-15), slope
+
+
+def angle(p: Values) -> Values:
+    """2 asin √p, whose variance is 1 / n whatever p is."""
+    return 2 * namespace(p).arcsin(p.clip(0, 1) ** 0.5)
+
+
+def relative_error(mean: Values, variance: Values, softness: Softness) -> Values:
+    """c = Var(p) / (p (1 - p)), as the variance of the angle: that holds where p saturates too."""
+    low, high = (probability(mean + side * variance**0.5, softness)[0] for side in (-1, 1))
+    return (angle(high) - angle(low)) ** 2 / 4
+
+
+def inverse(p: Values, softness: Softness) -> Values:
+    xp = namespace(p, softness)
+    return p / softness + xp.log(xp.expm1(-p / softness) / xp.expm1((p - 1) / softness))
+
+
+def start(
+    share: Float[Tensor, "K 1"], relative_softness: Softness, guess: Float[Tensor, "K d"]
+) -> tuple[Float[Tensor, "K 1"], Marginal]:
+    """The softness for outcomes of this mean probability, and the curves that give the guess."""
+    softness, margin = relative_softness * share * (1 - share), START_MARGIN * share * (1 - share)
+    guess = namespace(share, guess).clip(guess, margin, 1 - margin)
+    return softness, Marginal(inverse(guess, softness), 0 * guess)
+
+
+def linearise(
+    curve: Marginal,
+    softness: Float[Tensor, "K 1"],
+    observed: Float[Tensor, "K d"],
+    shots: Float[Tensor, "K d"],
+) -> tuple[Float[Tensor, "K d"], Float[Tensor, "K d"]]:
+    """Eq. (6): y = ⟨f⟩ + (observed - ⟨p⟩) / ⟨p'⟩, of precision n ⟨p'⟩² / (⟨p⟩ (1 - ⟨p⟩))."""
+    xp, (p, slope) = namespace(curve, observed), average(*curve, softness)
+    binomial = p * (1 - p)
+    precision, score = shots * slope**2 / binomial, shots * slope * (observed - p) / binomial
+    # This leaves the optimum where it is, and shortens the step that a lone count would cause.
+    steadied = xp.maximum(precision, (score / MOST_SURPRISE) ** 2)
+    precision = xp.where(shots * binomial < 1, steadied, precision) + 1e-200
+    return curve.mean + score / precision, precision
+
+
+def damped(now: Marginal, found: Marginal) -> Marginal:
+    """Where to linearise next. A first guess has no variance to keep."""
+    variance = (found.variance + now.variance) / (1 + (now.variance > 0))
+    return Marginal(now.mean + DAMPING * (found.mean - now.mean), variance)

@@ -1,0 +1,161 @@
+"""A calibration as a pytree, and the two pure functions on it."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, PyTree, Shaped
+from numpy.typing import ArrayLike
+
+from jbpe.data.readings import Form
+from jbpe.errors import InputError, count_array, number_array, require_type
+from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, static
+from jbpe.model.refit import Structure, fit_structure
+from jbpe.model.response import Interpolated, Response
+from jbpe.precision import float64
+from jbpe.threads import one_blas_thread
+
+END_SLACK = 1e-6  # of the range: float32 may round an end of it outwards
+
+
+@pytree
+class Model:
+    """What `calibration.model` gives. Its fields are internal."""
+
+    low: Float[Tensor, " P"]
+    span: Float[Tensor, " P"]  # of the scan, or the period
+    wraps: Bool[Tensor, " P"]
+    responses: tuple[Response | Interpolated, ...]  # one a setting
+    outcomes: Shaped[Tensor, "K *D"] | None  # each counted outcome as a shot: an index, or letters
+    form: Form | None = static(default=None)  # of a reading
+    structure: Structure | None = None  # which `refit` keeps
+
+    def __repr__(self) -> str:
+        kind = "counts" if self.form is None else f"readings of {self.form.size} part(s)"
+        return f"Model({kind}, {len(self.responses)} setting(s))"
+
+
+def _as_arrays(*trees: PyTree) -> PyTree:
+    """All leaves in one namespace: a NumPy array cannot be indexed by a traced one."""
+    xp = namespace(trees)
+    return trees if xp is np else jax.tree.map(xp.asarray, trees)
+
+
+def _array(name: str, values: object) -> Tensor:
+    """Traced values cannot be checked."""
+    xp = namespace(values)
+    return number_array(name, values) if xp is np else xp.asarray(values)  # type: ignore[arg-type]
+
+
+def require_one_model(model: Model) -> None:
+    require_type("model", model, Model, "calibration.model")
+    if np.ndim(model.low) > 1:
+        raise InputError("this is a batch of models; map over it with jax.vmap")
+
+
+def log_likelihood(
+    model: Model,
+    theta: ArrayLike,
+    shots: ArrayLike,
+    *,
+    settings: ArrayLike | None = None,
+    errors: ArrayLike | None = None,
+) -> Scalar:
+    """ℓ(θ) = Σ log p(shot | θ), up to a constant. `jit`, `vmap` and `grad` work.
+
+    This is ℓ of eq. (16), before the calibration's error widens it as `estimate` does. It is -inf
+    outside the scanned range. NumPy arguments give float64; JAX ones, the caller's precision.
+
+    Args:
+        model: from `calibration.model` or `refit`.
+        theta: one θ; (2,) for two parameters.
+        shots: one run: counts (K,) or (S, K), or readings (m,) or (m, D). Strings are counts of
+            `calibration.outcomes`, a list, or the (m, D) places of their letters in the alphabet.
+        settings: for readings, the index of each one's setting.
+        errors: for readings, the lab's standard errors, if the scan had them.
+
+    >>> import jbpe
+    >>> theta = np.linspace(0, 1, 101)
+    >>> coin = jbpe.from_likelihood(theta, ["heads", "tails"], np.c_[theta, 1 - theta])
+    >>> round(float(jax.grad(log_likelihood, 1)(coin.model, 0.255, np.array([3, 7]))), 1)
+    2.4
+    """
+    require_one_model(model)
+    theta = _array("theta", theta)
+    if theta.size != len(model.low):
+        raise InputError(f"theta must be {len(model.low)} number(s); got shape {theta.shape}")
+    each, repeats = _shots(model, shots, settings)
+    if errors is not None:
+        errors = _array("errors", errors) * np.ones(len(each))
+    model, theta, each, repeats, errors = _as_arrays(model, theta, each, repeats, errors)
+    xp = namespace(theta)
+    x = (theta.reshape(1, -1) - model.low) / model.span
+    x = xp.where(model.wraps, x % 1, x)
+    outside = abs(x - 0.5) > 0.5 + END_SLACK
+    x = xp.where(outside, 0.5, x)
+    total = sum(
+        counts @ response.log_prob(each, errors, x)  # type: ignore[arg-type]
+        for response, counts in zip(model.responses, repeats)
+    )
+    return xp.where(outside.any(), -np.inf, total)[()]
+
+
+def _shots(
+    model: Model, shots: ArrayLike, settings: ArrayLike | None
+) -> tuple[Shaped[Tensor, "N *D"], Shaped[Tensor, "S N"]]:
+    """Shots, and how often each came at each setting."""
+    count, xp = len(model.responses), namespace(shots)
+    given = xp.asarray(shots)
+    if model.outcomes is not None and given.dtype.kind not in "USO":
+        shape = (count, len(model.outcomes))
+        if given.shape == shape or (count == 1 and given.shape == shape[1:]):
+            return model.outcomes, _array("counts", given).reshape(shape)
+    if model.form is None:
+        wanted = (count, len(model.outcomes))[count == 1 :]  # type: ignore[arg-type]
+        raise InputError(f"shots must be one run of counts, of shape {wanted}; got {given.shape}")
+    parts = model.form.parts(given)
+    if parts.ndim != 2:
+        raise InputError(f"shots must be one run of readings; got shape {given.shape}")
+    index = _array("settings", 0 if settings is None else settings)
+    unknown = namespace(index) is np and not np.isin(index, np.arange(count)).all()
+    if (settings is None and count > 1) or index.shape not in ((), (len(parts),)) or unknown:
+        raise InputError(f"settings must be an index below {count}, or one for each reading")
+    return parts, (index == np.arange(count)[:, None]) * np.ones(len(parts))
+
+
+def refit(model: Model, values: ArrayLike) -> Model:
+    """The model of other data, at the same points and with the same structure.
+
+    `jit` and `vmap` work. The curves, their errors and the noise are fitted anew; docs/model.md
+    lists what stays. It computes in float64, and a traced result has the caller's precision.
+
+    Args:
+        model: of a calibration by the smooth method.
+        values: in the shape of the scan's `counts` or `values`.
+    """
+    require_one_model(model)
+    if (structure := model.structure) is None:
+        raise InputError(
+            "this model only interpolates a table, as those of the network, the histogram, a "
+            "recalibration and a file of format 1 or 2 do; calibrate its scan by the smooth method"
+        )
+    xp = namespace(values)
+    values = xp.asarray(values)
+    if structure.counted and xp is np:
+        count_array("values", values)
+    shape = values.shape
+    if model.form and not structure.counted:
+        values = model.form.parts(values)
+    if values.shape != structure.shape:
+        raise InputError(f"values must have the scan's shape {structure.shape}; got {shape}")
+    precision = jax.dtypes.canonicalize_dtype(float)
+    with float64(), one_blas_thread():
+        responses = _cast(fit_structure(*_cast(_as_arrays(structure, values), float)), precision)
+    return replace(model, responses=responses)
+
+
+def _cast(tree: PyTree, dtype: object) -> PyTree:
+    """The floating-point JAX arrays of a tree."""
+    return jax.tree.map(
+        lambda x: x.astype(dtype) if isinstance(x, jax.Array) and x.dtype.kind == "f" else x, tree
+    )

@@ -1,0 +1,126 @@
+"""Fit readings under given features, bases and tails."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from jbpe.model import student
+from jbpe.model.arrays import Scalar, Tensor, each, namespace, pytree, repeat, static
+from jbpe.model.bases import Prior
+from jbpe.model.formula import Observations
+from jbpe.model.located import Located, correlation_spline
+from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem, as_spline
+from jbpe.model.spline import Marginal, SplineCurves, product
+from jbpe.model.student import Rows
+from jbpe.shapes import Points
+
+ROUNDS = 6  # of reweighting: enough for heavy tails, or a σ that follows θ, to settle
+
+
+@pytree
+class Varying:
+    """J quantities, each a constant unless the evidence was clear that it follows θ."""
+
+    follows: Bool[Tensor, " J"]
+    prior: Prior | None  # None if none does
+
+    def __call__(self, problem: Problem, constant: Float[Tensor, " J"], points: Points) -> Marginal:
+        flat = constant[:, None] + np.zeros(len(points))
+        if self.prior is None:
+            return Marginal(flat, 0 * flat)
+        mean, variance = Curves(problem, self.prior)(points)
+        follows = self.follows[:, None]
+        return Marginal(namespace(mean).where(follows, mean, flat), variance * follows)
+
+
+class Settling(NamedTuple):
+    mean: Float[Tensor, "r d"]
+    leverage: Float[Tensor, "r d"]
+    variance: Float[Tensor, "r d"]
+
+
+@pytree
+class ReadingsStructure:
+    points: Points
+    likelihood: Located
+    stated: Float[Tensor, "#N 1"]
+    common: Prior  # of all means, while the noise settles
+    priors: tuple[Prior, ...]  # of each mean
+    log_variance: Varying
+    correlation: Varying
+    freedom: Scalar  # ν, by which readings are weighed
+    warp_cost: Scalar
+    knots: tuple[Float[Tensor, " _size"], ...]
+    noise: float = static()  # what is known of the factor s
+    sharing: Scalar | None = None  # shots that share scatter with any one, where repeats show it
+
+    def fit(
+        self, parts: Shaped[Tensor, "N D"], point: Int[Tensor, " N"], repeats: Tensor | None
+    ) -> tuple[SplineCurves, Located, Observations]:
+        xp, known = namespace(self, parts), self.likelihood
+        rows, z = Rows(self.points, point, self.stated, repeats), known.features(parts)
+        shots, size, calm = rows.shots, z.shape[1], student.tamed(rows, z)
+        start = Problem(
+            self.points, rows.sums(calm / rows.stated) / rows.worth, rows.worth, UNKNOWN
+        )
+        first = Curves(start, self.common)
+        variance, floor = student.first_variance(rows, calm, first.fitted.mean)
+
+        def reweigh(now: Settling) -> tuple[Tensor, Tensor, Problem, Tensor]:
+            """Residuals, their weights, the problem of log σ², and its constant solution."""
+            residual = z - rows.spread(now.mean)
+            squares = student.squared_residuals(rows, residual, now.leverage, floor, self.warp_cost)
+            distance = (squares / rows.spread(now.variance)).sum(axis=1)
+            weight = student.tail_weights(distance, self.freedom, size)
+            squares *= weight / rows.mean(weight)  # ⟨u⟩ ends at 1, and this gets there sooner
+            working = student.working_log_variances(rows, squares, xp.log(now.variance))
+            problem = Problem(self.points, working, shots / 2, AT_LEAST)
+            return residual, weight, problem, xp.log(rows.mean(squares))
+
+        def mean_curve(values: Tensor, precision: Tensor, prior: Prior) -> Curves:
+            return Curves(Problem(self.points, values[None], precision, self.noise), prior)
+
+        def step(now: Settling) -> Settling:
+            def one(values: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+                curves = mean_curve(values, precision, self.common)
+                return curves.fitted.mean[0], curves.leverage[0]
+
+            residual, weight, problem, flat = reweigh(now)
+            variance = xp.exp(self.log_variance(problem, flat, self.points).mean)
+            working = student.working_means(
+                rows, now.mean, residual * weight, variance, self.freedom
+            )
+            return Settling(*each(one, *working), variance)
+
+        now = repeat(step, Settling(first.fitted.mean, first.leverage, variance), ROUNDS)
+        residual, weight, problem, flat = reweigh(now)
+        values, precision = student.working_means(
+            rows, now.mean, residual * weight, now.variance, self.freedom
+        )
+        curves = [mean_curve(*own) for own in zip(values, precision, self.priors)]
+        mean, leverage, factor = (
+            xp.concatenate(part)
+            for part in zip(*((c.fitted.mean, c.leverage, c.noise_factor) for c in curves))
+        )
+        standard = residual * xp.sqrt(weight / rows.stated / rows.spread(now.variance))
+        products = Problem(self.points, student.mean_products(rows, standard), shots, AT_LEAST)
+        knots, pair_knots = known.log_variance.knots, known.correlation.knots
+        pairs = self.correlation(
+            products, products.values @ shots / shots.sum(), product(pair_knots)
+        )
+        likelihood = replace(
+            known,
+            log_variance=SplineCurves.through(
+                knots, self.log_variance(problem, flat, product(knots))
+            ),
+            correlation=correlation_spline(pair_knots, pairs.mean, size),
+        )
+        if self.sharing is not None:
+            likelihood = replace(likelihood, shared=student.shared_scatter(factor, self.sharing))
+        if known.uniform is not None:
+            likelihood = replace(likelihood, uniform=(now.variance @ shots / shots.sum())[:, None])
+        precision = precision / factor[:, None]
+        seen = Observations(self.points, values, precision, precision, mean, leverage, shots)
+        return as_spline(curves, self.knots), likelihood, seen

@@ -1,0 +1,246 @@
+"""The posterior of curves from Gaussian observations, averaged over their priors: eq. (2)-(4).
+
+    y_i = h(x_i) · β + φ(x_i) · w + ε_i,   w ~ N(0, t s),   ε_i ~ N(0, s / precision_i)
+
+β is free, t is the level of the signal and s a factor on the noise. One eigendecomposition for
+each basis φ serves every curve, level and factor.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jbpe.model.arrays import Scalar, Tensor, in_blocks, namespace, special, surely
+from jbpe.model.bases import Basis, Prior
+from jbpe.model.spline import Marginal, SplineCurves, knots_for, product, stacked
+from jbpe.shapes import Axes, Points
+
+# t Σ precision: from a signal too weak to see, to the highest that float64 can tell from noise.
+LEVELS = np.exp(np.arange(-3, 26, 0.5))
+AMPLITUDE_ROOM = 10.0  # the prior falls off where t s exceeds this many times the data's variance
+MOST_BASES = 8  # averaged, for one curve
+FEATURES_OF_A_BLOCK = 500  # a point; so a block holds a whole grid of one parameter
+MOST_LEVERAGE = 0.98  # residuals are divided by 1 - leverage
+LOG_FACTOR_RANGE = 5.0  # the prior density of log s, where s is not 1, is one over this
+RIDGE = 1e-9  # a direction with less of the top power is one that the points cannot tell
+
+# What is known of s: the chance that it is exactly 1. Scatter can only add to shot noise, so s is
+# otherwise above 1; unless nothing is known.
+EXACT, AT_LEAST, UNKNOWN = 1.0, 0.9, 0.0
+
+
+class Problem(NamedTuple):
+    points: Points
+    values: Float[Tensor, "J d"]
+    precision: Float[Tensor, " d"]
+    noise: Scalar = EXACT
+    trend: Callable[[Points], Float[Tensor, "d q"]] | None = None  # h(x), beside a constant
+
+
+class Fitted(NamedTuple):
+    """The posterior under one basis, in the directions in which it is diagonal."""
+
+    basis: Basis
+    directions: Float[Tensor, "B E"]
+    trend_root: Float[Tensor, "q q"]  # h(x) times this is orthonormal over the scan, or zero
+    trend_mean: Float[Tensor, "J q"]
+    trend_overlap: Float[Tensor, "q B"]
+    mean: Float[Tensor, "J E"]
+    variance: Float[Tensor, "J E"]
+    prior_variance: Float[Tensor, " J"]  # t s, which the other directions keep
+    noise_factor: Float[Tensor, " J"]
+    log_evidence: Float[Tensor, " J"]
+    log_evidence_of_trend: Float[Tensor, " J"]  # with no signal beside it
+
+
+def _trend(problem: Problem, points: Points) -> Float[Tensor, "d q"]:
+    ones = np.ones((len(points), 1))
+    if problem.trend is None:
+        return ones
+    return namespace(terms := problem.trend(points)).concatenate([ones, terms], axis=1)
+
+
+def over_noise_factor(
+    squares: Float[Tensor, "*shape"], freedom: int, exact: Scalar
+) -> tuple[Float[Tensor, "*shape"], Float[Tensor, "*shape"]]:
+    """log ∫ s^(-ν/2) exp(-squares / 2s) p(s) ds, and the mean of s under it."""
+    xp = namespace(squares, exact)
+    if surely(exact == EXACT) or freedom < 1:
+        return -squares / 2, xp.ones_like(squares)
+    free = math.lgamma(freedom / 2) - freedom / 2 * xp.log(squares / 2) - np.log(LOG_FACTOR_RANGE)
+    factor = squares / max(freedom - 2, 0.5)
+    if surely(exact == UNKNOWN):
+        return free, factor
+    # Only s > 1 counts: P(χ² < squares), by Wilson and Hilferty.
+    spread = 2 / (9 * freedom)
+    free += special(xp).log_ndtr((xp.cbrt(squares / freedom) - 1 + spread) / spread**0.5)
+    free += xp.log1p(-exact)
+    total = xp.logaddexp(xp.log(exact) - squares / 2, free)
+    factor = xp.maximum(factor, 1 + (2 / freedom) ** 0.5)
+    return total, 1 + (factor - 1) * xp.exp(free - total)
+
+
+def inverse_root(gram: Float[Tensor, "q q"], least: float) -> tuple[Tensor, Float[Tensor, "q q"]]:
+    """The eigenvalues, and the eigenvectors over their roots; zero where the power is too low."""
+    xp = namespace(gram)
+    powers, axes = xp.linalg.eigh(gram)
+    kept = powers > least * xp.maximum(powers[-1], 1e-280)
+    return powers * kept, axes * kept / xp.sqrt(xp.where(kept, powers, 1))
+
+
+def fit_basis(problem: Problem, basis: Basis) -> Fitted:
+    """Eq. (2) and (3). With eigenvalues λ of ΦᵀWΦ and projections b of the data,
+
+    log evidence(t) = -½ Σ log(1 + t λ) - (yᵀWy - Σ b² t / (1 + t λ)) / 2s - (ν / 2) log s.
+    """
+    xp = namespace(problem.values, problem.precision)
+    root = xp.sqrt(problem.precision)[:, None]
+    trend = root * _trend(problem, problem.points)
+    norms = xp.sqrt((trend**2).sum(axis=0)) + 1e-300
+    trend_root = 1 / norms[:, None]
+    if problem.trend is not None:
+        trend_root = trend_root * inverse_root((trend / norms).T @ (trend / norms), RIDGE)[1]
+    trend = trend @ trend_root
+    features, values = root * basis(problem.points), root * problem.values.T
+    overlap, trend_mean = trend.T @ features, trend.T @ values
+    values = values - trend @ trend_mean
+    if len(features) < features.shape[1]:
+        features = features - trend @ overlap
+        eigenvalues, left = inverse_root(features @ features.T, 1e-13)
+        directions = features.T @ left
+    else:
+        eigenvalues, directions = xp.linalg.eigh(features.T @ features - overlap.T @ overlap)
+    projections = (values.T @ features) @ directions
+
+    total, squares = problem.precision.sum(), (values**2).sum(axis=0)[:, None] + 1e-200
+    levels, freedom = LEVELS / total, len(values) - trend.shape[1]
+    growth = 1 + levels[:, None] * eigenvalues.clip(0)
+    gain = levels[:, None] / growth
+    left_over = xp.maximum(squares - projections**2 @ gain.T, 1e-12 * squares)
+    evidence, factor = over_noise_factor(left_over, freedom, problem.noise)
+    room = AMPLITUDE_ROOM * (squares + factor * freedom) / total
+    prior = 1 / (1 + (levels * factor / room) ** 2)
+    evidence += xp.log(prior / prior.sum(axis=1, keepdims=True)) - xp.log(growth).sum(axis=1) / 2
+    weight, total_evidence = normalised(evidence.T)
+    weight = weight.T
+    mean_gain = weight @ gain
+    return Fitted(
+        basis,
+        directions,
+        trend_root,
+        trend_mean.T,
+        overlap,
+        mean=mean_gain * projections,
+        variance=(weight * factor) @ gain
+        + xp.maximum(weight @ gain**2 - mean_gain**2, 0) * projections**2,
+        prior_variance=(weight * factor) @ levels,
+        noise_factor=(weight * factor).sum(axis=1),
+        log_evidence=total_evidence,
+        log_evidence_of_trend=over_noise_factor(squares[:, 0], freedom, problem.noise)[0],
+    )
+
+
+class Curves:
+    """Eq. (4): the average over bases, each weighted by its prior and its evidence."""
+
+    def __init__(self, problem: Problem, prior: Prior) -> None:
+        xp = namespace(problem.values, problem.precision)
+        fits = [fit_basis(problem, basis) for basis in prior.bases]
+        log_prior = prior.log_weight.reshape(len(fits), -1)
+        evidence = xp.stack([fit.log_evidence for fit in fits]) + log_prior
+        weights, self.log_evidence = normalised(evidence - normalised(log_prior)[1])
+        self.problem, self.prior = problem, prior
+        self.log_evidence_of_trend = fits[0].log_evidence_of_trend
+        self.weights = weights
+        weights = representatives(weights)
+        self._parts = [(w, fit) for w, fit in zip(weights, fits) if not surely(w == 0)]
+        self.noise_factor: Tensor = (weights * xp.stack([f.noise_factor for f in fits])).sum(axis=0)
+        self.fitted = self(problem.points)
+        leverage = self.fitted.variance * problem.precision / self.noise_factor[:, None]
+        self.leverage: Tensor = xp.minimum(leverage, MOST_LEVERAGE)
+
+    def __call__(self, points: Points) -> Marginal:
+        """The bases' disagreement counts as error."""
+        xp, centre = namespace(self.noise_factor), self.problem.values.mean(axis=1, keepdims=True)
+
+        def moments(points: Points) -> Tensor:
+            total, trend = 0, _trend(self.problem, points)
+            for weight, fit in self._parts:
+                mean, variance = _predict(fit, trend, points)
+                offset = mean - centre
+                total = total + weight[:, None] * xp.stack([offset, variance + offset**2])
+            return xp.transpose(total)
+
+        mean, square = in_blocks(moments, points, FEATURES_OF_A_BLOCK).T
+        return Marginal(centre + mean, xp.maximum(square - mean**2, 1e-14 * square))
+
+    def mean(self, points: Points) -> Float[Tensor, "J d"]:
+        """The mean alone, which is far cheaper."""
+        trend, total = _trend(self.problem, points), np.zeros((len(self.log_evidence), len(points)))
+        for weight, fit in self._parts:
+            weights = fit.mean @ fit.directions.T
+            free = (fit.trend_mean - weights @ fit.trend_overlap.T) @ fit.trend_root.T
+            total = total + weight[:, None] * (free @ trend.T + weights @ fit.basis(points).T)
+        return total
+
+    @property
+    def half_waves(self) -> Float[Tensor, " P"]:
+        return np.max([fit.basis.half_waves for _, fit in self._parts], axis=0)  # type: ignore[attr-defined]
+
+    @property
+    def residuals(self) -> Float[Tensor, "J d"]:
+        return self.problem.values - self.fitted.mean
+
+    @property
+    def complexity(self) -> Float[Tensor, " J"]:
+        """Occam's penalty: the log-likelihood of the mean curve, less the log-evidence."""
+        factor, freedom = self.noise_factor, len(self.problem.precision) - 1
+        squares = self.residuals**2 @ self.problem.precision
+        return -(squares / factor + freedom * namespace(factor).log(factor)) / 2 - self.log_evidence
+
+
+def likeliest(curves: list[Curves], count: int) -> Prior:
+    """So many of the bases that the curves share, the likeliest first. On the host."""
+    prior, weights = curves[0].prior, sum(each.weights.sum(axis=1) for each in curves)
+    kept = np.argsort(-weights)[: max(count, 1)]
+    return Prior(tuple(prior.bases[index] for index in kept), prior.log_weight[kept])
+
+
+def as_spline(curves: list[Curves], knots: Axes = ()) -> SplineCurves:
+    """On these knots, or on just enough for the detail of the curves' bases."""
+    knots = knots or knots_for(np.max([each.half_waves for each in curves], axis=0))
+    points = product(knots)
+    return SplineCurves.through(knots, stacked([each(points) for each in curves]))
+
+
+def _predict(fit: Fitted, trend: Float[Tensor, "n q"], points: Points) -> Marginal:
+    trend = trend @ fit.trend_root
+    features = fit.basis(points) - trend @ fit.trend_overlap
+    along = features @ fit.directions
+    mean = fit.trend_mean @ trend.T + fit.mean @ along.T
+    along = along**2
+    variance = fit.noise_factor[:, None] * (trend**2).sum(axis=1) + fit.variance @ along.T
+    if along.shape != features.shape:  # directions that no point measures keep their prior
+        across = ((features**2).sum(axis=1) - along.sum(axis=1)).clip(0)
+        variance += fit.prior_variance[:, None] * across
+    return Marginal(mean, variance)
+
+
+def normalised(
+    log: Float[Tensor, "options J"],
+) -> tuple[Float[Tensor, "options J"], Float[Tensor, " J"]]:
+    """Each column's softmax and log-sum-exp. SciPy's checks would cost more than a small fit."""
+    xp, top = namespace(log), log.max(axis=0)
+    weights = xp.exp(log - top)
+    total = weights.sum(axis=0)
+    return weights / total, top + xp.log(total)
+
+
+def representatives(weights: Float[Tensor, "bases J"]) -> Float[Tensor, "bases J"]:
+    """Round each column to at most MOST_BASES entries, by systematic resampling."""
+    xp = namespace(weights)
+    steps = xp.floor(xp.cumsum(weights, axis=0) * MOST_BASES + 0.5)
+    return xp.diff(steps, axis=0, prepend=0) / MOST_BASES
