@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 DEMO := outputs/demo
 
-.PHONY: demo test lint figures bench
+.PHONY: demo test lint figures bench reference
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -34,6 +34,9 @@ test: lint
 figures: .venv/.installed
 	$(BIN)/jbpe run --multirun figure=fig5,fig4,fig3,fig2,fig1 hydra/launcher=joblib \
 		hydra.launcher.n_jobs=2 hydra.sweep.dir=outputs/figures 'hydra.sweep.subdir=$${figure.name}'
+
+reference: .venv/.installed
+	$(BIN)/python -m jbpe.experiments.reference > docs/api.md
 
 bench: .venv/.installed-bench
 	$(BIN)/python -m jbpe.experiments.benchmarks $(ROWS)

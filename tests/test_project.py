@@ -2,7 +2,9 @@
 
 import ast
 import doctest
+import inspect
 import re
+from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
 
@@ -10,11 +12,22 @@ import pytest
 from matplotlib import pyplot
 
 import jbpe
+from jbpe.experiments import reference
 from jbpe.inference import summaries
 
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "jbpe").rglob("*.py"))
-LAYERS = ["calibration", "inference", "evaluation", "io", "plots", "experiments", "cli"]
+LAYERS = [
+    "data",
+    "model",
+    "calibration",
+    "inference",
+    "evaluation",
+    "io",
+    "plots",
+    "experiments",
+    "cli",
+]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -44,9 +57,28 @@ def test_imports_point_one_way():
         names = {n.module for n in nodes if isinstance(n, ast.ImportFrom)}
         used = {name.split(".")[1] for name in names if name.startswith("jbpe.")}
         if layer == "physics":
-            assert not used & set(LAYERS), path
+            assert not used & set(LAYERS[2:]), path
         elif layer in LAYERS[:-1]:
             assert not used & {"physics", *LAYERS[LAYERS.index(layer) + 1 :]}, path
+
+
+def test_no_import_runs_in_a_circle():
+    graph = {}
+    for path in SOURCES:
+        nodes = [
+            n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
+        ]
+        used = {name for n in nodes for a in n.names for name in (n.module, f"{n.module}.{a.name}")}
+        graph[".".join(path.relative_to(ROOT).with_suffix("").parts)] = used
+    assert len(list(TopologicalSorter(graph).static_order())) > len(SOURCES)
+
+
+def test_the_reference_is_current_and_names_every_argument():
+    assert (ROOT / "docs" / "api.md").read_text("utf-8") == reference.page(), "run make reference"
+    for name, item in reference.public():
+        if not inspect.isclass(item):
+            for argument in inspect.signature(item).parameters:
+                assert re.search(rf"\n    \**{argument}: ", inspect.getdoc(item)), (name, argument)
 
 
 def test_no_compilation_for_a_new_m(smooth):
