@@ -1,1 +1,22 @@
 name: smooth
+# Each lets the fit consider one mechanism; docs/smooth.md says what it buys.
+soft_link: true
+link_averaging: true
+prior_averaging: true
+point_warps: true
+response_warps: true
+grouping: true
+latent_curves: true
+scatter: true
+fast_fringes: true
+alias_guard: true
+bad_points: true
+letters: true
+dictionaries: true
+network_features: true
+heavy_tails: true
+varying_noise: true
+correlations: true
+cells: true
+quasi_likelihood: true
+free_fallback: true
