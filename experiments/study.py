@@ -2,7 +2,7 @@
 
 import inspect
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TypeVar, cast
 
@@ -100,11 +100,11 @@ class Study:
         counts = draw_counts(rng, sensor.likelihood(theta), each, 1)[0]
         return jbpe.CalibrationData(theta, sensor.outcomes, counts, sensor.settings)
 
-    def training_scan(self, sensor: Sensor) -> jbpe.CalibrationData:
+    def training_scan(self, sensor: Sensor, purpose: str = "scan") -> jbpe.CalibrationData:
         """The scan that the `training` group describes."""
         if unknown := self.config["training"].keys() - {"points", "shots"}:
             raise InputError(f"training has no key {min(unknown)!r}; it takes points, shots")
-        return self.scan(sensor, **self.config["training"])
+        return self.scan(sensor, purpose=purpose, **self.config["training"])
 
     def calibrate(
         self, data: jbpe.CalibrationData, name: str | None = None, **options: object
@@ -116,6 +116,15 @@ class Study:
         options = {key: value for key, value in options.items() if value is not None}
         find_method(name, options)
         return calibrate_once(self.cache, data, name, self.seed, options)
+
+    def refitted(
+        self, calibration: jbpe.Calibration, scans: Iterable[ArrayLike]
+    ) -> list[jbpe.Calibration]:
+        """The calibration, and its refits to further scans if its method has a model to refit."""
+        if calibration.method != "smooth":
+            return [calibration]
+        models = (jbpe.refit(calibration.model, np.asarray(values)) for values in scans)
+        return [calibration, *(jbpe.with_model(calibration, model) for model in models)]
 
     def sweep(
         self,

@@ -28,6 +28,7 @@ class Settings:
     m: list[int]
     runs: int
     network: Config
+    calibrations: int = 1
 
 
 def compute(settings: Settings, study: Study) -> Numbers:
@@ -40,17 +41,37 @@ def compute(settings: Settings, study: Study) -> Numbers:
         calibrations = [
             jbpe.calibrate(data, method, study.seed, **own) for method, own in zip(METHODS, options)
         ]
+        keys = (
+            study.key(f"scan {name} {i}")
+            for i in range(1, min(settings.calibrations, settings.runs))
+        )
+        groups = [
+            study.refitted(c, (sensor.sample(key, theta) for key in keys)) for c in calibrations
+        ]
         truth, rows = spread_over(sensor, settings.runs), []
         for shots in m:
             drawn = sensor.sample(study.key(f"runs {name} {shots}"), np.repeat(truth, shots))
             runs = np.reshape(drawn, (len(truth), shots, -1))
-            found = [jbpe.estimate(calibration, readings=runs) for calibration in calibrations]
-            rows.append([*((p.mean, p.covers(truth)) for p in found), _exact(sensor, runs, truth)])
+            rows.append(
+                [*(_in_turn(own, runs, truth) for own in groups), _exact(sensor, runs, truth)]
+            )
         mean, covered = np.transpose(rows, (2, 1, 0, 3))
         errors.append(_with_error((mean - truth) ** 2))
         coverages.append(_with_error(covered))
     # (sensors, METHODS, 2, m): value and error
     return {"sensors": list(settings.sensors), "m": m, "error": errors, "coverage": coverages}
+
+
+def _in_turn(
+    calibrations: list[jbpe.Calibration], runs: np.ndarray, truth: np.ndarray
+) -> np.ndarray:
+    """Each run's mean, and whether its region holds θ. The calibrations take the runs in turn."""
+    found = np.empty((2, len(truth)))
+    for first, calibration in enumerate(calibrations):
+        own = slice(first, None, len(calibrations))
+        posterior = jbpe.estimate(calibration, readings=runs[own])
+        found[:, own] = posterior.mean, posterior.covers(truth[own])
+    return found
 
 
 def _exact(

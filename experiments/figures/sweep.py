@@ -33,18 +33,30 @@ class Settings:
     fixed_m: int
     thetas: int
     sequences: int
+    calibrations: int = 1
 
 
 def compute(settings: Settings, study: Study) -> Numbers:
     sensor = study.sensor(parameters=None)
     learned = study.calibrate(study.training_scan(sensor))
-    both = [learned, exact(sensor, EXACT_POINTS[len(sensor.ranges)])]
+    scans = (
+        study.training_scan(sensor, f"scan {i}").counts for i in range(1, settings.calibrations)
+    )
+    every = [*study.refitted(learned, scans), exact(sensor, EXACT_POINTS[len(sensor.ranges)])]
     thetas, (m, fixed) = (
         spread_over(sensor, settings.thetas),
         with_fixed(settings.m, settings.fixed_m),
     )
-    found = study.sweep(sensor, both, thetas, m, settings.sequences)
+    found = study.sweep(sensor, every, thetas, m, settings.sequences)
+    found = {name: _over_calibrations(values) for name, values in found.items()}
     return {"methods": [learned.method, "exact"], "thetas": thetas, "m": m, "fixed": fixed, **found}
+
+
+def _over_calibrations(values: np.ndarray) -> np.ndarray:
+    """From (2, calibrations and exact, θ, m) to their mean and exact; all saw the same runs."""
+    mean, error = values[:, :-1]
+    error = np.sqrt((error**2).mean(axis=0) + mean.var(axis=0) / max(len(mean) - 1, 1))
+    return np.stack([[mean.mean(axis=0), error], values[:, -1]], axis=1)
 
 
 def claims(numbers: Numbers) -> list[Claim]:
