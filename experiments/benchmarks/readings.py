@@ -17,7 +17,9 @@ RUNS, GRID = 200, np.linspace(0, 1, 512)
 CASES = {"iq-readout": (40, 500, 10), "spectrum": (40, 10, 1)}  # points, readings at each, and m
 
 
-def _draw(case: str, rng: np.random.Generator, theta: np.ndarray, channels: int = 48) -> np.ndarray:
+def draw_readings(
+    case: str, rng: np.random.Generator, theta: np.ndarray, channels: int = 48
+) -> np.ndarray:
     """θ runs from 0 to 1: two clouds 2.5 widths apart, or two dips under a flickering lamp."""
     if case == "iq-readout":
         excited = rng.random(len(theta)) < 0.5 - 0.45 * np.cos(3 * theta)
@@ -31,15 +33,15 @@ def _draw(case: str, rng: np.random.Generator, theta: np.ndarray, channels: int 
     return clean + 0.01 * rng.standard_normal(clean.shape, np.float32)
 
 
-def _scan(case: str, points: int, repeats: int, channels: int = 48) -> jbpe.Readings:
+def scan_of(case: str, points: int, repeats: int, channels: int = 48) -> jbpe.Readings:
     theta = np.repeat(np.linspace(0, 1, points), repeats)
-    return jbpe.Readings(theta, _draw(case, np.random.default_rng(0), theta, channels))
+    return jbpe.Readings(theta, draw_readings(case, np.random.default_rng(0), theta, channels))
 
 
 def _accuracy(case: str, masses: Callable[[np.ndarray], Float[np.ndarray, "runs n"]]) -> str:
     rng, m = np.random.default_rng(1), CASES[case][2]
     truth = rng.uniform(0.05, 0.95, RUNS)
-    mass = masses(_draw(case, rng, np.repeat(truth, m)).reshape(RUNS, m, -1))
+    mass = masses(draw_readings(case, rng, np.repeat(truth, m)).reshape(RUNS, m, -1))
     grid = np.linspace(0, 1, mass.shape[1])
     error = np.sqrt(np.mean((mass @ grid - truth) ** 2))
     width = np.sqrt(np.mean(mass @ grid**2 - (mass @ grid) ** 2))
@@ -49,7 +51,7 @@ def _accuracy(case: str, masses: Callable[[np.ndarray], Float[np.ndarray, "runs 
 def ours(case: str) -> Timing:
     import jbpe.calibration.smooth.method  # imports count on neither side
 
-    data, made = _scan(case, *CASES[case][:2]), []
+    data, made = scan_of(case, *CASES[case][:2]), []
     seconds = once(lambda: made.append(jbpe.calibrate(data)))
     return Timing(
         seconds, note=_accuracy(case, lambda x: jbpe.estimate(made[0], readings=x).probability)
@@ -62,7 +64,7 @@ def by_sbi(case: str) -> Timing:
     from sbi.utils import BoxUniform
 
     torch.manual_seed(0)
-    data, trained = _scan(case, *CASES[case][:2]), []
+    data, trained = scan_of(case, *CASES[case][:2]), []
     theta, values, grid = (
         torch.tensor(x, dtype=torch.float32)
         for x in (data.theta[:, None], data.values, GRID[:, None])
@@ -90,7 +92,7 @@ def sbi_rows() -> Iterator[Row]:
 
 
 def growth(case: str, points: int, repeats: int, channels: int) -> Timing:
-    data = _scan(case, points, repeats, channels)
+    data = scan_of(case, points, repeats, channels)
     return Timing(once(lambda: jbpe.calibrate(data)))
 
 
