@@ -12,12 +12,13 @@ from jaxtyping import Float, Int
 
 from jbpe.calibration.table import Calibration
 from jbpe.inference import diagnostics, regions, sketch, summaries
-from jbpe.inference.batching import in_blocks
+from jbpe.inference.batching import device_tables, in_blocks
 from jbpe.inference.likelihood import Tables
 from jbpe.inference.misfit import misfit_chance
 from jbpe.inference.report import Interval
 from jbpe.inference.sketch import Pieces, Sketch
-from jbpe.inference.statistics import Statistics
+from jbpe.inference.statistics import RunStatistics, Statistics, take
+from jbpe.inference.thinning import thinned_moments
 
 DENSE_BLOCK = 2**21  # runs x grid points that are held at once
 FEWEST_TILED = 1024  # grid points; a smaller grid is quicker to evaluate whole
@@ -116,6 +117,19 @@ class Outliner:
         ]
         mode, mean, variance = map(np.concatenate, zip(*found))
         return Moments(mode, mean[:, None], variance[:, None, None])
+
+    @cached_property
+    def spread(self) -> tuple[Float[np.ndarray, "runs P"], Float[np.ndarray, "runs P P"]]:
+        """The mean and covariance, which need no MAP. A prior may be narrower than any peak."""
+        statistics, found = self.statistics, None
+        if isinstance(statistics, RunStatistics) and self.tables is device_tables(self.calibration):
+            found = thinned_moments(self.calibration, self.tables, statistics)
+        if found is None:
+            return self.moments[1:]
+        mean, covariance, again = found
+        rest = take(statistics, np.flatnonzero(again))
+        _, mean[again], covariance[again] = in_blocks(summaries.moments, self.tables, rest)
+        return mean, covariance
 
     def _region(self, block: Sketch, level: float) -> Pieces:
         grid = self.calibration.grid

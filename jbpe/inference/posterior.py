@@ -61,22 +61,22 @@ class Posterior:
     @property
     def map(self) -> ByRun:
         """The θ of highest posterior density. docs/model.md says how a tie is broken."""
-        return self._by_parameter(self._calibration.grid.points[self._moments[0]])
+        return self._by_parameter(self._calibration.grid.points[self._outliner.moments.mode])
 
     @property
     def mean(self) -> ByRun:
         """Circular, where θ wraps."""
-        return self._by_parameter(self._moments[1])
+        return self._by_parameter(self._outliner.spread[0])
 
     @property
     def covariance(self) -> np.ndarray:
         """(..., parameters, parameters)."""
-        return self._shaped(self._moments[2].copy())
+        return self._shaped(self._outliner.spread[1].copy())
 
     @property
     def variance(self) -> ByRun:
         """About the mean."""
-        return self._by_parameter(np.diagonal(self._moments[2], axis1=1, axis2=2))
+        return self._by_parameter(np.diagonal(self._outliner.spread[1], axis1=1, axis2=2))
 
     @property
     def std(self) -> ByRun:
@@ -92,7 +92,7 @@ class Posterior:
         centre = self._rows_of(theta)
         if any(self._calibration.grid.periods):
             return self._by_parameter(self._reduce(summaries.spread_about, centre))
-        return self.variance + self._by_parameter(self._moments[1] - centre) ** 2
+        return self.variance + self._by_parameter(self._outliner.spread[0] - centre) ** 2
 
     @property
     def calibration_share(self) -> ByRun:
@@ -101,10 +101,10 @@ class Posterior:
         Above a half, a better scan helps more than further shots. NaN for a method that does not
         know its own error.
         """
-        calibration, mode = self._calibration, self._moments[0]
+        calibration, mode = self._calibration, self._outliner.moments.mode
         if calibration.uncertainty is None:
             share = 0.0 if calibration.method == "exact" else np.nan
-            return self._by_parameter(np.full_like(self._moments[1], share))
+            return self._by_parameter(np.full_like(self._outliner.spread[0], share))
         shots = self._outliner.shots().T
         fisher = np.diagonal(calibration.fisher[:, mode], axis1=2, axis2=3)
         information = shots[..., None] * (fisher + 1e-100)
@@ -224,7 +224,7 @@ class Posterior:
                 "std": std,
                 "level": level,
                 "intervals": shadows[0][row] if single else [each[row] for each in shadows],
-                **({} if single else {"covariance": self._moments[2][row].tolist()}),
+                **({} if single else {"covariance": self._outliner.spread[1][row].tolist()}),
                 "calibration_share": None if np.isnan(share).any() else share,
                 "unseen_shots": int(unseen),
                 "warnings": self._warnings[row],
@@ -280,10 +280,6 @@ class Posterior:
         return outline.Outliner(
             self._calibration, self._tables, self._statistics, self._counted, self._steady
         )
-
-    @property
-    def _moments(self) -> outline.Moments:
-        return self._outliner.moments
 
     def _reduce(self, reduction: Callable[..., PyTree], *others: np.ndarray) -> PyTree:
         return in_blocks(reduction, self._tables, self._outliner.uncounted, *others)

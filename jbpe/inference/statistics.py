@@ -67,8 +67,12 @@ def of_readings(
     return RunStatistics(readout, shots, familiar, runs, cells), familiar
 
 
-def take(statistics: Statistics, rows: Int[np.ndarray, " rows"]) -> np.ndarray:
+def take(statistics: Statistics, rows: Int[np.ndarray, " rows"]) -> Statistics:
     if isinstance(statistics, np.ndarray):
         return statistics[rows]
-    taken = [statistics[row : row + 1] for row in rows]
-    return np.concatenate(taken) if taken else statistics[:0]
+    first, stop = (np.searchsorted(statistics.shots.run, rows + end) for end in (0, 1))
+    run = np.repeat(np.arange(len(rows)), stop - first)
+    used = np.arange(len(run)) + (stop - np.cumsum(stop - first))[run]
+    shots = Shots(*(None if x is None else x[used] for x in statistics.shots))._replace(run=run)  # type: ignore[arg-type]
+    cells = statistics.shape[-1] - 1
+    return RunStatistics(statistics.readout, shots, statistics.familiar[used], len(rows), cells)

@@ -42,10 +42,11 @@ class Tangent:
 
     def problems(self, seen: Observations) -> list[Problem]:
         """For curves of the residuals, in which the formula's parameters are free to move again."""
-        residuals = seen.values - self(seen.points)[0]
+        mean, at_scan = self(seen.points)
+        residuals = seen.values - mean
 
         def slopes(j: int) -> Callable[[Points], Tensor]:
-            return lambda points: self(points)[1][j]
+            return lambda points: (at_scan if points is seen.points else self(points)[1])[j]
 
         return [
             Problem(seen.points, residuals[j : j + 1], seen.precision[j], AT_LEAST, slopes(j))

@@ -19,7 +19,7 @@ from jbpe.model.spline import Marginal
 Features = Float[Tensor, "N r"]
 StatedErrors = Float[Tensor, " N"] | None
 Slopes = Callable[[Float[Tensor, "J n"]], Float[Tensor, "P J n"]]  # of a table, along its grid
-CACHED_VALUES = 2**17  # readings x grid points: what stays in a CPU's cache
+CACHED_VALUES = 2**15  # readings x grid points: what stays in a CPU's cache
 LANDMARKS = 128  # along the path of the means, by which a reading is found familiar
 
 

@@ -171,6 +171,17 @@ def test_long_batches_are_computed_as_they_are_read(linear, rng, monkeypatch):
     assert (lazy.intervals(), lazy[7].mean) == (kept.intervals(), pytest.approx(kept.mean[7]))
 
 
+def test_a_map_on_a_thinned_grid_has_the_whole_grids_moments(linear, rng, monkeypatch):
+    pixels = line(rng, rng.uniform(-0.1, 2.1, (200, 1)) + np.zeros(4))
+    whole = jbpe.estimate(linear, readings=pixels)
+    monkeypatch.setattr("jbpe.inference.statistics.KEPT_VALUES", 0)
+    thinned = jbpe.estimate(linear, readings=pixels)
+    pixels[:] = 0  # the caller's array is its own again
+    np.testing.assert_allclose([thinned.mean, thinned.std], [whole.mean, whole.std], atol=2e-5)
+    assert "moments" not in vars(thinned._outliner)
+    assert (thinned.map == whole.map).all()
+
+
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
