@@ -65,6 +65,26 @@ print(len(devices))
     np.testing.assert_allclose(np.load(tmp_path / "found.npy"), expected, rtol=1e-7)
 
 
+def test_the_model_runs_on_the_device_that_holds_it(tmp_path, fringe_scan):
+    quick = jbpe.calibrate(fringe_scan, link_averaging=False, prior_averaging=False)
+    jbpe.save(quick, tmp_path / "sensor.npz")
+    np.save(tmp_path / "counts.npy", fringe_scan.counts)
+    script = """
+import os, sys, jax, jbpe, numpy as np
+os.chdir(sys.argv[1])
+second = jax.devices()[1]
+model, counts = jax.device_put((jbpe.load("sensor.npz").model, np.load("counts.npy")), second)
+found = jax.jit(lambda m, c: jbpe.log_likelihood(jbpe.refit(m, c), 1.0, c[20]))(model, counts)
+print(found.devices() == {second}, float(found))
+"""
+    placed, value = python(
+        script, tmp_path, XLA_FLAGS="--xla_force_host_platform_device_count=2"
+    ).split()
+    expected = jbpe.log_likelihood(quick.model, 1.0, fringe_scan.counts[20])
+    assert placed == "True"
+    np.testing.assert_allclose(float(value), expected, rtol=1e-4)
+
+
 def test_a_device_without_float64_leaves_posteriors_to_the_cpu():
     """A second CPU device stands in for the accelerator."""
     script = """

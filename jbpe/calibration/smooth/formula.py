@@ -23,7 +23,7 @@ Formula = Callable[[Array, Array], ArrayLike]
 # From the formula's values at d points, (d, S, size), to those that one setting's curves follow.
 Reduction = Callable[[Float[np.ndarray, "d S size"]], Float[np.ndarray, "J d"]]
 
-FEWEST_HALF_WAVES = 400  # that the formula's spline resolves, or one for each point of the scan
+FEWEST_HALF_WAVES = 400.0  # that the formula's spline resolves, or one for each point of the scan
 WRONG = 3.0  # nats against the formula, at which it is reported
 MOST_EVALUATIONS = 200  # for each parameter
 RANK_CUT = 1e-9  # a direction of the parameters with a smaller singular value is not determined
@@ -143,7 +143,9 @@ class FormulaFit:
     def _tangent(self, index: int) -> Tangent:
         """Its parameters are turned and scaled, so that their errors are independent and 1."""
         scanned = self.responses[index].observations.points
-        knots = knots_for(np.array([max(len(np.unique(x)), FEWEST_HALF_WAVES) for x in scanned.T]))
+        knots = knots_for(
+            np.array([np.maximum(len(np.unique(x)), FEWEST_HALF_WAVES) for x in scanned.T])
+        )
         mean = self._curves(index, points := product(knots), self.values)
         if not np.isfinite(mean).all():
             raise InputError("the fitted formula gives NaN or infinity between the scan's points")
