@@ -8,7 +8,7 @@ that is lost without the option: for one honest peak, the ratio of the two poste
 
 import sys
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +34,7 @@ class Trial(NamedTuple):
     counted: bool = True
     truths: tuple[float, float] = (0.05, 0.95)
     spoiled: Draw | None = None  # the sensor during its scan, if that differs
-    formula: dict[str, object] | None = None
+    formula: dict[str, Any] | None = None
 
 
 def _even(points: int) -> np.ndarray:
@@ -177,13 +177,14 @@ def _shots(trial: Trial, draw: Draw, rng: np.random.Generator, t: np.ndarray, m:
     return draw(rng, np.repeat(t, m)).reshape(len(t), m, -1)
 
 
-def score(trial: Trial, **options: object) -> tuple[float, float]:
+def score(trial: Trial, **options: Any) -> tuple[float, float]:
     """The mean log-density at the true θ, and the coverage of 95% regions."""
     rng, rows = np.random.default_rng(0), []
     for _ in range(trial.scans):
         values = _shots(trial, trial.spoiled or trial.draw, rng, trial.theta, trial.shots)
         truth = rng.uniform(*trial.truths, RUNS)
         runs = _shots(trial, trial.draw, rng, truth, trial.m)
+        scan: jbpe.CalibrationData | jbpe.Readings
         if trial.counted:
             labels = (
                 [f"{k:09b}" for k in range(values.shape[1])]
@@ -194,7 +195,11 @@ def score(trial: Trial, **options: object) -> tuple[float, float]:
         else:
             scan = jbpe.Readings(np.repeat(trial.theta, trial.shots), np.concatenate(values))
         calibration = jbpe.calibrate(scan, **(trial.formula or {}), **options)
-        posterior = jbpe.estimate(calibration, **{"counts" if trial.counted else "readings": runs})
+        posterior = (
+            jbpe.estimate(calibration, runs)
+            if trial.counted
+            else jbpe.estimate(calibration, readings=runs)
+        )
         grid = posterior.theta
         density = [
             np.interp(t, grid, p) for t, p in zip(truth, posterior.probability / np.gradient(grid))

@@ -53,7 +53,10 @@ def compute(settings: Settings, study: Study) -> Numbers:
             drawn = sensor.sample(study.key(f"runs {name} {shots}"), np.repeat(truth, shots))
             runs = np.reshape(drawn, (len(truth), shots, -1))
             rows.append(
-                [*(_in_turn(own, runs, truth) for own in groups), _exact(sensor, runs, truth)]
+                [
+                    *(_in_turn(own, runs, truth) for own in groups),
+                    np.array(_exact(sensor, runs, truth)),
+                ]
             )
         mean, covered = np.transpose(rows, (2, 1, 0, 3))
         errors.append(_with_error((mean - truth) ** 2))

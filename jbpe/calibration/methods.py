@@ -96,7 +96,7 @@ def with_model(calibration: Calibration, model: Model) -> Calibration:
     require_type("calibration", calibration, Calibration, "jbpe.calibrate or jbpe.load")
     require_one_model(model)
     own = calibration.fitted
-    if own is None or jax.tree.structure(model) != jax.tree.structure(own):
+    if own is None or len({jax.tree.structure(model), jax.tree.structure(own)}) > 1:
         raise InputError("model must come from jbpe.refit(calibration.model, values)")
     # A traced model may have come back in single precision, which θ far from zero cannot bear.
     responses = jax.tree.map(

@@ -98,8 +98,9 @@ def _updated(
     for index, update in updates.items():
         setting, density = settings[index], densities[index] if densities else None
         if isinstance(density, Student):
-            stale = {"integral": None} if isinstance(density, QuasiLikelihood) else {}
-            densities[index] = replace(density, mean=update.mean, **stale)
+            if isinstance(density, QuasiLikelihood):  # its integral ran along the old curves
+                density = replace(density, integral=None)
+            densities[index] = replace(density, mean=update.mean)
             one_shot, most_error = setting.one_shot, MOST_READING_ERROR
         else:
             p = _probabilities(update, setting.shots.sum())

@@ -122,7 +122,7 @@ class Calibration(Named):
         knots = [
             np.r_[x, [1.0] * wraps] for x, wraps in zip(frame.axes_of(grid), frame.wraps.tolist())
         ]
-        columns = np.ravel_multi_index(np.ix_(*(range(len(x)) for x in knots)), grid.shape, "wrap")  # type: ignore[call-overload]
+        columns = np.ravel_multi_index(np.ix_(*(range(len(x)) for x in knots)), grid.shape, "wrap")
         counted = (
             map(Categorical, self.log_likelihood * self.seen[..., None]) if not readout else ()
         )

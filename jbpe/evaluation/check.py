@@ -177,7 +177,7 @@ def check(
     period: Period = None,
     *,
     prior: Prior = None,
-    **options: object,
+    **options: Any,
 ) -> Report:
     """Calibrate, then leave points out in turn and estimate each from its own shots.
 
@@ -194,7 +194,7 @@ def check(
     tested = dict.fromkeys(["smooth", *([methods] if isinstance(methods, str) else methods)])
     for method in tested:
         find_method(method, {})
-    calibration = calibrate(data, "smooth", seed, period=period, **options)  # type: ignore[arg-type]
+    calibration = calibrate(data, "smooth", seed, period=period, **options)
     freedom = max(fit.get("degrees_of_freedom", 0) for fit in calibration.details["fits"])
     held_out, failed = {}, {}
     bad = np.any(

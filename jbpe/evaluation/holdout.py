@@ -1,6 +1,6 @@
 """Leave scan points out in turn, and estimate each from its own shots."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -35,7 +35,7 @@ def hold_out(
     *,
     sparse: bool = False,
     prior: Prior = None,
-    **options: object,
+    **options: Any,
 ) -> HeldOut:
     """Points on the border always stay in, so that nothing is extrapolated."""
     if isinstance(data, CalibrationData):

@@ -1,13 +1,15 @@
 """The log-posterior of counts: the one place where shots meet a calibration."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jbpe.model.arrays import Tensor
 from jbpe.model.error import inflation, temper
+
+Statistics = TypeVar("Statistics", np.ndarray, Array)
 
 
 class CountTable(NamedTuple):
@@ -18,7 +20,7 @@ class CountTable(NamedTuple):
     def log_likelihood(self, setting: ArrayLike, counts: Float[Array, "*batch K"]) -> Array:
         return counts @ jnp.asarray(self.log)[setting]
 
-    def shots(self, counts: Tensor) -> Tensor:
+    def shots(self, counts: Statistics) -> Statistics:
         return counts.sum(-1)
 
     def peak(self, log: Float[Array, "*batch n"], widening: Array) -> Float[Array, "*batch 1"]:
@@ -35,7 +37,7 @@ class Summed(NamedTuple):
     def log_likelihood(self, setting: ArrayLike, statistics: Array) -> Array:
         return statistics[..., :-1]
 
-    def shots(self, statistics: Tensor) -> Tensor:
+    def shots(self, statistics: Statistics) -> Statistics:
         return statistics[..., -1]
 
     def peak(self, log: Float[Array, "*batch n"], widening: Array) -> Float[Array, "*batch 1"]:

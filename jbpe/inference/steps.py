@@ -174,8 +174,8 @@ def information_gain(model: Model, state: State) -> Float[Array, " S"]:
     if model.tables.error is None:
         return gain
     # m shots are worth m / (1 + m c), so one more is worth the derivative of that.
-    shots = model.tables.evidence.shots(state.counts)  # type: ignore[arg-type]
-    return gain / inflation(shots, model.tables.error @ mass, 1) ** 2  # type: ignore[arg-type]
+    shots = model.tables.evidence.shots(state.counts)
+    return gain / inflation(shots, model.tables.error @ mass, 1) ** 2
 
 
 @jax.jit

@@ -15,7 +15,7 @@ from jbpe.inference import summaries
 from jbpe.inference.batching import in_blocks
 from jbpe.inference.likelihood import Tables
 from jbpe.inference.statistics import RunStatistics
-from jbpe.model.likelihoods import Student
+from jbpe.model.likelihoods import Density, Student
 from jbpe.threads import one_blas_thread
 
 STEP = 1.0  # of the narrowest width that the Fisher information allows: an error of 10⁻⁸
@@ -53,7 +53,8 @@ def thinned_moments(
     def thin(table: object) -> np.ndarray:
         return np.ascontiguousarray(np.asarray(table)[..., stride // 2 :: stride])
 
-    def thinned(density: Student) -> Student:
+    def thinned(density: Density) -> Density:
+        assert isinstance(density, Student)
         fields = {name: thin(getattr(density, name)) for name in ("mean", "scale", "correlation")}
         return replace(density, **fields, stated_error=None)  # type: ignore[arg-type]
 
@@ -61,7 +62,7 @@ def thinned_moments(
     coarse = tables._replace(**{name: thin(getattr(tables, name)) for name in names})  # type: ignore[arg-type]
     readout = replace(
         statistics.readout, densities=tuple(map(thinned, statistics.readout.densities))
-    )  # type: ignore[arg-type]
+    )
     few = RunStatistics(
         readout, statistics.shots, statistics.familiar, len(statistics), np.size(coarse.volume)
     )

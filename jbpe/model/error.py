@@ -1,13 +1,16 @@
 """A calibration's own error: how it reduces to one number, and how that widens a posterior."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from jaxtyping import Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
-from jbpe.model.arrays import Scalar, Tensor, namespace
+from jbpe.model.arrays import Tensor, namespace
 
 # Where the response is flat, no curve tells θ; each then counts this much of its mean weight.
 WEIGHT_FLOOR = 0.02
+
+Values = TypeVar("Values", np.ndarray, Array)
 
 
 class Errors(NamedTuple):
@@ -27,12 +30,12 @@ def by_information(
     return (errors * weight).sum(axis=0) / weight.sum(axis=0)
 
 
-def inflation(shots: Tensor | float, error: Tensor | float, dispersion: Tensor | float) -> Tensor:
+def inflation(shots: Values, error: ArrayLike, dispersion: ArrayLike) -> Values:
     """k + m c: the factor on the variance of m shots. With none, it is 1."""
-    return namespace(shots, error).where(shots > 0, dispersion, 1) + shots * error
+    return namespace(shots, error).where(shots > 0, dispersion, 1) + error * shots
 
 
-def temper(below_peak: Tensor, inflation: Tensor, rank: Scalar) -> Tensor:
+def temper(below_peak: Values, inflation: Values, rank: int) -> Values:
     """Eq. (16): w (ℓ(θ) - max ℓ) + (r / 2) log w, with w = 1 / (k + m c(θ)).
 
     Near a peak that adds c / F to the variance k / (m F), and between peaks it discounts a

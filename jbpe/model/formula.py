@@ -68,7 +68,7 @@ def _least_squares(
     return root @ (pull @ root), root
 
 
-def _free_predicts_better(seen: Observations, corrections: Sequence[Curves]) -> Tensor:
+def _free_predicts_better(seen: Observations, corrections: Sequence[Curves]) -> np.bool_ | Tensor:
     """By Akaike's criterion: χ² + 2 x the degrees of freedom."""
     free = seen.precision * (seen.values - seen.fitted) ** 2 + 2 * seen.leverage
     corrected = sum(

@@ -18,7 +18,7 @@ LEAST_DISPERSION = 0.01  # keeps k positive where nearly all the noise is shared
 
 
 def correlated_pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
-    return np.triu_indices(min(size, MOST_CORRELATED), 1)  # type: ignore[return-value]
+    return np.triu_indices(min(size, MOST_CORRELATED), 1)
 
 
 def correlation_matrices(pairs: Float[Tensor, "pairs n"], size: int) -> Float[Tensor, "n few few"]:
@@ -81,7 +81,9 @@ class Located:
         if not self.quasi:
             return density
         integral = None if self.integral is None else self.integral(points)
-        return QuasiLikelihood(*(getattr(density, f.name) for f in fields(density)), integral)
+        return QuasiLikelihood(
+            **{f.name: getattr(density, f.name) for f in fields(density)}, integral=integral
+        )
 
     def errors(self, curves: Marginal, axes: Axes) -> Errors:
         xp, points = namespace(self, curves), product(axes)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, PyTree, Shaped
 from numpy.typing import ArrayLike
 
@@ -81,15 +82,19 @@ def log_likelihood(
     2.4
     """
     require_one_model(model)
-    theta = _array("theta", theta)
-    if theta.size != len(model.low):
-        raise InputError(f"theta must be {len(model.low)} number(s); got shape {theta.shape}")
+    point = _array("theta", theta)
+    if point.size != len(model.low) or point.dtype.kind == "c":
+        raise InputError(f"theta must be {len(model.low)} number(s); got shape {point.shape}")
     each, repeats = _shots(model, shots, settings)
     if errors is not None:
-        errors = _array("errors", errors) * np.ones(len(each))
-    model, theta, each, repeats, errors = _as_arrays(model, theta, each, repeats, errors)
-    xp = namespace(theta)
-    x = (theta.reshape(1, -1) - model.low) / model.span
+        if not all(response.takes_errors for response in model.responses):
+            raise InputError("this model takes its noise from the scan, so leave out the errors")
+        if (errors := _array("errors", errors)).shape not in ((), (len(each),)):
+            raise InputError(f"errors must be one, or one for each reading; got {errors.shape}")
+        errors = errors * np.ones(len(each))
+    model, point, each, repeats, errors = _as_arrays(model, point, each, repeats, errors)
+    xp = namespace(point)
+    x = (point.reshape(1, -1) - model.low) / model.span
     x = xp.where(model.wraps, x % 1, x)
     outside = abs(x - 0.5) > 0.5 + END_SLACK
     x = xp.where(outside, 0.5, x)
@@ -154,7 +159,7 @@ def refit(model: Model, values: ArrayLike) -> Model:
     return replace(model, responses=responses)
 
 
-def _cast(tree: PyTree, dtype: object) -> PyTree:
+def _cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     """The floating-point JAX arrays of a tree."""
     return jax.tree.map(
         lambda x: x.astype(dtype) if isinstance(x, jax.Array) and x.dtype.kind == "f" else x, tree

@@ -44,5 +44,5 @@ def fit_structure(
             fits.append(setting.fit(outcomes[source.rows % len(outcomes)], source.point, repeats))
     curves, likelihoods, scans = zip(*fits)
     if structure.formula is not None:
-        curves = structure.formula.fit(scans, curves)[0]  # type: ignore[assignment]
+        curves = structure.formula.fit(scans, curves)[0]
     return tuple(map(Response.of, curves, likelihoods))

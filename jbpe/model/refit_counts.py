@@ -7,7 +7,7 @@ from jaxtyping import Float, Int, Shaped
 
 from jbpe.model import link
 from jbpe.model.arrays import Scalar, Tensor, each, namespace, pytree, repeat, segment_sum
-from jbpe.model.bases import Prior
+from jbpe.model.bases import Polynomial, Prior
 from jbpe.model.counted import Counted, Linked, Probabilities, both, certain, score_variance
 from jbpe.model.formula import Observations
 from jbpe.model.likelihoods import nearest
@@ -124,8 +124,9 @@ class CountsStructure:
                 for score, latent_prior in zip(own.scores, own.latent_priors)
             ]
             (basis,) = prior.bases
-            spline = as_spline(latent, basis.latent.knots)  # type: ignore[union-attr]
-            prior = Prior.of(replace(basis, latent=spline, at_scan=spline(self.points).mean))  # type: ignore[call-arg]
+            assert isinstance(basis, Polynomial)
+            spline = as_spline(latent, basis.latent.knots)
+            prior = Prior.of(replace(basis, latent=spline, at_scan=spline(self.points).mean))
         share = counts[fitted].sum(axis=1, keepdims=True) / shots.sum()
         softness, now = link.start(share, own.relative_softness, guess[fitted])
 

@@ -92,7 +92,8 @@ class ReadingsStructure:
             working = student.working_means(
                 rows, now.mean, residual * weight, variance, self.freedom
             )
-            return Settling(*each(one, *working), variance)
+            mean, leverage = each(one, *working)
+            return Settling(mean, leverage, variance)
 
         now = repeat(step, Settling(first.fitted.mean, first.leverage, variance), ROUNDS)
         residual, weight, problem, flat = reweigh(now)

@@ -34,6 +34,10 @@ class Response:
             knots = [np.linspace(0, 1, INTEGRAL_STEPS * len(knots[0]))]
         return cls(curves, likelihood.given(curves(product(knots)), knots))
 
+    @property
+    def takes_errors(self) -> bool:
+        return getattr(self.likelihood, "stated_error", None) is not None
+
     def at(self, points: Points) -> Categorical | Density:
         return self.likelihood.at(self.curves(points), points)
 
@@ -54,6 +58,10 @@ class Interpolated:
     table: Categorical | Density
     knots: tuple[Float[Tensor, " _size"], ...]  # where θ wraps, the first comes again at the end
     columns: Shaped[Tensor, " knots"]  # of the table, at those
+
+    @property
+    def takes_errors(self) -> bool:
+        return getattr(self.table, "stated_error", None) is not None
 
     def log_prob(
         self, shots: Shaped[Tensor, "N *D"], errors: StatedErrors, point: Points

@@ -136,16 +136,15 @@ def test_a_table_is_interpolated_across_its_seam():
 
 @pytest.mark.parametrize(
     ("name", "shots"),
-    [("1-smooth", None), ("2-student", [0.3, 0.4]), ("2-two-parameters", [[-0.5, 2.1]])],
+    [("1-smooth", None), ("2-formula", [[1.2], [1.3]]), ("2-two-parameters", [[-0.5, 2.1]])],
 )
 def test_older_files_have_a_model(name, shots):
     calibration = jbpe.load(FIXTURES / f"format-{name}.npz")
     if shots is None:
-        shots = np.arange(len(calibration.outcomes))
-        table = np.log(calibration.likelihood) @ shots
+        shots = np.array([[3, 1], [0, 5]])
+        table = (np.log(calibration.likelihood) * shots).sum(axis=(1, 2))
     else:
-        parts = calibration.readout.form.parts(np.resize(shots, (2, calibration.readout.form.size)))
-        shots, table = parts, calibration.readout.densities[0].log_prob(parts).sum(axis=0)
+        table = calibration.readout.densities[0].log_prob(np.array(shots)).sum(axis=0)
     found = [jbpe.log_likelihood(calibration.model, calibration.theta[i], shots) for i in (70, 333)]
     np.testing.assert_allclose(found, table[[70, 333]], rtol=1e-7)
     with pytest.raises(jbpe.InputError, match="only interpolates"):
@@ -167,11 +166,12 @@ def test_refit_repeats_the_fit_and_follows_other_data(name):
 
 
 def test_refit_learns_the_noise_anew():
-    calibration, scan, run = sensor("volts")
+    calibration, scan, _ = sensor("volts")
     clean = up(np.repeat(THETA, 20))
     louder = jbpe.with_model(calibration, jbpe.refit(calibration.model, 2 * scan(0) - clean))
-    widths = [estimate(c, run(2.0)[:1] * 0 + 0.5).std for c in (louder, calibration)]
-    assert widths[0] > 1.5 * widths[1]
+    new, old = (c.readout.densities[0].scale for c in (louder, calibration))
+    np.testing.assert_allclose(new / old, 2, rtol=0.05)
+    assert old[0, -1] > 3 * old[0, 0]
 
 
 def test_refit_takes_a_folded_scans_own_rows(rng):
@@ -225,6 +225,7 @@ def test_a_formula_combines_with_letters_and_cells():
         (lambda c: jbpe.log_likelihood(c.model, [1.0, 2.0], [1, 2, 3]), "1 number"),
         (lambda c: jbpe.log_likelihood(c.model, 2.0, [1, 2]), r"shape \(3,\)"),
         (lambda c: jbpe.log_likelihood(c.model, np.nan, [1, 2, 3]), "finite"),
+        (lambda c: jbpe.log_likelihood(c.model, 2.0, [1, 2, 3], errors=0.1), "leave out"),
         (lambda c: jbpe.refit(c.model, np.ones((24, 2))), r"shape \(24, 3\)"),
         (lambda c: jbpe.refit(c.model, -np.ones((24, 3))), "values"),
         (lambda c: jbpe.with_model(c, sensor("volts")[0].model), "must come from"),

@@ -60,8 +60,9 @@ def fit(
     if counts and options.letters:
         data = as_string_readings(counts) or data
     frame, form = Frame.around(data.measured_points, periods), getattr(data, "form", None)
-    outcomes = counts and (form.parts(counts.strings) if form else np.arange(len(counts.outcomes)))
-    lab = None
+    outcomes, lab = None, None
+    if counts:
+        outcomes = form.parts(counts.strings) if form else np.arange(len(counts.outcomes))
     if formula is not None or guess is not None:
         lab = _lab_formula(counts or data, frame, formula, checked_guess(formula, guess))
         lab = lab._replace(normalised=bool(counts and form))
