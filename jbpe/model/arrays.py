@@ -77,6 +77,28 @@ def in_blocks(function: Callable[[Tensor], Tensor], rows: Tensor, width: int) ->
     return blocks[0] if len(blocks) == 1 else namespace(blocks).concatenate(blocks)
 
 
+def eigh(matrices: Float[Tensor, "*batch q q"]) -> tuple[Tensor, Float[Tensor, "*batch q q"]]:
+    """On a CPU, JAX takes a batch one by one here. Its own batching waits for the threads that
+    run it, so as many such calls side by side as there are cores would hang for good."""
+    if (xp := namespace(matrices)) is np or jax.default_backend() != "cpu":
+        return tuple(xp.linalg.eigh(matrices))
+    one = jax.custom_batching.sequential_vmap(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+    return jnp.vectorize(one, signature="(q,q)->(q),(q,q)")(matrices)
+
+
+def invert(matrices: Float[Tensor, "q q n"]) -> tuple[Float[Tensor, "q q n"], Float[Tensor, " n"]]:
+    """The inverses and log-determinants of small positive matrices, by Gauss and Jordan.
+
+    LAPACK would be slower for so many, and shares the hazard of `eigh`.
+    """
+    xp, log_determinant = namespace(matrices), 0 * matrices[0, 0]
+    for k, unit in enumerate(np.eye(len(matrices))[..., None]):
+        pivot, column, row = matrices[k, k], matrices[:, k] - unit, matrices[k] + unit
+        matrices = matrices - column[:, None] * row / pivot
+        log_determinant = log_determinant + xp.log(pivot)
+    return matrices, log_determinant
+
+
 def argmin(values: Float[Tensor, "N K"]) -> Int[Tensor, " N"]:
     """Of each row. JAX's own fails in float64 under a caller's single-precision jit."""
     if namespace(values) is np:

@@ -11,7 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jbpe.model.arrays import Scalar, Tensor, argmin, in_blocks, namespace, pytree, segment_sum
+from jbpe.model.arrays import (
+    Scalar,
+    Tensor,
+    argmin,
+    in_blocks,
+    invert,
+    namespace,
+    pytree,
+    segment_sum,
+)
 from jbpe.model.features import FeatureMap
 from jbpe.model.regression import normalised
 from jbpe.model.spline import Marginal
@@ -137,14 +146,13 @@ class Student(Density):
     stated_error: Float[Tensor, " n"] | None = None  # the lab's, for a usual reading
 
     @cached_property
-    def _precision(self) -> Float[Tensor, "n few few"]:
-        xp = namespace(self.correlation)
-        return xp.linalg.inv(xp.moveaxis(self.correlation, -1, 0).astype(float))
+    def _inverted(self) -> tuple[Float[Tensor, "few few n"], Float[Tensor, " n"]]:
+        return invert(self.correlation.astype(float))
 
     def apply_precision(self, v: Float[Tensor, "*more r n"]) -> Float[Tensor, "*more r n"]:
         """Σ⁻¹ v."""
         xp, v, few = namespace(self, v), v / self.scale, len(self.correlation)
-        leading = xp.einsum("nij,...jn->...in", self._precision, v[..., :few, :])
+        leading = xp.einsum("ijn,...jn->...in", self._inverted[0], v[..., :few, :])
         return xp.concatenate([leading, v[..., few:, :]], axis=-2) / self.scale
 
     @cached_property
@@ -164,7 +172,7 @@ class Student(Density):
         """Q / ν = (1, z, z_i z_j) · this."""
         xp, (i, j, count) = namespace(self), self._pairs
         ones = np.ones((len(i) - count, self.mean.shape[1]))
-        inner = xp.concatenate([self._precision[:, i[:count], j[:count]].T, ones])
+        inner = xp.concatenate([self._inverted[0][i[:count], j[:count]], ones])
         inner = inner * np.where(i == j, 1, 2)[:, None] / (self.scale[i] * self.scale[j])
         mean = self.mean - self._origin[:, None]
         pull = self.apply_precision(mean)
@@ -177,7 +185,7 @@ class Student(Density):
     @cached_property
     def half_log_determinant(self) -> Float[Tensor, " n"]:
         xp = namespace(self)
-        return xp.log(self.scale).sum(axis=0) - xp.linalg.slogdet(self._precision)[1] / 2
+        return xp.log(self.scale).sum(axis=0) + self._inverted[1] / 2
 
     def weighted(self, z: Features, errors: StatedErrors) -> tuple[Float[Tensor, "N n"], Tensor]:
         ratio, size = (self._terms(z) @ self._quadratic).clip(0), z.shape[1]
@@ -222,7 +230,7 @@ class Student(Density):
             (self.correlation * leading * leading[:, None]) @ mass, (0, len(offsets) - few)
         )
         noise = noise + xp.diag(self.scale**2 @ mass * (np.arange(len(offsets)) >= few))
-        spread = xp.linalg.slogdet((offsets * mass) @ offsets.T + noise)[1]
+        spread = invert(((offsets * mass) @ offsets.T + noise)[..., None])[1][0]
         return spread / 2 - self.half_log_determinant @ mass
 
     @cached_property

@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, static
+from jbpe.model.arrays import Scalar, Tensor, eigh, namespace, pytree, static
 from jbpe.model.error import Errors, by_information
 from jbpe.model.features import FeatureMap
 from jbpe.model.likelihoods import QuasiLikelihood, Student
@@ -26,7 +26,7 @@ def correlation_matrices(pairs: Float[Tensor, "pairs n"], size: int) -> Float[Te
     xp, few, (first, second) = namespace(pairs), min(size, MOST_CORRELATED), correlated_pairs(size)
     places = np.eye(few)[first][:, :, None] * np.eye(few)[second][:, None]
     matrices = np.eye(few) + xp.tensordot(pairs.T, places + places.swapaxes(1, 2), 1)
-    values, vectors = xp.linalg.eigh(matrices)
+    values, vectors = eigh(matrices)
     return (vectors * values.clip(LEAST_EIGENVALUE)[:, None]) @ vectors.swapaxes(1, 2)
 
 

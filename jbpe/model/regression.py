@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Scalar, Tensor, in_blocks, namespace, special, surely
+from jbpe.model.arrays import Scalar, Tensor, eigh, in_blocks, namespace, special, surely
 from jbpe.model.bases import Basis, Prior
 from jbpe.model.spline import Marginal, SplineCurves, knots_for, product, stacked
 from jbpe.shapes import Axes, Points
@@ -86,7 +86,7 @@ def over_noise_factor(
 def inverse_root(gram: Float[Tensor, "q q"], least: float) -> tuple[Tensor, Float[Tensor, "q q"]]:
     """The eigenvalues, and the eigenvectors over their roots; zero where the power is too low."""
     xp = namespace(gram)
-    powers, axes = xp.linalg.eigh(gram)
+    powers, axes = eigh(gram)
     kept = powers > least * xp.maximum(powers[-1], 1e-280)
     return powers * kept, axes * kept / xp.sqrt(xp.where(kept, powers, 1))
 
@@ -112,7 +112,7 @@ def fit_basis(problem: Problem, basis: Basis) -> Fitted:
         eigenvalues, left = inverse_root(features @ features.T, 1e-13)
         directions = features.T @ left
     else:
-        eigenvalues, directions = xp.linalg.eigh(features.T @ features - overlap.T @ overlap)
+        eigenvalues, directions = eigh(features.T @ features - overlap.T @ overlap)
     projections = (values.T @ features) @ directions
 
     total, squares = problem.precision.sum(), (values**2).sum(axis=0)[:, None] + 1e-200

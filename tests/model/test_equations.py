@@ -1,5 +1,6 @@
 """Each equation of docs/model.md, against a dense or a sampled version of itself."""
 
+import re
 from dataclasses import replace
 
 import jax
@@ -10,7 +11,7 @@ from scipy import integrate, special, stats
 from jbpe.calibration.gp import warp
 from jbpe.calibration.gp.spectrum import fourier_basis
 from jbpe.calibration.smooth.bad_points import _neighbours
-from jbpe.model import link, regression, student
+from jbpe.model import arrays, link, regression, student
 from jbpe.model.bases import Polynomial, Prior
 from jbpe.model.counted import Counted, Linked, Probabilities, latent_error, scatter_kinds
 from jbpe.model.error import by_information, inflation, temper
@@ -331,6 +332,17 @@ def test_only_a_wild_reading_is_tamed(rng, count):
     calm = student.tamed(student.Rows(X[:, None], np.arange(count) % 201, np.ones((1, 1))), z)
     assert np.flatnonzero(calm != z).tolist() == [30]
     assert 0.5 < calm[30] < 1.6
+
+
+def test_small_matrices_against_lapacks(rng):
+    roots = rng.normal(size=(5, 4, 6))
+    matrices = roots @ roots.swapaxes(1, 2)
+    inverse, log_determinant = arrays.invert(matrices.T)
+    close(inverse.T, np.linalg.inv(matrices))
+    close(log_determinant, np.linalg.slogdet(matrices)[1])
+    close(jax.jit(arrays.eigh)(matrices)[0], np.linalg.eigvalsh(matrices), rtol=1e-3)
+    traced = str(jax.make_jaxpr(jax.vmap(arrays.eigh))(matrices))
+    assert re.search(r"\[4\] = eigh", traced), "batched calls side by side would hang"
 
 
 def test_dictionaries():
