@@ -10,8 +10,6 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbpe.model.arrays import Tensor
-
-Points: TypeAlias = Float[Tensor, "d P"]
+Points: TypeAlias = Float[np.ndarray, "d P"]
 Wraps: TypeAlias = Bool[np.ndarray, " P"]
-Axes: TypeAlias = Sequence[Float[Tensor, " _size"]]  # of a product grid, each from 0 to 1
+Axes: TypeAlias = Sequence[Float[np.ndarray, " _size"]]  # of a product grid, each from 0 to 1

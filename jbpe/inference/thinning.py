@@ -2,7 +2,7 @@
 
 The grid resolves the narrowest posterior of any m. A map's pixels have few readings each, and a sum
 over steps h of a smooth peak of width σ errs by only exp(-2 π² σ² / h²). That fails where the range
-cuts a peak off, so those runs are left to the whole grid.
+cuts a peak off, so those runs are left to the whole grid; heavy tails leave about 10⁻⁴ σ.
 """
 
 from dataclasses import replace
@@ -18,7 +18,8 @@ from jbpe.inference.statistics import RunStatistics
 from jbpe.model.likelihoods import Density, Student
 from jbpe.threads import one_blas_thread
 
-STEP = 1.0  # of the narrowest width that the Fisher information allows: an error of 10⁻⁸
+STEP = 1.0  # of the narrowest width that the Fisher information allows
+FEWEST_RUNS = 5000  # fewer do not repay the compiling
 LEAST_STRIDE, FEWEST_CELLS = 4, 64  # less does not pay; and a broad posterior needs a shape
 CLEAR_OF_ENDS = 4.5  # widths
 
@@ -47,7 +48,7 @@ def thinned_moments(
     | None
 ):
     """Also the runs for which they do not hold. None where thinning does not apply."""
-    if (stride := _stride(calibration, statistics)) < LEAST_STRIDE:
+    if len(statistics) < FEWEST_RUNS or (stride := _stride(calibration, statistics)) < LEAST_STRIDE:
         return None
 
     def thin(table: object) -> np.ndarray:

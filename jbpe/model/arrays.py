@@ -4,10 +4,10 @@ Choosing a structure tries hundreds of shapes, and JAX would compile each. So a 
 namespace from its arguments, and these few helpers cover where the two libraries differ.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 else:
     Tensor = np.ndarray | jax.Array
 
-Scalar = float | Float[Tensor, ""]
+Scalar: TypeAlias = float | Float[Tensor, ""]
+Points: TypeAlias = Float[Tensor, "d P"]
+Axes: TypeAlias = Sequence[Float[Tensor, " _size"]]  # of a product grid, each from 0 to 1
 Class = TypeVar("Class", bound=type)
 State = TypeVar("State")
 

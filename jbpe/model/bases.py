@@ -8,9 +8,8 @@ from math import prod
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Tensor, namespace, pytree, static
+from jbpe.model.arrays import Points, Tensor, namespace, pytree, static
 from jbpe.model.spline import SplineCurves
-from jbpe.shapes import Points
 
 REMEMBERED = 4  # sets of points: the scan's, the knots, and a step to either side
 DEGREES = {1: 6, 2: 4, 3: 3, 4: 2}  # of the polynomial, by the number of latent curves

@@ -6,11 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jbpe.model import link
-from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, segment_sum
+from jbpe.model.arrays import Axes, Points, Scalar, Tensor, namespace, pytree, segment_sum
 from jbpe.model.error import Errors, by_information
 from jbpe.model.likelihoods import Categorical, Cells
 from jbpe.model.spline import Marginal, Spline, SplineCurves, gradient, product
-from jbpe.shapes import Axes, Points
 
 MISSED_SHOTS = 0.05  # of each outcome, that the scan may have missed: the floor under p
 FLOORED_OUTCOMES = 10  # with more, they share that floor

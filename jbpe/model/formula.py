@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, special, static, surely
+from jbpe.model.arrays import Points, Scalar, Tensor, namespace, pytree, special, static, surely
 from jbpe.model.bases import Prior
 from jbpe.model.regression import AT_LEAST, RIDGE, Curves, Problem, inverse_root
 from jbpe.model.spline import Marginal, Spline, SplineCurves, product, stacked
-from jbpe.shapes import Points
 
 TRUST = 1.0  # nats in favour of the formula, before the scan is seen
 LEAST_SHARE = 0.05  # a fit with less of the weight is left out of the average

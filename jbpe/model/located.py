@@ -5,12 +5,11 @@ from dataclasses import fields, replace
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Scalar, Tensor, eigh, namespace, pytree, static
+from jbpe.model.arrays import Axes, Points, Scalar, Tensor, eigh, namespace, pytree, static
 from jbpe.model.error import Errors, by_information
 from jbpe.model.features import FeatureMap
 from jbpe.model.likelihoods import QuasiLikelihood, Student
 from jbpe.model.spline import Marginal, Spline, SplineCurves, gradient, product
-from jbpe.shapes import Axes, Points
 
 MOST_CORRELATED = 8  # features; each pair of them costs a curve
 LEAST_EIGENVALUE = 0.05  # of a correlation matrix

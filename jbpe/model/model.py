@@ -118,7 +118,9 @@ def _shots(
     if model.form is None:
         wanted = (count, len(model.outcomes))[count == 1 :]  # type: ignore[arg-type]
         raise InputError(f"shots must be one run of counts, of shape {wanted}; got {given.shape}")
-    parts = model.form.parts(given)
+    parts = model.form.parts(
+        given[:, 0] if model.form.size == 1 and given.shape[1:] == (1,) else given
+    )
     if parts.ndim != 2:
         raise InputError(f"shots must be one run of readings; got shape {given.shape}")
     index = _array("settings", 0 if settings is None else settings)

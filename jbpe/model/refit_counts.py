@@ -6,14 +6,23 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jbpe.model import link
-from jbpe.model.arrays import Scalar, Tensor, each, namespace, pytree, repeat, segment_sum
+from jbpe.model.arrays import (
+    Axes,
+    Points,
+    Scalar,
+    Tensor,
+    each,
+    namespace,
+    pytree,
+    repeat,
+    segment_sum,
+)
 from jbpe.model.bases import Polynomial, Prior
 from jbpe.model.counted import Counted, Linked, Probabilities, both, certain, score_variance
 from jbpe.model.formula import Observations
 from jbpe.model.likelihoods import nearest
 from jbpe.model.regression import AT_LEAST, Curves, Problem, as_spline
 from jbpe.model.spline import Marginal, SplineCurves, product
-from jbpe.shapes import Axes, Points
 
 LOCAL_STEPS = 3  # averaging windows of the first guess, in each half wave
 FIRST_ROUNDS, LATER_ROUNDS = 3, 1  # before a link's last; a later link starts from the first's fit

@@ -7,14 +7,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jbpe.model import student
-from jbpe.model.arrays import Scalar, Tensor, each, namespace, pytree, repeat, static
+from jbpe.model.arrays import Points, Scalar, Tensor, each, namespace, pytree, repeat, static
 from jbpe.model.bases import Prior
 from jbpe.model.formula import Observations
 from jbpe.model.located import Located, correlation_spline
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem, as_spline
 from jbpe.model.spline import Marginal, SplineCurves, product
 from jbpe.model.student import Rows
-from jbpe.shapes import Points
 
 ROUNDS = 6  # of reweighting: enough for heavy tails, or a σ that follows θ, to settle
 

@@ -13,10 +13,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Scalar, Tensor, eigh, in_blocks, namespace, special, surely
+from jbpe.model.arrays import (
+    Axes,
+    Points,
+    Scalar,
+    Tensor,
+    eigh,
+    in_blocks,
+    namespace,
+    special,
+    surely,
+)
 from jbpe.model.bases import Basis, Prior
 from jbpe.model.spline import Marginal, SplineCurves, knots_for, product, stacked
-from jbpe.shapes import Axes, Points
 
 # t Σ precision: from a signal too weak to see, to the highest that float64 can tell from noise.
 LEVELS = np.exp(np.arange(-3, 26, 0.5))

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from jbpe.model.arrays import Tensor, namespace, pytree
+from jbpe.model.arrays import Axes, Points, Tensor, namespace, pytree
 from jbpe.model.counted import Counted, Probabilities
 from jbpe.model.error import Errors
 from jbpe.model.likelihoods import (
@@ -13,7 +13,6 @@ from jbpe.model.likelihoods import (
 )
 from jbpe.model.located import Located
 from jbpe.model.spline import Spline, SplineCurves, product
-from jbpe.shapes import Axes, Points
 
 INTEGRAL_STEPS = 4  # between knots of one parameter, for the trapezium rule
 TABLE_WIDTH = 3  # a table may be jagged, and a wider polynomial would ring

@@ -10,9 +10,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, segment_sum
+from jbpe.model.arrays import Points, Scalar, Tensor, namespace, pytree, segment_sum
 from jbpe.model.located import correlated_pairs
-from jbpe.shapes import Points
 
 WILD = 8.0  # scales: a residual counts for no more, at the start and towards a bad point
 LEAST_NOISE = 1e-6  # of a feature's spread: a noiseless scan still needs a width

@@ -175,6 +175,7 @@ def test_a_map_on_a_thinned_grid_has_the_whole_grids_moments(linear, rng, monkey
     pixels = line(rng, rng.uniform(-0.1, 2.1, (200, 1)) + np.zeros(4))
     whole = jbpe.estimate(linear, readings=pixels)
     monkeypatch.setattr("jbpe.inference.statistics.KEPT_VALUES", 0)
+    monkeypatch.setattr("jbpe.inference.thinning.FEWEST_RUNS", 0)
     thinned = jbpe.estimate(linear, readings=pixels)
     pixels[:] = 0  # the caller's array is its own again
     np.testing.assert_allclose([thinned.mean, thinned.std], [whole.mean, whole.std], atol=2e-5)

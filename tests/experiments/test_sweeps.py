@@ -100,7 +100,7 @@ def test_claims_are_counted_and_formulas_stay_text(tmp_path):
     assert [row["x"] for row in table(tmp_path / "summary.csv")] == ["'=1+1", "-2"]
 
 
-@pytest.mark.parametrize("source", ["grid.py", "counts.py", "calibration/smooth/link.py"])
+@pytest.mark.parametrize("source", ["grid.py", "data/counts.py", "model/link.py"])
 def test_edited_code_does_not_find_the_old_entry(tmp_path, fringe_scan, monkeypatch, source):
     package = shutil.copytree(Path(jbpe.__file__).parent, tmp_path / "jbpe")
     monkeypatch.setattr(jbpe, "__file__", str(package / "__init__.py"))
