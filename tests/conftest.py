@@ -11,7 +11,7 @@ CORE = """
     model grid evaluation.fit_quality
     calibration.gp calibration.smooth calibration.readout
     calibration.drift calibration.reference calibration.prior
-    inference.likelihood inference.summaries inference.sketch inference.regions
+    inference.likelihood inference.summaries inference.sketch inference.regions inference.moments
     inference.diagnostics inference.misfit inference.diffusion inference.statistics
 """
 install_import_hook(

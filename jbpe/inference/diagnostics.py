@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float, Int, Real
 from jbpe.calibration.table import Calibration
 from jbpe.inference import regions
 from jbpe.inference.misfit import FALSE_ALARM
-from jbpe.inference.sketch import Pieces, Sketch
+from jbpe.inference.regions import Pieces
+from jbpe.inference.sketch import Sketch
 
 LEVEL = 0.95  # of the region whose peaks are counted
 LEAST_PEAK = 0.01  # of the probability
@@ -51,8 +52,10 @@ def shape_of_sketch(calibration: Calibration, sketch: Sketch, pieces: Pieces) ->
     return Shape(narrow, at_edge, peaks, np.transpose(unresolved))
 
 
-def shape_of_maps(calibration: Calibration, masses: Float[np.ndarray, "runs n"]) -> Shape:
+def shape_of_maps(calibration: Calibration, sketch: Sketch) -> Shape:
     """For two parameters."""
+    masses = np.zeros((len(sketch.starts), len(calibration.prior)))
+    masses[sketch.run, sketch.cell] = sketch.mass
     grid, narrow, at_edge = calibration.grid, *np.zeros((2, len(masses)), bool)
     scanned = np.argwhere(calibration.scanned.reshape(grid.shape))
     for axis, (widths, period) in enumerate(zip(grid.widths, grid.periods)):
@@ -61,10 +64,8 @@ def shape_of_maps(calibration: Calibration, masses: Float[np.ndarray, "runs n"])
         density = (marginal / widths)[:, scanned[:, axis].min() : scanned[:, axis].max() + 1]
         piled = np.maximum(EDGE_OF_PEAK * density.max(axis=1), EDGE_OF_MEAN * density.mean(axis=1))
         at_edge |= (density[:, [0, -1]].max(axis=1) > piled) & (not period)
-    pieces = (
-        regions.piece_masses(grid, regions.highest_density(m, grid.volume, LEVEL), m)
-        for m in masses
-    )
+    masks = regions.masks(sketch, LEVEL, len(grid.volume))
+    pieces = (regions.piece_masses(grid, *run) for run in zip(masks, masses))
     peaks = np.array([(found >= LEAST_PEAK).sum() for found in pieces], int)
     return Shape(narrow, at_edge, peaks, masses @ _unresolved(calibration).T)
 

@@ -8,15 +8,16 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jbpe.calibration.table import Calibration
 from jbpe.inference import diagnostics, regions, sketch, summaries
 from jbpe.inference.batching import device_tables, in_blocks
 from jbpe.inference.likelihood import Tables
 from jbpe.inference.misfit import misfit_chance
+from jbpe.inference.regions import Pieces
 from jbpe.inference.report import Interval
-from jbpe.inference.sketch import Pieces, Sketch
+from jbpe.inference.sketch import Sketch
 from jbpe.inference.statistics import RunStatistics, Statistics, take
 from jbpe.inference.thinning import thinned_moments
 
@@ -63,10 +64,6 @@ class Outliner:
             found = [self.shots(self.statistics[rows]) for rows in self._blocks(8 * DENSE_BLOCK)]
             return np.concatenate(found or [np.zeros((0, len(self.calibration.seen)))])
         return np.array(self.tables.evidence.shots(block), float)
-
-    def masses(self) -> Iterator[tuple[slice, Float[np.ndarray, "block n"]]]:
-        for rows in self._blocks():
-            yield rows, in_blocks(summaries.probability, self.tables, self.uncounted[rows])
 
     @cached_property
     def _tiling(self) -> sketch.Tiling | None:
@@ -115,8 +112,7 @@ class Outliner:
         found = [
             sketch.moments(each, axis, period, central=central) for _, each in self._sketches()
         ]
-        mode, mean, variance = map(np.concatenate, zip(*found))
-        return Moments(mode, mean[:, None], variance[:, None, None])
+        return Moments(*map(np.concatenate, zip(*found)))
 
     @cached_property
     def spread(self) -> tuple[Float[np.ndarray, "runs P"], Float[np.ndarray, "runs P P"]]:
@@ -131,20 +127,22 @@ class Outliner:
         _, mean[again], covariance[again] = in_blocks(summaries.moments, self.tables, rest)
         return mean, covariance
 
-    def _region(self, block: Sketch, level: float) -> Pieces:
+    def _pieces(self, block: Sketch, level: float, axis: int = 0) -> Pieces:
+        """The values of one parameter that each run's region reaches."""
         grid = self.calibration.grid
-        return sketch.region(block, level, len(grid.volume), wraps=bool(grid.periods[0]))
+        inside = regions.highest_density(block, level, len(grid.volume))
+        run, cell, mass = block.run[inside], block.cell[inside], block.mass[inside]
+        if len(grid.axes) > 1:
+            along, size = np.unravel_index(cell, grid.shape)[axis], grid.shape[axis]
+            reached, index = np.unique(run * size + along, return_inverse=True)
+            (run, cell), mass = np.divmod(reached, size), np.bincount(index, mass)
+            grid = grid.along(axis)
+        return regions.pieces_of(grid, run, cell, mass)
 
-    def _as_intervals(self, pieces: Pieces) -> list[list[Interval]]:
-        """As `regions.intervals`."""
-        grid, size = self.calibration.grid, len(self.calibration.prior)
-        (axis,), (edges,), (period,) = grid.axes, grid.edges, grid.periods
-        edges = edges if period else edges.clip(axis[0], axis[-1])
-        turns = pieces.stop > size
-        high = edges[pieces.stop - size * turns] + period * turns
-        found = list(zip(edges[pieces.first].tolist(), high.tolist()))
-        starts = np.flatnonzero(np.diff(pieces.run, prepend=-1)).tolist()
-        return [found[a:b] for a, b in zip(starts, [*starts[1:], len(found)])]
+    def masks(self, level: float) -> Bool[np.ndarray, "runs n"]:
+        size = len(self.calibration.prior)
+        found = [regions.masks(block, level, size) for _, block in self._sketches()]
+        return np.concatenate([np.zeros((0, size), bool), *found])
 
     def _in_words(self, rows: slice, shape: diagnostics.Shape, mode: np.ndarray) -> list[list[str]]:
         block = self.statistics[rows]
@@ -161,40 +159,26 @@ class Outliner:
     @cached_property
     def _described(self) -> Described:
         found = Described([], [])
-        if self.calibration.parameters > 1:
-            for rows, masses in self.masses():
-                shape = diagnostics.shape_of_maps(self.calibration, masses)
-                mode = (masses / self.calibration.grid.volume).argmax(axis=1)
-                found.warnings.extend(self._in_words(rows, shape, mode))
-            return found
         for rows, block in self._sketches():
-            pieces = self._region(block, diagnostics.LEVEL)
-            shape = diagnostics.shape_of_sketch(self.calibration, block, pieces)
-            found.intervals.extend(self._as_intervals(pieces))
+            if self.calibration.parameters > 1:
+                shape = diagnostics.shape_of_maps(self.calibration, block)
+            else:
+                pieces = self._pieces(block, diagnostics.LEVEL)
+                shape = diagnostics.shape_of_sketch(self.calibration, block, pieces)
+                found.intervals.extend(regions.intervals(self.calibration.grid, pieces))
             found.warnings.extend(self._in_words(rows, shape, block.first_highest(block.log)))
         return found
 
     def warnings(self) -> list[list[str]]:
         return [list(own) for own in self._described.warnings]
 
-    def intervals(self, level: float) -> list[list[Interval]]:
-        if level == diagnostics.LEVEL:
-            return [list(own) for own in self._described.intervals]
-        return [
-            own
-            for _, block in self._sketches()
-            for own in self._as_intervals(self._region(block, level))
-        ]
-
     def shadows(self, level: float) -> list[list[list[Interval]]]:
         """For each parameter and run, the values that the joint region reaches."""
         grid = self.calibration.grid
-        if len(grid.axes) == 1:
-            return [self.intervals(level)]
-        found: list[list[list[Interval]]] = [[], []]
-        for _, masses in self.masses():
-            for mass in masses:
-                mask = regions.highest_density(mass, grid.volume, level).reshape(grid.shape)
-                for axis, shadow in enumerate(found):
-                    shadow.append(regions.intervals(grid.along(axis), mask.sum(axis=1 - axis) > 0))
+        if len(grid.axes) == 1 and level == diagnostics.LEVEL:
+            return [[list(own) for own in self._described.intervals]]
+        found: list[list[list[Interval]]] = [[] for _ in grid.axes]
+        for _, block in self._sketches():
+            for axis, shadow in enumerate(found):
+                shadow += regions.intervals(grid.along(axis), self._pieces(block, level, axis))
         return found

@@ -15,7 +15,7 @@ from jbpe.data.labels import Label
 from jbpe.data.quantity import html_table
 from jbpe.drawable import draw
 from jbpe.errors import InputError, credible_level, finite_array
-from jbpe.inference import outline, regions, report, statistics, summaries
+from jbpe.inference import outline, report, statistics, summaries
 from jbpe.inference.batching import in_blocks
 from jbpe.inference.likelihood import Tables
 
@@ -120,19 +120,13 @@ class Posterior:
 
     def region(self, level: float = 0.95) -> np.ndarray:
         """The highest-density credible region, as an (..., n) mask over `theta`."""
-        level, volume = credible_level(level), self._calibration.grid.volume
-        found = [
-            regions.highest_density(m, volume, level)
-            for _, masses in self._outliner.masses()
-            for m in masses
-        ]
-        return self._shaped(np.array(found, bool).reshape(-1, len(volume)))
+        return self._shaped(self._outliner.masks(credible_level(level)))
 
     def intervals(self, level: float = 0.95) -> ByRun:
         """The credible region as a list of (low, high); for a batch, nested lists of those."""
         if self._calibration.parameters > 1:
             raise InputError("a two-parameter region is no list of intervals; use region(level)")
-        return self._nested(self._outliner.intervals(credible_level(level)))
+        return self._nested(self._outliner.shadows(credible_level(level))[0])
 
     def marginal(self, parameter: int) -> tuple[np.ndarray, np.ndarray]:
         """The values of parameter 0 or 1, and their probabilities (..., values)."""

@@ -1,22 +1,72 @@
-"""Highest-density credible regions of one posterior."""
+"""Highest-density credible regions of posteriors."""
+
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jbpe.grid import Grid
+from jbpe.inference.sketch import NEGLIGIBLE, Sketch
 from jbpe.inference.summaries import TIE
 
 Region = Bool[np.ndarray, " n"]
+UNSEEN_IN_REGIONS = 18.0  # nats below the peak: cells so far down hold too little to enter a region
 
 
-def highest_density(
-    mass: Float[np.ndarray, " n"], volume: Float[np.ndarray, " n"], level: float
-) -> Region:
-    """The fewest cells, densest first, that hold `level` of the probability; ties all join."""
-    density = mass / volume
-    order = np.argsort(-density)
-    last = min(int(np.searchsorted(np.cumsum(mass[order]), level)), len(mass) - 1)
-    return (density >= density[order[last]] * (1 - TIE)) & (mass > 0)
+class Pieces(NamedTuple):
+    """The stretches of cells that make up each run's credible region."""
+
+    run: Int[np.ndarray, " pieces"]
+    first: Int[np.ndarray, " pieces"]
+    stop: Int[np.ndarray, " pieces"]  # past the grid's size, for one that crosses the seam
+    mass: Float[np.ndarray, " pieces"]
+
+
+def highest_density(sketch: Sketch, level: float, size: int) -> Int[np.ndarray, " inside"]:
+    """The fewest cells, densest first, that hold `level` of the probability; ties all join.
+
+    They are places in the sketch, whose grid has `size` cells.
+    """
+    # Cells below this density hold less than 1 - level together, unless their sizes differ.
+    depth = (
+        np.log(size / (1 - level))
+        if sketch.mass[sketch.log < -UNSEEN_IN_REGIONS].sum() < (1 - level) / 2
+        else np.inf
+    )
+    near = np.flatnonzero(sketch.log > -max(depth, UNSEEN_IN_REGIONS))
+    run, log, mass = sketch.run[near], sketch.log[near], sketch.mass[near]
+    starts = np.searchsorted(near, sketch.starts)
+    order = np.argsort(run * (2 * NEGLIGIBLE) - log, kind="stable")
+    total = np.cumsum(mass[order])
+    last = np.searchsorted(total, np.r_[0, total][starts] + level)
+    last = np.minimum(last, np.r_[starts[1:], len(near)] - 1)
+    return near[log >= log[order[last]][run] - TIE]
+
+
+def masks(sketch: Sketch, level: float, size: int) -> Bool[np.ndarray, "runs n"]:
+    inside, found = highest_density(sketch, level, size), np.zeros((len(sketch.starts), size), bool)
+    found[sketch.run[inside], sketch.cell[inside]] = True
+    return found
+
+
+def pieces_of(
+    grid: Grid,
+    run: Int[np.ndarray, " C"],
+    cell: Int[np.ndarray, " C"],
+    mass: Float[np.ndarray, " C"],
+) -> Pieces:
+    """Of cells along one axis, which come by run and then by θ."""
+    begins = np.flatnonzero((np.diff(cell, prepend=-2) != 1) | (np.diff(run, prepend=-1) != 0))
+    ends = np.r_[begins[1:], len(cell)] - 1
+    pieces = Pieces(run[begins], cell[begins], cell[ends] + 1, np.add.reduceat(mass, begins))
+    if not grid.periods[0]:
+        return pieces
+    head = np.flatnonzero(np.diff(pieces.run, prepend=-1))
+    tail = np.r_[head[1:], len(pieces.run)] - 1
+    across = (head < tail) & (pieces.first[head] == 0) & (pieces.stop[tail] == len(grid.volume))
+    pieces.stop[tail[across]] += pieces.stop[head[across]]
+    pieces.mass[tail[across]] += pieces.mass[head[across]]
+    return Pieces(*(np.delete(values, head[across]) for values in pieces))
 
 
 def runs(region: Region) -> Int[np.ndarray, "stretches 2"]:
@@ -24,16 +74,15 @@ def runs(region: Region) -> Int[np.ndarray, "stretches 2"]:
     return np.flatnonzero(np.diff(np.r_[False, region, False])).reshape(-1, 2)
 
 
-def intervals(grid: Grid, region: Region) -> list[tuple[float, float]]:
-    """A one-parameter region as rising intervals. One across the seam ends past the period."""
+def intervals(grid: Grid, pieces: Pieces) -> list[list[tuple[float, float]]]:
+    """Each run's region as rising intervals. One across the seam ends past the period."""
     (axis,), (edges,), (period,) = grid.axes, grid.edges, grid.periods
-    found = edges[runs(region)]
-    if not period:
-        found = np.clip(found, axis[0], axis[-1])
-    elif len(found) > 1 and region[0] and region[-1]:
-        found[-1, 1] = found[0, 1] + period
-        found = found[1:]
-    return [(low, high) for low, high in found.tolist()]
+    edges = edges if period else edges.clip(axis[0], axis[-1])
+    turns = pieces.stop > len(axis)
+    high = edges[pieces.stop - len(axis) * turns] + period * turns
+    found = list(zip(edges[pieces.first].tolist(), high.tolist()))
+    starts = np.flatnonzero(np.diff(pieces.run, prepend=-1)).tolist()
+    return [found[a:b] for a, b in zip(starts, [*starts[1:], len(found)])]
 
 
 def piece_masses(

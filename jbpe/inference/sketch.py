@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jbpe.inference.likelihood import Tables
+from jbpe.inference.moments import mean_and_covariance, offsets
 from jbpe.inference.summaries import PEAK_TIE, TIE
 from jbpe.model.error import inflation, temper
 
 TILE = 16  # cells
 NEGLIGIBLE = 30.0  # nats below the peak: 10⁻¹³ moves no moment, even from across the range
-UNSEEN_IN_REGIONS = 18.0  # and cells this far down hold too little to enter a region
 
 
 class Tiling(NamedTuple):
@@ -55,8 +55,11 @@ class Sketch(NamedTuple):
     mass: Float[np.ndarray, " C"]
     starts: Int[np.ndarray, " runs"]
 
-    def total(self, values: np.ndarray) -> Float[np.ndarray, " runs"]:
-        return np.add.reduceat(values, self.starts)
+    def total(self, values: np.ndarray) -> Float[np.ndarray, "*more runs"]:
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def spread(self, values: np.ndarray) -> Float[np.ndarray, "*more C"]:
+        return values[..., self.run]
 
     def highest(self, values: np.ndarray) -> Float[np.ndarray, " runs"]:
         return np.maximum.reduceat(values, self.starts)
@@ -126,64 +129,18 @@ def from_counts(
 
 def moments(
     sketch: Sketch, axis: Float[np.ndarray, " n"], period: float, *, central: bool
-) -> tuple[Int[np.ndarray, " runs"], Float[np.ndarray, " runs"], Float[np.ndarray, " runs"]]:
-    """The MAP's cell, the mean and the variance, as `summaries.moments` defines them."""
-    mode, x = sketch.first_highest(sketch.log), axis[sketch.cell]
-    if period:
-        angle = 2 * np.pi * (x - axis[0]) / period
-        sine, cosine = (sketch.total(sketch.mass * f(angle)) for f in (np.sin, np.cos))
-        mean = axis[0] + period * (np.arctan2(sine, cosine) / (2 * np.pi) % 1)
-        step = x - mean[sketch.run]
-        step -= period * np.rint(step / period)
-    else:
-        step = x - axis[mode][sketch.run]
-        shift = sketch.total(sketch.mass * step)
-        mean, step = axis[mode] + shift, step - shift[sketch.run]
+) -> tuple[Int[np.ndarray, " runs"], Float[np.ndarray, "runs 1"], Float[np.ndarray, "runs 1 1"]]:
+    """The MAP's cell, the mean and the covariance, as `summaries.moments` defines them."""
+    mode, x = sketch.first_highest(sketch.log), axis[None, sketch.cell]
+    periods = np.array([period]) if period else None
+    mean, covariance = mean_and_covariance(
+        sketch, sketch.mass, x, axis[None, mode], axis[:1], periods
+    )
     if central:
         top = np.flatnonzero(sketch.log > -PEAK_TIE)
         tied = Sketch._make([*(a[top] for a in sketch[:4]), np.searchsorted(top, sketch.starts)])
         rise, joined = np.diff(tied.log), tied.joined
         peak = ~np.r_[False, joined & (rise < 0)] & ~np.r_[joined & (rise > 0), False]
-        mode = tied.first_highest(np.where(peak, -abs(step[top]), -np.inf))
-    return mode, mean, sketch.total(sketch.mass * step**2)
-
-
-class Pieces(NamedTuple):
-    """The stretches of cells that make up each run's credible region."""
-
-    run: Int[np.ndarray, " pieces"]
-    first: Int[np.ndarray, " pieces"]
-    stop: Int[np.ndarray, " pieces"]  # past the grid's size, for one that crosses the seam
-    mass: Float[np.ndarray, " pieces"]
-
-
-def region(sketch: Sketch, level: float, size: int, *, wraps: bool) -> Pieces:
-    """The fewest cells, densest first, that hold `level` of the probability; ties all join."""
-    # Cells below this density hold less than 1 - level together, unless their sizes differ.
-    depth = (
-        np.log(size / (1 - level))
-        if sketch.mass[sketch.log < -UNSEEN_IN_REGIONS].sum() < (1 - level) / 2
-        else np.inf
-    )
-    near = np.flatnonzero(sketch.log > -max(depth, UNSEEN_IN_REGIONS))
-    run, cell, log, mass = (values[near] for values in sketch[:4])
-    starts = np.searchsorted(near, sketch.starts)
-    order = np.argsort(run * (2 * NEGLIGIBLE) - log, kind="stable")
-    total = np.cumsum(mass[order])
-    last = np.searchsorted(total, np.r_[0, total][starts] + level)
-    last = np.minimum(last, np.r_[starts[1:], len(near)] - 1)
-    inside = np.flatnonzero(log >= log[order[last]][run] - TIE)
-    run, cell = run[inside], cell[inside]
-    begins = np.flatnonzero((np.diff(cell, prepend=-2) != 1) | (np.diff(run, prepend=-1) != 0))
-    ends = np.r_[begins[1:], len(cell)] - 1
-    pieces = Pieces(
-        run[begins], cell[begins], cell[ends] + 1, np.add.reduceat(mass[inside], begins)
-    )
-    if not wraps:
-        return pieces
-    head = np.flatnonzero(np.diff(pieces.run, prepend=-1))
-    tail = np.r_[head[1:], len(pieces.run)] - 1
-    across = (head < tail) & (pieces.first[head] == 0) & (pieces.stop[tail] == size)
-    pieces.stop[tail[across]] += pieces.stop[head[across]]
-    pieces.mass[tail[across]] += pieces.mass[head[across]]
-    return Pieces(*(np.delete(values, head[across]) for values in pieces))
+        (step,) = offsets(tied, x[:, top], mean.T, periods)
+        mode = tied.first_highest(np.where(peak, -abs(step), -np.inf))
+    return mode, mean, covariance

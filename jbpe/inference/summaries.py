@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jbpe.inference.likelihood import Tables, log_density
+from jbpe.inference.moments import WholeGrid, mean_and_covariance, offsets
 
 Block = Float[Array, "batch n"]
-MeanAndCovariance = tuple[Float[Array, "batch P"], Float[Array, "batch P P"]]
 
 WIDEST_STRETCH = 64  # cells, within which an argmax is cheap
 TIE = 1e-9  # log-densities closer than this count as equal
@@ -22,11 +22,8 @@ def normalise(tables: Tables, log: Float[Array, "*batch n"]) -> Float[Array, "*b
 
 def _offsets(tables: Tables, centre: Float[Array, "batch P"]) -> Float[Array, "batch P n"]:
     """Grid points relative to each centre."""
-    step = jnp.asarray(tables.points) - centre[..., None]
-    if tables.periods is None:
-        return step
-    period = jnp.asarray(tables.periods)[:, None]
-    return step - period * jnp.round(step / jnp.where(period > 0, period, 1))
+    points = jnp.asarray(tables.points)[:, None]
+    return offsets(WholeGrid(), points, centre.T, tables.periods).swapaxes(0, 1)  # type: ignore[arg-type, return-value]
 
 
 @jax.jit
@@ -46,10 +43,11 @@ def moments(
     """The index of the MAP, the mean and the covariance; circular along an axis that wraps."""
     log = log_density(tables, counts)
     mode, top = _highest(log)
-    if tables.periods is None:
-        mean, covariance = _linear(tables, log - top, jnp.asarray(tables.points).T[mode])
-    else:
-        mean, covariance = _circular(tables, log - top)
+    # Weights need only single precision.
+    weight = jnp.exp((log - top).astype(jnp.float32)).astype(log.dtype) * tables.volume
+    points = jnp.asarray(tables.points)
+    grid = (points[:, None], points[:, mode], points[:, 0], tables.periods)
+    mean, covariance = map(jnp.asarray, mean_and_covariance(WholeGrid(), weight, *grid))  # type: ignore[arg-type]
     if tables.error is not None and mean.shape[1] == 1:
         mode = _central_peak(log - top, abs(_offsets(tables, mean)[:, 0]))
     return mode, mean, covariance
@@ -63,28 +61,6 @@ def _highest(values: Block) -> tuple[Int[Array, " batch"], Float[Array, "batch 1
     best = tops.argmax(axis=1)
     index = best * width + stretches[jnp.arange(len(values)), best].argmax(axis=1)
     return index, tops.max(axis=1, keepdims=True)
-
-
-def _linear(tables: Tables, log: Block, mode: Float[Array, "batch P"]) -> MeanAndCovariance:
-    """About the mode, so that a narrow peak loses no digits. Weights need only single precision."""
-    weight = jnp.exp(log.astype(jnp.float32)).astype(log.dtype) * tables.volume
-    step, total = _offsets(tables, mode), weight.sum(-1, keepdims=True)
-    first = (weight[:, None] * step).sum(-1) / total
-    second = (weight[:, None, None] * step[:, :, None] * step[:, None]).sum(-1) / total[..., None]
-    covariance = second - first[:, None] * first[..., None]
-    return mode + first, jnp.where(jnp.eye(mode.shape[1]), jnp.maximum(covariance, 0), covariance)
-
-
-def _circular(tables: Tables, log: Block) -> MeanAndCovariance:
-    """Along an axis that wraps, the mean is the angle of Σ p exp(2π i θ / period)."""
-    points, mass = jnp.asarray(tables.points), normalise(tables, log)
-    wraps, x = jnp.asarray(tables.periods) > 0, (points - points[:, :1]).T
-    period = jnp.where(wraps, jnp.asarray(tables.periods), 1)
-    angle = 2 * jnp.pi * x / period
-    turn = jnp.arctan2(mass @ jnp.sin(angle), mass @ jnp.cos(angle)) / (2 * jnp.pi) % 1
-    mean = points[:, 0] + jnp.where(wraps, turn * period, mass @ x)
-    step = _offsets(tables, mean)
-    return mean, (mass[:, None, None] * step[:, :, None] * step[:, None]).sum(-1)
 
 
 def _central_peak(log: Block, distance: Block) -> Int[Array, " batch"]:

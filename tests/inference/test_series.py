@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import jbpe
-from jbpe.inference import regions
 
 
 @pytest.fixture(scope="module", params=[None, 2 * np.pi])
@@ -33,8 +32,14 @@ def test_the_coarse_pass_agrees_with_the_whole_grid(fringes, m, seed):
         assert batch.mean[run] == pytest.approx(alone.mean, abs=1e-5)
         assert (batch.map[run], batch.warnings[run]) == (alone.map, alone.warnings)
         for level in (0.95, 0.5):
-            plain = regions.highest_density(alone.probability, grid.volume, level)
-            np.testing.assert_allclose(batch.intervals(level)[run], regions.intervals(grid, plain))
+            falling = np.sort(alone.probability)[::-1]
+            plain = alone.probability >= falling[np.searchsorted(falling.cumsum(), level)] * (
+                1 - 1e-9
+            )
+            assert (batch.region(level)[run] == plain).all()
+            low, high = np.transpose(batch.intervals(level)[run])[..., None]
+            above = (calibration.theta - low) % (grid.periods[0] or 100)
+            assert ((above <= high - low).sum(axis=0) == plain).all()
 
 
 def test_a_peak_of_one_cell_is_not_lost():
