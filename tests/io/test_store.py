@@ -124,6 +124,7 @@ def edited(arrays, **changes):
         lambda a: a | {"error_overall": -a["error_overall"]},
         lambda a: a | {"preview_shots": -a["preview_shots"]},
         lambda a: edited(a, periods=[]),
+        lambda a: {k: v[:-1] if k.startswith("model") and v.size > 99 else v for k, v in a.items()},
         lambda a: edited(a, quantities=[["a", ""], ["b", ""]]),
     ],
 )
