@@ -87,7 +87,7 @@ def _unfolded(model: Model, data: CalibrationData, periods: tuple[float, ...]) -
 def with_model(calibration: Calibration, model: Model) -> Calibration:
     """The calibration of a model that `refit` gave, so that `estimate` can use it.
 
-    It has the same grid, outcomes and names. Notes about the first scan's data are dropped.
+    It has the same grid, outcomes, names and doubts, and no fitted formula.
 
     Args:
         calibration: whose model was refitted.
@@ -108,7 +108,7 @@ def with_model(calibration: Calibration, model: Model) -> Calibration:
         replace(own, responses=responses), calibration.grid, details["usual_shots"], fences
     )[0]
     kept = {key: value for key, value in details.items() if key != "formula"}
-    fit = fit._replace(scanned=calibration.scanned, details=kept)
+    fit = fit._replace(scanned=calibration.scanned, details=kept, notes=tuple(calibration.doubts))
     found = assemble("smooth", fit, calibration.seen, calibration.outcomes, calibration.settings)
     return replace(found, bins=calibration.bins, quantities=calibration.quantities)
 

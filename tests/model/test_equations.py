@@ -17,7 +17,7 @@ from jbpe.model.counted import Counted, Linked, Probabilities, latent_error, sca
 from jbpe.model.error import by_information, inflation, temper
 from jbpe.model.features import Expansion, linear
 from jbpe.model.formula import mixture
-from jbpe.model.likelihoods import Cells, QuasiLikelihood, Student
+from jbpe.model.likelihoods import Batch, Cells, QuasiLikelihood, Student
 from jbpe.model.located import Located, correlation_matrices, correlation_spline
 from jbpe.model.refit_counts import local_mean
 from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Curves, Problem
@@ -239,6 +239,14 @@ def test_students_density_against_scipys(noisy, rng):
         close(weight, worth)
     familiar = noisy.is_familiar(np.array([[1, 1, 15.5], [1, 1, 18], [-4.4, 0, 1]]))
     assert familiar.tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize("run", [[0, 1, 2], [0, 0, 2]])
+@pytest.mark.parametrize("repeats", [1.0, 3.0])
+def test_runs_sum_their_readings(noisy, rng, run, repeats):
+    z, members = rng.normal(0.5, 1, (3, 3)), repeats * np.eye(4)[run].T
+    found = noisy.summed(Batch(z, np.array(run), np.full(3, repeats), None), 4)
+    close(found, members @ np.c_[noisy.weighted(z, None)[0], np.ones(3)])
 
 
 def test_students_summaries_against_gaussian_ones(noisy, rng):
