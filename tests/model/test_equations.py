@@ -124,6 +124,14 @@ def test_the_noise_factor_is_integrated_out(exact, lowest):
     close([log[0], factor[0]], [np.log(moment(0)), moment(1) / moment(0)], rtol=1e-3)
 
 
+def test_occams_penalty_does_not_depend_on_the_unit_of_the_noise(rng):
+    x = rng.random((40, 1))
+    values, prior = np.sin(5 * x.T) + rng.normal(0, 0.1, 40), Prior.of(basis())
+    small, large = (Curves(Problem(x, k * values, np.ones(40), UNKNOWN), prior) for k in (1, 50))
+    close(small.complexity, large.complexity)
+    close(large.noise_factor, 25, rtol=0.4)
+
+
 def test_the_link_is_averaged_over_the_curves_error():
     mean, variance = np.array([-1.5, 0.3, 2.0]), np.array([0.5, 0.9, 0.2])
     f = mean + np.sqrt(variance) * stats.norm.ppf((np.arange(4000)[:, None] + 0.5) / 4000)
@@ -339,7 +347,10 @@ def test_only_a_wild_reading_is_tamed(rng, count):
     z[30] = 1e6
     calm = student.tamed(student.Rows(X[:, None], np.arange(count) % 201, np.ones((1, 1))), z)
     assert np.flatnonzero(calm != z).tolist() == [30]
-    assert 0.5 < calm[30] < 1.6
+    assert 0.5 < calm[30, 0] < 1.6
+    z[30] = -1e6
+    calm = student.tamed(student.Rows(X[:, None], np.arange(count) % 201, np.ones((1, 1))), z)
+    assert -0.6 < calm[30, 0] < 0.5
 
 
 def test_small_matrices_against_lapacks(rng):
