@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
-from jbpe.calibration.drift import (
+from jbpe.calibration.change import (
     CHANGE_PRIOR,
     CHANGES,
     Update,
