@@ -1,6 +1,7 @@
 """A calibration scan as a table of counts."""
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,10 +10,18 @@ from jbpe import limits
 from jbpe.data import labelled, labels
 from jbpe.data.labels import Label
 from jbpe.data.quantity import Named, Names, Quantity, printable, quantities
+from jbpe.data.times import Times, row_times
 from jbpe.errors import InputError, count_array, finite_array, within_limit
 
 HASHED_FROM = 10  # rows for each θ
 PERIOD_SLACK = 0.02  # of the step: a period typed with a few digits still joins its points
+
+
+class Visits(NamedTuple):
+    """The rows of a scan of counts, as they were given."""
+
+    point: np.ndarray  # (V,)
+    counts: np.ndarray  # (V, S, K)
 
 
 class CalibrationData(Named):
@@ -25,6 +34,8 @@ class CalibrationData(Named):
         counts: (d, K), or (d, S, K). A pandas, Polars or xarray object is matched by its labels.
         settings: their S labels.
         bins: the K - 1 edges between outcomes that are bins of a real value.
+        times: of each row, in seconds or as dates. Without them, rows are in the order taken.
+            With them, a reference for `recalibrate` may have a single θ.
         name: of θ.
         unit: of θ.
 
@@ -40,6 +51,7 @@ class CalibrationData(Named):
         settings: Iterable[Label] | None = None,
         *,
         bins: ArrayLike | None = None,
+        times: ArrayLike | Times | None = None,
         name: Names = None,
         unit: Names = None,
     ) -> None:
@@ -67,13 +79,19 @@ class CalibrationData(Named):
         self.counts = np.zeros((len(self.theta), *shape[1:]), np.int64)
         np.add.at(self.counts, row, counts)
         self.theta.flags.writeable = self.counts.flags.writeable = False
-        self._check_informative()
-
-    def _check_informative(self) -> None:
-        measured = self.measured_points
-        if len(measured) == 0:
+        self.stamps = row_times(times, len(theta))
+        # One sweep without times is kept as nothing more than its table.
+        steps = np.diff(row)
+        in_order = times is None and ((steps > 0).all() or (steps < 0).all())
+        table = counts.reshape(len(row), -1, shape[-1])
+        self.visits = None if in_order else Visits(row, table)
+        if not self.counts.any():
             raise InputError("the scan holds no shots")
-        require_spread(measured)
+        if times is None:
+            self.require_informative()
+
+    def require_informative(self) -> None:
+        require_spread(self.measured_points)
         seen = np.flatnonzero(self.table.any(axis=(0, 1)))
         if len(seen) < 2:
             raise InputError(
@@ -110,12 +128,34 @@ class CalibrationData(Named):
     def replace(
         self, theta: np.ndarray, rows: np.ndarray | slice = slice(None)
     ) -> "CalibrationData":
+        """The points at `rows`, moved to `theta`."""
+        if self.visits is None:
+            return self._like(theta, self.counts[rows], None)
+        place = np.full(len(self.theta), -1)
+        place[rows] = np.arange(len(theta))
+        place = place[self.visits.point]
+        return self._of_visits(theta[place[place >= 0]], place >= 0)
+
+    def select_rows(self, rows: np.ndarray) -> "CalibrationData":
+        """Some of the visits."""
+        assert self.visits
+        return self._of_visits(self.theta[self.visits.point[rows]], rows)
+
+    def _of_visits(self, theta: np.ndarray, rows: np.ndarray) -> "CalibrationData":
+        assert self.visits
+        counts = self.visits.counts[rows].reshape(-1, *self.counts.shape[1:])
+        return self._like(theta, counts, self.stamps and self.stamps.select(rows))
+
+    def _like(
+        self, theta: np.ndarray, counts: np.ndarray, times: Times | None
+    ) -> "CalibrationData":
         return CalibrationData(
             theta,
             self.outcomes,
-            self.counts[rows],
+            counts,
             self.settings,
             bins=self.bins,
+            times=times,
             name=self.name,
             unit=self.unit,
         )

@@ -19,6 +19,7 @@ from jbpe.data.counts import (
 )
 from jbpe.data.labels import Label
 from jbpe.data.quantity import Named, Names, quantities
+from jbpe.data.times import Times, row_times
 from jbpe.errors import InputError, finite_array, number_array, within_limit
 
 # Outcomes are learned letter by letter if they are this many, this long and of so few letters,
@@ -97,13 +98,16 @@ def letter_codes(
 
 
 class Readings(Named):
-    """What the sensor reported at each known θ: one row a reading, in any order.
+    """What the sensor reported at each known θ: one row a reading.
 
     Args:
         theta: (n,) or (n, 2); it may repeat.
         values: (n,), (n, D) or (n, height, width): real, complex, bits, or strings of one length.
         errors: the lab's standard errors of the values.
         settings: each row's label.
+        times: of each row, in seconds or as dates. Without them, rows are in the order taken.
+            With them, a reference for `recalibrate` may have a single θ.
+        monitor: (n,): a channel with the readings' gain, by which they are divided.
         name: of θ.
         unit: of θ.
 
@@ -118,6 +122,8 @@ class Readings(Named):
         errors: ArrayLike | None = None,
         settings: ArrayLike | None = None,
         *,
+        times: ArrayLike | Times | None = None,
+        monitor: ArrayLike | None = None,
         name: Names = None,
         unit: Names = None,
     ) -> None:
@@ -143,6 +149,14 @@ class Readings(Named):
 
         distinct, self.point_of_row = merge_points(self.theta)
         self.points = distinct.reshape(len(distinct), -1)
+        self.stamps = row_times(times, len(self.theta))
+        self.monitor = (
+            None if monitor is None else monitor_levels(monitor, self.theta.shape[:1], self.form)
+        )
+        if times is None:
+            self.require_informative()
+
+    def require_informative(self) -> None:
         require_spread(self.points)
         for index, setting in enumerate(self.settings or ()):
             if np.ptp(self.point_of_row[self.setting_of_row == index]) == 0:
@@ -152,25 +166,47 @@ class Readings(Named):
 
     @cached_property
     def parts(self) -> Shaped[np.ndarray, "N D"]:
-        return self.form.parts(self.values)
+        parts = self.form.parts(self.values)
+        return parts if self.monitor is None else parts / self.monitor[:, None]
+
+    @property
+    def part_errors(self) -> np.ndarray | None:
+        """The errors, on the scale of the parts."""
+        if self.errors is None or self.monitor is None:
+            return self.errors
+        return (self.errors.T / abs(self.monitor)).T
 
     @property
     def measured_points(self) -> np.ndarray:
         return self.points
 
     def without_settings(self) -> "Readings":
-        return self if self.settings is None else Readings(self.theta, self.values, self.errors)
+        if self.settings is None:
+            return self
+        return Readings(self.theta, self.values, self.errors, monitor=self.monitor)
 
     def replace(self, theta: np.ndarray, rows: np.ndarray | slice = slice(None)) -> "Readings":
         errors = None if self.errors is None else self.errors[rows]
         named = np.fromiter(self.settings or (), object)
         settings = named[self.setting_of_row[rows]] if self.settings else None
-        return Readings(theta, self.values[rows], errors, settings, name=self.name, unit=self.unit)
+        return Readings(
+            theta,
+            self.values[rows],
+            errors,
+            settings,
+            times=self.stamps and self.stamps.select(rows),
+            monitor=None if self.monitor is None else self.monitor[rows],
+            name=self.name,
+            unit=self.unit,
+        )
+
+    def select_rows(self, rows: np.ndarray) -> "Readings":
+        return self.replace(self.theta[rows], rows)
 
     def select(self, keep: ArrayLike) -> "Readings":
         """The readings at the `points` that a mask or a list of indices picks."""
         rows = np.isin(self.point_of_row, np.arange(len(self.points))[np.asarray(keep)])
-        return self.replace(self.theta[rows], rows)
+        return self.select_rows(rows)
 
     def __repr__(self) -> str:
         size = f" of {self.form.size} parts" if self.form.size > 1 else ""
@@ -196,11 +232,19 @@ def as_string_readings(data: CalibrationData) -> Readings | None:
         or totals.sum() * lengths[0] > limits.READING_VALUES / 10
     ):
         return None
-    cells = np.nonzero(data.table)
-    point, setting, outcome = (np.repeat(index, data.table[cells]) for index in cells)
-    # Within a point, shots in the order of their outcomes would look like a trend.
-    order = np.lexsort((np.random.default_rng(0).random(len(point)), point))
-    readings = Readings(data.theta[point[order]], strings[outcome[order]])
+    return string_readings(data)
+
+
+def string_readings(data: CalibrationData) -> Readings:
+    theta, table = data.theta, data.table
+    if data.stamps and data.visits:
+        theta, table = theta[data.visits.point], data.visits.counts
+    cells = np.nonzero(table)
+    row, setting, outcome = (np.repeat(index, table[cells]) for index in cells)
+    # Within a row, shots in the order of their outcomes would look like a trend.
+    order = np.lexsort((np.random.default_rng(0).random(len(row)), row))
+    times = data.stamps and data.stamps.select(row[order])
+    readings = Readings(theta[row[order]], data.strings[outcome[order]], times=times)
     readings.settings, readings.setting_of_row = data.settings, setting[order]
     return readings
 
@@ -219,6 +263,27 @@ def standard_errors(errors: ArrayLike, shape: tuple[int, ...]) -> Float[np.ndarr
     if (array < 0).any() or not array.any():
         raise InputError(f"errors must be positive; got {array.min():g}")
     return array if array.ndim else np.full(shape[:1], array)
+
+
+def monitor_levels(
+    monitor: ArrayLike, shape: tuple[int, ...], form: Form
+) -> Float[np.ndarray, "*shape"]:
+    if form.alphabet:
+        raise InputError("a monitor scales measured values, but these readings are strings")
+    levels = finite_array("monitor", monitor)
+    if levels.shape not in ((), shape):
+        raise InputError(f"monitor must be one for each reading, {shape}; got {levels.shape}")
+    if not ((levels > 0).all() or (levels < 0).all()):
+        raise InputError("the readings are divided by the monitor, so it must not reach zero")
+    return np.broadcast_to(levels, shape)
+
+
+def over_monitor(
+    form: Form, parts: Shaped[np.ndarray, "*rows D"], errors: np.ndarray | None, monitor: ArrayLike
+) -> tuple[Float[np.ndarray, "*rows D"], np.ndarray | None]:
+    """Later readings, and their errors of one a reading, on the scale of the scan's parts."""
+    levels = monitor_levels(monitor, parts.shape[:-1], form)
+    return parts / levels[..., None], None if errors is None else errors / abs(levels).ravel()
 
 
 def _settings(
@@ -240,6 +305,8 @@ class Run:
     values: np.ndarray
     errors: np.ndarray | None = None
     settings: list[Label] | None = None
+    times: Times | None = None
+    monitor: np.ndarray | None = None
 
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype)

@@ -1,0 +1,189 @@
+"""Slow noise as a small linear state: eq. (17), (18) and (21)."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jbpe.data.times import ROWS
+from jbpe.model.arrays import Scalar, Tensor, invert, namespace, pytree, static
+
+# A lever's state: the parts that relax, the trend, the visit, and the weights of Φ(θ).
+RELAXING, TREND, VISIT, SHAPES = 11, 11, 12, 12
+TIMED = VISIT + 1
+STATES = TIMED + SHAPES
+SERIES_BELOW = 0.01  # of x = τ / span, where the closed form of an Allan variance loses its digits
+
+
+@pytree
+class Levers:
+    """What each displacement moves, at each setting."""
+
+    shift: Float[Tensor, "L P"]
+    gain: Float[Tensor, " L"]
+    offset: Float[Tensor, "L S J"]
+
+    def move(
+        self,
+        curves: Float[Tensor, "*rows J"],
+        slopes: Float[Tensor, "*rows P J"],
+        setting: Int[Tensor, "*#rows"] | int,
+        displacement: Float[Tensor, "*rows L"],
+    ) -> tuple[Float[Tensor, "*rows J"], Float[Tensor, "*rows L J"]]:
+        """Eq. (17), from the curves at the shifted θ: μ = f (1 + d · g) + d · a, and ∂μ/∂d."""
+        xp = namespace(self, curves)
+        offset = xp.moveaxis(self.offset, 0, 1)[setting]
+        factor = 1 + (displacement * self.gain).sum(axis=-1, keepdims=True)
+        mean = factor * curves + (displacement[..., None] * offset).sum(axis=-2)
+        along = (self.shift[..., None] * slopes[..., None, :, :]).sum(axis=-2)
+        return mean, offset + self.gain[:, None] * curves[..., None, :] + factor[..., None] * along
+
+
+@pytree
+class Basis:
+    """The functions of time and of θ in eq. (18)."""
+
+    spans: Float[Tensor, " Q"]  # τ of the parts that relax
+    middle: Scalar  # of the scan, in time
+    duration: Scalar
+    low: Float[Tensor, " P"]
+    span: Float[Tensor, " P"]
+    wraps: Bool[Tensor, " P"]
+    orders: Int[Tensor, "B P"]
+
+    def trend(self, times: Float[Tensor, "*rows"]) -> Float[Tensor, "*rows"]:
+        return (times - self.middle) / self.duration
+
+    def shapes(self, points: Float[Tensor, "*rows P"]) -> Float[Tensor, "*rows B"]:
+        """Φ: Chebyshev's polynomials, or sines and cosines where θ wraps."""
+        xp, x = namespace(self, points), ((points - self.low) / self.span)[..., None, :]
+        turns = 2 * np.pi * ((self.orders + 1) // 2) * x - np.pi / 2 * (self.orders % 2)
+        angle = xp.where(self.wraps, turns, self.orders * xp.arccos((2 * x - 1).clip(-1, 1)))
+        return xp.cos(angle).prod(axis=-1)
+
+
+class Exposure(NamedTuple):
+    """When each run's shots were taken, as means over its shots and over their pairs."""
+
+    memory: Float[Tensor, "runs Q"]  # ⟨exp(-|t - the state's time| / τ)⟩
+    pairs: Float[Tensor, "runs Q"]  # ⟨exp(-|t - t'| / τ)⟩
+    time: Float[Tensor, " runs"]
+
+
+@pytree
+class Drift:
+    """The state after the last known θ, under each of H spectra. X runs over L x STATES."""
+
+    levers: Levers
+    basis: Basis
+    sizes: Float[Tensor, "X H"]
+    mean: Float[Tensor, "X H"]
+    covariance: Float[Tensor, "X X H"]
+    weights: Float[Tensor, " H"]
+    white: Scalar  # k, over that of the tables
+    time: Scalar  # of the state
+    step: Scalar  # from one of the scan's rows to the next
+    names: tuple[str, ...] = static()  # of the levers
+    clock: str = static()
+
+    def assumed_times(self, rows: Int[Tensor, " N"]) -> Float[Tensor, " N"]:
+        """Of rows without times: they start one scan's length after the state, at its pace."""
+        return self.time + self.basis.duration + self.step * rows
+
+    def can_read(self, clock: str) -> bool:
+        """A scan without times is on a clock of rows, which no real time can be set against."""
+        return clock == ROWS or self.clock != ROWS
+
+    @cached_property
+    def _moments(self) -> tuple[Float[Tensor, "L states"], Float[Tensor, "L states L states"]]:
+        """Of the mixture."""
+        mean, shape = self.mean @ self.weights, (len(self.names), STATES)
+        apart = self.mean - mean[:, None]
+        covariance = self.covariance @ self.weights + (apart * self.weights) @ apart.T
+        return mean.reshape(shape), covariance.reshape(*shape, *shape)
+
+    @cached_property
+    def mean_sizes(self) -> Float[Tensor, "L states"]:
+        """The trend's is its mean square, which the rows have measured."""
+        xp, (mean, covariance) = namespace(self), self._moments
+        square = mean**2 + xp.einsum("lala->la", covariance)
+        sizes = (self.sizes @ self.weights).reshape(mean.shape)
+        return xp.where(np.arange(STATES) == TREND, square, sizes)
+
+    def forecast(
+        self, exposure: Exposure, points: Float[Tensor, "#runs n P"]
+    ) -> tuple[Float[Tensor, "runs n L"], Float[Tensor, "runs n L L"]]:
+        """d̄ and V of eq. (21): V = φᵀ Cov(state) φ + Σ_q s_q (pairs - memory²) + s_visit."""
+        xp, (mean, covariance) = namespace(self, exposure, points), self._moments
+        timed = xp.column_stack([exposure.memory, self.basis.trend(exposure.time)])[:, None]
+        shapes, (now, fixed) = self.basis.shapes(points), (slice(VISIT), slice(TIMED, None))
+
+        def form(first: Tensor, block: Tensor, second: Tensor) -> Tensor:
+            return xp.einsum("...lkb,...b->...lk", xp.tensordot(first, block, (2, 1)), second)
+
+        sizes, unknown = self.mean_sizes, (exposure.pairs - exposure.memory**2).clip(0)
+        fresh = unknown @ sizes[:, :RELAXING].T + sizes[:, VISIT]
+        cross = form(timed, covariance[:, now, :, fixed], shapes)
+        variance = (
+            form(timed, covariance[:, now, :, now], timed)
+            + fresh[:, None, :, None] * np.eye(len(mean))
+            + form(shapes, covariance[:, fixed, :, fixed], shapes)
+            + (cross + cross.swapaxes(-1, -2))
+        )
+        nearer, wider = self._hedged(timed[:, 0], unknown)
+        displacement = timed @ mean[:, now].T + shapes @ mean[:, fixed].T + nearer[:, None]
+        return displacement, variance + wider[:, None, :, None] * np.eye(len(mean))
+
+    def _hedged(
+        self, timed: Float[Tensor, "runs timed"], unknown: Float[Tensor, "runs Q"]
+    ) -> tuple[Float[Tensor, "runs L"], Float[Tensor, "runs L"]]:
+        """Eq. (22), less the plain mixture's mean and variance, for the level of each lever."""
+        xp, shape = namespace(self, timed), (len(self.names), STATES)
+        level = xp.pad(timed, ((0, 0), (0, STATES - VISIT))) + (np.arange(STATES) == TIMED)
+        own = xp.einsum("lalbh->ablh", self.covariance.reshape(*shape, *shape, -1))
+        sizes = self.sizes.reshape(*shape, -1)
+        variance = xp.einsum("rblh,rb->rlh", xp.tensordot(level, own, 1), level) + sizes[:, VISIT]
+        variance = variance + xp.tensordot(unknown, sizes[:, :RELAXING], (1, 1))
+        mean, weights = xp.tensordot(level, self.mean.reshape(*shape, -1), (1, 1)), self.weights
+        plain = variance @ weights
+        return (
+            (mean / variance) @ weights / (1 / variance @ weights) - mean @ weights,
+            variance**2 @ weights / plain - plain,
+        )
+
+    def wander(self, wait: Float[Tensor, " T"]) -> Float[Tensor, "T L"]:
+        """⟨(d(t + wait) - d(t))²⟩ = 2 Σ s_q (1 - exp(-wait / τ_q)) + r² wait²."""
+        lost = -namespace(self, wait).expm1(-wait[:, None] / self.basis.spans)
+        return self._with_trend(2 * lost, (wait / self.basis.duration) ** 2)
+
+    def allan_variance(self, tau: Float[Tensor, " T"]) -> Float[Tensor, "T L"]:
+        """Σ s_q (2x - 3 + 4 exp(-x) - exp(-2x)) / x² + r² τ² / 2, with x = τ / τ_q."""
+        xp, x = namespace(self, tau), tau[:, None] / self.basis.spans
+        closed = (2 * x + 4 * xp.expm1(-x) - xp.expm1(-2 * x)) / x**2
+        relaxing = xp.where(x < SERIES_BELOW, 2 * x / 3 - x**2 / 2, closed)
+        return self._with_trend(relaxing, (tau / self.basis.duration) ** 2 / 2)
+
+    def _with_trend(self, relaxing: Float[Tensor, "T Q"], trend: Float[Tensor, " T"]) -> Tensor:
+        return namespace(trend).column_stack([relaxing, trend]) @ self.mean_sizes[:, :VISIT].T
+
+
+def integrate_out(
+    score: Float[Tensor, "*batch L"],
+    information: Float[Tensor, "*batch L L"],
+    variance: Float[Tensor, "*batch L L"],
+) -> tuple[Float[Tensor, "*batch"], Float[Tensor, "*batch"]]:
+    """What H V Hᵀ takes from eq. (21)'s χ², and adds to its log-determinant, by Woodbury.
+
+    For white residuals e, the score is b = Hᵀ e and the information A = Hᵀ H. The two results are
+    bᵀ (V⁻¹ + A)⁻¹ b and log det(1 + V A).
+    """
+    xp, size = namespace(score, variance), score.shape[-1]
+    b, a, v = (
+        xp.moveaxis(x.reshape(-1, *x.shape[score.ndim - 1 :]), 0, -1)
+        for x in (score, information, variance)
+    )
+    prior, log_determinant = invert(v)
+    posterior, more = invert(prior + a.reshape(size, size, -1))
+    explained = (posterior * b * b[:, None]).sum(axis=(0, 1))
+    return explained.reshape(score.shape[:-1]), (log_determinant + more).reshape(score.shape[:-1])

@@ -1,0 +1,94 @@
+"""The Kalman filter of eq. (19), for a state whose parts decay independently.
+
+    x_i = a_i x_{i-1} + N(0, s (1 - a_i²)),   y_i = h_i · x_i + N(0, 1)
+
+The last axis of a state runs over H hypotheses about the sizes s.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jbpe.model.arrays import Tensor
+
+
+class Observations(NamedTuple):
+    """A row with a decay of 1 and no loadings changes nothing, so rows can be padded."""
+
+    decays: Float[Tensor, "*T X"]  # a, since the row before
+    loadings: Float[Tensor, "*T X"]  # h
+    values: Float[Tensor, "*T"]  # y
+
+
+class Filtered(NamedTuple):
+    mean: Float[Tensor, "X H"]
+    covariance: Float[Tensor, "X X H"]
+    squares: Float[Tensor, " H"]  # Σ v² / F
+    log_determinant: Float[Tensor, " H"]  # Σ log F
+
+
+class Innovation(NamedTuple):
+    value: Float[Tensor, "*T H"]  # v
+    variance: Float[Tensor, "*T H"]  # F
+    gain: Float[Tensor, "*T X H"]
+
+
+@jax.jit
+def stationary(sizes: Float[Tensor, "X H"]) -> Filtered:
+    """The state before any row."""
+    return Filtered(0 * sizes, jnp.eye(len(sizes))[..., None] * sizes, 0 * sizes[0], 0 * sizes[0])  # type: ignore[arg-type]
+
+
+def step(
+    state: Filtered, sizes: Float[Tensor, "X H"], row: Observations
+) -> tuple[Filtered, Innovation]:
+    a, h = row.decays[:, None], row.loadings[:, None]
+    fresh = jnp.eye(len(a))[..., None] * (sizes * (1 - a**2))
+    mean, covariance = a * state.mean, a[:, None] * a * state.covariance + fresh
+    pull = (covariance * h[:, None]).sum(axis=0)
+    value, variance = row.values - (h * mean).sum(axis=0), 1 + (h * pull).sum(axis=0)
+    scaled = pull / jnp.sqrt(variance)  # so that rounding keeps the covariance symmetric
+    after = Filtered(
+        mean + pull * value / variance,
+        covariance - scaled[:, None] * scaled,
+        state.squares + value**2 / variance,
+        state.log_determinant + jnp.log(variance),
+    )
+    return after, Innovation(value, variance, pull / variance)
+
+
+@jax.jit
+def advance(
+    state: Filtered, sizes: Float[Tensor, "X H"], rows: Observations, count: ArrayLike
+) -> Filtered:
+    """Through the first `count` rows. A new count needs no new compilation."""
+
+    def one(index: Array, now: Filtered) -> Filtered:
+        return step(now, sizes, Observations(*(column[index] for column in rows)))[0]
+
+    return jax.lax.fori_loop(0, count, one, state)
+
+
+@jax.jit
+def leave_one_out(sizes: Float[Tensor, "X 1"], rows: Observations) -> tuple[Array, Array]:
+    """Each y_i less what all other rows predict of it, (K⁻¹ y)_i / (K⁻¹)_ii, and the last mean.
+
+    The backward pass is de Jong's disturbance smoother.
+    """
+    last, seen = jax.lax.scan(lambda now, row: step(now, sizes, row), stationary(sizes), rows)
+
+    def back(
+        later: tuple[Array, Array], row: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], Array]:
+        (score, information), (a, h, value, variance, gain) = later, row
+        pull = (information * gain).sum(axis=1)
+        surprise, precision = value / variance - gain @ score, 1 / variance + gain @ pull
+        cross = jnp.outer(h, pull - precision * h / 2)
+        information = jnp.outer(a, a) * (information - (cross + cross.T))
+        return (a * (score + h * surprise), information), surprise / precision
+
+    nothing = jnp.zeros_like(last.mean[:, 0]), jnp.zeros_like(last.covariance[..., 0])
+    columns = (rows.decays, rows.loadings, *(part[..., 0] for part in seen))
+    return jax.lax.scan(back, nothing, columns, reverse=True)[1], last.mean[:, 0]
