@@ -20,3 +20,4 @@ correlations: true
 cells: true
 quasi_likelihood: true
 free_fallback: true
+drift: true

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable
+from copy import copy
 from dataclasses import replace
 from importlib import import_module
 
@@ -51,11 +52,15 @@ def calibrate(
             `batch_size`, `learning_rate`. "histogram": `pseudocount`.
     """
     require_scan("data", data)
+    if data.stamps:
+        data.require_informative()
     fit = find_method(method, options)
     seed = whole_number("seed", seed, least=0)
     periods = periods_of(period, data.points.shape[1])
     named = quantities(len(periods), name, unit, data.quantities)
     given = data
+    if named != data.quantities:
+        (data := copy(data)).quantities = named
     if any(periods):
         data = data.replace(folded(data.theta, periods))
     found = _within_scan(fit(data, periods, seed, progress, **options), data)
@@ -67,7 +72,9 @@ def calibrate(
     else:
         no_outcomes = np.zeros((len(found.likelihood), 0), bool)
         table = assemble(method, found, no_outcomes, (), data.settings)
-    return replace(table, quantities=named, preview=preview(data, found.readout))
+    details = table.details | ({"clock": data.stamps.clock} if data.stamps else {})
+    details |= {"monitored": True} if getattr(data, "monitor", None) is not None else {}
+    return replace(table, details=details, quantities=named, preview=preview(data, found.readout))
 
 
 def _unfolded(model: Model, data: CalibrationData, periods: tuple[float, ...]) -> Model:
@@ -95,7 +102,7 @@ def with_model(calibration: Calibration, model: Model) -> Calibration:
     """
     require_type("calibration", calibration, Calibration, "jbpe.calibrate or jbpe.load")
     require_one_model(model)
-    own = calibration.fitted
+    own, model = calibration.fitted, replace(model, drift=None)
     if own is None or len({jax.tree.structure(model), jax.tree.structure(own)}) > 1:
         raise InputError("model must come from jbpe.refit(calibration.model, values)")
     # A traced model may have come back in single precision, which θ far from zero cannot bear.
@@ -119,6 +126,16 @@ def require_scan(name: str, data: object) -> None:
             f"{name} must be a CalibrationData or Readings, as jbpe.read_calibration gives; "
             f"got {type(data).__name__}"
         )
+
+
+def require_monitor(calibration: Calibration, given: bool) -> None:
+    if calibration.monitored and not given:
+        raise InputError(
+            "the scan's readings were divided by a monitor, so these need one too: monitor=, or "
+            "--monitor-column"
+        )
+    if given and not calibration.monitored:
+        raise InputError("the scan had no monitor, so leave it out here, or calibrate with one")
 
 
 def _within_scan(fit: Fit, data: Scan) -> Fit:

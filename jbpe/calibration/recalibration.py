@@ -15,10 +15,13 @@ from jbpe.calibration.change import (
     offsets_on_offer,
     update_curves,
 )
-from jbpe.calibration.methods import require_scan
-from jbpe.calibration.reference import Setting, compare
+from jbpe.calibration.drift.references import follow_references, forgotten
+from jbpe.calibration.drift.signal import signal_of
+from jbpe.calibration.methods import require_monitor, require_scan
+from jbpe.calibration.reference import Setting, compare, history_of
 from jbpe.calibration.table import Calibration
 from jbpe.data.readings import Scan
+from jbpe.data.times import require_clock
 from jbpe.errors import InputError, listing, require_type, within_limit
 from jbpe.model.error import by_information
 from jbpe.model.likelihoods import Cells, Density, QuasiLikelihood, Student
@@ -29,6 +32,7 @@ MOST_POINTS = 200  # each hypothesis inverts a matrix of this size
 FLOOR_SIGMAS, FLOOR_SHOTS = 0.3, 0.1  # the least p: of its own error, or of one reference shot
 MOST_READING_ERROR = 1e3  # a c that leaves a feature no weight; for counts, 1 does
 LARGE_CHANGE, LARGE_OFFSET = 0.25, 0.15  # of the curves' height, and of the range
+SUDDEN = 1e-6  # a reference that drift explains this seldom shows a change of the sensor
 UPDATED = "recalibrated"
 
 
@@ -36,9 +40,12 @@ UPDATED = "recalibrated"
 def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
     """A new calibration, corrected by a scan of a few points. Its `notes` say what changed.
 
+    If the sensor drifts, the reference moves the drift's state on to its own time. The curves
+    change only if drift cannot explain it.
+
     Args:
         calibration: by the smooth method.
-        reference: up to 200 points within its range, of the same kind as its scan.
+        reference: up to 200 points within its range, of the same kind as its scan, and later.
     """
     require_type("calibration", calibration, Calibration, "jbpe.calibrate or jbpe.load")
     require_scan("reference", reference)
@@ -55,6 +62,22 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
     within_limit(
         "reference points", len(reference.points), MOST_POINTS, "calibrate from them instead"
     )
+    require_monitor(calibration, getattr(reference, "monitor", None) is not None)
+    if reference.stamps:
+        require_clock(reference.stamps, calibration.clock)
+    if calibration.drift is None:
+        return _changed(calibration, reference)
+    history = history_of(calibration, reference)
+    drift, chance = follow_references(calibration.drift, signal_of(calibration), history)
+    if chance < SUDDEN:
+        calibration = _changed(calibration, reference)
+        drift = follow_references(forgotten(drift), signal_of(calibration), history)[0]
+    return replace(calibration, drift=drift)
+
+
+def _changed(calibration: Calibration, reference: Scan) -> Calibration:
+    """Eq. (15)."""
+    grid = calibration.grid
     named = {calibration.setting_index(s): i for i, s in enumerate(reference.settings or [None])}
     settings = {index: compare(calibration, index, reference, own) for index, own in named.items()}
 

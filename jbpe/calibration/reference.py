@@ -5,14 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from jbpe.calibration.drift.history import History
+from jbpe.calibration.drift.signal import worth
+from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
 from jbpe.data.counts import CalibrationData
-from jbpe.data.readings import Readings, Scan
+from jbpe.data.readings import Readings, Scan, string_readings
 from jbpe.errors import InputError, listing
 from jbpe.model.likelihoods import Cells, Student, nearest
 
 CORRELATION = 0.7  # length of the old error, in ranges over the degrees of freedom of its fit
 LEAST_FAMILIAR = 0.5  # of the reference's readings; with fewer, it is another sensor
+UNFAMILIAR = "most reference readings are unlike any in the scan; take a new scan"
 LEAST_KNOWN = 0.9  # of its counts, likewise
 SCATTER_QUANTILE = 0.1  # of c over θ: where the fit is surest, what is left is scatter
 LEAST_OWN_ERROR = 0.05  # of c, that is the fit's even there
@@ -41,7 +45,7 @@ def compare(calibration: Calibration, index: int, reference: Scan, own: int) -> 
         z = density.features(parts)
         usable = density.is_familiar(z) & readout.within_range(parts)
         if usable.mean() < LEAST_FAMILIAR:
-            raise InputError("most reference readings are unlike any in the scan; take a new scan")
+            raise InputError(UNFAMILIAR)
         values = (
             nearest(density.centres, z) == np.arange(len(density.centres))[:, None]
             if isinstance(density, Cells)
@@ -52,7 +56,7 @@ def compare(calibration: Calibration, index: int, reference: Scan, own: int) -> 
         )
         shots = np.bincount(point, repeats * usable, len(reference.points))
     else:
-        sums = _counts(calibration, reference, own)
+        sums = _counts(calibration, reference, None)[:, own].T
         shots = sums.sum(axis=0)
     if isinstance(density, Student):
         curves, one_shot = density.mean, density.scale**2
@@ -94,6 +98,8 @@ def _readings(
     if isinstance(reference, Readings):
         rows = reference.setting_of_row == own
         parts = form.parts(reference.values[rows])
+        if reference.monitor is not None:
+            parts = parts / reference.monitor[rows, None]
         if parts.shape != (rows.sum(), form.size):
             raise InputError(f"each reference reading must have {form.size} parts, as in the scan")
         return parts, reference.point_of_row[rows], np.ones(len(parts))
@@ -103,20 +109,74 @@ def _readings(
     return form.parts(reference.strings[outcome]), point, reference.table[point, own, outcome]
 
 
-def _counts(calibration: Calibration, reference: Scan, own: int) -> Float[np.ndarray, "K d"]:
+def _counts(
+    calibration: Calibration, reference: Scan, table: Int[np.ndarray, "d S given"] | None
+) -> Float[np.ndarray, "d S K"]:
+    """The reference's table, or another of its outcomes, in the calibration's columns."""
     if not isinstance(reference, CalibrationData):
         raise InputError("the calibration counts outcomes, so the reference must be counts too")
     if not np.array_equal(reference.bins, calibration.bins) and reference.bins is not None:  # type: ignore[arg-type]
         raise InputError("the reference is binned in another way; give its values without bins")
     find = calibration.outcome_index if reference.bins is None else calibration.label_index
     columns = [find(outcome) for outcome in reference.outcomes]
-    counts = np.zeros((len(calibration.outcomes), len(reference.points)))
-    for column, found in zip(columns, reference.table[:, own].T):
+    table = reference.table if table is None else table
+    counts = np.zeros((*table.shape[:2], len(calibration.outcomes)))
+    for index, column in enumerate(columns):
         if column is not None:
-            counts[column] += found
-    if counts.sum() < LEAST_KNOWN * reference.table[:, own].sum():
+            counts[..., column] += table[..., index]
+    if (counts.sum(axis=(0, 2)) < LEAST_KNOWN * table.sum(axis=(0, 2))).any():
         raise InputError(
             "the reference has other outcomes than the calibration's "
             f"{listing(calibration.outcomes)}"
         )
     return counts
+
+
+def history_of(calibration: Calibration, reference: Scan) -> History:
+    """The reference's rows on the drift's clock. Without times, they come one scan's length on."""
+    drift = calibration.drift
+    assert drift
+    known = np.array([calibration.setting_index(s) for s in reference.settings or [None]])
+    if calibration.readout:
+        if isinstance(reference, CalibrationData) and calibration.readout.form.alphabet:
+            reference = string_readings(reference)
+        values, weight = _features(calibration, reference, known)
+        row, own = np.arange(len(values)), reference.setting_of_row  # type: ignore[union-attr]
+        point = reference.point_of_row  # type: ignore[union-attr]
+    else:
+        visits = getattr(reference, "visits", None)
+        counts = _counts(calibration, reference, visits and visits.counts) * calibration.seen[known]
+        row, own = np.nonzero(counts.any(axis=2))
+        weight, point = counts[row, own].sum(axis=1), visits.point[row] if visits else row
+        values = counts[row, own] / weight[:, None]
+    times = drift.assumed_times(row)
+    if reference.stamps and drift.can_read(reference.stamps.clock):
+        times = reference.stamps.seconds[row]
+        if (early := drift.time - times.min()) > drift.step:
+            raise InputError(
+                f"the reference starts {early:.6g} s before the calibration's last row; give "
+                "references in the order taken, on the scan's clock"
+            )
+    history = History(times, reference.points[point], point, known[own], values, weight)
+    return history.select(np.argsort(times, kind="stable"))
+
+
+def _features(
+    calibration: Calibration, reference: Scan, known: Int[np.ndarray, " given"]
+) -> tuple[Float[np.ndarray, "N J"], Float[np.ndarray, " N"]]:
+    """Of each reading, and its weight."""
+    readout = calibration.readout
+    assert readout
+    found = [_readings(calibration, reference, own)[0] for own in range(len(known))]
+    assert isinstance(reference, Readings)
+    size = max(len(density.features.biases[-1]) for density in readout.densities)
+    values, weight = np.zeros((len(reference.theta), size)), np.zeros(len(reference.theta))
+    for own, parts in enumerate(found):
+        density, rows = readout.densities[known[own]], reference.setting_of_row == own
+        errors = None if reference.part_errors is None else row_errors(reference.part_errors)[rows]
+        z, usable = density.features(parts), readout.within_range(parts)
+        values[rows, : z.shape[1]] = z * usable[:, None]
+        weight[rows] = usable * worth(density, errors)
+    if np.mean(weight > 0) < LEAST_FAMILIAR:
+        raise InputError(UNFAMILIAR)
+    return values, weight

@@ -1,6 +1,6 @@
 """The Calibration type: all that inference knows of a sensor."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,6 +15,7 @@ from jbpe.data.quantity import Named, Quantity, html_table, printable, quantitie
 from jbpe.drawable import draw
 from jbpe.errors import InputError, listing
 from jbpe.grid import Frame, Grid
+from jbpe.model.drift import Drift
 from jbpe.model.likelihoods import Categorical, fisher_of_counts
 from jbpe.model.model import Model
 from jbpe.model.response import Interpolated
@@ -54,6 +55,7 @@ class Fit(NamedTuple):
     remarks: tuple[str, ...] = ()  # notes that cast no doubt on an estimate
     readout: Readout | None = None  # for readings; the tables then have no outcomes
     model: Model | None = None  # of which the tables are a cache
+    drift: Drift | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,6 +84,7 @@ class Calibration(Named):
     preview: Preview | None = None
     quantities: tuple[Quantity, ...] = ()
     fitted: Model | None = None  # None where the tables are all that the method has
+    drift: Drift | None = None  # which outlives `fitted`, in a recalibration
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "quantities", self.quantities or quantities(self.parameters))
@@ -94,6 +97,16 @@ class Calibration(Named):
     def bad_points(self) -> list[float | list[float]]:
         """The θ that were left out of the fit, at any setting."""
         return [theta for found in self.details.get("bad_points", ()) for theta in found]
+
+    @property
+    def clock(self) -> str | None:
+        """Whether the scan's times were dates or numbers; None if it had none."""
+        return self.details.get("clock")
+
+    @property
+    def monitored(self) -> bool:
+        """Whether the scan's readings were divided by a monitor."""
+        return self.details.get("monitored", False)
 
     @property
     def formula(self) -> FittedFormula | None:
@@ -116,7 +129,7 @@ class Calibration(Named):
     def model(self) -> Model:
         """A pytree, for `log_likelihood` and `refit`. Without fitted curves, it interpolates."""
         if self.fitted is not None:
-            return self.fitted
+            return replace(self.fitted, drift=self.drift) if self.drift else self.fitted
         grid, readout = self.grid, self.readout
         frame = Frame.around(grid.points, grid.periods)
         knots = [
@@ -128,7 +141,8 @@ class Calibration(Named):
         )
         tables = readout.densities if readout else counted
         responses = tuple(Interpolated(table, tuple(knots), columns.ravel()) for table in tables)
-        return Model(*frame, responses, self.outcome_shots, readout.form if readout else None)
+        form = readout.form if readout else None
+        return Model(*frame, responses, self.outcome_shots, form, drift=self.drift)
 
     @cached_property
     def outcome_shots(self) -> np.ndarray | None:
@@ -252,6 +266,7 @@ def assemble(
         remarks=fit.remarks,
         readout=fit.readout,
         fitted=fit.model,
+        drift=fit.drift,
         details=fit.details or {},
         outcomes=outcomes,
         settings=settings,

@@ -1,6 +1,7 @@
 """Say whether a scan gives a calibration that can be trusted.
 
-Every fifth point is left out in turn and estimated from its own shots, by each method.
+Every fifth point is left out in turn and estimated from its own shots, by each method. If the
+scan has several sweeps, later ones are also estimated from earlier ones.
 
   jbpe check scan.csv --plot check.png
 """

@@ -2,6 +2,8 @@
 
 A shots file has columns outcome[,count][,setting][,run], or reading[,error][,setting][,run], or
 one shot a line. Each run gets its own estimate. --window cuts one long stream into runs.
+A time column lets the estimates follow a drift. With --window, rows that have a theta are
+references, and the others leave it blank.
 
   jbpe estimate sensor.npz shots.csv --plot posterior.png
   jbpe estimate sensor.npz stream.csv --window 500 --csv series.csv --plot series.png

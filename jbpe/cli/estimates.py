@@ -11,6 +11,7 @@ import numpy as np
 
 from jbpe.calibration.table import Calibration
 from jbpe.data.quantity import printable
+from jbpe.data.times import Times
 from jbpe.errors import InputError
 from jbpe.evaluation import stability as allan
 from jbpe.inference import report
@@ -37,10 +38,12 @@ class Output:
         self.in_full: Posterior | None = None
         self.summaries: list[dict[str, np.ndarray]] = []
         self.warnings: Counter[str] = Counter()
+        self.time_unit = ""
         self.wordings: dict[str, str] = {}
 
     def add(self, batch: Posterior, *, one_a_line: bool) -> None:
         self.in_full = None if one_a_line or len(batch) > MOST_IN_FULL else batch
+        self.time_unit = batch._time_unit
         if self.keep or self.table:
             summary = batch.summary(self.level)
             self.summaries += [summary] * self.keep
@@ -65,7 +68,7 @@ class Output:
         )
         if not self.in_full:
             return "; ".join(lines) + " (!)" * bool(estimate["warnings"])
-        lines.append(report.variance_line(estimate["calibration_share"]))
+        lines.append(report.variance_line(estimate))
         return "\n  ".join(lines + [f"warning: {printable(text)}" for text in estimate["warnings"]])
 
     def _write(self, summary: dict[str, np.ndarray]) -> None:
@@ -86,12 +89,13 @@ class Output:
             if required:
                 raise InputError(f"--allan needs {allan.FEWEST_RUNS} runs or more; got {self.runs}")
             return None
-        series, suffix = self._series(), "1" * (self.calibration.parameters > 1)
-        noise = series["std" + suffix] ** 2 * (
-            1 - np.nan_to_num(series["calibration_share" + suffix])
-        )
-        period, quantity = self.calibration.grid.periods[0], self.calibration.quantities[0]
-        return allan.of_series(series["mean" + suffix], noise, series.get("time"), period, quantity)
+        series = self._series()
+        suffixes = ["1", "2"] if self.calibration.parameters > 1 else [""]
+        shares = sum(series.get(f"{x}_share{suffixes[0]}", 0) for x in ("calibration", "drift"))
+        noise = series["std" + suffixes[0]] ** 2 * (1 - np.nan_to_num(shares))
+        mean = np.column_stack([series["mean" + suffix] for suffix in suffixes])
+        times = Times(series["time"], unit=self.time_unit) if "time" in series else None
+        return allan.of_series(self.calibration, mean, noise, times)
 
     def finish(self, stability: allan.Stability | None) -> None:
         if self.as_json:
@@ -99,7 +103,12 @@ class Output:
             if stability:
                 columns = {
                     name: getattr(stability, name).tolist()
-                    for name in ("tau", "deviation", "shot_noise")
+                    for name in (
+                        "tau",
+                        "deviation",
+                        "shot_noise",
+                        *["drift"] * (stability.drift is not None),
+                    )
                 }
                 rest["allan"] = columns | {"tau_unit": stability.tau_unit, "note": allan.CAVEAT}
             print("], " + json.dumps(rest)[1:])
@@ -116,7 +125,12 @@ class Output:
             posterior.draw_posteriors(self.in_full, self.level, path)
         else:
             series.draw_series(
-                self._series(), self.calibration.quantities, self.level, stability, path
+                self._series(),
+                self.calibration.quantities,
+                self.level,
+                stability,
+                path,
+                self.time_unit,
             )
 
 

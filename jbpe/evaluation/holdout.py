@@ -9,13 +9,14 @@ from jbpe.calibration.methods import calibrate
 from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
 from jbpe.data.counts import CalibrationData
-from jbpe.data.readings import Scan
+from jbpe.data.readings import Readings, Scan
+from jbpe.data.times import Times
 from jbpe.errors import InputError
 from jbpe.grid import Period
 from jbpe.inference.batching import Prior
-from jbpe.inference.estimation import estimate, from_shots
+from jbpe.inference.estimation import estimate, from_shots, on_clock
 from jbpe.inference.posterior import Posterior
-from jbpe.inference.statistics import Shots
+from jbpe.inference.shots import Shots
 
 FOLDS = 5
 SPARSE_STRIDE, SPARSE_FOLDS = 25, 10  # for a scan that has few points to spare
@@ -52,10 +53,17 @@ def hold_out(
         calibration = calibrate(
             data.select(~out), method, seed, period=period, progress=False, **options
         )
-        posterior, truth = _of_points(calibration, data, out, prior), data.points[out]
-        error = calibration.grid.difference(posterior.map.reshape(truth.shape), truth)
-        results.append((truth, error, posterior.covers(truth.reshape(posterior.map.shape))))
+        results.append(
+            judged(calibration, _of_points(calibration, data, out, prior), data.points[out])
+        )
     return HeldOut(*map(np.concatenate, zip(*results)))
+
+
+def judged(
+    calibration: Calibration, posterior: Posterior, truth: Float[np.ndarray, "d P"]
+) -> HeldOut:
+    error = calibration.grid.difference(posterior.map.reshape(truth.shape), truth)
+    return HeldOut(truth, error, posterior.covers(truth.reshape(posterior.map.shape)))
 
 
 def _of_points(calibration: Calibration, data: Scan, points: np.ndarray, prior: Prior) -> Posterior:
@@ -64,9 +72,20 @@ def _of_points(calibration: Calibration, data: Scan, points: np.ndarray, prior: 
     rows = np.flatnonzero(points[data.point_of_row])
     rows = rows[np.argsort(data.point_of_row[rows], kind="stable")]
     run = (np.cumsum(points) - 1)[data.point_of_row[rows]]
-    setting = np.array([calibration.setting_index(s) for s in data.settings or [None]])
-    errors = None if data.errors is None else row_errors(data.errors)[rows]
-    shots = Shots(
-        data.parts[rows], run, setting[data.setting_of_row[rows]], np.ones(len(rows)), errors
-    )
-    return from_shots(calibration, shots, (int(points.sum()),), prior)
+    return of_readings(calibration, data, rows, run, None, prior)
+
+
+def of_readings(
+    calibration: Calibration,
+    data: Readings,
+    rows: np.ndarray,
+    run: np.ndarray,
+    times: Times | None,
+    prior: Prior,
+) -> Posterior:
+    """Some of a scan's rows, in the order of their runs."""
+    known = np.array([calibration.setting_index(s) for s in data.settings or [None]])
+    errors = None if data.part_errors is None else row_errors(data.part_errors)[rows]
+    setting, seconds = known[data.setting_of_row[rows]], on_clock(calibration, times)
+    shots = Shots(data.parts[rows], run, setting, np.ones(len(rows)), errors, seconds)
+    return from_shots(calibration, shots, (int(run.max(initial=-1)) + 1,), prior)

@@ -2,19 +2,27 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jbpe.calibration.drift.words import DRIFTS
+from jbpe.calibration.methods import require_monitor
 from jbpe.calibration.table import Calibration
 from jbpe.data.labels import Label
+from jbpe.data.readings import over_monitor
 from jbpe.errors import InputError, finite_array, require_type
 from jbpe.inference import steps
 from jbpe.inference.batching import Prior
 from jbpe.inference.estimation import require_calibration, require_mostly_seen, stated_errors
 from jbpe.inference.posterior import Posterior
 from jbpe.precision import in_float64
+
+UNTIMED = (
+    f"{DRIFTS}, and a belief has no times: it is as wide as the drift one scan's length after the "
+    "last known θ; `estimate` and `follow` take times"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +46,8 @@ class Belief:
             np.int64(self.shots),
             np.int64(self._unseen_shots),
             _counted=True,
-            _steady=self._steady,
+            _steady=self._steady and not self._calibration.drift,
+            _doubts=(UNTIMED,) if self._calibration.drift else (),
         )
 
     def __repr__(self) -> str:
@@ -64,6 +73,7 @@ def update(
     outcome: Label | ArrayLike,
     setting: Label | None = None,
     error: ArrayLike | None = None,
+    monitor: ArrayLike | None = None,
 ) -> Belief:
     """The belief after one more outcome or reading. Its posterior is what `estimate` gives for all.
 
@@ -72,6 +82,7 @@ def update(
         outcome: a label, or one reading.
         setting: its label, if the calibration has settings.
         error: the reading's standard error, if the scan had them.
+        monitor: the reading's, if the scan had one.
 
     >>> import jbpe
     >>> theta = np.linspace(0, 1, 101)
@@ -84,7 +95,8 @@ def update(
     require_type("belief", belief, Belief, "jbpe.start")
     calibration, shots = belief._calibration, belief.shots + 1
     row = calibration.setting_index(setting)
-    shot: object
+    require_monitor(calibration, monitor is not None)
+    shot: Any
     if readout := calibration.readout:
         if (shot := readout.form.parts(cast(ArrayLike, outcome))).size != readout.form.size:
             raise InputError(f"update takes one reading; got {shot.size // readout.form.size}")
@@ -97,6 +109,8 @@ def update(
             calibration, np.reshape(error, (1, -1)).squeeze()[None], (1, np.size(shot))
         )
     )
+    if readout and monitor is not None:
+        shot, stated = over_monitor(readout.form, shot.reshape(1, -1), stated, monitor)
     state = steps.update(belief._model, belief._state, shot, row, stated)
     ignored = bool(readout) and np.array_equal(state.counts, belief._state.counts)
     return replace(belief, _state=state, shots=shots, _unseen_shots=belief._unseen_shots + ignored)

@@ -1,20 +1,25 @@
 """`estimate`: check the shots, sum them into statistics, and set unknown ones aside."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jbpe.calibration.drift.words import assumption
+from jbpe.calibration.methods import require_monitor
 from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
 from jbpe.data import labelled
 from jbpe.data.labels import Label
-from jbpe.data.readings import Run, standard_errors
+from jbpe.data.readings import Run, over_monitor, standard_errors
+from jbpe.data.times import ROWS, Times, as_times, require_clock
 from jbpe.errors import InputError, finite_array, listing, require_type, whole_number
-from jbpe.inference import statistics
+from jbpe.inference import drifting, statistics
 from jbpe.inference.batching import Prior, device_tables, log_prior
+from jbpe.inference.likelihood import Summed
 from jbpe.inference.posterior import Posterior
-from jbpe.inference.statistics import Shots
+from jbpe.inference.shots import Shots, When
 from jbpe.inference.tallies import (
     Counts,
     aligned,
@@ -35,7 +40,8 @@ def estimate(
     outcomes: Iterable[Label] | None = None,
     settings: Iterable[Label] | Label | None = None,
     window: int | None = None,
-    times: ArrayLike | None = None,
+    times: ArrayLike | Times | None = None,
+    monitor: ArrayLike | None = None,
     prior: Prior = None,
 ) -> Posterior:
     """P(θ | shots) ∝ P(θ) Π P(shot | θ), widened by the calibration's own error.
@@ -51,7 +57,8 @@ def estimate(
         outcomes: the label of each of m shots.
         settings: for readings or outcomes: one label for all shots, or one for each.
         window: cuts the m shots into runs of that many, leaving out a last, short one.
-        times: of the shots, with `window`.
+        times: on the scan's clock: (..., m), one for each shot, or (...), one for each run.
+        monitor: (..., m), if the scan had one.
         prior: replaces the calibration's: weights on `calibration.theta`, or a density function.
 
     >>> import jbpe
@@ -66,11 +73,15 @@ def estimate(
     if isinstance(counts, Run):
         counts, readings = None, counts
     if isinstance(readings, Run):
-        errors, settings, readings = readings.errors, readings.settings, readings.values
+        run, times = readings, readings.times if times is None else times
+        errors, settings, monitor, readings = run.errors, run.settings, run.monitor, run.values
+    if (stamps := None if times is None else as_times(times)) is not None:
+        require_clock(stamps, calibration.clock)
+    require_monitor(calibration, monitor is not None)
     if counts is not None:
-        if any(given is not None for given in (errors, settings, window, times)):
-            raise InputError("errors, settings, window and times go with readings= or outcomes=")
-        return _from_counts(calibration, counts, prior)
+        if any(given is not None for given in (errors, settings, window)):
+            raise InputError("errors, settings and window go with readings= or outcomes=")
+        return _from_counts(calibration, counts, stamps, prior)
     if calibration.readout:
         parts = calibration.readout.form.parts(list(outcomes) if readings is None else readings)  # type: ignore[arg-type]
         *batch, length, _ = parts.shape
@@ -85,6 +96,9 @@ def estimate(
     setting = np.broadcast_to(
         setting_codes(calibration, settings, length), (*batch, length)
     ).ravel()
+    stamps = stamps and _by_shot(stamps, tuple(batch), length)
+    if window is not None and stamps is None:
+        stamps = paced(calibration, np.arange(length))
     size, short = length, 0
     if window is not None:
         size = whole_number("window", window)
@@ -95,10 +109,17 @@ def estimate(
         batch, short = [length // size], length % size
     run_of_shot = np.repeat(np.arange(int(np.prod(batch))), size)
     used = slice(len(run_of_shot))
+    stamps = stamps and stamps.select(used)
+    seconds = on_clock(calibration, stamps)
     if calibration.readout:
-        stated = None if errors is None else stated_errors(calibration, errors, parts.shape)[used]
-        flat = parts.reshape(-1, parts.shape[-1])[used]
-        shots = Shots(flat, run_of_shot, setting[used], np.ones(len(flat)), stated)
+        stated = None if errors is None else stated_errors(calibration, errors, parts.shape)
+        if monitor is not None:
+            parts, stated = over_monitor(calibration.readout.form, parts, stated, monitor)
+        flat, stated = (
+            parts.reshape(-1, parts.shape[-1])[used],
+            None if stated is None else stated[used],
+        )
+        shots = Shots(flat, run_of_shot, setting[used], np.ones(len(flat)), stated, seconds)
         posterior = from_shots(calibration, shots, tuple(batch), prior)
     else:
         if errors is not None:
@@ -108,14 +129,56 @@ def estimate(
         )
         np.add.at(table, (run_of_shot, setting[used], codes[used]), 1)
         table = table.reshape(*batch, *table.shape[1:])
-        posterior = from_table(calibration, table[..., :-1], table[..., -1].sum(-1), prior)
-    if times is not None:
-        if (clock := finite_array("times", times)).shape != (length,) or window is None:
-            raise InputError(
-                f"times go with window, and must be one for each of the {length} shots"
-            )
-        times = clock[used].reshape(-1, size).mean(axis=1)
-    return posterior.as_series(times=times, left_over=short)
+        when = When(seconds, run_of_shot, np.ones(len(run_of_shot)))
+        posterior = from_table(calibration, table[..., :-1], table[..., -1].sum(-1), prior, when)
+    middles = stamps and stamps._replace(values=stamps.values.reshape(-1, size or 1).mean(axis=1))
+    return stamped(posterior, middles if size else None, short)
+
+
+def stamped(posterior: Posterior, by_run: Times | None, left_over: int = 0) -> Posterior:
+    """With the time of each run; times that were only assumed give a warning instead."""
+    if by_run is None:
+        return posterior.as_series(left_over=left_over)
+    if by_run.clock == ROWS:
+        drift = posterior._calibration.drift
+        return replace(
+            posterior, left_over=left_over, _doubts=(assumption(drift),) if drift else ()
+        )
+    times = by_run.values.reshape(np.shape(posterior.shots))[()]
+    return replace(posterior, times=times, left_over=left_over, _time_unit=by_run.unit)
+
+
+def _by_run(stamps: Times, batch: tuple[int, ...]) -> Times:
+    if stamps.values.shape not in ((), batch):
+        raise InputError(
+            f"times must be one for each run, {batch}; got shape {stamps.values.shape}"
+        )
+    return stamps._replace(values=np.broadcast_to(stamps.values, batch).ravel())
+
+
+def _by_shot(stamps: Times, batch: tuple[int, ...], length: int) -> Times:
+    given, shape = stamps.values, (*batch, length)
+    if given.shape not in ((), batch, (*batch, 1), (length,), shape):
+        raise InputError(
+            f"times must be one for each of the {length} shots, {shape}, or one for each run; "
+            f"got shape {given.shape}"
+        )
+    given = given[..., None] if given.shape == batch else given
+    return stamps._replace(values=np.broadcast_to(given, shape).ravel())
+
+
+def paced(calibration: Calibration, rows: np.ndarray) -> Times:
+    """For a stream without times: it starts one scan's length on, and keeps the scan's pace."""
+    drift = calibration.drift
+    return Times(drift.assumed_times(rows) if drift else 1.0 * rows, ROWS)
+
+
+def on_clock(calibration: Calibration, stamps: Times | None) -> np.ndarray | None:
+    """The seconds, if the calibration has a drift that can use them."""
+    if not (stamps and calibration.drift and calibration.drift.can_read(stamps.clock)):
+        return None
+    require_clock(stamps, calibration.clock)
+    return stamps.seconds
 
 
 def require_calibration(calibration: object) -> None:
@@ -137,22 +200,34 @@ def _posterior(
     shots: np.ndarray,
     unseen: np.ndarray,
     prior: Prior,
+    *,
+    timed: bool,
 ) -> Posterior:
-    tables = device_tables(calibration)
+    tables, doubts = device_tables(calibration), []
+    if drift := calibration.drift:  # its statistics hold every error already
+        tables = tables._replace(evidence=Summed(), error=None, dispersion=None)
+        doubts = [] if timed else [assumption(drift)]
     if prior is not None:
         tables = tables._replace(log_prior=log_prior(calibration, prior))
-    return Posterior(calibration, tables, found, shots[()], unseen[()])
+    return Posterior(calibration, tables, found, shots[()], unseen[()], _doubts=tuple(doubts))
 
 
 def from_table(
-    calibration: Calibration, table: np.ndarray, unknown: ArrayLike, prior: Prior
+    calibration: Calibration,
+    table: np.ndarray,
+    unknown: ArrayLike,
+    prior: Prior,
+    when: When | None = None,
 ) -> Posterior:
     """From (..., S, K) counts, which it takes over, and the shots of no known outcome."""
     shots = np.asarray(table.sum(axis=(-2, -1), dtype=np.int64) + unknown)
     table[..., ~calibration.seen] = 0
     unseen = np.asarray(shots - table.sum(axis=(-2, -1), dtype=np.int64))
     require_mostly_seen(calibration, int(unseen.sum()), int(shots.sum()))
-    return _posterior(calibration, table.reshape(-1, *table.shape[-2:]), shots, unseen, prior)
+    table = table.reshape(-1, *table.shape[-2:])
+    found = drifting.of_counts(calibration, table, when) if calibration.drift else table
+    timed = when is not None and when.times is not None
+    return _posterior(calibration, found, shots, unseen, prior, timed=timed)
 
 
 def from_shots(
@@ -160,17 +235,22 @@ def from_shots(
 ) -> Posterior:
     assert calibration.readout
     runs = int(np.prod(batch))
-    found, familiar = statistics.of_readings(
-        calibration.readout, shots, runs, len(calibration.prior)
-    )
+    found: statistics.Statistics
+    if calibration.drift:
+        found, familiar = drifting.of_readings(calibration, shots, runs)
+    else:
+        cells = len(calibration.prior)
+        found, familiar = statistics.of_readings(calibration.readout, shots, runs, cells)
     total, unseen = (
         np.bincount(shots.run, shots.repeats * counted, runs).astype(np.int64).reshape(batch)
         for counted in (1, ~familiar)
     )
-    return _posterior(calibration, found, total, unseen, prior)
+    return _posterior(calibration, found, total, unseen, prior, timed=shots.times is not None)
 
 
-def _from_counts(calibration: Calibration, counts: Counts, prior: Prior) -> Posterior:
+def _from_counts(
+    calibration: Calibration, counts: Counts, stamps: Times | None, prior: Prior
+) -> Posterior:
     has_letters = calibration.readout and calibration.readout.form.alphabet
     if not (calibration.outcomes or (has_letters and isinstance(counts, Mapping))):
         raise InputError(
@@ -179,9 +259,15 @@ def _from_counts(calibration: Calibration, counts: Counts, prior: Prior) -> Post
     if table := labelled.unwrap(counts):
         counts = aligned(calibration, table)
     if not calibration.readout:
-        if isinstance(counts, Mapping):
-            return from_table(calibration, *tabulate(calibration, counts), prior)
-        return from_table(calibration, from_array(calibration, counts), 0, prior)
+        array, unknown = (
+            tabulate(calibration, counts)
+            if isinstance(counts, Mapping)
+            else (from_array(calibration, counts), 0)
+        )
+        stamps, when = stamps and _by_run(stamps, array.shape[:-2]), None
+        if (seconds := on_clock(calibration, stamps)) is not None:
+            when = When(seconds, np.arange(len(seconds)), np.ones(len(seconds)))
+        return stamped(from_table(calibration, array, unknown, prior, when), stamps)
     batch: tuple[int, ...] = ()
     if isinstance(counts, Mapping):
         rows = [
@@ -199,7 +285,10 @@ def _from_counts(calibration: Calibration, counts: Counts, prior: Prior) -> Post
         strings, repeats = np.array(calibration.outcomes, str)[column], array[run, setting, column]
     form = calibration.readout.form
     parts = form.parts(strings) if len(strings) else np.zeros((0, form.size))
-    return from_shots(calibration, Shots(parts, run, setting, repeats.astype(float)), batch, prior)
+    stamps = stamps and _by_run(stamps, batch)
+    seconds = on_clock(calibration, stamps and stamps.select(run))
+    shots = Shots(parts, run, setting, repeats.astype(float), times=seconds)
+    return stamped(from_shots(calibration, shots, batch, prior), stamps)
 
 
 def stated_errors(

@@ -13,7 +13,8 @@ from jaxtyping import Bool, Float, Int
 from jbpe.calibration.table import Calibration
 from jbpe.inference import diagnostics, regions, sketch, summaries
 from jbpe.inference.batching import device_tables, in_blocks
-from jbpe.inference.likelihood import Tables
+from jbpe.inference.drifting import DriftStatistics, Shares
+from jbpe.inference.likelihood import Summed, Tables
 from jbpe.inference.misfit import misfit_chance
 from jbpe.inference.regions import Pieces
 from jbpe.inference.report import Interval
@@ -70,7 +71,7 @@ class Outliner:
         """The coarse pass, where it applies and pays. An accelerator is quicker without."""
         calibration, runs = self.calibration, len(self.statistics)
         if (
-            calibration.readout
+            isinstance(self.tables.evidence, Summed)
             or calibration.parameters > 1
             or self.counted
             or (calibration.uncertainty and len(calibration.seen) > 1)
@@ -127,6 +128,23 @@ class Outliner:
         _, mean[again], covariance[again] = in_blocks(summaries.moments, self.tables, rest)
         return mean, covariance
 
+    @cached_property
+    def shares(self) -> Shares:
+        """Each setting has m c / (k + m c) of calibration error, and counts by its information."""
+        calibration, mode = self.calibration, self.moments.mode
+        if isinstance(self.statistics, DriftStatistics):
+            return self.statistics.shares(mode)
+        none = np.zeros((len(mode), calibration.parameters))
+        if (uncertainty := calibration.uncertainty) is None:
+            return Shares(none + (0.0 if calibration.method == "exact" else np.nan), none)
+        shots = self.shots().T
+        k = 1.0 if uncertainty.dispersion is None else uncertainty.dispersion[:, mode]
+        fisher = np.diagonal(calibration.fisher[:, mode], axis1=2, axis2=3)
+        information = (shots / k)[..., None] * (fisher + 1e-100)
+        excess = shots * uncertainty.overall[:, mode]
+        lost = (information * (excess / (k + excess))[..., None]).sum(0)
+        return Shares(lost / np.maximum(information.sum(0), 1e-300), none)
+
     def _pieces(self, block: Sketch, level: float, axis: int = 0) -> Pieces:
         """The values of one parameter that each run's region reaches."""
         grid = self.calibration.grid
@@ -151,9 +169,11 @@ class Outliner:
             ridge[:] = [
                 diagnostics.on_ridge(self.calibration, *run) for run in zip(shots, mode.tolist())
             ]
-        chance = (
-            misfit_chance(self.calibration, block, mode) if self.steady else np.ones(len(block))
-        )
+        chance = np.ones(len(block))
+        if isinstance(self.statistics, DriftStatistics):
+            chance = self.statistics.take(rows).misfit_chance(mode)
+        elif self.steady:
+            chance = misfit_chance(self.calibration, block, mode)
         return diagnostics.in_words(shape, shots, ridge, chance)
 
     @cached_property

@@ -45,8 +45,10 @@ class Posterior:
     _counted: bool = False  # the tables' prior holds the counts already, as a Belief's does
     _steady: bool = True
     _runs: tuple[Label | None, ...] | None = None
-    times: ByRun = None  # the middle of each window
+    times: ByRun = None  # the middle of each run
     left_over: int = 0  # shots after the last whole window
+    _time_unit: str = ""
+    _doubts: tuple[str, ...] = ()  # of all runs alike
 
     @property
     def theta(self) -> np.ndarray:
@@ -96,21 +98,17 @@ class Posterior:
 
     @property
     def calibration_share(self) -> ByRun:
-        """The part of a peak's variance that is calibration error; the rest is shot noise.
+        """The part of a peak's variance that is calibration error.
 
         Above a half, a better scan helps more than further shots. NaN for a method that does not
         know its own error.
         """
-        calibration, mode = self._calibration, self._outliner.moments.mode
-        if calibration.uncertainty is None:
-            share = 0.0 if calibration.method == "exact" else np.nan
-            return self._by_parameter(np.full_like(self._outliner.spread[0], share))
-        shots = self._outliner.shots().T
-        fisher = np.diagonal(calibration.fisher[:, mode], axis1=2, axis2=3)
-        information = shots[..., None] * (fisher + 1e-100)
-        excess = shots * calibration.uncertainty.overall[:, mode]
-        lost = (information * (excess / (1 + excess))[..., None]).sum(0)
-        return self._by_parameter(lost / np.maximum(information.sum(0), 1e-300))
+        return self._by_parameter(self._outliner.shares.calibration)
+
+    @property
+    def drift_share(self) -> ByRun:
+        """The part that is drift, which a reference lessens. The rest is shot noise."""
+        return self._by_parameter(self._outliner.shares.drift)
 
     def covers(self, theta: ArrayLike, level: float = 0.95) -> ByRun:
         """Is θ in the highest-density credible region?"""
@@ -144,7 +142,7 @@ class Posterior:
 
     @cached_property
     def _warnings(self) -> list[list[str]]:
-        found, doubts = self._outliner.warnings(), self._calibration.doubts
+        found, doubts = self._outliner.warnings(), [*self._doubts, *self._calibration.doubts]
         shots, unseen = np.ravel(self.shots), np.ravel(self.unseen_shots)
         strange = "shots have an outcome never seen in calibration"
         if self._calibration.readout:
@@ -177,6 +175,7 @@ class Posterior:
             columns["time"] = np.ravel(self.times)
         columns["shots"] = np.ravel(self.shots)
         names = ("map", "mean", "std", "calibration_share")
+        names += ("drift_share",) * bool(self._calibration.drift)
         values = {name: np.reshape(getattr(self, name), (runs, -1)) for name in names}
         for index, pieces in enumerate(self._outliner.shadows(level)):
             suffix = "" if self._calibration.parameters == 1 else str(index + 1)
@@ -200,7 +199,7 @@ class Posterior:
     def estimates(self, level: float = 0.95) -> Iterator[report.Estimate]:
         """Each run in plain types, as `jbpe estimate --json` prints it."""
         single, runs = self._calibration.parameters == 1, len(self._statistics)
-        names = ("map", "mean", "std", "calibration_share")
+        names = ("map", "mean", "std", "calibration_share", "drift_share")
         values = [
             np.reshape(getattr(self, name), (runs,) if single else (runs, 2)) for name in names
         ]
@@ -208,7 +207,7 @@ class Posterior:
         for row, (shots, unseen) in enumerate(
             zip(np.ravel(self.shots), np.ravel(self.unseen_shots))
         ):
-            mode, mean, std, share = (value[row].tolist() for value in values)
+            mode, mean, std, share, drift = (value[row].tolist() for value in values)
             yield {
                 "run": self._runs[row] if self._runs else row if self._batch else None,
                 **({} if self.times is None else {"time": times[row].item()}),
@@ -220,6 +219,7 @@ class Posterior:
                 "intervals": shadows[0][row] if single else [each[row] for each in shadows],
                 **({} if single else {"covariance": self._outliner.spread[1][row].tolist()}),
                 "calibration_share": None if np.isnan(share).any() else share,
+                **({"drift_share": drift} if self._calibration.drift else {}),
                 "unseen_shots": int(unseen),
                 "warnings": self._warnings[row],
             }

@@ -45,12 +45,19 @@ def _digits(mean: float, std: float, pieces: Sequence[Interval]) -> str:
     return f".{min(17, math.floor(math.log10(largest)) - math.floor(math.log10(finest)) + 2)}g"
 
 
-def variance_line(share: float | list[float] | None) -> str:
-    if share is None:
+def variance_line(estimate: Estimate) -> str:
+    if estimate["calibration_share"] is None:
         return "this method ignores its own error, so the region may be too narrow"
-    mean = float(np.mean(share))
-    advice = "a better scan" if mean > 0.5 else "more shots"
-    return f"variance: {1 - mean:.0%} shot noise, {mean:.0%} calibration; {advice} would help most"
+    calibration, drift = (
+        float(np.mean(estimate.get(f"{x}_share", 0))) for x in ("calibration", "drift")
+    )
+    parts = [
+        (1 - calibration - drift, "shot noise", "more shots"),
+        (calibration, "calibration", "a better scan"),
+        *([(drift, "drift", "a fresh reference")] if "drift_share" in estimate else []),
+    ]
+    split = ", ".join(f"{share:.0%} {name}" for share, name, _ in parts)
+    return f"variance: {split}; {max(parts)[2]} would help most"
 
 
 def kind_of(warning: str) -> str:

@@ -1,16 +1,49 @@
 """Follow a sensor over time: a stream of shots, estimated a window at a time."""
 
-from collections.abc import Iterable, Iterator
-from itertools import islice, repeat
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from jbpe.calibration.recalibration import recalibrate
 from jbpe.calibration.table import Calibration
+from jbpe.data import labels
+from jbpe.data.counts import CalibrationData
+from jbpe.data.labels import Label
+from jbpe.data.readings import Readings
+from jbpe.data.times import Times, as_times
 from jbpe.errors import InputError, whole_number
 from jbpe.inference.batching import Prior
-from jbpe.inference.estimation import estimate, require_calibration
+from jbpe.inference.estimation import estimate, paced, require_calibration
 from jbpe.inference.posterior import Posterior
+
+MOST_PENDING = 100_000  # reference rows in a row, that wait for the next shot
+Row = dict[str, Any]  # a shot, with whatever the other streams say of it
+
+
+def referenced(
+    calibration: Calibration,
+    theta: ArrayLike,
+    shots: Sequence[Any] | np.ndarray,
+    settings: Sequence[Label] | None,
+    *,
+    times: Times,
+    errors: ArrayLike | None,
+    monitor: ArrayLike | None,
+) -> Calibration:
+    """After the reference rows of a stream, one shot each."""
+    if calibration.readout:
+        rows = Readings(theta, shots, errors, settings, times=times, monitor=monitor)  # type: ignore[arg-type]
+        return recalibrate(calibration, rows)
+    outcomes, outcome = labels.factorise("outcomes", shots)  # type: ignore[arg-type]
+    named, setting = labels.factorise("settings", settings or [0] * len(outcome))  # type: ignore[arg-type]
+    counts = np.zeros((len(outcome), len(named), len(outcomes)), int)
+    counts[np.arange(len(outcome)), setting, outcome] = 1
+    if settings is None:
+        return recalibrate(calibration, CalibrationData(theta, outcomes, counts[:, 0], times=times))
+    return recalibrate(calibration, CalibrationData(theta, outcomes, counts, named, times=times))
 
 
 def follow(
@@ -20,6 +53,9 @@ def follow(
     *,
     prior: Prior = None,
     errors: Iterable[ArrayLike] | float | None = None,
+    times: Iterable[Any] | None = None,
+    theta: Iterable[Any] | None = None,
+    monitor: Iterable[float] | None = None,
 ) -> Iterator[Posterior]:
     """A posterior each time `window` more shots have come, in constant memory.
 
@@ -29,6 +65,10 @@ def follow(
         window: shots for each posterior. A last, short window gives none.
         prior: as in `estimate`.
         errors: of the readings, if the scan had them: one for all, or a stream of one for each.
+        times: a stream of one for each shot, on the scan's clock.
+        theta: a stream that holds None or NaN, except for reference shots, whose θ is known.
+            Those recalibrate the sensor, and are in no window.
+        monitor: a stream of one for each reading, if the scan had one.
 
     >>> import jbpe, numpy as np
     >>> theta = np.linspace(0, 1, 101)
@@ -37,17 +77,41 @@ def follow(
     [0.25, 0.75]
     """
     require_calibration(calibration)
-    size, stream = whole_number("window", window), iter(shots)
-    stated = iter(errors) if isinstance(errors, Iterable) else repeat(errors)
+    size, start = whole_number("window", window), calibration
+    beside = {"errors": errors, "times": times, "theta": theta, "monitor": monitor}
 
-    def posteriors() -> Iterator[Posterior]:
-        while len(taken := list(islice(stream, size))) == size:
-            settings = None
-            if len(calibration.settings or ()) > 1:
-                taken, settings = map(list, zip(*taken))
-            own: Any = None if errors is None else list(islice(stated, size))
-            if own is not None and len(own) < size:
-                raise InputError("errors ran out before the shots did; give one for each")
-            yield estimate(calibration, outcomes=taken, errors=own, settings=settings, prior=prior)
+    def columns(rows: list[Row]) -> Row:
+        found: Row = {key: [row[key] for row in rows] for key in rows[0]}
+        places = np.array(found.pop("place"))
+        found["times"] = paced(start, places) if times is None else as_times(found["times"])
+        found |= {key: None for key in ("errors", "monitor") if beside[key] is None}
+        if len(start.settings or ()) > 1:
+            found["shot"], found["settings"] = map(list, zip(*found["shot"]))
+        return {"settings": None} | found
 
-    return posteriors()
+    def posteriors(current: Calibration) -> Iterator[Posterior]:
+        waiting: list[Row] = []
+        references: list[Row] = []
+        for row in _rows(shots, beside):
+            known = row["theta"] is not None and not np.isnan(np.array(row["theta"], float)).all()
+            (references if known else waiting).append(row)
+            if references and (not known or len(references) == MOST_PENDING):
+                given, references = columns(references), []
+                current = referenced(current, given.pop("theta"), given.pop("shot"), **given)
+            if len(waiting) == size:
+                given, waiting = columns(waiting), []
+                del given["theta"]
+                yield estimate(current, outcomes=given.pop("shot"), prior=prior, **given)
+
+    return posteriors(calibration)
+
+
+def _rows(shots: Iterable[Any], beside: dict[str, Any]) -> Iterator[Row]:
+    streams = {key: iter(x) if np.iterable(x) else repeat(x) for key, x in beside.items()}
+    for place, shot in enumerate(shots):
+        row = {"shot": shot, "place": place}
+        for key, stream in streams.items():
+            if (value := next(stream, stream)) is stream:
+                raise InputError(f"{key} ran out before the shots did; give one for each")
+            row[key] = value
+        yield row

@@ -1,25 +1,15 @@
 """The statistics of readings: each run's log-likelihood on the grid, and then its weight."""
 
-from typing import NamedTuple
-
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int
 
 from jbpe.calibration.readout.readout import Readout
+from jbpe.inference.drifting import DriftStatistics
+from jbpe.inference.shots import Shots
 from jbpe.model.likelihoods import Batch
 
 PARTS_AT_ONCE = 2**19
 KEPT_VALUES = 2**24  # more statistics than this are computed anew for each summary
-
-
-class Shots(NamedTuple):
-    """Readings of several runs, in the order of their runs."""
-
-    parts: Shaped[np.ndarray, "N D"]
-    run: Int[np.ndarray, " N"]
-    setting: Int[np.ndarray, " N"]
-    repeats: Float[np.ndarray, " N"]
-    errors: Float[np.ndarray, " N"] | None = None
 
 
 class RunStatistics:
@@ -46,7 +36,7 @@ class RunStatistics:
         return found[0][:, None] if len(found) == 1 else np.stack(found, axis=1)
 
 
-Statistics = np.ndarray | RunStatistics
+Statistics = np.ndarray | RunStatistics | DriftStatistics
 
 
 def of_readings(
@@ -70,6 +60,8 @@ def of_readings(
 def take(statistics: Statistics, rows: Int[np.ndarray, " rows"]) -> Statistics:
     if isinstance(statistics, np.ndarray):
         return statistics[rows]
+    if isinstance(statistics, DriftStatistics):
+        return statistics.take(rows)
     first, stop = (np.searchsorted(statistics.shots.run, rows + end) for end in (0, 1))
     run = np.repeat(np.arange(len(rows)), stop - first)
     used = np.arange(len(run)) + (stop - np.cumsum(stop - first))[run]

@@ -17,6 +17,7 @@ from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration
 from jbpe.inference import diffusion
 from jbpe.inference.batching import Prior, host_tables
+from jbpe.inference.drifting import steady_error
 from jbpe.inference.likelihood import Tables, setting_term
 from jbpe.inference.summaries import normalise
 from jbpe.model.error import inflation
@@ -99,11 +100,16 @@ class State(NamedTuple):
 def prepare(calibration: Calibration, prior: Prior = None) -> Model:
     """Put a calibration on the device. Call this outside jit.
 
+    Steps have no times, so a drift only widens them. With a monitor, give them the readings over it.
+
     Args:
         calibration: of counts or of readings.
         prior: as in `estimate`.
     """
     log, tables = calibration.log_likelihood, host_tables(calibration, prior)
+    if calibration.drift:  # a step has no time, so drift counts as calibration error
+        k = 1.0 if tables.dispersion is None else tables.dispersion
+        tables = tables._replace(error=tables.error + k * steady_error(calibration))  # type: ignore[operator]
     shots: tuple[object, ...]
     if calibration.readout:
         zeros = np.zeros((len(log), len(calibration.prior) + 1))

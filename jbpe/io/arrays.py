@@ -106,6 +106,8 @@ def _table(arrays: _Arrays, request: Request) -> Table:
     found = {
         role: [names[i] for i in indices] for role, indices in request.required_roles(names).items()
     }
+    if request.is_scan and not request.wanted("time"):
+        found.pop("time", None)  # it may be the axis of a trace; a list as long as θ comes along
     roles = {role: each[0] for role, each in found.items()}
     if "total" in roles and math.prod(arrays.shape(roles["total"])) == 1 and len(names) > 1:
         if not np.issubdtype((total := arrays[roles.pop("total")]).dtype, np.number):
@@ -140,6 +142,8 @@ def _table(arrays: _Arrays, request: Request) -> Table:
     if not grids and not lone and all(len(arrays.shape(name)) == 1 for name in key_names.values()):
         return _from_lists(arrays, [n for each in found.values() for n in each], request)
 
+    if "monitor" in found:
+        raise InputError("a monitor needs a table, or lists of one length, with one reading a row")
     keys: Keys = {}
     for role, name in key_names.items():
         if (array := arrays[name]).ndim == 2 and role == "theta":

@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 
 from jbpe import limits
 from jbpe.data import labels
+from jbpe.data.quantity import from_header
+from jbpe.data.times import DATES, NUMBERS, SECONDS_IN, as_times
 from jbpe.errors import InputError
 from jbpe.io.archives import as_array
 from jbpe.io.table import Block, Cells
@@ -20,6 +22,7 @@ from jbpe.io.table import Block, Cells
 _DECIMAL_COMMA = re.compile(r"\s*[+\-−]?\d+,\d+([eE][+\-−]?\d+)?\s*")
 _THOUSANDS = re.compile(r"\s*[+\-−]?[1-9]\d{0,2}[.,]\d{3}\s*")
 _SPACED = re.compile(r"[+-]?\d{1,3}( \d{3})+([.,]\d+)?")
+_BLANK = re.compile(r"|nan|n/?a|<na>|null|none", re.IGNORECASE)
 _MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|n/?a|<na>|null|#.*[!?]|#n/a", re.IGNORECASE)
 
 
@@ -105,13 +108,29 @@ class Column:
         )
         return np.rint(values).astype(np.int64)
 
+    def optional_numbers(self) -> np.ndarray:
+        """NaN where a cell is blank."""
+        if isinstance(self.cells, np.ndarray) and self.cells.dtype.kind in "iuf":
+            return self.cells.astype(float)
+        cells = list(self.cells)
+        blank = [cell is None or bool(_BLANK.fullmatch(str(cell).strip())) for cell in cells]
+        filled = Block([["0" if gap else cell for cell, gap in zip(cells, blank)]], self.place)
+        return np.where(blank, np.nan, Column(filled, 0, self.name, self.delimiter).numbers())
+
+    def clock(self) -> tuple[str, str]:
+        """Whether the column holds dates or numbers, and the unit of `times`."""
+        first, unit = self.cells[0], from_header(self.name).unit
+        if isinstance(first, np.datetime64) or re.match(r"\s*\d{4}-\d\d-", str(first)):
+            return DATES, "s"
+        return NUMBERS, unit if unit in SECONDS_IN else ""
+
     def times(self) -> np.ndarray:
         """Numbers as they are; dates as seconds since 1970."""
-        first = self.cells[0]
-        if not (isinstance(first, np.datetime64) or re.match(r"\s*\d{4}-\d\d-", str(first))):
+        if self.clock()[0] == NUMBERS:
             return self.numbers()
-        if isinstance(first, np.datetime64):
-            return (self.cells - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        if isinstance(self.cells[0], np.datetime64):
+            self.require(~np.isnat(self.cells), "is a missing value")
+            return as_times(self.cells).values
         seconds = []
         for row, cell in enumerate(self.cells):
             try:

@@ -18,6 +18,8 @@ Totals = int | np.ndarray  # of shots: one for all rows, or one a row
 
 _ROW_NUMBERS = re.compile(r"|unnamed.*|index|id|row|shot|rep|repetition|trial|time|timestamp")
 SAMPLE_ROWS = 100_000
+FIRST_TIMES = 20
+_TIME_LIKE = re.compile(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?|\d{4}-\d\d-.*")
 _ERROR_LIKE = re.compile("err|std|sigma|uncert")
 _LABEL_LIKE = re.compile(r"[-+\d. ]+|\w|[01ge]+|[gr]+|up|down|dark|bright")
 
@@ -129,7 +131,11 @@ class _Layout:
                 f"a {self.amount} needs a shot total: use --total or --total-column; or "
                 f"{self._as_readings()}"
             )
+        if "monitor" in roles and not self.real:
+            raise InputError("a monitor scales measured values; name those with --reading-column")
         request.note(kind)
+        if "time" in roles and request.is_scan:
+            request.note(f"times from {table.header[roles['time']]}")
         if ignored := [table.header[i] for i in self.spare if i not in self.wide]:
             request.note(f"ignored columns: {listing(name or '(unnamed)' for name in ignored)}")
 
@@ -152,11 +158,18 @@ class _Layout:
         return bool((values != np.rint(values)).any()) and Records.are_measured(values, totals)
 
     def _has_times(self) -> bool:
+        """A column of something else is ignored. One that lacks a time is not, if times matter."""
+        index, request = self.roles["time"], self.request
         try:
-            self._column(self.first, self.roles["time"]).times()
-        except InputError:
-            if self.request.wanted("time"):
+            self._column(self.first, index).times()
+        except InputError as error:
+            if request.wanted("time"):
                 raise
+            some = [str(cell).strip() for cell in self.first.columns[index][:FIRST_TIMES]]
+            if (request.is_scan or request.drifts) and any(map(_TIME_LIKE.fullmatch, some)):
+                raise InputError(
+                    f"{error}; mend it, or do without times: --time-column ''"
+                ) from None
             return False
         return True
 
@@ -210,13 +223,17 @@ class _Layout:
     def parts(self, block: Block, records: Records) -> Iterator[Part]:
         column = {role: self._column(block, index) for role, index in self.roles.items()}
         nothing = np.broadcast_to(np.int32(0), len(block.columns[0]))
-        axes = [column[role].numbers() for role in ("theta", "theta2") if role in column]
+        read = Column.optional_numbers if self.request.references else Column.numbers
+        axes = [read(column[role]) for role in ("theta", "theta2") if role in column]
         theta = np.column_stack(axes) if axes else np.empty((len(nothing), 0))
         setting = column["setting"].codes(records.settings) if "setting" in column else nothing
         separate = "run" in column and not self.request.is_scan
         run = column["run"].codes(records.runs, _as_spelt) if separate else nothing
         errors = self._values(block, self.errors) if self.errors else None
         time = column["time"].times() if "time" in column else None
+        if time is not None and block is self.first:
+            records.clock = column["time"].clock()
+        monitor = column["monitor"].numbers() if "monitor" in column else None
         for outcome, count in self._amounts(block, column):
             if self.real:
                 codes = self._values(block, self.values)
@@ -225,7 +242,14 @@ class _Layout:
             else:
                 codes = nothing + records.outcomes.setdefault(outcome, len(records.outcomes))
             yield Part(
-                theta, setting, run, codes, np.broadcast_to(count, len(nothing)), errors, time
+                theta,
+                setting,
+                run,
+                codes,
+                np.broadcast_to(count, len(nothing)),
+                errors,
+                time,
+                monitor,
             )
 
     def _amounts(

@@ -9,6 +9,7 @@ import numpy as np
 
 from jbpe.data import labels
 from jbpe.data.labels import Label
+from jbpe.data.times import NUMBERS, Times
 
 # Numbers are measured values, not labels, if more than so many differ and this share of the shots
 # have one that came at most twice; or if they are fractions and nearly all differ.
@@ -24,6 +25,7 @@ class Part(NamedTuple):
     shots: np.ndarray
     errors: np.ndarray | None = None
     time: np.ndarray | None = None
+    monitor: np.ndarray | None = None
 
     def select(self, rows: slice | np.ndarray) -> "Part":
         return Part._make(None if column is None else column[rows] for column in self)
@@ -51,6 +53,14 @@ class Records:
     outcomes: dict[Label, int] = field(default_factory=dict)
     settings: dict[Label, int] = field(default_factory=dict)
     runs: dict[Label, int] = field(default_factory=dict)  # as they are spelt
+    clock: tuple[str, str] = (NUMBERS, "")  # and the unit, of the times
+
+    def times(self, values: np.ndarray | None) -> Times | None:
+        return None if values is None else Times(values, *self.clock)
+
+    def settings_of(self, part: Part) -> list[Label] | None:
+        known = [*self.settings]
+        return [known[index] for index in part.setting] if known else None
 
     def joined(self) -> Part:
         self.parts = [Part.join(self.parts)]

@@ -1,6 +1,7 @@
 """Build a calibration scan from records. docs/files.md shows each layout."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from jbpe.io.table import Columns, Request
 TAIL = 0.001  # the share of shots at each end that does not stretch the bins
 FENCE = 3.0  # nor does one that is this many times the middle 90% beyond it
 BINNED_ROWS = 2_000_000  # that set the edges
+ORDERED_ROWS = 200_000  # of counts without times, whose order is still kept
+SHARED_TIMES = 0.3  # of the rows: if so many repeat a time and θ, each time is a visit's
+PAUSE = 10  # usual steps between shots, that end a visit
 FEWEST_IN_TURN = 20  # points and counts, before outcomes that never share a θ are suspect
 
 
@@ -90,6 +94,8 @@ def read_scan(
 
 def _bin(records: Records, bins: int) -> np.ndarray:
     """Replace values by the index of their bin, and label each bin by its centre."""
+    if records.parts[0].monitor is not None:
+        raise InputError("--bins counts the values as they are; leave it out to use a monitor")
     if records.parts[0].outcome.ndim > 1 or records.parts[0].outcome.dtype.kind == "c":
         raise InputError(
             "--bins needs one real value a shot; leave it out for readings of several parts"
@@ -124,15 +130,57 @@ def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
     settings, layer = labels.in_order(list(records.settings) or [0])
     points = np.unique(np.concatenate([np.unique(_key(part)) for part in records.parts]))
     check_table_size(len(points), len(settings), len(outcomes))
+    visits = _visits(records, len(settings) * len(outcomes))
+    if visits:
+        points = _key(records.parts[0])[visits.first]
     counts = np.zeros((len(points), len(settings), len(outcomes)), np.int64)
     while records.parts:
         part = records.parts.pop()
-        cells = index_in(points, _key(part)), layer[part.setting], column[part.outcome]
+        row = visits.of_row if visits else index_in(points, _key(part))
+        cells = row, layer[part.setting], column[part.outcome]
         np.add.at(counts.ravel(), np.ravel_multi_index(cells, counts.shape), part.shots)
     theta = np.column_stack([points.real, points.imag]) if np.iscomplexobj(points) else points
+    times = records.times(visits and visits.times)
     if records.settings:
-        return CalibrationData(theta, outcomes, counts, settings, bins=edges)
-    return CalibrationData(theta, outcomes, counts[:, 0], bins=edges)
+        return CalibrationData(theta, outcomes, counts, settings, bins=edges, times=times)
+    return CalibrationData(theta, outcomes, counts[:, 0], bins=edges, times=times)
+
+
+class Visits(NamedTuple):
+    of_row: np.ndarray
+    first: np.ndarray  # row of each
+    times: np.ndarray | None
+
+
+def _visits(records: Records, cells: int) -> Visits | None:
+    """Rows in a row at one θ, without a pause. None if there are too many to keep apart."""
+    if records.parts[0].time is None and sum(len(p.shots) for p in records.parts) > ORDERED_ROWS:
+        return None
+    # A wide table comes one outcome after another, each with the same rows.
+    lengths, rows, first = [len(part.shots) for part in records.parts], [], 0
+    for index, part in enumerate(records.parts):
+        if index and part.theta is not records.parts[index - 1].theta:
+            first += lengths[index - 1]
+        rows.append(first + np.arange(lengths[index]))
+    whole = records.joined()
+    key, time = _key(whole), whole.time
+    order = (
+        np.argsort(np.concatenate(rows), kind="stable") if time is None else np.lexsort((key, time))
+    )
+    starts = key[order][1:] != key[order][:-1]
+    if time is not None and (steps := np.diff(time[order])).any():
+        shared = np.mean(~starts & (steps == 0)) > SHARED_TIMES
+        starts |= steps > (0 if shared else PAUSE * np.median(steps[steps > 0]))
+    if (starts.sum() + 1) * cells > limits.CELLS:
+        return None
+    of_row = np.empty(len(order), int)
+    of_row[order] = np.cumsum(np.r_[0, starts])
+    times = (
+        None
+        if time is None
+        else np.bincount(of_row, time - time[0]) / np.bincount(of_row) + time[0]
+    )
+    return Visits(of_row, order[np.r_[True, starts]], times)
 
 
 def _hardly_repeat(records: Records) -> bool:
@@ -161,7 +209,15 @@ def _readings(records: Records) -> Readings:
         if records.settings
         else None
     )
-    return Readings(whole.theta[rows], values[rows], errors, settings)
+    times, monitor = (None if x is None else x[rows] for x in (whole.time, whole.monitor))
+    return Readings(
+        whole.theta[rows],
+        values[rows],
+        errors,
+        settings,
+        times=records.times(times),
+        monitor=monitor,
+    )
 
 
 def _require_shared_theta(data: CalibrationData) -> None:

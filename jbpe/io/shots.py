@@ -2,30 +2,39 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from jbpe import limits
+from jbpe.calibration.methods import require_monitor
 from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
 from jbpe.data import labels
 from jbpe.data.labels import Label
-from jbpe.data.readings import Run
+from jbpe.data.readings import Run, over_monitor
+from jbpe.data.times import ROWS
 from jbpe.errors import InputError, within_limit
 from jbpe.inference.batching import Prior
 from jbpe.inference.estimation import (
     from_shots,
     from_table,
+    on_clock,
+    paced,
     require_calibration,
+    stamped,
 )
 from jbpe.inference.posterior import Posterior
-from jbpe.inference.statistics import Shots
+from jbpe.inference.series import referenced
+from jbpe.inference.shots import Shots, When
 from jbpe.inference.tallies import Binned, outcome_codes
 from jbpe.io.layouts import read_records, stream_records
 from jbpe.io.records import Part, Records
 from jbpe.io.sources import Source, opened
-from jbpe.io.table import Columns, Request
+from jbpe.io.table import Columns, Request, Table
 
+LEADING_REFERENCES = 5000  # rows with a θ, that a stream may start with
 Tally = Counter[Label]
 BySetting = dict[Label | None, Tally]
 
@@ -67,10 +76,10 @@ def read_shots(
     for run, part in zip(records.run_names(), map(whole.select, rows_by_run)):
         if calibration.readout and records.real:
             part = part.select(np.repeat(np.arange(len(part.shots)), part.shots))
-            named = (
-                [known[index] for index in part.setting] if (known := [*records.settings]) else None
-            )
-            found[run] = Run(part.outcome, part.errors, named)
+            times, named = records.times(part.time), records.settings_of(part)
+            # Times that the calibration has no use for may be on any clock.
+            times = times if request.drifts else None
+            found[run] = Run(part.outcome, part.errors, named, times, part.monitor)
         else:
             tallies = _tallies(part, settings, list(records.outcomes), calibration)
             found[run] = tallies if records.settings else tallies[None]
@@ -96,7 +105,8 @@ def _tallies(
 def for_shots(request: Request, calibration: Calibration) -> Request:
     known_settings, readout = labels.positions(calibration.settings or ()), calibration.readout
     request.knows_setting = lambda setting: labels.canonical(setting) in known_settings
-    request.outcomes = calibration.outcomes
+    request.outcomes, request.monitored = calibration.outcomes, calibration.monitored
+    request.drifts = calibration.drift is not None
     request.form = readout.form if readout and not readout.form.alphabet else None
 
     def knows(outcome: Label) -> bool:
@@ -152,13 +162,15 @@ def estimate_windows(
     source: Source, calibration: Calibration, request: Request, prior: Prior, window: int
 ) -> Iterator[Posterior]:
     """Batches of windows, as soon as they fill. The request notes what is left over."""
-    waiting, done = [], 0
+    waiting, references, done, known_rows, request.references = [], [], 0, 0, True
     with opened(source, for_shots(request, calibration)) as table:
-        for records, part in stream_records(table, request, real=_takes_values(calibration)):
-            if records.runs:
-                raise InputError("it has runs already; leave out --window, or pass --run-column ''")
-            if (part.shots != 1).any():
-                raise InputError("--window needs one shot a row, in the order in which they came")
+        for records, part, known in _stretches(table, request, calibration):
+            if known:
+                references.append(part)
+                continue
+            if references:
+                calibration = _referenced(calibration, records, joined := Part.join(references))
+                references, known_rows = [], known_rows + len(joined.shots)
             waiting.append(part)
             if (runs := sum(len(each.shots) for each in waiting) // window) == 0:
                 continue
@@ -171,8 +183,64 @@ def estimate_windows(
         left = sum(len(each.shots) for each in waiting)
         if not done:
             raise InputError(f"its {left} shots do not fill one window of {window}")
+    if known_rows:
+        request.note(f"{known_rows} rows with a θ were references")
     if left:
         request.note(f"the last {left} shots fill no window, and were left out")
+
+
+def _stretches(
+    table: Table, request: Request, calibration: Calibration
+) -> Iterator[tuple[Records, Part, bool]]:
+    """Each stretch of rows, and whether they are references. If no θ is blank, none is one."""
+    held, rows, has_references = [], 0, None
+    for records, part in stream_records(table, request, real=_takes_values(calibration)):
+        if records.runs:
+            raise InputError("it has runs already; leave out --window, or pass --run-column ''")
+        if (part.shots != 1).any():
+            raise InputError("--window needs one shot a row, in the order in which they came")
+        if part.time is None:
+            records.clock = (ROWS, "")
+            part = part._replace(time=paced(calibration, rows + np.arange(len(part.shots))).values)
+        held, rows = [*held, part], rows + len(part.shots)
+        if has_references is None and np.isnan(part.theta).any():
+            has_references = True
+        elif has_references is None and (rows > LEADING_REFERENCES or not part.theta.size):
+            has_references = False
+        if has_references is None:
+            continue
+        part, held = Part.join(held), []
+        if not has_references and np.isnan(part.theta).any():
+            raise InputError(
+                f"a θ is blank, but the first {LEADING_REFERENCES} rows or more all have one; put references into `jbpe recalibrate`, or pass --theta-column ''"
+            )
+        known = ~np.isnan(part.theta).all(axis=1) & has_references
+        edges = np.r_[0, 1 + np.flatnonzero(np.diff(known)), len(known)]
+        for first, stop in pairwise(edges):
+            yield records, part.select(slice(first, stop)), bool(known[first])
+    if held:
+        yield records, Part.join(held), False
+
+
+def _values(records: Records, part: Part) -> np.ndarray:
+    return (
+        part.outcome if records.real else np.array([str(x) for x in records.outcomes])[part.outcome]
+    )
+
+
+def _referenced(calibration: Calibration, records: Records, part: Part) -> Calibration:
+    times = records.times(part.time)
+    assert times
+    shots, settings = _values(records, part), records.settings_of(part)
+    return referenced(
+        calibration,
+        part.theta,
+        shots,
+        settings,
+        times=times,
+        errors=part.errors,
+        monitor=part.monitor,
+    )
 
 
 def _estimate(
@@ -187,13 +255,10 @@ def _estimate(
     setting = np.array([calibration.setting_index(s) for s in records.setting_names()])[
         part.setting
     ]
+    require_monitor(calibration, part.monitor is not None)
+    seconds = on_clock(calibration, records.times(part.time))
     if readout := calibration.readout:
-        values = (
-            part.outcome
-            if records.real
-            else np.array([str(x) for x in records.outcomes])[part.outcome]
-        )
-        parts = readout.form.parts(values)
+        parts = readout.form.parts(_values(records, part))
         if parts.shape[:-1] != part.shots.shape:
             raise InputError(
                 f"each reading must have {readout.form.size} parts, as in the scan; name them "
@@ -202,7 +267,9 @@ def _estimate(
         errors = None if part.errors is None else row_errors(part.errors)
         if errors is not None and getattr(readout.densities[0], "stated_error", None) is None:
             request.note("ignored its errors, since the calibration takes the noise from the scan")
-        shots = Shots(parts, part.run, setting, part.shots.astype(float), errors)
+        if part.monitor is not None:
+            parts, errors = over_monitor(readout.form, parts, errors, part.monitor)
+        shots = Shots(parts, part.run, setting, part.shots.astype(float), errors, seconds)
         posterior = from_shots(calibration, shots, (len(names),), prior)
     else:
         if calibration.bins is not None:
@@ -215,8 +282,13 @@ def _estimate(
         )
         table = np.zeros(shape, np.int64)
         np.add.at(table, (part.run, setting, codes), part.shots)
-        posterior = from_table(calibration, table[..., :-1], table[..., -1].sum(axis=1), prior)
+        when = When(seconds, part.run, part.shots.astype(float))
+        when = when if seconds is not None or (part.shots == 1).all() else None
+        posterior = from_table(
+            calibration, table[..., :-1], table[..., -1].sum(axis=1), prior, when
+        )
     times = None
     if part.time is not None:
         times = np.bincount(part.run, part.time) / np.bincount(part.run)
-    return posterior.as_series(names, times)
+    posterior = stamped(posterior, records.times(times))
+    return replace(posterior, _runs=tuple(names))

@@ -16,12 +16,15 @@ from jbpe.grid import Grid
 from jbpe.io import stored_trees
 from jbpe.io.archives import Arrays, read_npz
 from jbpe.io.atomic import FilePath, as_path, replacing
+from jbpe.model.drift import Drift
+from jbpe.model.model import Model
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 HEADER = "jbpe_calibration"
 ADDED_IN_FORMAT: dict[int, dict[str, object]] = {
     2: {"remarks": [], "quantities": [], "readout": None},
     3: {"model": None},
+    4: {"drift": None},
 }
 
 
@@ -59,6 +62,8 @@ def save(calibration: Calibration, path: FilePath) -> None:
     header["readout"] = stored_trees.pack(calibration.readout, arrays, "readout")
     header["model"] = stored_trees.pack(calibration.fitted, arrays, "model")
     header["model_shapes"] = calibration.fitted and stored_trees.shapes_of(calibration.fitted)
+    header["drift"] = stored_trees.pack(calibration.drift, arrays, "drift")
+    header["drift_shapes"] = calibration.drift and stored_trees.shapes_of(calibration.drift)
     arrays[HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     size = sum(array.nbytes + 1024 for array in arrays.values())
     within_limit("bytes of a saved calibration", size, limits.UNPACKED_BYTES)
@@ -152,5 +157,7 @@ def _from_latest_format(header: dict[str, Any], arrays: Arrays) -> Calibration:
         preview=preview,
         quantities=named,
         fitted=header["model"]
-        and stored_trees.unpack_model(header["model"], header["model_shapes"], arrays),
+        and stored_trees.unpack(Model, header["model"], header["model_shapes"], arrays),
+        drift=header["drift"]
+        and stored_trees.unpack(Drift, header["drift"], header["drift_shapes"], arrays),
     )

@@ -1,7 +1,7 @@
 """A calibration's model and its densities of readings, as JSON and plain arrays, and back."""
 
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -9,8 +9,10 @@ import numpy as np
 from jbpe.calibration.readout.readout import Readout
 from jbpe.data.readings import Form
 from jbpe.io.archives import Arrays
+from jbpe.model import model  # noqa: F401  (it registers every kind)
 from jbpe.model.arrays import PYTREES
-from jbpe.model.model import Model
+
+Tree = TypeVar("Tree")
 
 # The names of these classes and of their fields are part of the file format.
 KINDS = {**PYTREES, "Form": Form}
@@ -64,13 +66,13 @@ def unpack_readout(value: object, arrays: Arrays, settings: int, cells: int) -> 
     return readout
 
 
-def shapes_of(model: Model) -> list[list[int]]:
-    return [list(np.shape(leaf)) for leaf in jax.tree.leaves(model)]
+def shapes_of(tree: object) -> list[list[int]]:
+    return [list(np.shape(leaf)) for leaf in jax.tree.leaves(tree)]
 
 
-def unpack_model(value: object, shapes: object, arrays: Arrays) -> Model:
+def unpack(kind: type[Tree], value: object, shapes: object, arrays: Arrays) -> Tree:
     """On a device, an index beyond an array would not fail; so every shape must be as saved."""
-    model = _unpack(value, arrays)
-    if not isinstance(model, Model) or shapes_of(model) != shapes:
-        raise ValueError("model")
-    return model
+    tree = _unpack(value, arrays)
+    if not isinstance(tree, kind) or shapes_of(tree) != shapes:
+        raise ValueError(kind.__name__.lower())
+    return tree

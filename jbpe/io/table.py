@@ -30,6 +30,7 @@ ROLES = {
     "reading": ("reading", "readings"),
     "error": ("error", "errors"),
     "time": ("time", "timestamp"),
+    "monitor": ("monitor",),
 }
 MANY = ("reading", "error")  # these take a column a part: reading1, reading2 ...
 
@@ -71,6 +72,9 @@ class Request:
     knows_setting: Callable[[Label], bool] = lambda _: False
     outcomes: Sequence[Label] = ()
     form: Form | None = None
+    monitored: bool = False
+    drifts: bool = False
+    references: bool = False  # rows may leave θ blank
     # What the reading finds.
     headers: list[str] = field(default_factory=list)  # of θ
     has_tables: bool = False
@@ -125,8 +129,8 @@ class Request:
             found["reading"] = []
         if not (found["reading"] or found["outcome"] or self.wanted("error")):
             found["error"] = []
-        if self.is_scan:
-            found["time"] = []
+        if "monitor" not in self.columns and not self.monitored:
+            found["monitor"] = []
         return {role: indices for role, indices in found.items() if indices}
 
     def required_roles(self, header: Sequence[str]) -> dict[str, list[int]]:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from jbpe.data.readings import Form
 from jbpe.errors import InputError, count_array, number_array, require_type
 from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, static
+from jbpe.model.drift import Drift
 from jbpe.model.refit import Structure, fit_structure
 from jbpe.model.response import Interpolated, Response
 from jbpe.precision import float64
@@ -30,6 +31,7 @@ class Model:
     outcomes: Shaped[Tensor, "K *D"] | None  # each counted outcome as a shot: an index, or letters
     form: Form | None = static(default=None)  # of a reading
     structure: Structure | None = None  # which `refit` keeps
+    drift: Drift | None = None  # None for a steady sensor
 
     def __repr__(self) -> str:
         kind = "counts" if self.form is None else f"readings of {self.form.size} part(s)"
@@ -65,7 +67,7 @@ def log_likelihood(
     """ℓ(θ) = Σ log p(shot | θ), up to a constant. `jit`, `vmap` and `grad` work.
 
     This is ℓ of eq. (16), before the calibration's error widens it as `estimate` does. It is -inf
-    outside the scanned range. NumPy arguments give float64; JAX ones, the caller's precision.
+    outside the scanned range. A sensor that drifts is taken at its mean over the scan. NumPy arguments give float64; JAX ones, the caller's precision.
 
     Args:
         model: from `calibration.model` or `refit`.
@@ -134,7 +136,7 @@ def refit(model: Model, values: ArrayLike) -> Model:
     """The model of other data, at the same points and with the same structure.
 
     `jit` and `vmap` work. The curves, their errors and the noise are fitted anew; docs/model.md
-    lists what stays. It computes in float64, and a traced result has the caller's precision.
+    lists what stays. The values are taken as those of a steady sensor. It computes in float64, and a traced result has the caller's precision.
 
     Args:
         model: of a calibration by the smooth method.
@@ -158,7 +160,7 @@ def refit(model: Model, values: ArrayLike) -> Model:
     precision = jax.dtypes.canonicalize_dtype(float)
     with float64(), one_blas_thread():
         responses = _cast(fit_structure(*_cast(_as_arrays(structure, values), float)), precision)
-    return replace(model, responses=responses)
+    return replace(model, responses=responses, drift=None)
 
 
 def _cast(tree: PyTree, dtype: DTypeLike) -> PyTree:

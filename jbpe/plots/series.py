@@ -22,12 +22,15 @@ def draw_series(
     level: float,
     stability: Stability | None,
     path: FilePath,
+    time_unit: str = "",
 ) -> None:
     panels = len(named) + (stability is not None)
     with style.page(7, 1 + 2.4 * panels, path) as figure:
         axes = figure.subplots(panels, squeeze=False)[:, 0]
         for index, quantity in enumerate(named):
             plot_series(summary, quantity, level, axes[index], str(index + 1) * (len(named) > 1))
+            if time_unit:
+                axes[index].set_xlabel(f"{axes[index].get_xlabel()} ({time_unit})")
         if stability:
             plot_stability(stability, axes[-1])
 
@@ -76,6 +79,8 @@ def plot_stability(stability: Stability, ax: Axes | None) -> Axes:
         label="measured",
     )
     ax.loglog(stability.tau, stability.shot_noise, "--", color=style.RED, label="shot noise")
+    if stability.drift is not None:
+        ax.loglog(stability.tau, stability.drift, ":", color=style.GREEN, label="predicted drift")
     ax.legend()
     ax.set(
         xlabel=f"τ ({stability.tau_unit})",

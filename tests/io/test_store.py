@@ -66,7 +66,7 @@ def test_a_killed_write_leaves_the_earlier_file(tmp_path):
     assert path.read_bytes() == b"earlier"
 
 
-NEWER = np.frombuffer(b'{"format_version": 4}', np.uint8)
+NEWER = np.frombuffer(b'{"format_version": 5}', np.uint8)
 
 
 @pytest.mark.parametrize(

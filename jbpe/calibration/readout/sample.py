@@ -81,7 +81,7 @@ def row_errors(errors: Float[np.ndarray, "N *parts"]) -> Float[np.ndarray, " N"]
 
 def samples(data: Readings, points: Points, wraps: Wraps, options: Options) -> list[Sample]:
     """One a setting. `points` are the scan's, in the coordinates that the method wants."""
-    found, errors = [], None if data.errors is None else row_errors(data.errors)
+    found, errors = [], None if data.part_errors is None else row_errors(data.part_errors)
     for setting in range(len(data.settings or [None])):
         rows = np.flatnonzero(data.setting_of_row == setting)
         shots = np.bincount(data.point_of_row[rows], minlength=len(points))

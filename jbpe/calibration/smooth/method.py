@@ -2,20 +2,20 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from jbpe.calibration.drift import words
 from jbpe.calibration.options import Options
-from jbpe.calibration.readout.sample import Sample, fences, samples
-from jbpe.calibration.smooth.counted import learn_counts
+from jbpe.calibration.readout.sample import fences, samples
+from jbpe.calibration.smooth import steadying
 from jbpe.calibration.smooth.formula import Formula, FormulaFit, LabFormula, checked_guess
-from jbpe.calibration.smooth.of_readings import learn_readings
 from jbpe.calibration.smooth.response import Chosen
-from jbpe.calibration.smooth.scan import pool, tally
+from jbpe.calibration.smooth.scan import pool
+from jbpe.calibration.smooth.setting import Setting, of_counts, of_readings
 from jbpe.calibration.table import Fit
 from jbpe.calibration.tabulation import tabulate
 from jbpe.data.counts import CalibrationData
@@ -25,6 +25,7 @@ from jbpe.grid import Frame
 from jbpe.model.model import Model
 from jbpe.model.refit import Source, Structure
 from jbpe.model.response import Response
+from jbpe.precision import float64
 from jbpe.shapes import Points
 from jbpe.threads import one_blas_thread
 
@@ -34,13 +35,6 @@ FORMULA_UNUSED = (
     "the noise is far from Gaussian, so the readings are counted in cells; the formula's "
     "parameters are fitted, but estimates do not lean on it"
 )
-
-
-class Setting(NamedTuple):
-    chosen: Chosen
-    means: Chosen  # what a formula describes: the same, unless readings are counted in cells
-    bad: Points
-    source: Source | None  # None until the cells of a table of counts are traced
 
 
 @one_blas_thread()
@@ -74,14 +68,33 @@ def fit(
         range(len(data.settings or [0])), "fitting", unit="setting", disable=hide, leave=False
     ):
         if readings:
-            own = _of_readings(readings[index], seed, only_linear=bool(lab and not counts))
+            own = of_readings(readings[index], seed, only_linear=bool(lab and not counts))
         else:
-            table = data.table[:, index].T.astype(float)  # type: ignore[union-attr]
-            chosen, bad = learn_counts(whole := tally(points, table, frame.wraps, options))
-            own = Setting(chosen, chosen, whole.points[bad], None)
-        if counts:
-            own = own._replace(source=_source_of_counts(counts, frame, index, own.bad))
+            table = data.table[:, index].astype(float)  # type: ignore[union-attr]
+            own = of_counts(points, table, frame.wraps, options)
         found.append(own)
+    bounds = fences(data.parts) if isinstance(data, Readings) else None
+
+    def tabulated(model: Model) -> Fit:
+        return tabulate(model, data.measured_points, periods, shots, bounds)
+
+    def of_means(settings: list[Setting]) -> Fit:
+        return tabulated(
+            Model(*frame, tuple(own.means.response for own in settings), outcomes, form)
+        )
+
+    shots, search = [float(np.median(own.chosen.observations.shots)) for own in found], None
+    unordered = counts is not None and counts is not data and not counts.stamps  # shuffled strings
+    rows = (
+        steadying.rows_of(data, frame, options, found) if options.drift and not unordered else None
+    )
+    if rows:
+        found, search = steadying.steadied(rows, counts or data, seed, of_means) or (found, None)
+    if counts:
+        found = [
+            own._replace(source=_source_of_counts(counts, frame, index, own.bad))
+            for index, own in enumerate(found)
+        ]
 
     bad_points = [own.bad for own in found]
     details: dict[str, object] = {"fits": [own.chosen.describe() for own in found]}
@@ -106,18 +119,17 @@ def fit(
     )
     responses = tuple(Response.of(each, own.chosen.likelihood) for each, own in zip(curves, found))
     model = Model(*frame, responses, outcomes, form, structure)
-    shots = [float(np.median(own.chosen.observations.shots)) for own in found]
     details["usual_shots"] = shots
-    bounds = fences(data.parts) if isinstance(data, Readings) else None
-    tables = tabulate(model, data.measured_points, periods, shots, bounds)
+    if rows or (counts and not counts.visits):
+        details["one_sweep"] = rows.one_sweep if rows else True
+    tables = tabulated(model)
+    if search:
+        search.signal = steadying.signal_of_fit(tables)
+        with float64():
+            drift = search.drift()
+        tables, remarks = tables._replace(drift=drift), [*remarks, words.remark(drift)]
     notes = _crowding(frame.to_unit(data.measured_points))
     return tables._replace(notes=notes, remarks=tuple(remarks), details=details)
-
-
-def _of_readings(sample: Sample, seed: int, *, only_linear: bool) -> Setting:
-    chosen, bad, means = learn_readings(sample, seed, only_linear=only_linear)
-    kept = sample.select(np.flatnonzero(~bad[sample.point])) if bad.any() else sample
-    return Setting(chosen, means, sample.points[bad], Source(kept.source, kept.point.astype("i4")))
 
 
 def _source_of_counts(data: CalibrationData, frame: Frame, setting: int, bad: Points) -> Source:
@@ -160,11 +172,11 @@ def _reduce(
 
 def _bad_point_remarks(data: Scan, frame: Frame, bad: Sequence[Points]) -> list[str]:
     found = []
-    for setting, points in zip(data.settings or [None], bad):
+    for label, points in zip(data.settings or [None], bad):
         if len(points):
             theta = frame.to_theta(points).reshape(len(points), -1)
             places = listing(" / ".join(f"{x:.8g}" for x in point) for point in theta)
-            where = "" if setting is None else f" of setting {setting}"
+            where = "" if label is None else f" of setting {label}"
             found.append(
                 f"points{where} that disagree with their neighbours were left out: {places}"
             )

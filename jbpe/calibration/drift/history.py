@@ -1,0 +1,140 @@
+"""Rows of known θ in the order of time, and what they observe of the drift's state."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jbpe.calibration.drift.signal import Signal
+from jbpe.model.drift import RELAXING, STATES, TIMED, TREND, VISIT, Basis, Levers
+from jbpe.model.kalman import Observations
+
+ROWS_AT_ONCE = 2**15
+BINS, UNPOOLED = 1024, 512  # the latest rows stay as they are, for the fast parts and the state
+LEAST_INFORMATION = 1e-6  # of a bin's strongest direction; a weaker one is not observed
+
+
+class History(NamedTuple):
+    times: Float[np.ndarray, " N"]
+    points: Float[np.ndarray, "N P"]
+    point: Int[np.ndarray, " N"]  # equal for rows of one θ
+    setting: Int[np.ndarray, " N"]
+    values: Float[np.ndarray, "N J"]  # features, or frequencies
+    weight: Float[np.ndarray, " N"]  # in shots
+
+    def select(self, rows: slice | np.ndarray) -> "History":
+        return History._make(column[rows] for column in self)
+
+
+class Linearised(NamedTuple):
+    """Each row says: score = information · d + noise, of covariance `information`."""
+
+    score: Float[np.ndarray, "N L"]
+    information: Float[np.ndarray, "N L L"]
+    squares: Float[np.ndarray, " N"]  # of its white residual, at the given displacement
+
+    def of_lever(self, lever: int, displacement: Float[np.ndarray, "N L"]) -> "Linearised":
+        """With the other levers held where they are."""
+        others = displacement * (np.arange(displacement.shape[1]) != lever)
+        score = (
+            self.score[:, [lever]]
+            - np.einsum("nl,nl->n", self.information[:, lever], others)[:, None]
+        )
+        return Linearised(score, self.information[:, lever, lever, None, None], self.squares)
+
+
+def linearise(
+    signal: Signal, levers: Levers, history: History, displacement: Float[np.ndarray, "N L"]
+) -> Linearised:
+    """About the given displacement. Glitches get no weight."""
+    blocks = []
+    for first in range(0, len(displacement), ROWS_AT_ONCE):
+        rows, d = history.select(own := slice(first, first + ROWS_AT_ONCE)), displacement[own]
+        at = signal.moved(levers, rows.setting, rows.points, d)
+        vectors = np.concatenate([(rows.values - at.mean)[:, None], at.levers], axis=1)
+        white = signal.whiten(vectors, at) * np.sqrt(rows.weight)[:, None, None]
+        gram = np.einsum("naj,nbj->nab", white, white)
+        score = gram[:, 1:, 0] + np.einsum("nab,nb->na", gram[:, 1:, 1:], d)
+        blocks.append((score, gram[:, 1:, 1:], gram[:, 0, 0]))
+    score, information, squares = map(np.concatenate, zip(*blocks))
+    usual = max(np.median(squares), 1)
+    tame = np.sqrt(squares) < np.sqrt(usual) + signal.wild * np.sqrt(usual / signal.freedom.max())
+    return Linearised(score * tame[:, None], information * tame[:, None, None], squares * tame)
+
+
+def growing_bins(rows: int) -> Int[np.ndarray, " bins"]:
+    """The first row of each bin. Bins grow with age, so that every time scale is seen."""
+    if rows <= BINS:
+        return np.arange(rows)
+    ages = np.geomspace(UNPOOLED, rows, BINS - UNPOOLED + 1)
+    return np.unique(rows - np.r_[1:UNPOOLED, np.rint(ages).astype(int)])
+
+
+class Binned(NamedTuple):
+    observations: Observations  # L of them a bin
+    observed: Bool[np.ndarray, " T"]
+    time: float  # of the last bin
+
+
+def observe(
+    basis: Basis, history: History, rows: Linearised, starts: Int[np.ndarray, " bins"], since: float
+) -> Binned:
+    """Each bin as white scalar observations of the state at its middle; `since` is the state's time."""
+    levers, sizes = rows.score.shape[1], np.diff(starts, append=len(history.times))
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, starts)
+
+    elapsed = history.times - np.repeat(history.times[starts], sizes)
+    middle = total(elapsed) / sizes
+    width = np.sqrt(12 * (total(elapsed**2) / sizes - middle**2).clip(0))
+    middle += history.times[starts]
+    arrives = np.r_[True, np.diff(history.point) != 0]
+    visits = total(arrives.astype(int)) + ~arrives[starts]
+
+    timed = np.empty((len(starts), TIMED))
+    timed[:, :RELAXING] = np.sqrt(_variance_of_mean(width[:, None] / basis.spans))
+    timed[:, TREND], timed[:, VISIT] = basis.trend(middle), visits**-0.5
+    information = total(rows.information)
+    _, first, index = np.unique(history.point, return_index=True, return_inverse=True)
+    shapes = [
+        total(rows.information * shape[index, None, None])
+        for shape in basis.shapes(history.points[first]).T
+    ]
+    loadings = np.concatenate(
+        [information[..., None] * timed[:, None, None], np.stack(shapes, -1)], -1
+    )
+
+    strengths, directions = np.linalg.eigh(information)
+    observed = strengths > LEAST_INFORMATION * strengths[:, -1:]
+    whitening = (
+        directions.swapaxes(1, 2) / np.sqrt(np.where(observed, strengths, np.inf))[..., None]
+    )
+    decays = np.ones((len(starts), levers, levers, STATES))
+    decays[:, 0, :, :RELAXING] = np.exp(
+        -abs(np.diff(middle, prepend=since))[:, None, None] / basis.spans
+    )
+    decays[:, 0, :, VISIT] = ~(arrives[starts] | (visits > 1) | np.r_[False, visits[:-1] > 1])[
+        :, None
+    ]
+    observations = Observations(
+        decays.reshape(-1, levers * STATES),
+        (whitening @ loadings.reshape(len(starts), levers, -1)).reshape(-1, levers * STATES),
+        (whitening @ total(rows.score)[..., None]).ravel(),
+    )
+    return Binned(observations, observed.ravel(), float(middle[-1]))
+
+
+def _variance_of_mean(x: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """Of a part that relaxes, over x spans: 2 (x - 1 + exp(-x)) / x²."""
+    return np.where(x < 1e-4, 1 - x / 3, 2 * (x + np.expm1(-x)) / x.clip(1e-4) ** 2)
+
+
+def padded(rows: Observations, size: int) -> Observations:
+    """To a length that is compiled already."""
+    more = ((0, size - len(rows.values)), (0, 0))
+    return Observations(
+        np.pad(rows.decays, more, constant_values=1),
+        np.pad(rows.loadings, more),
+        np.pad(rows.values, more[0]),
+    )

@@ -1,0 +1,232 @@
+"""Choose the levers that drift, fit the curves without them, and keep the last state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import product
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import logsumexp, softmax
+
+from jbpe.calibration.drift import screening, spectra
+from jbpe.calibration.drift.history import (
+    History,
+    Linearised,
+    growing_bins,
+    linearise,
+    observe,
+    padded,
+)
+from jbpe.calibration.drift.levers import Offer, mixed, orthonormal
+from jbpe.calibration.drift.references import advanced
+from jbpe.calibration.drift.signal import Signal
+from jbpe.calibration.drift.spectra import Evidence, Particles, Prior
+from jbpe.data.times import ROWS
+from jbpe.grid import Frame
+from jbpe.model import kalman
+from jbpe.model.drift import RELAXING, SHAPES, TIMED, Basis, Drift, Levers
+
+MOST_LEVERS = 4
+KEPT_SPECTRA = 32
+LEAST_GAIN = 6.0  # nats, by which drift must beat white noise
+SETTLING_MOVES = 4  # after the curves have changed
+SLOWEST, WALK = 30, 1000  # spans, in durations of the scan
+FEWEST_SHAPES = 3
+LEAK = 4.0  # times the drift's variance over the scan: the most that one shape can have taken
+SMOOTHED_BINS = (2**10, 2**12, 2**15)  # a few sizes, so that a new scan seldom compiles
+
+
+def basis_for(times: Float[np.ndarray, " N"], frame: Frame) -> Basis:
+    duration, steps = float(np.ptp(times)), np.diff(times)
+    fastest = max(np.median(steps[steps > 0]) / 2, duration * 1e-9)
+    spans = np.r_[np.geomspace(fastest, SLOWEST * duration, RELAXING - 1), WALK * duration]
+    orders = sorted(product(range(SHAPES), repeat=len(frame.low)), key=sum)[:SHAPES]
+    return Basis(spans, float(times[0] + duration / 2), duration, *frame, np.array(orders))
+
+
+@dataclass
+class Search:
+    """The levers found so far, each with its spectra and its displacement at every row."""
+
+    history: History
+    signal: Signal
+    offer: Offer
+    prior: Prior
+    clock: str
+    rng: np.random.Generator
+    picks: list[int] = field(default_factory=list)  # among the levers on offer
+    particles: list[Particles] = field(default_factory=list)
+    evidence: list[Evidence] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.mixes = np.zeros((0, len(self.offer.names)))
+        self.displacement = self.wandering = np.zeros((len(self.history.times), 0))
+
+    @property
+    def levers(self) -> Levers:
+        return mixed(self.offer.levers, self.mixes)
+
+    def _with(
+        self, more: Float[np.ndarray, "more C"], rows: slice | np.ndarray = slice(None)
+    ) -> Linearised:
+        """Further levers, at rest, after those that are found."""
+        levers = mixed(self.offer.levers, np.r_[self.mixes, more])
+        displacement = np.pad(self.displacement[rows], ((0, 0), (0, len(more))))
+        return linearise(self.signal, levers, self.history.select(rows), displacement)
+
+    def _candidates(self, found: int) -> Float[np.ndarray, "C C"]:
+        rows, size = screening.bursts(len(self.history.times)), len(self.offer.names)
+        gram = self._with(np.eye(size), rows).information.mean(axis=0)[-size:, -size:]
+        return orthonormal(gram, self.mixes[:found])
+
+    def _alone(self, mix: Float[np.ndarray, " C"], instead_of: int | None) -> Linearised:
+        """What the rows say of one more lever, which may take the place of a found one."""
+        held = np.pad(self.displacement, ((0, 0), (0, 1))) * (
+            np.arange(len(self.picks) + 1) != instead_of
+        )
+        return self._with(mix[None]).of_lever(len(self.picks), held)
+
+    def _evidence(self, rows: Linearised) -> Callable[[Particles], Evidence]:
+        """Over that of white noise."""
+        starts = growing_bins(len(rows.score))
+        binned = observe(self.prior.basis, self.history, rows, starts, self.history.times[0])
+        of = spectra.evidence(self.prior, binned, self.signal.known_noise)
+
+        def relative(particles: Particles) -> Evidence:
+            found = of(particles)
+            return found._replace(log=found.log - steady)
+
+        steady = of(np.zeros((spectra.PARTICLES, spectra.TERMS))).log[0]
+        return relative
+
+    def suspect(self) -> int | None:
+        """The lever on offer along which the residuals are most correlated, if that is clear."""
+        rows, found = screening.bursts(len(self.history.times)), len(self.picks)
+        history = self.history.select(rows)
+        seen = self._with(self._candidates(found), rows)
+        held = np.einsum("nab,nb->na", seen.information[:, found:, :found], self.displacement[rows])
+        seen = Linearised(
+            seen.score[:, found:] - held, seen.information[:, found:, found:], seen.squares
+        )
+        trusted = not self.prior.one_sweep and (
+            self.clock != ROWS or screening.is_scrambled(self.prior.basis, history)
+        )
+        scores = screening.correlation_scores(history, seen, trust_curves=trusted)
+        return int(scores.argmax()) if scores.max() > screening.SIGNIFICANT else None
+
+    def add(self, suspect: int) -> bool:
+        """Take the suspect or a better lever, unless white noise explains the rows as well."""
+        mix = self._candidates(len(self.picks))[suspect]
+        of = self._evidence(self._alone(mix, None))
+        particles = spectra.sample(lambda each: of(each).log, self.rng)
+        if np.median((found := of(particles)).log) < LEAST_GAIN:
+            return False
+        self.picks.append(suspect)
+        self.particles.append(particles)
+        self.evidence.append(found)
+        self.mixes = np.r_[self.mixes, mix[None]]
+        self.displacement, self.wandering = (
+            np.pad(x, ((0, 0), (0, 1))) for x in (self.displacement, self.wandering)
+        )
+        self.settle(len(self.picks) - 1, choose=True)
+        return True
+
+    def settle(self, lever: int, *, choose: bool) -> None:
+        """Bring one lever up to date with the curves and the others. Only the last may choose."""
+        candidates, particles = self._candidates(lever), self.particles[lever]
+        rivals = np.flatnonzero(candidates.any(axis=1)).tolist() if choose else [self.picks[lever]]
+        merit = -np.inf
+        for rival in rivals:
+            own = self._alone(candidates[rival], lever)
+            log = (function := self._evidence(own))(particles).log
+            if (total := logsumexp(log)) > merit or rival == rivals[0]:
+                merit, best = total, (rival, own, function, log)
+        self.picks[lever], rows, of, log = best
+        kept = spectra.resample(softmax(log / max(np.std(log[np.isfinite(log)]), 1) / 2))
+        self.particles[lever] = spectra.move(
+            lambda each: of(each).log, particles[kept], log[kept], 1.0, SETTLING_MOVES, self.rng
+        )[0]
+        self.evidence[lever], self.mixes[lever] = (
+            of(self.particles[lever]),
+            candidates[self.picks[lever]],
+        )
+        self._smooth(lever, rows)
+
+    def _smooth(self, lever: int, rows: Linearised) -> None:
+        """Each row's displacement as the other rows predict it, which leaves the row its noise."""
+        history, basis, count = self.history, self.prior.basis, len(rows.score)
+        starts = np.arange(0, count, -(-count // SMOOTHED_BINS[-1]))
+        rows = rows._replace(information=rows.information + 1e-6)  # a flat curve has a place too
+        seen = observe(basis, history, rows, starts, history.times[0]).observations
+        sizes = self.prior.sizes(self.particles[lever]).mean(axis=1, keepdims=True)
+        size = next(size for size in SMOOTHED_BINS if size >= len(starts))
+        residual, state = map(np.asarray, kalman.leave_one_out(sizes, padded(seen, size)))
+        fixed = seen.loadings[:, TIMED:] @ state[TIMED:]
+        strength = seen.loadings[:, TIMED]  # Φ starts with a constant
+        wandering = (seen.values - residual[: len(starts)] - fixed) / strength
+        wandering = np.repeat(wandering, np.diff(starts, append=count))
+        _, first, index = np.unique(history.point, return_index=True, return_inverse=True)
+        shape = (basis.shapes(history.points[first]) @ state[TIMED:])[index]
+        self.displacement[:, lever] = wandering + shape
+        self.wandering[:, lever] = wandering - np.average(
+            wandering, weights=rows.information.ravel()
+        )
+
+    def steadied(self) -> Float[np.ndarray, "N J"]:
+        """The rows' values, had the sensor stood still."""
+        history, levers = self.history, self.levers
+        moved, still = (
+            self.signal.moved(levers, history.setting, history.points, d).mean
+            for d in (self.displacement, self.displacement - self.wandering)
+        )
+        return history.values - (moved - still)
+
+    def take_curves(self, signal: Signal) -> None:
+        """Those of the steadied values, which hold the shapes already."""
+        self.signal, self.displacement = signal, self.wandering.copy()
+
+    def drift(self) -> Drift:
+        """With the state at the end of the scan, under all levers at once."""
+        for lever in range(len(self.picks)):
+            self.settle(lever, choose=False)
+        rows, sizes = self._with(self.mixes[:0]), []
+        for particles, found, wandering in zip(self.particles, self.evidence, self.wandering.T):
+            kept = self.rng.permutation(len(particles))[:KEPT_SPECTRA]
+            own = self.prior.sizes(particles[kept]) * found.white[kept]
+            own[TIMED + 1 :] = own[TIMED + 1 :].clip(max=LEAK * wandering.var())
+            sizes.append(own)
+        white = max(found.white.mean() for found in self.evidence)
+        if not self.signal.known_noise and len(self.picks) < (freedom := self.signal.freedom.max()):
+            white = max(white, rows.squares.sum() / np.count_nonzero(rows.squares) / freedom)
+        times, start = self.history.times, kalman.stationary(np.concatenate(sizes))
+        drift = Drift(
+            self.levers,
+            self.prior.basis,
+            np.concatenate(sizes),
+            np.asarray(start.mean),
+            np.asarray(start.covariance),
+            np.full(KEPT_SPECTRA, 1 / KEPT_SPECTRA),
+            float(white),
+            float(times[0]),
+            float(np.median(np.diff(times)) or self.prior.basis.duration / len(times)),
+            tuple(self.offer.names[pick] for pick in self.picks),
+            self.clock,
+        )
+        return advanced(drift, self.history, rows, learn=False)[0]
+
+
+def find_drift(search: Search, refit: Callable[[Float[np.ndarray, "N J"]], Signal]) -> bool:
+    """`refit` learns the curves from steadied values. Its last result is the one to keep.
+
+    The first curves hold some of the drift, and their noise does too, so the first lever is
+    chosen again once they are rid of it.
+    """
+    if (suspect := search.suspect()) is None or not search.add(suspect):
+        return False
+    search.take_curves(refit(search.steadied()))
+    search.settle(0, choose=True)
+    while len(search.picks) < MOST_LEVERS:
+        if (suspect := search.suspect()) is None or not search.add(suspect):
+            break
+    search.take_curves(refit(search.steadied()))
+    return True

@@ -1,0 +1,91 @@
+"""What may drift: the levers on offer, and their algebra."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jbpe.calibration.drift.signal import Signal
+from jbpe.calibration.readout.readout import Readout
+from jbpe.calibration.readout.sample import FEW_PARTS
+from jbpe.data.labels import Label
+from jbpe.model.drift import Levers
+
+MOST_OFFSETS = 4  # of single outcomes or features
+
+
+class Offer(NamedTuple):
+    names: tuple[str, ...]
+    levers: Levers
+
+
+def on_offer(
+    signal: Signal, readout: Readout | None, outcomes: Sequence[Label], parameters: Sequence[str]
+) -> Offer:
+    usual = signal.mean.mean(axis=1)
+    named = _of_readings(readout, usual) if readout else _of_counts(outcomes, usual)
+    named["the contrast"] = 1.0, -usual
+    gain, offset = (np.array(part) for part in zip(*named.values()))
+    count, unit = len(named), np.eye(len(parameters))
+    levers = Levers(
+        np.pad(unit, ((count, 0), (0, 0))),
+        np.pad(gain, (0, len(unit))),
+        np.pad(offset, ((0, len(unit)), (0, 0), (0, 0))),
+    )
+    return Offer((*named, *(f"the zero of {name}" for name in parameters)), levers)
+
+
+def _of_counts(
+    outcomes: Sequence[Label], usual: Float[np.ndarray, "S K"]
+) -> dict[str, tuple[float, np.ndarray]]:
+    """Every lever keeps the sum of the probabilities."""
+    common, named = np.argsort(-usual.sum(axis=0))[:MOST_OFFSETS], {}
+    for k in common:
+        only = (np.arange(len(outcomes)) == k) * (usual[:, [k]] > 0)
+        if len(outcomes) > 2 or k == common[0]:
+            named[f"the level of outcome {outcomes[k]}"] = 0.0, only - usual * only.sum(1)[:, None]
+        if (usual[:, k] > 0).all():
+            named[f"the loss into outcome {outcomes[k]}"] = -1.0, 1.0 * only
+    return named
+
+
+def _of_readings(
+    readout: Readout, usual: Float[np.ndarray, "S J"]
+) -> dict[str, tuple[float, np.ndarray]]:
+    size, named = readout.form.size, {}
+
+    def features(reading: np.ndarray) -> Float[np.ndarray, "S J"]:
+        found = (density.features(reading[None])[0] for density in readout.densities)
+        return np.array([np.pad(z, (0, usual.shape[1] - len(z))) for z in found])
+
+    linear = all(density.features.is_linear for density in readout.densities)
+    if linear:
+        dark = features(np.zeros(size))
+        named = {"the offset": (0.0, features(np.ones(size)) - dark), "the gain": (1.0, -dark)}
+    if linear and 1 < size <= FEW_PARTS:
+        for part, unit in enumerate(np.eye(size)):
+            named[f"the offset of part {part + 1}"] = 0.0, features(unit) - dark
+    elif size > 1 or not linear:
+        for index, unit in enumerate(np.eye(usual.shape[1])[:MOST_OFFSETS]):
+            named[f"the offset of feature {index + 1}"] = 0.0, unit + 0 * usual
+    return named
+
+
+def mixed(levers: Levers, matrix: Float[np.ndarray, "new L"]) -> Levers:
+    return jax.tree.map(lambda part: np.tensordot(matrix, part, 1), levers)
+
+
+def orthonormal(
+    gram: Float[np.ndarray, "C C"], chosen: Float[np.ndarray, "L C"]
+) -> Float[np.ndarray, "C C"]:
+    """Each lever on offer, less its part along the chosen ones, at a mean information of 1.
+
+    One that the chosen ones all but repeat becomes zero.
+    """
+    rest = np.eye(len(gram))
+    if len(chosen):
+        rest -= gram @ chosen.T @ np.linalg.solve(chosen @ gram @ chosen.T, chosen)
+    left = np.einsum("ab,bc,ac->a", rest, gram, rest)
+    return rest / np.sqrt(np.where(left > 1e-3 * np.diagonal(gram), left, np.inf))[:, None]

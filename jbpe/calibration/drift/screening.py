@@ -1,0 +1,86 @@
+"""Quick questions about a scan's order in time, which spare a steady sensor the filter."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from jbpe.calibration.drift.history import History, Linearised
+from jbpe.model.drift import Basis
+from jbpe.model.student import spread_rows
+
+SIGNIFICANT = 4.5  # σ, of the likeliest of about fifty levers and time scales
+FEWEST_BLOCKS = 4
+BURST, BURSTS = 2**11, 32  # a large scan is screened on so many stretches of so many rows
+ORDERED = 0.95  # of the variance of the rows' places in time, that θ explains
+RANKED_ROWS = 4000
+SCRAMBLED = 0.1  # of the range: the usual step in θ, if the points were taken in a random order
+ONE_SIDED, GROUPED = 0.95, 0.9
+
+
+def bursts(rows: int) -> slice | np.ndarray:
+    stride = rows // (BURST * BURSTS)
+    return slice(None) if stride < 2 else np.flatnonzero(np.arange(rows) // BURST % stride == 0)
+
+
+def is_one_sweep(basis: Basis, history: History) -> bool:
+    """Whether time is a smooth function of θ at each setting, so that drift passes for signal."""
+    some = history.select(spread_rows(len(history.times), RANKED_ROWS))
+    ranks = np.column_stack([np.searchsorted(np.sort(x), x) for x in (some.times, *some.points.T)])
+    ranks, unit = ranks / len(ranks), np.ones(len(basis.low))
+    shapes = replace(basis, low=0 * unit, span=unit, wraps=unit < 0).shapes(ranks[:, 1:])
+    left = whole = 0.0
+    for setting in np.unique(some.setting):
+        design, time = shapes[own := some.setting == setting], ranks[own, 0]
+        design = design[:, : max(len(np.unique(some.point[own])) // 3, 1 + len(unit))]
+        left += ((time - design @ np.linalg.lstsq(design, time)[0]) ** 2).sum()
+        whole += ((time - time.mean()) ** 2).sum()
+    return bool(left <= (1 - ORDERED) * whole)
+
+
+def is_scrambled(basis: Basis, history: History) -> bool:
+    return bool(
+        (np.median(abs(np.diff(history.points, axis=0)), axis=0) > SCRAMBLED * basis.span).all()
+    )
+
+
+def is_sorted_by_value(history: History, values: Float[np.ndarray, " N"]) -> bool:
+    """Rows that were sorted, or made from a histogram, are not in the order taken."""
+    group = history.point * (history.setting.max() + 1) + history.setting
+    steps = np.sign(np.diff(values)[np.diff(group) == 0])
+    if steps.any() and abs(steps.sum()) >= ONE_SIDED * abs(steps).sum():
+        return True
+    changes, distinct = (
+        np.count_nonzero(np.diff(values[order])[np.diff(group[order]) == 0])
+        for order in (np.argsort(group, kind="stable"), np.lexsort((values, group)))
+    )
+    pairs = len(values) - len(np.unique(group))
+    return bool(distinct < GROUPED * pairs and distinct >= GROUPED * changes)
+
+
+def correlation_scores(
+    history: History, rows: Linearised, *, trust_curves: bool
+) -> Float[np.ndarray, " L"]:
+    """For each lever, how far neighbouring blocks of residuals agree, in σ, at the best block size.
+
+    Residuals are about their point's own mean. A point of one row has only the curve to go by.
+    """
+    group = np.unique(
+        history.point * (history.setting.max() + 1) + history.setting, return_inverse=True
+    )[1]
+    alone, found = np.bincount(group)[group] == 1, []
+    for score, weight in zip(rows.score.T, np.einsum("nll->ln", rows.information)):
+        total = np.bincount(group, weight)[group] + 1e-300
+        share = weight / total * ~(alone & trust_curves)
+        score, variance = score - share * np.bincount(group, score)[group], weight * (1 - share)
+        noise, best = (score**2).sum() / (variance.sum() + 1e-300) + 1e-300, 0.0
+        # Taking out a mean makes its own rows disagree.
+        expected = -noise * (share[1:] * weight[:-1]) @ (np.diff(group) == 0)
+        while len(score) >= FEWEST_BLOCKS:
+            products = score[1:] * score[:-1]
+            spread = noise * np.sqrt(variance[1:] @ variance[:-1]) + 1e-300
+            best = max(best, (products.sum() - expected) / spread)
+            pairs, expected = np.arange(0, len(score), 2), 0.0
+            score, variance = np.add.reduceat(score, pairs), np.add.reduceat(variance, pairs)
+        found.append(best)
+    return np.array(found)

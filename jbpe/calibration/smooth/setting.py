@@ -1,0 +1,54 @@
+"""Learn one setting of a scan, as counts or as readings."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jbpe.calibration.options import Options
+from jbpe.calibration.readout.sample import Sample
+from jbpe.calibration.smooth.bad_points import without_bad_points
+from jbpe.calibration.smooth.counted import learn_counts
+from jbpe.calibration.smooth.located import ChosenLocated
+from jbpe.calibration.smooth.of_readings import learn_readings
+from jbpe.calibration.smooth.response import Chosen
+from jbpe.calibration.smooth.scan import tally
+from jbpe.model.refit import Source
+from jbpe.shapes import Points, Wraps
+
+
+class Setting(NamedTuple):
+    chosen: Chosen
+    means: Chosen  # what a formula describes: the same, unless readings are counted in cells
+    bad: Points
+    source: Source | None  # None until the cells of a table of counts are traced
+
+
+def of_counts(
+    points: Points, table: Float[np.ndarray, "d K"], wraps: Wraps, options: Options
+) -> Setting:
+    chosen, bad = learn_counts(whole := tally(points, table.T, wraps, options))
+    return Setting(chosen, chosen, whole.points[bad], None)
+
+
+def of_readings(sample: Sample, seed: int, *, only_linear: bool) -> Setting:
+    chosen, bad, means = learn_readings(sample, seed, only_linear=only_linear)
+    return _setting(chosen, means, sample, bad)
+
+
+def of_features(earlier: Setting, values: Float[np.ndarray, "N r"]) -> Setting:
+    """Other values of the same features. Noise that needed cells has no tails to discount."""
+    assert isinstance(earlier.means, ChosenLocated)
+    sample = earlier.means.whole
+    if earlier.chosen is not earlier.means:
+        sample = sample._replace(options=replace(sample.options, heavy_tails=False))
+    fit = partial(ChosenLocated, sample, earlier.means.features, values)
+    chosen, bad = without_bad_points(fit, sample)
+    return _setting(chosen, chosen, sample, bad)
+
+
+def _setting(chosen: Chosen, means: Chosen, sample: Sample, bad: Bool[np.ndarray, " d"]) -> Setting:
+    kept = sample.select(np.flatnonzero(~bad[sample.point])) if bad.any() else sample
+    return Setting(chosen, means, sample.points[bad], Source(kept.source, kept.point.astype("i4")))
