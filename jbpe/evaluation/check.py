@@ -1,7 +1,7 @@
 """Should a calibration be trusted? Everything here comes from the scan alone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +11,10 @@ from tqdm import tqdm
 from jbpe.calibration.methods import calibrate, find_method
 from jbpe.calibration.table import Calibration
 from jbpe.data.quantity import html_table, printable
-from jbpe.data.readings import Scan
+from jbpe.data.readings import Readings, Scan
 from jbpe.drawable import draw
 from jbpe.errors import InputError
-from jbpe.evaluation import fit_quality, lookalikes
+from jbpe.evaluation import advice, fit_quality, forward, lookalikes
 from jbpe.evaluation.holdout import HeldOut, hold_out
 from jbpe.grid import Period
 from jbpe.inference.batching import Prior
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 FEWEST_HELD_OUT = 8
 LEVEL, LEAST_COVERAGE = 0.95, 0.92  # a very large scan may fall this far short
 COVERAGE_SIGMAS = 2.3  # a true coverage of 95% falls this far short about once in a hundred
+LEAST_LATER = 0.8  # coverage; later visits share one drift, so true regions may fall this short
 MOST_RESIDUAL = 2.0  # rms, in units of shot noise
 MOST_UNRESOLVED, MOST_AMBIGUOUS = 0.1, 0.05  # of the range
 MOST_FLOOR = 0.2  # of the range: the error that is left after any number of shots
@@ -41,6 +42,8 @@ class Report:
     held_out: dict[str, HeldOut]
     failed: dict[str, str]  # methods that could not be tested, and why
     probes: lookalikes.Probes
+    later: HeldOut | None = None  # visits, from a calibration on earlier ones
+    hysteresis: forward.Hysteresis | None = None
 
     @property
     def trusted(self) -> bool:
@@ -50,6 +53,8 @@ class Report:
     def verdict(self) -> str:
         if self.reasons:
             return "Take care: " + "; ".join(self.reasons) + "."
+        if self.calibration.drift:
+            return "This sensor drifts, and its calibration can be trusted to allow for that."
         return "This calibration can be trusted: it finds left-out points, within its error bars."
 
     @cached_property
@@ -63,14 +68,11 @@ class Report:
             "scan": repr(self.data),
             "name": calibration.name,
             "unit": calibration.unit,
-            "holdout": {
-                method: {
-                    "points": len(found.covered),
-                    "median_error": np.median(abs(found.error), axis=0).squeeze().tolist(),
-                    "coverage": float(found.covered.mean()),
-                }
-                for method, found in self.held_out.items()
-            },
+            "holdout": {method: _tested(found) for method, found in self.held_out.items()},
+            "later": self.later and _tested(self.later),
+            "hysteresis": self.hysteresis and float(self.hysteresis.size),
+            "one_sweep": calibration.details.get("one_sweep"),
+            "drift": advice.drift_numbers(calibration, _shots_a_row(self.data)),
             "not_tested": self.failed,
             "residual_rms": fit_quality.residual_rms(self.data, calibration),
             "sensitivity": {
@@ -92,12 +94,10 @@ class Report:
         smooth = numbers["holdout"].get("smooth")
         if smooth is None or smooth["points"] < FEWEST_HELD_OUT:
             found.append("the scan is too small to test its error bars")
-        elif smooth["coverage"] < min(
-            LEAST_COVERAGE,
-            LEVEL - COVERAGE_SIGMAS * np.sqrt(LEVEL * (1 - LEVEL) / smooth["points"]),
-        ):
+        # Left-out points are estimated, and residuals taken, as if the sensor were steady.
+        elif _falls_short(smooth, LEAST_COVERAGE) and not numbers["drift"]:
             found.append(f"95% regions hold only {smooth['coverage']:.0%} of left-out points")
-        if (rms := numbers["residual_rms"] or 0) > MOST_RESIDUAL:
+        if (rms := numbers["residual_rms"] or 0) > MOST_RESIDUAL and not numbers["drift"]:
             found.append(f"the fit misses the scan by {rms:.1f} times its shot noise")
         if (share := numbers["unresolved_share"]) > MOST_UNRESOLVED:
             found.append(f"the scan is too coarse or unsteady over {share:.0%} of its range")
@@ -109,7 +109,27 @@ class Report:
         )
         if (floor > MOST_FLOOR * spans * np.sqrt(len(self.calibration.seen))).any():
             found.append("the outcomes say little of θ over most of the range")
-        return found + self.calibration.doubts
+        return self._in_time() + found + self.calibration.doubts
+
+    def _in_time(self) -> list[str]:
+        later, drift, found = self.numbers["later"], self.numbers["drift"], []
+        if lag := self.hysteresis:
+            name = printable(self.calibration.quantities[lag.parameter].name)
+            doubt = ", or a drift that more sweeps would tell from it" * (
+                lag.sweeps < forward.FEWEST_TURNS
+            )
+            found.append(
+                f"sweeps up and down in {name} differ by {lag.size:.2g} times a row's noise, which "
+                f"is hysteresis{doubt}; always approach from one side"
+            )
+        if later and _falls_short(later, LEAST_LATER):
+            found.append(
+                f"calibrated on earlier sweeps, 95% regions hold only {later['coverage']:.0%} of "
+                "later points; take references, or scan for longer"
+            )
+        if drift and drift["time_unit"] == "rows" and drift["reference_every"]:
+            found.append("the sensor drifts slowly, and without times no estimate can follow that")
+        return found
 
     def plot(self) -> "Figure":
         """One page: the fit, its residuals, the sensitivity, left-out points and look-alikes."""
@@ -122,6 +142,13 @@ class Report:
         digits = 4 + int(max(0, np.log10(abs(points).max(0) / np.ptp(points, 0)).max()))
         name, unit = (printable(named[0].name), named[0].suffix) if len(named) == 1 else ("θ", "")
         lines, width = [], numbers["sensitivity"]
+        if numbers["drift"]:
+            lines += advice.drift_findings(numbers["drift"])
+        if numbers["one_sweep"]:
+            lines.append(
+                "In a single ordered sweep a slow drift cannot be seen, since it passes for "
+                "signal; a second sweep would show it."
+            )
         if numbers["residual_rms"] is not None:
             lines.append(f"Residuals are {numbers['residual_rms']:.2f} times shot noise.")
         lines.append(
@@ -151,6 +178,12 @@ class Report:
                     f"{row['coverage']:.0%} of {row['points']}",
                 )
             )
+        if later := self.numbers["later"]:
+            error, held = (
+                _numbers(later["median_error"]),
+                f"{later['coverage']:.0%} of {later['points']}",
+            )
+            rows.append(("  smooth, later", error, held))
         return rows + [(f"  {method}", "not tested:", why) for method, why in self.failed.items()]
 
     def __repr__(self) -> str:
@@ -164,6 +197,25 @@ class Report:
             [("verdict", self.verdict), *(("", line) for line in self.findings())]
         )
         return findings + html_table(self._held_out_rows())
+
+
+def _tested(found: HeldOut) -> dict[str, Any]:
+    return {
+        "points": len(found.covered),
+        "median_error": np.median(abs(found.error), axis=0).squeeze().tolist(),
+        "coverage": float(found.covered.mean()),
+    }
+
+
+def _falls_short(tested: dict[str, Any], least: float) -> bool:
+    chance = COVERAGE_SIGMAS * np.sqrt(LEVEL * (1 - LEVEL) / tested["points"])
+    return tested["coverage"] < min(least, LEVEL - chance)
+
+
+def _shots_a_row(data: Scan) -> float:
+    if isinstance(data, Readings):
+        return 1.0
+    return float(data.counts.sum() / len(data.visits.point if data.visits else data.points))
 
 
 def _numbers(values: float | list[float], digits: int = 3, between: str = ", ") -> str:
@@ -180,6 +232,8 @@ def check(
     **options: Any,
 ) -> Report:
     """Calibrate, then leave points out in turn and estimate each from its own shots.
+
+    Where the scan comes back to its θ, also calibrate on earlier sweeps and try later ones.
 
     Args:
         data: the scan.
@@ -210,11 +264,19 @@ def check(
                 period,
                 sparse=freedom > SPARSE * len(data.points),
                 prior=prior,
-                **(options if method == "smooth" else {}),
+                **(options | {"drift": False} if method == "smooth" else {}),
             )
         except InputError as error:
             failed[method] = str(error)
-    return Report(data, calibration, held_out, failed, lookalikes.probe(calibration))
+    later, lag = None, None
+    if calibration.details.get("one_sweep") is False:
+        lag = forward.hysteresis(good, calibration)
+        try:
+            later = forward.look_forward(good, seed, period, prior, **options)
+        except InputError as error:
+            failed["smooth, later"] = str(error)
+    probes = lookalikes.probe(replace(calibration, drift=None))
+    return Report(data, calibration, held_out, failed, probes, later, lag)
 
 
 def summarise(report: Report) -> dict[str, object]:
