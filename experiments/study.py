@@ -18,7 +18,7 @@ from jbpe.data.counts import check_table_size
 from jbpe.data.labels import Label
 from jbpe.errors import InputError, listing, whole_number
 from jbpe.evaluation.sweep import STATISTICS, draw_counts, sweep
-from jbpe.physics import ReadingSensor, Sensor
+from jbpe.physics import DriftingSensor, ReadingSensor, Sensor
 
 from . import Config
 from .cache import calibrate_once
@@ -59,7 +59,9 @@ class Study:
         """The sensor that a config's `_target_` builds; by default, the `sensor` group's."""
         sensor = _built((config or self.config["sensor"]) | changes)
         if not isinstance(sensor, Sensor):
-            raise InputError("this figure needs a sensor of counted outcomes; try figure=readings")
+            raise InputError(
+                "this figure needs a sensor of counted outcomes; try figure=readings or figure=drift"
+            )
         if parameters not in (None, len(sensor.ranges)):
             raise InputError(f"this figure needs a sensor of {parameters} parameter(s)")
         return sensor
@@ -67,6 +69,11 @@ class Study:
     def reading_sensor(self, config: Config | None = None) -> ReadingSensor:
         if not isinstance(sensor := _built(dict(config or self.config["sensor"])), ReadingSensor):
             raise InputError("this figure needs a sensor that reports readings")
+        return sensor
+
+    def drifting_sensor(self) -> DriftingSensor:
+        if not isinstance(sensor := _built(dict(self.config["sensor"])), DriftingSensor):
+            raise InputError("this figure needs a sensor that drifts: sensor=drifting")
         return sensor
 
     def plain_sensor(self, config: Config | None = None, **changes: object) -> Sensor:
@@ -139,7 +146,7 @@ class Study:
         return sweep(calibrations, sensor.likelihood, thetas, shots, sequences, seed, statistics)
 
 
-def _built(options: Config) -> Sensor | ReadingSensor:
+def _built(options: Config) -> Sensor | ReadingSensor | DriftingSensor:
     from hydra.utils import get_method
 
     try:

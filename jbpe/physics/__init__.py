@@ -4,6 +4,7 @@ Outside jit and x64 they return NumPy arrays. Reverse-mode gradients need x64.
 States of N qubits are written in the Dicke basis, in rising order of μ = -N/2 ... N/2.
 """
 
+from jbpe.physics.drifting import DriftingSensor, drifting_fringe
 from jbpe.physics.information import (
     cramer_rao_bound,
     fisher_information,
@@ -18,6 +19,7 @@ from jbpe.physics.sensors import Sensor, interferometer, ramsey, spin_sensor
 from jbpe.physics.states import coherent, custom_state, qubit, twin_fock, twisted
 
 __all__ = [
+    "DriftingSensor",
     "ReadingSensor",
     "Sensor",
     "coherent",
@@ -25,6 +27,7 @@ __all__ = [
     "custom_state",
     "depolarise",
     "detect",
+    "drifting_fringe",
     "fisher_information",
     "interferometer",
     "iq_readout",

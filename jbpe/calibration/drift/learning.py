@@ -28,7 +28,7 @@ from jbpe.model.drift import RELAXING, SHAPES, TIMED, Basis, Drift, Levers
 
 MOST_LEVERS = 4
 KEPT_SPECTRA = 32
-LEAST_GAIN = 6.0  # nats, by which drift must beat white noise
+LEAST_GAIN = 3.0  # nats, by which drift must beat white noise
 SETTLING_MOVES = 4  # after the curves have changed
 SLOWEST, WALK = 30, 1000  # spans, in durations of the scan
 FEWEST_SHAPES = 3
@@ -87,7 +87,7 @@ class Search:
         return self._with(mix[None]).of_lever(len(self.picks), held)
 
     def _evidence(self, rows: Linearised) -> Callable[[Particles], Evidence]:
-        """Over that of white noise."""
+        """Over that of a steady sensor."""
         starts = growing_bins(len(rows.score))
         binned = observe(self.prior.basis, self.history, rows, starts, self.history.times[0])
         of = spectra.evidence(self.prior, binned, self.signal.known_noise)
@@ -96,7 +96,7 @@ class Search:
             found = of(particles)
             return found._replace(log=found.log - steady)
 
-        steady = of(np.zeros((spectra.PARTICLES, spectra.TERMS))).log[0]
+        steady = of(self.prior.steady()).log.max()
         return relative
 
     def suspect(self) -> int | None:
@@ -112,7 +112,7 @@ class Search:
             self.clock != ROWS or screening.is_scrambled(self.prior.basis, history)
         )
         scores = screening.correlation_scores(history, seen, trust_curves=trusted)
-        return int(scores.argmax()) if scores.max() > screening.SIGNIFICANT else None
+        return int(scores.argmax()) if scores.max() > 1 else None
 
     def add(self, suspect: int) -> bool:
         """Take the suspect or a better lever, unless white noise explains the rows as well."""

@@ -10,6 +10,7 @@ from jbpe.model.drift import Basis
 from jbpe.model.student import spread_rows
 
 SIGNIFICANT = 4.5  # σ, of the likeliest of about fifty levers and time scales
+ASTRAY = 0.9  # of the KPSS statistic, which white noise passes once in 250 times
 FEWEST_BLOCKS = 4
 BURST, BURSTS = 2**11, 32  # a large scan is screened on so many stretches of so many rows
 ORDERED = 0.95  # of the variance of the rows' places in time, that θ explains
@@ -61,7 +62,9 @@ def is_sorted_by_value(history: History, values: Float[np.ndarray, " N"]) -> boo
 def correlation_scores(
     history: History, rows: Linearised, *, trust_curves: bool
 ) -> Float[np.ndarray, " L"]:
-    """For each lever, how far neighbouring blocks of residuals agree, in σ, at the best block size.
+    """For each lever, how far its residuals hang together; above 1 is worth a closer look.
+
+    Neighbouring blocks of any size may agree. A faint walk shows best in the running sum.
 
     Residuals are about their point's own mean. A point of one row has only the curve to go by.
     """
@@ -73,13 +76,15 @@ def correlation_scores(
         total = np.bincount(group, weight)[group] + 1e-300
         share = weight / total * ~(alone & trust_curves)
         score, variance = score - share * np.bincount(group, score)[group], weight * (1 - share)
-        noise, best = (score**2).sum() / (variance.sum() + 1e-300) + 1e-300, 0.0
+        whole = variance.sum() + 1e-100
+        noise = (score**2).sum() / whole + 1e-100
+        best = np.cumsum(score) ** 2 @ variance / (noise * whole**2) / ASTRAY
         # Taking out a mean makes its own rows disagree.
         expected = -noise * (share[1:] * weight[:-1]) @ (np.diff(group) == 0)
         while len(score) >= FEWEST_BLOCKS:
             products = score[1:] * score[:-1]
             spread = noise * np.sqrt(variance[1:] @ variance[:-1]) + 1e-300
-            best = max(best, (products.sum() - expected) / spread)
+            best = max(best, (products.sum() - expected) / spread / SIGNIFICANT)
             pairs, expected = np.arange(0, len(score), 2), 0.0
             score, variance = np.add.reduceat(score, pairs), np.add.reduceat(variance, pairs)
         found.append(best)

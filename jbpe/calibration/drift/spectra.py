@@ -17,7 +17,7 @@ TERMS = (
     6  # the sizes of the relaxing part, flicker, walk, trend and visit; and the first one's span
 )
 # The prior probability of each term. A trend must be plain, since it is extrapolated for good.
-PRESENT = np.array([0.3, 0.4, 0.6, 0.02, 0.3])
+PRESENT = np.array([0.3, 0.4, 0.6, 0.002, 0.3])
 ABSENT = 0.4  # of a term's side of the cube, whatever its prior: so the particles try them all
 RELAXATIONS = 10  # in a scan, at least; a slower part cannot be told from a walk
 FAINTEST = 0.3  # over the number of rows: no scan could show a fainter term
@@ -53,6 +53,12 @@ class Prior:
         sizes[TREND], sizes[VISIT] = slow * trend, visit
         sizes[TIMED:] = FLAT * (np.arange(SHAPES) < self.shapes)[:, None]
         return sizes
+
+    def steady(self) -> Particles:
+        """No term; but in one sweep a visit's is the curves' own scatter, and may have any size."""
+        particles = np.zeros((PARTICLES, TERMS))
+        particles[1:, -2] = self.one_sweep * np.linspace(ABSENT, 1, PARTICLES - 1)
+        return particles
 
 
 class Evidence(NamedTuple):
