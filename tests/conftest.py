@@ -10,9 +10,10 @@ from jaxtyping import config, install_import_hook
 CORE = """
     model grid evaluation.fit_quality
     calibration.gp calibration.smooth calibration.readout
-    calibration.change calibration.reference calibration.prior
+    calibration.drift calibration.change calibration.reference calibration.prior
     inference.likelihood inference.summaries inference.sketch inference.regions inference.moments
     inference.diagnostics inference.misfit inference.diffusion inference.statistics
+    inference.drifting inference.blurring
 """
 install_import_hook(
     [f"jbpe.{name}" for name in CORE.split()],

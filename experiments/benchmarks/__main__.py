@@ -5,7 +5,7 @@ import platform
 import sys
 from importlib.util import find_spec
 
-from . import inference, learning, model, processes, readings, scaling, verdicts
+from . import drift, inference, learning, model, processes, readings, scaling, verdicts
 from .timing import Row, Timing
 
 GROUPS = {  # and the peer that each needs
@@ -18,6 +18,7 @@ GROUPS = {  # and the peer that each needs
     "growth": (readings.growth_rows, None),
     "refit": (model.refit_rows, None),
     "map": (model.map_rows, None),
+    "drift": (drift.drift_rows, None),
     "regions": (inference.region_rows, None),
     "verdicts": (verdicts.verdict_rows, None),
     "feedback": (inference.feedback_rows, None),

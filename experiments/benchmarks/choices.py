@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from scipy import signal, stats
 
 import jbpe
 
@@ -51,6 +51,10 @@ def _qubit(p: Callable[[np.ndarray], np.ndarray]) -> Draw:
 
 def _fringe(t: np.ndarray) -> np.ndarray:
     return 0.5 - 0.44 * np.cos(2.6 * t + 0.3)
+
+
+def _lock_in(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
+    return _fringe(t) + signal.lfilter([0.006], [1, -0.85], rng.standard_normal(len(t)))
 
 
 def _dead(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
@@ -167,6 +171,7 @@ TRIALS = {
         *(_even(50), 400, 10**4),
         formula={"formula": _straight, "guess": [0.4, 0.1]},
     ),
+    "drift": Trial("a lock-in's time constant", _lock_in, _even(40), 20, 20, counted=False),
 }
 
 

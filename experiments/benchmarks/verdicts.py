@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.signal import lfilter
 
 import jbpe
 
@@ -10,36 +11,71 @@ from .timing import Row, Timing, once
 
 SCANS, POINTS, SHOTS = 20, 40, 300
 THETA = np.linspace(0.2, 2.9, POINTS)
+UP_AND_DOWN = np.tile(np.r_[THETA, THETA[::-1]], 4)
+SWEEPS = np.tile(THETA, 8)
 
-# The probability of "up" at each point, from a generator.
-SOUND: dict[str, Callable[[np.random.Generator], np.ndarray]] = {
-    "a fringe": lambda _: 0.5 + 0.45 * np.cos(THETA),
-    "a fringe with a dead point": lambda rng: np.where(
-        np.arange(POINTS) == rng.integers(3, POINTS // 2), 0.01, 0.5 + 0.45 * np.cos(THETA)
+Kind = Callable[[np.random.Generator], jbpe.CalibrationData]
+
+
+def _fringe(theta: np.ndarray, contrast: float = 0.9) -> np.ndarray:
+    return 0.5 + contrast / 2 * np.cos(theta)
+
+
+def _scan(
+    probability: Callable[[np.random.Generator], np.ndarray],
+    theta: np.ndarray = THETA,
+    *,
+    stamped: bool = False,
+) -> Kind:
+    """From the probability of "up" at each row."""
+
+    def draw(rng: np.random.Generator) -> jbpe.CalibrationData:
+        ups = rng.binomial(SHOTS, probability(rng).clip(0, 1))
+        times = np.arange(len(theta)) if stamped else None
+        return jbpe.CalibrationData(theta, [1, 0], np.c_[ups, SHOTS - ups], times=times)
+
+    return draw
+
+
+def _dead(rng: np.random.Generator) -> np.ndarray:
+    return np.where(np.arange(POINTS) == rng.integers(3, POINTS // 2), 0.01, _fringe(THETA))
+
+
+def _wandering(rng: np.random.Generator) -> np.ndarray:
+    return _fringe(SWEEPS + np.cumsum(rng.normal(0, 0.015, len(SWEEPS))))
+
+
+def _carried_over(rng: np.random.Generator) -> np.ndarray:
+    return _fringe(SWEEPS) + lfilter([0.02], [1, -0.7], rng.standard_normal(len(SWEEPS)))
+
+
+SOUND: dict[str, Kind] = {
+    "a fringe": _scan(lambda _: _fringe(THETA)),
+    "a fringe with a dead point": _scan(_dead),
+    "eight sweeps, up and down": _scan(lambda _: _fringe(UP_AND_DOWN), UP_AND_DOWN),
+    "a wandering phase, with times": _scan(_wandering, SWEEPS, stamped=True),
+    "noise that carries over": _scan(_carried_over, SWEEPS),
+}
+FAULTY: dict[str, Kind] = {
+    "mirror images": _scan(lambda _: _fringe(1.4 * THETA)),
+    "scatter of three times shot noise": _scan(
+        lambda rng: _fringe(THETA, 0.6) + rng.normal(0, 0.08, POINTS)
+    ),
+    "hardly any contrast": _scan(lambda _: _fringe(THETA, 0.02)),
+    "a slow drift during one sweep": _scan(lambda _: _fringe(THETA, 0.8) - 0.03 * THETA),
+    "a wandering phase, without times": _scan(_wandering, SWEEPS),
+    "hysteresis": _scan(
+        lambda _: _fringe(UP_AND_DOWN - 0.04 * np.sign(np.gradient(UP_AND_DOWN))), UP_AND_DOWN
     ),
 }
-FAULTY: dict[str, Callable[[np.random.Generator], np.ndarray]] = {
-    "mirror images": lambda _: 0.5 + 0.45 * np.cos(1.4 * THETA),
-    "scatter of three times shot noise": lambda rng: (
-        0.5 + 0.3 * np.cos(THETA) + rng.normal(0, 0.08, POINTS)
-    ),
-    "hardly any contrast": lambda _: 0.5 + 0.01 * np.cos(THETA),
-    "a slow drift during the scan": lambda _: 0.5 + 0.4 * np.cos(THETA) - 0.03 * THETA,
-}
 
 
-def _trusted(probability: Callable[[np.random.Generator], np.ndarray], seed: int) -> bool:
-    rng = np.random.default_rng(seed)
-    ups = rng.binomial(SHOTS, probability(rng).clip(0, 1))
-    return jbpe.check(jbpe.CalibrationData(THETA, [1, 0], np.c_[ups, SHOTS - ups])).trusted
-
-
-def _row(name: str, probability: Callable[[np.random.Generator], np.ndarray]) -> Row:
-    found: list[bool] = []
-    seconds = once(lambda: found.extend(_trusted(probability, seed) for seed in range(SCANS)))
+def _row(name: str, kind: Kind) -> Row:
+    scans, found = (kind(np.random.default_rng(seed)) for seed in range(SCANS)), list[bool]()
+    seconds = once(lambda: found.extend(jbpe.check(scan).trusted for scan in scans))
     wrong = sum(trusted != (name in SOUND) for trusted in found)
     return Row(f"`check`, {name}", Timing(seconds / SCANS, note=f"wrong in {wrong} of {SCANS}"))
 
 
 def verdict_rows() -> Iterator[Row]:
-    return (_row(name, probability) for name, probability in (SOUND | FAULTY).items())
+    return (_row(name, kind) for name, kind in (SOUND | FAULTY).items())

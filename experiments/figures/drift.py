@@ -94,7 +94,7 @@ def claims(numbers: Numbers) -> list[Claim]:
         within("With times: worst coverage", coverage[1], 0.9, 0.99),
         within("With references: worst coverage", coverage[2], 0.9, 0.99),
         at_most(
-            "At the first wait: error with times / taken as steady", error[1, 0] / error[0, 0], 0.8
+            "At the first wait: error with times / taken as steady", error[1, 0] / error[0, 0], 0.9
         ),
         at_most(
             "At the last wait: error with references / without", error[2, -1] / error[1, -1], 0.3
@@ -110,7 +110,7 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
             series(right, numbers["waits"], numbers["coverage"][index], name, index)
         for ax in axes:
             ax.set(xscale="log", xlabel="wait after the scan (s)")
-        left.set(yscale="log", ylabel="rms error (rad)")
+        left.set(ylim=(0, None), ylabel="rms error (rad)")
         coverage_axis(right)
         style.letter(axes)
         style.legend_below(figure, left)

@@ -17,6 +17,7 @@ ONE_CELL = 0.4  # what a Gaussian whose σ is one cell puts in the middle one
 ABOVE_FLAT = 1.5  # on a grid of two or three cells, a flat posterior is not narrow
 EDGE_OF_PEAK, EDGE_OF_MEAN = 0.5, 1.5  # an end's density piles up when it is above both of these
 MOSTLY_UNRESOLVED = 0.25  # of the probability
+CLEAR_SIGNAL, SHARED_NOISE = 10, 0.1  # times the noise, and a share of its variance
 OPEN_SHARE, RIDGE_RATIO = 0.05, 8  # a ridge is this share of the range long, and so many widths
 
 
@@ -70,11 +71,24 @@ def shape_of_maps(calibration: Calibration, sketch: Sketch) -> Shape:
     return Shape(narrow, at_edge, peaks, masses @ _unresolved(calibration).T)
 
 
+def remedy(calibration: Calibration) -> str:
+    """For a response that is not resolved. Closer points do not help against noise that a point's
+    readings share, if the curve stands far above it."""
+    densities = calibration.readout.densities if calibration.readout else ()
+    for fit, density in zip(calibration.details.get("fits", ()), densities):
+        mean, variance = density.moments()
+        clear = (np.ptp(mean, axis=1) > CLEAR_SIGNAL * np.sqrt(variance.mean(axis=1))).any()
+        if clear and np.max(fit.get("scatter", 0)) > SHARED_NOISE:
+            return "neighbouring readings share their noise, so take several sweeps, with times"
+    return "scan more closely spaced points"
+
+
 def in_words(
     shape: Shape,
     shots: Float[np.ndarray, "runs S"],
     ridge: Bool[np.ndarray, " runs"],
     misfit_chance: Float[np.ndarray, " runs"],
+    advice: str,
 ) -> list[list[str]]:
     found: list[list[str]] = [[] for _ in shots]
     coarse = (shots * shape.unresolved).sum(axis=1) > MOSTLY_UNRESOLVED * shots.sum(axis=1)
@@ -87,7 +101,7 @@ def in_words(
         "the posterior is a ridge: these shots fix one combination "
         "of the two parameters, not both": ridge,
         "the scan is too coarse (or too unsteady) to resolve the response here, so the "
-        "posterior is wider; scan more closely spaced points": coarse,
+        f"posterior is wider; {advice}": coarse,
         "the shots fit no θ in the range: the sensor may have changed since calibration "
         f"(false-alarm rate at most {FALSE_ALARM:.1%})": misfit_chance < FALSE_ALARM,
     }

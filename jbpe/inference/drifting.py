@@ -12,9 +12,10 @@ from scipy.special import chdtrc
 
 from jbpe.calibration.drift.signal import WILD, Signal, signal_of, worth
 from jbpe.calibration.table import Calibration
+from jbpe.inference import blurring
 from jbpe.inference.shots import Shots, When
 from jbpe.model.arrays import segment_sum
-from jbpe.model.drift import Drift, Exposure, integrate_out
+from jbpe.model.drift import Drift, Exposure, Forecast, integrate_out
 
 VALUES_AT_ONCE = 2**17  # runs x grid points x curves x levers
 KEPT_VALUES = 2**23  # more log-likelihoods than this are computed anew for each summary
@@ -106,13 +107,24 @@ class DriftStatistics:
 
     @cached_property
     def _table(self) -> Float[np.ndarray, "runs S n_and_1"]:
-        points = self.signal.grid.points[None]
-        table = np.zeros((*self.runs.shots.shape, points.shape[1] + 1))
-        step = 1 + VALUES_AT_ONCE // (self.signal.mean[0].size * len(self.drift.names))
+        grid, levers = self.signal.grid, self.drift.levers
+        table = np.zeros((*self.runs.shots.shape, len(grid.volume) + 1))
+        shifts = (levers.gain == 0) & ~levers.offset.any(axis=(1, 2))
+        wider = blurring.extended(grid) if shifts.any() else grid
+        points, step = (
+            wider.points[None],
+            1 + VALUES_AT_ONCE // (self.signal.mean[0].size * len(shifts)),
+        )
         for first in range(0, len(self), step):
             some = self.take(rows := slice(first, first + step))
             forecast = self.drift.forecast(some.runs.exposure, points)
-            log = -sum(some._products(points, *forecast).without_drift(0)) / 2
+            linear = forecast._replace(fresh=forecast.fresh * ~shifts)
+            log = -sum(some._products(points, linear).without_drift(0)) / 2
+            if shifts.any():
+                spread = np.einsum(
+                    "rl,la,lb->rab", forecast.fresh * shifts, levers.shift, levers.shift
+                )
+                log = blurring.blurred(log, wider, grid, spread)
             table[rows, 0, :-1] = log * some.runs.shots.any(axis=1, keepdims=True)
         table[..., -1] = self.runs.shots
         return table
@@ -120,15 +132,14 @@ class DriftStatistics:
     def _products(
         self,
         points: Float[np.ndarray, "#runs n P"],
-        displacement: Float[np.ndarray, "runs n L"],
-        variance: Float[np.ndarray, "runs n L L"],
+        forecast: Forecast,
         *,
         tangents: bool = False,
         error: float = 1.0,
     ) -> Products:
-        signal, gram, log_determinant = self.signal, np.zeros(()), np.zeros(variance.shape[:2])
+        signal, gram, log_determinant = self.signal, np.zeros(()), np.zeros(forecast.mean.shape[:2])
         for setting, shots in enumerate(self.runs.shots.T[..., None]):
-            at = signal.moved(self.drift.levers, setting, points, displacement)
+            at = signal.moved(self.drift.levers, setting, points, forecast.mean)
             observed = self.runs.values[:, setting, None]
             vectors = [(observed - at.mean)[..., None, :], at.levers]
             vectors += [signal.tangents(at)] if tangents else []
@@ -139,13 +150,13 @@ class DriftStatistics:
             # As in eq. (16), only the directions that tell θ count against a doubtful curve.
             rank = min(signal.freedom[setting], points.shape[-1])
             log_determinant += (shots > 0) * (signal.log_determinant(at) + rank * np.log(widening))
-        return Products(gram, log_determinant, variance)
+        return Products(gram, log_determinant, forecast.variance)
 
     def _at(self, cells: Int[np.ndarray, " runs"], error: float = 1.0) -> Products:
         """Each run at its own θ."""
         points = self.signal.grid.points[cells]
         forecast = self.drift.forecast(self.runs.exposure, points[:, None])
-        return self._products(points[:, None], *forecast, tangents=True, error=error)
+        return self._products(points[:, None], forecast, tangents=True, error=error)
 
     def misfit_chance(self, mode: Int[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
         freedom = (self.runs.shots > 0) @ self.signal.freedom
@@ -254,7 +265,8 @@ def steady_error(calibration: Calibration) -> Float[np.ndarray, " n"]:
     drift, grid, first = calibration.drift, calibration.grid, np.zeros(1, int)
     assert drift and calibration.uncertainty
     exposure = exposure_of(drift, drift.assumed_times(first), first, np.ones(1), 1)
-    (mean,), (variance,) = drift.forecast(exposure, grid.points[None])
+    forecast = drift.forecast(exposure, grid.points[None])
+    (mean,), (variance,) = forecast.mean, forecast.variance
     one_shot, leverage = at_rest(calibration, np.arange(len(mean)))
     square = mean**2 + np.einsum("nll->nl", variance)
     return (drift.white * (leverage * square[:, None]).sum(axis=2) / one_shot).max(axis=1)

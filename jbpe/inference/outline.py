@@ -174,7 +174,9 @@ class Outliner:
             chance = self.statistics.take(rows).misfit_chance(mode)
         elif self.steady:
             chance = misfit_chance(self.calibration, block, mode)
-        return diagnostics.in_words(shape, shots, ridge, chance)
+        return diagnostics.in_words(
+            shape, shots, ridge, chance, diagnostics.remedy(self.calibration)
+        )
 
     @cached_property
     def _described(self) -> Described:

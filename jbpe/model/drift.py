@@ -71,6 +71,18 @@ class Exposure(NamedTuple):
     time: Float[Tensor, " runs"]
 
 
+class Forecast(NamedTuple):
+    """Of each run's mean displacement."""
+
+    mean: Float[Tensor, "runs n L"]
+    of_state: Float[Tensor, "runs n L L"]
+    fresh: Float[Tensor, "runs L"]  # the variance that is new since the state
+
+    @property
+    def variance(self) -> Float[Tensor, "runs n L L"]:
+        return self.of_state + self.fresh[:, None, :, None] * np.eye(self.fresh.shape[1])
+
+
 @pytree
 class Drift:
     """The state after the last known θ, under each of H spectra. X runs over L x STATES."""
@@ -111,10 +123,8 @@ class Drift:
         sizes = (self.sizes @ self.weights).reshape(mean.shape)
         return xp.where(np.arange(STATES) == TREND, square, sizes)
 
-    def forecast(
-        self, exposure: Exposure, points: Float[Tensor, "#runs n P"]
-    ) -> tuple[Float[Tensor, "runs n L"], Float[Tensor, "runs n L L"]]:
-        """d̄ and V of eq. (21): V = φᵀ Cov(state) φ + Σ_q s_q (pairs - memory²) + s_visit."""
+    def forecast(self, exposure: Exposure, points: Float[Tensor, "#runs n P"]) -> Forecast:
+        """V = φᵀ Cov(state) φ + Σ_q s_q (pairs - memory²) + s_visit, for the run's loadings φ."""
         xp, (mean, covariance) = namespace(self, exposure, points), self._moments
         timed = xp.column_stack([exposure.memory, self.basis.trend(exposure.time)])[:, None]
         shapes, (now, fixed) = self.basis.shapes(points), (slice(VISIT), slice(TIMED, None))
@@ -122,34 +132,32 @@ class Drift:
         def form(first: Tensor, block: Tensor, second: Tensor) -> Tensor:
             return xp.einsum("...lkb,...b->...lk", xp.tensordot(first, block, (2, 1)), second)
 
-        sizes, unknown = self.mean_sizes, (exposure.pairs - exposure.memory**2).clip(0)
-        fresh = unknown @ sizes[:, :RELAXING].T + sizes[:, VISIT]
         cross = form(timed, covariance[:, now, :, fixed], shapes)
-        variance = (
+        of_state = (
             form(timed, covariance[:, now, :, now], timed)
-            + fresh[:, None, :, None] * np.eye(len(mean))
             + form(shapes, covariance[:, fixed, :, fixed], shapes)
             + (cross + cross.swapaxes(-1, -2))
         )
-        nearer, wider = self._hedged(timed[:, 0], unknown)
+        nearer, fresh = self._hedged(exposure, timed[:, 0])
         displacement = timed @ mean[:, now].T + shapes @ mean[:, fixed].T + nearer[:, None]
-        return displacement, variance + wider[:, None, :, None] * np.eye(len(mean))
+        return Forecast(displacement, of_state, fresh)
 
     def _hedged(
-        self, timed: Float[Tensor, "runs timed"], unknown: Float[Tensor, "runs Q"]
+        self, exposure: Exposure, timed: Float[Tensor, "runs timed"]
     ) -> tuple[Float[Tensor, "runs L"], Float[Tensor, "runs L"]]:
-        """Eq. (22), less the plain mixture's mean and variance, for the level of each lever."""
-        xp, shape = namespace(self, timed), (len(self.names), STATES)
+        """Eq. (22) for the level of each lever, less what the mixture's state holds already."""
+        xp, shape, weights = namespace(self, timed), (len(self.names), STATES), self.weights
         level = xp.pad(timed, ((0, 0), (0, STATES - VISIT))) + (np.arange(STATES) == TIMED)
         own = xp.einsum("lalbh->ablh", self.covariance.reshape(*shape, *shape, -1))
-        sizes = self.sizes.reshape(*shape, -1)
-        variance = xp.einsum("rblh,rb->rlh", xp.tensordot(level, own, 1), level) + sizes[:, VISIT]
-        variance = variance + xp.tensordot(unknown, sizes[:, :RELAXING], (1, 1))
-        mean, weights = xp.tensordot(level, self.mean.reshape(*shape, -1), (1, 1)), self.weights
-        plain = variance @ weights
+        sizes, means = self.sizes.reshape(*shape, -1), self.mean.reshape(*shape, -1)
+        unknown = (exposure.pairs - exposure.memory**2).clip(0)
+        of_state = xp.einsum("rblh,rb->rlh", xp.tensordot(level, own, 1), level)
+        variance = of_state + xp.tensordot(unknown, sizes[:, :RELAXING], (1, 1)) + sizes[:, VISIT]
+        ahead = (exposure.time - self.time)[:, None, None] / self.basis.duration * means[:, TREND]
+        mean, trust = xp.tensordot(level, means, (1, 1)), 1 / (variance + ahead**2)
         return (
-            (mean / variance) @ weights / (1 / variance @ weights) - mean @ weights,
-            variance**2 @ weights / plain - plain,
+            (mean * trust) @ weights / (trust @ weights) - mean @ weights,
+            (variance**2 @ weights / (variance @ weights) - of_state @ weights).clip(0),
         )
 
     def wander(self, wait: Float[Tensor, " T"]) -> Float[Tensor, "T L"]:

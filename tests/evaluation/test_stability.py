@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jbpe
-from jbpe.data.quantity import Quantity
+from jbpe.data.times import Times
 from jbpe.evaluation.stability import of_series
 
 
@@ -24,17 +24,38 @@ def test_the_shot_noise_line_leaves_out_the_calibrations_error(smooth):
     assert jbpe.allan_deviation(series).shot_noise == pytest.approx([1e-5**0.5 / 0.9], rel=0.1)
 
 
-def test_a_phase_is_unwrapped():
-    ramp = of_series(np.arange(9) * 0.3 % 1, np.ones(9), None, 1, Quantity())
+def test_a_phase_is_unwrapped(fringe):
+    theta = np.arange(50) / 50
+    ring = jbpe.from_likelihood(theta, [0, 1], fringe(2 * np.pi * theta), period=1)
+    ramp = of_series(ring, np.arange(9)[:, None] * 0.3 % 1, np.ones(9), None)
     np.testing.assert_allclose(ramp.deviation, 0.3 * ramp.tau / 2**0.5)
 
 
-@pytest.mark.parametrize(
-    ("last", "step", "unit"), [(20.5, 5.125, "unit of time"), (21.5, 1, "runs")]
-)
-def test_tau_is_a_time_only_if_the_runs_are_evenly_spaced(last, step, unit):
-    found = of_series(np.arange(5.0), np.ones(5), np.array([0, 5, 10, 15, last]), 0, Quantity())
-    assert (found.tau.tolist(), found.tau_unit) == ([step, 2 * step], unit)
+def test_no_mean_reaches_across_a_gap(coin, rng):
+    first, second = rng.normal(0.3, 0.001, 300), rng.normal(0.7, 0.001, 200)
+    times = Times(np.r_[np.arange(300), 5000 + np.arange(200)] * 0.5, unit="ms")
+    found = of_series(coin, np.r_[first, second][:, None], np.ones(500), times)
+    assert (found.tau[:3].tolist(), found.tau_unit) == ([0.5, 1, 2], "ms")
+    apart = [allantools.oadev(x, 2, "freq", found.tau[:3]) for x in (first, second)]
+    pooled = sum(n * sigma**2 for _, sigma, _, n in apart) / sum(each[3] for each in apart)
+    np.testing.assert_allclose(found.deviation[:3], pooled**0.5)
+    assert found.deviation.max() < 0.0012
+
+
+def test_a_lost_sample_keeps_the_unit_of_tau(coin, rng):
+    values, kept = rng.normal(0.5, 0.01, 400), np.arange(400) != 123
+    found = of_series(coin, values[kept, None], np.ones(399), Times(5.0 * np.arange(400)[kept]))
+    assert (found.tau[:2].tolist(), found.tau_unit) == ([5, 10], "unit of time")
+    expected = allantools.oadev(values, 0.2, "freq", found.tau)[1]
+    np.testing.assert_allclose(found.deviation, expected, rtol=0.1)
+
+
+def test_the_shot_noise_line_of_readings_whose_points_scatter():
+    rng, theta = np.random.default_rng(1), np.repeat(np.linspace(0, 1, 60), 30)
+    values = theta + np.repeat(rng.normal(0, 0.1, 60), 30) + rng.normal(0, 0.05, len(theta))
+    calibration = jbpe.calibrate(jbpe.Readings(theta, values))
+    series = jbpe.estimate(calibration, readings=rng.normal(0.5, 0.05, (50, 16)))
+    assert jbpe.allan_deviation(series).shot_noise[0] == pytest.approx(0.05 / 4, rel=0.2)
 
 
 @pytest.mark.parametrize(

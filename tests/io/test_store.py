@@ -73,7 +73,7 @@ NEWER = np.frombuffer(b'{"format_version": 5}', np.uint8)
     ("change", "cause"),
     [
         (lambda a: {"x": a["prior"]}, "not a jbpe calibration"),
-        (lambda a: a | {"jbpe_calibration": NEWER}, "version 4 is newer"),
+        (lambda a: a | {"jbpe_calibration": NEWER}, "version 5 is newer"),
         (lambda a: a | {"prior": np.array([print], object)}, "pickled"),
         (lambda a: a | {"prior": a["prior"][1:]}, "damaged"),
         (lambda a: a | {"log_likelihood": a["log_likelihood"] * np.nan}, "damaged"),

@@ -57,7 +57,7 @@ def forgotten(drift: Drift) -> Drift:
 def displacement_at(drift: Drift, history: History) -> Float[np.ndarray, "N L"]:
     """As the state has it now, at each row's θ."""
     now = np.ones((1, len(drift.basis.spans)))
-    return drift.forecast(Exposure(now, now, np.array([drift.time])), history.points[None])[0][0]
+    return drift.forecast(Exposure(now, now, np.array([drift.time])), history.points[None]).mean[0]
 
 
 def follow_references(drift: Drift, signal: Signal, history: History) -> tuple[Drift, float]:

@@ -17,7 +17,7 @@ TERMS = (
     6  # the sizes of the relaxing part, flicker, walk, trend and visit; and the first one's span
 )
 # The prior probability of each term. A trend must be plain, since it is extrapolated for good.
-PRESENT = np.array([0.3, 0.4, 0.6, 0.002, 0.3])
+PRESENT = np.array([0.3, 0.4, 0.6, 0.005, 0.3])
 ABSENT = 0.4  # of a term's side of the cube, whatever its prior: so the particles try them all
 RELAXATIONS = 10  # in a scan, at least; a slower part cannot be told from a walk
 FAINTEST = 0.3  # over the number of rows: no scan could show a fainter term

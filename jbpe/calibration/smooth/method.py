@@ -85,10 +85,8 @@ def fit(
 
     shots, search = [float(np.median(own.chosen.observations.shots)) for own in found], None
     unordered = counts is not None and counts is not data and not counts.stamps  # shuffled strings
-    rows = (
-        steadying.rows_of(data, frame, options, found) if options.drift and not unordered else None
-    )
-    if rows:
+    rows = None if unordered else steadying.rows_of(data, frame, options, found)
+    if rows and options.drift:
         found, search = steadying.steadied(rows, counts or data, seed, of_means) or (found, None)
     if counts:
         found = [

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jbpe.calibration.drift import screening
-from jbpe.calibration.drift.history import History
+from jbpe.calibration.drift.history import History, Linearised
 from jbpe.calibration.drift.learning import FEWEST_SHAPES, Search, basis_for, find_drift
 from jbpe.calibration.drift.levers import on_offer
 from jbpe.calibration.drift.signal import Signal, signal_of_tables
@@ -24,10 +24,12 @@ from jbpe.data.readings import Readings, Scan
 from jbpe.data.times import ROWS
 from jbpe.grid import Frame
 from jbpe.model.drift import SHAPES, Basis
+from jbpe.model.likelihoods import nearest
 from jbpe.precision import in_float64
 
 FEWEST_ROWS = 16
 MOSTLY = 0.9
+SLOPE_STEP = 0.01  # of the range: a score need only point the right way
 
 
 @dataclass
@@ -56,6 +58,10 @@ class Rows(ABC):
 
     @abstractmethod
     def relearn(self, values: Float[np.ndarray, "N J"]) -> list[Setting]: ...
+
+    def may_matter(self) -> bool:
+        """Whether a drift could move an estimate at all."""
+        return True
 
     def _is_good(
         self,
@@ -135,6 +141,32 @@ class MeasuredRows(Rows):
         )
         return not screening.is_sorted_by_value(self.history.select(rows), fingerprint)
 
+    def may_matter(self) -> bool:
+        """Cells read θ from which cloud a reading is in, and a small drift of the clouds leaves
+        that alone. A drift model reads means, and would lose this; so their own scores decide."""
+        if any(own.chosen is own.means for own in self.found):
+            return True
+        rows = screening.bursts(len(self.data.theta))
+        history = self.history.select(rows)
+        parts = self.data.parts[np.arange(len(self.data.theta))[self._order][rows]]
+        scores = np.zeros(history.points.shape)
+        for index, own in enumerate(self.found):
+            points, point = np.unique(
+                history.points[here := history.setting == index], axis=0, return_inverse=True
+            )
+            response = own.chosen.response
+            for axis, step in enumerate(SLOPE_STEP * np.eye(scores.shape[1])):
+                after, before = (
+                    response.at((self.frame.to_unit(points) + x).clip(0, 1)) for x in (step, -step)
+                )
+                cell = nearest(after.centres, after.features(parts[here]))  # type: ignore[union-attr]
+                scores[here, axis] = (after.log_probability - before.log_probability)[cell, point]  # type: ignore[union-attr]
+        unit = np.broadcast_to(np.eye(scores.shape[1]), (*scores.shape, scores.shape[1]))
+        seen = Linearised(scores, unit, scores[:, 0] ** 2)
+        return bool(
+            screening.correlation_scores(history, seen, trust_curves=not self.one_sweep).max() > 1
+        )
+
     def relearn(self, values: Float[np.ndarray, "N J"]) -> list[Setting]:
         as_given = np.empty_like(values)
         as_given[self._order] = values
@@ -168,6 +200,8 @@ def steadied(
     rows: Rows, scan: Scan, seed: int, tabulated: Callable[[list[Setting]], Fit]
 ) -> tuple[list[Setting], Search] | None:
     """The settings without their drift, and the search that found it. None for a steady sensor."""
+    if not rows.may_matter():
+        return None
     history, found = rows.history, rows.found
     tables = tabulated(found)
     detail = max(own.means.observations.leverage.sum(axis=1).max() for own in found)
