@@ -60,7 +60,7 @@ class Study:
         sensor = _built((config or self.config["sensor"]) | changes)
         if not isinstance(sensor, Sensor):
             raise InputError(
-                "this figure needs a sensor of counted outcomes; try figure=readings or figure=drift"
+                "this figure needs a sensor of counted outcomes; try figure=readings, or drift"
             )
         if parameters not in (None, len(sensor.ranges)):
             raise InputError(f"this figure needs a sensor of {parameters} parameter(s)")

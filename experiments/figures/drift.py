@@ -70,7 +70,7 @@ def _future(
     wait: int,
     name: str,
 ) -> np.ndarray:
-    """(2, WAYS): the mean squared error and the coverage of runs that start `wait` after the scan."""
+    """(2, WAYS): mean squared error and coverage, of runs that start `wait` after the scan."""
     count, name = min(settings.references, wait - 1), f"{name} {wait}"
     times = end + wait + np.arange(-count, settings.m)
     parts = sensor.wander(study.key(f"future {name}"), np.r_[end, times], state)[1:]

@@ -83,8 +83,7 @@ class CalibrationData(Named):
         # One sweep without times is kept as nothing more than its table.
         steps = np.diff(row)
         in_order = times is None and ((steps > 0).all() or (steps < 0).all())
-        table = counts.reshape(len(row), -1, shape[-1])
-        self.visits = None if in_order else Visits(row, table)
+        self.visits = None if in_order else Visits(row, counts.reshape(len(row), -1, shape[-1]))
         if not self.counts.any():
             raise InputError("the scan holds no shots")
         if times is None:

@@ -17,7 +17,7 @@ SLOW = 0.3  # of the drift over a scan, that must come after a tenth of it for a
 
 
 def drift_numbers(calibration: Calibration, shots_a_row: float) -> dict[str, Any] | None:
-    """In terms of the parameter that suffers most, at its median sensitivity and the scan's pace."""
+    """For the parameter that suffers most, at its median sensitivity and the scan's pace."""
     if (drift := calibration.drift) is None:
         return None
     cells = spread_rows(len(calibration.prior), PROBED_CELLS)
@@ -53,7 +53,8 @@ def drift_findings(numbers: dict[str, Any]) -> list[str]:
     lines = [
         f"What drifts is {printable(' and '.join(numbers['levers']))}. Over the scan's "
         f"{span('scan_duration')} that moves {printable(numbers['parameter'])} by "
-        f"{numbers['wander']:.2g}{unit} rms; half of that variance comes within {span('half_time')}."
+        f"{numbers['wander']:.2g}{unit} rms; half of that variance comes within "
+        f"{span('half_time')}."
     ]
     if numbers["best_averaging"]:
         lines.append(

@@ -101,7 +101,9 @@ def hysteresis(data: Scan, calibration: Calibration) -> Hysteresis | None:
             size, error = _alternation(sweep, side[both], score, information)
             if abs(size) > CLEAR * error:
                 found.append(
-                    Hysteresis(parameter, 2 * abs(size) * information.mean() ** 0.5, int(sweep[-1]) + 1)
+                    Hysteresis(
+                        parameter, 2 * abs(size) * information.mean() ** 0.5, int(sweep[-1]) + 1
+                    )
                 )
     return max(found, key=lambda each: each.size, default=None)
 

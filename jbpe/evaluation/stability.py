@@ -64,9 +64,9 @@ class Stability:
 def allan_deviation(posterior: Posterior, parameter: int = 0) -> Stability:
     """σ²(k) = ½ ⟨(mean of k estimates - mean of the k before)²⟩, over a batch of runs in time.
 
-    No mean reaches across a gap in the runs' times. The shot-noise line is the runs' own width, less
-    the shares of calibration and drift, over √k. The calibration's error is common to all runs, so
-    this cannot show it.
+    No mean reaches across a gap in the runs' times. The shot-noise line is the runs' own width,
+    less the shares of calibration and drift, over √k. The calibration's error is common to all
+    runs, so this cannot show it.
 
     Args:
         posterior: a batch of runs, in the order taken.

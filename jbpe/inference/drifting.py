@@ -119,7 +119,7 @@ class DriftStatistics:
             some = self.take(rows := slice(first, first + step))
             forecast = self.drift.forecast(some.runs.exposure, points)
             linear = forecast._replace(fresh=forecast.fresh * ~shifts)
-            log = -sum(some._products(points, linear).without_drift(0)) / 2
+            log = -np.add(*some._products(points, linear).without_drift(0)) / 2
             if shifts.any():
                 spread = np.einsum(
                     "rl,la,lb->rab", forecast.fresh * shifts, levers.shift, levers.shift
@@ -183,7 +183,7 @@ class DriftStatistics:
 def without_glitches(
     z: Float[np.ndarray, "N J"], run: Int[np.ndarray, " N"], noise: Float[np.ndarray, " J"]
 ) -> Bool[np.ndarray, " N"]:
-    """Which readings lie near their run's median, by its own spread or the sensor's widest noise."""
+    """Which readings lie near their run's median, by its own spread or the widest noise."""
     sizes, kept = np.bincount(run), np.ones(len(z), bool)
     middle = (np.cumsum(sizes) - sizes + sizes // 2)[run]
     for feature, least in zip(z.T, noise):

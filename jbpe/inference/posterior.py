@@ -174,8 +174,8 @@ class Posterior:
         if self.times is not None:
             columns["time"] = np.ravel(self.times)
         columns["shots"] = np.ravel(self.shots)
-        names = ("map", "mean", "std", "calibration_share")
-        names += ("drift_share",) * bool(self._calibration.drift)
+        names = ["map", "mean", "std", "calibration_share"]
+        names += ["drift_share"] * bool(self._calibration.drift)
         values = {name: np.reshape(getattr(self, name), (runs, -1)) for name in names}
         for index, pieces in enumerate(self._outliner.shadows(level)):
             suffix = "" if self._calibration.parameters == 1 else str(index + 1)

@@ -37,8 +37,8 @@ def referenced(
     if calibration.readout:
         rows = Readings(theta, shots, errors, settings, times=times, monitor=monitor)  # type: ignore[arg-type]
         return recalibrate(calibration, rows)
-    outcomes, outcome = labels.factorise("outcomes", shots)  # type: ignore[arg-type]
-    named, setting = labels.factorise("settings", settings or [0] * len(outcome))  # type: ignore[arg-type]
+    outcomes, outcome = labels.factorise("outcomes", shots)
+    named, setting = labels.factorise("settings", settings or [0] * len(outcome))
     counts = np.zeros((len(outcome), len(named), len(outcomes)), int)
     counts[np.arange(len(outcome)), setting, outcome] = 1
     if settings is None:

@@ -100,7 +100,7 @@ class State(NamedTuple):
 def prepare(calibration: Calibration, prior: Prior = None) -> Model:
     """Put a calibration on the device. Call this outside jit.
 
-    Steps have no times, so a drift only widens them. With a monitor, give them the readings over it.
+    Steps have no times, so a drift only widens them. With a monitor, divide the readings by it.
 
     Args:
         calibration: of counts or of readings.

@@ -193,7 +193,7 @@ def _stretches(
     table: Table, request: Request, calibration: Calibration
 ) -> Iterator[tuple[Records, Part, bool]]:
     """Each stretch of rows, and whether they are references. If no θ is blank, none is one."""
-    held, rows, has_references = [], 0, None
+    held, rows, has_references = list[Part](), 0, None
     for records, part in stream_records(table, request, real=_takes_values(calibration)):
         if records.runs:
             raise InputError("it has runs already; leave out --window, or pass --run-column ''")
@@ -212,7 +212,8 @@ def _stretches(
         part, held = Part.join(held), []
         if not has_references and np.isnan(part.theta).any():
             raise InputError(
-                f"a θ is blank, but the first {LEADING_REFERENCES} rows or more all have one; put references into `jbpe recalibrate`, or pass --theta-column ''"
+                f"a θ is blank, but the first {LEADING_REFERENCES} rows or more all have one; "
+                "put references into `jbpe recalibrate`, or pass --theta-column ''"
             )
         known = ~np.isnan(part.theta).all(axis=1) & has_references
         edges = np.r_[0, 1 + np.flatnonzero(np.diff(known)), len(known)]
@@ -282,8 +283,8 @@ def _estimate(
         )
         table = np.zeros(shape, np.int64)
         np.add.at(table, (part.run, setting, codes), part.shots)
-        when = When(seconds, part.run, part.shots.astype(float))
-        when = when if seconds is not None or (part.shots == 1).all() else None
+        in_order = seconds is not None or (part.shots == 1).all()
+        when = When(seconds, part.run, part.shots.astype(float)) if in_order else None
         posterior = from_table(
             calibration, table[..., :-1], table[..., -1].sum(axis=1), prior, when
         )

@@ -5,6 +5,7 @@
 The last axis of a state runs over H hypotheses about the sizes s.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -80,7 +81,7 @@ def leave_one_out(sizes: Float[Tensor, "X 1"], rows: Observations) -> tuple[Arra
     last, seen = jax.lax.scan(lambda now, row: step(now, sizes, row), stationary(sizes), rows)
 
     def back(
-        later: tuple[Array, Array], row: tuple[Array, ...]
+        later: tuple[Array, Array], row: Sequence[Tensor | Array]
     ) -> tuple[tuple[Array, Array], Array]:
         (score, information), (a, h, value, variance, gain) = later, row
         pull = (information * gain).sum(axis=1)

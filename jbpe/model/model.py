@@ -67,7 +67,8 @@ def log_likelihood(
     """ℓ(θ) = Σ log p(shot | θ), up to a constant. `jit`, `vmap` and `grad` work.
 
     This is ℓ of eq. (16), before the calibration's error widens it as `estimate` does. It is -inf
-    outside the scanned range. A sensor that drifts is taken at its mean over the scan. NumPy arguments give float64; JAX ones, the caller's precision.
+    outside the scanned range. A sensor that drifts is taken at its mean over the scan.
+    NumPy arguments give float64; JAX ones, the caller's precision.
 
     Args:
         model: from `calibration.model` or `refit`.
@@ -136,7 +137,8 @@ def refit(model: Model, values: ArrayLike) -> Model:
     """The model of other data, at the same points and with the same structure.
 
     `jit` and `vmap` work. The curves, their errors and the noise are fitted anew; docs/model.md
-    lists what stays. The values are taken as those of a steady sensor. It computes in float64, and a traced result has the caller's precision.
+    lists what stays. The values are taken as those of a steady sensor. It computes in float64,
+    and a traced result has the caller's precision.
 
     Args:
         model: of a calibration by the smooth method.

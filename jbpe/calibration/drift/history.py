@@ -79,7 +79,7 @@ class Binned(NamedTuple):
 def observe(
     basis: Basis, history: History, rows: Linearised, starts: Int[np.ndarray, " bins"], since: float
 ) -> Binned:
-    """Each bin as white scalar observations of the state at its middle; `since` is the state's time."""
+    """Each bin as white observations of the state at its middle. `since` is the state's time."""
     levers, sizes = rows.score.shape[1], np.diff(starts, append=len(history.times))
 
     def total(values: np.ndarray) -> np.ndarray:

@@ -27,8 +27,8 @@ def bursts(rows: int) -> slice | np.ndarray:
 def is_one_sweep(basis: Basis, history: History) -> bool:
     """Whether time is a smooth function of θ at each setting, so that drift passes for signal."""
     some = history.select(spread_rows(len(history.times), RANKED_ROWS))
-    ranks = np.column_stack([np.searchsorted(np.sort(x), x) for x in (some.times, *some.points.T)])
-    ranks, unit = ranks / len(ranks), np.ones(len(basis.low))
+    places = np.column_stack([np.searchsorted(np.sort(x), x) for x in (some.times, *some.points.T)])
+    ranks, unit = places / len(places), np.ones(len(basis.low))
     shapes = replace(basis, low=0 * unit, span=unit, wraps=unit < 0).shapes(ranks[:, 1:])
     left = whole = 0.0
     for setting in np.unique(some.setting):

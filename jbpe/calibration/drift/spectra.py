@@ -55,7 +55,7 @@ class Prior:
         return sizes
 
     def steady(self) -> Particles:
-        """No term; but in one sweep a visit's is the curves' own scatter, and may have any size."""
+        """No term; but in one sweep a visit's is the curves' own scatter, of any size."""
         particles = np.zeros((PARTICLES, TERMS))
         particles[1:, -2] = self.one_sweep * np.linspace(ABSENT, 1, PARTICLES - 1)
         return particles
@@ -67,7 +67,7 @@ class Evidence(NamedTuple):
 
 
 def evidence(prior: Prior, binned: Binned, known_noise: bool) -> Callable[[Particles], Evidence]:
-    """Eq. (19) times the prior odds of the terms, for a lever whose mean information in a row is 1."""
+    """Eq. (19) times the terms' prior odds, for a lever whose mean information in a row is 1."""
     rows, count = padded(binned.observations, BINS), len(binned.observed)
     worth = KNOWN if known_noise else UNKNOWN
     freedom = worth + max(binned.observed.sum() - prior.shapes, 1)

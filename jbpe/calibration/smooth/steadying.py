@@ -69,9 +69,9 @@ class Rows(ABC):
         point: Int[np.ndarray, " N"],
         own: Int[np.ndarray, " N"],
     ) -> Bool[np.ndarray, " N"]:
-        unit = self.frame.to_unit(points)[:, None]
-        bad = [(abs(unit - each.bad) < 1e-12).all(axis=2).any(axis=1) for each in self.found]
-        return ~np.array(bad)[own, point]
+        unit: np.ndarray = self.frame.to_unit(points)[:, None]
+        bad = [np.any(np.all(abs(unit - each.bad) < 1e-12, axis=2), axis=1) for each in self.found]
+        return np.logical_not(bad)[own, point]
 
 
 @dataclass
@@ -149,7 +149,7 @@ class MeasuredRows(Rows):
         rows = screening.bursts(len(self.data.theta))
         history = self.history.select(rows)
         parts = self.data.parts[np.arange(len(self.data.theta))[self._order][rows]]
-        scores = np.zeros(history.points.shape)
+        scores: np.ndarray = np.zeros(history.points.shape)
         for index, own in enumerate(self.found):
             points, point = np.unique(
                 history.points[here := history.setting == index], axis=0, return_inverse=True
