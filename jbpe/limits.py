@@ -1,5 +1,6 @@
 """Limits on size, checked before the memory is allocated. docs/files.md lists them."""
 
+PARAMETERS = 6
 ROWS = 100_000_000  # of a text table, or shots in an array
 LINE_CHARACTERS = 1_000_000
 CELLS = 50_000_000  # points x settings x outcomes

@@ -43,7 +43,7 @@ def calibrate(
         data: the scan, as `CalibrationData` or `Readings`.
         method: "smooth", "network" or "histogram".
         seed: of the network, and of the features and cells of readings.
-        period: makes θ a phase that wraps; for two parameters, one each or None.
+        period: makes θ a phase that wraps; for several parameters, one each or None.
         name: of θ, in place of the scan's.
         unit: of θ, likewise.
         progress: shows or hides the progress bar; by default it shows on a terminal.
@@ -63,8 +63,15 @@ def calibrate(
         (data := copy(data)).quantities = named
     if any(periods):
         data = data.replace(folded(data.theta, periods))
+    if len(periods) > 2 and method == "histogram":
+        raise InputError("the histogram takes one or two parameters; use the smooth method")
     found = _within_scan(fit(data, periods, seed, progress, **options), data)
-    if any(periods) and found.model and isinstance(given, CalibrationData):
+    if (
+        any(periods)
+        and found.model
+        and found.model.structure
+        and isinstance(given, CalibrationData)
+    ):
         found = found._replace(model=_unfolded(found.model, given, periods))
     if isinstance(data, CalibrationData):
         table = assemble(method, found, data.seen, data.outcomes, data.settings)

@@ -16,9 +16,9 @@ from jbpe.calibration.change import (
     update_curves,
 )
 from jbpe.calibration.drift.references import follow_references, forgotten
-from jbpe.calibration.drift.signal import signal_of
 from jbpe.calibration.methods import require_monitor, require_scan
 from jbpe.calibration.reference import Setting, compare, history_of
+from jbpe.calibration.signal import signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.data.readings import Scan
 from jbpe.data.times import require_clock

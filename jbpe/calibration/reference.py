@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jbpe.calibration.drift.history import History
-from jbpe.calibration.drift.signal import worth
 from jbpe.calibration.readout.sample import row_errors
+from jbpe.calibration.signal import worth
 from jbpe.calibration.table import Calibration
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan, string_readings

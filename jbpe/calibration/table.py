@@ -15,7 +15,8 @@ from jbpe.data.quantity import Named, Quantity, html_table, printable, quantitie
 from jbpe.drawable import draw
 from jbpe.errors import InputError, listing
 from jbpe.grid import Frame, Grid
-from jbpe.model.drift import Drift
+from jbpe.model.drift import Change, Drift
+from jbpe.model.field import Field
 from jbpe.model.likelihoods import Categorical, fisher_of_counts
 from jbpe.model.model import Model
 from jbpe.model.response import Interpolated
@@ -56,6 +57,7 @@ class Fit(NamedTuple):
     readout: Readout | None = None  # for readings; the tables then have no outcomes
     model: Model | None = None  # of which the tables are a cache
     drift: Drift | None = None
+    jitter: Change | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,6 +87,8 @@ class Calibration(Named):
     quantities: tuple[Quantity, ...] = ()
     fitted: Model | None = None  # None where the tables are all that the method has
     drift: Drift | None = None  # which outlives `fitted`, in a recalibration
+    change: Change | None = None  # of fields since their scan; tables are rewritten instead
+    jitter: Change | None = None  # of θ from run to run, which no reference lessens
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "quantities", self.quantities or quantities(self.parameters))
@@ -97,6 +101,11 @@ class Calibration(Named):
     def bad_points(self) -> list[float | list[float]]:
         """The θ that were left out of the fit, at any setting."""
         return [theta for found in self.details.get("bad_points", ()) for theta in found]
+
+    @property
+    def has_grid(self) -> bool:
+        """Whether the tables describe the sensor. Those of fields only mark the range."""
+        return not (self.fitted and isinstance(self.fitted.responses[0], Field))
 
     @property
     def clock(self) -> str | None:
@@ -122,7 +131,7 @@ class Calibration(Named):
 
     @property
     def theta(self) -> np.ndarray:
-        """The grid: (n,), or (n, 2)."""
+        """The grid: (n,), or (n, P). Beyond two parameters, it only marks the range."""
         return np.array(self.grid.points[:, 0] if self.parameters == 1 else self.grid.points)
 
     @cached_property
@@ -220,7 +229,7 @@ class Calibration(Named):
         ranges = " x ".join(span + q.suffix for span, q in zip(spans, self.quantities))
         name = (
             "θ"
-            if self.name == ("theta1", "theta2")
+            if self.name == tuple(f"theta{i + 1}" for i in range(self.parameters))
             else " x ".join(q.name for q in self.quantities)
         )
         size = self.readout.form.size if self.readout else 0
@@ -230,9 +239,9 @@ class Calibration(Named):
             else f"readings of {size} part{'s' * (size > 1)}"
         )
         settings = f", {len(self.settings)} settings" if self.settings else ""
+        cells = f"{len(self.prior)} grid points" if self.has_grid else "no grid"
         return (
-            f"Calibration({self.method}, {printable(name)} in {ranges}, {len(self.prior)} "
-            f"grid points, {kind}{settings})"
+            f"Calibration({self.method}, {printable(name)} in {ranges}, {cells}, {kind}{settings})"
         )
 
     def _repr_html_(self) -> str:
@@ -267,6 +276,7 @@ def assemble(
         readout=fit.readout,
         fitted=fit.model,
         drift=fit.drift,
+        jitter=fit.jitter,
         details=fit.details or {},
         outcomes=outcomes,
         settings=settings,

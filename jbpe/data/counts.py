@@ -28,7 +28,7 @@ class CalibrationData(Named):
     """How often each outcome came at each known θ.
 
     Args:
-        theta: (d,), or (d, 2) for two parameters, with any spacing. Points are sorted, and
+        theta: (d,), or (d, P) for up to six parameters, with any spacing. Points are sorted, and
             repeated ones add up.
         outcomes: their K labels.
         counts: (d, K), or (d, S, K). A pandas, Polars or xarray object is matched by its labels.
@@ -63,7 +63,7 @@ class CalibrationData(Named):
         check_table_size(*shape)
         if table := labelled.unwrap(counts):
             counts = labelled.for_scan(table, theta, self.outcomes, self.settings)
-        self.quantities = quantities(theta.ndim, name, unit)
+        self.quantities = quantities(theta[0].size, name, unit)
         counts = count_array("counts", counts)
         if counts.shape != shape:
             axes = "points, settings, outcomes" if middle else "points, outcomes"
@@ -90,7 +90,7 @@ class CalibrationData(Named):
             self.require_informative()
 
     def require_informative(self) -> None:
-        require_spread(self.measured_points)
+        require_spread(self.measured_points, self.quantities)
         seen = np.flatnonzero(self.table.any(axis=(0, 1)))
         if len(seen) < 2:
             raise InputError(
@@ -179,10 +179,9 @@ def describe_points(
     return ", ".join(parts + ([f"{len(settings)} settings"] if settings else []))
 
 
-def require_spread(points: np.ndarray) -> None:
-    for axis, column in enumerate(points.T):
+def require_spread(points: np.ndarray, named: Sequence[Quantity]) -> None:
+    for (name, _), column in zip(named, points.T):
         if column.min() == column.max():
-            name = "θ" if points.shape[1] == 1 else f"theta{axis + 1}"
             raise InputError(f"the scan has a single {name} ({column[0]:g}); it needs two or more")
 
 
@@ -207,14 +206,15 @@ def check_table_size(*shape: int) -> None:
 
 
 def parameter_array(theta: ArrayLike) -> np.ndarray:
-    """θ as (d,) or (d, 2)."""
+    """θ as (d,) or (d, P)."""
     array = finite_array("theta", theta)
-    if array.ndim == 2 and array.shape[1] > 2:
+    if array.ndim == 2 and array.shape[1] > limits.PARAMETERS:
         raise InputError(
-            f"theta has {array.shape[1]} columns, but jbpe estimates one or two parameters"
+            f"theta has {array.shape[1]} columns, but jbpe estimates up to "
+            f"{limits.PARAMETERS} parameters"
         )
     if array.ndim not in (1, 2) or array.size == 0:
-        raise InputError(f"theta must have shape (d,) or (d, 2); got {array.shape}")
+        raise InputError(f"theta must have shape (d,) or (d, P); got {array.shape}")
     return array[:, 0] if array.shape[1:] == (1,) else array
 
 
@@ -232,9 +232,11 @@ def merge_points(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sorted points that differ by more than float rounding, and where each input went."""
     if theta.ndim == 1:
         return _merge_values(theta)
-    (first, i), (second, j) = (_merge_values(column) for column in theta.T)
-    pairs, row = np.unique(i * len(second) + j, return_inverse=True)
-    return np.column_stack([first[pairs // len(second)], second[pairs % len(second)]]), row
+    merged, places = zip(*map(_merge_values, theta.T))
+    row = np.zeros(len(theta), np.int64)
+    for values, place in zip(merged, places):
+        _, first, row = np.unique(row * len(values) + place, return_index=True, return_inverse=True)
+    return np.column_stack([values[place[first]] for values, place in zip(merged, places)]), row
 
 
 def _merge_values(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from jbpe.errors import InputError
 Names = str | Sequence[str | None] | None  # one, or one a parameter
 
 _UNIT = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])|(.*\S) / (\S+)", re.DOTALL)
-_PLAIN_THETA = re.compile(r"(thetas?|θ)(_?[12])?|", re.IGNORECASE)
+_PLAIN_THETA = re.compile(r"(thetas?|θ)(_?[1-6])?|", re.IGNORECASE)
 
 
 class Quantity(NamedTuple):
@@ -43,7 +43,9 @@ def quantities(
     parameters: int, name: Names = None, unit: Names = None, known: Sequence[Quantity] = ()
 ) -> tuple[Quantity, ...]:
     """One a parameter: as given, else as already `known`, else θ."""
-    plain = [Quantity()] if parameters == 1 else [Quantity("theta1"), Quantity("theta2")]
+    plain = (
+        [Quantity()] if parameters == 1 else [Quantity(f"theta{i + 1}") for i in range(parameters)]
+    )
     given: list[Sequence[str | None]] = []
     for argument, value in (("name", name), ("unit", unit)):
         values = value if isinstance(value, list | tuple) else [cast(str, value)] * parameters
@@ -61,7 +63,7 @@ class Named:
 
     @property
     def name(self) -> str | tuple[str, ...]:
-        """What θ is; a pair for two parameters."""
+        """What θ is; a tuple for several parameters."""
         names = tuple(quantity.name for quantity in self.quantities)
         return names[0] if len(names) == 1 else names
 

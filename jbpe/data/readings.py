@@ -101,7 +101,7 @@ class Readings(Named):
     """What the sensor reported at each known θ: one row a reading.
 
     Args:
-        theta: (n,) or (n, 2); it may repeat.
+        theta: (n,), or (n, P) for up to six parameters; it may repeat.
         values: (n,), (n, D) or (n, height, width): real, complex, bits, or strings of one length.
         errors: the lab's standard errors of the values.
         settings: each row's label.
@@ -144,7 +144,7 @@ class Readings(Named):
         within_limit("readings x parts", len(self.theta) * self.form.size, limits.READING_VALUES)
         self.errors = None if errors is None else standard_errors(errors, self.values.shape)
         self.settings, self.setting_of_row = _settings(settings, len(self.theta))
-        self.quantities = quantities(self.theta.ndim, name, unit)
+        self.quantities = quantities(self.theta[0].size, name, unit)
         self.theta.flags.writeable = self.values.flags.writeable = False
 
         distinct, self.point_of_row = merge_points(self.theta)
@@ -157,7 +157,7 @@ class Readings(Named):
             self.require_informative()
 
     def require_informative(self) -> None:
-        require_spread(self.points)
+        require_spread(self.points, self.quantities)
         for index, setting in enumerate(self.settings or ()):
             if np.ptp(self.point_of_row[self.setting_of_row == index]) == 0:
                 raise InputError(f"setting {setting} has readings at 1 θ; it needs two or more")

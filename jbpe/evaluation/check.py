@@ -17,7 +17,7 @@ from jbpe.errors import InputError
 from jbpe.evaluation import advice, fit_quality, forward, lookalikes
 from jbpe.evaluation.holdout import HeldOut, hold_out
 from jbpe.grid import Period
-from jbpe.inference.batching import Prior
+from jbpe.inference.known import Prior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,8 +13,8 @@ from jbpe.errors import InputError
 from jbpe.evaluation.fit_quality import curves
 from jbpe.evaluation.holdout import HeldOut, judged, of_readings
 from jbpe.grid import Period
-from jbpe.inference.batching import Prior
 from jbpe.inference.estimation import estimate
+from jbpe.inference.known import Prior
 from jbpe.model.student import spread_rows
 
 SPLITS = (0.5, 0.75)  # of the visits, that are the past

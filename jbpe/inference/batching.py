@@ -1,21 +1,19 @@
 """Run a jitted reduction over many sequences: in float64, in blocks, on every local device."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
-from numpy.typing import ArrayLike
 
 from jbpe.calibration.table import Calibration
 from jbpe.errors import InputError, finite_array
+from jbpe.inference.known import Prior, known_from
 from jbpe.inference.likelihood import CountTable, Summed, Tables
 from jbpe.inference.statistics import Statistics
 from jbpe.precision import float64, float64_devices
-
-Prior = ArrayLike | Callable[[np.ndarray], ArrayLike] | None
 
 # Sequences x grid points in one block: what stays in a CPU's cache, or keeps a GPU busy.
 CPU_BLOCK, ACCELERATOR_BLOCK = 2**19, 2**24
@@ -52,6 +50,9 @@ def log_prior(calibration: Calibration, prior: Prior) -> np.ndarray:
     """The log-density of the calibration's prior, of weights on its grid, or of a function."""
     volume = calibration.grid.volume
     weights = calibration.prior
+    if isinstance(prior, Mapping):
+        log = known_from(calibration, prior).log_prior(calibration.grid, calibration.grid.points)
+        prior = volume * np.exp(log - log.max(initial=-1e300))
     if prior is not None:
         weights = finite_array("prior", prior(calibration.theta) if callable(prior) else prior)
         if weights.shape != volume.shape:

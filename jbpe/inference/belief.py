@@ -14,8 +14,8 @@ from jbpe.data.labels import Label
 from jbpe.data.readings import over_monitor
 from jbpe.errors import InputError, finite_array, require_type
 from jbpe.inference import steps
-from jbpe.inference.batching import Prior
 from jbpe.inference.estimation import require_calibration, require_mostly_seen, stated_errors
+from jbpe.inference.known import Prior
 from jbpe.inference.posterior import Posterior
 from jbpe.precision import in_float64
 

@@ -98,8 +98,8 @@ def in_words(
         "outside the scan": shape.at_edge,
         "the posterior has several peaks ({}); read the credible region, "
         "not mean ± std": shape.peaks > 1,
-        "the posterior is a ridge: these shots fix one combination "
-        "of the two parameters, not both": ridge,
+        "the posterior is a ridge: these shots fix some combination "
+        "of the parameters, not each": ridge,
         "the scan is too coarse (or too unsteady) to resolve the response here, so the "
         f"posterior is wider; {advice}": coarse,
         "the shots fit no θ in the range: the sensor may have changed since calibration "

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +16,14 @@ from jbpe.data.labels import Label
 from jbpe.data.readings import Run, over_monitor, standard_errors
 from jbpe.data.times import ROWS, Times, as_times, require_clock
 from jbpe.errors import InputError, finite_array, listing, require_type, whole_number
-from jbpe.inference import drifting, statistics
-from jbpe.inference.batching import Prior, device_tables, log_prior
+from jbpe.inference import run_means, statistics
+from jbpe.inference.batching import device_tables, log_prior
+from jbpe.inference.drawn import DrawnPosterior, Unknowns
+from jbpe.inference.drifting import DriftStatistics
+from jbpe.inference.known import Given, Prior, known_from
 from jbpe.inference.likelihood import Summed
-from jbpe.inference.posterior import Posterior
+from jbpe.inference.posterior import Posterior, reduced
+from jbpe.inference.run_means import RunMeans
 from jbpe.inference.shots import Shots, When
 from jbpe.inference.tallies import (
     Counts,
@@ -29,6 +34,13 @@ from jbpe.inference.tallies import (
     setting_codes,
     tabulate,
 )
+from jbpe.model.likelihoods import Student
+from jbpe.model.student import spread_rows
+
+NARROW = 0.6  # cells: the width below which a grid's moments and regions go wrong
+PROBED_CELLS = 199
+
+_sharpness: WeakKeyDictionary[Calibration, tuple[np.ndarray, ...]] = WeakKeyDictionary()
 
 
 def estimate(
@@ -43,6 +55,7 @@ def estimate(
     times: ArrayLike | Times | None = None,
     monitor: ArrayLike | None = None,
     prior: Prior = None,
+    given: Given = None,
 ) -> Posterior:
     """P(θ | shots) ∝ P(θ) Π P(shot | θ), widened by the calibration's own error.
 
@@ -59,7 +72,9 @@ def estimate(
         window: cuts the m shots into runs of that many, leaving out a last, short one.
         times: on the scan's clock: (..., m), one for each shot, or (...), one for each run.
         monitor: (..., m), if the scan had one.
-        prior: replaces the calibration's: weights on `calibration.theta`, or a density function.
+        prior: replaces the calibration's: weights on `calibration.theta`, a density function, or
+            for some parameters by name, {"T": (mean, width)} or {"T": density}.
+        given: parameters that are known, {"T": value}: a number, or one for each run.
 
     >>> import jbpe
     >>> theta = np.linspace(0, 1, 101)
@@ -68,7 +83,7 @@ def estimate(
     0.3
     """
     require_calibration(calibration)
-    if sum(given is not None for given in (counts, readings, outcomes)) != 1:
+    if sum(each is not None for each in (counts, readings, outcomes)) != 1:
         raise InputError("give the shots as one of counts, readings= or outcomes=")
     if isinstance(counts, Run):
         counts, readings = None, counts
@@ -79,9 +94,9 @@ def estimate(
         require_clock(stamps, calibration.clock)
     require_monitor(calibration, monitor is not None)
     if counts is not None:
-        if any(given is not None for given in (errors, settings, window)):
+        if any(each is not None for each in (errors, settings, window)):
             raise InputError("errors, settings and window go with readings= or outcomes=")
-        return _from_counts(calibration, counts, stamps, prior)
+        return _from_counts(calibration, counts, stamps, prior, given)
     if calibration.readout:
         parts = calibration.readout.form.parts(list(outcomes) if readings is None else readings)  # type: ignore[arg-type]
         *batch, length, _ = parts.shape
@@ -120,7 +135,7 @@ def estimate(
             None if stated is None else stated[used],
         )
         shots = Shots(flat, run_of_shot, setting[used], np.ones(len(flat)), stated, seconds)
-        posterior = from_shots(calibration, shots, tuple(batch), prior)
+        posterior = from_shots(calibration, shots, tuple(batch), prior, given)
     else:
         if errors is not None:
             raise InputError("this calibration counts outcomes, so leave out the errors")
@@ -130,7 +145,9 @@ def estimate(
         np.add.at(table, (run_of_shot, setting[used], codes[used]), 1)
         table = table.reshape(*batch, *table.shape[1:])
         when = When(seconds, run_of_shot, np.ones(len(run_of_shot)))
-        posterior = from_table(calibration, table[..., :-1], table[..., -1].sum(-1), prior, when)
+        posterior = from_table(
+            calibration, table[..., :-1], table[..., -1].sum(-1), prior, when, given
+        )
     middles = stamps and stamps._replace(values=stamps.values.reshape(-1, size or 1).mean(axis=1))
     return stamped(posterior, middles if size else None, short)
 
@@ -158,7 +175,7 @@ def _by_run(stamps: Times, batch: tuple[int, ...]) -> Times:
 
 def _by_shot(stamps: Times, batch: tuple[int, ...], length: int) -> Times:
     given, shape = stamps.values, (*batch, length)
-    if given.shape not in ((), batch, (*batch, 1), (length,), shape):
+    if given.shape not in ((), batch, batch and (*batch, 1), (length,), shape):
         raise InputError(
             f"times must be one for each of the {length} shots, {shape}, or one for each run; "
             f"got shape {given.shape}"
@@ -194,22 +211,62 @@ def require_mostly_seen(calibration: Calibration, unseen: int, shots: int) -> No
         )
 
 
+def _needs_draws(calibration: Calibration, shots: np.ndarray, prior: Prior, given: Given) -> bool:
+    """Without a grid, or where most posteriors of so many shots would fall between its points."""
+    if given or not calibration.has_grid:
+        return True
+    uncertainty, readout = calibration.uncertainty, calibration.readout
+    if (
+        uncertainty is None
+        or not calibration.scanned.all()
+        or not (prior is None or callable(prior) or isinstance(prior, Mapping))
+        or (readout and any(type(density) is not Student for density in readout.densities))
+    ):
+        return False
+    if calibration not in _sharpness:
+        cells = spread_rows(len(calibration.prior), PROBED_CELLS)
+        steps = np.array([widths.mean() for widths in calibration.grid.widths])
+        k = (
+            np.ones(uncertainty.overall.shape)
+            if uncertainty.dispersion is None
+            else uncertainty.dispersion
+        )
+        fisher = np.einsum("snpp->snp", calibration.fisher[:, cells]) * steps**2
+        _sharpness[calibration] = fisher, k[:, cells, None], uncertainty.overall[:, cells, None]
+    (fisher, k, c), m = _sharpness[calibration], np.max(shots, initial=0) / len(calibration.seen)
+    return bool(np.median((m * fisher / (k + m * c)).sum(axis=0).max(axis=1)) > NARROW**-2)
+
+
 def _posterior(
     calibration: Calibration,
-    found: statistics.Statistics,
+    found: statistics.Statistics | RunMeans,
     shots: np.ndarray,
     unseen: np.ndarray,
     prior: Prior,
+    given: Given,
     *,
     timed: bool,
 ) -> Posterior:
-    tables, doubts = device_tables(calibration), []
-    if drift := calibration.drift:  # its statistics hold every error already
-        tables = tables._replace(evidence=Summed(), error=None, dispersion=None)
-        doubts = [] if timed else [assumption(drift)]
+    tables, drift = device_tables(calibration), calibration.drift
+    doubts = (assumption(drift),) if drift and not timed else ()
+    if isinstance(found, RunMeans):
+        if _needs_draws(calibration, shots, prior, given) and (
+            given or not (drift and calibration.has_grid)
+        ):
+            unknowns = Unknowns(found, known_from(calibration, prior, given, shots.shape))
+            view = reduced(calibration, unknowns.free) if given else calibration
+            kept = tuple(range(len(unknowns.free)))
+            return DrawnPosterior(
+                view, tables, unknowns, shots[()], unseen[()], _doubts=doubts, _kept=kept
+            )  # type: ignore[arg-type]
+        # These statistics hold every error already.
+        found, tables = (
+            DriftStatistics(found),
+            tables._replace(evidence=Summed(), error=None, dispersion=None),
+        )
     if prior is not None:
         tables = tables._replace(log_prior=log_prior(calibration, prior))
-    return Posterior(calibration, tables, found, shots[()], unseen[()], _doubts=tuple(doubts))
+    return Posterior(calibration, tables, found, shots[()], unseen[()], _doubts=doubts)
 
 
 def from_table(
@@ -218,6 +275,7 @@ def from_table(
     unknown: ArrayLike,
     prior: Prior,
     when: When | None = None,
+    given: Given = None,
 ) -> Posterior:
     """From (..., S, K) counts, which it takes over, and the shots of no known outcome."""
     shots = np.asarray(table.sum(axis=(-2, -1), dtype=np.int64) + unknown)
@@ -225,19 +283,26 @@ def from_table(
     unseen = np.asarray(shots - table.sum(axis=(-2, -1), dtype=np.int64))
     require_mostly_seen(calibration, int(unseen.sum()), int(shots.sum()))
     table = table.reshape(-1, *table.shape[-2:])
-    found = drifting.of_counts(calibration, table, when) if calibration.drift else table
+    by_means = calibration.drift or _needs_draws(calibration, shots, prior, given)
+    found = run_means.of_counts(calibration, table, when) if by_means else table
     timed = when is not None and when.times is not None
-    return _posterior(calibration, found, shots, unseen, prior, timed=timed)
+    return _posterior(calibration, found, shots, unseen, prior, given, timed=timed)
 
 
 def from_shots(
-    calibration: Calibration, shots: Shots, batch: tuple[int, ...], prior: Prior
+    calibration: Calibration,
+    shots: Shots,
+    batch: tuple[int, ...],
+    prior: Prior,
+    given: Given = None,
 ) -> Posterior:
     assert calibration.readout
     runs = int(np.prod(batch))
-    found: statistics.Statistics
-    if calibration.drift:
-        found, familiar = drifting.of_readings(calibration, shots, runs)
+    found: statistics.Statistics | RunMeans
+    if calibration.drift or _needs_draws(
+        calibration, np.bincount(shots.run, shots.repeats), prior, given
+    ):
+        found, familiar = run_means.of_readings(calibration, shots, runs)
     else:
         cells = len(calibration.prior)
         found, familiar = statistics.of_readings(calibration.readout, shots, runs, cells)
@@ -245,11 +310,13 @@ def from_shots(
         np.bincount(shots.run, shots.repeats * counted, runs).astype(np.int64).reshape(batch)
         for counted in (1, ~familiar)
     )
-    return _posterior(calibration, found, total, unseen, prior, timed=shots.times is not None)
+    return _posterior(
+        calibration, found, total, unseen, prior, given, timed=shots.times is not None
+    )
 
 
 def _from_counts(
-    calibration: Calibration, counts: Counts, stamps: Times | None, prior: Prior
+    calibration: Calibration, counts: Counts, stamps: Times | None, prior: Prior, given: Given
 ) -> Posterior:
     has_letters = calibration.readout and calibration.readout.form.alphabet
     if not (calibration.outcomes or (has_letters and isinstance(counts, Mapping))):
@@ -267,7 +334,7 @@ def _from_counts(
         stamps, when = stamps and _by_run(stamps, array.shape[:-2]), None
         if (seconds := on_clock(calibration, stamps)) is not None:
             when = When(seconds, np.arange(len(seconds)), np.ones(len(seconds)))
-        return stamped(from_table(calibration, array, unknown, prior, when), stamps)
+        return stamped(from_table(calibration, array, unknown, prior, when, given), stamps)
     batch: tuple[int, ...] = ()
     if isinstance(counts, Mapping):
         rows = [
@@ -288,7 +355,7 @@ def _from_counts(
     stamps = stamps and _by_run(stamps, batch)
     seconds = on_clock(calibration, stamps and stamps.select(run))
     shots = Shots(parts, run, setting, repeats.astype(float), times=seconds)
-    return stamped(from_shots(calibration, shots, batch, prior), stamps)
+    return stamped(from_shots(calibration, shots, batch, prior, given), stamps)
 
 
 def stated_errors(

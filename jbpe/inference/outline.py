@@ -13,11 +13,12 @@ from jaxtyping import Bool, Float, Int
 from jbpe.calibration.table import Calibration
 from jbpe.inference import diagnostics, regions, sketch, summaries
 from jbpe.inference.batching import device_tables, in_blocks
-from jbpe.inference.drifting import DriftStatistics, Shares
+from jbpe.inference.drifting import DriftStatistics
 from jbpe.inference.likelihood import Summed, Tables
 from jbpe.inference.misfit import misfit_chance
 from jbpe.inference.regions import Pieces
 from jbpe.inference.report import Interval
+from jbpe.inference.run_means import Shares
 from jbpe.inference.sketch import Sketch
 from jbpe.inference.statistics import RunStatistics, Statistics, take
 from jbpe.inference.thinning import thinned_moments

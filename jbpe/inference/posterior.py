@@ -14,10 +14,12 @@ from jbpe.calibration.table import Calibration
 from jbpe.data.labels import Label
 from jbpe.data.quantity import html_table
 from jbpe.drawable import draw
-from jbpe.errors import InputError, credible_level, finite_array
+from jbpe.errors import InputError, credible_level, finite_array, whole_number
+from jbpe.grid import Grid, even_grid
 from jbpe.inference import outline, report, statistics, summaries
-from jbpe.inference.batching import in_blocks
-from jbpe.inference.likelihood import Tables
+from jbpe.inference.batching import host_tables, in_blocks
+from jbpe.inference.known import axis_of
+from jbpe.inference.likelihood import Summed, Tables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,13 +28,33 @@ if TYPE_CHECKING:
 ByRun = Any
 Index = int | slice | list[int] | np.ndarray
 ROWS_SHOWN = 8  # of a batch, in a notebook
+GRID_SIDES = {1: 4096, 2: 128}  # of `theta`, where some parameters are given or integrated out
+
+
+def reduced(calibration: Calibration, axes: list[int], grid: Grid | None = None) -> Calibration:
+    """What a posterior of some parameters reads of its calibration: their names, and a grid."""
+    periods = tuple(calibration.grid.periods[axis] for axis in axes)
+    sides = (GRID_SIDES.get(len(axes), 2),) * len(axes)
+    grid = grid or even_grid(calibration.grid.points[[0, -1]][:, axes], sides, periods)
+    return replace(
+        calibration,
+        grid=grid,
+        quantities=tuple(calibration.quantities[axis] for axis in axes),
+        prior=grid.volume,
+        scanned=grid.volume > 0,
+        log_likelihood=np.zeros((1, 2, len(grid.volume))),
+        seen=np.ones((1, 2), bool),
+        uncertainty=None,
+        readout=None,
+        details={},
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
     """P(θ | shots) for one run, or for a batch of shape (...).
 
-    Summaries have the batch's shape, with a last axis of 2 for two parameters. Each is computed
+    Summaries have the batch's shape, with a last axis of P for several parameters. Each is computed
     on first use, a block at a time; only `probability` and `region` hold batch x grid values.
     `posterior[i]` is one run of a batch.
     """
@@ -123,17 +145,72 @@ class Posterior:
     def intervals(self, level: float = 0.95) -> ByRun:
         """The credible region as a list of (low, high); for a batch, nested lists of those."""
         if self._calibration.parameters > 1:
-            raise InputError("a two-parameter region is no list of intervals; use region(level)")
+            raise InputError(
+                "a two-parameter region is no list of intervals; use region(level), or keep() one"
+            )
         return self._nested(self._outliner.shadows(credible_level(level))[0])
 
-    def marginal(self, parameter: int) -> tuple[np.ndarray, np.ndarray]:
-        """The values of parameter 0 or 1, and their probabilities (..., values)."""
+    def marginal(self, parameter: int | str) -> tuple[np.ndarray, np.ndarray]:
+        """One parameter's values, by its name or its place from 0, and their probabilities."""
         grid = self._calibration.grid
-        if parameter not in range(len(grid.axes)):
+        if not isinstance(parameter, str) and parameter not in range(len(grid.axes)):
             raise InputError(f"parameter must be below {len(grid.axes)}; got {parameter!r}")
-        joint = self.probability.reshape(*self._batch, *grid.shape)
-        marginal = joint if len(grid.axes) == 1 else joint.sum(-1 - parameter)
-        return grid.axes[parameter].copy(), marginal
+        axis, joint = (
+            axis_of(self._calibration, parameter),
+            self.probability.reshape(-1, *grid.shape),
+        )
+        others = tuple(1 + other for other in range(len(grid.axes)) if other != axis)
+        return grid.axes[axis].copy(), self._shaped(joint.sum(axis=others))
+
+    @property
+    def name(self) -> str | tuple[str, ...]:
+        """Of the parameters that this is about, in the order of their axis."""
+        return self._calibration.name
+
+    def sample(self, draws: int = 1000, seed: int = 0) -> np.ndarray:
+        """Draws of θ, (..., draws, P): what `corner.corner` takes, and a chain for ArviZ."""
+        rng = np.random.default_rng(whole_number("seed", seed, least=0))
+        return self._shaped(self._sample(whole_number("draws", draws), rng))
+
+    def _sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Evenly within each cell."""
+        grid = self._calibration.grid
+        masses = self.probability.reshape(-1, len(grid.volume))
+        cells = np.array([rng.choice(len(mass), count, p=mass) for mass in masses], int)
+        columns = []
+        for index, edges, axis, period in zip(
+            np.unravel_index(cells, grid.shape), grid.edges, grid.axes, grid.periods
+        ):
+            edges = edges if period else edges.clip(axis[0], axis[-1])
+            columns.append(rng.uniform(edges[index], edges[index + 1]))
+        return np.stack(columns, axis=-1).reshape(len(masses), count, len(columns))
+
+    def keep(self, *parameters: str | int) -> "Posterior":
+        """The posterior of these parameters alone, with the others integrated out."""
+        axes = [axis_of(self._calibration, each) for each in parameters]
+        if not axes or len(set(axes)) < len(axes):
+            raise InputError("keep needs one parameter or more, each once")
+        return self._keep(axes)
+
+    def _keep(self, axes: list[int]) -> "Posterior":
+        grid = self._calibration.grid
+        if axes == list(range(len(grid.axes))):
+            return self
+        joint = self.probability.reshape(-1, *grid.shape)
+        mass = np.einsum(joint, range(joint.ndim), [0, *(1 + axis for axis in axes)])
+        own = Grid(*(tuple(each[axis] for axis in axes) for each in (grid.axes, grid.periods)))
+        calibration = reduced(self._calibration, axes, own)
+        log = np.log(mass.reshape(len(mass), 1, -1) / own.volume + 1e-300)
+        tables = host_tables(calibration)._replace(evidence=Summed())
+        summed = np.dstack([log, np.ones((len(log), 1))])
+        return replace(
+            self,
+            _calibration=calibration,
+            _tables=tables,
+            _statistics=summed,
+            _counted=False,
+            _steady=False,
+        )
 
     @cached_property
     def warnings(self) -> ByRun:
@@ -145,7 +222,7 @@ class Posterior:
         found, doubts = self._outliner.warnings(), [*self._doubts, *self._calibration.doubts]
         shots, unseen = np.ravel(self.shots), np.ravel(self.unseen_shots)
         strange = "shots have an outcome never seen in calibration"
-        if self._calibration.readout:
+        if self._calibration.readout or not self._calibration.outcomes:
             strange = "readings are unlike any in the scan"
         for row in np.flatnonzero(unseen):
             found[row].insert(0, f"{unseen[row]} of {shots[row]} {strange}, and carry no weight")
@@ -161,7 +238,7 @@ class Posterior:
         return dict(counts)
 
     def summary(self, level: float = 0.95) -> dict[str, np.ndarray]:
-        """Columns for a data frame, one row a run. Two parameters give map1, map2 and so on.
+        """Columns for a data frame, one row a run. Several parameters give map1, map2 and so on.
 
         `low` and `high` are the ends of the credible region, which has so many `pieces`.
         """
@@ -201,7 +278,7 @@ class Posterior:
         single, runs = self._calibration.parameters == 1, len(self._statistics)
         names = ("map", "mean", "std", "calibration_share", "drift_share")
         values = [
-            np.reshape(getattr(self, name), (runs,) if single else (runs, 2)) for name in names
+            np.reshape(getattr(self, name), (runs,) if single else (runs, -1)) for name in names
         ]
         shadows, times = self._outliner.shadows(credible_level(level)), np.ravel(self.times)
         for row, (shots, unseen) in enumerate(
@@ -292,9 +369,9 @@ class Posterior:
     def _rows_of(self, theta: ArrayLike) -> np.ndarray:
         """One θ for each run: (runs, parameters)."""
         parameters, array = self._calibration.parameters, finite_array("theta", theta)
-        shape = self._batch if parameters == 1 else (*self._batch, 2)
+        shape = self._batch if parameters == 1 else (*self._batch, parameters)
         try:
-            if parameters == 2 and array.shape[-1:] != (2,):
+            if parameters > 1 and array.shape[-1:] != (parameters,):
                 raise ValueError
             return np.broadcast_to(array, shape).reshape(-1, parameters)
         except ValueError:

@@ -15,8 +15,8 @@ from jbpe.data.labels import Label
 from jbpe.data.readings import Readings
 from jbpe.data.times import Times, as_times
 from jbpe.errors import InputError, whole_number
-from jbpe.inference.batching import Prior
 from jbpe.inference.estimation import estimate, paced, require_calibration
+from jbpe.inference.known import Prior
 from jbpe.inference.posterior import Posterior
 
 MOST_PENDING = 100_000  # reference rows in a row, that wait for the next shot

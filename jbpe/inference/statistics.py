@@ -60,7 +60,7 @@ def of_readings(
 def take(statistics: Statistics, rows: Int[np.ndarray, " rows"]) -> Statistics:
     if isinstance(statistics, np.ndarray):
         return statistics[rows]
-    if isinstance(statistics, DriftStatistics):
+    if not isinstance(statistics, RunStatistics):
         return statistics.take(rows)
     first, stop = (np.searchsorted(statistics.shots.run, rows + end) for end in (0, 1))
     run = np.repeat(np.arange(len(rows)), stop - first)

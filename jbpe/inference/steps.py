@@ -16,8 +16,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration
 from jbpe.inference import diffusion
-from jbpe.inference.batching import Prior, host_tables
+from jbpe.inference.batching import host_tables
 from jbpe.inference.drifting import steady_error
+from jbpe.inference.known import Prior
 from jbpe.inference.likelihood import Tables, setting_term
 from jbpe.inference.summaries import normalise
 from jbpe.model.error import inflation

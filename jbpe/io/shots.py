@@ -16,7 +16,6 @@ from jbpe.data.labels import Label
 from jbpe.data.readings import Run, over_monitor
 from jbpe.data.times import ROWS
 from jbpe.errors import InputError, within_limit
-from jbpe.inference.batching import Prior
 from jbpe.inference.estimation import (
     from_shots,
     from_table,
@@ -25,6 +24,7 @@ from jbpe.inference.estimation import (
     require_calibration,
     stamped,
 )
+from jbpe.inference.known import Prior
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.series import referenced
 from jbpe.inference.shots import Shots, When

@@ -16,15 +16,20 @@ from jbpe.grid import Grid
 from jbpe.io import stored_trees
 from jbpe.io.archives import Arrays, read_npz
 from jbpe.io.atomic import FilePath, as_path, replacing
-from jbpe.model.drift import Drift
+from jbpe.model.drift import Change, Drift
 from jbpe.model.model import Model
 
 FORMAT_VERSION = 4
 HEADER = "jbpe_calibration"
+MOVING: dict[str, Any] = {
+    "drift": Drift,
+    "change": Change,
+    "jitter": Change,
+}  # the parts that move the curves
 ADDED_IN_FORMAT: dict[int, dict[str, object]] = {
     2: {"remarks": [], "quantities": [], "readout": None},
     3: {"model": None},
-    4: {"drift": None},
+    4: dict.fromkeys(MOVING),
 }
 
 
@@ -62,8 +67,10 @@ def save(calibration: Calibration, path: FilePath) -> None:
     header["readout"] = stored_trees.pack(calibration.readout, arrays, "readout")
     header["model"] = stored_trees.pack(calibration.fitted, arrays, "model")
     header["model_shapes"] = calibration.fitted and stored_trees.shapes_of(calibration.fitted)
-    header["drift"] = stored_trees.pack(calibration.drift, arrays, "drift")
-    header["drift_shapes"] = calibration.drift and stored_trees.shapes_of(calibration.drift)
+    for name in MOVING:
+        tree = getattr(calibration, name)
+        header[name] = stored_trees.pack(tree, arrays, name)
+        header[f"{name}_shapes"] = tree and stored_trees.shapes_of(tree)
     arrays[HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     size = sum(array.nbytes + 1024 for array in arrays.values())
     within_limit("bytes of a saved calibration", size, limits.UNPACKED_BYTES)
@@ -111,7 +118,9 @@ def _from_latest_format(header: dict[str, Any], arrays: Arrays) -> Calibration:
 
     periods = tuple(float(period) for period in header["periods"])
     axes = tuple(take(f"axis{i}", (arrays[f"axis{i}"].size,)) for i in range(len(periods)))
-    if len(axes) not in (1, 2) or any(len(x) < 2 or np.diff(x).min() <= 0 for x in axes):
+    if not 0 < len(axes) <= limits.PARAMETERS or any(
+        len(x) < 2 or np.diff(x).min() <= 0 for x in axes
+    ):
         raise ValueError("grid")
     outcomes = labels.distinct("outcomes", header["outcomes"])
     settings = header["settings"] and labels.distinct("settings", header["settings"])
@@ -158,6 +167,9 @@ def _from_latest_format(header: dict[str, Any], arrays: Arrays) -> Calibration:
         quantities=named,
         fitted=header["model"]
         and stored_trees.unpack(Model, header["model"], header["model_shapes"], arrays),
-        drift=header["drift"]
-        and stored_trees.unpack(Drift, header["drift"], header["drift_shapes"], arrays),
+        **{
+            name: stored_trees.unpack(kind, header[name], header[f"{name}_shapes"], arrays)
+            for name, kind in MOVING.items()
+            if header.get(name)
+        },
     )

@@ -71,6 +71,15 @@ class Exposure(NamedTuple):
     time: Float[Tensor, " runs"]
 
 
+@pytree
+class Change:
+    """Eq. (15) as displacements that stay as references have found them."""
+
+    levers: Levers
+    mean: Float[Tensor, " L"]
+    covariance: Float[Tensor, "L L"]
+
+
 class Forecast(NamedTuple):
     """Of each run's mean displacement."""
 

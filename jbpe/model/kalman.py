@@ -86,7 +86,7 @@ def leave_one_out(sizes: Float[Tensor, "X 1"], rows: Observations) -> tuple[Arra
         (score, information), (a, h, value, variance, gain) = later, row
         pull = (information * gain).sum(axis=1)
         surprise, precision = value / variance - gain @ score, 1 / variance + gain @ pull
-        cross = jnp.outer(h, pull - precision * h / 2)
+        cross = h[:, None] * (pull - precision * h / 2)
         information = jnp.outer(a, a) * (information - (cross + cross.T))
         return (a * (score + h * surprise), information), surprise / precision
 

@@ -12,6 +12,7 @@ from jbpe.data.readings import Form
 from jbpe.errors import InputError, count_array, number_array, require_type
 from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, static
 from jbpe.model.drift import Drift
+from jbpe.model.field import Field
 from jbpe.model.refit import Structure, fit_structure
 from jbpe.model.response import Interpolated, Response
 from jbpe.precision import float64
@@ -27,7 +28,7 @@ class Model:
     low: Float[Tensor, " P"]
     span: Float[Tensor, " P"]  # of the scan, or the period
     wraps: Bool[Tensor, " P"]
-    responses: tuple[Response | Interpolated, ...]  # one a setting
+    responses: tuple[Response | Interpolated | Field, ...]  # one a setting
     outcomes: Shaped[Tensor, "K *D"] | None  # each counted outcome as a shot: an index, or letters
     form: Form | None = static(default=None)  # of a reading
     structure: Structure | None = None  # which `refit` keeps
@@ -72,7 +73,7 @@ def log_likelihood(
 
     Args:
         model: from `calibration.model` or `refit`.
-        theta: one θ; (2,) for two parameters.
+        theta: one θ; (P,) for several parameters.
         shots: one run: counts (K,) or (S, K), or readings (m,) or (m, D). Strings are counts of
             `calibration.outcomes`, a list, or the (m, D) places of their letters in the alphabet.
         settings: for readings, the index of each one's setting.
@@ -145,6 +146,8 @@ def refit(model: Model, values: ArrayLike) -> Model:
         values: in the shape of the scan's `counts` or `values`.
     """
     require_one_model(model)
+    if len(model.low) > 2:
+        raise InputError("refit takes one or two parameters; for more, calibrate the other scan")
     if (structure := model.structure) is None:
         raise InputError(
             "this model only interpolates a table, as those of the network, the histogram, a "

@@ -195,6 +195,12 @@ class Curves:
             total = total + weight[:, None] * (free @ trend.T + weights @ fit.basis(points).T)
         return total
 
+    def linear_form(self) -> tuple[Float[Tensor, "J B"], Float[Tensor, " J"]]:
+        """For one basis and no trend: the mean's weights on it, and its constant."""
+        ((_, fit),) = self._parts
+        weights = fit.mean @ fit.directions.T
+        return weights, ((fit.trend_mean - weights @ fit.trend_overlap.T) @ fit.trend_root.T)[:, 0]
+
     @property
     def half_waves(self) -> Float[Tensor, " P"]:
         return np.max([fit.basis.half_waves for _, fit in self._parts], axis=0)  # type: ignore[attr-defined]

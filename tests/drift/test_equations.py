@@ -14,7 +14,7 @@ from jbpe.calibration.drift.learning import basis_for
 from jbpe.calibration.drift.references import advanced
 from jbpe.grid import Frame, Grid
 from jbpe.inference import blurring
-from jbpe.inference.drifting import exposure_of
+from jbpe.inference.run_means import exposure_of
 from jbpe.model import kalman
 from jbpe.model.drift import STATES, TIMED, TREND, VISIT, Drift, Levers, integrate_out
 

@@ -44,9 +44,16 @@ def test_the_digits_suit_the_region(values, period, expected):
 
 
 def test_the_advice_follows_the_larger_share():
-    assert "80% shot noise, 20% calibration; more shots" in variance_line(0.2)
-    assert "30% shot noise, 70% calibration; a better scan" in variance_line([0.6, 0.8])
-    assert "ignores its own error" in variance_line(None)
+    assert "80% shot noise, 20% calibration; more shots" in variance_line(
+        {"calibration_share": 0.2}
+    )
+    assert "30% shot noise, 70% calibration; a better scan" in variance_line(
+        {"calibration_share": [0.6, 0.8]}
+    )
+    assert "ignores its own error" in variance_line({"calibration_share": None})
+    assert "60% drift; a fresh reference" in variance_line(
+        {"calibration_share": 0.1, "drift_share": 0.6}
+    )
 
 
 @pytest.fixture(scope="module")

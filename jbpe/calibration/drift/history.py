@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jbpe.calibration.drift.signal import Signal
+from jbpe.calibration.signal import Signal
 from jbpe.model.drift import RELAXING, STATES, TIMED, TREND, VISIT, Basis, Levers
 from jbpe.model.kalman import Observations
 

@@ -19,8 +19,8 @@ from jbpe.calibration.drift.history import (
 )
 from jbpe.calibration.drift.levers import Offer, mixed, orthonormal
 from jbpe.calibration.drift.references import advanced
-from jbpe.calibration.drift.signal import Signal
 from jbpe.calibration.drift.spectra import Evidence, Particles, Prior
+from jbpe.calibration.signal import Signal
 from jbpe.data.times import ROWS
 from jbpe.grid import Frame
 from jbpe.model import kalman
@@ -28,10 +28,11 @@ from jbpe.model.drift import RELAXING, SHAPES, TIMED, Basis, Drift, Levers
 
 MOST_LEVERS = 4
 KEPT_SPECTRA = 32
-LEAST_GAIN = 3.0  # nats, by which drift must beat white noise
+FIRST_SUSPICION = 0.7  # of a screen's score: a faint walk that is missed costs most of the coverage
+LEAST_GAIN = 2.0  # nats, by which drift must beat white noise
 SETTLING_MOVES = 4  # after the curves have changed
 SLOWEST, WALK = 30, 1000  # spans, in durations of the scan
-FEWEST_SHAPES = 3
+FEWEST_ROWS, FEWEST_SHAPES = 16, 3
 LEAK = 4.0  # times the drift's variance over the scan: the most that one shape can have taken
 SMOOTHED_BINS = (2**10, 2**12, 2**15)  # a few sizes, so that a new scan seldom compiles
 
@@ -40,7 +41,9 @@ def basis_for(times: Float[np.ndarray, " N"], frame: Frame) -> Basis:
     duration, steps = float(np.ptp(times)), np.diff(times)
     fastest = max(np.median(steps[steps > 0]) / 2, duration * 1e-9)
     spans = np.r_[np.geomspace(fastest, SLOWEST * duration, RELAXING - 1), WALK * duration]
-    orders = sorted(product(range(SHAPES), repeat=len(frame.low)), key=sum)[:SHAPES]
+    orders = sorted(
+        product(range(SHAPES if len(frame.low) < 3 else 3), repeat=len(frame.low)), key=sum
+    )[:SHAPES]
     return Basis(spans, float(times[0] + duration / 2), duration, *frame, np.array(orders))
 
 
@@ -112,7 +115,8 @@ class Search:
             self.clock != ROWS or screening.is_scrambled(self.prior.basis, history)
         )
         scores = screening.correlation_scores(history, seen, trust_curves=trusted)
-        return int(scores.argmax()) if scores.max() > 1 else None
+        least = 1.0 if found or self.prior.one_sweep else FIRST_SUSPICION
+        return int(scores.argmax()) if scores.max() > least else None
 
     def add(self, suspect: int) -> bool:
         """Take the suspect or a better lever, unless white noise explains the rows as well."""

@@ -15,7 +15,7 @@ from jbpe.calibration.drift.history import (
     observe,
     padded,
 )
-from jbpe.calibration.drift.signal import Signal
+from jbpe.calibration.signal import Signal
 from jbpe.model import kalman
 from jbpe.model.drift import Drift, Exposure
 from jbpe.precision import float64, in_float64

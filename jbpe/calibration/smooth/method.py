@@ -18,6 +18,7 @@ from jbpe.calibration.smooth.scan import pool
 from jbpe.calibration.smooth.setting import Setting, of_counts, of_readings
 from jbpe.calibration.table import Fit
 from jbpe.calibration.tabulation import tabulate
+from jbpe.calibration.vector import method as vector
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan, as_string_readings
 from jbpe.errors import InputError, listing
@@ -50,6 +51,8 @@ def fit(
 ) -> Fit:
     """The seed matters only for the features and cells of readings."""
     options = Options(**choices)
+    if len(periods) > 2:
+        return vector.fit(data, periods, seed, options, formula, guess)
     counts = data if isinstance(data, CalibrationData) else None
     if counts and options.letters:
         data = as_string_readings(counts) or data

@@ -10,11 +10,17 @@ from jaxtyping import Bool, Float, Int
 
 from jbpe.calibration.drift import screening
 from jbpe.calibration.drift.history import History, Linearised
-from jbpe.calibration.drift.learning import FEWEST_SHAPES, Search, basis_for, find_drift
+from jbpe.calibration.drift.learning import (
+    FEWEST_ROWS,
+    FEWEST_SHAPES,
+    Search,
+    basis_for,
+    find_drift,
+)
 from jbpe.calibration.drift.levers import on_offer
-from jbpe.calibration.drift.signal import Signal, signal_of_tables
 from jbpe.calibration.drift.spectra import Prior
 from jbpe.calibration.options import Options
+from jbpe.calibration.signal import Signal, signal_of_tables
 from jbpe.calibration.smooth import setting
 from jbpe.calibration.smooth.located import ChosenLocated
 from jbpe.calibration.smooth.setting import Setting
@@ -27,7 +33,6 @@ from jbpe.model.drift import SHAPES, Basis
 from jbpe.model.likelihoods import nearest
 from jbpe.precision import in_float64
 
-FEWEST_ROWS = 16
 MOSTLY = 0.9
 SLOPE_STEP = 0.01  # of the range: a score need only point the right way
 
@@ -71,7 +76,7 @@ class Rows(ABC):
     ) -> Bool[np.ndarray, " N"]:
         unit: np.ndarray = self.frame.to_unit(points)[:, None]
         bad = [np.any(np.all(abs(unit - each.bad) < 1e-12, axis=2), axis=1) for each in self.found]
-        return np.logical_not(bad)[own, point]
+        return ~np.array(bad, bool)[own, point]
 
 
 @dataclass

@@ -1,0 +1,345 @@
+"""A calibration's tables as a mean and a noise at any θ, which drift can move."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jbpe.calibration.readout.readout import Readout
+from jbpe.calibration.table import Calibration, Uncertainty
+from jbpe.grid import Grid
+from jbpe.model.drift import Levers
+from jbpe.model.field import Field, Local
+from jbpe.model.likelihoods import Density, Student, Tabulated
+from jbpe.model.located import MOST_CORRELATED
+from jbpe.model.model import Model
+
+WILD = 7.0  # times the usual residual: a reading beyond it is a glitch, and says nothing of drift
+RARE = 0.02  # of an outcome's mean probability: the least variance that a row's weight may assume
+LEAST_PROBABILITY = 1e-12
+
+Setting = Int[np.ndarray, "*#rows"] | int
+
+
+class Moved(NamedTuple):
+    mean: Float[np.ndarray, "*rows J"]
+    levers: Float[np.ndarray, "*rows L J"]  # ∂μ/∂d
+    tangents: Float[np.ndarray, "*rows P J"]  # ∂μ/∂θ
+    setting: Setting
+    cell: Int[np.ndarray, "*rows"]
+    local: Local | None = None  # of a field
+
+
+@dataclass(frozen=True, eq=False)
+class Signal(ABC):
+    """Settings with fewer curves than others are padded with zeros."""
+
+    grid: Grid
+    mean: Float[np.ndarray, "S n J"]
+    error: Float[np.ndarray, "S n"]  # c / k
+
+    known_noise = False  # whether the white noise follows from the mean
+    wild = WILD
+    tails = np.inf  # ν of one reading; a table's are not kept
+
+    @cached_property
+    def _slopes(self) -> Float[np.ndarray, "S n P J"]:
+        return np.ascontiguousarray(
+            self.grid.slopes(self.mean.swapaxes(1, 2)).transpose(1, 3, 0, 2)
+        )
+
+    @cached_property
+    def _bends(self) -> Float[np.ndarray, "S n P P J"]:
+        return self.grid.slopes(np.moveaxis(self._slopes, 1, -1)).transpose(1, 4, 0, 2, 3).copy()
+
+    def moved(
+        self,
+        levers: Levers,
+        setting: Setting,
+        points: Float[np.ndarray, "*#rows P"],
+        displacement: Float[np.ndarray, "*#rows L"],
+        *,
+        tangents: bool = True,
+    ) -> Moved:
+        """A parabola about the nearest cell. Beyond the scanned range, it goes on straight."""
+        points = points + displacement @ levers.shift
+        cell, inside = self.grid.locate(points)
+        step = self.grid.difference(points, self.grid.points[cell])[..., None]
+        bend = (self._bends[setting, cell] * step[..., None]).sum(axis=-3) * inside[..., None, None]
+        slopes = self._slopes[setting, cell] + bend
+        curves = self.mean[setting, cell] + ((slopes - bend / 2) * step).sum(axis=-2)
+        return Moved(*levers.move(curves, slopes, setting, displacement), slopes, setting, cell)
+
+    def of_mean(
+        self,
+        vectors: Float[np.ndarray, "runs n V J"],
+        at: Moved,
+        observed: Float[np.ndarray, "runs 1 J"],
+        shots: Float[np.ndarray, "runs 1"],
+        factors: tuple[float, float],
+    ) -> tuple[Float[np.ndarray, "runs n V J"], Float[np.ndarray, "runs n"]]:
+        """Whitened by eq. (21)'s (k / m + c) Σ, and its log-determinant. k and c get the factors."""
+        widening = factors[0] + factors[1] * shots * self.error[at.setting, at.cell]
+        white = self.whiten(vectors, at, observed) * np.sqrt(shots / widening)[..., None, None]
+        # As in eq. (16), only the directions that tell θ count against a doubtful curve.
+        rank = min(self.freedom[at.setting], len(self.grid.axes))
+        return white, (shots > 0) * (self.log_determinant(at) + rank * np.log(widening))
+
+    @abstractmethod
+    def whiten(
+        self,
+        vectors: Float[np.ndarray, "*rows V J"],
+        at: Moved,
+        observed: Float[np.ndarray, "*#rows J"] | None = None,
+    ) -> Float[np.ndarray, "*rows V J"]:
+        """Σ^(-1/2) v, for the noise of one shot."""
+
+    @abstractmethod
+    def log_determinant(self, at: Moved) -> Float[np.ndarray, "*rows"] | float:
+        """Of Σ, as far as it bears on θ."""
+
+    @property
+    @abstractmethod
+    def freedom(self) -> Int[np.ndarray, " S"]:
+        """How many directions the noise has."""
+
+
+@dataclass(frozen=True, eq=False)
+class Frequencies(Signal):
+    """Of counted outcomes."""
+
+    known_noise, wild = True, np.inf
+
+    def whiten(
+        self,
+        vectors: Float[np.ndarray, "*rows V J"],
+        at: Moved,
+        observed: Float[np.ndarray, "*#rows J"] | None = None,
+    ) -> Float[np.ndarray, "*rows V J"]:
+        """Pearson's variance p; or, given the frequencies x, (x - p)² over their deviance."""
+        usual = self._usual[at.setting]
+        if observed is None:
+            variance = at.mean.clip(0) + RARE * usual
+        else:
+            p = at.mean.clip(LEAST_PROBABILITY)
+            r = observed / p - 1
+            deviance = 2 * ((1 + r) * np.log(np.maximum(1 + r, 1e-300)) - r)
+            variance = p * np.where(abs(r) < 1e-3, 1 + r / 3, r**2 / deviance.clip(1e-300))
+            # Where drift has pushed p through zero, it is no surer than at the edge of that.
+            variance = variance - at.mean.clip(max=0)
+        return vectors * ((usual > 0) / np.sqrt(variance + 1e-300))[..., None, :]
+
+    @cached_property
+    def _usual(self) -> Float[np.ndarray, "S J"]:
+        return self.mean.mean(axis=1)
+
+    def log_determinant(self, at: Moved) -> float:
+        return 0.0
+
+    @property
+    def freedom(self) -> Int[np.ndarray, " S"]:
+        return np.count_nonzero(self._usual, axis=1) - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Features(Signal):
+    """Of readings."""
+
+    precision: Float[np.ndarray, "S n J"]  # 1 / (σ √k)
+    decorrelation: Float[np.ndarray, "S n few few"]
+    log_volume: Float[np.ndarray, "S n"]
+
+    def whiten(
+        self,
+        vectors: Float[np.ndarray, "*rows V J"],
+        at: Moved,
+        observed: Float[np.ndarray, "*#rows J"] | None = None,
+    ) -> Float[np.ndarray, "*rows V J"]:
+        white = vectors * self.precision[at.setting, at.cell][..., None, :]
+        if (few := self.decorrelation.shape[-1]) > 1:
+            white[..., :few] = white[..., :few] @ self.decorrelation[at.setting, at.cell]
+        return white
+
+    def log_determinant(self, at: Moved) -> Float[np.ndarray, "*rows"]:
+        return self.log_volume[at.setting, at.cell]
+
+    @property
+    def freedom(self) -> Int[np.ndarray, " S"]:
+        return np.count_nonzero(self.precision[:, 0], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Fields(Signal):
+    """Of a model with no grid. Each curve has its own error, so that of θ is a matrix."""
+
+    model: Model
+
+    @cached_property
+    def _fields(self) -> list[Field]:
+        return [field for field in self.model.responses if isinstance(field, Field)]
+
+    @property
+    def known_noise(self) -> bool:  # type: ignore[override]
+        return self.model.form is None
+
+    @property
+    def wild(self) -> float:  # type: ignore[override]
+        return np.inf if self.known_noise else WILD
+
+    @property
+    def tails(self) -> float:  # type: ignore[override]
+        return np.inf if self.known_noise else min(float(field.freedom) for field in self._fields)
+
+    @cached_property
+    def _counted(self) -> Frequencies:
+        return Frequencies(self.grid, self.mean, self.error)
+
+    def moved(
+        self,
+        levers: Levers,
+        setting: Setting,
+        points: Float[np.ndarray, "*#rows P"],
+        displacement: Float[np.ndarray, "*#rows L"],
+        *,
+        tangents: bool = True,
+    ) -> Moved:
+        points, size = points + displacement @ levers.shift, self.mean.shape[2]
+        x, rows = (points - self.model.low) / self.model.span, points.shape[:-1]
+        local = np.zeros((3, *rows, size)) + np.reshape([0, np.inf, 0], (3, *[1] * x.ndim))
+        slopes = np.broadcast_to(0.0, (*x.shape, size))
+        if wanted := tangents or levers.shift.any():
+            slopes = slopes.copy()
+        for index, field in enumerate(self._fields):
+            if (own := np.broadcast_to(np.equal(setting, index), rows)).any():
+                curves = slice(len(field.constant) // 3)
+                local[:, own, curves] = field(x[own])
+                if wanted:
+                    slopes[own, :, curves] = field.slopes(x[own]) / self.model.span[:, None]
+        mean, moving = local[0], np.zeros((*rows, 0, size))
+        if len(levers.gain):
+            mean, moving = levers.move(mean, slopes, setting, displacement)
+        return Moved(mean, moving, slopes, setting, np.zeros(rows, int), Local(*local))
+
+    def whiten(
+        self,
+        vectors: Float[np.ndarray, "*rows V J"],
+        at: Moved,
+        observed: Float[np.ndarray, "*#rows J"] | None = None,
+    ) -> Float[np.ndarray, "*rows V J"]:
+        assert at.local
+        if self.known_noise:
+            return self._counted.whiten(vectors, at, observed)
+        return vectors / np.sqrt(at.local.noise + at.local.error)[..., None, :]
+
+    def of_mean(
+        self,
+        vectors: Float[np.ndarray, "runs n V J"],
+        at: Moved,
+        observed: Float[np.ndarray, "runs 1 J"],
+        shots: Float[np.ndarray, "runs 1"],
+        factors: tuple[float, float],
+    ) -> tuple[Float[np.ndarray, "runs n V J"], Float[np.ndarray, "runs n"]]:
+        """Eq. (24)."""
+        assert at.local and isinstance(at.setting, int)
+        m, (_, noise, error) = shots[..., None], at.local
+        if self.known_noise:
+            usual = self._counted.whiten(np.ones_like(vectors[..., :1, :]), at)[..., 0, :] ** 2
+            noise = 1 / (
+                self.whiten(np.ones_like(vectors[..., :1, :]), at, observed)[..., 0, :] ** 2
+                + 1e-300
+            )
+        else:  # many readings average as their variance has it, and not as their scale
+            averaged, usual = self._fields[at.setting].averaged, 1 / noise
+            noise = noise * (averaged - (averaged - 1) / m.clip(1))
+        variance = factors[0] * noise + factors[1] * m * error
+        if self.known_noise:
+            volume = np.log1p(factors[1] * m * error * usual).sum(axis=-1)
+        else:
+            volume = np.log(variance[..., : self.freedom[at.setting]]).sum(axis=-1)
+        return vectors * np.sqrt(m / variance)[..., None, :], (shots > 0) * volume
+
+    def log_determinant(self, at: Moved) -> float:
+        return 0.0
+
+    @cached_property
+    def freedom(self) -> Int[np.ndarray, " S"]:  # type: ignore[override]
+        if self.known_noise:
+            return self._counted.freedom
+        return np.array([len(field.constant) // 3 for field in self._fields])
+
+
+def worth(density: Density, errors: Float[np.ndarray, " N"] | None) -> np.ndarray | float:
+    """Of readings with the lab's errors, in the scan's usual readings."""
+    stated = getattr(density, "stated_error", None)
+    return 1.0 if errors is None or stated is None else (stated[0] / errors) ** 2
+
+
+def _as_student(density: Density) -> Student:
+    """Of cells, the mean and covariance of their centres."""
+    if isinstance(density, Student):
+        return density
+    assert isinstance(density, Tabulated)
+    (mean, variance), p = density.moments(), np.exp(density.log_probability)
+    centres = density.centres[:, :MOST_CORRELATED]
+    few, scale = centres.shape[1], np.sqrt(variance)
+    products = np.einsum("ki,kj,kn->ijn", centres, centres, p) - mean[:few] * mean[:few, None]
+    correlation = (
+        0.999 * products / (scale[:few] * scale[:few, None]) + 0.001 * np.eye(few)[..., None]
+    )
+    return Student(density.features, mean, scale, correlation, np.inf, (0.0, 0.0), np.inf)
+
+
+def signal_of_tables(
+    grid: Grid,
+    probabilities: Float[np.ndarray, "S K n"],
+    readout: Readout | None,
+    uncertainty: Uncertainty,
+    model: Model | None = None,
+) -> Signal:
+    if model and isinstance(model.responses[0], Field):
+        table = signal_of_tables(grid, probabilities, readout, uncertainty)
+        return Fields(grid, table.mean, table.error, model)
+    if readout is None:
+        return Frequencies(grid, probabilities.swapaxes(1, 2).copy(), uncertainty.overall)
+    students = [_as_student(density) for density in readout.densities]
+    assert uncertainty.dispersion is not None
+    size, few = (max(len(getattr(s, name)) for s in students) for name in ("mean", "correlation"))
+    mean, precision = np.zeros((2, *uncertainty.overall.shape, size))
+    decorrelation = np.tile(np.eye(few), (*uncertainty.overall.shape, 1, 1))
+    log_volume = np.zeros(uncertainty.overall.shape)
+    for s, (student, k) in enumerate(zip(students, uncertainty.dispersion)):
+        own, correlated = len(student.mean), len(student.correlation)
+        mean[s, :, :own], precision[s, :, :own] = (
+            student.mean.T,
+            (student.scale.T * k[:, None] ** 0.5) ** -1,
+        )
+        if correlated > 1:
+            root = np.linalg.cholesky(np.moveaxis(student.correlation, -1, 0))
+            decorrelation[s, :, :correlated, :correlated] = np.linalg.inv(root).swapaxes(1, 2)
+        log_volume[s] = 2 * student.half_log_determinant + own * np.log(k)
+    error = uncertainty.overall / uncertainty.dispersion
+    return Features(grid, mean, error, precision, decorrelation, log_volume)
+
+
+_signals: WeakKeyDictionary[Calibration, Signal] = WeakKeyDictionary()
+
+
+def signal_of(calibration: Calibration) -> Signal:
+    """A method that does not know its own error is given none."""
+    if calibration not in _signals:
+        counted = calibration.seen[:, : calibration.log_likelihood.shape[1], None]
+        probabilities, none = (
+            np.exp(calibration.log_likelihood) * counted,
+            np.zeros((len(counted), len(calibration.prior))),
+        )
+        uncertainty = calibration.uncertainty or Uncertainty(
+            none, probabilities, none > 0, none + 1
+        )
+        _signals[calibration] = signal_of_tables(
+            calibration.grid, probabilities, calibration.readout, uncertainty, calibration.fitted
+        )
+    return _signals[calibration]

@@ -1,0 +1,1 @@
+"""The smooth method for three parameters or more, where no grid and no lattice of waves fits."""

@@ -1,0 +1,53 @@
+"""Features of readings: the principal components of the signal, once the noise is white."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jbpe.calibration.vector.fields import Rows, smoothed
+from jbpe.model.field import Nystrom
+
+MOST_FEATURES = 32
+WILD_QUANTILE = 0.98  # of the residuals' distances, beyond which they do not shape the noise
+ABOVE_NOISE = 1.05  # times the largest eigenvalue that noise alone would give
+CURVES_AT_ONCE = 512
+
+
+def principal(values: Float[np.ndarray, "N D"]) -> tuple[np.ndarray, Float[np.ndarray, "D r"]]:
+    """Variances and axes, the largest first; none for a part that is the sum of others."""
+    centred = values - values.mean(axis=0)
+    wide = len(centred) < centred.shape[1]
+    powers, axes = np.linalg.eigh(centred @ centred.T if wide else centred.T @ centred)
+    kept = np.flatnonzero(powers > 1e-13 * powers[-1])[::-1]
+    axes = centred.T @ axes[:, kept] / np.sqrt(powers[kept]) if wide else axes[:, kept]
+    return powers[kept] / len(values), axes
+
+
+def residuals(rows: Rows, basis: Nystrom) -> Float[np.ndarray, "N J"]:
+    """Of each row, from a fit that left its point out, in the noise of one shot."""
+    problem, found = rows.problem(), []
+    for first in range(0, len(problem.values), CURVES_AT_ONCE):
+        some = problem.values[first : first + CURVES_AT_ONCE]
+        found.append(some - smoothed(problem._replace(values=some), basis).residual)
+    return (rows.values - np.concatenate(found).T[rows.point]) * np.sqrt(rows.weight)[:, None]
+
+
+def whitening(rows: Rows, basis: Nystrom) -> Float[np.ndarray, "D r"]:
+    """The covariance of many parts would be too noisy, so they are first cut to a few components."""
+    left = residuals(rows, basis)
+    size = np.sqrt((left**2).mean(axis=0))
+    matrix = (
+        np.diag(1 / np.maximum(size, 1e-9 * size.max())) if len(size) <= MOST_FEATURES else None
+    )
+    if matrix is None:
+        size = np.maximum(size, 1e-3 * np.median(size[size > 0]))
+        powers, axes = principal(rows.values / size)
+        edge = ABOVE_NOISE * (1 + np.sqrt(len(size) / len(left))) ** 2
+        count = np.clip((powers > edge).sum(), rows.points.shape[1] + 2, MOST_FEATURES)
+        matrix = axes[:, :count] / size[:, None]
+        left = residuals(rows._replace(values=rows.values @ matrix), basis)
+    else:
+        left = left @ matrix
+    distance = np.linalg.norm(left, axis=1, keepdims=True) + 1e-300
+    powers, axes = principal(left * np.minimum(1, np.quantile(distance, WILD_QUANTILE) / distance))
+    matrix = matrix @ axes / np.sqrt(powers)
+    return matrix @ principal(rows.values @ matrix)[1]

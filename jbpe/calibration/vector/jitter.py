@@ -1,0 +1,70 @@
+"""Noise that lies along the curves, as if θ itself were not quite as set: W of eq. (24)."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import minimize
+from scipy.special import fdtri, gammaln
+
+from jbpe.calibration.smooth.noise import FREEDOMS
+from jbpe.calibration.vector.fields import Fitted
+from jbpe.model.drift import integrate_out
+from jbpe.model.student import spread_rows
+
+JUDGED_POINTS = 2000
+LEVEL, RAISES = 0.95, np.geomspace(1, 8, 13)
+LEAST_GAIN = 10.0  # nats
+LOG_SIZES = (-8.0, 6.0)  # of a variance, over that which white noise gives the parameter
+
+
+def jitter_of(fits: list[Fitted]) -> tuple[Float[np.ndarray, " P"], float, float] | None:
+    """Each parameter's variance, a factor on the rest of the noise, and ν; if they are needed.
+
+    They maximise Student's likelihood of the left-out residuals.
+    """
+    grams, sizes = [], []
+    for own in fits:
+        rows = np.flatnonzero(~own.bad)[spread_rows(int((~own.bad).sum()), JUDGED_POINTS)]
+        vectors = np.concatenate([own.residual[rows, None], own.field.slopes(own.points[rows])], 1)
+        white = vectors / np.sqrt(own.variance[rows, None])
+        grams, sizes = [*grams, white @ white.mT], [*sizes, *[white.shape[2]] * len(rows)]
+    gram, size = np.concatenate(grams), np.array(sizes)
+    count = gram.shape[1] - 1
+    if size.sum() <= count * len(size) / len(fits):  # any noise then lies along the curves
+        return None
+    unit = 1 / (np.median(np.einsum("npp->np", gram)[:, 1:], axis=0) + 1e-30)
+
+    def loss(x: Float[np.ndarray, " P_and_2"]) -> float:
+        factor, freedom = np.exp(x[-2:])
+        variance = np.broadcast_to(np.diag(unit * np.exp(x[:-2])), (len(gram), count, count))
+        explained, more = integrate_out(gram[:, 1:, 0] / factor, gram[:, 1:, 1:] / factor, variance)
+        squares = (gram[:, 0, 0] / factor - explained).clip(0)
+        each = gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * x[-2:].sum()
+        return float(-np.mean(each - more / 2 - (freedom + size) / 2 * np.log1p(squares / freedom)))
+
+    tails, bounds = np.log(fits[0].field.freedom), [LOG_SIZES] * count + [(-3, 1), np.log(FREEDOMS)]
+    found = minimize(loss, np.r_[np.full(count, -1.0), 0, tails], bounds=bounds)
+    if (loss(np.r_[np.full(count, -30.0), 0, tails]) - found.fun) * len(gram) < LEAST_GAIN:
+        return None
+    factor, freedom = np.exp(found.x[-2:]).tolist()
+    return _covering(gram / factor, unit * np.exp(found.x[:-2]), freedom, size), factor, freedom
+
+
+def _covering(
+    gram: Float[np.ndarray, "d P_and_1 P_and_1"],
+    variances: Float[np.ndarray, " P"],
+    freedom: float,
+    size: np.ndarray,
+) -> Float[np.ndarray, " P"]:
+    """Jitter may have heavier tails than the rest, which outnumbers it in the likelihood. So it
+    is raised until the left-out points' own estimates fall within their regions."""
+    count, score, information = len(variances), gram[:, 1:, 0], gram[:, 1:, 1:]
+    white = np.linalg.pinv(information, hermitian=True)
+    error, spare = np.einsum("nab,nb->na", white, score), freedom + size - count
+    scale = (freedom + gram[:, 0, 0] - (error * score).sum(axis=1)) / spare
+    for raised in RAISES:
+        squares = (
+            error * np.linalg.solve(white + raised * np.diag(variances), error[..., None])[..., 0]
+        ).sum(axis=1)
+        if np.mean(squares / scale / count < fdtri(count, spare, LEVEL)) >= LEVEL:
+            break
+    return raised * variances

@@ -1,0 +1,247 @@
+"""Runs that count by their mean shot, under eq. (21): for a drift, or for a θ off the grid."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import chdtrc, fdtrc
+
+from jbpe.calibration.signal import WILD, Signal, signal_of, worth
+from jbpe.calibration.table import Calibration
+from jbpe.inference.shots import Shots, When
+from jbpe.model.arrays import segment_sum
+from jbpe.model.drift import Change, Drift, Exposure, Forecast, Levers, integrate_out
+
+FORGOTTEN = 40.0  # spans, after which nothing of a part is left
+
+
+def _places(run: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
+    """Of each row, within its run."""
+    return np.arange(len(run)) - np.searchsorted(run, run)
+
+
+def exposure_of(
+    drift: Drift,
+    times: Float[np.ndarray, " N"],
+    run: Int[np.ndarray, " N"],
+    weight: Float[np.ndarray, " N"],
+    runs: int,
+) -> Exposure:
+    """The sum over pairs is a running sum, so it takes time in proportion to the rows."""
+    order = np.lexsort((times, run))
+    order = order[weight[order] > 0]
+    times, run = times[order] - drift.time, run[order]
+    share = weight[order] / np.bincount(run, weight[order], runs)[run]
+    steps = np.where(np.diff(run, prepend=-1) == 0, np.diff(times, prepend=0), np.inf)
+    memory, pairs = np.zeros((2, runs, len(drift.basis.spans)))
+    for q, span in enumerate(drift.basis.spans):
+        age = np.cumsum(np.minimum(steps / span, FORGOTTEN), dtype=np.longdouble)
+        so_far = np.exp(np.logaddexp.accumulate(np.log(share) + age) - age).astype(float)
+        pairs[:, q] = np.bincount(run, share * (2 * so_far - share), runs)
+        memory[:, q] = np.bincount(run, share * np.exp(-abs(times) / span), runs)
+    return Exposure(memory, pairs, drift.time + np.bincount(run, share * times, runs))
+
+
+class Runs(NamedTuple):
+    values: Float[np.ndarray, "runs S J"]  # mean features, or frequencies
+    shots: Float[np.ndarray, "runs S"]
+    exposure: Exposure | None  # to a drift
+
+
+class Shares(NamedTuple):
+    """Of a peak's variance. The rest is shot noise."""
+
+    calibration: Float[np.ndarray, "runs P"]
+    drift: Float[np.ndarray, "runs P"]
+
+
+@dataclass(frozen=True, eq=False)
+class RunMeans:
+    signal: Signal
+    drift: Drift | None
+    changes: tuple[Change, ...]
+    runs: Runs
+
+    def __len__(self) -> int:
+        return len(self.runs.shots)
+
+    def take(self, rows: slice | Int[np.ndarray, " rows"]) -> "RunMeans":
+        return replace(self, runs=jax.tree.map(lambda column: column[rows], self.runs))
+
+    @cached_property
+    def levers(self) -> Levers:
+        """The drift's, and then the changes'."""
+        settings, _, size = self.signal.mean.shape
+        none = Levers(
+            np.zeros((0, len(self.signal.grid.axes))), np.zeros(0), np.zeros((0, settings, size))
+        )
+        each = [part.levers for part in (self.drift, *self.changes) if part]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), none, *each)
+
+    @property
+    def width(self) -> int:
+        """The values that one run needs at one θ."""
+        return self.signal.mean.shape[2] * (1 + len(self.levers.gain))
+
+    def forecast(self, points: Float[np.ndarray, "#runs n P"]) -> Forecast:
+        found = Forecast(np.zeros((1, 1, 0)), np.zeros((1, 1, 0, 0)), np.zeros((1, 0)))
+        if self.drift and self.runs.exposure:
+            found = self.drift.forecast(self.runs.exposure, points)
+        for change in self.changes:
+            before, more = (found.fresh.shape[1], 0), (0, len(change.mean))
+            found = Forecast(
+                np.pad(found.mean, ((0, 0), (0, 0), more)) + np.pad(change.mean, before),
+                np.pad(found.of_state, ((0, 0), (0, 0), more, more))
+                + np.pad(change.covariance, before),
+                np.pad(found.fresh, ((0, 0), more)),
+            )
+        return found
+
+    def _products(
+        self,
+        points: Float[np.ndarray, "#runs n P"],
+        forecast: Forecast,
+        error: float,
+        *,
+        tangents: bool,
+    ) -> tuple[Float[np.ndarray, "runs n V V"], Float[np.ndarray, "runs n"]]:
+        """Of the white residual, levers and tangents, over the settings; and the log-determinant."""
+        gram, log_determinant = np.zeros(()), np.zeros(())
+        factors = (float(self.drift.white) if self.drift else 1.0, error)
+        for setting, shots in enumerate(self.runs.shots.T[..., None]):
+            at = self.signal.moved(self.levers, setting, points, forecast.mean, tangents=tangents)
+            observed = self.runs.values[:, setting, None]
+            vectors = (observed - at.mean)[..., None, :]
+            for more in [at.levers] * bool(at.levers.size) + [at.tangents] * tangents:
+                more = np.broadcast_to(more, (*vectors.shape[:2], *more.shape[2:]))
+                vectors = np.concatenate([vectors, more], axis=2)
+            white, own = self.signal.of_mean(vectors, at, observed, shots, factors)
+            gram = gram + np.einsum("...aj,...bj->...ab", white, white)
+            log_determinant = log_determinant + own
+        return gram, log_determinant
+
+    @cached_property
+    def _freedom(self) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, " runs"]]:
+        """The directions that each run has measured, and its ν: a mean of m has m times one's."""
+        tails = self.signal.tails * self.runs.shots.sum(axis=1).clip(1)
+        return 1.0 * ((self.runs.shots > 0) @ self.signal.freedom), tails
+
+    def log_likelihood(
+        self, points: Float[np.ndarray, "#runs n P"], forecast: Forecast | None = None
+    ) -> Float[np.ndarray, "runs n"]:
+        forecast = forecast or self.forecast(points)
+        gram, log_determinant = self._products(points, forecast, 1.0, tangents=False)
+        squares, (size, tails) = gram[..., 0, 0], (x[:, None] for x in self._freedom)
+        if gram.shape[-1] > 1:
+            variance = np.broadcast_to(forecast.variance, gram[..., 1:, 1:].shape)
+            explained, more = integrate_out(gram[..., 1:, 0], gram[..., 1:, 1:], variance)
+            squares, log_determinant = (squares - explained).clip(0), log_determinant + more
+        if np.isfinite(self.signal.tails):
+            squares = (tails + size) * np.log1p(squares / tails)
+        return -(squares + log_determinant) / 2
+
+    def gram(
+        self, theta: Float[np.ndarray, "runs P"], error: float = 1.0, moving: float = 1.0
+    ) -> Float[np.ndarray, "runs P_and_1 P_and_1"]:
+        """Of the residual and the tangents at each run's own θ, under the whole covariance.
+
+        `error` and `moving` are factors on the calibration's error, and on the levers' variance.
+        """
+        forecast = self.forecast(theta[:, None])
+        gram = self._products(theta[:, None], forecast, error, tangents=True)[0][:, 0]
+        levers = slice(1, 1 + forecast.fresh.shape[1])
+        rest, variance = np.r_[0, levers.stop : gram.shape[1]], moving * forecast.variance[:, 0]
+        cross, widened = (
+            gram[:, levers][..., rest],
+            np.eye(levers.stop - 1) + variance @ gram[:, levers, levers],
+        )
+        return gram[:, rest[:, None], rest] - cross.mT @ np.linalg.solve(widened, variance @ cross)
+
+    def misfit_chance(self, theta: Float[np.ndarray, "runs P"]) -> Float[np.ndarray, " runs"]:
+        (size, tails), squares = self._freedom, self.gram(theta)[:, 0, 0].clip(0)
+        if np.isfinite(self.signal.tails):
+            return fdtrc(size.clip(1), tails, squares / size.clip(1))
+        return chdtrc(size.clip(1), squares)
+
+    def variances(
+        self,
+        theta: Float[np.ndarray, "runs P"],
+        free: list[int],
+        error: float = 1.0,
+        moving: float = 1.0,
+    ) -> Float[np.ndarray, "runs free"]:
+        """Cramér and Rao's, with the other `free` parameters unknown too."""
+        along, spans = 1 + np.array(free), np.ptp(self.signal.grid.points[[0, -1]], axis=0)[free]
+        fisher = self.gram(theta, error, moving)[:, along[:, None], along] * np.outer(spans, spans)
+        floor = 1e-8 + 1e-13 * np.einsum("rpp->r", abs(fisher))[:, None, None]
+        return np.einsum("rpp->rp", np.linalg.inv(fisher + floor * np.eye(len(free)))) * spans**2
+
+    def shares(self, theta: Float[np.ndarray, "runs P"], free: list[int]) -> Shares:
+        ideal, whole = self.variances(theta, free, 0, 0), self.variances(theta, free)
+        steady = self.variances(theta, free, 1, 0) if self.drift else whole
+        return Shares(((steady - ideal) / whole).clip(0, 1), (1 - steady / whole).clip(0, 1))
+
+
+def without_glitches(
+    z: Float[np.ndarray, "N J"], run: Int[np.ndarray, " N"], noise: Float[np.ndarray, " J"]
+) -> Bool[np.ndarray, " N"]:
+    """Which readings lie near their run's median, by its own spread or the widest noise."""
+    sizes, kept = np.bincount(run), np.ones(len(z), bool)
+    middle = (np.cumsum(sizes) - sizes + sizes // 2)[run]
+    for feature, least in zip(z.T, noise):
+        apart = abs(feature - feature[np.lexsort((feature, run))][middle])
+        spread = apart[np.lexsort((apart, run))][middle]
+        kept &= apart <= WILD * np.maximum(spread, least)
+    return kept
+
+
+def of_readings(
+    calibration: Calibration, shots: Shots, runs: int
+) -> tuple[RunMeans, Bool[np.ndarray, " N"]]:
+    """Also which readings count. Drift may carry one off the curve, so only glitches do not."""
+    drift, readout = calibration.drift, calibration.readout
+    assert readout
+    sums = np.zeros((runs, *signal_of(calibration).mean.shape[::2]))
+    weight, totals = shots.repeats * readout.within_range(shots.parts), np.zeros(sums.shape[:2])
+    for setting, density in enumerate(readout.densities):
+        rows = np.flatnonzero((shots.setting == setting) & (weight > 0))
+        z, run = density.plotted(shots.parts[rows]), shots.run[rows]
+        if not readout.form.alphabet and len(z) > runs:  # a tally of strings has no median
+            weight[rows] *= without_glitches(z, run, density.moments().variance.max(axis=1) ** 0.5)
+        weight[rows] *= worth(density, None if shots.errors is None else shots.errors[rows])
+        sums[:, setting, : z.shape[1]] = segment_sum(z * weight[rows, None], run, runs)
+        totals[:, setting] = np.bincount(run, weight[rows], runs)
+    times, exposure = shots.times, None
+    if drift:
+        if times is None:  # a tally is one row, taken at once
+            times = drift.assumed_times(_places(shots.run) * (shots.repeats == 1).all())
+        exposure = exposure_of(drift, times, shots.run, weight, runs)
+    return summarised(calibration, sums, totals, exposure), weight > 0
+
+
+def of_counts(
+    calibration: Calibration, table: Int[np.ndarray, "runs S K"], when: When | None
+) -> RunMeans:
+    drift, runs = calibration.drift, np.arange(len(table))
+    (times, run, shots), exposure = when or When(None, runs, np.ones(len(runs))), None
+    if drift:
+        times = drift.assumed_times(_places(run)) if times is None else times
+        exposure = exposure_of(drift, times, run, shots, len(table))
+    return summarised(calibration, 1.0 * table, table.sum(axis=2, dtype=float), exposure)
+
+
+def summarised(
+    calibration: Calibration,
+    values: Float[np.ndarray, "runs S J"],
+    shots: Float[np.ndarray, "runs S"],
+    exposure: Exposure | None,
+) -> RunMeans:
+    """From the sums of each run's shots."""
+    changes = tuple(filter(None, (calibration.change, calibration.jitter)))
+    means = values / np.where(shots > 0, shots, 1)[..., None]
+    return RunMeans(
+        signal_of(calibration), calibration.drift, changes, Runs(means, shots, exposure)
+    )

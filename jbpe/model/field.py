@@ -1,0 +1,138 @@
+"""The response of a sensor of several parameters, as weights on a kernel: eq. (23) and (24)."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Shaped
+
+from jbpe.model.arrays import Points, Scalar, Tensor, in_blocks, namespace, pytree
+from jbpe.model.bases import Basis
+from jbpe.model.features import FeatureMap
+from jbpe.model.likelihoods import Categorical, Density, StatedErrors, Student
+
+LEAST_PROBABILITY = 1e-9
+REACH = 8.0  # scales from the nearest mean, beyond which a reading is unlike the scan's
+KERNELS_AT_ONCE = 64  # a kernel's value counts as so many, which keeps a block within the cache
+
+
+@pytree
+class Kernel:
+    """Eq. (23): k = (1 + r² / 2α)^(-α), with r² = Σ (Δx_p / ℓ_p)²; a chord, where x wraps."""
+
+    lengths: Float[Tensor, " P"]
+    shape: Scalar  # α: a large one is the Gaussian kernel, and a small one mixes many lengths
+    wraps: Bool[Tensor, " P"]
+
+    def embed(self, points: Points) -> Float[Tensor, "d 2*P"]:
+        """Coordinates in which r is the plain distance."""
+        xp, turn = namespace(self, points), 2 * np.pi
+        first = xp.where(self.wraps, xp.sin(turn * points) / turn, points - 0.5)
+        second = self.wraps * xp.cos(turn * points) / turn
+        return xp.concatenate([first / self.lengths, second / self.lengths], axis=1)
+
+    def stretch(self, first: Points, second: Points) -> Float[Tensor, "d M"]:
+        """1 + r² / 2α."""
+        xp, (a, b) = namespace(self, first, second), (self.embed(x) for x in (first, second))
+        a = xp.column_stack([a, (a**2).sum(axis=1) / 2 + self.shape, np.ones(len(a))])
+        b = xp.column_stack([-b, np.ones(len(b)), (b**2).sum(axis=1) / 2])
+        return a @ (b.T / self.shape)
+
+    def __call__(self, first: Points, second: Points) -> Float[Tensor, "d M"]:
+        xp = namespace(self, first, second)
+        return xp.exp(-self.shape * xp.log(self.stretch(first, second)))
+
+
+@pytree
+class Nystrom(Basis):
+    """φ(x) = k(x, centres) · mixing, whose products are the kernel within the centres' span."""
+
+    kernel: Kernel
+    centres: Points
+    mixing: Float[Tensor, "M B"]
+
+    def _evaluate(self, points: Points) -> Float[Tensor, "d B"]:
+        def block(some: Points) -> Tensor:
+            return self.kernel(some, self.centres) @ self.mixing
+
+        return in_blocks(block, points, len(self.centres))
+
+
+class Local(NamedTuple):
+    mean: Float[Tensor, "*d J"]
+    noise: Float[Tensor, "*d J"]  # the variance of one reading; counts have their own
+    error: Float[Tensor, "*d J"]  # the variance of the mean: the diagonal of the error's matrix
+
+
+@pytree
+class Field:
+    """shot ~ likelihood(curves(θ)), at any θ and with no grid. Without features, it is counts."""
+
+    kernel: Kernel
+    centres: Points
+    weights: Float[Tensor, "M 3*J"]  # of the mean, log noise and log error
+    constant: Float[Tensor, " 3*J"]
+    features: FeatureMap | None
+    freedom: Scalar  # ν
+    averaged: Scalar  # the variance of readings that are no glitch, over the square of their scale
+    stated_error: Scalar | None = None
+
+    def __call__(self, points: Points) -> Local:
+        def block(some: Points) -> Tensor:
+            return self.kernel(some, self.centres) @ self.weights + self.constant
+
+        rows = in_blocks(block, points, KERNELS_AT_ONCE * len(self.centres))
+        mean, noise, error = namespace(rows).split(rows, 3, axis=1)
+        return Local(mean, *namespace(rows).exp(namespace(rows).stack([noise, error])))
+
+    @cached_property
+    def _moments(self) -> Float[Tensor, "M more"]:
+        """The mean's weights, and those times each coordinate of the centres."""
+        xp, size = namespace(self), len(self.constant) // 3
+        factors = xp.column_stack([np.ones(len(self.centres)), self.kernel.embed(self.centres)])
+        if not np.any(self.kernel.wraps):
+            factors = factors[:, : 1 + len(self.kernel.lengths)]
+        return (factors[..., None] * self.weights[:, None, :size]).reshape(len(factors), -1)
+
+    def slopes(self, points: Points) -> Float[Tensor, "d P J"]:
+        """∂k/∂u = -(u - u_centre) k / (1 + r² / 2α), for the embedded u. On the host."""
+        kernel, count = self.kernel, points.shape[1]
+
+        def block(some: Points) -> Tensor:
+            pull = np.exp(-(kernel.shape + 1) * np.log(kernel.stretch(some, self.centres)))
+            sums = (pull @ self._moments).reshape(len(some), -1, len(self.constant) // 3)
+            along = sums[:, 1:] - kernel.embed(some)[:, : sums.shape[1] - 1, None] * sums[:, :1]
+            if kernel.wraps.any():
+                turn = 2 * np.pi * some[..., None] * kernel.wraps[:, None]
+                along = along[:, :count] * np.cos(turn) - along[:, count:] * np.sin(turn)
+            return along / kernel.lengths[:, None]
+
+        return in_blocks(block, points, KERNELS_AT_ONCE * len(self.centres))
+
+    def with_noise(self, factor: float, freedom: float) -> "Field":
+        """Its noise and error times the factor, and other tails."""
+        size = len(self.constant) // 3
+        constant = self.constant + np.log(factor) * (np.arange(3 * size) >= size)
+        return replace(self, constant=constant, freedom=freedom)
+
+    @property
+    def takes_errors(self) -> bool:
+        return self.stated_error is not None
+
+    def at(self, points: Points) -> Categorical | Density:
+        xp, (mean, noise, error) = namespace(self, points), self(points)
+        if self.features is None:
+            p = mean.clip(LEAST_PROBABILITY)
+            return Categorical(xp.log(p / p.sum(axis=1, keepdims=True)).T)
+        stated = None if self.stated_error is None else self.stated_error * xp.ones(len(points))
+        size, uncorrelated = mean.shape[1], xp.ones((1, 1, len(points)))
+        tails = (self.freedom, (-size / 2, size / 2), REACH + size**0.5)
+        return Student(
+            self.features, mean.T, xp.sqrt(noise + error).T, uncorrelated, *tails, stated
+        )
+
+    def log_prob(
+        self, shots: Shaped[Tensor, "N *D"], errors: StatedErrors, point: Points
+    ) -> Tensor:
+        return self.at(point).log_prob(shots, errors)[:, 0]  # type: ignore[arg-type]
