@@ -62,6 +62,8 @@ class Study:
             raise InputError(
                 "this figure needs a sensor of counted outcomes; try figure=readings, or drift"
             )
+        if len(sensor.ranges) > 2:
+            raise InputError("a sensor of three parameters or more needs figure=vector")
         if parameters not in (None, len(sensor.ranges)):
             raise InputError(f"this figure needs a sensor of {parameters} parameter(s)")
         return sensor
@@ -70,6 +72,17 @@ class Study:
         if not isinstance(sensor := _built(dict(config or self.config["sensor"])), ReadingSensor):
             raise InputError("this figure needs a sensor that reports readings")
         return sensor
+
+    def any_sensor(self) -> Sensor | ReadingSensor:
+        sensor = _built(dict(self.config["sensor"]))
+        if isinstance(sensor, DriftingSensor) or len(sensor.ranges) < 2:
+            raise InputError("this figure needs a sensor of several parameters, such as nv-vector")
+        return sensor
+
+    def method(self) -> tuple[str, Config]:
+        """The name and options of the `method` group."""
+        options = {key: value for key, value in self.config["method"].items() if value is not None}
+        return str(options.pop("name")), options
 
     def drifting_sensor(self) -> DriftingSensor:
         if not isinstance(sensor := _built(dict(self.config["sensor"])), DriftingSensor):
@@ -118,8 +131,7 @@ class Study:
     ) -> jbpe.Calibration:
         """By the named method; by default, the `method` group's."""
         if name is None:
-            options = dict(self.config["method"])
-            name = str(options.pop("name"))
+            name, options = self.method()
         options = {key: value for key, value in options.items() if value is not None}
         find_method(name, options)
         return calibrate_once(self.cache, data, name, self.seed, options)

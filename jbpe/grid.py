@@ -14,12 +14,13 @@ from jbpe.shapes import Axes, Points, Wraps
 Period = float | Sequence[float | None] | None  # one, or one a parameter
 
 EVEN = 1e-4  # of a cell: steps that differ by less were rounded when θ was written
+FEWEST_CLASSES = 5  # along an axis, below which a class is most of the range
 FEWEST_POOLED, FEWEST_SHOTS = 100, 3  # more points than this, of fewer shots each, are pooled
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The product of one or two rising axes. A period of 0 means that an axis does not wrap."""
+    """The product of rising axes. A period of 0 means that an axis does not wrap."""
 
     axes: tuple[np.ndarray, ...]
     periods: tuple[float, ...]
@@ -149,8 +150,17 @@ def tabulate(
     if len(points) > FEWEST_POOLED and shots < FEWEST_SHOTS * len(points):
         most = min(most, int(shots ** (2 / 3)))
     grid = Grid(tuple(np.unique(x) for x in points.T), periods)
+    if len(periods) > 2 and min(len(points), most) < FEWEST_CLASSES ** len(periods):
+        raise InputError(
+            f"this method needs at least {FEWEST_CLASSES} classes along each of {len(periods)} "
+            f"parameters, but has room and points for {min(len(points), most):,} in all; use the "
+            "smooth method"
+        )
     if np.prod(grid.shape, dtype=float) > min(2 * len(points), most):
-        side = max(2, int(min(len(points) / 4, most) ** (1 / len(periods))))
+        side = max(
+            2 if len(periods) < 3 else FEWEST_CLASSES,
+            int(min(len(points) / 4, most) ** (1 / len(periods))),
+        )
         grid = even_grid(points, (side,) * len(periods), periods)
     pooled = np.zeros((len(grid.points), *table.shape[1:]), table.dtype)
     np.add.at(pooled, grid.locate(points)[0], table)

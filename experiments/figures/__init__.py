@@ -5,5 +5,5 @@
 
 FIGURES = (
     "fig1", "fig2", "fig3", "fig4", "fig5", "sweep", "comparison", "readings",
-    "adaptive", "two_parameters", "drift",
+    "adaptive", "two_parameters", "drift", "vector",
 )  # fmt: skip

@@ -20,6 +20,7 @@ from jbpe.calibration.methods import require_monitor, require_scan
 from jbpe.calibration.reference import Setting, compare, history_of
 from jbpe.calibration.signal import signal_of
 from jbpe.calibration.table import Calibration
+from jbpe.calibration.vector.change import changed
 from jbpe.data.readings import Scan
 from jbpe.data.times import require_clock
 from jbpe.errors import InputError, listing, require_type, within_limit
@@ -69,6 +70,8 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
         return _changed(calibration, reference)
     history = history_of(calibration, reference)
     drift, chance = follow_references(calibration.drift, signal_of(calibration), history)
+    if chance < SUDDEN and not calibration.has_grid:
+        return replace(_moved(calibration, reference), drift=forgotten(calibration.drift))
     if chance < SUDDEN:
         calibration = _changed(calibration, reference)
         drift = follow_references(forgotten(drift), signal_of(calibration), history)[0]
@@ -78,6 +81,8 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
 def _changed(calibration: Calibration, reference: Scan) -> Calibration:
     """Eq. (15)."""
     grid = calibration.grid
+    if not calibration.has_grid:
+        return _moved(calibration, reference)
     named = {calibration.setting_index(s): i for i, s in enumerate(reference.settings or [None])}
     settings = {index: compare(calibration, index, reference, own) for index, own in named.items()}
 
@@ -97,15 +102,35 @@ def _changed(calibration: Calibration, reference: Scan) -> Calibration:
 
     shift = weights.sum(axis=1) @ offsets
     spread = np.sqrt(weights.sum(axis=1) @ (offsets - shift) ** 2)
-    remark, doubts = _in_words(calibration, updates, shift, spread)
+    updated = replace(_updated(calibration, settings, updates), fitted=None)
+    return _noted(updated, *_in_words(calibration, updates, shift, spread))
+
+
+def _moved(calibration: Calibration, reference: Scan) -> Calibration:
+    """With no tables to rewrite, the change stays beside the curves."""
+    history, signal = history_of(calibration, reference), signal_of(calibration)
+    change, explained = changed(signal, calibration.change, calibration.jitter, history)
+    shift, count = change.levers.shift, calibration.parameters
+    spread = np.sqrt(np.diagonal(shift.T @ change.covariance @ shift))
+    size = float(np.linalg.norm(change.mean[count:]))
+    update = Update(
+        signal.mean[0].T, 0 * signal.mean[0].T, size, change.mean[count], 1.0 - explained, 0
+    )
+    updates = dict.fromkeys(history.setting.tolist(), update)
+    return replace(
+        _noted(calibration, *_in_words(calibration, updates, change.mean @ shift, spread)),
+        change=change,
+    )
+
+
+def _noted(calibration: Calibration, remark: str, doubts: list[str]) -> Calibration:
     kept = [note for note in calibration.notes if not note.startswith(UPDATED)]
     return replace(
-        _updated(calibration, settings, updates),
+        calibration,
         notes=(*kept, remark, *doubts),
         remarks=(*(note for note in calibration.remarks if note in kept), remark),
         details={key: value for key, value in calibration.details.items() if key != "formula"},
         preview=None,
-        fitted=None,
     )
 
 

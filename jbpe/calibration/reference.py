@@ -135,7 +135,6 @@ def _counts(
 def history_of(calibration: Calibration, reference: Scan) -> History:
     """The reference's rows on the drift's clock. Without times, they come one scan's length on."""
     drift = calibration.drift
-    assert drift
     known = np.array([calibration.setting_index(s) for s in reference.settings or [None]])
     if calibration.readout:
         if isinstance(reference, CalibrationData) and calibration.readout.form.alphabet:
@@ -149,8 +148,8 @@ def history_of(calibration: Calibration, reference: Scan) -> History:
         row, own = np.nonzero(counts.any(axis=2))
         weight, point = counts[row, own].sum(axis=1), visits.point[row] if visits else row
         values = counts[row, own] / weight[:, None]
-    times = drift.assumed_times(row)
-    if reference.stamps and drift.can_read(reference.stamps.clock):
+    times = drift.assumed_times(row) if drift else 1.0 * row
+    if drift and reference.stamps and drift.can_read(reference.stamps.clock):
         times = reference.stamps.seconds[row]
         if (early := drift.time - times.min()) > drift.step:
             raise InputError(

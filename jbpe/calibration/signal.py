@@ -13,13 +13,12 @@ from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration, Uncertainty
 from jbpe.grid import Grid
 from jbpe.model.drift import Levers
-from jbpe.model.field import Field, Local
+from jbpe.model.field import RARE, Field, Local
 from jbpe.model.likelihoods import Density, Student, Tabulated
 from jbpe.model.located import MOST_CORRELATED
 from jbpe.model.model import Model
 
 WILD = 7.0  # times the usual residual: a reading beyond it is a glitch, and says nothing of drift
-RARE = 0.02  # of an outcome's mean probability: the least variance that a row's weight may assume
 LEAST_PROBABILITY = 1e-12
 
 Setting = Int[np.ndarray, "*#rows"] | int

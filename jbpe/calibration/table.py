@@ -16,7 +16,6 @@ from jbpe.drawable import draw
 from jbpe.errors import InputError, listing
 from jbpe.grid import Frame, Grid
 from jbpe.model.drift import Change, Drift
-from jbpe.model.field import Field
 from jbpe.model.likelihoods import Categorical, fisher_of_counts
 from jbpe.model.model import Model
 from jbpe.model.response import Interpolated
@@ -104,8 +103,8 @@ class Calibration(Named):
 
     @property
     def has_grid(self) -> bool:
-        """Whether the tables describe the sensor. Those of fields only mark the range."""
-        return not (self.fitted and isinstance(self.fitted.responses[0], Field))
+        """Whether the tables describe the sensor. Beyond two parameters, smooth's only mark the range."""
+        return self.parameters <= 2 or self.method != "smooth"
 
     @property
     def clock(self) -> str | None:

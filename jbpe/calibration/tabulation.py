@@ -54,7 +54,7 @@ def on_grid(
         uncertainty = Uncertainty(overall, fit.likelihood, unresolved, dispersion)
         readout = Readout(model.form, *fences, densities)
         return fit._replace(uncertainty=uncertainty, readout=readout), precision
-    seen = np.array([response.likelihood.totals > 0 for response in model.responses])  # type: ignore[union-attr]
+    seen = np.array([response.seen for response in model.responses])  # type: ignore[union-attr]
     likelihood = np.exp([density.log_probability for density in densities]) * seen[..., None]
     by_outcome = np.array([each.by_outcome for each in errors], np.float32)
     uncertainty = Uncertainty(overall, by_outcome, unresolved)

@@ -21,7 +21,7 @@ def configure(parser: ArgumentParser) -> None:
         "--method",
         choices=METHODS,
         action="append",
-        help="test only this one beside smooth (default: all; network is the slow one)",
+        help="test only this one beside smooth (default: all, for up to two parameters; network is slow)",
     )
     shared.add_scan(parser)
 
@@ -32,9 +32,8 @@ def execute(options: Namespace) -> None:
     shared.check_files([options.scan], plot=options.plot)
     data, notes = shared.read_scan(options)
     keep_compiled_code()
-    report = check(
-        data, options.method or list(METHODS), options.seed, shared.period(options, data)
-    )
+    methods = options.method or (list(METHODS) if data.points.shape[1] <= 2 else [])
+    report = check(data, methods, options.seed, shared.period(options, data))
     if options.json:
         print(json.dumps(summarise(report) | {"layout": notes}, allow_nan=False))
     else:

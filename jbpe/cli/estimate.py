@@ -34,9 +34,10 @@ def configure(parser: ArgumentParser) -> None:
     add("--csv", metavar="FILE", help="write one row a run")
     add("--window", type=int, metavar="M", help="cut the shots, in file order, into runs of M")
     add("--allan", action="store_true", help="give the Allan deviation of the runs")
-    add = parser.add_argument_group("prior (repeat a flag for theta2)").add_argument
+    add = parser.add_argument_group("prior (repeat a flag for each parameter)").add_argument
     add("--prior", nargs=2, type=float, action="append", metavar=("MEAN", "WIDTH"), help="Gaussian")
     add("--prior-range", nargs=2, type=float, action="append", metavar=("LOW", "HIGH"), help="flat")
+    add("--given", action="append", metavar="NAME=VALUE", help="a parameter that is known")
     shared.add_layout(parser)
 
 
@@ -48,7 +49,7 @@ def execute(options: Namespace) -> None:
     shared.check_files(inputs, plot=options.plot)
     check_outputs([options.csv, options.plot], inputs)
     calibration, request = _load(options), shared.request(options)
-    prior = _prior(options, calibration)
+    prior, request.given = _prior(options, calibration), _given(options.given or [])
     keep_compiled_code()
     batches: Iterable[jbpe.Posterior]
     if options.window is None:
@@ -102,6 +103,13 @@ def _load(options: Namespace) -> "jbpe.Calibration":
     )
 
 
+def _given(pairs: list[str]) -> dict[str, float]:
+    try:
+        return {name.strip(): float(value) for name, value in (x.rsplit("=", 1) for x in pairs)}
+    except ValueError:
+        raise InputError("--given takes a name and a number, such as --given T=23.5") from None
+
+
 def _prior(
     options: Namespace, calibration: "jbpe.Calibration"
 ) -> Callable[[np.ndarray], np.ndarray] | None:
@@ -110,14 +118,19 @@ def _prior(
         return None
     if max(len(gaussians), len(ranges)) > calibration.parameters:
         raise InputError("a prior is given more often than the calibration has parameters")
-    density = np.ones(len(grid.points))
-    for axis, (mean, width) in enumerate(finite_array("--prior", gaussians)):
-        if width <= 0:
-            raise InputError(f"the width in --prior must be positive; got {width:g}")
-        density *= np.exp(-((grid.difference(grid.points, mean)[:, axis] / width) ** 2) / 2)
-    for axis, (low, high) in enumerate(finite_array("--prior-range", ranges)):
-        middle = (low + high) / 2
-        density *= abs(grid.difference(grid.points, middle)[:, axis]) <= high - middle
-    if not density[calibration.scanned].any():
+    widths, ends = finite_array("--prior", gaussians), finite_array("--prior-range", ranges)
+    if len(widths) and widths[:, 1].min() <= 0:
+        raise InputError(f"the width in --prior must be positive; got {widths[:, 1].min():g}")
+
+    def density(theta: np.ndarray) -> np.ndarray:
+        points, found = theta.reshape(len(theta), -1), np.ones(len(theta))
+        for axis, (mean, width) in enumerate(widths):
+            found *= np.exp(-((grid.difference(points, mean)[:, axis] / width) ** 2) / 2)
+        for axis, (low, high) in enumerate(ends):
+            middle = (low + high) / 2
+            found *= abs(grid.difference(points, middle)[:, axis]) <= high - middle
+        return found
+
+    if calibration.has_grid and not density(grid.points)[calibration.scanned].any():
         raise InputError(f"the prior holds no θ of {calibration}")
-    return lambda _: density
+    return density

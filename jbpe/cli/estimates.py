@@ -43,7 +43,10 @@ class Output:
 
     def add(self, batch: Posterior, *, one_a_line: bool) -> None:
         self.in_full = None if one_a_line or len(batch) > MOST_IN_FULL else batch
-        self.time_unit = batch._time_unit
+        self.time_unit, self.calibration = (
+            batch._time_unit,
+            batch._calibration,
+        )  # less what is given
         if self.keep or self.table:
             summary = batch.summary(self.level)
             self.summaries += [summary] * self.keep
@@ -90,7 +93,11 @@ class Output:
                 raise InputError(f"--allan needs {allan.FEWEST_RUNS} runs or more; got {self.runs}")
             return None
         series = self._series()
-        suffixes = ["1", "2"] if self.calibration.parameters > 1 else [""]
+        suffixes = (
+            [str(i + 1) for i in range(count)]
+            if (count := self.calibration.parameters) > 1
+            else [""]
+        )
         shares = sum(series.get(f"{x}_share{suffixes[0]}", 0) for x in ("calibration", "drift"))
         noise = series["std" + suffixes[0]] ** 2 * (1 - np.nan_to_num(shares))
         mean = np.column_stack([series["mean" + suffix] for suffix in suffixes])

@@ -11,19 +11,21 @@ from jbpe.data.readings import Scan
 from jbpe.errors import InputError, listing
 from jbpe.grid import Period
 from jbpe.io.atomic import check_outputs
-from jbpe.io.table import MANY, ROLES, Request
+from jbpe.io.table import MANY, ROLES, THETAS, Request
 
+FLAGGED = [role for role in ROLES if role not in THETAS[2:]]
 MOST_UNRESOLVED = 0.1  # of the range, before it is worth a warning
 
 
 def add_layout(parser: ArgumentParser) -> _ArgumentGroup:
     group = parser.add_argument_group("file layout (needed only where it is not the standard one)")
-    for role in ROLES:
+    for role in FLAGGED:
+        each = "parameter" if role == "theta" else "part" * (role in MANY)
         group.add_argument(
             f"--{role}-column",
             metavar="NAME",
-            action="append" if role in MANY else "store",
-            help=f"its name or position{', once for each part' * (role in MANY)}",
+            action="append" if each else "store",
+            help="its name or position" + f", once for each {each}" * bool(each),
         )
     group.add_argument(
         "--wide",
@@ -47,27 +49,29 @@ def add_scan(parser: ArgumentParser) -> None:
         type=float,
         action="append",
         metavar=("LOW", "HIGH"),
-        help="use only this part of the scan; repeat it for theta2",
+        help="use only this part of the scan; repeat it for each parameter",
     )
     parser.add_argument(
         "--period",
         type=float,
         action="append",
         metavar="P",
-        help="θ is a phase that wraps; repeat it for theta2, with 0 for one that does not",
+        help="θ is a phase that wraps; repeat it for each parameter, with 0 for one that does not",
     )
     parser.add_argument(
         "--seed", type=int, default=0, metavar="N", help="for what is learned by chance"
     )
     parser.add_argument("--name", action="append", help="what θ is; default: its column's name")
-    parser.add_argument("--unit", action="append", help="of θ; repeat either flag for theta2")
+    parser.add_argument(
+        "--unit", action="append", help="of θ; repeat either flag for each parameter"
+    )
     add = add_layout(parser).add_argument
     add("--bins", type=int, metavar="N", help="sort a real-valued outcome into N bins")
     add("--round-theta", type=float, metavar="STEP", help="join θ that were read back")
 
 
 def request(options: Namespace) -> Request:
-    named = {role: getattr(options, f"{role}_column") for role in ROLES}
+    named = {role: getattr(options, f"{role}_column") for role in FLAGGED}
     columns = {role: name for role, name in named.items() if name is not None}
     return Request(columns, options.wide, options.total, options.encoding, options.table)
 

@@ -14,7 +14,7 @@ from jbpe.data.quantity import html_table, printable
 from jbpe.data.readings import Readings, Scan
 from jbpe.drawable import draw
 from jbpe.errors import InputError
-from jbpe.evaluation import advice, fit_quality, forward, lookalikes
+from jbpe.evaluation import advice, fit_quality, forward, lookalikes, sensitivities
 from jbpe.evaluation.holdout import HeldOut, hold_out
 from jbpe.grid import Period
 from jbpe.inference.known import Prior
@@ -62,8 +62,10 @@ class Report:
         """In types that JSON can hold."""
         calibration, uncertainty = self.calibration, self.calibration.uncertainty
         assert uncertainty is not None
-        width = fit_quality.sensitivity(calibration)
-        cell, best = fit_quality.best_sensitivity(calibration)
+        width = self._sensitivity()
+        useful = 1 / np.median(uncertainty.overall)
+        if not calibration.has_grid:
+            useful = np.min(np.divide(width["median"], width["floor"])) ** 2
         return {
             "scan": repr(self.data),
             "name": calibration.name,
@@ -74,19 +76,45 @@ class Report:
             "one_sweep": calibration.details.get("one_sweep"),
             "drift": advice.drift_numbers(calibration, _shots_a_row(self.data)),
             "not_tested": self.failed,
-            "residual_rms": fit_quality.residual_rms(self.data, calibration),
-            "sensitivity": {
-                "median": np.median(width, axis=0).squeeze().tolist(),
-                "best": best.squeeze().tolist(),
-                "best_theta": calibration.grid.points[cell].squeeze().tolist(),
-            },
-            "useful_shots": int(1 / np.median(uncertainty.overall)),
+            "residual_rms": fit_quality.residual_rms(self.data, calibration)
+            if calibration.has_grid
+            else None,
+            "sensitivity": width,
+            "useful_shots": int(useful),
             "unresolved_share": float(uncertainty.unresolved.mean()),
             "ambiguous_share": float(self.probes.ambiguous.mean()),
             "look_alikes": lookalikes.ranges(self.probes),
             "bad_points": calibration.bad_points,
             "notes": list(calibration.notes),
         }
+
+    def _sensitivity(self) -> dict[str, Any]:
+        calibration = self.calibration
+        found = sensitivities.numbers(calibration) if calibration.parameters > 1 else {}
+        if calibration.has_grid:
+            cell, best = fit_quality.best_sensitivity(calibration)
+            found["median"] = (
+                np.median(fit_quality.sensitivity(calibration), axis=0).squeeze().tolist()
+            )
+            found["best"], found["best_theta"] = (
+                best.squeeze().tolist(),
+                calibration.grid.points[cell].squeeze().tolist(),
+            )
+        return found
+
+    def _parameter_lines(self) -> list[str]:
+        width, tested = self.numbers["sensitivity"], self.numbers["holdout"].get("smooth")
+        lines = []
+        for index, quantity in enumerate(self.calibration.quantities if "floor" in width else ()):
+            line = (
+                f"{printable(quantity.name)}: {width['median'][index]:.3g}{quantity.suffix} / √m, "
+                f"or {width['others_known'][index]:.3g} with the others known"
+            )
+            if tested:
+                error, held = tested["median_error"][index], tested["coverage_of_each"][index]
+                line += f"; left out, a median error of {error:.3g} and {held:.0%} covered"
+            lines.append(line + ".")
+        return lines + [f"Not told apart: {printable(x)}." for x in width.get("combinations", ())]
 
     @cached_property
     def reasons(self) -> list[str]:
@@ -103,6 +131,8 @@ class Report:
             found.append(f"the scan is too coarse or unsteady over {share:.0%} of its range")
         if (share := numbers["ambiguous_share"]) > MOST_AMBIGUOUS:
             found.append(f"{share:.0%} of the range looks like other θ; narrow it or add a setting")
+        if not self.calibration.has_grid and (blind := numbers["sensitivity"]["combinations"]):
+            found.append(f"the sensor cannot tell some parameters apart ({printable(blind[0])})")
         spans = np.ptp(self.calibration.grid.points, axis=0)
         floor = np.array(numbers["sensitivity"]["median"]) / np.sqrt(
             max(numbers["useful_shots"], 1)
@@ -156,6 +186,7 @@ class Report:
             f"{_numbers(width['best'])}{unit} / √m, at {name} = "
             f"{_numbers(width['best_theta'], digits)}{unit}."
         )
+        lines += self._parameter_lines()
         lines.append(
             f"Beyond m ≈ {numbers['useful_shots']:,} at one setting, a better scan helps more."
         )
@@ -204,6 +235,7 @@ def _tested(found: HeldOut) -> dict[str, Any]:
         "points": len(found.covered),
         "median_error": np.median(abs(found.error), axis=0).squeeze().tolist(),
         "coverage": float(found.covered.mean()),
+        "coverage_of_each": found.each.mean(axis=0).tolist(),
     }
 
 
@@ -270,7 +302,7 @@ def check(
             failed[method] = str(error)
     later, lag = None, None
     if calibration.details.get("one_sweep") is False:
-        lag = forward.hysteresis(good, calibration)
+        lag = forward.hysteresis(good, calibration) if calibration.has_grid else None
         try:
             later = forward.look_forward(good, seed, period, prior, **options)
         except InputError as error:

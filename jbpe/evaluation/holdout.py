@@ -19,6 +19,8 @@ from jbpe.inference.posterior import Posterior
 from jbpe.inference.shots import Shots
 
 FOLDS = 5
+SIGMAS = 1.96
+TRIED_POINTS = 600  # of three parameters or more, each of which costs a search
 SPARSE_STRIDE, SPARSE_FOLDS = 25, 10  # for a scan that has few points to spare
 
 
@@ -26,6 +28,7 @@ class HeldOut(NamedTuple):
     theta: Float[np.ndarray, "d P"]  # as set
     error: Float[np.ndarray, "d P"]  # of the MAP
     covered: Bool[np.ndarray, " d"]  # by the 95% region
+    each: Bool[np.ndarray, "d P"]  # by each parameter's mean ± 1.96 std
 
 
 def hold_out(
@@ -47,6 +50,12 @@ def hold_out(
         raise InputError("the scan has no inner point to leave out")
     stride = SPARSE_STRIDE if sparse else FOLDS
     folds = np.where(inner, (1 + np.arange(len(ranks))) @ ranks % stride, -1)
+    if len(ranks) > 2:  # scattered points have no neighbours in rank, and few folds will do
+        order = np.random.default_rng(seed).permutation(np.flatnonzero(inner))[:TRIED_POINTS]
+        folds = np.full(len(inner), -1)
+        folds[order] = np.arange(len(order)) // max(len(inner) // (2 * FOLDS), 1)
+        folds[folds >= FOLDS] = -1
+        inner = folds >= 0
     results, every = [], np.unique(folds[inner])
     for fold in every[np.unique(np.arange(SPARSE_FOLDS) * len(every) // SPARSE_FOLDS)]:
         out = folds == fold
@@ -63,7 +72,9 @@ def judged(
     calibration: Calibration, posterior: Posterior, truth: Float[np.ndarray, "d P"]
 ) -> HeldOut:
     error = calibration.grid.difference(posterior.map.reshape(truth.shape), truth)
-    return HeldOut(truth, error, posterior.covers(truth.reshape(posterior.map.shape)))
+    apart = calibration.grid.difference(posterior.mean.reshape(truth.shape), truth)
+    each = abs(apart) < SIGMAS * posterior.std.reshape(truth.shape)
+    return HeldOut(truth, error, posterior.covers(truth.reshape(posterior.map.shape)), each)
 
 
 def _of_points(calibration: Calibration, data: Scan, points: np.ndarray, prior: Prior) -> Posterior:

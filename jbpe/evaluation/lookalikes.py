@@ -6,10 +6,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbpe.calibration.table import Calibration
+from jbpe.evaluation.sensitivities import probed
 from jbpe.inference import regions
 from jbpe.inference.batching import device_tables
 from jbpe.inference.diagnostics import LEAST_PEAK, on_ridge
+from jbpe.inference.drawn import Support, Unknowns
 from jbpe.inference.estimation import estimate
+from jbpe.inference.known import Known
 from jbpe.inference.posterior import Posterior
 
 SHOTS = 1000  # at each setting
@@ -24,6 +27,12 @@ class Probes(NamedTuple):
 
 
 def probe(calibration: Calibration) -> Probes:
+    if not calibration.has_grid:
+        theta, means = probed(
+            calibration, shots := SHOTS if not calibration.readout else 1, PROBES[1]
+        )
+        support = Support(Unknowns(means, Known()), tuple(range(calibration.parameters)))
+        return Probes(shots * len(calibration.seen), theta, support.ambiguous, [])
     grid, count = calibration.grid, PROBES[calibration.parameters]
     along = [np.unique(((np.arange(count) + 0.5) / count * n).astype(int)) for n in grid.shape]
     cells = np.ravel_multi_index(np.ix_(*along), grid.shape).ravel()

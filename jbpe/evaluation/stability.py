@@ -70,7 +70,7 @@ def allan_deviation(posterior: Posterior, parameter: int = 0) -> Stability:
 
     Args:
         posterior: a batch of runs, in the order taken.
-        parameter: 0, or 1 for the second of two.
+        parameter: its place among several, from 0.
     """
     require_type("posterior", posterior, Posterior, "jbpe.estimate")
     calibration, runs = posterior._calibration, np.size(posterior.shots)
@@ -106,7 +106,7 @@ def of_series(
         np.unwrap(mean, period=period) if period else mean, np.sort(clock)
     )
     tau, drift = step * sizes, None
-    if times and calibration.drift and calibration.drift.clock != ROWS:
+    if times and calibration.drift and calibration.drift.clock != ROWS and calibration.uncertainty:
         cells = calibration.grid.locate(estimates[spread_rows(len(mean), SAMPLED_RUNS)])[0]
         leverage = np.median(at_rest(calibration, cells)[1][:, parameter], axis=0)
         drift = np.sqrt(

@@ -1,6 +1,6 @@
 """Shot-by-shot inference by label, for a lab's feedback loop."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -9,14 +9,22 @@ from numpy.typing import ArrayLike
 
 from jbpe.calibration.drift.words import DRIFTS
 from jbpe.calibration.methods import require_monitor
+from jbpe.calibration.signal import signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.data.labels import Label
 from jbpe.data.readings import over_monitor
 from jbpe.errors import InputError, finite_array, require_type
 from jbpe.inference import steps
-from jbpe.inference.estimation import require_calibration, require_mostly_seen, stated_errors
-from jbpe.inference.known import Prior
+from jbpe.inference.estimation import (
+    estimate,
+    posterior_of,
+    require_calibration,
+    require_mostly_seen,
+    stated_errors,
+)
+from jbpe.inference.known import Given, Prior, known_from
 from jbpe.inference.posterior import Posterior
+from jbpe.inference.run_means import exposure_of, summarised
 from jbpe.precision import in_float64
 
 UNTIMED = (
@@ -54,15 +62,64 @@ class Belief:
         return f"Belief(after {self.shots} shots)"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class SummedBelief(Belief):
+    """With no grid to hold a density, it keeps the sums of the shots."""
+
+    _sums: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (1, S, J + 1); the last is m
+    _prior: Prior = None
+    _given: Given = None
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        calibration, first = self._calibration, np.zeros(1, int)
+        require_mostly_seen(calibration, self._unseen_shots, self.shots)
+        drift = calibration.drift
+        exposure = drift and exposure_of(drift, drift.assumed_times(first), first, np.ones(1), 1)
+        means = summarised(calibration, self._sums[..., :-1], self._sums[..., -1], exposure)
+        counts = np.array(self.shots), np.array(self._unseen_shots)
+        return posterior_of(calibration, means, *counts, self._prior, self._given, timed=False)
+
+    def after(self, one: Posterior) -> "SummedBelief":
+        runs = one._outliner.unknowns.means.runs  # type: ignore[attr-defined]
+        sums = self._sums + np.dstack([runs.values * runs.shots[..., None], runs.shots])
+        unseen = self._unseen_shots + int(one.unseen_shots)
+        return replace(self, shots=self.shots + 1, _unseen_shots=unseen, _sums=sums)
+
+    def gains(self) -> np.ndarray:
+        """½ log det(1 + covariance x Fisher information) of each setting, at the mean."""
+        support: Any = self.posterior._outliner
+        means, along = support.unknowns.means, 1 + np.array(support.unknowns.free)
+        theta = support.unknowns.theta(support.frame.to_unit(support.spread[0])[None])[0].repeat(
+            len(self._sums[0]), 0
+        )
+        each = means.take(np.zeros(len(theta), int))
+        at = [
+            means.signal.moved(means.levers, s, theta[:1], 0 * means.levers.gain).mean[0]
+            for s in range(len(theta))
+        ]
+        runs = each.runs._replace(
+            values=np.tile(np.abs(at), (len(theta), 1, 1)), shots=np.eye(len(theta))
+        )
+        fisher = replace(each, runs=runs).gram(theta)[:, along[:, None], along]
+        return np.linalg.slogdet(np.eye(len(along)) + support.spread[1] @ fisher)[1] / 2
+
+
 @in_float64
-def start(calibration: Calibration, *, prior: Prior = None) -> Belief:
+def start(calibration: Calibration, *, prior: Prior = None, given: Given = None) -> Belief:
     """The belief before any shot.
 
     Args:
         calibration: of the sensor.
         prior: as in `estimate`; by default, the calibration's.
+        given: as in `estimate`.
     """
     require_calibration(calibration)
+    if given or not calibration.has_grid:
+        known_from(calibration, prior, given)
+        settings, _, size = signal_of(calibration).mean.shape
+        sums = np.zeros((1, settings, size + 1))
+        return SummedBelief(calibration, None, None, _sums=sums, _prior=prior, _given=given)  # type: ignore[arg-type]
     model = steps.prepare(calibration, prior)
     return Belief(calibration, model, steps.start(model))
 
@@ -102,6 +159,14 @@ def update(
             raise InputError(f"update takes one reading; got {shot.size // readout.form.size}")
     elif (shot := calibration.outcome_index(outcome)) is None or not calibration.seen[row, shot]:
         return replace(belief, shots=shots, _unseen_shots=belief._unseen_shots + 1)
+    if isinstance(belief, SummedBelief):
+        extras: Any = {
+            "errors": error,
+            "monitor": monitor,
+            "settings": setting,
+            "given": belief._given,
+        }
+        return belief.after(estimate(calibration, outcomes=[outcome], **extras))  # type: ignore[list-item]
     stated = (
         None
         if error is None
@@ -125,6 +190,8 @@ def best_setting(belief: Belief) -> Label | None:
     """
     require_type("belief", belief, Belief, "jbpe.start")
     labels = belief._calibration.settings
+    if labels and isinstance(belief, SummedBelief):
+        return labels[int(belief.gains().argmax())]
     return labels[int(steps.best_setting(belief._model, belief._state))] if labels else None
 
 
@@ -142,6 +209,8 @@ def diffuse(belief: Belief, sigma: ArrayLike) -> Belief:
         raise InputError(f"sigma must be zero or more: one, or one a parameter; got {sigma!r}")
     if not sigmas.any():
         return belief
+    if isinstance(belief, SummedBelief):
+        raise InputError("diffuse needs a grid: one or two parameters, and none given; use follow")
     return replace(
         belief, _state=steps.diffuse(belief._model, belief._state, sigmas), _steady=False
     )

@@ -54,13 +54,15 @@ def shape_of_sketch(calibration: Calibration, sketch: Sketch, pieces: Pieces) ->
 
 
 def shape_of_maps(calibration: Calibration, sketch: Sketch) -> Shape:
-    """For two parameters."""
+    """For several parameters."""
     masses = np.zeros((len(sketch.starts), len(calibration.prior)))
     masses[sketch.run, sketch.cell] = sketch.mass
     grid, narrow, at_edge = calibration.grid, *np.zeros((2, len(masses)), bool)
     scanned = np.argwhere(calibration.scanned.reshape(grid.shape))
     for axis, (widths, period) in enumerate(zip(grid.widths, grid.periods)):
-        marginal = masses.reshape(-1, *grid.shape).sum(axis=2 - axis)
+        marginal = masses.reshape(-1, *grid.shape).sum(
+            axis=tuple(1 + i for i in range(len(grid.axes)) if i != axis)
+        )
         narrow |= marginal.max(axis=1) > max(ONE_CELL, ABOVE_FLAT / len(widths))
         density = (marginal / widths)[:, scanned[:, axis].min() : scanned[:, axis].max() + 1]
         piled = np.maximum(EDGE_OF_PEAK * density.max(axis=1), EDGE_OF_MEAN * density.mean(axis=1))
@@ -119,6 +121,9 @@ def on_ridge(calibration: Calibration, shots: Real[np.ndarray, " S"], mode: int)
         shots = shots / (1 + shots * calibration.uncertainty.overall[:, mode])
     spans = np.ptp(calibration.grid.points, axis=0)
     information = np.tensordot(shots, calibration.fisher[:, mode], 1) * np.outer(spans, spans)
-    weak, strong = np.linalg.eigvalsh(information)
-    too_few = not calibration.readout and (calibration.seen.sum(1) - 1)[shots > 0].sum() < 2
+    weak, *_, strong = np.linalg.eigvalsh(information)
+    too_few = (
+        not calibration.readout
+        and (calibration.seen.sum(1) - 1)[shots > 0].sum() < calibration.parameters
+    )
     return bool(too_few or (weak < OPEN_SHARE**-2 and strong > RIDGE_RATIO**2 * weak))

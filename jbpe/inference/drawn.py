@@ -19,8 +19,9 @@ from jbpe.inference.run_means import RunMeans, Shares
 from jbpe.inference.sampling import Draws, Mixture, Slope, shortest
 from jbpe.shapes import Wraps
 
-RUNS_AT_ONCE, KEPT_RUNS = 64, 4096  # the draws of more runs are made anew for each summary
+RUNS_AT_ONCE, KEPT_RUNS = 128, 4096  # the draws of more runs are made anew for each summary
 VALUES_AT_ONCE = 2**19  # runs x points x curves
+NOISE_PROBES = 9
 MARGINAL_VALUES = 1024
 DRAWS_A_SAMPLE = 8
 AT_EDGE = 1.2  # σ: a peak this near an end of the range is at least half as high there
@@ -72,6 +73,25 @@ class Unknowns:
                 + some.known.log_prior(self.means.signal.grid, theta)
             )
         return np.concatenate(found)
+
+    def rough(self, runs: np.ndarray, x: Float[np.ndarray, "n P"]) -> Float[np.ndarray, "A n"]:
+        """Under the mean noise, distances are one product of matrices."""
+        if self.known.given or self.means.drift:
+            return self.log_density(runs, x[None])
+        means, theta = self.means.take(runs), self.theta(x[None])
+        log = self.known.log_prior(means.signal.grid, theta)
+        for setting, shots in enumerate(means.runs.shots.T):
+            at, some = (
+                means.signal.moved(
+                    means.levers, setting, own, means.forecast(own).mean, tangents=False
+                )
+                for own in (theta, theta[:, :NOISE_PROBES])
+            )
+            unit = np.tile(np.eye(at.mean.shape[2]), (1, NOISE_PROBES, 1, 1))
+            matrix = np.median(means.signal.whiten(unit, some)[0], axis=0)
+            table, values = at.mean[0] @ matrix, means.runs.values[:, setting] @ matrix
+            log = log + shots[:, None] * (values @ table.T - (table**2).sum(axis=1) / 2)
+        return log
 
     def slope(self, runs: np.ndarray, x: Float[np.ndarray, "A P"]) -> Slope:
         some, span = self.take(runs), self.frame.span
@@ -290,6 +310,11 @@ class Support:
         ):
             centres = mode + shortest(centres[used] - mode, self.frame.wraps)
             yield centres - own[used], centres + own[used]
+
+    @property
+    def ambiguous(self) -> Bool[np.ndarray, " runs"]:
+        """Whether a run has several peaks, or a ridge."""
+        return (self._moments[-2] > 1) | self._moments[-1]
 
     def warnings(self) -> list[list[str]]:
         mode, _, _, covariance, effective, peaks, ridge = self._moments

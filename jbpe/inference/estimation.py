@@ -237,7 +237,7 @@ def _needs_draws(calibration: Calibration, shots: np.ndarray, prior: Prior, give
     return bool(np.median((m * fisher / (k + m * c)).sum(axis=0).max(axis=1)) > NARROW**-2)
 
 
-def _posterior(
+def posterior_of(
     calibration: Calibration,
     found: statistics.Statistics | RunMeans,
     shots: np.ndarray,
@@ -286,7 +286,7 @@ def from_table(
     by_means = calibration.drift or _needs_draws(calibration, shots, prior, given)
     found = run_means.of_counts(calibration, table, when) if by_means else table
     timed = when is not None and when.times is not None
-    return _posterior(calibration, found, shots, unseen, prior, given, timed=timed)
+    return posterior_of(calibration, found, shots, unseen, prior, given, timed=timed)
 
 
 def from_shots(
@@ -310,7 +310,7 @@ def from_shots(
         np.bincount(shots.run, shots.repeats * counted, runs).astype(np.int64).reshape(batch)
         for counted in (1, ~familiar)
     )
-    return _posterior(
+    return posterior_of(
         calibration, found, total, unseen, prior, given, timed=shots.times is not None
     )
 

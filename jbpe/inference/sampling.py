@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.special import chdtri, gammaln, ndtri
+from scipy.special import fdtri, gammaln, ndtri
 
 from jbpe.model.regression import normalised
 from jbpe.shapes import Wraps
@@ -48,6 +48,9 @@ class Target(Protocol):
     def log_density(
         self, runs: np.ndarray, x: Float[np.ndarray, "#A n P"]
     ) -> Float[np.ndarray, "A n"]: ...
+
+    def rough(self, runs: np.ndarray, x: Float[np.ndarray, "n P"]) -> Float[np.ndarray, "A n"]:
+        """Good enough to pick starts among the same points for all runs."""
 
     def slope(self, runs: np.ndarray, x: Float[np.ndarray, "A P"]) -> Slope: ...
 
@@ -107,9 +110,19 @@ def even_points(count: int, size: int) -> Float[np.ndarray, "count size"]:
     return (0.5 + np.arange(1, count + 1)[:, None] * root ** -np.arange(1.0, size + 1)) % 1
 
 
+@cache
+def _student(count: int, size: int) -> Float[np.ndarray, "count size"]:
+    """Even directions, at radii that are the exact quantiles, so that a region's border is too."""
+    directions = ndtri(even_points(count, size))
+    directions = directions @ np.linalg.inv(np.linalg.cholesky(directions.T @ directions)).T
+    shuffled = np.argsort(np.argsort(np.arange(count) * np.e % 1))
+    radii = np.sqrt(size * fdtri(size, FREEDOM, (shuffled + 0.5) / count))
+    return directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
+
+
 def _starts(target: Target, runs: np.ndarray) -> Float[np.ndarray, "R K P"]:
     probes = even_points(PROBES, len(target.wraps))
-    log = target.log_density(runs, probes[None])
+    log = target.rough(runs, probes)
     nearest = probes[np.argsort(-log, axis=1)[:, : NEAREST * (1 if probes.shape[1] > 2 else 8)]]
     taken, found = np.zeros(nearest.shape[:2], bool), []
     for _ in range(STARTS):
@@ -199,8 +212,7 @@ def weighed(
     They come in opposite pairs from an even sequence, so a Gaussian's mean comes out exact.
     """
     wraps, size, flat = target.wraps, len(target.wraps), count // EVERYWHERE
-    cube, rows = even_points((count - flat) // 2, size + 1), np.arange(len(runs))[:, None]
-    steps = ndtri(cube[:, 1:]) * np.sqrt(FREEDOM / chdtri(FREEDOM, cube[:, :1]))
+    steps, rows = _student((count - flat) // 2, size), np.arange(len(runs))[:, None]
     shares = np.sqrt(proposal.weights) / np.sqrt(proposal.weights).sum(axis=1, keepdims=True)
     edges = np.rint(np.cumsum(shares, axis=1) * len(steps))
     component = (np.arange(len(steps))[:, None] >= edges[:, None]).sum(axis=2)

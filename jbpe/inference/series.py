@@ -1,6 +1,6 @@
 """Follow a sensor over time: a stream of shots, estimated a window at a time."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import repeat
 from typing import Any
 
@@ -56,6 +56,7 @@ def follow(
     times: Iterable[Any] | None = None,
     theta: Iterable[Any] | None = None,
     monitor: Iterable[float] | None = None,
+    given: Mapping[str, Iterable[float] | float] | None = None,
 ) -> Iterator[Posterior]:
     """A posterior each time `window` more shots have come, in constant memory.
 
@@ -69,6 +70,7 @@ def follow(
         theta: a stream that holds None or NaN, except for reference shots, whose θ is known.
             Those recalibrate the sensor, and are in no window.
         monitor: a stream of one for each reading, if the scan had one.
+        given: known parameters by name: a number, or a stream whose mean over a window is taken.
 
     >>> import jbpe, numpy as np
     >>> theta = np.linspace(0, 1, 101)
@@ -78,7 +80,8 @@ def follow(
     """
     require_calibration(calibration)
     size, start = whole_number("window", window), calibration
-    beside = {"errors": errors, "times": times, "theta": theta, "monitor": monitor}
+    beside: Row = {"errors": errors, "times": times, "theta": theta, "monitor": monitor}
+    beside |= {f"given {name}": values for name, values in (given or {}).items()}
 
     def columns(rows: list[Row]) -> Row:
         found: Row = {key: [row[key] for row in rows] for key in rows[0]}
@@ -87,7 +90,8 @@ def follow(
         found |= {key: None for key in ("errors", "monitor") if beside[key] is None}
         if len(start.settings or ()) > 1:
             found["shot"], found["settings"] = map(list, zip(*found["shot"]))
-        return {"settings": None} | found
+        known = {name: np.mean(found.pop(f"given {name}")) for name in given or ()}
+        return {"settings": None, "given": known} | found
 
     def posteriors(current: Calibration) -> Iterator[Posterior]:
         waiting: list[Row] = []
@@ -96,12 +100,13 @@ def follow(
             known = row["theta"] is not None and not np.isnan(np.array(row["theta"], float)).all()
             (references if known else waiting).append(row)
             if references and (not known or len(references) == MOST_PENDING):
-                given, references = columns(references), []
-                current = referenced(current, given.pop("theta"), given.pop("shot"), **given)
+                own, references = columns(references), []
+                del own["given"]
+                current = referenced(current, own.pop("theta"), own.pop("shot"), **own)
             if len(waiting) == size:
-                given, waiting = columns(waiting), []
-                del given["theta"]
-                yield estimate(current, outcomes=given.pop("shot"), prior=prior, **given)
+                own, waiting = columns(waiting), []
+                del own["theta"]
+                yield estimate(current, outcomes=own.pop("shot"), prior=prior, **own)
 
     return posteriors(calibration)
 

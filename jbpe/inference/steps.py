@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration
+from jbpe.errors import InputError
 from jbpe.inference import diffusion
 from jbpe.inference.batching import host_tables
 from jbpe.inference.drifting import steady_error
@@ -107,6 +108,8 @@ def prepare(calibration: Calibration, prior: Prior = None) -> Model:
         calibration: of counts or of readings.
         prior: as in `estimate`.
     """
+    if not calibration.has_grid:
+        raise InputError("steps need a grid, of one or two parameters; use jbpe.start and update")
     log, tables = calibration.log_likelihood, host_tables(calibration, prior)
     if calibration.drift:  # a step has no time, so drift counts as calibration error
         k = 1.0 if tables.dispersion is None else tables.dispersion

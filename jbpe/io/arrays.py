@@ -9,9 +9,9 @@ import numpy as np
 from jbpe.data.counts import check_table_size
 from jbpe.errors import InputError, listing
 from jbpe.io.archives import Stored, as_array, in_memory
-from jbpe.io.table import BLOCK_ROWS, Block, Request, Table, from_columns, missing
+from jbpe.io.table import BLOCK_ROWS, THETAS, Block, Request, Table, from_columns, missing
 
-KEY_ROLES = ("theta", "theta2", "setting", "run", "time")
+KEY_ROLES = (*THETAS, "setting", "run", "time")
 Keys = dict[str, np.ndarray]
 
 

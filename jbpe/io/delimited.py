@@ -11,7 +11,7 @@ import numpy as np
 
 from jbpe.data.quantity import from_header
 from jbpe.errors import InputError
-from jbpe.io.table import MANY, Block, Request, Table
+from jbpe.io.table import MANY, THETAS, Block, Request, Table
 
 DELIMITERS = ("\t", ";", ",", " ")
 WHOLE_LINE = "\0"  # no text holds it
@@ -49,7 +49,8 @@ def read_table(blocks: Iterator[tuple[int, str]], request: Request) -> Table:
         request.headers = [
             start.header[i]
             + (f" [{unit}]" if unit and not from_header(start.header[i]).unit else "")
-            for i in theta.get("theta", [])[:1] + theta.get("theta2", [])[:1]
+            for role in THETAS
+            for i in theta.get(role, [])[:1]
             for unit in ["".join(units[i : i + 1]).strip("-()[]")]
         ]
         start = start._replace(line=start.line + 1)
@@ -211,7 +212,7 @@ def _regular_block(number: int, text: str, start: Start, request: Request) -> Bl
     if len(first) != len(start.header):
         return None
     # Labels and counts need their spelling; θ and measured values are quicker as numbers.
-    numeric = {i for role in ("theta", "theta2", *MANY, "outcome") for i in roles.get(role, ())}
+    numeric = {i for role in (*THETAS, *MANY, "outcome") for i in roles.get(role, ())}
     schema = {
         str(i): pl.Float64 if i in numeric and _MEASURED.fullmatch(cell) else pl.String
         for i, cell in enumerate(first)

@@ -8,12 +8,21 @@ from typing import Any
 from jbpe import limits
 from jbpe.errors import InputError, within_limit
 from jbpe.io.arrays import from_values
-from jbpe.io.table import BLOCK_ROWS, Block, Request, Table, from_columns, missing, plain_name
+from jbpe.io.table import (
+    BLOCK_ROWS,
+    THETAS,
+    Block,
+    Request,
+    Table,
+    from_columns,
+    missing,
+    plain_name,
+)
 
 Record = Mapping[Any, Any]  # whatever the JSON holds
 
 COUNT_KEYS = ("counts", "count", "measurementcounts", "measurement_counts")
-KEY_ROLES = ("theta", "theta2", "setting", "run")
+KEY_ROLES = (*THETAS, "setting", "run")
 
 
 def parse(pieces: Iterator[str]) -> Any:

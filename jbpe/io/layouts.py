@@ -12,7 +12,7 @@ from jbpe.data.counts import check_table_size
 from jbpe.errors import InputError, listing
 from jbpe.io.cells import Column
 from jbpe.io.records import Part, Records
-from jbpe.io.table import MANY, Block, Request, Table, missing, plain_name
+from jbpe.io.table import MANY, THETAS, Block, Request, Table, missing, plain_name
 
 Totals = int | np.ndarray  # of shots: one for all rows, or one a row
 
@@ -56,11 +56,13 @@ def _roles(header: list[str], request: Request) -> dict[str, list[int]]:
                 f"several columns could be {role} ({listing(header[i] for i in indices)}); "
                 f"use {flags}"
             )
-    if any(plain_name(name) in ("theta3", "theta_3") for name in header):
-        raise InputError("it has a column theta3, but jbpe estimates one or two parameters")
+    if any(plain_name(name) in ("theta7", "theta_7") for name in header):
+        raise InputError(
+            f"it has a column theta7, but jbpe estimates up to {len(THETAS)} parameters"
+        )
     if request.is_scan and "theta" not in found:
         raise missing("theta", header)
-    names = [header[found[role][0]] for role in ("theta", "theta2") if role in found]
+    names = [header[found[role][0]] for role in THETAS if role in found]
     request.headers = request.headers or ["" if name.isdecimal() else name for name in names]
     return found
 
@@ -101,10 +103,20 @@ class _Layout:
         amounts = [role for role in ("count", "probability", "expectation") if role in roles]
         # One that the user named comes first.
         self.amount = min(amounts, key=lambda role: role not in request.columns, default=None)
+        taken = (*roles.values(), *self.values, *self.errors)
+        plain = [i for role, i in roles.items() if role in THETAS and role not in request.columns]
+        self.given = {
+            name: i
+            for name in request.parameters
+            for i, header in enumerate(table.header)
+            if plain_name(header) == plain_name(name) and (i in plain or i not in taken)
+        }
+        if len(self.given) == len(request.parameters):  # a scan's own rows, to be estimated again
+            self.given = {}
+        for role in [role for role in THETAS if roles.get(role) in self.given.values()]:
+            del roles[role]
         self.spare = [
-            i
-            for i in range(len(table.header))
-            if i not in (*roles.values(), *self.values, *self.errors)
+            i for i in range(len(table.header)) if i not in (*taken, *self.given.values())
         ]
         self.has_total = "total" in roles or request.total is not None
         self.wide: dict[int, labels.Label] = {}
@@ -224,7 +236,7 @@ class _Layout:
         column = {role: self._column(block, index) for role, index in self.roles.items()}
         nothing = np.broadcast_to(np.int32(0), len(block.columns[0]))
         read = Column.optional_numbers if self.request.references else Column.numbers
-        axes = [read(column[role]) for role in ("theta", "theta2") if role in column]
+        axes = [read(column[role]) for role in THETAS if role in column]
         theta = np.column_stack(axes) if axes else np.empty((len(nothing), 0))
         setting = column["setting"].codes(records.settings) if "setting" in column else nothing
         separate = "run" in column and not self.request.is_scan
@@ -234,6 +246,8 @@ class _Layout:
         if time is not None and block is self.first:
             records.clock = column["time"].clock()
         monitor = column["monitor"].numbers() if "monitor" in column else None
+        given = [self._column(block, index).numbers() for index in self.given.values()]
+        records.given = {name: self.table.header[index] for name, index in self.given.items()}
         for outcome, count in self._amounts(block, column):
             if self.real:
                 codes = self._values(block, self.values)
@@ -250,6 +264,7 @@ class _Layout:
                 errors,
                 time,
                 monitor,
+                np.column_stack(given) if given else None,
             )
 
     def _amounts(

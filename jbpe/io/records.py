@@ -26,6 +26,7 @@ class Part(NamedTuple):
     errors: np.ndarray | None = None
     time: np.ndarray | None = None
     monitor: np.ndarray | None = None
+    given: np.ndarray | None = None  # (n, those that `Records.given` names)
 
     def select(self, rows: slice | np.ndarray) -> "Part":
         return Part._make(None if column is None else column[rows] for column in self)
@@ -53,6 +54,7 @@ class Records:
     outcomes: dict[Label, int] = field(default_factory=dict)
     settings: dict[Label, int] = field(default_factory=dict)
     runs: dict[Label, int] = field(default_factory=dict)  # as they are spelt
+    given: dict[str, str] = field(default_factory=dict)  # parameters, and their columns
     clock: tuple[str, str] = (NUMBERS, "")  # and the unit, of the times
 
     def times(self, values: np.ndarray | None) -> Times | None:

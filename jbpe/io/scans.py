@@ -121,8 +121,10 @@ def _bin(records: Records, bins: int) -> np.ndarray:
 
 
 def _key(part: Part) -> np.ndarray:
-    """One sortable value for each θ; complex numbers sort as pairs."""
-    return part.theta[:, 0] if part.theta.shape[1] == 1 else part.theta @ [1, 1j]
+    """One sortable value for each θ; complex numbers sort as pairs, and records field by field."""
+    if (count := part.theta.shape[1]) > 2:
+        return np.ascontiguousarray(part.theta).view(",".join(["f8"] * count))[:, 0]
+    return part.theta[:, 0] if count == 1 else part.theta @ [1, 1j]
 
 
 def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
@@ -140,6 +142,7 @@ def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
         cells = row, layer[part.setting], column[part.outcome]
         np.add.at(counts.ravel(), np.ravel_multi_index(cells, counts.shape), part.shots)
     theta = np.column_stack([points.real, points.imag]) if np.iscomplexobj(points) else points
+    theta = points.view(float).reshape(len(points), -1) if points.dtype.names else theta
     times = records.times(visits and visits.times)
     if records.settings:
         return CalibrationData(theta, outcomes, counts, settings, bins=edges, times=times)
@@ -165,7 +168,9 @@ def _visits(records: Records, cells: int) -> Visits | None:
     whole = records.joined()
     key, time = _key(whole), whole.time
     order = (
-        np.argsort(np.concatenate(rows), kind="stable") if time is None else np.lexsort((key, time))
+        np.argsort(np.concatenate(rows), kind="stable")
+        if time is None
+        else np.lexsort((*whole.theta.T[::-1], time))
     )
     starts = key[order][1:] != key[order][:-1]
     if time is not None and (steps := np.diff(time[order])).any():

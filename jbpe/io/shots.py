@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
 from jbpe.data import labels
 from jbpe.data.labels import Label
+from jbpe.data.quantity import from_header
 from jbpe.data.readings import Run, over_monitor
 from jbpe.data.times import ROWS
 from jbpe.errors import InputError, within_limit
@@ -106,6 +108,8 @@ def for_shots(request: Request, calibration: Calibration) -> Request:
     known_settings, readout = labels.positions(calibration.settings or ()), calibration.readout
     request.knows_setting = lambda setting: labels.canonical(setting) in known_settings
     request.outcomes, request.monitored = calibration.outcomes, calibration.monitored
+    if calibration.parameters > 1:
+        request.parameters = [quantity.name for quantity in calibration.quantities]
     request.drifts = calibration.drift is not None
     request.form = readout.form if readout and not readout.form.alphabet else None
 
@@ -244,6 +248,21 @@ def _referenced(calibration: Calibration, records: Records, part: Part) -> Calib
     )
 
 
+def _given(
+    calibration: Calibration, records: Records, part: Part, request: Request
+) -> dict[str, Any]:
+    """Each run's mean of the columns that have a parameter's name."""
+    found, units = {}, {quantity.name: quantity.unit for quantity in calibration.quantities}
+    for (name, header), values in zip(
+        records.given.items(), () if part.given is None else part.given.T
+    ):
+        if (unit := from_header(header).unit) and units[name] and unit != units[name]:
+            raise InputError(f"its {name} is in {unit}, but the scan's was in {units[name]}")
+        found[name] = np.bincount(part.run, values) / np.bincount(part.run)
+        request.note(f"{name} is given by its column")
+    return found
+
+
 def _estimate(
     calibration: Calibration,
     records: Records,
@@ -258,6 +277,7 @@ def _estimate(
     ]
     require_monitor(calibration, part.monitor is not None)
     seconds = on_clock(calibration, records.times(part.time))
+    given = _given(calibration, records, part, request) | dict(request.given)
     if readout := calibration.readout:
         parts = readout.form.parts(_values(records, part))
         if parts.shape[:-1] != part.shots.shape:
@@ -271,7 +291,7 @@ def _estimate(
         if part.monitor is not None:
             parts, errors = over_monitor(readout.form, parts, errors, part.monitor)
         shots = Shots(parts, part.run, setting, part.shots.astype(float), errors, seconds)
-        posterior = from_shots(calibration, shots, (len(names),), prior)
+        posterior = from_shots(calibration, shots, (len(names),), prior, given)
     else:
         if calibration.bins is not None:
             codes = np.searchsorted(calibration.bins, part.outcome, side="right")
@@ -286,7 +306,7 @@ def _estimate(
         in_order = seconds is not None or (part.shots == 1).all()
         when = When(seconds, part.run, part.shots.astype(float)) if in_order else None
         posterior = from_table(
-            calibration, table[..., :-1], table[..., -1].sum(axis=1), prior, when
+            calibration, table[..., :-1], table[..., -1].sum(axis=1), prior, when, given
         )
     times = None
     if part.time is not None:

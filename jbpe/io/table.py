@@ -16,10 +16,11 @@ BLOCK_ROWS = 2**18
 Columns = Mapping[str, str | int | Sequence[str | int] | None]
 Cells = Any  # of one column: a list, a NumPy array, or a Polars series of text
 
+THETAS = ("theta", *(f"theta{i + 1}" for i in range(1, limits.PARAMETERS)))
 # What a column can be for, and the names that it is found by.
 ROLES = {
     "theta": ("theta", "θ", "theta1", "theta_1", "θ1", "thetas"),
-    "theta2": ("theta2", "theta_2", "θ2"),
+    **{role: (role, f"theta_{role[-1]}", f"θ{role[-1]}") for role in THETAS[1:]},
     "outcome": ("outcome", "outcomes"),
     "count": ("count", "counts"),
     "setting": ("setting", "settings"),
@@ -74,6 +75,8 @@ class Request:
     form: Form | None = None
     monitored: bool = False
     drifts: bool = False
+    given: Mapping[str, float] = field(default_factory=dict)
+    parameters: Sequence[str] = ()  # a column of one's name gives it
     references: bool = False  # rows may leave θ blank
     # What the reading finds.
     headers: list[str] = field(default_factory=list)  # of θ
@@ -83,6 +86,9 @@ class Request:
     def __post_init__(self) -> None:
         if not isinstance(self.columns, Mapping) or set(self.columns) - set(ROLES):
             raise InputError(f"columns must map some of {listing(ROLES)} to names")
+        if len(several := self.wanted("theta")) > 1:
+            within_limit("parameters", len(several), limits.PARAMETERS)
+            self.columns = {**self.columns, **dict(zip(THETAS, several))}
         if self.wide is not None and not isinstance(self.wide, list | tuple):
             raise InputError(f"wide must be a list of column names; got {self.wide!r}")
         if self.total is not None:

@@ -185,6 +185,14 @@ class Drift:
         return namespace(trend).column_stack([relaxing, trend]) @ self.mean_sizes[:, :VISIT].T
 
 
+def _balanced_inverse(matrices: Float[Tensor, "L L n"]) -> tuple[Tensor, Float[Tensor, " n"]]:
+    """`invert` loses its digits unless the diagonal is near 1."""
+    xp = namespace(matrices)
+    root = xp.sqrt(xp.einsum("lln->ln", matrices))
+    inverse, log_determinant = invert(matrices / (root * root[:, None]))
+    return inverse / (root * root[:, None]), log_determinant + 2 * xp.log(root).sum(axis=0)
+
+
 def integrate_out(
     score: Float[Tensor, "*batch L"],
     information: Float[Tensor, "*batch L L"],
@@ -200,7 +208,7 @@ def integrate_out(
         xp.moveaxis(x.reshape(-1, *x.shape[score.ndim - 1 :]), 0, -1)
         for x in (score, information, variance)
     )
-    prior, log_determinant = invert(v)
-    posterior, more = invert(prior + a.reshape(size, size, -1))
+    prior, log_determinant = _balanced_inverse(v)
+    posterior, more = _balanced_inverse(prior + a.reshape(size, size, -1))
     explained = (posterior * b * b[:, None]).sum(axis=(0, 1))
     return explained.reshape(score.shape[:-1]), (log_determinant + more).reshape(score.shape[:-1])

@@ -7,12 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from jbpe.model.arrays import Points, Scalar, Tensor, in_blocks, namespace, pytree
+from jbpe.model.arrays import Axes, Points, Scalar, Tensor, in_blocks, namespace, pytree
 from jbpe.model.bases import Basis
+from jbpe.model.error import Errors, by_information
 from jbpe.model.features import FeatureMap
 from jbpe.model.likelihoods import Categorical, Density, StatedErrors, Student
+from jbpe.model.spline import gradient, product
+
+Centres = Float[Tensor, "M P"]
 
 LEAST_PROBABILITY = 1e-9
+RARE = 0.02  # of an outcome's mean probability: the least variance that a weight may assume
 REACH = 8.0  # scales from the nearest mean, beyond which a reading is unlike the scan's
 KERNELS_AT_ONCE = 64  # a kernel's value counts as so many, which keeps a block within the cache
 
@@ -32,14 +37,14 @@ class Kernel:
         second = self.wraps * xp.cos(turn * points) / turn
         return xp.concatenate([first / self.lengths, second / self.lengths], axis=1)
 
-    def stretch(self, first: Points, second: Points) -> Float[Tensor, "d M"]:
+    def stretch(self, first: Points, second: Centres) -> Float[Tensor, "d M"]:
         """1 + r² / 2α."""
         xp, (a, b) = namespace(self, first, second), (self.embed(x) for x in (first, second))
         a = xp.column_stack([a, (a**2).sum(axis=1) / 2 + self.shape, np.ones(len(a))])
         b = xp.column_stack([-b, np.ones(len(b)), (b**2).sum(axis=1) / 2])
         return a @ (b.T / self.shape)
 
-    def __call__(self, first: Points, second: Points) -> Float[Tensor, "d M"]:
+    def __call__(self, first: Points, second: Centres) -> Float[Tensor, "d M"]:
         xp = namespace(self, first, second)
         return xp.exp(-self.shape * xp.log(self.stretch(first, second)))
 
@@ -49,7 +54,7 @@ class Nystrom(Basis):
     """φ(x) = k(x, centres) · mixing, whose products are the kernel within the centres' span."""
 
     kernel: Kernel
-    centres: Points
+    centres: Centres
     mixing: Float[Tensor, "M B"]
 
     def _evaluate(self, points: Points) -> Float[Tensor, "d B"]:
@@ -70,7 +75,7 @@ class Field:
     """shot ~ likelihood(curves(θ)), at any θ and with no grid. Without features, it is counts."""
 
     kernel: Kernel
-    centres: Points
+    centres: Centres
     weights: Float[Tensor, "M 3*J"]  # of the mean, log noise and log error
     constant: Float[Tensor, " 3*J"]
     features: FeatureMap | None
@@ -110,6 +115,11 @@ class Field:
 
         return in_blocks(block, points, KERNELS_AT_ONCE * len(self.centres))
 
+    @property
+    def seen(self) -> Bool[Tensor, " J"]:
+        """Of counts: the outcomes that the scan had."""
+        return self.constant[: len(self.constant) // 3] != 0
+
     def with_noise(self, factor: float, freedom: float) -> "Field":
         """Its noise and error times the factor, and other tails."""
         size = len(self.constant) // 3
@@ -131,6 +141,18 @@ class Field:
         return Student(
             self.features, mean.T, xp.sqrt(noise + error).T, uncorrelated, *tails, stated
         )
+
+    def on_grid(self, axes: Axes) -> tuple[Categorical | Density, Errors]:
+        """The error's matrix becomes the one number of eq. (9). On the host."""
+        points = product(axes)
+        mean, noise, error = (x.T for x in self(points))
+        whole, by_outcome = noise + error, error[:0]
+        if self.features is None:
+            noise = whole = mean.clip(0) + RARE * mean.mean(axis=1, keepdims=True).clip(1e-12)
+            by_outcome = error / whole
+        information = gradient(mean, axes) ** 2 / whole
+        c, k = (by_information(x / whole, information.sum(axis=0)) for x in (error, noise))
+        return self.at(points), Errors(c, information.sum(axis=1), by_outcome, k)
 
     def log_prob(
         self, shots: Shaped[Tensor, "N *D"], errors: StatedErrors, point: Points

@@ -146,8 +146,8 @@ def refit(model: Model, values: ArrayLike) -> Model:
         values: in the shape of the scan's `counts` or `values`.
     """
     require_one_model(model)
-    if len(model.low) > 2:
-        raise InputError("refit takes one or two parameters; for more, calibrate the other scan")
+    if isinstance(model.responses[0], Field):
+        raise InputError("a model on a kernel cannot be refitted; calibrate the other scan")
     if (structure := model.structure) is None:
         raise InputError(
             "this model only interpolates a table, as those of the network, the histogram, a "

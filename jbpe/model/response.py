@@ -1,7 +1,7 @@
 """One setting's likelihood as a function of θ: fitted curves, or a table that is interpolated."""
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from jbpe.model.arrays import Axes, Points, Tensor, namespace, pytree
 from jbpe.model.counted import Counted, Probabilities
@@ -36,6 +36,11 @@ class Response:
     @property
     def takes_errors(self) -> bool:
         return getattr(self.likelihood, "stated_error", None) is not None
+
+    @property
+    def seen(self) -> Bool[Tensor, " K"]:
+        """Of counts: the outcomes that the scan had."""
+        return self.likelihood.totals > 0  # type: ignore[union-attr]
 
     def at(self, points: Points) -> Categorical | Density:
         return self.likelihood.at(self.curves(points), points)

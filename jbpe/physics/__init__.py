@@ -17,6 +17,7 @@ from jbpe.physics.rotation import probabilities, wigner_d
 from jbpe.physics.sampling import sample_sequences, sample_training_set
 from jbpe.physics.sensors import Sensor, interferometer, ramsey, spin_sensor
 from jbpe.physics.states import coherent, custom_state, qubit, twin_fock, twisted
+from jbpe.physics.vectors import multiphase, nv_vector
 
 __all__ = [
     "DriftingSensor",
@@ -31,6 +32,8 @@ __all__ = [
     "fisher_information",
     "interferometer",
     "iq_readout",
+    "multiphase",
+    "nv_vector",
     "probabilities",
     "quantum_fisher_information",
     "qubit",

@@ -10,18 +10,33 @@ from jbpe.calibration.preview import MOST_CURVES, preview
 from jbpe.calibration.table import Calibration
 from jbpe.data.readings import Scan
 from jbpe.drawable import draw
+from jbpe.errors import InputError
 from jbpe.evaluation import fit_quality
 from jbpe.io.atomic import FilePath
 from jbpe.model.likelihoods import Student
 from jbpe.model.spline import Marginal
-from jbpe.plots import style
+from jbpe.plots import style, vector
 
 
 def draw_calibration(data: Scan, calibration: Calibration, path: FilePath) -> None:
+    if calibration.parameters > 2:
+        with style.page(2 + 2.2 * calibration.parameters, 5.5, path) as figure:
+            vector.fit_rows(
+                data,
+                _gridless(calibration),
+                figure.subplots(2, calibration.parameters, sharey="row"),
+            )
+        return
     with style.page(7, 5.5, path) as figure:
         top, bottom = figure.subplots(2, height_ratios=[2, 1])
         plot_calibration(calibration, top)
         plot_residuals(data, calibration, bottom)
+
+
+def _gridless(calibration: Calibration) -> Calibration:
+    if calibration.has_grid:
+        raise InputError("beyond two parameters, only a smooth calibration can be drawn")
+    return calibration
 
 
 def theta_map(
@@ -49,6 +64,10 @@ def _as_read(calibration: Calibration) -> tuple[float, float] | None:
 @draw.register
 def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
     """The commonest outcomes, or the leading features, at the first setting."""
+    if calibration.parameters > 2:
+        vector.cut(_gridless(calibration), 0, ax := style.axes(ax))
+        ax.legend()
+        return ax
     ax, seen, curves = style.axes(ax), calibration.preview, fit_quality.curves(calibration, 0)
     order = (
         np.arange(len(curves.mean))

@@ -10,7 +10,7 @@ from jbpe.drawable import draw
 from jbpe.evaluation.check import Report
 from jbpe.evaluation.fit_quality import sensitivity
 from jbpe.io.atomic import FilePath
-from jbpe.plots import style
+from jbpe.plots import style, vector
 from jbpe.plots.calibration import plot_calibration, plot_residuals, theta_map
 
 SIZE = (10, 9)
@@ -32,6 +32,9 @@ def plot_check(report: Report) -> Figure:
 
 
 def _panels(report: Report, figure: Figure) -> None:
+    if not report.calibration.has_grid:
+        _by_parameter(report, figure.subplots(3, report.calibration.parameters))
+        return
     axes, calibration = figure.subplots(3, 2), report.calibration
     assert calibration.uncertainty is not None
     plot_calibration(calibration, axes[0, 0])
@@ -46,6 +49,27 @@ def _panels(report: Report, figure: Figure) -> None:
     _held_out(axes[2, 0], report)
     _look_alikes(axes[2, 1], report)
     style.letter(axes)
+
+
+def _by_parameter(report: Report, axes: np.ndarray) -> None:
+    vector.fit_rows(report.data, report.calibration, axes)
+    if (found := report.held_out.get("smooth")) is None:
+        return
+    for index, (ax, quantity) in enumerate(zip(axes[2], report.calibration.quantities)):
+        for held, marker, label in ((True, ".", "in its 95% interval"), (False, "x", "outside")):
+            rows = found.each[:, index] == held
+            ax.plot(
+                found.theta[rows, index],
+                found.error[rows, index],
+                marker,
+                markersize=3,
+                label=label,
+            )
+        limit = 1.5 * np.quantile(abs(found.error[:, index]), 0.97)
+        ax.set(xlabel=f"set {style.axis_label(quantity)}", ylim=(-limit, limit))
+        ax.set_title(f"left out: {found.each[:, index].mean():.0%} covered")
+    axes[2, 0].set_ylabel("MAP − set value")
+    axes[2, -1].legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _over_theta(

@@ -6,14 +6,29 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jbpe.drawable import draw
+from jbpe.errors import InputError
+from jbpe.inference.drawn import DrawnPosterior
 from jbpe.inference.posterior import Posterior
 from jbpe.io.atomic import FilePath
-from jbpe.plots import style
+from jbpe.plots import style, vector
 from jbpe.plots.series import plot_series
 
 
 def draw_posteriors(batch: Posterior, level: float, path: FilePath) -> None:
     """A panel for each of a few runs."""
+    if (count := batch._calibration.parameters) > 2:
+        across, down = min(len(batch), 2), -(-len(batch) // 2)
+        with style.page(across * (1 + 1.7 * count), down * (1 + 1.6 * count), path) as figure:
+            for index, part in zip(
+                range(len(batch)), figure.subfigures(down, across, squeeze=False).flat
+            ):
+                vector.corner(batch[index], part)
+                part.suptitle(
+                    f"run {style.literal(batch._runs[index])}"
+                    if len(batch) > 1 and batch._runs
+                    else ""
+                )
+        return
     columns = min(len(batch), 3)
     rows = -(-len(batch) // columns)
     with style.page(2 + 2.8 * columns, 1 + 2.4 * rows, path) as figure:
@@ -26,8 +41,15 @@ def draw_posteriors(batch: Posterior, level: float, path: FilePath) -> None:
 
 @draw.register
 def plot_posterior(posterior: Posterior, ax: Axes | None, level: float) -> Axes:
-    """A batch of two parameters shows the first."""
-    ax, named = style.axes(ax), posterior._calibration.quantities
+    """A batch of several parameters shows the first. One run of three or more is a corner plot."""
+    named = posterior._calibration.quantities
+    if len(named) > 2 and not np.ndim(posterior.shots):
+        if ax is not None:
+            raise InputError("a corner plot needs a whole figure; leave out ax, or keep() two")
+        figure = style.shown_figure(1 + 1.7 * len(named), 1 + 1.6 * len(named))
+        with style.applied():
+            return vector.corner(posterior, figure)[0, 0]
+    ax = style.axes(ax)
     if np.ndim(posterior.shots):
         plot_series(posterior.summary(level), named[0], level, ax, "1" * (len(named) > 1))
     else:
@@ -36,10 +58,12 @@ def plot_posterior(posterior: Posterior, ax: Axes | None, level: float) -> Axes:
 
 
 def _one_run(posterior: Posterior, ax: Axes, level: float) -> Axes:
-    if posterior.theta.ndim == 1:
+    if isinstance(posterior, DrawnPosterior):
+        vector.drawn(posterior, ax)
+    elif posterior.theta.ndim == 1:
         _curve(ax, posterior, level)
     else:
-        axes = [posterior.marginal(parameter)[0] for parameter in (0, 1)]
+        axes = posterior._calibration.grid.axes
         joint(ax, axes, posterior.probability, posterior.region(level), posterior.map)
     style.name_axes(ax, posterior._calibration.quantities)
     return ax

@@ -11,7 +11,7 @@ GOOD = {"theta": [0, 1], "outcomes": ["g", "e"], "counts": [[1, 2], [3, 4]]}
     [
         ({"theta": [0, np.nan]}, "theta must be finite"),
         ({"theta": [1, 1]}, "single θ"),
-        ({"theta": np.eye(2, 3)}, "one or two parameters"),
+        ({"theta": np.eye(2, 7)}, "up to 6 parameters"),
         ({"outcomes": [3, "+3.0"]}, "distinct"),
         ({"counts": [[1, -2], [3, 4]]}, "zero or more"),
         ({"counts": [[0.1, 0.9], [0.3, 0.7]]}, "whole numbers"),

@@ -82,8 +82,10 @@ def test_a_forecast_of_two_levers_is_that_of_the_dense_process(rng):
     np.testing.assert_allclose(found.variance[0, 0], expected, rtol=1e-6)
 
 
-def test_integrating_out_the_drift_is_a_wider_gaussian(rng):
+@pytest.mark.parametrize("unit", [1, 1e-9, 1e6])
+def test_integrating_out_the_drift_is_a_wider_gaussian(rng, unit):
     h, e, root = rng.normal(size=(5, 2)), rng.normal(size=5), rng.normal(size=(2, 2))
+    h, root = h / unit, root * unit
     explained, more = integrate_out((e @ h)[None], (h.T @ h)[None], (root @ root.T)[None])
     wider = np.eye(5) + h @ root @ root.T @ h.T
     assert e @ e - explained[0] == pytest.approx(e @ np.linalg.solve(wider, e))

@@ -34,6 +34,7 @@ TRUTHS = {
     "readings": lambda n: near(n["coverage"][:, 0, 0], n["coverage"][:, -1, 0], 0.08),
     "adaptive": lambda n: n["median_error"][0, -1] < n["median_error"][2, -1] / 1.5,
     "two_parameters": lambda n: near(n["smooth_map"], n["exact_map"], 0.1),
+    "vector": lambda n: near(n["error"][0] / np.diagonal(n["bound"]) ** 0.5, 1.1, 0.55),
     "drift": lambda n: (
         n["error"][2, 0, -1] < n["error"][0, 0, -1] and n["coverage"][2, 0].min() > 0.7
     ),
@@ -70,7 +71,9 @@ def test_every_figure_runs(command, name):
         assert picture.read_bytes() == drawn
 
 
-@pytest.mark.parametrize("sensor", sorted(set(options("sensor")) - {"drifting"}))
+@pytest.mark.parametrize(
+    "sensor", sorted(set(options("sensor")) - {"drifting", "multiphase", "nv-vector"})
+)
 def test_every_sensor_gives_probabilities(sensor):
     study = Study(composed(f"sensor={sensor}"))
     if sensor in ("iq-readout", "qubit-array"):

@@ -145,7 +145,7 @@ def test_bins_are_saved_and_applied_to_later_shots(tmp_path, rng):
         (CLEAN.replace(",0,", ",1,"), "single outcome"),
         (CLEAN.replace("theta", "phase"), "found phase, outcome, count; .*--theta-column"),
         (CLEAN.replace("count", "hits"), "--count-column"),
-        ("theta1,theta2,theta3,outcome\n0,0,0,1\n", "one or two parameters"),
+        ("theta1,theta2,theta7,outcome\n0,0,0,1\n", "up to 6 parameters"),
         ("theta,probability\n0,0.25\n1,0.5\n", "needs a shot total"),
         ("theta,probability,shots\n0,0.25,4\n1,0.61,4\n", "row 3: .*cannot come from counts"),
         ("theta,probability,shots\n0,0.25,4\n1,1.25,4\n", "row 3: .*outside 0 to 1"),

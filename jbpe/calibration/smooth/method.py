@@ -52,7 +52,14 @@ def fit(
     """The seed matters only for the features and cells of readings."""
     options = Options(**choices)
     if len(periods) > 2:
-        return vector.fit(data, periods, seed, options, formula, guess)
+        frame, lab = Frame.around(data.measured_points, periods), None
+        if formula is not None or guess is not None:
+            lab = _lab_formula(data, frame, formula, checked_guess(formula, guess))
+        return vector.fit(data, periods, seed, options, lab)
+    if formula is None and guess is None and vector.may_suit(data, options):
+        tables = vector.fit(data, periods, seed, options, None)
+        if vector.suited(tables):
+            return tables
     counts = data if isinstance(data, CalibrationData) else None
     if counts and options.letters:
         data = as_string_readings(counts) or data

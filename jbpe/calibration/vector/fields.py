@@ -8,12 +8,12 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import chdtri, fdtrc
 
 from jbpe.calibration.options import Options
-from jbpe.calibration.signal import RARE, WILD
+from jbpe.calibration.signal import WILD
 from jbpe.calibration.smooth.noise import FREEDOMS, tails
 from jbpe.model.arrays import segment_sum
 from jbpe.model.bases import Prior
 from jbpe.model.features import FeatureMap
-from jbpe.model.field import Field, Nystrom
+from jbpe.model.field import RARE, Field, Nystrom
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem
 from jbpe.shapes import Points
 

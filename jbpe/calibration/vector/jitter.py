@@ -43,7 +43,10 @@ def jitter_of(fits: list[Fitted]) -> tuple[Float[np.ndarray, " P"], float, float
 
     tails, bounds = np.log(fits[0].field.freedom), [LOG_SIZES] * count + [(-3, 1), np.log(FREEDOMS)]
     found = minimize(loss, np.r_[np.full(count, -1.0), 0, tails], bounds=bounds)
-    if (loss(np.r_[np.full(count, -30.0), 0, tails]) - found.fun) * len(gram) < LEAST_GAIN:
+    plain = minimize(
+        lambda x: loss(np.r_[np.full(count, -30.0), x]), [0, tails], bounds=bounds[-2:]
+    )
+    if (plain.fun - found.fun) * len(gram) < LEAST_GAIN:
         return None
     factor, freedom = np.exp(found.x[-2:]).tolist()
     return _covering(gram / factor, unit * np.exp(found.x[:-2]), freedom, size), factor, freedom
@@ -61,10 +64,11 @@ def _covering(
     white = np.linalg.pinv(information, hermitian=True)
     error, spare = np.einsum("nab,nb->na", white, score), freedom + size - count
     scale = (freedom + gram[:, 0, 0] - (error * score).sum(axis=1)) / spare
+    least = LEVEL - np.sqrt(LEVEL * (1 - LEVEL) / len(gram))
     for raised in RAISES:
         squares = (
             error * np.linalg.solve(white + raised * np.diag(variances), error[..., None])[..., 0]
         ).sum(axis=1)
-        if np.mean(squares / scale / count < fdtri(count, spare, LEVEL)) >= LEVEL:
+        if np.mean(squares / scale / count < fdtri(count, spare, LEVEL)) >= least:
             break
     return raised * variances

@@ -12,12 +12,14 @@ from jbpe.calibration.drift.learning import FEWEST_ROWS, Search, basis_for, find
 from jbpe.calibration.drift.levers import on_offer
 from jbpe.calibration.drift.spectra import Prior
 from jbpe.calibration.options import Options
-from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.readout.sample import count_levels, fences, row_errors
 from jbpe.calibration.signal import Signal, signal_of_tables
-from jbpe.calibration.table import Fit, Uncertainty
+from jbpe.calibration.smooth.formula import LabFormula
+from jbpe.calibration.table import Fit
+from jbpe.calibration.tabulation import on_grid, tabulate
 from jbpe.calibration.vector import features, fields
 from jbpe.calibration.vector.fields import Fitted, Rows
+from jbpe.calibration.vector.formula import with_formula
 from jbpe.calibration.vector.jitter import jitter_of
 from jbpe.calibration.vector.kernel import basis_of, best_kernel, first_kernel
 from jbpe.data.counts import CalibrationData
@@ -31,6 +33,8 @@ from jbpe.model.model import Model
 from jbpe.precision import in_float64
 
 GRID_SIDE = 3
+FEWEST_OF_TWO, GAUSSIAN, RESOLVED = 200, 20, 0.6  # points; ν; and degrees of freedom a point
+WRONG_FORMULA = "the scan departs from the formula, so the free fit is used"
 MOST_POINTS = 25_000  # the centres limit the fit long before, and each point costs 30 kB
 FIRST_STEPS, LATER_STEPS = 14, 8  # of the search for the kernel
 POINTS_A_TERM = 2  # of a quadratic in the parameters: the least from which curves can be judged
@@ -125,22 +129,40 @@ def _tables(data: Scan, frame: Frame, periods: tuple[float, ...], found: list[Fi
     form = getattr(data, "form", None)
     outcomes = None if form else np.arange(data.counts.shape[-1])  # type: ignore[union-attr]
     model = Model(*frame, tuple(own.field for own in found), outcomes, form)
+    shots = [1.0] * len(found)
+    bounds = fences(data.parts) if isinstance(data, Readings) else None
+    if len(periods) <= 2:
+        return tabulate(model, data.measured_points, periods, shots, bounds)
     grid = even_grid(data.measured_points, (GRID_SIDE,) * len(periods), periods)
-    points, overall = frame.to_unit(grid.points), []
-    for own in found:
-        mean, noise, error = own.field(points)
-        overall.append(
-            error.sum(axis=1) / (noise.sum(axis=1) if form else 1 - (mean**2).sum(1).clip(max=0.99))
-        )
-    densities, c = tuple(own.field.at(points) for own in found), np.array(overall)
-    if isinstance(data, Readings):
-        nothing = np.zeros((len(c), 0, len(points)))
-        readout = Readout(data.form, *fences(data.parts), densities)  # type: ignore[arg-type]
-        uncertainty = Uncertainty(c, nothing, c < 0, np.ones(c.shape))
-        return Fit(grid, grid.volume, nothing, None, uncertainty, readout=readout, model=model)
-    table = np.exp([each.log_probability for each in densities]) * data.seen[..., None]  # type: ignore[union-attr]
-    return Fit(
-        grid, grid.volume, table, None, Uncertainty(c, c[:, None] + 0 * table, c < 0), model=model
+    tables = on_grid(model, grid, shots, bounds)[0]
+    assert tables.uncertainty
+    # The corners are all that this grid has, and say nothing of the range.
+    uncertainty = tables.uncertainty._replace(
+        unresolved=np.zeros((len(found), len(grid.volume)), bool)
+    )
+    return tables._replace(uncertainty=uncertainty)
+
+
+def may_suit(data: Scan, options: Options) -> bool:
+    """For two parameters, fields are quicker and can be far more precise. But they have no cells,
+    and only they need so many points; the options switch mechanisms of the lattice."""
+    return (
+        isinstance(data, Readings)
+        and data.points.shape[1] == 2
+        and FEWEST_OF_TWO <= len(data.points) == len(data.theta)
+        and data.form.size <= features.MOST_FEATURES
+        and not count_levels(data.parts)
+        and options == Options()
+        and abs(np.corrcoef(data.points.T)[0, 1]) < 0.9
+    )
+
+
+def suited(tables: Fit) -> bool:
+    """Whether the noise proved Gaussian, and the curves smooth at the scan's spacing."""
+    fits: list[dict[str, float]] = (tables.details or {})["fits"]  # type: ignore[assignment]
+    return not tables.jitter and all(
+        own["tail_freedom"] > GAUSSIAN and own["degrees_of_freedom"] < RESOLVED * own["points"]
+        for own in fits
     )
 
 
@@ -157,8 +179,7 @@ def fit(
     periods: tuple[float, ...],
     seed: int,
     options: Options,
-    formula: object,
-    guess: object,
+    lab: LabFormula | None,
 ) -> Fit:
     require_independent(data)
     frame, history = Frame.around(data.measured_points, periods), _history(data)
@@ -173,10 +194,11 @@ def fit(
     for own, each in zip(settings, found):
         values[own.source, : own.rows.values.shape[1]] = own.rows.values
         weight[own.source] = own.rows.weight * ~each.bad[own.rows.point]
-    history = history._replace(values=values, weight=weight)
+    history, steady = history._replace(values=values, weight=weight), values
 
     def refit(steadied: Float[np.ndarray, "N J"]) -> Signal:
-        nonlocal found, tables
+        nonlocal found, tables, steady
+        steady = steadied
         found = [own.fit(options, steadied) for own in settings]
         return _signal(tables := _tables(data, frame, periods, found))
 
@@ -192,6 +214,20 @@ def fit(
             tables = tables._replace(drift=(drift := search.drift()))
             remarks.append(words.remark(drift))
 
+    if lab:
+        found, described = with_formula(
+            lab,
+            [
+                own.rows._replace(values=steady[own.source, : own.rows.values.shape[1]])
+                for own in settings
+            ],
+            found,
+        )
+        tables, details["formula"] = (
+            _tables(data, frame, periods, found)._replace(drift=tables.drift),
+            described,
+        )
+        remarks += [] if described["fits"] else [WRONG_FORMULA]
     if isinstance(data, Readings) and options.scatter and (jitter := jitter_of(found)):
         drift, variances = tables.drift, jitter[0] * frame.span**2
         found = [replace(own, field=own.field.with_noise(*jitter[1:])) for own in found]
@@ -213,6 +249,7 @@ def fit(
             f"the fit used {MOST_POINTS:,} of the points at each setting, picked at random"
         )
     details["bad_points"] = [each.tolist() for each in bad]
+    details["usual_shots"] = [float(np.median(own.rows.shots)) for own in settings]
     details["fits"] = [_described(each, frame) for each in found]
     return tables._replace(details=details, remarks=tuple(remarks))
 
@@ -223,6 +260,7 @@ def _described(found: Fitted, frame: Frame) -> dict[str, object]:
         "model": "field",
         "lengths": (field.kernel.lengths * frame.span).tolist(),
         "kernel_shape": float(field.kernel.shape),
+        "points": len(found.points),
         "centres": len(field.centres),
         "curves": len(field.constant) // 3,
         "tail_freedom": float(field.freedom),

@@ -1,0 +1,81 @@
+"""Eq. (15) for fields: references fix an offset of θ in any direction, a contrast, and levels."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import chdtrc, softmax
+
+from jbpe.calibration.change import CHANGE_PRIOR, CHANGES, FALSE_ALARM
+from jbpe.calibration.drift.history import History
+from jbpe.calibration.signal import Signal
+from jbpe.model.drift import Change, Levers
+
+MOST_LEVELS = 8  # curves, the strongest, whose level may change by itself
+OFFSETS, OFFSET_PRIOR = np.array([0, 0.003, 0.03, 0.15]), np.array([0.5, 0.15, 0.25, 0.1])
+STEPS = 6  # of Gauss and Newton, since an offset of θ is not linear
+LEAST = 1e-14  # a variance that stands for none
+
+
+def _levers(signal: Signal) -> Levers:
+    """One unit is the range, the whole contrast, or the curve's own height."""
+    (settings, _, size), usual = signal.mean.shape, signal.mean.mean(axis=1)
+    heights, spans = signal.mean.std(axis=1), np.ptp(signal.grid.points, axis=0)
+    levels = np.eye(size)[np.argsort(-heights.sum(axis=0))[:MOST_LEVELS], None] * heights
+    if signal.known_noise:  # probabilities keep their sum
+        levels = levels - usual * levels.sum(axis=2, keepdims=True)
+    offset = np.concatenate([np.zeros((len(spans), settings, size)), -usual[None], levels])
+    shift = np.pad(np.diag(spans), ((0, 1 + len(levels)), (0, 0)))
+    return Levers(shift, 1.0 * (np.arange(len(offset)) == len(spans)), offset)
+
+
+def changed(
+    signal: Signal, before: Change | None, jitter: Change | None, history: History
+) -> tuple[Change, bool]:
+    """Also whether that explains the references. Each size of change counts by its evidence."""
+    levers, count = _levers(signal), len(signal.grid.axes)
+    before = before or Change(levers, 0 * levers.gain, LEAST * np.eye(len(levers.gain)))
+    is_shift = np.arange(len(levers.gain)) < count
+    sizes = np.where(is_shift, OFFSETS[:, None, None], CHANGES[:, None]).reshape(-1, len(is_shift))
+    priors = before.covariance + sizes[..., None] ** 2 * np.eye(len(is_shift))
+    log_prior, now = np.log(np.outer(OFFSET_PRIOR, CHANGE_PRIOR)).ravel(), before
+    for _ in range(STEPS):
+        gram, freedom = _gram(signal, now, jitter, history)
+        information, moved = gram[1:, 1:], now.mean - before.mean
+        score = gram[1:, 0] + information @ moved
+        widened = np.eye(len(score)) + priors @ information
+        covariances = np.linalg.solve(widened, priors)
+        means = covariances @ score
+        weights = softmax(log_prior + (means @ score - np.linalg.slogdet(widened)[1]) / 2)
+        apart = means - weights @ means
+        covariance = np.tensordot(weights, covariances, 1) + (apart.T * weights) @ apart
+        now = replace(
+            now, mean=before.mean + weights @ means, covariance=(covariance + covariance.T) / 2
+        )
+    return now, bool(chdtrc(freedom, gram[0, 0]) > FALSE_ALARM)
+
+
+def _gram(
+    signal: Signal, change: Change, jitter: Change | None, history: History
+) -> tuple[Float[np.ndarray, "L_and_1 L_and_1"], float]:
+    """Of the white residuals and levers, over the reference's points; and its degrees of freedom."""
+    gram, freedom, rest = np.zeros(()), 0.0, 1 + len(change.mean)
+    for setting in np.unique(history.setting[history.weight > 0]).tolist():
+        rows = history.select((history.setting == setting) & (history.weight > 0))
+        _, first, point = np.unique(rows.point, return_index=True, return_inverse=True)
+        shots = np.bincount(point, rows.weight)[:, None]
+        observed = ((point == np.arange(len(first))[:, None]) * rows.weight @ rows.values / shots)[
+            :, None
+        ]
+        at = signal.moved(change.levers, setting, rows.points[first, None], change.mean[None, None])
+        vectors = np.concatenate([(observed - at.mean)[:, :, None], at.levers, at.tangents], axis=2)
+        white = signal.of_mean(vectors, at, observed, shots, (1.0, 1.0))[0][:, 0]
+        own = white @ white.mT
+        if jitter:
+            inner = np.linalg.inv(jitter.covariance) + own[:, rest:, rest:]
+            own = own - own[..., rest:] @ np.linalg.solve(inner, own[:, rest:])
+        gram, freedom = (
+            gram + own[:, :rest, :rest].sum(axis=0),
+            freedom + len(first) * signal.freedom[setting],
+        )
+    return gram, float(freedom)

@@ -1,0 +1,108 @@
+"""Pictures for several parameters: a corner plot, and cuts through a calibration."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import MaxNLocator
+
+from jbpe.calibration.preview import point_means
+from jbpe.calibration.signal import signal_of
+from jbpe.calibration.table import Calibration
+from jbpe.data.readings import Scan
+from jbpe.inference.posterior import Posterior
+from jbpe.inference.run_means import RunMeans, Runs
+from jbpe.model.student import spread_rows
+from jbpe.plots import style
+
+DRAWS, BINS = 4000, 40
+CUT_POINTS, CURVES, DOTS = 200, 4, 1500
+
+
+def corner(posterior: Posterior, figure: Figure | SubFigure) -> np.ndarray:
+    """Each parameter's draws on the diagonal, and each pair's below it."""
+    draws, named, mode = posterior.sample(DRAWS), posterior._calibration.quantities, posterior.map
+    axes = figure.subplots(len(named), len(named), sharex="col", squeeze=False)
+    ends = np.quantile(draws, [0.002, 0.998], axis=0).T
+    for (row, column), ax in np.ndenumerate(axes):
+        if column > row:
+            ax.remove()
+            continue
+        if column == row:
+            ax.hist(draws[:, row], BINS, tuple(ends[row]), color=style.BLUE, alpha=0.6)
+            ax.axvline(mode[row], color=style.RED, linestyle="--")
+            ax.set(yticks=[], title=f"{style.axis_label(named[row])}: ± {posterior.std[row]:.2g}")
+        else:
+            ax.hist2d(draws[:, column], draws[:, row], BINS // 2, ends[[column, row]], cmap="Blues")
+            ax.plot(mode[column], mode[row], "+", color=style.RED, markersize=8)
+            ax.yaxis.set_major_locator(MaxNLocator(3))
+            ax.tick_params(labelleft=not column)
+            ax.set_ylabel("" if column else style.axis_label(named[row]))
+        ax.xaxis.set_major_locator(MaxNLocator(3))
+        ax.ticklabel_format(useOffset=False)
+        ax.set_xlabel(style.axis_label(named[column]) if row == len(named) - 1 else "")
+    return axes
+
+
+def drawn(posterior: Posterior, ax: Axes) -> None:
+    """Of one or two parameters, whose posterior may be narrower than any grid."""
+    draws = posterior.sample(DRAWS)
+    if draws.shape[1] == 1:
+        ax.hist(draws[:, 0], BINS, density=True, color=style.BLUE, alpha=0.6, label="posterior")
+        ax.axvline(posterior.map, color=style.RED, linestyle="--", label="MAP")
+    else:
+        ax.hist2d(draws[:, 0], draws[:, 1], BINS, cmap="Blues")
+        ax.plot(*posterior.map, "+", color=style.RED, markersize=8, label="MAP")
+
+
+def _still(calibration: Calibration) -> RunMeans:
+    changes = tuple(filter(None, [calibration.change]))
+    return RunMeans(
+        signal_of(calibration), None, changes, Runs(np.zeros((1, 1, 1)), np.ones((1, 1)), None)
+    )
+
+
+def cut(calibration: Calibration, parameter: int, ax: Axes, *, shared: bool = False) -> None:
+    """The strongest curves along one parameter, with the others at the middle of their ranges."""
+    means, (low, high) = _still(calibration), calibration.grid.points[[0, -1]]
+    high = np.where(calibration.grid.periods, low + calibration.grid.periods, high)
+    points = np.tile((low + high) / 2, (1, CUT_POINTS, 1))
+    points[0, :, parameter] = x = np.linspace(low[parameter], high[parameter], CUT_POINTS)
+    at = means.signal.moved(means.levers, 0, points, means.forecast(points).mean)
+    assert at.local
+    for index, colour in zip(np.argsort(-means.signal.mean[0].std(axis=0))[:CURVES], style.COLOURS):
+        mean, error = at.mean[0, :, index], 2 * at.local.error[0, :, index] ** 0.5
+        name = (
+            f"feature {index + 1}"
+            if calibration.readout
+            else style.literal(calibration.outcomes[index])
+        )
+        ax.plot(x, mean, color=colour, label=name)
+        ax.fill_between(x, mean - error, mean + error, color=colour, alpha=0.2, lw=0)
+    ax.set_xlabel(style.axis_label(calibration.quantities[parameter]))
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    if not shared:
+        ax.set_ylabel("feature, in units of its noise" if calibration.readout else "P(outcome | θ)")
+
+
+def misfit(data: Scan, calibration: Calibration, axes: np.ndarray) -> None:
+    """Each point's rms residual over its curves, against each parameter."""
+    means, (observed, shots) = _still(calibration), point_means(data, calibration.readout, 0)
+    rows = np.flatnonzero(shots)[spread_rows(np.count_nonzero(shots), DOTS)]
+    values = np.pad(observed.T[rows], ((0, 0), (0, means.signal.mean.shape[2] - len(observed))))
+    runs = Runs(values[:, None], shots[rows, None], None)
+    squares = RunMeans(means.signal, None, means.changes, runs).gram(data.points[rows])[:, 0, 0]
+    for ax, x, quantity in zip(axes, data.points[rows].T, calibration.quantities):
+        ax.plot(x, np.sqrt(squares.clip(0) / means.signal.freedom[0]), ".", markersize=2, alpha=0.4)
+        ax.axhline(1, color="k", linestyle="--", linewidth=0.8)
+        ax.set_xlabel(style.axis_label(quantity))
+        ax.xaxis.set_major_locator(MaxNLocator(4))
+    axes[0].set_ylabel("rms residual / noise")
+
+
+def fit_rows(data: Scan, calibration: Calibration, axes: np.ndarray) -> None:
+    """Two rows of panels, with a column for each parameter."""
+    for parameter, ax in enumerate(axes[0]):
+        cut(calibration, parameter, ax, shared=parameter > 0)
+    axes[0, 0].set_title("the others at mid-range")
+    axes[0, -1].legend(loc="upper left", bbox_to_anchor=(1, 1))
+    misfit(data, calibration, axes[1])
