@@ -10,7 +10,7 @@ from jaxtyping import config, install_import_hook
 CORE = """
     model grid evaluation.fit_quality
     calibration.gp calibration.smooth calibration.readout
-    calibration.drift calibration.change calibration.reference calibration.prior
+    calibration.drift calibration.signal calibration.change calibration.reference calibration.prior
     inference.likelihood inference.summaries inference.sketch inference.regions inference.moments
     inference.diagnostics inference.misfit inference.diffusion inference.statistics
     inference.drifting inference.run_means inference.blurring

@@ -5,7 +5,7 @@ import platform
 import sys
 from importlib.util import find_spec
 
-from . import drift, inference, learning, model, processes, readings, scaling, verdicts
+from . import drift, inference, learning, model, processes, readings, scaling, vector, verdicts
 from .timing import Row, Timing
 
 GROUPS = {  # and the peer that each needs
@@ -19,6 +19,7 @@ GROUPS = {  # and the peer that each needs
     "refit": (model.refit_rows, None),
     "map": (model.map_rows, None),
     "drift": (drift.drift_rows, None),
+    "vector": (vector.vector_rows, "sklearn"),
     "regions": (inference.region_rows, None),
     "verdicts": (verdicts.verdict_rows, None),
     "feedback": (inference.feedback_rows, None),

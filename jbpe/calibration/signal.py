@@ -265,7 +265,7 @@ class Fields(Signal):
         return 0.0
 
     @cached_property
-    def freedom(self) -> Int[np.ndarray, " S"]:  # type: ignore[override]
+    def freedom(self) -> Int[np.ndarray, " S"]:
         if self.known_noise:
             return self._counted.freedom
         return np.array([len(field.constant) // 3 for field in self._fields])

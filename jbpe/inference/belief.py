@@ -75,7 +75,9 @@ class SummedBelief(Belief):
         calibration, first = self._calibration, np.zeros(1, int)
         require_mostly_seen(calibration, self._unseen_shots, self.shots)
         drift = calibration.drift
-        exposure = drift and exposure_of(drift, drift.assumed_times(first), first, np.ones(1), 1)
+        exposure = None
+        if drift:
+            exposure = exposure_of(drift, drift.assumed_times(first), first, np.ones(1), 1)
         means = summarised(calibration, self._sums[..., :-1], self._sums[..., -1], exposure)
         counts = np.array(self.shots), np.array(self._unseen_shots)
         return posterior_of(calibration, means, *counts, self._prior, self._given, timed=False)

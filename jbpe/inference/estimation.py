@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -256,9 +257,10 @@ def posterior_of(
             unknowns = Unknowns(found, known_from(calibration, prior, given, shots.shape))
             view = reduced(calibration, unknowns.free) if given else calibration
             kept = tuple(range(len(unknowns.free)))
+            rows: Any = unknowns  # in place of statistics
             return DrawnPosterior(
-                view, tables, unknowns, shots[()], unseen[()], _doubts=doubts, _kept=kept
-            )  # type: ignore[arg-type]
+                view, tables, rows, shots[()], unseen[()], _doubts=doubts, _kept=kept
+            )
         # These statistics hold every error already.
         found, tables = (
             DriftStatistics(found),

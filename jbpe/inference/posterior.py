@@ -198,7 +198,7 @@ class Posterior:
             return self
         joint = self.probability.reshape(-1, *grid.shape)
         mass = np.einsum(joint, range(joint.ndim), [0, *(1 + axis for axis in axes)])
-        own = Grid(*(tuple(each[axis] for axis in axes) for each in (grid.axes, grid.periods)))
+        own = Grid(tuple(grid.axes[i] for i in axes), tuple(grid.periods[i] for i in axes))
         calibration = reduced(self._calibration, axes, own)
         log = np.log(mass.reshape(len(mass), 1, -1) / own.volume + 1e-300)
         tables = host_tables(calibration)._replace(evidence=Summed())

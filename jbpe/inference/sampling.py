@@ -269,6 +269,16 @@ def _along(target: Target, runs: np.ndarray, x: np.ndarray, weights: np.ndarray)
     )
 
 
+def _landed(target: Target, runs: np.ndarray) -> Mixture:
+    """Proposals where many starts end, which finds the stretches of a ridge that no draw has."""
+    probes = even_points(PROBES, len(target.wraps))
+    starts = probes[np.argsort(-target.rough(runs, probes), axis=1)[:, :NEAREST]]
+    x, slope = _climbed(target, runs, starts)
+    covariances = _laplace(x, slope, target.wraps, SHORT).reshape(*starts.shape, -1)
+    log = target.log_density(runs, centres := x.reshape(starts.shape)).clip(-1e250)
+    return Mixture(normalised(log.T)[0].T, centres, covariances)
+
+
 def draw(target: Target, runs: Int[np.ndarray, " R"]) -> Iterator[Draws]:
     """The runs whose peaks describe them, and then those that needed more draws."""
     proposal = peaks = _peaks(target, runs)
@@ -299,7 +309,9 @@ def draw(target: Target, runs: Int[np.ndarray, " R"]) -> Iterator[Draws]:
         if done.all():
             return
         runs, ridge, peaks, count = runs[~done], ridge[~done], select(peaks, ~done), MORE_DRAWS
-        proposal = _along(target, runs, x[~done], weights[~done])
+        both = zip(_along(target, runs, x[~done], weights[~done]), _landed(target, runs))
+        proposal = Mixture(*(np.concatenate(parts, axis=1) for parts in both))
+        proposal = proposal._replace(weights=proposal.weights / 2)
 
 
 def _separate(

@@ -1,5 +1,7 @@
 """The statistics of readings: each run's log-likelihood on the grid, and then its weight."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -57,7 +59,8 @@ def of_readings(
     return RunStatistics(readout, shots, familiar, runs, cells), familiar
 
 
-def take(statistics: Statistics, rows: Int[np.ndarray, " rows"]) -> Statistics:
+def take(statistics: Any, rows: Int[np.ndarray, " rows"]) -> Any:
+    """Of any kind of statistics, or what stands in their place and has a `take`."""
     if isinstance(statistics, np.ndarray):
         return statistics[rows]
     if not isinstance(statistics, RunStatistics):

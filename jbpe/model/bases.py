@@ -8,7 +8,8 @@ from math import prod
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Points, Tensor, namespace, pytree, static
+from jbpe.model.arrays import Points, Tensor, in_blocks, namespace, pytree, static
+from jbpe.model.kernel import Centres, Kernel
 from jbpe.model.spline import SplineCurves
 
 REMEMBERED = 4  # sets of points: the scan's, the knots, and a step to either side
@@ -72,6 +73,21 @@ class Polynomial(Basis):
         return 2 * columns * amplitudes / np.linalg.norm(amplitudes)
 
 
+@pytree
+class Nystrom(Basis):
+    """φ(x) = k(x, centres) · mixing, whose products are the kernel within the centres' span."""
+
+    kernel: Kernel
+    centres: Centres
+    mixing: Float[Tensor, "M B"]
+
+    def _evaluate(self, points: Points) -> Float[Tensor, "d B"]:
+        def block(some: Points) -> Tensor:
+            return self.kernel(some, self.centres) @ self.mixing
+
+        return in_blocks(block, points, len(self.centres))
+
+
 def monomials(curves: Float[Tensor, "J d"]) -> tuple[Float[Tensor, "d B"], Float[np.ndarray, " B"]]:
     """The products of the curves, and their degrees."""
     degrees = range(1, DEGREES[len(curves)] + 1)
@@ -84,9 +100,9 @@ def monomials(curves: Float[Tensor, "J d"]) -> tuple[Float[Tensor, "d B"], Float
 class Prior:
     """The bases that eq. (4) averages, and their log-weights: for all curves, or for each."""
 
-    bases: tuple[Basis, ...]
+    bases: tuple[Fourier | Polynomial | Nystrom, ...]
     log_weight: Float[Tensor, "bases *curves"]
 
     @classmethod
-    def of(cls, basis: Basis) -> "Prior":
+    def of(cls, basis: Fourier | Polynomial | Nystrom) -> "Prior":
         return cls((basis,), np.zeros(1))

@@ -29,7 +29,7 @@ class Levers:
         curves: Float[Tensor, "*rows J"],
         slopes: Float[Tensor, "*rows P J"],
         setting: Int[Tensor, "*#rows"] | int,
-        displacement: Float[Tensor, "*rows L"],
+        displacement: Float[Tensor, "*#rows L"],
     ) -> tuple[Float[Tensor, "*rows J"], Float[Tensor, "*rows L J"]]:
         """Eq. (17), from the curves at the shifted θ: μ = f (1 + d · g) + d · a, and ∂μ/∂d."""
         xp = namespace(self, curves)

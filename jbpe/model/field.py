@@ -8,60 +8,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from jbpe.model.arrays import Axes, Points, Scalar, Tensor, in_blocks, namespace, pytree
-from jbpe.model.bases import Basis
 from jbpe.model.error import Errors, by_information
 from jbpe.model.features import FeatureMap
+from jbpe.model.kernel import Centres, Kernel
 from jbpe.model.likelihoods import Categorical, Density, StatedErrors, Student
 from jbpe.model.spline import gradient, product
-
-Centres = Float[Tensor, "M P"]
 
 LEAST_PROBABILITY = 1e-9
 RARE = 0.02  # of an outcome's mean probability: the least variance that a weight may assume
 REACH = 8.0  # scales from the nearest mean, beyond which a reading is unlike the scan's
 KERNELS_AT_ONCE = 64  # a kernel's value counts as so many, which keeps a block within the cache
-
-
-@pytree
-class Kernel:
-    """Eq. (23): k = (1 + r² / 2α)^(-α), with r² = Σ (Δx_p / ℓ_p)²; a chord, where x wraps."""
-
-    lengths: Float[Tensor, " P"]
-    shape: Scalar  # α: a large one is the Gaussian kernel, and a small one mixes many lengths
-    wraps: Bool[Tensor, " P"]
-
-    def embed(self, points: Points) -> Float[Tensor, "d 2*P"]:
-        """Coordinates in which r is the plain distance."""
-        xp, turn = namespace(self, points), 2 * np.pi
-        first = xp.where(self.wraps, xp.sin(turn * points) / turn, points - 0.5)
-        second = self.wraps * xp.cos(turn * points) / turn
-        return xp.concatenate([first / self.lengths, second / self.lengths], axis=1)
-
-    def stretch(self, first: Points, second: Centres) -> Float[Tensor, "d M"]:
-        """1 + r² / 2α."""
-        xp, (a, b) = namespace(self, first, second), (self.embed(x) for x in (first, second))
-        a = xp.column_stack([a, (a**2).sum(axis=1) / 2 + self.shape, np.ones(len(a))])
-        b = xp.column_stack([-b, np.ones(len(b)), (b**2).sum(axis=1) / 2])
-        return a @ (b.T / self.shape)
-
-    def __call__(self, first: Points, second: Centres) -> Float[Tensor, "d M"]:
-        xp = namespace(self, first, second)
-        return xp.exp(-self.shape * xp.log(self.stretch(first, second)))
-
-
-@pytree
-class Nystrom(Basis):
-    """φ(x) = k(x, centres) · mixing, whose products are the kernel within the centres' span."""
-
-    kernel: Kernel
-    centres: Centres
-    mixing: Float[Tensor, "M B"]
-
-    def _evaluate(self, points: Points) -> Float[Tensor, "d B"]:
-        def block(some: Points) -> Tensor:
-            return self.kernel(some, self.centres) @ self.mixing
-
-        return in_blocks(block, points, len(self.centres))
 
 
 class Local(NamedTuple):
@@ -76,8 +32,8 @@ class Field:
 
     kernel: Kernel
     centres: Centres
-    weights: Float[Tensor, "M 3*J"]  # of the mean, log noise and log error
-    constant: Float[Tensor, " 3*J"]
+    weights: Float[Tensor, "M thrice_J"]  # of the mean, log noise and log error
+    constant: Float[Tensor, " thrice_J"]
     features: FeatureMap | None
     freedom: Scalar  # ν
     averaged: Scalar  # the variance of readings that are no glitch, over the square of their scale

@@ -87,7 +87,7 @@ def leave_one_out(sizes: Float[Tensor, "X 1"], rows: Observations) -> tuple[Arra
         pull = (information * gain).sum(axis=1)
         surprise, precision = value / variance - gain @ score, 1 / variance + gain @ pull
         cross = h[:, None] * (pull - precision * h / 2)
-        information = jnp.outer(a, a) * (information - (cross + cross.T))
+        information = a[:, None] * a * (information - (cross + cross.T))
         return (a * (score + h * surprise), information), surprise / precision
 
     nothing = jnp.zeros_like(last.mean[:, 0]), jnp.zeros_like(last.covariance[..., 0])

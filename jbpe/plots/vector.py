@@ -28,11 +28,13 @@ def corner(posterior: Posterior, figure: Figure | SubFigure) -> np.ndarray:
             ax.remove()
             continue
         if column == row:
-            ax.hist(draws[:, row], BINS, tuple(ends[row]), color=style.BLUE, alpha=0.6)
+            ax.hist(draws[:, row], BINS, range=tuple(ends[row]), color=style.BLUE, alpha=0.6)
             ax.axvline(mode[row], color=style.RED, linestyle="--")
             ax.set(yticks=[], title=f"{style.axis_label(named[row])}: ± {posterior.std[row]:.2g}")
         else:
-            ax.hist2d(draws[:, column], draws[:, row], BINS // 2, ends[[column, row]], cmap="Blues")
+            ax.hist2d(
+                draws[:, column], draws[:, row], BINS // 2, range=ends[[column, row]], cmap="Blues"
+            )
             ax.plot(mode[column], mode[row], "+", color=style.RED, markersize=8)
             ax.yaxis.set_major_locator(MaxNLocator(3))
             ax.tick_params(labelleft=not column)
@@ -69,7 +71,9 @@ def cut(calibration: Calibration, parameter: int, ax: Axes, *, shared: bool = Fa
     points[0, :, parameter] = x = np.linspace(low[parameter], high[parameter], CUT_POINTS)
     at = means.signal.moved(means.levers, 0, points, means.forecast(points).mean)
     assert at.local
-    for index, colour in zip(np.argsort(-means.signal.mean[0].std(axis=0))[:CURVES], style.COLOURS):
+    for index, colour in zip(
+        np.sort(np.argsort(-means.signal.mean[0].std(axis=0))[:CURVES]), style.COLOURS
+    ):
         mean, error = at.mean[0, :, index], 2 * at.local.error[0, :, index] ** 0.5
         name = (
             f"feature {index + 1}"
@@ -87,7 +91,7 @@ def cut(calibration: Calibration, parameter: int, ax: Axes, *, shared: bool = Fa
 def misfit(data: Scan, calibration: Calibration, axes: np.ndarray) -> None:
     """Each point's rms residual over its curves, against each parameter."""
     means, (observed, shots) = _still(calibration), point_means(data, calibration.readout, 0)
-    rows = np.flatnonzero(shots)[spread_rows(np.count_nonzero(shots), DOTS)]
+    rows = np.flatnonzero(shots)[spread_rows(int(np.count_nonzero(shots)), DOTS)]
     values = np.pad(observed.T[rows], ((0, 0), (0, means.signal.mean.shape[2] - len(observed))))
     runs = Runs(values[:, None], shots[rows, None], None)
     squares = RunMeans(means.signal, None, means.changes, runs).gram(data.points[rows])[:, 0, 0]

@@ -7,7 +7,8 @@ import pytest
 from scipy.special import softmax
 
 from jbpe.inference import sampling
-from jbpe.model.field import Field, Kernel
+from jbpe.model.field import Field
+from jbpe.model.kernel import Kernel
 from jbpe.model.spline import product
 
 

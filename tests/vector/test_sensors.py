@@ -179,7 +179,9 @@ def test_theta_that_jitters_widens_its_own_parameter(rng):
         jbpe.Readings(theta, read(theta + rng.normal(0, [0, 0.02, 0], (500, 3))))
     )
     widths = jbpe.estimate(sensor, readings=response(TRUTH)[None]).std
-    np.testing.assert_allclose(widths, np.sqrt(np.diagonal(bound()) + np.array([0, 0.02**2, 0])), rtol=0.3)
+    np.testing.assert_allclose(
+        widths, np.sqrt(np.diagonal(bound()) + np.array([0, 0.02**2, 0])), rtol=0.3
+    )
 
 
 def test_two_parameters_sharper_than_their_grid(rng):

@@ -57,7 +57,7 @@ class Found(NamedTuple):
     def knots(self) -> Axes:
         if self.varying.prior is None:
             return (np.array([0.0, 1.0]),) * self.problem.points.shape[1]
-        return knots_for(self.varying.prior.bases[0].half_waves)
+        return knots_for(self.varying.prior.bases[0].half_waves)  # type: ignore[union-attr]
 
     def __call__(self, points: Points) -> Marginal:
         return self.varying(self.problem, self.constant, points)

@@ -76,7 +76,7 @@ class Rows(ABC):
     ) -> Bool[np.ndarray, " N"]:
         unit: np.ndarray = self.frame.to_unit(points)[:, None]
         bad = [np.any(np.all(abs(unit - each.bad) < 1e-12, axis=2), axis=1) for each in self.found]
-        return ~np.array(bad, bool)[own, point]
+        return ~np.stack(bad)[own, point]
 
 
 @dataclass

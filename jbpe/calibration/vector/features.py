@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.vector.fields import Rows, smoothed
-from jbpe.model.field import Nystrom
+from jbpe.model.bases import Nystrom
 
 MOST_FEATURES = 32
 WILD_QUANTILE = 0.98  # of the residuals' distances, beyond which they do not shape the noise

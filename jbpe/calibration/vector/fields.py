@@ -11,14 +11,16 @@ from jbpe.calibration.options import Options
 from jbpe.calibration.signal import WILD
 from jbpe.calibration.smooth.noise import FREEDOMS, tails
 from jbpe.model.arrays import segment_sum
-from jbpe.model.bases import Prior
+from jbpe.model.bases import Nystrom, Prior
 from jbpe.model.features import FeatureMap
-from jbpe.model.field import RARE, Field, Nystrom
+from jbpe.model.field import RARE, Field
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem
+from jbpe.model.student import spread_rows
 from jbpe.shapes import Points
 
 SEPARATE_OUTCOMES = 24  # that each get weights of their own; more would cost a factorisation each
 REPEATS = 2  # readings at a point, on average, from which their noise is told from its scatter
+PROBED_POINTS = 200
 SOFTENING = 0.2  # of a squared residual's mean, added so that its logarithm has no long tail
 UNEVEN = 0.25  # the rms of log-weights above which the means are fitted again with them
 FALSE_ALARM, MOST_BAD = 0.005, 0.2  # as in eq. (10)
@@ -61,12 +63,18 @@ class Smooth(NamedTuple):
     error: Float[np.ndarray, "J d"]  # the variance of the curve, were the point left out
     factor: Float[np.ndarray, " J"]  # s of eq. (2)
     freedom: Float[np.ndarray, " J"]
+    between: Float[
+        np.ndarray, " J"
+    ]  # the factor by which the error is greater off the scan's lines
 
 
 def smoothed(problem: Problem, basis: Nystrom) -> Smooth:
     curves = Curves(problem, Prior.of(basis))
     weights, constant = curves.linear_form()
-    spare = 1 - curves.leverage
+    spare, some = 1 - curves.leverage, spread_rows(len(problem.points), PROBED_POINTS)
+    # A left-out point of a lattice has neighbours on its own lines; a later θ has none.
+    x, steps = problem.points[some], [np.median(np.diff(np.unique(x))) for x in problem.points.T]
+    apart = curves(x + np.where(x < 0.5, 0.3, -0.3) * steps).variance
     return Smooth(
         basis.mixing @ weights.T,
         constant,
@@ -75,6 +83,7 @@ def smoothed(problem: Problem, basis: Nystrom) -> Smooth:
         curves.fitted.variance / spare,
         curves.noise_factor,
         curves.leverage.sum(axis=1),
+        np.exp(np.log(apart / (curves.fitted.variance / spare)[:, some]).mean(axis=1)).clip(1),
     )
 
 
@@ -122,9 +131,11 @@ def of_counts(rows: Rows, basis: Nystrom, options: Options) -> Fitted:
         excess > EXCESS * squares[:, ~bad].std(axis=1) / np.sqrt((~bad).sum())
     ) & options.scatter
     # The frequencies sum to 1, so as independent errors they are those of p, not of p (1 - p).
-    error = (means.error + excess[:, None] * (noise + means.error)) / (1 - p)
-    logs = np.log([1 + 0 * error, error + 1e-30]).reshape(-1, len(bad))
-    logs = smoothed(Problem(rows.points, logs, 1e-9 + ~bad, UNKNOWN), basis)
+    error = (means.error * means.between[:, None] + excess[:, None] * (noise + means.error)) / (
+        1 - p
+    )
+    values = np.log([1 + 0 * error, error + 1e-30]).reshape(-1, len(bad))
+    logs = smoothed(Problem(rows.points, values, 1e-9 + ~bad, UNKNOWN), basis)
     field, variance = _field(basis, means, logs, None, FREEDOMS[1]), noise / (1 - p) + error
     return Fitted(field, bad, float(means.freedom.max()), rows.points, means.residual.T, variance.T)
 
@@ -150,6 +161,7 @@ def of_readings(rows: Rows, basis: Nystrom, features: FeatureMap, options: Optio
             break
         trust = weights / weights.mean() * (1e-9 + ~bad)
     noise, error = (x * level * factor for x in (means.factor[:, None], means.error * trust))
+    error = error * means.between[:, None]
     error = np.where(bad, np.median(error, axis=1, keepdims=True), error)
     if len(rows.point) >= REPEATS * count:
         within = rows.weight @ (rows.values - problem.values.T[rows.point]) ** 2
@@ -166,7 +178,7 @@ def of_readings(rows: Rows, basis: Nystrom, features: FeatureMap, options: Optio
         _field(basis, means, logs, features, freedom), averaged=float(tame.mean() / size)
     )
     noise, error = np.split(np.exp(logs.fitted), 2)
-    variance = noise / problem.precision + error
+    variance = noise / problem.precision + error / means.between[:, None]
     return Fitted(field, bad, float(means.freedom.max()), rows.points, means.residual.T, variance.T)
 
 

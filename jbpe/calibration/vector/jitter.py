@@ -21,7 +21,7 @@ def jitter_of(fits: list[Fitted]) -> tuple[Float[np.ndarray, " P"], float, float
 
     They maximise Student's likelihood of the left-out residuals.
     """
-    grams, sizes = [], []
+    grams, sizes = list[np.ndarray](), list[int]()
     for own in fits:
         rows = np.flatnonzero(~own.bad)[spread_rows(int((~own.bad).sum()), JUDGED_POINTS)]
         vectors = np.concatenate([own.residual[rows, None], own.field.slopes(own.points[rows])], 1)

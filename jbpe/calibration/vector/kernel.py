@@ -5,7 +5,8 @@ from jaxtyping import Float
 from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 
-from jbpe.model.field import Kernel, Nystrom
+from jbpe.model.bases import Nystrom
+from jbpe.model.kernel import Kernel
 from jbpe.model.regression import Problem, normalised
 from jbpe.shapes import Points, Wraps
 

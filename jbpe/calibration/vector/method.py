@@ -26,9 +26,9 @@ from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan
 from jbpe.errors import InputError, listing
 from jbpe.grid import Frame, even_grid
+from jbpe.model.bases import Nystrom
 from jbpe.model.drift import SHAPES, Change, Levers
 from jbpe.model.features import Expansion, FeatureMap, linear
-from jbpe.model.field import Nystrom
 from jbpe.model.model import Model
 from jbpe.precision import in_float64
 
@@ -229,13 +229,13 @@ def fit(
         )
         remarks += [] if described["fits"] else [WRONG_FORMULA]
     if isinstance(data, Readings) and options.scatter and (jitter := jitter_of(found)):
-        drift, variances = tables.drift, jitter[0] * frame.span**2
+        variances = jitter[0] * frame.span**2
         found = [replace(own, field=own.field.with_noise(*jitter[1:])) for own in found]
         size, none = len(variances), np.zeros((len(variances), len(found), values.shape[1]))
         shifts = Change(
             Levers(np.eye(size), np.zeros(size), none), np.zeros(size), np.diag(variances)
         )
-        tables = _tables(data, frame, periods, found)._replace(drift=drift, jitter=shifts)
+        tables = _tables(data, frame, periods, found)._replace(drift=tables.drift, jitter=shifts)
         sizes = (f"{q.name} by {x**0.5:.2g}{q.suffix}" for q, x in zip(data.quantities, variances))
         remarks.append(f"part of the noise is as if θ jittered: {listing(sizes)}")
 

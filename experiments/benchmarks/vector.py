@@ -1,0 +1,66 @@
+"""Four parameters: calibrating beside scikit-learn, and estimating beside the right formula."""
+
+import warnings
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from scipy.optimize import curve_fit
+
+import jbpe
+from jbpe.physics import vectors
+
+from .timing import Row, Timing, apart, once, timed
+
+POINTS, RUNS = 1500, 1000
+
+
+def _scan(rows: int, seed: int = 0) -> jbpe.Readings:
+    sensor = jbpe.physics.nv_vector()
+    theta = np.random.default_rng(seed).uniform(*np.transpose(sensor.ranges), (rows, 4))
+    return jbpe.Readings(theta, sensor.sample(jax.random.key(seed), theta))
+
+
+def calibrating(rows: int) -> Timing:
+    scan = _scan(rows)
+    return Timing(once(lambda: jbpe.calibrate(scan)))
+
+
+def by_scikit_learn(rows: int) -> Timing:
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+    scan = _scan(rows)
+    kernel = kernels.ConstantKernel() * kernels.RBF(
+        np.ptp(scan.theta, axis=0)
+    ) + kernels.WhiteKernel(0.1)
+    regressor = GaussianProcessRegressor(kernel, normalize_y=True)
+    with warnings.catch_warnings(action="ignore"):
+        return Timing(once(lambda: regressor.fit(scan.theta, scan.values)))
+
+
+def estimating() -> Timing:
+    calibration, runs = jbpe.calibrate(_scan(POINTS)), _scan(RUNS, 1).values[:, None]
+    return timed(lambda: jbpe.estimate(calibration, readings=runs).std, 3, per=RUNS)
+
+
+def by_curve_fit() -> Timing:
+    runs, detunings = _scan(RUNS, 1), np.linspace(-105, 105, 100)
+
+    def spectrum(x: np.ndarray, *theta: float) -> np.ndarray:
+        zeeman = vectors.GYROMAGNETIC * vectors.AXES @ theta[:3]
+        lines = vectors.THERMAL * theta[3] + np.r_[zeeman, -zeeman]
+        return 1 - (0.375 / (25 + (x - lines[:, None]) ** 2)).sum(axis=0)
+
+    middle = runs.theta.mean(axis=0)
+    return timed(
+        lambda: [curve_fit(spectrum, detunings, y, middle) for y in runs.values], 3, per=RUNS
+    )
+
+
+def vector_rows() -> Iterator[Row]:
+    ours, theirs = apart(calibrating, POINTS), apart(by_scikit_learn, POINTS)
+    yield Row("calibrating 1500 NV spectra", ours, "`GaussianProcessRegressor`", theirs, at_least=2)
+    yield Row("calibrating 15,000", apart(calibrating, 10 * POINTS), "1500", ours, at_most=15)
+    yield Row(
+        "one estimate of a batch", apart(estimating), "`curve_fit`", apart(by_curve_fit), at_least=5
+    )
