@@ -17,7 +17,8 @@ POINTS, RUNS = 1500, 1000
 
 def _scan(rows: int, seed: int = 0) -> jbpe.Readings:
     sensor = jbpe.physics.nv_vector()
-    theta = np.random.default_rng(seed).uniform(*np.transpose(sensor.ranges), (rows, 4))
+    low, high = np.transpose(sensor.ranges)
+    theta = np.random.default_rng(seed).uniform(low, high, (rows, 4))
     return jbpe.Readings(theta, sensor.sample(jax.random.key(seed), theta))
 
 

@@ -81,7 +81,7 @@ class Signal(ABC):
         shots: Float[np.ndarray, "runs 1"],
         factors: tuple[float, float],
     ) -> tuple[Float[np.ndarray, "runs n V J"], Float[np.ndarray, "runs n"]]:
-        """Whitened by eq. (21)'s (k / m + c) Σ, and its log-determinant. k and c get the factors."""
+        """Whitened by eq. (21)'s (k / m + c) Σ, and its log-determinant. `factors` scale k, c."""
         widening = factors[0] + factors[1] * shots * self.error[at.setting, at.cell]
         white = self.whiten(vectors, at, observed) * np.sqrt(shots / widening)[..., None, None]
         # As in eq. (16), only the directions that tell θ count against a doubtful curve.

@@ -103,7 +103,7 @@ class Calibration(Named):
 
     @property
     def has_grid(self) -> bool:
-        """Whether the tables describe the sensor. Beyond two parameters, smooth's only mark the range."""
+        """Beyond two parameters, the smooth method's tables only mark the range."""
         return self.parameters <= 2 or self.method != "smooth"
 
     @property

@@ -21,7 +21,7 @@ def configure(parser: ArgumentParser) -> None:
         "--method",
         choices=METHODS,
         action="append",
-        help="test only this one beside smooth (default: all, for up to two parameters; network is slow)",
+        help="test only this one beside smooth (default: all, up to two parameters)",
     )
     shared.add_scan(parser)
 

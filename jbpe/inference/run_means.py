@@ -108,7 +108,7 @@ class RunMeans:
         *,
         tangents: bool,
     ) -> tuple[Float[np.ndarray, "runs n V V"], Float[np.ndarray, "runs n"]]:
-        """Of the white residual, levers and tangents, over the settings; and the log-determinant."""
+        """Of the white residual, levers and tangents, over all settings; and log det Σ."""
         gram, log_determinant = np.zeros(()), np.zeros(())
         factors = (float(self.drift.white) if self.drift else 1.0, error)
         for setting, shots in enumerate(self.runs.shots.T[..., None]):

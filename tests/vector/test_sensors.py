@@ -226,7 +226,8 @@ def test_named_columns_from_file_to_pictures(command, scan, probe):
     shot.to_csv("shot.csv", index=False)
     shot.assign(T=26).to_csv("logged.csv", index=False)
     command(
-        "calibrate scan.csv --theta-column x --theta-column y --theta-column T -o probe.npz --plot fit.png"
+        "calibrate scan.csv --theta-column x --theta-column y --theta-column T "
+        "-o probe.npz --plot fit.png"
     )
     assert " K (mean ± std)" in command("estimate probe.npz shot.csv --plot corner.png").out
     expected = jbpe.estimate(probe, readings=shot.to_numpy(), given={"T": 26})

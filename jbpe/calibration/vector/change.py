@@ -58,7 +58,7 @@ def changed(
 def _gram(
     signal: Signal, change: Change, jitter: Change | None, history: History
 ) -> tuple[Float[np.ndarray, "L_and_1 L_and_1"], float]:
-    """Of the white residuals and levers, over the reference's points; and its degrees of freedom."""
+    """Of the white residuals and levers, over the references; and its degrees of freedom."""
     gram, freedom, rest = np.zeros(()), 0.0, 1 + len(change.mean)
     for setting in np.unique(history.setting[history.weight > 0]).tolist():
         rows = history.select((history.setting == setting) & (history.weight > 0))

@@ -32,7 +32,7 @@ def residuals(rows: Rows, basis: Nystrom) -> Float[np.ndarray, "N J"]:
 
 
 def whitening(rows: Rows, basis: Nystrom) -> Float[np.ndarray, "D r"]:
-    """The covariance of many parts would be too noisy, so they are first cut to a few components."""
+    """The covariance of many parts would be too noisy, so they are first cut to a few."""
     left = residuals(rows, basis)
     size = np.sqrt((left**2).mean(axis=0))
     matrix = (

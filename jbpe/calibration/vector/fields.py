@@ -166,7 +166,7 @@ def of_readings(rows: Rows, basis: Nystrom, features: FeatureMap, options: Optio
     if len(rows.point) >= REPEATS * count:
         within = rows.weight @ (rows.values - problem.values.T[rows.point]) ** 2
         within = (within / (len(rows.point) - count))[:, None] + 1e-30
-        # What the points scatter by beyond that is shared by their readings, and never averages out.
+        # What the points scatter by beyond that is shared by their readings, and stays.
         share = (within / means.factor[:, None]).clip(max=1) if options.scatter else 1.0
         error = error + (1 - share) * noise / problem.precision
         noise = noise * within / means.factor[:, None]

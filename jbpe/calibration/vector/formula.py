@@ -29,7 +29,7 @@ def _curves(
 def with_formula(
     lab: LabFormula, rows: list[Rows], found: list[Fitted]
 ) -> tuple[list[Fitted], dict[str, object]]:
-    """The fits to use, and the formula's parameters. A wrong formula leaves the fits as they are."""
+    """The fits to use, and the formula's parameters. A wrong formula changes no fit."""
     observed = [own.problem().values.T for own in rows]
 
     def residuals(a: np.ndarray) -> np.ndarray:

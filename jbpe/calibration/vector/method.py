@@ -242,7 +242,8 @@ def fit(
     bad = [frame.to_theta(own.rows.points[each.bad]) for own, each in zip(settings, found)]
     if places := [" / ".join(f"{x:.6g}" for x in point) for point in np.concatenate(bad)]:
         remarks.append(
-            f"points that disagree with their neighbours were left out: {listing(places, MOST_LISTED)}"
+            "points that disagree with their neighbours were left out: "
+            f"{listing(places, MOST_LISTED)}"
         )
     if len(data.points) > MOST_POINTS:
         remarks.append(
