@@ -13,10 +13,11 @@ from jbpe.data.readings import Readings, Scan
 from jbpe.data.times import Times
 from jbpe.errors import InputError
 from jbpe.grid import Period
-from jbpe.inference.estimation import estimate, from_shots, on_clock
+from jbpe.inference.estimation import estimate, from_shots
 from jbpe.inference.known import Prior
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.shots import Shots
+from jbpe.inference.stamps import on_clock
 
 FOLDS = 5
 SIGMAS = 1.96

@@ -10,10 +10,11 @@ from jbpe.evaluation.sensitivities import probed
 from jbpe.inference import regions
 from jbpe.inference.batching import device_tables
 from jbpe.inference.diagnostics import LEAST_PEAK, on_ridge
-from jbpe.inference.drawn import Support, Unknowns
 from jbpe.inference.estimation import estimate
 from jbpe.inference.known import Known
 from jbpe.inference.posterior import Posterior
+from jbpe.inference.support import Support
+from jbpe.inference.unknowns import Unknowns
 
 SHOTS = 1000  # at each setting
 PROBES = {1: 200, 2: 12}  # along an axis

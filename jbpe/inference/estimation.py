@@ -1,7 +1,6 @@
 """`estimate`: check the shots, sum them into statistics, and set unknown ones aside."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -15,17 +14,18 @@ from jbpe.calibration.table import Calibration
 from jbpe.data import labelled
 from jbpe.data.labels import Label
 from jbpe.data.readings import Run, over_monitor, standard_errors
-from jbpe.data.times import ROWS, Times, as_times, require_clock
+from jbpe.data.times import Times, as_times, require_clock
 from jbpe.errors import InputError, finite_array, listing, require_type, whole_number
 from jbpe.inference import run_means, statistics
 from jbpe.inference.batching import device_tables, log_prior
-from jbpe.inference.drawn import DrawnPosterior, Unknowns
+from jbpe.inference.drawn import DrawnPosterior
 from jbpe.inference.drifting import DriftStatistics
 from jbpe.inference.known import Given, Prior, known_from
 from jbpe.inference.likelihood import Summed
 from jbpe.inference.posterior import Posterior, reduced
 from jbpe.inference.run_means import RunMeans
 from jbpe.inference.shots import Shots, When
+from jbpe.inference.stamps import by_run, by_shot, on_clock, paced, stamped
 from jbpe.inference.tallies import (
     Counts,
     aligned,
@@ -35,6 +35,7 @@ from jbpe.inference.tallies import (
     setting_codes,
     tabulate,
 )
+from jbpe.inference.unknowns import Unknowns
 from jbpe.model.likelihoods import Student
 from jbpe.model.student import spread_rows
 
@@ -112,7 +113,7 @@ def estimate(
     setting = np.broadcast_to(
         setting_codes(calibration, settings, length), (*batch, length)
     ).ravel()
-    stamps = stamps and _by_shot(stamps, tuple(batch), length)
+    stamps = stamps and by_shot(stamps, tuple(batch), length)
     if window is not None and stamps is None:
         stamps = paced(calibration, np.arange(length))
     size, short = length, 0
@@ -151,52 +152,6 @@ def estimate(
         )
     middles = stamps and stamps._replace(values=stamps.values.reshape(-1, size or 1).mean(axis=1))
     return stamped(posterior, middles if size else None, short)
-
-
-def stamped(posterior: Posterior, by_run: Times | None, left_over: int = 0) -> Posterior:
-    """With the time of each run; times that were only assumed give a warning instead."""
-    if by_run is None:
-        return posterior.as_series(left_over=left_over)
-    if by_run.clock == ROWS:
-        drift = posterior._calibration.drift
-        return replace(
-            posterior, left_over=left_over, _doubts=(assumption(drift),) if drift else ()
-        )
-    times = by_run.values.reshape(np.shape(posterior.shots))[()]
-    return replace(posterior, times=times, left_over=left_over, _time_unit=by_run.unit)
-
-
-def _by_run(stamps: Times, batch: tuple[int, ...]) -> Times:
-    if stamps.values.shape not in ((), batch):
-        raise InputError(
-            f"times must be one for each run, {batch}; got shape {stamps.values.shape}"
-        )
-    return stamps._replace(values=np.broadcast_to(stamps.values, batch).ravel())
-
-
-def _by_shot(stamps: Times, batch: tuple[int, ...], length: int) -> Times:
-    given, shape = stamps.values, (*batch, length)
-    if given.shape not in ((), batch, batch and (*batch, 1), (length,), shape):
-        raise InputError(
-            f"times must be one for each of the {length} shots, {shape}, or one for each run; "
-            f"got shape {given.shape}"
-        )
-    given = given[..., None] if given.shape == batch else given
-    return stamps._replace(values=np.broadcast_to(given, shape).ravel())
-
-
-def paced(calibration: Calibration, rows: np.ndarray) -> Times:
-    """For a stream without times: it starts one scan's length on, and keeps the scan's pace."""
-    drift = calibration.drift
-    return Times(drift.assumed_times(rows) if drift else 1.0 * rows, ROWS)
-
-
-def on_clock(calibration: Calibration, stamps: Times | None) -> np.ndarray | None:
-    """The seconds, if the calibration has a drift that can use them."""
-    if not (stamps and calibration.drift and calibration.drift.can_read(stamps.clock)):
-        return None
-    require_clock(stamps, calibration.clock)
-    return stamps.seconds
 
 
 def require_calibration(calibration: object) -> None:
@@ -333,7 +288,7 @@ def _from_counts(
             if isinstance(counts, Mapping)
             else (from_array(calibration, counts), 0)
         )
-        stamps, when = stamps and _by_run(stamps, array.shape[:-2]), None
+        stamps, when = stamps and by_run(stamps, array.shape[:-2]), None
         if (seconds := on_clock(calibration, stamps)) is not None:
             when = When(seconds, np.arange(len(seconds)), np.ones(len(seconds)))
         return stamped(from_table(calibration, array, unknown, prior, when, given), stamps)
@@ -354,7 +309,7 @@ def _from_counts(
         strings, repeats = np.array(calibration.outcomes, str)[column], array[run, setting, column]
     form = calibration.readout.form
     parts = form.parts(strings) if len(strings) else np.zeros((0, form.size))
-    stamps = stamps and _by_run(stamps, batch)
+    stamps = stamps and by_run(stamps, batch)
     seconds = on_clock(calibration, stamps and stamps.select(run))
     shots = Shots(parts, run, setting, repeats.astype(float), times=seconds)
     return stamped(from_shots(calibration, shots, batch, prior, given), stamps)

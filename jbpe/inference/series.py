@@ -15,9 +15,10 @@ from jbpe.data.labels import Label
 from jbpe.data.readings import Readings
 from jbpe.data.times import Times, as_times
 from jbpe.errors import InputError, whole_number
-from jbpe.inference.estimation import estimate, paced, require_calibration
+from jbpe.inference.estimation import estimate, require_calibration
 from jbpe.inference.known import Prior
 from jbpe.inference.posterior import Posterior
+from jbpe.inference.stamps import paced
 
 MOST_PENDING = 100_000  # reference rows in a row, that wait for the next shot
 Row = dict[str, Any]  # a shot, with whatever the other streams say of it

@@ -1,7 +1,6 @@
 """Build a calibration scan from records. docs/files.md shows each layout."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,13 +14,11 @@ from jbpe.io.layouts import read_records
 from jbpe.io.records import Part, Records
 from jbpe.io.sources import Source, opened
 from jbpe.io.table import Columns, Request
+from jbpe.io.visits import visits_of
 
 TAIL = 0.001  # the share of shots at each end that does not stretch the bins
 FENCE = 3.0  # nor does one that is this many times the middle 90% beyond it
 BINNED_ROWS = 2_000_000  # that set the edges
-ORDERED_ROWS = 200_000  # of counts without times, whose order is still kept
-SHARED_TIMES = 0.3  # of the rows: if so many repeat a time and θ, each time is a visit's
-PAUSE = 10  # usual steps between shots, that end a visit
 FEWEST_IN_TURN = 20  # points and counts, before outcomes that never share a θ are suspect
 
 
@@ -132,7 +129,7 @@ def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
     settings, layer = labels.in_order(list(records.settings) or [0])
     points = np.unique(np.concatenate([np.unique(_key(part)) for part in records.parts]))
     check_table_size(len(points), len(settings), len(outcomes))
-    visits = _visits(records, len(settings) * len(outcomes))
+    visits = visits_of(records, len(settings) * len(outcomes))
     if visits:
         points = _key(records.parts[0])[visits.first]
     counts = np.zeros((len(points), len(settings), len(outcomes)), np.int64)
@@ -147,45 +144,6 @@ def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
     if records.settings:
         return CalibrationData(theta, outcomes, counts, settings, bins=edges, times=times)
     return CalibrationData(theta, outcomes, counts[:, 0], bins=edges, times=times)
-
-
-class Visits(NamedTuple):
-    of_row: np.ndarray
-    first: np.ndarray  # row of each
-    times: np.ndarray | None
-
-
-def _visits(records: Records, cells: int) -> Visits | None:
-    """Rows in a row at one θ, without a pause. None if there are too many to keep apart."""
-    if records.parts[0].time is None and sum(len(p.shots) for p in records.parts) > ORDERED_ROWS:
-        return None
-    # A wide table comes one outcome after another, each with the same rows.
-    lengths, rows, first = [len(part.shots) for part in records.parts], [], 0
-    for index, part in enumerate(records.parts):
-        if index and part.theta is not records.parts[index - 1].theta:
-            first += lengths[index - 1]
-        rows.append(first + np.arange(lengths[index]))
-    whole = records.joined()
-    key, time = _key(whole), whole.time
-    order = (
-        np.argsort(np.concatenate(rows), kind="stable")
-        if time is None
-        else np.lexsort((*whole.theta.T[::-1], time))
-    )
-    starts = key[order][1:] != key[order][:-1]
-    if time is not None and (steps := np.diff(time[order])).any():
-        shared = np.mean(~starts & (steps == 0)) > SHARED_TIMES
-        starts |= steps > (0 if shared else PAUSE * np.median(steps[steps > 0]))
-    if (starts.sum() + 1) * cells > limits.CELLS:
-        return None
-    of_row = np.empty(len(order), int)
-    of_row[order] = np.cumsum(np.r_[0, starts])
-    times = (
-        None
-        if time is None
-        else np.bincount(of_row, time - time[0]) / np.bincount(of_row) + time[0]
-    )
-    return Visits(of_row, order[np.r_[True, starts]], times)
 
 
 def _hardly_repeat(records: Records) -> bool:

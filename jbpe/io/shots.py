@@ -18,18 +18,12 @@ from jbpe.data.quantity import from_header
 from jbpe.data.readings import Run, over_monitor
 from jbpe.data.times import ROWS
 from jbpe.errors import InputError, within_limit
-from jbpe.inference.estimation import (
-    from_shots,
-    from_table,
-    on_clock,
-    paced,
-    require_calibration,
-    stamped,
-)
+from jbpe.inference.estimation import from_shots, from_table, require_calibration
 from jbpe.inference.known import Prior
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.series import referenced
 from jbpe.inference.shots import Shots, When
+from jbpe.inference.stamps import on_clock, paced, stamped
 from jbpe.inference.tallies import Binned, outcome_codes
 from jbpe.io.layouts import read_records, stream_records
 from jbpe.io.records import Part, Records

@@ -89,7 +89,7 @@ class CountedRows(Rows):
         assert visits
         times = data.stamps.seconds if data.stamps else np.arange(len(visits.point), dtype=float)
         order = np.argsort(times, kind="stable")
-        row, own = np.nonzero(visits.counts[order].any(axis=2))
+        row, own = np.nonzero(visits.counts[order].sum(axis=2))
         counts, point = visits.counts[order[row], own], visits.point[order[row]]
         weight = counts.sum(axis=1) * self._is_good(data.points, point, own)
         shares = counts / counts.sum(axis=1, keepdims=True)
