@@ -11,15 +11,14 @@ from jbpe.data.readings import Scan
 from jbpe.errors import InputError, listing
 from jbpe.grid import Period
 from jbpe.io.atomic import check_outputs
-from jbpe.io.table import MANY, ROLES, THETAS, Request
+from jbpe.io.table import MANY, ROLES, Request
 
-FLAGGED = [role for role in ROLES if role not in THETAS[2:]]
 MOST_UNRESOLVED = 0.1  # of the range, before it is worth a warning
 
 
 def add_layout(parser: ArgumentParser) -> _ArgumentGroup:
     group = parser.add_argument_group("file layout (needed only where it is not the standard one)")
-    for role in FLAGGED:
+    for role in ROLES:
         each = "parameter" if role == "theta" else "part" * (role in MANY)
         group.add_argument(
             f"--{role}-column",
@@ -71,7 +70,7 @@ def add_scan(parser: ArgumentParser) -> None:
 
 
 def request(options: Namespace) -> Request:
-    named = {role: getattr(options, f"{role}_column") for role in FLAGGED}
+    named = {role: getattr(options, f"{role}_column") for role in ROLES}
     columns = {role: name for role, name in named.items() if name is not None}
     return Request(columns, options.wide, options.total, options.encoding, options.table)
 
