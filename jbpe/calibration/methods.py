@@ -19,6 +19,7 @@ from jbpe.data.quantity import Names, quantities
 from jbpe.data.readings import Scan
 from jbpe.errors import InputError, listing, require_type, whole_number
 from jbpe.grid import Period, periods_of
+from jbpe.model.field import Field
 from jbpe.model.model import Model, require_one_model
 from jbpe.model.refit import Source
 
@@ -86,16 +87,30 @@ def calibrate(
 
 def _unfolded(model: Model, data: CalibrationData, periods: tuple[float, ...]) -> Model:
     """Folding sorts and joins the points, but `refit` takes counts as the lab's scan has them."""
-    assert model.structure
-    structure, row = model.structure, merge_points(parameter_array(folded(data.theta, periods)))[1]
-    size, sources = data.counts[0].size, []
-    cells = (row[:, None] * size + np.arange(size)).ravel()
-    for source in structure.sources:
-        place = np.searchsorted(source.rows, cells).clip(max=len(source.rows) - 1)
-        rows = np.flatnonzero(source.rows[place] == cells)
-        sources.append(Source(rows, source.point[place[rows]]))
-    structure = replace(structure, sources=tuple(sources), shape=data.counts.shape)
-    return replace(model, structure=structure)
+    row = merge_points(parameter_array(folded(data.theta, periods)))[1]
+
+    def traced(rows: np.ndarray, point: np.ndarray, size: int) -> Source:
+        cells = (row[:, None] * size + np.arange(size)).ravel()
+        place = np.searchsorted(rows, cells).clip(max=len(rows) - 1)
+        used = np.flatnonzero(rows[place] == cells)
+        return Source(used, point[place[used]])
+
+    def of_field(field: Field) -> Field:
+        if not (scan := field.scan):
+            return field
+        found = traced(scan.source, scan.point, len(data.seen))
+        source, point = found.rows, found.point
+        shots = data.table.sum(axis=2).ravel()[source]
+        share = shots / np.bincount(point, shots)[point]
+        return replace(
+            field,
+            scan=replace(scan, shape=data.counts.shape, source=source, point=point, share=share),
+        )
+
+    if not (structure := model.structure):
+        return replace(model, responses=tuple(map(of_field, model.responses)))  # type: ignore[arg-type]
+    sources = tuple(traced(own.rows, own.point, data.counts[0].size) for own in structure.sources)
+    return replace(model, structure=replace(structure, sources=sources, shape=data.counts.shape))
 
 
 def with_model(calibration: Calibration, model: Model) -> Calibration:
@@ -124,7 +139,9 @@ def with_model(calibration: Calibration, model: Model) -> Calibration:
     kept = {key: value for key, value in details.items() if key != "formula"}
     fit = fit._replace(scanned=calibration.scanned, details=kept, notes=tuple(calibration.doubts))
     found = assemble("smooth", fit, calibration.seen, calibration.outcomes, calibration.settings)
-    return replace(found, bins=calibration.bins, quantities=calibration.quantities)
+    return replace(
+        found, bins=calibration.bins, quantities=calibration.quantities, jitter=calibration.jitter
+    )
 
 
 def require_scan(name: str, data: object) -> None:

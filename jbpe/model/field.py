@@ -5,16 +5,29 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
-from jbpe.model.arrays import Axes, Points, Scalar, Tensor, in_blocks, namespace, pytree
+from jbpe.model.arrays import (
+    Axes,
+    Points,
+    Scalar,
+    Tensor,
+    in_blocks,
+    namespace,
+    pytree,
+    segment_sum,
+    static,
+)
+from jbpe.model.bases import Nystrom, Prior
 from jbpe.model.error import Errors, by_information
 from jbpe.model.features import FeatureMap
 from jbpe.model.kernel import Centres, Kernel
 from jbpe.model.likelihoods import Categorical, Density, StatedErrors, Student
+from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem, inverse_root
 from jbpe.model.spline import gradient, product
 
 LEAST_PROBABILITY = 1e-9
+LEAST_POWER = 1e-15  # of the kernel's greatest, that float64 can tell from nothing
 RARE = 0.02  # of an outcome's mean probability: the least variance that a weight may assume
 REACH = 8.0  # scales from the nearest mean, beyond which a reading is unlike the scan's
 KERNELS_AT_ONCE = 64  # a kernel's value counts as so many, which keeps a block within the cache
@@ -24,6 +37,19 @@ class Local(NamedTuple):
     mean: Float[Tensor, "*d J"]
     noise: Float[Tensor, "*d J"]  # the variance of one reading; counts have their own
     error: Float[Tensor, "*d J"]  # the variance of the mean: the diagonal of the error's matrix
+
+
+@pytree
+class FieldScan:
+    """What a refit keeps of one setting's scan."""
+
+    shape: tuple[int, ...] = static()  # of the whole scan's parts, or counts
+    source: Int[Tensor, " N"]  # each row's place among the readings, or in (points x settings)
+    point: Int[Tensor, " N"]
+    share: Float[Tensor, " N"]  # of its point's mean
+    points: Float[Tensor, "d P"]
+    precision: Float[Tensor, "groups d"]  # for all curves, or for each
+    factor: Float[Tensor, " J"]  # s of eq. (2)
 
 
 @pytree
@@ -38,6 +64,7 @@ class Field:
     freedom: Scalar  # ν
     averaged: Scalar  # the variance of readings that are no glitch, over the square of their scale
     stated_error: Scalar | None = None
+    scan: FieldScan | None = None  # None for a formula's
 
     def __call__(self, points: Points) -> Local:
         def block(some: Points) -> Tensor:
@@ -75,6 +102,28 @@ class Field:
     def seen(self) -> Bool[Tensor, " J"]:
         """Of counts: the outcomes that the scan had."""
         return self.constant[: len(self.constant) // 3] != 0
+
+    def refitted(self, values: Tensor) -> "Field":
+        """The means of other values. Noise and error keep their shape, and follow s in size."""
+        scan = self.scan
+        assert scan
+        xp, rows = namespace(self, values), values.reshape(-1, values.shape[-1])[scan.source]
+        z = self.features(rows) if self.features else rows / rows.sum(axis=1, keepdims=True).clip(1)
+        means = segment_sum(z * scan.share[:, None], scan.point, len(scan.points)).T
+        mixing = inverse_root(self.kernel(self.centres, self.centres), LEAST_POWER)[1]
+        prior, found = Prior.of(Nystrom(self.kernel, self.centres, mixing)), []
+        for own, precision in zip(xp.split(means, len(scan.precision)), scan.precision):
+            noise = AT_LEAST if len(scan.precision) > 1 else UNKNOWN
+            curves = Curves(Problem(scan.points, own, precision, noise), prior)
+            found.append((*curves.linear_form(), curves.noise_factor))
+        weights, constant, factor = map(xp.concatenate, zip(*found))
+        logs = self.constant[len(factor) :] + xp.tile(xp.log(factor / scan.factor), 2)
+        return replace(
+            self,
+            weights=xp.hstack([mixing @ weights.T, self.weights[:, len(factor) :]]),
+            constant=xp.concatenate([constant, logs]),
+            scan=replace(scan, factor=factor),
+        )
 
     def with_noise(self, factor: float, freedom: float) -> "Field":
         """Its noise and error times the factor, and other tails."""

@@ -1,6 +1,7 @@
 """A calibration as a pytree, and the two pure functions on it."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -146,26 +147,33 @@ def refit(model: Model, values: ArrayLike) -> Model:
         values: in the shape of the scan's `counts` or `values`.
     """
     require_one_model(model)
-    if isinstance(model.responses[0], Field):
-        raise InputError("a model on a kernel cannot be refitted; calibrate the other scan")
-    if (structure := model.structure) is None:
+    fields = tuple(each for each in model.responses if isinstance(each, Field))
+    if fields and not fields[0].scan:
+        raise InputError("a formula of three parameters or more cannot be refitted; calibrate anew")
+    if (structure := fields[0].scan if fields else model.structure) is None:
         raise InputError(
             "this model only interpolates a table, as those of the network, the histogram, a "
             "recalibration and a file of format 1 or 2 do; calibrate its scan by the smooth method"
         )
     xp = namespace(values)
     values = xp.asarray(values)
-    if structure.counted and xp is np:
+    counted = structure.counted if isinstance(structure, Structure) else model.form is None
+    if counted and xp is np:
         count_array("values", values)
     shape = values.shape
-    if model.form and not structure.counted:
+    if model.form and not counted:
         values = model.form.parts(values)
     if values.shape != structure.shape:
         raise InputError(f"values must have the scan's shape {structure.shape}; got {shape}")
     precision = jax.dtypes.canonicalize_dtype(float)
     with float64(), one_blas_thread():
-        responses = _cast(fit_structure(*_cast(_as_arrays(structure, values), float)), precision)
+        fit: Any = _refit_fields if fields else fit_structure
+        responses = _cast(fit(*_cast(_as_arrays(fields or structure, values), float)), precision)
     return replace(model, responses=responses, drift=None)
+
+
+def _refit_fields(fields: tuple[Field, ...], values: Tensor) -> tuple[Field, ...]:
+    return tuple(field.refitted(values) for field in fields)
 
 
 def _cast(tree: PyTree, dtype: DTypeLike) -> PyTree:

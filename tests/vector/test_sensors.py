@@ -128,6 +128,23 @@ def test_update_follow_and_a_saved_model_agree_with_estimate(probe, tmp_path):
     )
 
 
+@pytest.mark.many_fits
+def test_refit_gives_the_curves_and_noise_of_another_scan(probe, scan):
+    other = np.random.default_rng(9).normal(response(scan.theta, -0.3), 2 * NOISE)
+    run = {"readings": response(TRUTH, -0.3)[None]}
+    found = jbpe.estimate(jbpe.with_model(probe, jbpe.refit(probe.model, other)), **run)
+    assert (abs(found.mean - TRUTH) < 0.7 * found.std).all()
+    np.testing.assert_allclose(found.std, 2 * np.diagonal(bound()) ** 0.5, rtol=0.15)
+    with jax.enable_x64(True):
+        batch = jax.jit(jax.vmap(jbpe.refit, (None, 0)))(
+            probe.model, np.stack([scan.values, other])
+        )
+    traced = jbpe.with_model(probe, jax.tree.map(lambda leaf: leaf[1], batch))
+    np.testing.assert_allclose(
+        jbpe.estimate(traced, **run).mean, found.mean, atol=0.02 * found.std.min()
+    )
+
+
 def test_a_reference_finds_an_offset_in_any_direction(probe, tmp_path):
     offset, known = (
         SPAN * [0.04, -0.03, 0.02],
@@ -169,6 +186,9 @@ def test_counts_with_settings_a_period_and_a_dead_point(rng):
     truth = np.tile([0.01, 0.6, 0.4], (100, 1))
     runs = jbpe.estimate(sensor, rng.multinomial(500, likelihood(truth)))
     assert runs.covers(truth).mean() > 0.87 and runs.std[:, 0].max() < 0.4
+    again = jbpe.with_model(sensor, jbpe.refit(sensor.model, counts))
+    one = np.rint(500 * likelihood(truth[:1] + 0.2)[0])
+    np.testing.assert_allclose(*(jbpe.estimate(c, one).mean for c in (again, sensor)), atol=2e-3)
     assert {0, 1} == set(runs.mean[:, 0] > np.pi)
     assert jbpe.best_setting(jbpe.update(jbpe.start(sensor), 2, "a")) in sensor.settings
 

@@ -51,6 +51,8 @@ class Fitted:
     points: Points
     residual: Float[np.ndarray, "d J"]  # left out
     variance: Float[np.ndarray, "d J"]  # that the field expects of it
+    precision: Float[np.ndarray, "groups d"]  # with which the means were fitted
+    factor: Float[np.ndarray, " J"]
 
 
 class Smooth(NamedTuple):
@@ -110,11 +112,13 @@ def of_counts(rows: Rows, basis: Nystrom, options: Options) -> Fitted:
         p = first.fitted.clip(RARE * usual, 1 - RARE * (1 - usual))
         noise = (p * (1 - p) + 1e-12) / problem.precision
         if len(p) > SEPARATE_OUTCOMES:
-            means = smoothed(problem._replace(precision=problem.precision * (1e-9 + ~bad)), basis)
+            precision = problem.precision[None] * (1e-9 + ~bad)
+            means = smoothed(problem._replace(precision=precision[0]), basis)
         else:
+            precision = (1e-9 + ~bad) / noise
             each = [
-                smoothed(Problem(rows.points, y[None], (1e-9 + ~bad) / v, AT_LEAST), basis)
-                for y, v in zip(problem.values, noise)
+                smoothed(Problem(rows.points, y[None], own, AT_LEAST), basis)
+                for y, own in zip(problem.values, precision)
             ]
             means = Smooth(
                 np.hstack([s.weights for s in each]),
@@ -137,7 +141,16 @@ def of_counts(rows: Rows, basis: Nystrom, options: Options) -> Fitted:
     values = np.log([1 + 0 * error, error + 1e-30]).reshape(-1, len(bad))
     logs = smoothed(Problem(rows.points, values, 1e-9 + ~bad, UNKNOWN), basis)
     field, variance = _field(basis, means, logs, None, FREEDOMS[1]), noise / (1 - p) + error
-    return Fitted(field, bad, float(means.freedom.max()), rows.points, means.residual.T, variance.T)
+    return Fitted(
+        field,
+        bad,
+        float(means.freedom.max()),
+        rows.points,
+        means.residual.T,
+        variance.T,
+        precision,
+        means.factor,
+    )
 
 
 def of_readings(rows: Rows, basis: Nystrom, features: FeatureMap, options: Options) -> Fitted:
@@ -145,7 +158,8 @@ def of_readings(rows: Rows, basis: Nystrom, features: FeatureMap, options: Optio
     problem, (count, size) = rows.problem(), (len(rows.points), rows.values.shape[1])
     trust, bad = np.ones(count), np.zeros(count, bool)
     for last in (False, True):
-        means = smoothed(problem._replace(precision=problem.precision * trust), basis)
+        precision = problem.precision[None] * trust
+        means = smoothed(problem._replace(precision=precision[0]), basis)
         noise = means.factor[:, None] / problem.precision
         squares = means.residual**2 / (noise + means.error * trust)
         bad = bad if last else _bad(squares.sum(axis=0), size, options)
@@ -179,7 +193,16 @@ def of_readings(rows: Rows, basis: Nystrom, features: FeatureMap, options: Optio
     )
     noise, error = np.split(np.exp(logs.fitted), 2)
     variance = noise / problem.precision + error / means.between[:, None]
-    return Fitted(field, bad, float(means.freedom.max()), rows.points, means.residual.T, variance.T)
+    return Fitted(
+        field,
+        bad,
+        float(means.freedom.max()),
+        rows.points,
+        means.residual.T,
+        variance.T,
+        precision,
+        means.factor,
+    )
 
 
 def _levels(

@@ -29,6 +29,7 @@ from jbpe.grid import Frame, even_grid
 from jbpe.model.bases import Nystrom
 from jbpe.model.drift import SHAPES, Change, Levers
 from jbpe.model.features import Expansion, FeatureMap, linear
+from jbpe.model.field import FieldScan
 from jbpe.model.model import Model
 from jbpe.precision import in_float64
 
@@ -48,6 +49,28 @@ class Setting(NamedTuple):
     basis: Nystrom
     features: FeatureMap | None
     stated_error: float | None = None
+
+    def kept(self, data: Scan, history: History, found: Fitted) -> Fitted:
+        """With what a refit needs. That takes values in the order of the scan, not of time."""
+        rows = self.rows
+        if isinstance(data, Readings):
+            order = (
+                np.argsort(data.stamps.seconds, kind="stable")
+                if data.stamps
+                else np.arange(len(data.theta))
+            )
+            where = (
+                data.parts.shape,
+                order[self.source],
+                rows.point,
+                rows.weight / rows.shots[rows.point],
+            )
+        else:
+            cells = history.point * len(data.seen) + history.setting
+            every = np.arange(len(rows.points))
+            where = (data.counts.shape, np.unique(cells[self.source]), every, np.ones(len(every)))
+        scan = FieldScan(*where, rows.points, found.precision, found.factor)
+        return replace(found, field=replace(found.field, scan=scan))
 
     def fit(self, options: Options, values: Float[np.ndarray, "all J"] | None = None) -> Fitted:
         rows = self.rows
@@ -214,7 +237,13 @@ def fit(
             tables = tables._replace(drift=(drift := search.drift()))
             remarks.append(words.remark(drift))
 
-    if lab:
+    if not lab:
+        found = [own.kept(data, history, each) for own, each in zip(settings, found)]
+        assert tables.model
+        tables = tables._replace(
+            model=replace(tables.model, responses=tuple(own.field for own in found))
+        )
+    else:
         found, described = with_formula(
             lab,
             [
