@@ -67,12 +67,7 @@ def calibrate(
     if len(periods) > 2 and method == "histogram":
         raise InputError("the histogram takes one or two parameters; use the smooth method")
     found = _within_scan(fit(data, periods, seed, progress, **options), data)
-    if (
-        any(periods)
-        and found.model
-        and found.model.structure
-        and isinstance(given, CalibrationData)
-    ):
+    if any(periods) and found.model and isinstance(given, CalibrationData):
         found = found._replace(model=_unfolded(found.model, given, periods))
     if isinstance(data, CalibrationData):
         table = assemble(method, found, data.seen, data.outcomes, data.settings)

@@ -179,14 +179,13 @@ def test_counts_with_settings_a_period_and_a_dead_point(rng):
     theta = rng.random((400, 3)) * [2 * np.pi, 1, 1]
     counts = rng.multinomial(500, likelihood(theta))
     counts[17] = [500, 0, 0, 0, 0]
-    sensor = jbpe.calibrate(
-        jbpe.CalibrationData(theta, range(5), counts, ["a", "b"]), period=(2 * np.pi, None, None)
-    )
+    data = jbpe.CalibrationData(theta, range(5), counts, ["a", "b"])
+    sensor = jbpe.calibrate(data, period=(2 * np.pi, None, None))
     np.testing.assert_allclose(sensor.bad_points, [theta[17]] * 2)
     truth = np.tile([0.01, 0.6, 0.4], (100, 1))
     runs = jbpe.estimate(sensor, rng.multinomial(500, likelihood(truth)))
     assert runs.covers(truth).mean() > 0.87 and runs.std[:, 0].max() < 0.4
-    again = jbpe.with_model(sensor, jbpe.refit(sensor.model, counts))
+    again = jbpe.with_model(sensor, jbpe.refit(sensor.model, data.counts))
     one = np.rint(500 * likelihood(truth[:1] + 0.2)[0])
     np.testing.assert_allclose(*(jbpe.estimate(c, one).mean for c in (again, sensor)), atol=2e-3)
     assert {0, 1} == set(runs.mean[:, 0] > np.pi)
