@@ -27,6 +27,7 @@ FREEDOM = 5  # of the proposals, whose tails must be heavier than the posterior'
 DRAWS, ENOUGH = 256, 0.5  # at first; and the effective share of them that ends the search
 MORE_DRAWS, COMPONENTS, ROUNDS = 2048, 32, 3  # for a ridge, an edge or a broad posterior
 FEWEST_EFFECTIVE = 100
+NOTHING = 1e-60  # a smaller weight would lead to denormal numbers, which are slow
 EVERYWHERE = 16  # one draw in so many comes from the whole range
 SHORT = 600.0  # a precision that keeps a proposal on a curved ridge
 LEAST_PEAK = 0.01  # of the probability
@@ -230,10 +231,10 @@ def weighed(
     scale = (
         gammaln((FREEDOM + size) / 2) - gammaln(FREEDOM / 2) - size / 2 * np.log(FREEDOM * np.pi)
     )
-    each = np.exp(height + scale - (FREEDOM + size) / 2 * np.log1p(squares / FREEDOM)) + 1e-300
+    each = np.exp(height + scale - (FREEDOM + size) / 2 * np.log1p(squares / FREEDOM)) + NOTHING
     log = np.where(inside, target.log_density(runs, x), -np.inf)
     weights = normalised((log.clip(-1e250) - np.log(each.sum(axis=1) + flat)).T)[0].T
-    return x, weights, log, each / each.sum(axis=1, keepdims=True)
+    return x, weights * (weights > NOTHING), log, each / each.sum(axis=1, keepdims=True)
 
 
 def _matched(
@@ -285,10 +286,11 @@ def draw(target: Target, runs: Int[np.ndarray, " R"]) -> Iterator[Draws]:
     wraps, count = target.wraps, DRAWS
     widths = np.sqrt(np.linalg.eigvalsh(peaks.covariances[:, 0]))
     ridge = (widths[:, -1] > OPEN) & (widths[:, -1] > RIDGE_RATIO * widths[:, 0])
-    for round_ in range(ROUNDS + 1):
+    for round_ in range(ROUNDS + 2):
         x, weights, log, shares = weighed(target, runs, proposal, count)
-        wanted = ENOUGH * DRAWS if not round_ else 3 * FEWEST_EFFECTIVE
-        done = (1 / (weights**2).sum(axis=1) > wanted) | (round_ == ROUNDS)
+        wanted = ENOUGH * count if round_ < 2 else 3 * FEWEST_EFFECTIVE
+        done = (1 / (weights**2).sum(axis=1) > wanted) & ~(ridge & (round_ == 1))
+        done |= round_ > ROUNDS
         squares, _ = peaks.distances(x, wraps)
         mass = np.einsum("rkn,rn->rk", squares == squares.min(axis=1, keepdims=True), weights)
         tried = np.concatenate([peaks.centres, x], axis=1)
@@ -308,7 +310,11 @@ def draw(target: Target, runs: Int[np.ndarray, " R"]) -> Iterator[Draws]:
             yield select(found, done)
         if done.all():
             return
-        runs, ridge, peaks, count = runs[~done], ridge[~done], select(peaks, ~done), MORE_DRAWS
+        runs, ridge, peaks = runs[~done], ridge[~done], select(peaks, ~done)
+        if not round_:  # a peak that an edge cuts off only needs its own moments
+            proposal, count = select(found.shape, ~done), 2 * DRAWS
+            continue
+        count = MORE_DRAWS
         both = zip(_along(target, runs, x[~done], weights[~done]), _landed(target, runs))
         proposal = Mixture(*(np.concatenate(parts, axis=1) for parts in both))
         proposal = proposal._replace(weights=proposal.weights / 2)
