@@ -11,6 +11,7 @@ from tqdm import tqdm
 from jbpe.calibration.drift import words
 from jbpe.calibration.options import Options
 from jbpe.calibration.readout.sample import fences, samples
+from jbpe.calibration.signal import signal_of_fit
 from jbpe.calibration.smooth import steadying
 from jbpe.calibration.smooth.formula import Formula, FormulaFit, LabFormula, checked_guess
 from jbpe.calibration.smooth.response import Chosen
@@ -132,7 +133,7 @@ def fit(
         details["one_sweep"] = rows.one_sweep if rows else True
     tables = tabulated(model)
     if search:
-        search.signal = steadying.signal_of_fit(tables)
+        search.signal = signal_of_fit(tables)
         with float64():
             drift = search.drift()
         tables, remarks = tables._replace(drift=drift), [*remarks, words.remark(drift)]

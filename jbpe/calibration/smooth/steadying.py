@@ -20,7 +20,7 @@ from jbpe.calibration.drift.learning import (
 from jbpe.calibration.drift.levers import on_offer
 from jbpe.calibration.drift.spectra import Prior
 from jbpe.calibration.options import Options
-from jbpe.calibration.signal import Signal, signal_of_tables
+from jbpe.calibration.signal import Signal, signal_of_fit
 from jbpe.calibration.smooth import setting
 from jbpe.calibration.smooth.located import ChosenLocated
 from jbpe.calibration.smooth.setting import Setting
@@ -193,11 +193,6 @@ def rows_of(data: Scan, frame: Frame, options: Options, found: list[Setting]) ->
     times = rows.history.times
     usable = len(times) >= FEWEST_ROWS and np.ptp(times) > 0
     return rows if usable and (data.stamps or rows.may_be_in_order()) else None
-
-
-def signal_of_fit(tables: Fit) -> Signal:
-    assert tables.uncertainty
-    return signal_of_tables(tables.grid, tables.likelihood, tables.readout, tables.uncertainty)
 
 
 @in_float64

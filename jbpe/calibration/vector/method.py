@@ -13,7 +13,7 @@ from jbpe.calibration.drift.levers import on_offer
 from jbpe.calibration.drift.spectra import Prior
 from jbpe.calibration.options import Options
 from jbpe.calibration.readout.sample import count_levels, fences, row_errors
-from jbpe.calibration.signal import Signal, signal_of_tables
+from jbpe.calibration.signal import Signal, signal_of_fit
 from jbpe.calibration.smooth.formula import LabFormula
 from jbpe.calibration.table import Fit
 from jbpe.calibration.tabulation import on_grid, tabulate
@@ -189,13 +189,6 @@ def suited(tables: Fit) -> bool:
     )
 
 
-def _signal(tables: Fit) -> Signal:
-    assert tables.uncertainty
-    return signal_of_tables(
-        tables.grid, tables.likelihood, tables.readout, tables.uncertainty, tables.model
-    )
-
-
 @in_float64
 def fit(
     data: Scan,
@@ -223,11 +216,11 @@ def fit(
         nonlocal found, tables, steady
         steady = steadied
         found = [own.fit(options, steadied) for own in settings]
-        return _signal(tables := _tables(data, frame, periods, found))
+        return signal_of_fit(tables := _tables(data, frame, periods, found))
 
     # Without times, the order of a long table of scattered points says too little.
     if data.stamps and len(weight) >= FEWEST_ROWS and np.ptp(history.times):
-        basis, signal = basis_for(history.times, frame), _signal(tables)
+        basis, signal = basis_for(history.times, frame), signal_of_fit(tables)
         details["one_sweep"] = one_sweep = screening.is_one_sweep(basis, history)
         names = [quantity.name for quantity in data.quantities]
         offer = on_offer(signal, tables.readout, getattr(data, "outcomes", ()), names)
