@@ -20,4 +20,5 @@ correlations: true
 cells: true
 quasi_likelihood: true
 free_fallback: true
+detector: true
 drift: true

@@ -29,6 +29,7 @@ class Options:
     cells: bool = True  # readings counted in cells, for noise of any shape
     quasi_likelihood: bool = True  # for noise that is tied to the mean
     free_fallback: bool = True  # the free fit may replace a wrong formula
+    detector: bool = True  # readings that clip, or are rounded
     drift: bool = True  # noise that has a memory
 
     def __post_init__(self) -> None:

@@ -7,7 +7,6 @@ from jaxtyping import Float, Int, Shaped
 
 from jbpe.calibration.drift.history import History
 from jbpe.calibration.readout.sample import row_errors
-from jbpe.calibration.signal import worth
 from jbpe.calibration.table import Calibration
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan, string_readings
@@ -175,7 +174,7 @@ def _features(
         errors = None if reference.part_errors is None else row_errors(reference.part_errors)[rows]
         z, usable = density.features(parts), readout.within_range(parts)
         values[rows, : z.shape[1]] = z * usable[:, None]
-        weight[rows] = usable * worth(density, errors)
+        weight[rows] = usable * density.worth(errors, len(z))
     if np.mean(weight > 0) < LEAST_FAMILIAR:
         raise InputError(UNFAMILIAR)
     return values, weight

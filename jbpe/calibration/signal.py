@@ -14,8 +14,6 @@ from jbpe.calibration.table import Calibration, Fit, Uncertainty
 from jbpe.grid import Grid
 from jbpe.model.drift import Levers
 from jbpe.model.field import RARE, Field, Local
-from jbpe.model.likelihoods import Density, Student, Tabulated
-from jbpe.model.located import MOST_CORRELATED
 from jbpe.model.model import Model
 
 WILD = 7.0  # times the usual residual: a reading beyond it is a glitch, and says nothing of drift
@@ -271,27 +269,6 @@ class Fields(Signal):
         return np.array([len(field.constant) // 3 for field in self._fields])
 
 
-def worth(density: Density, errors: Float[np.ndarray, " N"] | None) -> np.ndarray | float:
-    """Of readings with the lab's errors, in the scan's usual readings."""
-    stated = getattr(density, "stated_error", None)
-    return 1.0 if errors is None or stated is None else (stated[0] / errors) ** 2
-
-
-def _as_student(density: Density) -> Student:
-    """Of cells, the mean and covariance of their centres."""
-    if isinstance(density, Student):
-        return density
-    assert isinstance(density, Tabulated)
-    (mean, variance), p = density.moments(), np.exp(density.log_probability)
-    centres = density.centres[:, :MOST_CORRELATED]
-    few, scale = centres.shape[1], np.sqrt(variance)
-    products = np.einsum("ki,kj,kn->ijn", centres, centres, p) - mean[:few] * mean[:few, None]
-    correlation = (
-        0.999 * products / (scale[:few] * scale[:few, None]) + 0.001 * np.eye(few)[..., None]
-    )
-    return Student(density.features, mean, scale, correlation, np.inf, (0.0, 0.0), np.inf)
-
-
 def signal_of_tables(
     grid: Grid,
     probabilities: Float[np.ndarray, "S K n"],
@@ -304,7 +281,7 @@ def signal_of_tables(
         return Fields(grid, table.mean, table.error, model)
     if readout is None:
         return Frequencies(grid, probabilities.swapaxes(1, 2).copy(), uncertainty.overall)
-    students = [_as_student(density) for density in readout.densities]
+    students = [density.reported() for density in readout.densities]
     assert uncertainty.dispersion is not None
     size, few = (max(len(getattr(s, name)) for s in students) for name in ("mean", "correlation"))
     mean, precision = np.zeros((2, *uncertainty.overall.shape, size))

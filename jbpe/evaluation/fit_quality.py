@@ -107,6 +107,7 @@ def _distance(calibration: Calibration, setting: int, step: int) -> Float[np.nda
     """Squared, between cells `step` apart: F Δθ² where they are close."""
     density = calibration.readout.densities[setting] if calibration.readout else None
     if isinstance(density, Student):
+        density = density.reported()
         first, second = density.scale[:, :-step], density.scale[:, step:]
         moved = (density.mean[:, step:] - density.mean[:, :-step]) ** 2 / (first * second)
         return (moved + 2 * np.log(second / first) ** 2).sum(axis=0)

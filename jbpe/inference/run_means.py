@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import chdtrc, fdtrc
 
-from jbpe.calibration.signal import WILD, Signal, signal_of, worth
+from jbpe.calibration.signal import WILD, Signal, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.inference.shots import Shots, When
 from jbpe.model.arrays import segment_sum
@@ -211,7 +211,7 @@ def of_readings(
         z, run = density.plotted(shots.parts[rows]), shots.run[rows]
         if not readout.form.alphabet and len(z) > runs:  # a tally of strings has no median
             weight[rows] *= without_glitches(z, run, density.moments().variance.max(axis=1) ** 0.5)
-        weight[rows] *= worth(density, None if shots.errors is None else shots.errors[rows])
+        weight[rows] *= density.worth(None if shots.errors is None else shots.errors[rows], len(z))
         sums[:, setting, : z.shape[1]] = segment_sum(z * weight[rows, None], run, runs)
         totals[:, setting] = np.bincount(run, weight[rows], runs)
     times, exposure = shots.times, None

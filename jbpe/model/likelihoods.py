@@ -29,6 +29,7 @@ Features = Float[Tensor, "N r"]
 StatedErrors = Float[Tensor, " N"] | None
 Slopes = Callable[[Float[Tensor, "J n"]], Float[Tensor, "P J n"]]  # of a table, along its grid
 CACHED_VALUES = 2**15  # readings x grid points: what stays in a CPU's cache
+MOST_CORRELATED = 8  # features; each pair of them costs a curve
 LANDMARKS = 128  # along the path of the means, by which a reading is found familiar
 
 
@@ -87,6 +88,13 @@ class Density(ABC):
     @abstractmethod
     def information_gain(self, mass: Float[Tensor, " n"]) -> Scalar:
         """The mutual information of θ and the next reading, in nats."""
+
+    @abstractmethod
+    def reported(self) -> "Student":
+        """With the mean and covariance of what `plotted` gives."""
+
+    def worth(self, errors: StatedErrors, count: int) -> Float[Tensor, " N"]:
+        return np.ones(count)
 
     def plotted(self, parts: Shaped[Tensor, "N D"]) -> Features:
         """The values whose mean and variance `moments` gives."""
@@ -187,16 +195,31 @@ class Student(Density):
         xp = namespace(self)
         return xp.log(self.scale).sum(axis=0) + self._inverted[1] / 2
 
-    def weighted(self, z: Features, errors: StatedErrors) -> tuple[Float[Tensor, "N n"], Tensor]:
-        ratio, size = (self._terms(z) @ self._quadratic).clip(0), z.shape[1]
+    def worth(self, errors: StatedErrors, count: int) -> Float[Tensor, " N"]:
+        """Of readings with the lab's errors, in the scan's usual readings."""
         if errors is None or self.stated_error is None:
+            return np.ones(count)
+        return (self.stated_error[0] / errors) ** 2
+
+    def weighted(self, z: Features, errors: StatedErrors) -> tuple[Float[Tensor, "N n"], Tensor]:
+        """A reading worth w > 1 counts as the mean of w: the curves' error in Σ does not shrink,
+        and would put so sharp a reading far out in the tails."""
+        ratio, size = (self._terms(z) @ self._quadratic).clip(0), z.shape[1]
+        worth = self.worth(errors, len(z))
+        if errors is None:
             log = student_loss(ratio, self.freedom, size)
-            log -= self.half_log_determinant
-            return log, np.ones(len(z))
-        worth = (self.stated_error / errors[:, None]) ** 2
-        weight = worth[np.arange(len(z)), ratio.argmin(axis=1)]
-        log = student_loss(ratio * worth, self.freedom, size) - self.half_log_determinant
-        return log + size / 2 * namespace(worth).log(worth / weight[:, None]), weight
+        else:
+            less, more = worth.clip(max=1)[:, None], worth.clip(1)[:, None]
+            log = more * student_loss(ratio * less, self.freedom, size)
+        log -= self.half_log_determinant
+        return log, worth
+
+    def residuals(self, z: Features, cell: Int[Tensor, " N"]) -> Features:
+        """Of each reading, at its own θ."""
+        return z - self.mean.T[cell]
+
+    def reported(self) -> "Student":
+        return self
 
     def expected(self, cells: Int[Tensor, " some"]) -> Float[Tensor, "some n"]:
         """-½ ⟨Q⟩ - ½ log det Σ, as if the noise were Gaussian."""
@@ -319,6 +342,15 @@ class Tabulated(Density):
 
     def fisher(self, slopes: Slopes) -> Float[Tensor, "n P P"]:
         return fisher_of_counts(self.log_probability, slopes)
+
+    def reported(self) -> Student:
+        (mean, variance), p = self.moments(), np.exp(self.log_probability)
+        centres = self.centres[:, :MOST_CORRELATED]
+        few, scale = centres.shape[1], np.sqrt(variance)
+        products = np.einsum("ki,kj,kn->ijn", centres, centres, p) - mean[:few] * mean[:few, None]
+        correlation = products / (scale[:few] * scale[:few, None])
+        correlation = 0.999 * correlation + 0.001 * np.eye(few)[..., None]
+        return Student(self.features, mean, scale, correlation, np.inf, (0.0, 0.0), np.inf)
 
     def information_gain(self, mass: Float[Tensor, " n"]) -> Scalar:
         p = namespace(self).exp(self.log_probability)

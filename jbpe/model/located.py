@@ -8,10 +8,9 @@ from jaxtyping import Float
 from jbpe.model.arrays import Axes, Points, Scalar, Tensor, eigh, namespace, pytree, static
 from jbpe.model.error import Errors, by_information
 from jbpe.model.features import FeatureMap
-from jbpe.model.likelihoods import QuasiLikelihood, Student
+from jbpe.model.likelihoods import MOST_CORRELATED, QuasiLikelihood, Student
 from jbpe.model.spline import Marginal, Spline, SplineCurves, gradient, product
 
-MOST_CORRELATED = 8  # features; each pair of them costs a curve
 LEAST_EIGENVALUE = 0.05  # of a correlation matrix
 LEAST_DISPERSION = 0.01  # keeps k positive where nearly all the noise is shared
 

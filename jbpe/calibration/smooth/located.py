@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.response import REFITTED_BASES, Chosen
-from jbpe.calibration.smooth.student_fit import fit_student, is_repeated
+from jbpe.calibration.smooth.student_fit import StudentFit, fit_student, is_repeated
 from jbpe.model.features import FeatureMap
 from jbpe.model.likelihoods import student_loss
 from jbpe.model.located import Located, correlation_spline
@@ -41,12 +41,21 @@ class ChosenLocated(Chosen):
         sample, z = whole, values
         if not kept.all():
             sample, z = whole.select(np.flatnonzero(kept[whole.point])), values[kept[whole.point]]
-        self.sample, self.z, self.fit = sample, z, fit_student(sample, z)
+        self.sample, self.z, self.fit = sample, z, self._fit(sample, z)
         self.observations = self.fit.observations
         if is_repeated(sample):
             self.least_surprise = float(np.mean(self.fit.noise_factor) ** -0.5)
         else:
             self.heavy_tailed = self.fit.freedom < HEAVY_FREEDOM
+
+    def _fit(self, sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
+        return fit_student(sample, z)
+
+    def of_values(
+        self, whole: Sample, values: Float[np.ndarray, "N r"], kept: Bool[np.ndarray, " d"]
+    ) -> "ChosenLocated":
+        """The same kind of fit, to other values of the same features."""
+        return ChosenLocated(whole, self.features, values, kept)
 
     @property
     def _sharing(self) -> float | None:
@@ -105,12 +114,16 @@ class ChosenLocated(Chosen):
             correlation=correlation_spline(ends, pairs, len(fit.curves)),
         )
 
+    def _distances(self) -> Float[np.ndarray, " rows"]:
+        """Q of some of the scan's readings."""
+        return (self.fit.standard[spread_rows(len(self.z), ROWS_FOR_QUANTILES)] ** 2).sum(axis=1)
+
     def _student(self) -> Located:
         fit, size, lab = self.fit, len(self.fit.curves), self.sample.errors
         # A scale that was estimated from few residuals gives heavier tails.
         spare = float(self.sample.rows.spare(self.observations.leverage))
         freedom = 1 / (1 / fit.freedom + 1 / spare) if size == 1 else fit.freedom
-        distance = (fit.standard[spread_rows(len(self.z), ROWS_FOR_QUANTILES)] ** 2).sum(axis=1)
+        distance = self._distances()
         loss = student_loss(distance / freedom, freedom, size)
         far = np.sqrt(np.quantile(distance, FAR_QUANTILE))
         knots, pair_knots = fit.log_variance.knots, fit.correlation.knots

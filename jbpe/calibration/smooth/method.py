@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from jbpe.calibration.drift import words
 from jbpe.calibration.options import Options
+from jbpe.calibration.readout.detection import Limits, detector_of
 from jbpe.calibration.readout.sample import fences, samples
 from jbpe.calibration.signal import signal_of_fit
 from jbpe.calibration.smooth import steadying
@@ -48,16 +49,35 @@ def fit(
     *,
     formula: Formula | None = None,
     guess: ArrayLike | None = None,
+    clip: ArrayLike | None = None,
+    step: ArrayLike | None = None,
     **choices: bool,
 ) -> Fit:
     """The seed matters only for the features and cells of readings."""
     options = Options(**choices)
+    detector = detector_of(data, options, clip, step)
+    found = _fit(data, periods, seed, progress, options, formula, guess, detector.limits)
+    return found._replace(
+        notes=(*found.notes, *detector.doubts), remarks=(*detector.remarks, *found.remarks)
+    )
+
+
+def _fit(
+    data: Scan,
+    periods: tuple[float, ...],
+    seed: int,
+    progress: bool | None,
+    options: Options,
+    formula: Formula | None,
+    guess: ArrayLike | None,
+    limits: Limits | None,
+) -> Fit:
     if len(periods) > 2:
         frame, lab = Frame.around(data.measured_points, periods), None
         if formula is not None or guess is not None:
             lab = _lab_formula(data, frame, formula, checked_guess(formula, guess))
         return vector.fit(data, periods, seed, options, lab)
-    if formula is None and guess is None and vector.may_suit(data, options):
+    if formula is None and guess is None and not limits and vector.may_suit(data, options):
         tables = vector.fit(data, periods, seed, options, None)
         if vector.suited(tables):
             return tables
@@ -79,7 +99,7 @@ def fit(
         range(len(data.settings or [0])), "fitting", unit="setting", disable=hide, leave=False
     ):
         if readings:
-            own = of_readings(readings[index], seed, only_linear=bool(lab and not counts))
+            own = of_readings(readings[index], limits, seed, only_linear=bool(lab and not counts))
         else:
             table = data.table[:, index].astype(float)  # type: ignore[union-attr]
             own = of_counts(points, table, frame.wraps, options)

@@ -68,7 +68,7 @@ def constant(sample: Sample, values: Float[np.ndarray, " J"]) -> Found:
     return Found(Varying(np.zeros(len(values), bool), None), problem, values)
 
 
-def _choose(sample: Sample, problem: Problem, flat: np.ndarray, prior: Prior | None) -> Found:
+def choose(sample: Sample, problem: Problem, flat: np.ndarray, prior: Prior | None) -> Found:
     """`prior` is that of an earlier fit of nearly the same values."""
     prior = prior or fit_curves(problem, sample.wraps, sample.options, shared=True)[1].prior
     each = fit_basis(problem, prior.bases[0])
@@ -83,7 +83,7 @@ def log_variances(
     for step in range(SCORING_STEPS - 1 if before.follows.any() else 0, SCORING_STEPS):
         working = working_log_variances(rows, squares, found(sample.points).mean)
         problem = Problem(sample.points, working, rows.shots / 2, AT_LEAST)
-        found = _choose(sample, problem, found.constant, found.varying.prior if step > 1 else None)
+        found = choose(sample, problem, found.constant, found.varying.prior if step > 1 else None)
         if not found.follows.any():
             break
     return found
@@ -93,4 +93,4 @@ def correlations(sample: Sample, products: Float[np.ndarray, "pairs d"]) -> Foun
     flat = products @ sample.shots / len(sample.point)
     if not len(products) or not sample.options.correlations:
         return constant(sample, flat)
-    return _choose(sample, Problem(sample.points, products, sample.shots, AT_LEAST), flat, None)
+    return choose(sample, Problem(sample.points, products, sample.shots, AT_LEAST), flat, None)

@@ -1,15 +1,17 @@
 """Choose the model of one setting's readings: Student noise about a mean, or counts in cells."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import logsumexp
 
 from jbpe.calibration.readout.cells import MOST_CELLS, choose_centres, count_cells
+from jbpe.calibration.readout.detection import Limits, in_features
 from jbpe.calibration.readout.learning import learn_features
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.bad_points import without_bad_points
+from jbpe.calibration.smooth.censored import ChosenCensored
 from jbpe.calibration.smooth.counted import ChosenCounts
 from jbpe.calibration.smooth.located import ChosenLocated
 from jbpe.calibration.smooth.response import Chosen
@@ -25,35 +27,53 @@ MOST_SIGNAL = 12.0  # in units of the noise; cells are too coarse for a mean tha
 
 
 def learn_readings(
-    sample: Sample, seed: int, *, only_linear: bool
+    sample: Sample, limits: Limits | None, seed: int, *, only_linear: bool
 ) -> tuple[Chosen, Bool[np.ndarray, " d"], ChosenLocated]:
     """The choice, its bad points, and the fit of the means. A formula needs linear features."""
-    features, z = learn_features(sample, seed, only_linear=only_linear)
-    located, bad = without_bad_points(partial(ChosenLocated, sample, features, z), sample)
-    fit = located.fit
-    telling = np.flatnonzero(fit.informative) if fit.informative.any() else np.arange(z.shape[1])
+
+    @cache
+    def plain() -> tuple[ChosenLocated, Bool[np.ndarray, " d"]]:
+        features, z = learn_features(sample, seed, only_linear=only_linear)
+        return without_bad_points(partial(ChosenLocated, sample, features, z), sample)
+
+    means: ChosenLocated
+    if limits:
+        features, detector = in_features(sample.parts, limits)
+        censored = partial(ChosenCensored, sample, features, detector, features(sample.parts))
+        means, bad = without_bad_points(censored, sample)
+    else:
+        means, bad = plain()
     # Equal strings get unequal features when each is left out, and cells would read θ from that.
-    if (
-        not sample.options.cells
-        or sample.is_string
-        or len(z) < FEWEST_FOR_CELLS
-        or len(telling) > max(MOST_CELLS)
-    ):
-        return located, bad, located
-    signal = np.ptp(located.observations.fitted, axis=1) / np.sqrt(fit.one_shot.mean(axis=1))
-    if signal.max() > MOST_SIGNAL or _jarque_bera(fit.standard[:, telling]) < NOT_GAUSSIAN:
-        return located, bad, located
+    possible = (
+        sample.options.cells and not sample.is_string and len(sample.point) >= FEWEST_FOR_CELLS
+    )
+    if possible and _signal(means) <= MOST_SIGNAL and (found := _cells(sample, plain()[0], seed)):
+        cells, also_bad, z = found
+        if _score(cells, sample, z) > _score(means, sample, means.values):
+            return cells, also_bad, plain()[0]
+    return means, bad, means
+
+
+def _signal(located: ChosenLocated) -> float:
+    span = np.ptp(located.observations.fitted, axis=1)
+    return float((span / np.sqrt(located.fit.one_shot.mean(axis=1))).max())
+
+
+def _cells(
+    sample: Sample, located: ChosenLocated, seed: int
+) -> tuple[ChosenCounts, Bool[np.ndarray, " d"], Float[np.ndarray, "N few"]] | None:
+    """With their bad points and features, if the noise is far from Gaussian."""
+    fit, z = located.fit, located.values
+    telling = np.flatnonzero(fit.informative) if fit.informative.any() else np.arange(z.shape[1])
+    if len(telling) > max(MOST_CELLS) or _jarque_bera(fit.standard[:, telling]) < NOT_GAUSSIAN:
+        return None
     centres, reach = choose_centres(z[:, telling], seed)
     tally = count_cells(sample, z[:, telling], centres)
     if len(centres) < 2 or not tally.counts.any(axis=1).all():
-        return located, bad, located
-    fewer = features.then(np.eye(z.shape[1])[:, telling])
-    cells, also_bad = without_bad_points(
-        partial(ChosenCounts, tally, cells=Cells(fewer, centres, centres[:, :0], reach)), sample
-    )
-    if _score(cells, sample, z[:, telling]) > _score(located, sample, z):
-        return cells, also_bad, located
-    return located, bad, located
+        return None
+    fewer = located.features.then(np.eye(z.shape[1])[:, telling])
+    counted = partial(ChosenCounts, tally, cells=Cells(fewer, centres, centres[:, :0], reach))
+    return *without_bad_points(counted, sample), z[:, telling]
 
 
 def _jarque_bera(standard: Float[np.ndarray, "N r"]) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbpe.calibration.options import Options
+from jbpe.calibration.readout.detection import Limits
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.bad_points import without_bad_points
 from jbpe.calibration.smooth.counted import learn_counts
@@ -33,8 +34,8 @@ def of_counts(
     return Setting(chosen, chosen, whole.points[bad], None)
 
 
-def of_readings(sample: Sample, seed: int, *, only_linear: bool) -> Setting:
-    chosen, bad, means = learn_readings(sample, seed, only_linear=only_linear)
+def of_readings(sample: Sample, limits: Limits | None, seed: int, *, only_linear: bool) -> Setting:
+    chosen, bad, means = learn_readings(sample, limits, seed, only_linear=only_linear)
     return _setting(chosen, means, sample, bad)
 
 
@@ -44,7 +45,7 @@ def of_features(earlier: Setting, values: Float[np.ndarray, "N r"]) -> Setting:
     sample = earlier.means.whole
     if earlier.chosen is not earlier.means:
         sample = sample._replace(options=replace(sample.options, heavy_tails=False))
-    fit = partial(ChosenLocated, sample, earlier.means.features, values)
+    fit = partial(earlier.means.of_values, sample, values)
     chosen, bad = without_bad_points(fit, sample)
     return _setting(chosen, chosen, sample, bad)
 

@@ -11,7 +11,7 @@ from jbpe.calibration.smooth import noise
 from jbpe.model import student
 from jbpe.model.bases import Prior
 from jbpe.model.formula import Observations
-from jbpe.model.located import MOST_CORRELATED
+from jbpe.model.likelihoods import MOST_CORRELATED
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem
 
 FEWEST_ROUNDS, MOST_ROUNDS = 3, 12  # of reweighting; the last one searches the smoothness again

@@ -1,0 +1,135 @@
+"""The likelihood of readings behind a detector that clips or rounds: eq. (26).
+
+The curves are the signal before the detector. The parts count as independent, and k of eq. (16)
+takes up their correlation.
+"""
+
+from dataclasses import fields, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jbpe.model import detector
+from jbpe.model.arrays import Axes, Points, Scalar, Tensor, namespace, pytree, special
+from jbpe.model.detector import Detector, Intervals
+from jbpe.model.error import Errors
+from jbpe.model.likelihoods import Batch, Features, Slopes, StatedErrors, Student
+from jbpe.model.located import Located
+from jbpe.model.spline import Marginal, product
+
+# Normal scores at which the signal is cut into bins; finer than any step that matters.
+BIN_SCORES = np.linspace(-5, 5, 61)
+LEAST_VARIANCE = 0.01  # of the noise's, that a reading is given where all of them are the same
+
+
+@pytree
+class Censored(Student):
+    detector: Detector = None  # type: ignore[assignment]
+
+    def weighted(self, z: Features, errors: StatedErrors) -> tuple[Float[Tensor, "N n"], Tensor]:
+        xp, worth = namespace(self, z), self.worth(errors, len(z))[:, None]
+        scale = self.scale / xp.sqrt(xp.minimum(worth, 1))[..., None]
+        seen = Intervals(*(end[..., None] for end in self.detector.intervals(z)))
+        log = detector.log_probability(seen, self.mean, scale, self.freedom).sum(axis=1)
+        return log * xp.maximum(worth, 1), worth[:, 0]
+
+    def summed(self, batch: Batch, runs: int) -> Float[np.ndarray, "runs n_and_1"]:
+        """Equal readings of a run are evaluated once."""
+        if batch.errors is None and len(batch.z):
+            rows, which = np.unique(np.c_[batch.run, batch.z], axis=0, return_inverse=True)
+            repeats = np.bincount(which.ravel(), batch.repeats)
+            batch = Batch(rows[:, 1:], rows[:, 0].astype(int), repeats, None)
+        return super().summed(batch, runs)
+
+    @cached_property
+    def _bins(self) -> tuple[Float[Tensor, "K r n"], Float[Tensor, "K r n"]]:
+        """What each part may report at each θ, and the probability of that. On the host."""
+        own, scores = self.detector, detector.student_score(BIN_SCORES, self.freedom)
+        # An edge is the lower end of what a signal there is reported as.
+        at = own.reported((self.mean + self.scale * scores[:, None, None]).swapaxes(1, 2))
+        edges = (at - own.step / 2).swapaxes(1, 2)
+        below = special(np).ndtr(
+            detector.normal_score((edges - self.mean) / self.scale, self.freedom)
+        )
+        middles = (edges[1:] + edges[:-1]) / 2
+        ends = np.concatenate([edges[:1] - own.step[:, None], middles, edges[-1:]]).swapaxes(1, 2)
+        values = own.reported(ends + own.step * 1e-3).swapaxes(1, 2)
+        return values, np.diff(below, axis=0, prepend=0, append=1)
+
+    def moments(self) -> Marginal:
+        values, p = self._bins
+        mean = (p * values).sum(axis=0)
+        variance = (p * (values - mean) ** 2).sum(axis=0)
+        return Marginal(mean, variance + LEAST_VARIANCE * self.scale**2)
+
+    def reported(self) -> Student:
+        mean, variance = self.moments()
+        return replace(self._plain, mean=mean, scale=np.sqrt(variance))
+
+    @property
+    def _plain(self) -> Student:
+        return Student(**{field.name: getattr(self, field.name) for field in fields(Student)})
+
+    def expected(self, cells: Int[Tensor, " some"]) -> Float[Tensor, "some n"]:
+        (values, p), found = self._bins, []
+        for cell in cells:
+            seen = Intervals(
+                *(end[..., None] for end in self.detector.intervals(values[..., cell]))
+            )
+            log = detector.log_probability(seen, self.mean, self.scale, self.freedom)
+            found.append(np.tensordot(p[..., cell], log, 2))
+        return np.array(found)
+
+    def fisher(self, slopes: Slopes) -> Float[Tensor, "n P P"]:
+        """Of the mean alone: Σ μ'² ⟨1 - Var(signal | reading) / σ²⟩ / σ²."""
+        values, p = self._bins
+        seen = self.detector.intervals(values.swapaxes(1, 2).reshape(-1, values.shape[1]))
+        seen = Intervals(*(end.reshape(len(p), -1, p.shape[1]).swapaxes(1, 2) for end in seen))
+        passed = (p * detector.truncated(seen, self.mean, self.scale**2)[1]).sum(axis=0)
+        moving = slopes(self.mean) * np.sqrt(passed) / self.scale
+        return np.einsum("ajn,bjn->nab", moving, moving)
+
+    @cached_property
+    def _within_rails(self) -> Student:
+        xp, own = namespace(self), self.detector
+        mean = xp.clip(self.mean, own.low[:, None], own.high[:, None])
+        return replace(self._plain, mean=mean, scale=xp.maximum(self.scale, own.step[:, None] / 2))
+
+    def information_gain(self, mass: Float[Tensor, " n"]) -> Scalar:
+        return self._within_rails.information_gain(mass)
+
+    def is_familiar(self, z: Features) -> Bool[Tensor, " N"]:
+        return self._within_rails.is_familiar(z)
+
+    def residuals(self, z: Features, cell: Int[Tensor, " N"]) -> Features:
+        """To the nearest signal that gives each reading."""
+        mean = self.mean.T[cell]
+        return np.clip(mean, *self.detector.intervals(z)) - mean
+
+
+@pytree
+class Censoring(Located):
+    """Its curves' error counts as far as the detector passes it on."""
+
+    detector: Detector = None  # type: ignore[assignment]
+    # The share of readings on a rail or a code tells the signal only if the noise's size and shape
+    # are known. This is the c of those.
+    shape_error: Scalar = 0.0
+
+    def _passed(self, curves: Marginal, points: Points) -> Marginal:
+        xp, own, noise = namespace(self, curves), self.detector, self.log_variance(points).mean
+        sigma, ndtr = xp.exp(noise / 2), special(namespace(self, curves)).ndtr
+        inside = xp.minimum(own.high[:, None] - curves.mean, curves.mean - own.low[:, None]) / sigma
+        # Φ(inside + 1) is within 0.03 of the share of Fisher information that a rail leaves.
+        by_shares = xp.maximum(ndtr(-inside), xp.minimum(own.step[:, None] / sigma / 2, 1) ** 4)
+        error = curves.variance + self.shape_error * by_shares * sigma**2
+        return Marginal(curves.mean, error * ndtr(inside + 1))
+
+    def at(self, curves: Marginal, points: Points) -> Censored:
+        plain = super().at(self._passed(curves, points), points)
+        own = {field.name: getattr(plain, field.name) for field in fields(plain)}
+        return Censored(**own, detector=self.detector)
+
+    def errors(self, curves: Marginal, axes: Axes) -> Errors:
+        return super().errors(self._passed(curves, product(axes)), axes)

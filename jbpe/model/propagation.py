@@ -1,0 +1,154 @@
+"""Fit readings that are intervals, by expectation propagation: eq. (27).
+
+Each reading is set against what all the others predict of its signal, N(m, s²). With T = s² + σ²,
+and the mean e and variance 1 - g of (signal - m) / √T within its interval, it counts as
+
+    y = m + √T e / g,   W = g / (T - g s²),
+
+which for an exact reading is itself and 1 / σ². Its score for log σ² is (e² - g) σ² / 2T.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from jaxtyping import Float, Int, Shaped
+
+from jbpe.model import student
+from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, repeat
+from jbpe.model.censored import Censoring
+from jbpe.model.detector import Intervals, truncated
+from jbpe.model.formula import Observations
+from jbpe.model.refit_readings import ReadingsStructure
+from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem, as_spline
+from jbpe.model.spline import Marginal, SplineCurves, product, stacked
+from jbpe.model.student import Rows
+
+ROUNDS = 16
+KEPT = 0.35  # of the last round's observations, which damps the swings of neighbours
+LEAST_WORTH = 1e-6  # of an exact reading, so that a point far beyond a rail still has a weight
+LARGEST_STEP = 1.5  # of log σ², in one round
+PRIOR_NOISE = 0.25  # of a step: the centre of a prior on σ, for a scan that hardly shows it
+PRIOR_WEIGHT = 0.5  # the precision of that, in log σ²
+
+
+class Sites(NamedTuple):
+    """The Gaussian observations that stand for each point's readings."""
+
+    values: Float[Tensor, "r d"]
+    precision: Float[Tensor, "r d"]
+
+
+class Weighed(NamedTuple):
+    sites: Sites
+    noise_score: Float[Tensor, "r d"]
+    noise_information: Float[Tensor, "r d"]
+    standard: Float[Tensor, "N r"]  # each reading's e
+
+
+class Fitted(NamedTuple):
+    """The curves at the scan's points."""
+
+    mean: Float[Tensor, "r d"]
+    variance: Float[Tensor, "r d"]
+    leverage: Float[Tensor, "r d"]
+
+    @classmethod
+    def of(cls, curves: list[Curves]) -> "Fitted":
+        mean, variance = stacked([curve.fitted for curve in curves])
+        return cls(mean, variance, namespace(mean).concatenate([c.leverage for c in curves]))
+
+
+def first_sites(rows: Rows, z: Float[Tensor, "N r"]) -> Sites:
+    """As if the readings were exact."""
+    values = rows.sums(student.tamed(rows, z) / rows.stated) / rows.worth
+    return Sites(values, rows.worth + 0 * values)
+
+
+def without_one(rows: Rows, fitted: Fitted, sites: Sites) -> Marginal:
+    """m and s²: the curves without one of a point's readings."""
+    own = fitted.leverage / rows.shots.clip(1)
+    mean = fitted.mean - own / (1 - own) * (sites.values - fitted.mean)
+    return Marginal(mean, fitted.variance / (1 - own))
+
+
+def weigh(
+    rows: Rows, seen: Intervals, others: Marginal, variance: Float[Tensor, "r d"], freedom: Scalar
+) -> Weighed:
+    xp, (mean, doubt) = namespace(seen, others), map(rows.spread, others)
+    noise = rows.spread(variance) * rows.stated
+    standard, sharpness = truncated(seen, mean, doubt + noise)
+    noise = noise * (freedom + 1 + standard**2 - sharpness) / (freedom + 1)  # over u, for the tails
+    total = doubt + noise
+    first, sharpness = truncated(seen, mean, total)
+    left = total - sharpness * doubt
+    precision = rows.sums(sharpness / left) + LEAST_WORTH / variance
+    values = others.mean + rows.sums(xp.sqrt(total) * first / left) / precision
+    score = noise / total * (first**2 - sharpness) / 2
+    information = (noise / total * sharpness) ** 2 / 2
+    return Weighed(Sites(values, precision), rows.sums(score), rows.sums(information), standard)
+
+
+def damped(old: Sites, new: Sites) -> Sites:
+    precision = KEPT * old.precision + (1 - KEPT) * new.precision
+    return Sites(
+        new.values + KEPT * old.precision / precision * (old.values - new.values), precision
+    )
+
+
+def noise_problem(
+    rows: Rows, weighed: Weighed, log_variance: Float[Tensor, "r d"], step: Float[Tensor, " r"]
+) -> tuple[Problem, Float[Tensor, " r"]]:
+    """A step of Fisher scoring for log σ²: as a curve, and as a constant."""
+    xp, score, information = namespace(weighed), weighed.noise_score, weighed.noise_information
+    precision = information.max(axis=0) + LEAST_WORTH
+    now = (log_variance * precision).sum(axis=1) / precision.sum()
+    prior = PRIOR_WEIGHT * (step > 0)
+    pull = score.sum(axis=1) + prior * (2 * xp.log(PRIOR_NOISE * step + 1e-30) - now).clip(0)
+    flat = now + xp.clip(
+        pull / (information.sum(axis=1) + PRIOR_WEIGHT), -LARGEST_STEP, LARGEST_STEP
+    )
+    working = log_variance + xp.clip(score / precision, -LARGEST_STEP, student.LARGEST_STEP)
+    return Problem(rows.points, working, precision, AT_LEAST), flat
+
+
+@pytree
+class CensoredStructure(ReadingsStructure):
+    def fit(
+        self, parts: Shaped[Tensor, "N D"], point: Int[Tensor, " N"], repeats: Tensor | None
+    ) -> tuple[SplineCurves, Censoring, Observations]:
+        xp, known = namespace(self, parts), self.likelihood
+        assert isinstance(known, Censoring)
+        rows, z = Rows(self.points, point, self.stated, repeats), known.features(parts)
+        seen = known.detector.intervals(z)
+
+        def curves(sites: Sites, noise: float = self.noise) -> list[Curves]:
+            return [
+                Curves(Problem(self.points, values[None], precision, noise), prior)
+                for values, precision, prior in zip(*sites, self.priors)
+            ]
+
+        def reweigh(fitted: Fitted, sites: Sites, log: Tensor) -> tuple[Sites, Problem, Tensor]:
+            weighed = weigh(rows, seen, without_one(rows, fitted, sites), xp.exp(log), self.freedom)
+            return damped(sites, weighed.sites), *noise_problem(
+                rows, weighed, log, known.detector.step
+            )
+
+        def step(now: tuple[Fitted, Sites, Tensor]) -> tuple[Fitted, Sites, Tensor]:
+            sites, problem, flat = reweigh(*now)
+            return (
+                Fitted.of(curves(sites)),
+                sites,
+                self.log_variance(problem, flat, self.points).mean,
+            )
+
+        sites = first_sites(rows, z)
+        start = Fitted.of(curves(sites, UNKNOWN)), sites, known.log_variance(self.points).mean
+        sites, problem, flat = reweigh(*repeat(step, start, ROUNDS))
+        last, knots = curves(sites), known.log_variance.knots
+        noise = SplineCurves.through(knots, self.log_variance(problem, flat, product(knots)))
+        mean, _, leverage = Fitted.of(last)
+        precision = sites.precision / xp.concatenate([c.noise_factor for c in last])[:, None]
+        observed = Observations(
+            self.points, sites.values, precision, precision, mean, leverage, rows.shots
+        )
+        return as_spline(last, self.knots), replace(known, log_variance=noise), observed
