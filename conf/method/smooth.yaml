@@ -5,6 +5,9 @@ link_averaging: true
 prior_averaging: true
 point_warps: true
 response_warps: true
+kinks: true
+straight: true
+pieces: true
 grouping: true
 latent_curves: true
 scatter: true
@@ -17,6 +20,7 @@ network_features: true
 heavy_tails: true
 varying_noise: true
 correlations: true
+along_curve: true
 cells: true
 quasi_likelihood: true
 free_fallback: true

@@ -14,6 +14,9 @@ class Options:
     prior_averaging: bool = True  # every plausible smoothness, not the best alone
     point_warps: bool = True  # more detail where the scan is dense
     response_warps: bool = True  # more detail where the response bends
+    kinks: bool = True  # a corner or a cusp, on a curve that is otherwise smooth
+    straight: bool = True  # a straight line among the priors of a reading's mean
+    pieces: bool = True  # polynomial pieces with their own noise, where one curve would ring
     grouping: bool = True  # one curve for outcomes whose responses are proportional
     latent_curves: bool = True  # a few curves that all outcomes follow
     scatter: bool = True  # noise from point to point, beyond shot noise
@@ -26,6 +29,7 @@ class Options:
     heavy_tails: bool = True  # Student noise, not Gaussian
     varying_noise: bool = True  # noise whose size follows θ
     correlations: bool = True  # noise whose correlations follow θ
+    along_curve: bool = True  # noise that lies along the curve, as a jitter of θ does
     cells: bool = True  # readings counted in cells, for noise of any shape
     quasi_likelihood: bool = True  # for noise that is tied to the mean
     free_fallback: bool = True  # the free fit may replace a wrong formula

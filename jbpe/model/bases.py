@@ -14,6 +14,7 @@ from jbpe.model.spline import SplineCurves
 
 REMEMBERED = 4  # sets of points: the scan's, the knots, and a step to either side
 DEGREES = {1: 6, 2: 4, 3: 3, 4: 2}  # of the polynomial, by the number of latent curves
+KINK_REACH = 0.5  # of the range: a corner may turn the curve as steeply as it runs
 FARTHEST = 1.3  # a curve may overshoot between points, but the polynomial was learned up to 1
 
 
@@ -45,11 +46,16 @@ class Fourier(Basis):
     frequencies: Float[Tensor, "B P"]
     amplitudes: Float[Tensor, " B"]
     half_waves: Float[Tensor, " P"]  # of the finest detail, along each axis
+    kinks: Float[Tensor, " K"] | None = None  # of one parameter: each adds exp(-|x - kink| / reach)
 
-    def _evaluate(self, points: Points) -> Float[Tensor, "d B"]:
+    def _evaluate(self, points: Points) -> Float[Tensor, "d features"]:
         xp = namespace(self, points)
         warped = xp.column_stack([warp(u, x) for u, x in zip(self.warps, points.T)])
-        return self.amplitudes * xp.cos(warped @ self.frequencies.T - np.pi / 4)
+        waves = self.amplitudes * xp.cos(warped @ self.frequencies.T - np.pi / 4)
+        if self.kinks is None:
+            return waves
+        corners = xp.exp(-abs(points - self.kinks) / KINK_REACH) / len(self.kinks) ** 0.5
+        return xp.concatenate([waves, corners], axis=1)
 
 
 def warp(values: Float[Tensor, " knots"], x: Float[Tensor, " d"]) -> Float[Tensor, " d"]:

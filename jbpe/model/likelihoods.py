@@ -218,6 +218,17 @@ class Student(Density):
         """Of each reading, at its own θ."""
         return z - self.mean.T[cell]
 
+    def distances(
+        self, z: Features, errors: StatedErrors, cell: Int[Tensor, " N"]
+    ) -> Float[Tensor, " N"]:
+        """Q of each reading, at its own θ. On the host."""
+        white, few = self.residuals(z, cell) / self.scale.T[cell], len(self.correlation)
+        inverse, leading = np.moveaxis(self._inverted[0], -1, 0), white[:, :few]
+        squares = (white[:, few:] ** 2).sum(axis=1)
+        for i in range(few):
+            squares += leading[:, i] * (inverse[cell, i] * leading).sum(axis=1)
+        return squares * self.worth(errors, len(z))
+
     def reported(self) -> "Student":
         return self
 

@@ -50,6 +50,8 @@ class Located:
     uniform: Float[Tensor, "r 1"] | None = None
     quasi: bool = static(default=False)
     integral: Spline | None = None  # of the quasi-likelihood
+    # (a, b): along the curve the noise is a + b F times what Σ says, as if θ jittered by √b.
+    along_curve: tuple[Scalar, Scalar] | None = None
 
     def given(self, curves: Marginal, knots: Axes) -> "Located":
         """With the quasi-likelihood's integral along these curves."""
@@ -100,6 +102,9 @@ class Located:
             xp.exp(self.log_variance(points).mean) / variance, of_mean.sum(0)
         )
         widened = 1 + mean_error  # the scale holds this much already
+        if self.along_curve is not None:
+            even, jitter = self.along_curve
+            widened = widened / xp.maximum(even + jitter * of_mean.sum(axis=(0, 1)), 1)
         return Errors(
             xp.maximum(mean_error + noise_error + shared, 1 / self.readings) / widened,
             slopes.sum(axis=1) / widened,

@@ -4,6 +4,7 @@ from jaxtyping import Int, Shaped
 
 from jbpe.model.arrays import Tensor, pytree, static
 from jbpe.model.formula import KnownFormula
+from jbpe.model.pieces import PiecewiseStructure
 from jbpe.model.refit_counts import CountsStructure
 from jbpe.model.refit_readings import ReadingsStructure
 from jbpe.model.response import Response
@@ -21,7 +22,7 @@ class Source:
 class Structure:
     """All that choosing has decided."""
 
-    settings: tuple[CountsStructure | ReadingsStructure, ...]
+    settings: tuple[CountsStructure | ReadingsStructure | PiecewiseStructure, ...]
     sources: tuple[Source, ...]
     formula: KnownFormula | None
     outcomes: Shaped[Tensor, "K *D"] | None  # as shots, if the scan is of counts

@@ -1,6 +1,7 @@
 """Find the priors that the evidence supports, on a lattice of warps, orders and cutoffs."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.gp import pilot, warp
-from jbpe.calibration.gp.spectrum import fourier_basis
+from jbpe.calibration.gp.spectrum import fourier_basis, straight_basis
 from jbpe.calibration.options import Options
 from jbpe.model import bases
 from jbpe.model.bases import Fourier, Prior
@@ -28,6 +29,8 @@ MOST_TRIED = 250  # priors, after which it only climbs too
 WARP_STRENGTHS = (0.5, 0.85)  # the share of the axis that a warp hands out
 BEND_POINTS = 2049  # at which a fit's bending is measured
 UNEVEN = 2.0  # a warp whose slope varies by less than this is not worth trying
+KINK_PLACES = np.linspace(-0.5, 0.5, 5)  # in half of what the smooth fit resolves
+KINK_COST = 0.0  # nats: its place is drawn from the data
 RESPONSE_WARP_COST = 3.0  # nats: it is drawn from the data, which are then bound to favour it
 
 
@@ -39,10 +42,14 @@ class Site(NamedTuple):
     cutoff: tuple[int, ...]
 
 
+STRAIGHT = Site(0, -1, (0,))  # off the lattice, and with no neighbours
+
+
 class Warping(NamedTuple):
     warps: tuple[warp.Warp, ...]
     half_waves: Float[np.ndarray, " P"]  # that the pilot sees in these coordinates
     cost: float
+    kinks: Float[np.ndarray, " K"] | None = None
 
 
 class Choice(NamedTuple):
@@ -74,7 +81,7 @@ class Priors:
 
     def offer_warps_along(self, curves: Curves) -> None:
         """Slope ∝ |f''|^½, which spreads a kink or a narrow line over more of the axis."""
-        if len(self.wraps) > 1 or not self.options.response_warps:
+        if len(self.wraps) > 1:
             return
         x = np.linspace(0, 1, BEND_POINTS)
         mean = as_spline([curves])(x[:, None]).mean / np.sqrt(curves.noise_factor)[:, None]
@@ -86,13 +93,23 @@ class Priors:
             bend = np.pad(bend[reach:-reach], reach, "edge")
         # The fit ripples where nothing happens; only what stands above that counts.
         activity = np.maximum(bend - 2 * np.median(bend), 0) ** 0.25
-        for strength in WARP_STRENGTHS:
+        if self.options.kinks and not self.wraps[0]:
+            self._offer_kink(float(x[bend.argmax()]), float(0.5 / half_waves))
+        for strength in WARP_STRENGTHS if self.options.response_warps else ():
             found = warp.following(
                 np.interp(warp.KNOTS, x, activity), 0.5 / half_waves, strength, bool(self.wraps[0])
             )
             self._offer((found,), RESPONSE_WARP_COST)
 
+    def _offer_kink(self, place: float, width: float) -> None:
+        """Several corners side by side allow for its unknown place, and for a cusp."""
+        if width < place < 1 - width:
+            kinks = place + width * KINK_PLACES
+            self.warpings.append(self.warpings[0]._replace(cost=KINK_COST, kinks=kinks))
+
     def _basis(self, prior: Site) -> Fourier:
+        if prior == STRAIGHT:
+            return straight_basis(self.warpings[0].warps)
         warping, cutoff = (
             self.warpings[prior.warp],
             LOWEST_CUTOFF * self.step ** np.r_[prior.cutoff],
@@ -101,7 +118,11 @@ class Priors:
         factor, margin = ROOM[len(self.wraps)]
         half_waves = factor * np.maximum(warping.half_waves, CUTOFF_ROOM * cutoff / np.pi) + margin
         highest = np.pi * np.minimum(half_waves, 2 * self.distinct + 4)
-        return fourier_basis(warping.warps, cutoff, ORDERS[prior.order], highest, self.wraps)
+        basis = fourier_basis(warping.warps, cutoff, ORDERS[prior.order], highest, self.wraps)
+        if warping.kinks is None:
+            return basis
+        finest = np.maximum(basis.half_waves, 2 / np.diff(warping.kinks).min())
+        return replace(basis, kinks=warping.kinks, half_waves=finest)
 
     def prior(self, choice: Choice) -> Prior:
         return Prior(tuple(map(self.basis, choice.priors)), choice.log_weight)
@@ -123,6 +144,8 @@ class Priors:
             yield Site(prior.warp, prior.order + order, tuple(cutoff.tolist()))
 
     def _neighbours(self, prior: Site) -> Iterator[Site]:
+        if prior == STRAIGHT:
+            return
         axes = np.eye(len(self.wraps), dtype=int)
         for sign in (1, -1):
             for axis in axes:

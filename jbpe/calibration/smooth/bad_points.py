@@ -21,6 +21,9 @@ FEWEST_POINTS = 10  # with fewer, the others cannot outvote one
 ISOLATED = 8.0  # times the usual gap: a point so far off has no neighbour to disagree with
 USUAL_GAP = 0.75  # as a quantile, since dense stretches hold most of the points
 MOST_ROUNDS = 5  # each costs a fit
+AROUND = 6  # points, for each parameter, whose median two bad ones cannot move
+CUT_OFF = 3.0  # times the usual step, and the next largest deviation among those
+FOUND_BY_FIT = 4.0  # times the true noise, to which bad points may have raised the fit's
 LEAST_SUSPICIOUS = 2.0  # σ; scatter that was inflated by bad points hides them this far
 
 Fitted = TypeVar("Fitted", bound=Chosen)
@@ -44,6 +47,8 @@ def without_bad_points(
     around = np.where(wraps, points % 1, points)
     nearest = KDTree(around, boxsize=1.0 * wraps).query(around, 2)[0][:, 1]
     cleared |= nearest > ISOLATED * np.quantile(nearest, USUAL_GAP)
+    if (pairs := _hidden_pairs(first, points, wraps) & ~cleared).any():
+        bad, current = pairs, fit(~pairs)
     for _ in range(MOST_ROUNDS):
         surprise = current.surprise(~bad)
         score, typical = _score(surprise), max(_typical(surprise[:, ~bad]), current.least_surprise)
@@ -64,6 +69,28 @@ def without_bad_points(
     return (first, np.zeros_like(bad)) if current.heavy_tailed else (current, bad)
 
 
+def _hidden_pairs(fit: Chosen, points: Points, wraps: Wraps) -> Bool[np.ndarray, " d"]:
+    """Two bad points close together vouch for each other, so these are sought without the fit:
+    far from the median of the points around them, while the rest of those are not."""
+    values, around = fit.observations.values, _nearest(points, wraps, AROUND * points.shape[1])
+    steps = np.quantile(abs(values - values[:, around[:, 1]]), USUAL_GAP, axis=1, keepdims=True)
+    noise = np.median(fit.observations.precision, axis=1, keepdims=True) ** -0.5
+    apart = (values[:, around] - np.median(values[:, around], axis=2, keepdims=True)).transpose(
+        1, 2, 0
+    )
+    apart = np.linalg.norm(apart / np.maximum(steps, noise / FOUND_BY_FIT).T, axis=2)
+    second, third = np.sort(apart[:, 1:], axis=1)[:, [-1, -2]].T
+    pairs = np.minimum(apart[:, 0], second) > CUT_OFF * np.maximum(third, 1)
+    return pairs if pairs.mean() <= MOST_BAD else np.zeros_like(pairs)
+
+
+def _nearest(points: Points, wraps: Wraps, count: int) -> Int[np.ndarray, "d count_and_1"]:
+    """Each point, and then its nearest by rank."""
+    ranks = np.column_stack([np.unique(x, return_inverse=True)[1] for x in points.T])
+    tree = KDTree(ranks, boxsize=(ranks.max(axis=0) + 1) * wraps)
+    return tree.query(ranks, min(1 + count, len(points)))[1]
+
+
 def _score(surprise: Float[np.ndarray, "J d"]) -> Float[np.ndarray, " d"]:
     """The Gaussian σ that is as unlikely as a point's χ², or as its worst curve."""
     squares = surprise**2
@@ -82,10 +109,9 @@ def _typical(surprise: Float[np.ndarray, "J d"]) -> float:
 
 def _neighbours(points: Points, wraps: Wraps) -> Int[np.ndarray, "d 2*P"]:
     """The points on either side, by rank, so that spacing does not matter; across the seam too."""
-    ranks = np.column_stack([np.unique(x, return_inverse=True)[1] for x in points.T])
-    sizes = ranks.max(axis=0) + 1
     if points.shape[1] > 1:
-        return KDTree(ranks, boxsize=sizes * wraps).query(ranks, 1 + 2 * points.shape[1])[1][:, 1:]
+        return _nearest(points, wraps, 2 * points.shape[1])[:, 1:]
+    ranks = np.unique(points, return_inverse=True)[1].reshape(-1, 1)
     return np.argsort(ranks[:, 0]).take(
         ranks + np.array([-1, 1]), mode="wrap" if wraps[0] else "clip"
     )

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbpe.calibration.readout.sample import Sample
+from jbpe.calibration.smooth.along_curve import along_curve
 from jbpe.calibration.smooth.response import REFITTED_BASES, Chosen
 from jbpe.calibration.smooth.student_fit import StudentFit, fit_student, is_repeated
 from jbpe.model.features import FeatureMap
@@ -37,7 +38,7 @@ class ChosenLocated(Chosen):
         values: Float[np.ndarray, "N r"],
         kept: Bool[np.ndarray, " d"],
     ) -> None:
-        self.whole, self.features, self.values = whole, features, values
+        self.whole, self.features, self.values, self.kept = whole, features, values, kept
         sample, z = whole, values
         if not kept.all():
             sample, z = whole.select(np.flatnonzero(kept[whole.point])), values[kept[whole.point]]
@@ -96,7 +97,7 @@ class ChosenLocated(Chosen):
         """Eq. (12), unless the noise is tied to the mean, so that it would count evidence twice."""
         plain, sample, fit = self._student(), self.sample, self.fit
         if not sample.is_string:
-            return plain
+            return replace(plain, along_curve=along_curve(sample, fit, self.curves, plain))
         if sample.options.quasi_likelihood and sample.wraps.tolist() == [False]:
             # Its integral runs along the curves, so they must be known all the way.
             quasi = Response.of(self.curves, replace(plain, quasi=True))

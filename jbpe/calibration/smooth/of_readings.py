@@ -14,6 +14,7 @@ from jbpe.calibration.smooth.bad_points import without_bad_points
 from jbpe.calibration.smooth.censored import ChosenCensored
 from jbpe.calibration.smooth.counted import ChosenCounts
 from jbpe.calibration.smooth.located import ChosenLocated
+from jbpe.calibration.smooth.piecewise import or_pieces
 from jbpe.calibration.smooth.response import Chosen
 from jbpe.model.likelihoods import Cells
 from jbpe.model.spline import product
@@ -43,6 +44,7 @@ def learn_readings(
         means, bad = without_bad_points(censored, sample)
     else:
         means, bad = plain()
+        means = means if only_linear else or_pieces(means)
     # Equal strings get unequal features when each is left out, and cells would read θ from that.
     possible = (
         sample.options.cells and not sample.is_string and len(sample.point) >= FEWEST_FOR_CELLS

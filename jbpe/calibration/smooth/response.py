@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from jbpe.model.counted import Counted, Probabilities
 from jbpe.model.formula import Observations
 from jbpe.model.located import Located
+from jbpe.model.pieces import PiecewiseStructure
 from jbpe.model.refit_counts import CountsStructure
 from jbpe.model.refit_readings import ReadingsStructure
 from jbpe.model.response import Response
@@ -33,7 +34,7 @@ class Chosen(ABC):
 
     @property
     @abstractmethod
-    def structure(self) -> CountsStructure | ReadingsStructure: ...
+    def structure(self) -> CountsStructure | ReadingsStructure | PiecewiseStructure: ...
 
     @property
     def response(self) -> Response:

@@ -1,0 +1,173 @@
+"""Where a quiet floor meets a steep rise, one smooth curve rings. Try pieces instead: eq. (28)."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import gammaln, logsumexp
+
+from jbpe.calibration.readout.sample import FEW_PARTS, Sample
+from jbpe.calibration.smooth.located import ChosenLocated
+from jbpe.calibration.smooth.student_fit import StudentFit
+from jbpe.model.likelihoods import Student, student_loss
+from jbpe.model.located import Located, correlated_pairs, correlation_spline
+from jbpe.model.pieces import MOST_TERMS, Pieces, PiecewiseStructure, Sums
+from jbpe.model.spline import SplineCurves
+from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
+
+MOST_BREAKS = 250  # places at which a piece may start
+BREAK_PRIOR = 0.05  # of each of them
+LOG_RANGE = 10.0  # e-folds over which the noise, and each coefficient, is log-uniform
+SPARE = 2  # readings that a piece needs beyond its terms
+LEAST_PROBABILITY = 0.002
+KNOTS_A_POINT, MOST_KNOTS = 8, 8193
+FREEDOM = 10.0  # ν: a piece knows its noise from few readings
+# The smooth fit is doubted if it uses this much of each reading, or its scale spans this factor.
+MOST_LEVERAGE, MOST_SPAN = 0.35, 20.0
+FEWEST_POINTS = 30
+FOLDS, TRIED_FOLDS = 5, (1, 3)
+WORST_LOSS = 10.0  # nats, by which one left-out point counts against a fit
+
+
+def plausible_pieces(x: Float[np.ndarray, " d"], sums: Sums) -> Pieces:
+    """The sum over all ways to cut the scan is exact, by a forward and a backward pass."""
+    breaks = np.r_[spread_rows(len(x), MOST_BREAKS), len(x)]
+    log = np.full((len(breaks), len(breaks), MOST_TERMS), -np.inf)
+    for i, first in enumerate(breaks[:-1]):
+        log[i, i + 1 :] = _log_evidence(x, sums, int(first), breaks[i + 1 :] - 1)
+    log += np.log(BREAK_PRIOR / MOST_TERMS)
+    either, (forward, backward) = logsumexp(log, axis=2), np.zeros((2, len(breaks)))
+    for i in range(1, len(breaks)):
+        forward[i] = np.logaddexp.reduce(forward[:i] + either[:i, i])
+        backward[-1 - i] = np.logaddexp.reduce(either[-1 - i, -i:] + backward[-i:])
+    probability = np.exp(forward[:, None, None] + log + backward[:, None] - forward[-1])
+    # Where the cuts are vague no piece is likely, so the best one over each place stays too.
+    best = np.maximum.accumulate(probability.max(axis=2)[:, ::-1], axis=1)[:, ::-1]
+    least = np.triu(np.maximum.accumulate(best, axis=0), 1).diagonal(1).min()
+    i, j, degree = np.nonzero(probability >= min(LEAST_PROBABILITY, least / 3))
+    return Pieces(x, breaks[i], breaks[j] - 1, degree + 1, probability[i, j, degree])
+
+
+def _log_evidence(
+    x: Float[np.ndarray, " d"], sums: Sums, first: int, last: Int[np.ndarray, " L"]
+) -> Float[np.ndarray, "L terms"]:
+    """Of pieces from one point, by Laplace's method, with σ integrated out."""
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.cumsum(values, axis=-1)[..., last - first]
+
+    u, worth, orders = x[first:] - x[first], sums.worth[first:], np.arange(MOST_TERMS)
+    y, length = sums.mean[:, first:] - sums.mean[:, first, None], x[last] - x[first] + 1e-12
+    every = np.arange(2 * MOST_TERMS - 1)[:, None]
+    moments = total(worth * u**every) / length**every
+    gram = moments[orders[:, None] + orders].T + 1e-11 * moments[0, :, None, None] * np.eye(
+        MOST_TERMS
+    )
+    root = np.linalg.cholesky(gram)
+    pull = total(worth * y[:, None] * u ** orders[:, None]) / length ** orders[:, None]
+    along = np.linalg.solve(root, pull.T)  # (L, terms, r)
+    whole = total(worth * y**2).T[:, None]
+    left = np.maximum(whole - np.cumsum(along**2, axis=1), 1e-10 * whole)
+    left += total(sums.squares[:, first:]).T[:, None]
+    spare = total(sums.shots[first:])[:, None] - orders - 1
+    possible = (spare >= SPARE) & (orders <= (last - first)[:, None])
+    spare = spare.clip(1)[..., None]
+    log = gammaln(spare / 2) - spare / 2 * np.log(np.pi * left) - np.log(2 * LOG_RANGE)
+    # The level is uniform over the scan's range; each later coefficient is log-uniform.
+    size = np.sqrt(along[:, None] ** 2 + (left / spare)[:, :, None]) * 2 * LOG_RANGE
+    log -= (np.log(size) * ((orders <= orders[:, None]) & (orders > 0))[..., None]).sum(axis=2)
+    log -= np.log(root[:, :1, :1] * (np.ptp(sums.mean, axis=1) + 1e-300))
+    return np.where(possible, log.sum(axis=2), -np.inf)
+
+
+class ChosenPieces(ChosenLocated):
+    """In place of a smooth fit to the same features, whose summary of the scan it keeps."""
+
+    def __init__(self, smooth: ChosenLocated) -> None:
+        self._smooth = smooth
+        super().__init__(smooth.whole, smooth.features, smooth.values, smooth.kept)
+        rows, z = self.sample.rows, self.z
+        sums, knots = Sums.of(rows, z), min(KNOTS_A_POINT * len(rows.points), MOST_KNOTS)
+        pieces = plausible_pieces(rows.points[:, 0], sums)
+        shape = PiecewiseStructure(
+            smooth.likelihood, rows.stated, pieces, (np.linspace(0, 1, knots),)
+        )
+        self._curves, noisy, self.observations = shape.of_sums(sums)
+        variance = np.exp(noisy.log_variance(rows.points).mean)
+        standard = (z - rows.spread(self.observations.fitted)) / np.sqrt(
+            rows.spread(variance) * rows.stated
+        )
+        self.fit = self.fit._replace(standard=standard, freedom=FREEDOM, one_shot=variance)
+        first, second = correlated_pairs(z.shape[1])
+        ends, pairs = (np.array([0.0, 1.0]),), np.corrcoef(standard.T).reshape(len(z.T), -1)
+        likelihood = replace(
+            self._student(),
+            log_variance=noisy.log_variance,
+            correlation=correlation_spline(ends, pairs[first, second, None] + [0, 0], len(z.T)),
+            shared=np.zeros(z.shape[1]),
+        )
+        self._structure = replace(shape, likelihood=likelihood)
+
+    def _fit(self, sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
+        return self._smooth.fit
+
+    def of_values(
+        self, whole: Sample, values: Float[np.ndarray, "N r"], kept: Bool[np.ndarray, " d"]
+    ) -> "ChosenPieces":
+        return ChosenPieces(super().of_values(whole, values, kept))
+
+    @cached_property
+    def curves(self) -> SplineCurves:
+        return self._curves
+
+    @cached_property
+    def likelihood(self) -> Located:
+        return self._structure.likelihood
+
+    @property
+    def structure(self) -> PiecewiseStructure:  # type: ignore[override]
+        return self._structure
+
+    def describe(self) -> dict[str, object]:
+        pieces = float(self._structure.pieces.probability.sum())
+        return super().describe() | {"model": "pieces", "pieces": pieces}
+
+
+def or_pieces(smooth: ChosenLocated) -> ChosenLocated:
+    """Pieces, if the smooth fit looks strained and they predict left-out points clearly better."""
+    whole, size = smooth.whole, len(smooth.fit.curves)
+    if (
+        not whole.options.pieces
+        or whole.wraps.tolist() != [False]
+        or whole.is_string
+        or size > FEW_PARTS
+        or smooth.kept.sum() < FEWEST_POINTS
+        or (np.diff(whole.points[:, 0]) <= 0).any()
+    ):
+        return smooth
+    variance = smooth.fit.one_shot
+    used = smooth.observations.leverage.sum(axis=1).max() / len(smooth.z)
+    if used < MOST_LEVERAGE and (variance.max(axis=1) < MOST_SPAN**2 * variance.min(axis=1)).all():
+        return smooth
+    gains, index = [], np.arange(len(whole.points))
+    for fold in TRIED_FOLDS:
+        out = smooth.kept & (index % FOLDS == fold) & (index < len(index) - 1)
+        fewer = smooth.of_values(whole, smooth.values, smooth.kept & ~out)
+        gain = _log_density(ChosenPieces(fewer), out) - _log_density(fewer, out)
+        gains.append(gain.clip(-WORST_LOSS, WORST_LOSS))
+    gain = np.concatenate(gains)
+    return ChosenPieces(smooth) if gain.mean() > gain.std() / np.sqrt(len(gain)) else smooth
+
+
+def _log_density(chosen: ChosenLocated, out: Bool[np.ndarray, " d"]) -> Float[np.ndarray, " out"]:
+    """The mean over each of these points' readings."""
+    rows = np.flatnonzero(out[chosen.whole.point])
+    some = chosen.whole.select(rows := rows[spread_rows(len(rows), ROWS_FOR_QUANTILES)])
+    density = chosen.response.at(some.points)
+    assert isinstance(density, Student)
+    freedom, size = density.freedom, len(density.mean)
+    distance = density.distances(chosen.values[rows], some.errors, some.point)
+    log = student_loss(distance / freedom, freedom, size) - density.half_log_determinant[some.point]
+    log += gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * np.log(freedom)
+    return some.means(log[:, None])[0]
