@@ -102,6 +102,16 @@ def _clouds(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
     return np.outer(rng.random(len(t)) < _fringe(t), [3.0, 2.0]) + rng.standard_normal((len(t), 2))
 
 
+def pinch_off(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
+    current = np.tanh(6 * np.maximum(t - 0.45, 0)) ** 2 * (1 + 0.08 * np.sin(45 * t))
+    return rng.normal(current, 3e-6 + 0.003 * current)
+
+
+def phase_noise(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
+    phase = rng.normal(4.5 * t, 0.2)
+    return rng.normal(np.c_[np.cos(phase), 0.7 * np.sin(phase)], 0.03)
+
+
 def _straight(t: jnp.ndarray, a: jnp.ndarray) -> jnp.ndarray:
     return jnp.stack([1 - a[0] - a[1] * t, a[0] + a[1] * t], axis=-1)
 
@@ -127,6 +137,14 @@ TRIALS = {
         _qubit(lambda t: 0.1 + 0.5 * t + 0.15 * (1 + np.tanh((t - 0.4) / 0.015))),
         *(_even(120), 2000, 20_000),
     ),
+    "kinks": Trial(
+        "a corner, in the tenth of the range around it",
+        _qubit(lambda t: 0.2 + 0.3 * t + 0.6 * np.maximum(t - 0.43, 0) * (1.5 - t)),
+        *(_even(60), 500, 2000, 20),
+        truths=(0.38, 0.48),
+    ),
+    "straight": _readings("a linear sensor", lambda rng, t: rng.normal(t, 0.05), 2, 300, 12),
+    "pieces": Trial("a pinch-off curve", pinch_off, _even(120), 1, 1, 6, counted=False),
     "grouping": Trial(
         "photon counts of a bright and a dark state", _bright_or_dark, _even(50), 100, 1000, 6
     ),
@@ -163,6 +181,7 @@ TRIALS = {
         "noise that grows", lambda rng, t: rng.normal(t, 0.02 + 0.2 * t), 10, 5
     ),
     "correlations": _readings("noise whose ellipse turns", _tilting, 12, 20),
+    "along_curve": _readings("phase noise on a circle", phase_noise, 2, 1, 12),
     "cells": _readings("two clouds in I and Q", _clouds, 200, 100),
     "quasi_likelihood": _readings("twelve bits", _bits, 200, 30),
     "free_fallback": Trial(
@@ -170,6 +189,12 @@ TRIALS = {
         _qubit(lambda t: 0.5 - 0.48 * np.cos(7 * t)),
         *(_even(50), 400, 10**4),
         formula={"formula": _straight, "guess": [0.4, 0.1]},
+    ),
+    "detector": _readings(
+        "a fringe that clips",
+        lambda rng, t: rng.normal(np.sin(2.6 * t), 0.05).clip(max=0.8),
+        10,
+        30,
     ),
     "drift": Trial("a lock-in's time constant", _lock_in, _even(40), 20, 20, counted=False),
 }

@@ -22,7 +22,7 @@ ISOLATED = 8.0  # times the usual gap: a point so far off has no neighbour to di
 USUAL_GAP = 0.75  # as a quantile, since dense stretches hold most of the points
 MOST_ROUNDS = 5  # each costs a fit
 AROUND = 6  # points, for each parameter, whose median two bad ones cannot move
-CUT_OFF = 3.0  # times the usual step, and the next largest deviation among those
+FAR, ALONE = 4.0, 2.0  # times the usual step, and times the next largest deviation among those
 FOUND_BY_FIT = 4.0  # times the true noise, to which bad points may have raised the fit's
 LEAST_SUSPICIOUS = 2.0  # σ; scatter that was inflated by bad points hides them this far
 
@@ -80,7 +80,7 @@ def _hidden_pairs(fit: Chosen, points: Points, wraps: Wraps) -> Bool[np.ndarray,
     )
     apart = np.linalg.norm(apart / np.maximum(steps, noise / FOUND_BY_FIT).T, axis=2)
     second, third = np.sort(apart[:, 1:], axis=1)[:, [-1, -2]].T
-    pairs = np.minimum(apart[:, 0], second) > CUT_OFF * np.maximum(third, 1)
+    pairs = np.minimum(apart[:, 0], second) > np.maximum(ALONE * third, FAR)
     return pairs if pairs.mean() <= MOST_BAD else np.zeros_like(pairs)
 
 
