@@ -25,8 +25,10 @@ from jbpe.inference.estimation import (
 from jbpe.inference.known import Given, Prior, known_from
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.run_means import exposure_of, summarised
+from jbpe.inference.shots import Shots
 from jbpe.precision import in_float64
 
+MOST_RECENT = 500  # readings that are kept, to test for a changed sensor
 UNTIMED = (
     f"{DRIFTS}, and a belief has no times: it is as wide as the drift one scan's length after the "
     "last known θ; `estimate` and `follow` take times"
@@ -43,6 +45,7 @@ class Belief:
     shots: int = 0
     _unseen_shots: int = 0
     _steady: bool = True
+    _recent: tuple[tuple[np.ndarray, int, float], ...] = ()  # readings, with settings and errors
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -56,7 +59,13 @@ class Belief:
             _counted=True,
             _steady=self._steady and not self._calibration.drift,
             _doubts=(UNTIMED,) if self._calibration.drift else (),
+            _readings=self._recent_readings() if self._recent else None,
         )
+
+    def _recent_readings(self) -> Shots:
+        parts, setting, errors = map(np.array, zip(*self._recent))
+        stated = None if np.isnan(errors).any() else errors
+        return Shots(parts, 0 * setting, setting, np.ones(len(parts)), stated)
 
     def __repr__(self) -> str:
         return f"Belief(after {self.shots} shots)"
@@ -180,6 +189,9 @@ def update(
         shot, stated = over_monitor(readout.form, shot.reshape(1, -1), stated, monitor)
     state = steps.update(belief._model, belief._state, shot, row, stated)
     ignored = bool(readout) and np.array_equal(state.counts, belief._state.counts)
+    if readout and not ignored:
+        latest = (np.array(shot).ravel(), row, np.nan if stated is None else stated.item())
+        belief = replace(belief, _recent=(*belief._recent[1 - MOST_RECENT :], latest))
     return replace(belief, _state=state, shots=shots, _unseen_shots=belief._unseen_shots + ignored)
 
 

@@ -19,6 +19,7 @@ EDGE_OF_PEAK, EDGE_OF_MEAN = 0.5, 1.5  # an end's density piles up when it is ab
 MOSTLY_UNRESOLVED = 0.25  # of the probability
 CLEAR_SIGNAL, SHARED_NOISE = 10, 0.1  # times the noise, and a share of its variance
 OPEN_SHARE, RIDGE_RATIO = 0.05, 8  # a ridge is this share of the range long, and so many widths
+BEYOND = "the readings lie beyond anything in the scan, so the estimate is not to be trusted"
 
 
 class Shape(NamedTuple):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jbpe.errors import InputError, credible_level
 from jbpe.inference.known import axis_of
-from jbpe.inference.posterior import ByRun, Posterior, reduced
+from jbpe.inference.posterior import ByRun, Index, Posterior, reduced
 from jbpe.inference.support import Support
 
 
@@ -17,6 +17,21 @@ class DrawnPosterior(Posterior):
     """Its calibration is cut down to the parameters that it is about."""
 
     _kept: tuple[int, ...] = ()
+    # Runs that alone would have stayed on the grid, and all runs there. Their warnings are those.
+    _broad: tuple[np.ndarray, Posterior] | None = None
+
+    def _own_warnings(self) -> list[list[str]]:
+        found = super()._own_warnings()
+        if self._broad:
+            rows, on_grid = np.flatnonzero(self._broad[0]), self._broad[1]
+            index = np.unravel_index(rows, self._batch) if self._batch else ()
+            for row, own in zip(rows, on_grid[index]._own_warnings() if len(rows) else []):
+                found[row] = own
+        return found
+
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> Posterior:
+        broad = self._broad and (np.asarray(self._broad[0][index]), self._broad[1][index])
+        return replace(super().__getitem__(index), _broad=broad)  # type: ignore[call-arg]
 
     @cached_property
     def _outliner(self) -> Support:  # type: ignore[override]
@@ -59,7 +74,9 @@ class DrawnPosterior(Posterior):
 
     def _keep(self, axes: list[int]) -> Posterior:
         kept = tuple(self._kept[axis] for axis in axes)
-        found = replace(self, _calibration=reduced(self._calibration, axes), _kept=kept)
+        found = replace(
+            self, _calibration=reduced(self._calibration, axes), _kept=kept, _broad=None
+        )
         if "_all" in vars(self._outliner):  # the draws are the same
             vars(found._outliner)["_all"] = self._outliner._all
         return found

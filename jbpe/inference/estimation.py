@@ -1,6 +1,7 @@
 """`estimate`: check the shots, sum them into statistics, and set unknown ones aside."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -41,8 +42,9 @@ from jbpe.model.student import spread_rows
 
 NARROW = 0.6  # cells: the width below which a grid's moments and regions go wrong
 PROBED_CELLS = 199
+SHOTS_TRIED = np.geomspace(1, 1e12, 100)
 
-_sharpness: WeakKeyDictionary[Calibration, tuple[np.ndarray, ...]] = WeakKeyDictionary()
+_sharpness: WeakKeyDictionary[Calibration, float] = WeakKeyDictionary()
 
 
 def estimate(
@@ -167,10 +169,17 @@ def require_mostly_seen(calibration: Calibration, unseen: int, shots: int) -> No
         )
 
 
-def _needs_draws(calibration: Calibration, shots: np.ndarray, prior: Prior, given: Given) -> bool:
-    """Without a grid, or where most posteriors of so many shots would fall between its points."""
+def _needs_draws(
+    calibration: Calibration, shots: np.ndarray, prior: Prior, given: Given
+) -> np.ndarray:
+    """For each run: there is no grid, or most posteriors of so many shots would fall between its
+    points."""
+    return np.asarray(shots >= _fewest_for_draws(calibration, prior, given))
+
+
+def _fewest_for_draws(calibration: Calibration, prior: Prior, given: Given) -> float:
     if given or not calibration.has_grid:
-        return True
+        return 0
     uncertainty, readout = calibration.uncertainty, calibration.readout
     if (
         uncertainty is None
@@ -178,7 +187,7 @@ def _needs_draws(calibration: Calibration, shots: np.ndarray, prior: Prior, give
         or not (prior is None or callable(prior) or isinstance(prior, Mapping))
         or (readout and any(type(density) is not Student for density in readout.densities))
     ):
-        return False
+        return np.inf
     if calibration not in _sharpness:
         cells = spread_rows(len(calibration.prior), PROBED_CELLS)
         steps = np.array([widths.mean() for widths in calibration.grid.widths])
@@ -188,9 +197,11 @@ def _needs_draws(calibration: Calibration, shots: np.ndarray, prior: Prior, give
             else uncertainty.dispersion
         )
         fisher = np.einsum("snpp->snp", calibration.fisher[:, cells]) * steps**2
-        _sharpness[calibration] = fisher, k[:, cells, None], uncertainty.overall[:, cells, None]
-    (fisher, k, c), m = _sharpness[calibration], np.max(shots, initial=0) / len(calibration.seen)
-    return bool(np.median((m * fisher / (k + m * c)).sum(axis=0).max(axis=1)) > NARROW**-2)
+        m, c = SHOTS_TRIED[:, None, None, None] / len(fisher), uncertainty.overall[:, cells, None]
+        precision = (m * fisher / (k[:, cells, None] + m * c)).sum(axis=1).max(axis=2)
+        sharp = SHOTS_TRIED[np.median(precision, axis=1) > NARROW**-2]
+        _sharpness[calibration] = sharp.min(initial=np.inf)
+    return _sharpness[calibration]
 
 
 def posterior_of(
@@ -202,13 +213,12 @@ def posterior_of(
     given: Given,
     *,
     timed: bool,
+    readings: Shots | None = None,
 ) -> Posterior:
     tables, drift = device_tables(calibration), calibration.drift
     doubts = (assumption(drift),) if drift and not timed else ()
     if isinstance(found, RunMeans):
-        if _needs_draws(calibration, shots, prior, given) and (
-            given or not (drift and calibration.has_grid)
-        ):
+        if given or not (drift and calibration.has_grid):
             unknowns = Unknowns(found, known_from(calibration, prior, given, shots.shape))
             view = reduced(calibration, unknowns.free) if given else calibration
             kept = tuple(range(len(unknowns.free)))
@@ -223,7 +233,9 @@ def posterior_of(
         )
     if prior is not None:
         tables = tables._replace(log_prior=log_prior(calibration, prior))
-    return Posterior(calibration, tables, found, shots[()], unseen[()], _doubts=doubts)
+    return Posterior(
+        calibration, tables, found, shots[()], unseen[()], _doubts=doubts, _readings=readings
+    )
 
 
 def from_table(
@@ -240,10 +252,23 @@ def from_table(
     unseen = np.asarray(shots - table.sum(axis=(-2, -1), dtype=np.int64))
     require_mostly_seen(calibration, int(unseen.sum()), int(shots.sum()))
     table = table.reshape(-1, *table.shape[-2:])
-    by_means = calibration.drift or _needs_draws(calibration, shots, prior, given)
-    found = run_means.of_counts(calibration, table, when) if by_means else table
     timed = when is not None and when.times is not None
-    return posterior_of(calibration, found, shots, unseen, prior, given, timed=timed)
+
+    def posterior(*, by_means: bool) -> Posterior:
+        found = run_means.of_counts(calibration, table, when) if by_means else table
+        return posterior_of(calibration, found, shots, unseen, prior, given, timed=timed)
+
+    return _by_either(calibration, _needs_draws(calibration, shots, prior, given), posterior)
+
+
+def _by_either(
+    calibration: Calibration, sharp: np.ndarray, posterior: Callable[..., Posterior]
+) -> Posterior:
+    """One sharp run takes its whole batch off the grid, but must not change another's warnings."""
+    if calibration.drift or sharp.all() or not sharp.any():
+        by_means = calibration.drift or sharp.any() or not calibration.has_grid
+        return posterior(by_means=bool(by_means))
+    return replace(posterior(by_means=True), _broad=(~sharp, posterior(by_means=False)))  # type: ignore[call-arg]
 
 
 def from_shots(
@@ -253,23 +278,26 @@ def from_shots(
     prior: Prior,
     given: Given = None,
 ) -> Posterior:
-    assert calibration.readout
-    runs = int(np.prod(batch))
-    found: statistics.Statistics | RunMeans
-    if calibration.drift or _needs_draws(
-        calibration, np.bincount(shots.run, shots.repeats), prior, given
-    ):
-        found, familiar = run_means.of_readings(calibration, shots, runs)
-    else:
-        cells = len(calibration.prior)
-        found, familiar = statistics.of_readings(calibration.readout, shots, runs, cells)
-    total, unseen = (
-        np.bincount(shots.run, shots.repeats * counted, runs).astype(np.int64).reshape(batch)
-        for counted in (1, ~familiar)
-    )
-    return posterior_of(
-        calibration, found, total, unseen, prior, given, timed=shots.times is not None
-    )
+    readout, runs, timed = calibration.readout, int(np.prod(batch)), shots.times is not None
+    assert readout
+
+    def count(rows: np.ndarray | int) -> np.ndarray:
+        return np.bincount(shots.run, shots.repeats * rows, runs).astype(np.int64).reshape(batch)
+
+    def posterior(*, by_means: bool) -> Posterior:
+        found: statistics.Statistics | RunMeans
+        if by_means:
+            (found, familiar), kept = run_means.of_readings(calibration, shots, runs), None
+        else:
+            cells = len(calibration.prior)
+            found, familiar, kept = statistics.of_readings(readout, shots, runs, cells)
+        unseen = count(~familiar)
+        return posterior_of(
+            calibration, found, total, unseen, prior, given, timed=timed, readings=kept
+        )
+
+    total = count(1)
+    return _by_either(calibration, _needs_draws(calibration, total, prior, given), posterior)
 
 
 def _from_counts(

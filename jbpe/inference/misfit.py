@@ -1,4 +1,4 @@
-"""Do the shots fit the calibration at any θ?"""
+"""Do the counts fit the calibration at any θ?"""
 
 import math
 from functools import cache
@@ -17,6 +17,17 @@ class Statistic(NamedTuple):
     value: Float[np.ndarray, " runs"]
     mean: Float[np.ndarray, " runs"]  # for an unchanged sensor
     variance: Float[np.ndarray, " runs"]
+
+    @property
+    def chance(self) -> Float[np.ndarray, " runs"]:
+        """By Wilson and Hilferty: the cube root of a gamma variable is close to normal."""
+        spread = self.variance / self.mean**2 / 9
+        scores = (np.cbrt(self.value / self.mean) - 1 + spread) / np.sqrt(spread)
+        return np.array([math.erfc(score) / 2 for score in scores / math.sqrt(2)])
+
+
+def knows_its_error(calibration: Calibration) -> bool:
+    return calibration.uncertainty is not None or calibration.method == "exact"
 
 
 def deviance(
@@ -39,22 +50,16 @@ def _poisson_moments() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def misfit_chance(
     calibration: Calibration,
-    statistics: Real[np.ndarray, "runs S K"],
+    counts: Real[np.ndarray, "runs S K"],
     mode: Int[np.ndarray, " runs"],
 ) -> Float[np.ndarray, " runs"]:
     """How often an unchanged sensor would fit this badly at the MAP; it errs on the high side.
 
     NaN if the calibration does not know its own error, which would then pass for a change.
     """
-    if calibration.uncertainty is None and calibration.method != "exact":
+    if not knows_its_error(calibration):
         return np.full(len(mode), np.nan)
-    statistic, mean, variance = (_of_readings if calibration.readout else _of_counts)(
-        calibration, statistics, mode
-    )
-    # Wilson-Hilferty: the cube root of a gamma variable is close to normal.
-    spread = variance / mean**2 / 9
-    scores = (np.cbrt(statistic / mean) - 1 + spread) / np.sqrt(spread)
-    return np.array([math.erfc(score) / 2 for score in scores / math.sqrt(2)])
+    return _of_counts(calibration, counts, mode).chance
 
 
 def _of_counts(
@@ -75,28 +80,3 @@ def _of_counts(
     )
     statistic = (used * weight * deviance(counts.astype(float), expected)).sum(axis=(1, 2))
     return Statistic(statistic, np.maximum(mean, 1), np.maximum(variance, 2))
-
-
-def _of_readings(
-    calibration: Calibration,
-    statistics: Float[np.ndarray, "runs S n_and_1"],
-    mode: Int[np.ndarray, " runs"],
-) -> Statistic:
-    """How far the log-likelihood falls short of what the scan's own readings had."""
-    assert calibration.readout and calibration.uncertainty
-    shortfall, variance = np.zeros((2, len(mode)))
-    for setting, density in enumerate(calibration.readout.densities):
-        shots = statistics[:, setting, -1]
-        # The lab's errors reweigh the readings, and the sum then has no usual value.
-        if (usual := density.usual_log_likelihood()) is not None and np.allclose(
-            shots, np.rint(shots)
-        ):
-            each, spread = usual.mean[0, mode], usual.variance[0, mode]
-            error = calibration.uncertainty.overall[setting, mode]
-            shortfall += (
-                shots * (each - error * spread) - statistics[np.arange(len(mode)), setting, mode]
-            )
-            variance += shots * spread * (1 + shots * error)
-    # As for a Gaussian reading, whose loss is gamma distributed with a mean equal to its variance.
-    variance = np.maximum(variance, 0.5)
-    return Statistic(np.maximum(variance + shortfall, 0), variance, variance)

@@ -19,8 +19,10 @@ from jbpe.inference.misfit import misfit_chance
 from jbpe.inference.regions import Pieces
 from jbpe.inference.report import Interval
 from jbpe.inference.run_means import Shares
+from jbpe.inference.shots import Shots
 from jbpe.inference.sketch import Sketch
 from jbpe.inference.statistics import RunStatistics, Statistics, take
+from jbpe.inference.strangeness import strangeness
 from jbpe.inference.thinning import thinned_moments
 
 DENSE_BLOCK = 2**21  # runs x grid points that are held at once
@@ -51,6 +53,7 @@ class Outliner:
     statistics: Statistics
     counted: bool
     steady: bool
+    readings: Shots | None
 
     @cached_property
     def uncounted(self) -> Statistics:
@@ -170,14 +173,18 @@ class Outliner:
             ridge[:] = [
                 diagnostics.on_ridge(self.calibration, *run) for run in zip(shots, mode.tolist())
             ]
-        chance = np.ones(len(block))
+        chance, beyond = np.ones(len(block)), np.zeros(len(block), bool)
         if isinstance(self.statistics, DriftStatistics):
             chance = self.statistics.take(rows).misfit_chance(mode)
-        elif self.steady:
+        elif self.steady and self.readings:
+            own = self.readings.of_runs(rows.start + np.arange(len(block)))
+            chance, beyond = strangeness(self.calibration, own, mode)
+        elif self.steady and not self.calibration.readout:
             chance = misfit_chance(self.calibration, block, mode)
-        return diagnostics.in_words(
+        found = diagnostics.in_words(
             shape, shots, ridge, chance, diagnostics.remedy(self.calibration)
         )
+        return [[diagnostics.BEYOND] * bool(far) + own for far, own in zip(beyond, found)]
 
     @cached_property
     def _described(self) -> Described:

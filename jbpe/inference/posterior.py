@@ -20,6 +20,7 @@ from jbpe.inference import outline, report, statistics, summaries
 from jbpe.inference.batching import host_tables, in_blocks
 from jbpe.inference.known import axis_of
 from jbpe.inference.likelihood import Summed, Tables
+from jbpe.inference.shots import Shots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 # An array of the batch's shape; for one run, a NumPy scalar or a plain list.
 ByRun = Any
 Index = int | slice | list[int] | np.ndarray
+ONLY_PRIOR = "the shots lie beyond anything in the scan, so this is only the prior"
 ROWS_SHOWN = 8  # of a batch, in a notebook
 GRID_SIDES = {1: 4096, 2: 128}  # of `theta`, where some parameters are given or integrated out
 
@@ -71,6 +73,7 @@ class Posterior:
     left_over: int = 0  # shots after the last whole window
     _time_unit: str = ""
     _doubts: tuple[str, ...] = ()  # of all runs alike
+    _readings: Shots | None = None  # those that count, for the test of a changed sensor
 
     @property
     def theta(self) -> np.ndarray:
@@ -219,14 +222,18 @@ class Posterior:
 
     @cached_property
     def _warnings(self) -> list[list[str]]:
-        found, doubts = self._outliner.warnings(), [*self._doubts, *self._calibration.doubts]
+        found, doubts = self._own_warnings(), [*self._doubts, *self._calibration.doubts]
         shots, unseen = np.ravel(self.shots), np.ravel(self.unseen_shots)
         strange = "shots have an outcome never seen in calibration"
         if self._calibration.readout or not self._calibration.outcomes:
             strange = "readings are unlike any in the scan"
         for row in np.flatnonzero(unseen):
             found[row].insert(0, f"{unseen[row]} of {shots[row]} {strange}, and carry no weight")
+            found[row][1:1] = [ONLY_PRIOR] * bool(unseen[row] == shots[row])
         return [own + doubts for own in found] if doubts else found
+
+    def _own_warnings(self) -> list[list[str]]:
+        return self._outliner.warnings()
 
     def warning_counts(self) -> dict[str, int]:
         """For each kind of warning, its first wording and the number of runs that have it."""
@@ -306,6 +313,7 @@ class Posterior:
         return replace(
             self,
             _statistics=statistics.take(self._statistics, np.ravel(rows)),
+            _readings=self._readings and self._readings.of_runs(np.ravel(rows)),
             shots=np.ravel(self.shots)[rows],
             unseen_shots=np.ravel(self.unseen_shots)[rows],
             _runs=tuple(self._runs[row] if self._runs else row for row in np.ravel(rows).tolist()),
@@ -349,7 +357,12 @@ class Posterior:
     @cached_property
     def _outliner(self) -> outline.Outliner:
         return outline.Outliner(
-            self._calibration, self._tables, self._statistics, self._counted, self._steady
+            self._calibration,
+            self._tables,
+            self._statistics,
+            self._counted,
+            self._steady,
+            self._readings,
         )
 
     def _reduce(self, reduction: Callable[..., PyTree], *others: np.ndarray) -> PyTree:

@@ -16,6 +16,16 @@ class Shots(NamedTuple):
     errors: Float[np.ndarray, " N"] | None = None
     times: Float[np.ndarray, " N"] | None = None  # in seconds; only a drift reads them
 
+    def select(self, rows: slice | np.ndarray) -> "Shots":
+        return Shots(*(None if column is None else column[rows] for column in self))  # type: ignore[arg-type]
+
+    def of_runs(self, runs: Int[np.ndarray, " some"]) -> "Shots":
+        """These runs, numbered anew."""
+        first, stop = (np.searchsorted(self.run, runs + end) for end in (0, 1))
+        run = np.repeat(np.arange(len(runs)), stop - first)
+        used = np.arange(len(run)) + (stop - np.cumsum(stop - first))[run]
+        return self.select(used)._replace(run=run)
+
 
 class When(NamedTuple):
     """The rows behind a table of counts."""

@@ -17,10 +17,8 @@ KEPT_VALUES = 2**24  # more statistics than this are computed anew for each summ
 class RunStatistics:
     """An array of (runs, S, n + 1) whose rows are computed when they are read."""
 
-    def __init__(
-        self, readout: Readout, shots: Shots, familiar: np.ndarray, runs: int, cells: int
-    ) -> None:
-        self.readout, self.shots, self.familiar = readout, shots, familiar
+    def __init__(self, readout: Readout, shots: Shots, runs: int, cells: int) -> None:
+        self.readout, self.shots = readout, shots
         self.shape = (runs, len(readout.densities), cells + 1)
 
     def __len__(self) -> int:
@@ -30,7 +28,7 @@ class RunStatistics:
         (first, stop, _), shots, found = rows.indices(len(self)), self.shots, []
         own = slice(*np.searchsorted(shots.run, [first, stop]))
         for setting, density in enumerate(self.readout.densities):
-            used = own.start + np.flatnonzero(self.familiar[own] & (shots.setting[own] == setting))
+            used = own.start + np.flatnonzero(shots.setting[own] == setting)
             errors = None if shots.errors is None else shots.errors[used]
             z = density.features(shots.parts[used])
             batch = Batch(z, shots.run[used] - first, shots.repeats[used], errors)
@@ -43,8 +41,8 @@ Statistics = np.ndarray | RunStatistics | DriftStatistics
 
 def of_readings(
     readout: Readout, shots: Shots, runs: int, cells: int
-) -> tuple[Statistics, Bool[np.ndarray, " N"]]:
-    """Also which readings are like the scan's. The others carry no weight."""
+) -> tuple[Statistics, Bool[np.ndarray, " N"], Shots]:
+    """Also which readings are like the scan's, and those. The others carry no weight."""
     familiar, step = np.empty(len(shots.run), bool), PARTS_AT_ONCE // readout.form.size + 1
     for first in range(0, len(familiar), step):
         block = slice(first, first + step)
@@ -52,11 +50,9 @@ def of_readings(
         for setting, density in enumerate(readout.densities):
             rows = first + np.flatnonzero(familiar[block] & (shots.setting[block] == setting))
             familiar[rows] = density.is_familiar(density.features(shots.parts[rows]))
-    if runs * len(readout.densities) * (cells + 1) <= KEPT_VALUES:
-        return RunStatistics(readout, shots, familiar, runs, cells)[:], familiar
-    # These are read later, by when the caller may have filled its array anew.
-    shots = shots._replace(parts=shots.parts.copy())
-    return RunStatistics(readout, shots, familiar, runs, cells), familiar
+    # A copy, since these are read later, by when the caller may have filled its array anew.
+    found = RunStatistics(readout, kept := shots.select(familiar), runs, cells)
+    return found[:] if np.prod(found.shape) <= KEPT_VALUES else found, familiar, kept
 
 
 def take(statistics: Any, rows: Int[np.ndarray, " rows"]) -> Any:
@@ -65,9 +61,5 @@ def take(statistics: Any, rows: Int[np.ndarray, " rows"]) -> Any:
         return statistics[rows]
     if not isinstance(statistics, RunStatistics):
         return statistics.take(rows)
-    first, stop = (np.searchsorted(statistics.shots.run, rows + end) for end in (0, 1))
-    run = np.repeat(np.arange(len(rows)), stop - first)
-    used = np.arange(len(run)) + (stop - np.cumsum(stop - first))[run]
-    shots = Shots(*(None if x is None else x[used] for x in statistics.shots))._replace(run=run)  # type: ignore[arg-type]
-    cells = statistics.shape[-1] - 1
-    return RunStatistics(statistics.readout, shots, statistics.familiar[used], len(rows), cells)
+    shots, cells = statistics.shots.of_runs(rows), statistics.shape[-1] - 1
+    return RunStatistics(statistics.readout, shots, len(rows), cells)

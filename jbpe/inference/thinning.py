@@ -64,9 +64,7 @@ def thinned_moments(
     readout = replace(
         statistics.readout, densities=tuple(map(thinned, statistics.readout.densities))
     )
-    few = RunStatistics(
-        readout, statistics.shots, statistics.familiar, len(statistics), np.size(coarse.volume)
-    )
+    few = RunStatistics(readout, statistics.shots, len(statistics), np.size(coarse.volume))
     _, mean, covariance = in_blocks(summaries.moments, coarse, few)
     (axis,), width = calibration.grid.axes, np.sqrt(covariance[:, 0, 0])
     to_end = np.minimum(mean[:, 0] - axis[0], axis[-1] - mean[:, 0])

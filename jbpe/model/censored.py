@@ -102,10 +102,8 @@ class Censored(Student):
     def is_familiar(self, z: Features) -> Bool[Tensor, " N"]:
         return self._within_rails.is_familiar(z)
 
-    def residuals(self, z: Features, cell: Int[Tensor, " N"]) -> Features:
-        """To the nearest signal that gives each reading."""
-        mean = self.mean.T[cell]
-        return np.clip(mean, *self.detector.intervals(z)) - mean
+    def intervals(self, z: Features) -> Intervals:
+        return self.detector.intervals(z)
 
 
 @pytree

@@ -21,12 +21,15 @@ from jbpe.model.arrays import (
     pytree,
     segment_sum,
 )
+from jbpe.model.detector import Intervals
 from jbpe.model.features import FeatureMap
+from jbpe.model.letters import LetterShares
 from jbpe.model.regression import normalised
 from jbpe.model.spline import Marginal
 
 Features = Float[Tensor, "N r"]
 StatedErrors = Float[Tensor, " N"] | None
+Excess = tuple[Float[Tensor, " N"], Float[Tensor, " N"]]  # of a loss, and its usual variance
 Slopes = Callable[[Float[Tensor, "J n"]], Float[Tensor, "P J n"]]  # of a table, along its grid
 CACHED_VALUES = 2**15  # readings x grid points: what stays in a CPU's cache
 MOST_CORRELATED = 8  # features; each pair of them costs a curve
@@ -103,9 +106,9 @@ class Density(ABC):
     def is_familiar(self, z: Features) -> Bool[Tensor, " N"]:
         return np.ones(len(z), bool)
 
-    def usual_log_likelihood(self) -> Marginal | None:
-        """The mean and variance of a reading's log-likelihood at its own θ, if they are known."""
-        return None
+    def excess_loss(self, z: Features, errors: StatedErrors, cell: Int[Tensor, " N"]) -> Excess:
+        """How much worse than the scan's each reading fits at its own θ; 0 if that is unknown."""
+        return np.zeros(len(z)), np.zeros(len(z))
 
     def summed(self, batch: Batch, runs: int) -> Float[np.ndarray, "runs n_and_1"]:
         """Each run's log-likelihood, and then its weight in readings. On the host."""
@@ -152,6 +155,8 @@ class Student(Density):
     usual_loss: tuple[Scalar, Scalar]  # mean and variance of the first term, over the scan
     reach: Scalar  # in scales, beyond which a reading is unlike the scan's
     stated_error: Float[Tensor, " n"] | None = None  # the lab's, for a usual reading
+    most_distance: Scalar = 1e30  # the Q beyond which the scan had too few readings to judge by
+    letters: LetterShares | None = None  # of strings
 
     @cached_property
     def _inverted(self) -> tuple[Float[Tensor, "few few n"], Float[Tensor, " n"]]:
@@ -214,15 +219,16 @@ class Student(Density):
         log -= self.half_log_determinant
         return log, worth
 
-    def residuals(self, z: Features, cell: Int[Tensor, " N"]) -> Features:
-        """Of each reading, at its own θ."""
-        return z - self.mean.T[cell]
+    def intervals(self, z: Features) -> Intervals:
+        """In which the signal lay."""
+        return Intervals(z, z)
 
     def distances(
         self, z: Features, errors: StatedErrors, cell: Int[Tensor, " N"]
     ) -> Float[Tensor, " N"]:
-        """Q of each reading, at its own θ. On the host."""
-        white, few = self.residuals(z, cell) / self.scale.T[cell], len(self.correlation)
+        """Q at each reading's own θ, of the nearest signal that gives it. On the host."""
+        mean, few = self.mean.T[cell], len(self.correlation)
+        white = (np.clip(mean, *self.intervals(z)) - mean) / self.scale.T[cell]
         inverse, leading = np.moveaxis(self._inverted[0], -1, 0), white[:, :few]
         squares = (white[:, few:] ** 2).sum(axis=1)
         for i in range(few):
@@ -244,9 +250,10 @@ class Student(Density):
     def moments(self) -> Marginal:
         return Marginal(self.mean, self.scale**2)
 
-    def usual_log_likelihood(self) -> Marginal | None:
-        mean = self.usual_loss[0] - self.half_log_determinant
-        return Marginal(mean[None], np.full((1, len(mean)), self.usual_loss[1]))
+    def excess_loss(self, z: Features, errors: StatedErrors, cell: Int[Tensor, " N"]) -> Excess:
+        distance = self.distances(z, errors, cell).clip(max=self.most_distance)
+        loss = student_loss(distance / self.freedom, self.freedom, z.shape[1])
+        return self.usual_loss[0] - loss, np.full(len(z), self.usual_loss[1])
 
     def _fisher_of_mean(self, slopes: Slopes) -> Float[Tensor, "n P P"]:
         return _outer(moving := slopes(self.mean), self.apply_precision(moving))
@@ -311,9 +318,6 @@ class QuasiLikelihood(Student):
 
     def expected(self, cells: Int[Tensor, " some"]) -> Float[Tensor, "some n"]:
         return self.weighted(self.mean[:, cells].T, None)[0]
-
-    def usual_log_likelihood(self) -> None:
-        return None
 
     def fisher(self, slopes: Slopes) -> Float[Tensor, "n P P"]:
         return self._fisher_of_mean(slopes)
@@ -386,10 +390,11 @@ class Cells(Tabulated):
         counts = np.bincount(cells, batch.repeats, runs * size).reshape(runs, size)
         return counts @ np.c_[self.log_probability, np.ones(size)]
 
-    def usual_log_likelihood(self) -> Marginal:
+    def excess_loss(self, z: Features, errors: StatedErrors, cell: Int[Tensor, " N"]) -> Excess:
         p, log = np.exp(self.log_probability), self.log_probability
-        mean = (p * log).sum(axis=0, keepdims=True)
-        return Marginal(mean, (p * (log - mean) ** 2).sum(axis=0, keepdims=True))
+        mean = (p * log).sum(axis=0)
+        variance = (p * (log - mean) ** 2).sum(axis=0)
+        return mean[cell] - log[nearest(self.centres, z), cell], variance[cell]
 
     def is_familiar(self, z: Features) -> Bool[Tensor, " N"]:
         return distance_to(self.centres, z) < self.reach

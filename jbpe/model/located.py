@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jbpe.model.arrays import Axes, Points, Scalar, Tensor, eigh, namespace, pytree, static
 from jbpe.model.error import Errors, by_information
 from jbpe.model.features import FeatureMap
+from jbpe.model.letters import LetterShares
 from jbpe.model.likelihoods import MOST_CORRELATED, QuasiLikelihood, Student
 from jbpe.model.spline import Marginal, Spline, SplineCurves, gradient, product
 
@@ -52,6 +53,8 @@ class Located:
     integral: Spline | None = None  # of the quasi-likelihood
     # (a, b): along the curve the noise is a + b F times what Σ says, as if θ jittered by √b.
     along_curve: tuple[Scalar, Scalar] | None = None
+    most_distance: Scalar = 1e30
+    letters: LetterShares | None = None
 
     def given(self, curves: Marginal, knots: Axes) -> "Located":
         """With the quasi-likelihood's integral along these curves."""
@@ -76,8 +79,15 @@ class Located:
             median, rms = self.stated_error
             scale, stated = scale * rms / median, rms * xp.ones(len(points))
         correlation = self.correlation(points).reshape(few, few, -1)
-        tails = (self.freedom, self.usual_loss, self.reach)
-        density = Student(self.features, curves.mean, scale, correlation, *tails, stated)
+        tails = (
+            self.freedom,
+            self.usual_loss,
+            self.reach,
+            stated,
+            self.most_distance,
+            self.letters,
+        )
+        density = Student(self.features, curves.mean, scale, correlation, *tails)
         if not self.quasi:
             return density
         integral = None if self.integral is None else self.integral(points)

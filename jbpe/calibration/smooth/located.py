@@ -10,7 +10,8 @@ from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.along_curve import along_curve
 from jbpe.calibration.smooth.response import REFITTED_BASES, Chosen
 from jbpe.calibration.smooth.student_fit import StudentFit, fit_student, is_repeated
-from jbpe.model.features import FeatureMap
+from jbpe.model.features import Expansion, FeatureMap
+from jbpe.model.letters import LetterShares
 from jbpe.model.likelihoods import student_loss
 from jbpe.model.located import Located, correlation_spline
 from jbpe.model.refit_readings import ReadingsStructure, Varying
@@ -21,10 +22,12 @@ from jbpe.model.student import ROWS_FOR_QUANTILES, WILD, shared_scatter, spread_
 
 HEAVY_FREEDOM = 8.0  # a ν below which a far point is one of the tail, and no bad point
 KNOWN_CURVE = 0.05  # a c at which the mean is good to a quarter of the noise
+MOST_LETTERS = 10**7  # from which their shares are learned
 PROBED_GRID = 1024
 PROBED_CELLS = 128  # of the grid, at which a quasi-likelihood is tried
 NEGLIGIBLE_GAIN = 1e-3  # nats a reading, by which another θ may beat the true one there
 LEAST_REACH = 8.0  # scales from the nearest mean, beyond which a reading is unlike the scan's
+KNOWN_TAIL = 5  # readings of the scan, beyond which the size of a residual is not known
 FAR_QUANTILE = 0.99  # with heavy tails, the reach is twice the residual at this quantile
 
 
@@ -98,6 +101,7 @@ class ChosenLocated(Chosen):
         plain, sample, fit = self._student(), self.sample, self.fit
         if not sample.is_string:
             return replace(plain, along_curve=along_curve(sample, fit, self.curves, plain))
+        plain = replace(plain, letters=self._letter_shares())
         if sample.options.quasi_likelihood and sample.wraps.tolist() == [False]:
             # Its integral runs along the curves, so they must be known all the way.
             quasi = Response.of(self.curves, replace(plain, quasi=True))
@@ -115,6 +119,19 @@ class ChosenLocated(Chosen):
             correlation=correlation_spline(ends, pairs, len(fit.curves)),
         )
 
+    def _letter_shares(self) -> LetterShares:
+        """Regressed on the curves. Their error is what the points scatter beyond shot noise."""
+        parts = self.sample.parts
+        sample = self.sample.select(spread_rows(len(parts), MOST_LETTERS // parts.shape[1] + 100))
+        indicators = Expansion(int(sample.parts.max()) + 1)
+        shares, shots = sample.means(indicators(sample.parts)).T, sample.shots[:, None]
+        mean = np.c_[np.ones(len(shots)), self.curves(sample.points).mean.T]
+        weights = np.linalg.lstsq(mean * shots**0.5, shares * shots**0.5)[0]
+        p = (mean @ weights).clip(0, 1)
+        excess = (shares - p) ** 2 - p * (1 - p) / shots
+        upper = excess.mean(axis=0).clip(0) + excess.std(axis=0) / np.sqrt(len(excess))
+        return LetterShares(indicators, weights, upper + shots.sum() ** -2.0)
+
     def _distances(self) -> Float[np.ndarray, " rows"]:
         """Q of some of the scan's readings."""
         return (self.fit.standard[spread_rows(len(self.z), ROWS_FOR_QUANTILES)] ** 2).sum(axis=1)
@@ -125,7 +142,8 @@ class ChosenLocated(Chosen):
         spare = float(self.sample.rows.spare(self.observations.leverage))
         freedom = 1 / (1 / fit.freedom + 1 / spare) if size == 1 else fit.freedom
         distance = self._distances()
-        loss = student_loss(distance / freedom, freedom, size)
+        most = float(np.quantile(distance, max(1 - KNOWN_TAIL / len(distance), 0.5)))
+        loss = student_loss(distance.clip(max=most) / freedom, freedom, size)
         far = np.sqrt(np.quantile(distance, FAR_QUANTILE))
         knots, pair_knots = fit.log_variance.knots, fit.correlation.knots
         return Located(
@@ -137,6 +155,7 @@ class ChosenLocated(Chosen):
             reach=float(max(LEAST_REACH + np.sqrt(size), 2 * far)),
             shared=self._shared_scatter(),
             readings=len(self.z),
+            most_distance=most,
             stated_error=None if lab is None else (np.median(lab), np.sqrt(np.mean(lab**2))),
         )
 

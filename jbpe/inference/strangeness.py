@@ -1,0 +1,81 @@
+"""Are a run's readings like the scan's? Each is set against the curves at its run's MAP."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jbpe.calibration.table import Calibration
+from jbpe.inference.misfit import Statistic, knows_its_error
+from jbpe.inference.shots import Shots
+from jbpe.model.arrays import segment_sum
+from jbpe.model.likelihoods import Density
+
+PARTS_AT_ONCE = 2**21
+BEYOND = 4.0  # standard deviations past the last mean
+USUAL_NOISE = 0.9  # as a quantile over θ; the ends of a fit may claim far more
+
+
+class Strangeness(NamedTuple):
+    misfit_chance: Float[np.ndarray, " runs"]  # NaN if the calibration does not know its error
+    beyond: Bool[np.ndarray, " runs"]  # most readings lie outside all of the scan's
+
+
+def strangeness(
+    calibration: Calibration, shots: Shots, mode: Int[np.ndarray, " runs"]
+) -> Strangeness:
+    assert calibration.readout
+    runs, densities = len(mode), calibration.readout.densities
+    shortfall, variance, beyond = np.zeros((3, runs))
+    chance, uncertainty = np.ones(runs), calibration.uncertainty
+    for setting, density in enumerate(densities):
+        own = shots if len(densities) == 1 else shots.select(shots.setting == setting)
+        error = uncertainty.overall[setting, mode] if uncertainty else np.zeros(runs)
+        letters, size = getattr(density, "letters", None), np.bincount(own.run, own.repeats, runs)
+        if letters:
+            sums = sum(
+                segment_sum(letters.indicators(some.parts) * some.repeats[:, None], some.run, runs)
+                for some in _blocks(own)
+            )
+            m, mean = size.clip(1)[:, None], density.moments().mean.T[mode]
+            found = letters.chance(sums / m, m, mean, error[:, None])
+            chance = np.minimum(chance, np.where(size > 0, len(densities) * found, 1))
+        elif not calibration.readout.form.alphabet:
+            found = sum(_of_block(density, some, mode, error) for some in _blocks(own))
+            loss, spread, shared, outside = np.transpose(found)
+            shared = shared / size.clip(1)
+            shortfall += loss - shared * spread
+            variance += spread * (1 + size * shared)
+            beyond += outside
+    # As for a Gaussian reading, whose loss is gamma distributed with a mean equal to its variance.
+    variance = np.maximum(variance, 0.5)
+    chance = np.minimum(
+        chance, Statistic(np.maximum(variance + shortfall, 0), variance, variance).chance
+    )
+    most = 2 * beyond > np.bincount(shots.run, shots.repeats, runs)
+    return Strangeness(chance if knows_its_error(calibration) else np.nan * chance, most)
+
+
+def _blocks(shots: Shots) -> Iterator[Shots]:
+    step = PARTS_AT_ONCE // shots.parts.shape[1] + 1
+    return (shots.select(slice(i, i + step)) for i in range(0, len(shots.run) or 1, step))
+
+
+def _of_block(
+    density: Density,
+    shots: Shots,
+    mode: Int[np.ndarray, " runs"],
+    error: Float[np.ndarray, " runs"],
+) -> Float[np.ndarray, "runs 4"]:
+    """Sums of the excess loss, its variance, the curves' share in it, and readings beyond."""
+    z, error, errors = density.features(shots.parts), error[shots.run], shots.errors
+    if errors is not None:  # however precise a reading is, the curves are not
+        errors = errors * np.sqrt(1 + error * density.worth(errors, len(z)))
+    excess, spread = density.excess_loss(z, errors, mode[shots.run])
+    mean, variance = density.moments()
+    margin = BEYOND * np.sqrt(np.quantile(variance, USUAL_NOISE, axis=1))
+    margin = margin / np.minimum(worth := density.worth(errors, len(z)), 1)[:, None] ** 0.5
+    outside = ((z < mean.min(axis=1) - margin) | (z > mean.max(axis=1) + margin)).any(axis=1)
+    columns = np.c_[excess, spread, error * worth, outside]
+    return segment_sum(columns * shots.repeats[:, None], shots.run, len(mode))
