@@ -48,8 +48,9 @@ def calibrate(
         name: of θ, in place of the scan's.
         unit: of θ, likewise.
         progress: shows or hides the progress bar; by default it shows on a terminal.
-        **options: the method's. "smooth": `formula`, a function f(theta, a) in jax.numpy, a `guess`
-            for its a, and the switches that docs/smooth.md lists. "network": `hidden`, `epochs`,
+        **options: the method's. "smooth": `formula`, as f(theta, amplitude, ...) or f(theta, a),
+            with its `guess` and `bounds`; a detector's `clip` (low, high) and `step`; and the
+            switches that docs/smooth.md lists. "network": `hidden`, `epochs`,
             `batch_size`, `learning_rate`. "histogram": `pseudocount`.
     """
     require_scan("data", data)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jbpe.calibration.fitted_formula import FittedFormula
 from jbpe.calibration.preview import Preview
 from jbpe.calibration.readout.readout import Readout
 from jbpe.data import labels
@@ -31,15 +32,6 @@ class Uncertainty(NamedTuple):
     by_outcome: Float[np.ndarray, "S K n"]
     unresolved: Bool[np.ndarray, "S n"]  # the scan does not pin the response down here
     dispersion: Float[np.ndarray, "S n"] | None = None  # k of eq. (16), for readings
-
-
-class FittedFormula(NamedTuple):
-    """The parameters of the lab's formula. `fits` is False if the scan shows it to be wrong."""
-
-    values: Float[np.ndarray, " A"]
-    errors: Float[np.ndarray, " A"]
-    covariance: Float[np.ndarray, "A A"]
-    fits: bool
 
 
 class Fit(NamedTuple):
@@ -118,11 +110,8 @@ class Calibration(Named):
 
     @property
     def formula(self) -> FittedFormula | None:
-        if (found := self.details.get("formula")) is None:
-            return None
-        covariance = np.array(found["covariance"])
-        errors = np.sqrt(np.diagonal(covariance))
-        return FittedFormula(np.array(found["values"]), errors, covariance, found["fits"])
+        found = self.details.get("formula")
+        return found and FittedFormula.described(found)
 
     @property
     def parameters(self) -> int:
@@ -245,9 +234,7 @@ class Calibration(Named):
 
     def _repr_html_(self) -> str:
         rows = [("calibration", repr(self).removeprefix("Calibration(")[:-1])]
-        if formula := self.formula:
-            pairs = enumerate(zip(formula.values, formula.errors))
-            rows += [(f"a[{i}]", f"{value:.6g} ± {error:.2g}") for i, (value, error) in pairs]
+        rows += self.formula.rows() if self.formula else []
         return html_table(rows + [("note", note) for note in self.notes])
 
 

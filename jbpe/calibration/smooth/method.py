@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from jbpe.calibration.drift import words
+from jbpe.calibration.lab_formula import Bounds, Formula, Guess, LabFormula, Written, understood
 from jbpe.calibration.options import Options
 from jbpe.calibration.readout.detection import Limits, detector_of
 from jbpe.calibration.readout.sample import fences, samples
 from jbpe.calibration.signal import signal_of_fit
 from jbpe.calibration.smooth import steadying
-from jbpe.calibration.smooth.formula import Formula, FormulaFit, LabFormula, checked_guess
+from jbpe.calibration.smooth.formula import FormulaFit
 from jbpe.calibration.smooth.response import Chosen
 from jbpe.calibration.smooth.scan import pool
 from jbpe.calibration.smooth.setting import Setting, of_counts, of_readings
@@ -48,7 +49,8 @@ def fit(
     progress: bool | None,
     *,
     formula: Formula | None = None,
-    guess: ArrayLike | None = None,
+    guess: Guess = None,
+    bounds: Bounds = None,
     clip: ArrayLike | None = None,
     step: ArrayLike | None = None,
     **choices: bool,
@@ -56,7 +58,9 @@ def fit(
     """The seed matters only for the features and cells of readings."""
     options = Options(**choices)
     detector = detector_of(data, options, clip, step)
-    found = _fit(data, periods, seed, progress, options, formula, guess, detector.limits)
+    is_known = any(each is not None for each in (formula, guess, bounds))
+    written = understood(formula, guess, bounds) if is_known else None
+    found = _fit(data, periods, seed, progress, options, written, detector.limits)
     return found._replace(
         notes=(*found.notes, *detector.doubts), remarks=(*detector.remarks, *found.remarks)
     )
@@ -68,16 +72,15 @@ def _fit(
     seed: int,
     progress: bool | None,
     options: Options,
-    formula: Formula | None,
-    guess: ArrayLike | None,
+    written: Written | None,
     limits: Limits | None,
 ) -> Fit:
     if len(periods) > 2:
         frame, lab = Frame.around(data.measured_points, periods), None
-        if formula is not None or guess is not None:
-            lab = _lab_formula(data, frame, formula, checked_guess(formula, guess))
+        if written:
+            lab = _lab_formula(data, frame, written)
         return vector.fit(data, periods, seed, options, lab)
-    if formula is None and guess is None and not limits and vector.may_suit(data, options):
+    if not (written or limits) and vector.may_suit(data, options):
         tables = vector.fit(data, periods, seed, options, None)
         if vector.suited(tables):
             return tables
@@ -88,8 +91,8 @@ def _fit(
     outcomes, lab = None, None
     if counts:
         outcomes = form.parts(counts.strings) if form else np.arange(len(counts.outcomes))
-    if formula is not None or guess is not None:
-        lab = _lab_formula(counts or data, frame, formula, checked_guess(formula, guess))
+    if written:
+        lab = _lab_formula(counts or data, frame, written)
         lab = lab._replace(normalised=bool(counts and form))
 
     points, found = frame.to_unit(data.points), []
@@ -135,6 +138,7 @@ def _fit(
         reductions = [partial(_reduce, own.means, i, letters) for i, own in enumerate(found)]
         fitted = FormulaFit(lab, [own.means for own in found], reductions, frame.wraps, options)
         details["formula"] = fitted.describe()
+        remarks += lab.remarks(fitted.solution)
         if all(own.chosen is own.means for own in found):
             curves, known, remarks = [*fitted.curves], fitted.known, [*remarks, *fitted.remarks]
         else:
@@ -171,15 +175,12 @@ def _source_of_counts(data: CalibrationData, frame: Frame, setting: int, bad: Po
     return Source(cells.ravel(), np.repeat((np.cumsum(good) - 1)[pooling.point_of_row[used]], size))
 
 
-def _lab_formula(
-    data: Scan, frame: Frame, formula: Formula | None, guess: Float[np.ndarray, " A"]
-) -> LabFormula:
-    assert formula is not None
+def _lab_formula(data: Scan, frame: Frame, written: Written) -> LabFormula:
     middle = (len(data.settings),) if data.settings else ()
     one = data.form.shape if isinstance(data, Readings) else (len(data.outcomes),)
     shapes = [(*middle, *one), *([(*middle, 1), middle] if one in ((), (1,)) else [])]
-    lab = LabFormula(formula, guess, frame.to_theta, shapes, len(data.settings or [0]), False)
-    values = lab(frame.to_unit(data.points), guess)
+    lab = LabFormula(written, frame.to_theta, shapes, len(data.settings or [0]), False)
+    values = lab(frame.to_unit(data.points), written.guess)
     if isinstance(data, Readings):
         if values.shape[-1] != data.form.size:
             raise InputError("the formula must be complex if the readings are, and only then")

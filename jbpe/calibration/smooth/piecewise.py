@@ -45,8 +45,8 @@ def plausible_pieces(x: Float[np.ndarray, " d"], sums: Sums) -> Pieces:
     # Where the cuts are vague no piece is likely, so the best one over each place stays too.
     best = np.maximum.accumulate(probability.max(axis=2)[:, ::-1], axis=1)[:, ::-1]
     least = np.triu(np.maximum.accumulate(best, axis=0), 1).diagonal(1).min()
-    i, j, degree = np.nonzero(probability >= min(LEAST_PROBABILITY, least / 3))
-    return Pieces(x, breaks[i], breaks[j] - 1, degree + 1, probability[i, j, degree])
+    start, stop, degree = np.nonzero(probability >= min(LEAST_PROBABILITY, least / 3))
+    return Pieces(x, breaks[start], breaks[stop] - 1, degree + 1, probability[start, stop, degree])
 
 
 def _log_evidence(

@@ -49,7 +49,7 @@ def fit_student(sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
     mean, leverage = first.fitted.mean, first.leverage
     variance, floor = student.first_variance(rows, calm, mean)
     log_variance = noise.constant(sample, np.log(variance[:, 0]))
-    warp_cost = float(priors.warpings[choice.priors[0].warp].cost)
+    warp_cost = max(float(priors.warpings[choice.priors[0].warp].cost), 0.0)
     del calm
 
     for number in range(1, MOST_ROUNDS + 1):

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import least_squares
 from scipy.stats import qmc
 
-from jbpe.calibration.smooth.formula import MOST_EVALUATIONS, LabFormula
+from jbpe.calibration.lab_formula import LabFormula
 from jbpe.calibration.vector.fields import Fitted, Rows, smoothed
 from jbpe.calibration.vector.kernel import basis_of
 from jbpe.model.field import Field
 from jbpe.model.regression import UNKNOWN, Problem
 from jbpe.shapes import Points
 
+WRONG_FORMULA = "the scan departs from the formula, so the free fit is used"
 COPIED_POINTS = 2500  # at which the formula is copied onto the kernel, so that a file needs none
 EXACT = 1e12  # the ratio of signal to noise, for values that have no noise
 WORSE = 3.0  # σ by which the formula's residuals may exceed the free fit's left-out ones
@@ -28,8 +28,8 @@ def _curves(
 
 def with_formula(
     lab: LabFormula, rows: list[Rows], found: list[Fitted]
-) -> tuple[list[Fitted], dict[str, object]]:
-    """The fits to use, and the formula's parameters. A wrong formula changes no fit."""
+) -> tuple[list[Fitted], dict[str, object], list[str]]:
+    """The fits to use, the formula's parameters, and remarks. A wrong formula changes no fit."""
     observed = [own.problem().values.T for own in rows]
 
     def residuals(a: np.ndarray) -> np.ndarray:
@@ -39,24 +39,25 @@ def with_formula(
         ]
         return np.concatenate(each)
 
-    best = least_squares(
-        residuals, lab.guess, x_scale="jac", max_nfev=MOST_EVALUATIONS * len(lab.guess)
-    )
+    def slopes(a: np.ndarray) -> np.ndarray:
+        rows = []
+        for s, own in enumerate(found):
+            raw, features = np.moveaxis(lab.slopes(own.points, a)[:, s], -1, 0), own.field.features
+            each = raw if features is None else [features(x) - features(0 * x) for x in raw]
+            rows.append(-(each / own.variance**0.5)[:, ~own.bad].reshape(len(a), -1).T)
+        return np.concatenate(rows)
+
+    best = lab.solve(residuals, slopes)
     free = np.concatenate([(own.residual / own.variance**0.5)[~own.bad].ravel() for own in found])
-    excess = best.fun**2 - free**2
+    excess = best.residuals**2 - free**2
     fits = bool(excess.sum() < WORSE * np.linalg.norm(excess - excess.mean()))
-    norms = np.linalg.norm(best.jac, axis=0) + 1e-300
-    covariance = np.linalg.pinv((best.jac / norms).T @ (best.jac / norms), 1e-14) / np.outer(
-        norms, norms
-    )
-    covariance *= np.mean(best.fun**2)
-    described = {"values": best.x.tolist(), "covariance": covariance.tolist(), "fits": fits}
+    best = best._replace(covariance=best.covariance * np.mean(best.residuals**2))
     if fits:
         found = [
-            replace(own, field=_copied(lab, own.field, s, best.x, covariance))
+            replace(own, field=_copied(lab, own.field, s, best.values, best.covariance))
             for s, own in enumerate(found)
         ]
-    return found, described
+    return found, lab.describe(best, fits=fits), lab.remarks(best) + [WRONG_FORMULA] * (not fits)
 
 
 def _copied(

@@ -11,10 +11,10 @@ from jbpe.calibration.drift.history import History
 from jbpe.calibration.drift.learning import FEWEST_ROWS, Search, basis_for, find_drift
 from jbpe.calibration.drift.levers import on_offer
 from jbpe.calibration.drift.spectra import Prior
+from jbpe.calibration.lab_formula import LabFormula
 from jbpe.calibration.options import Options
 from jbpe.calibration.readout.sample import count_levels, fences, row_errors
 from jbpe.calibration.signal import Signal, signal_of_fit
-from jbpe.calibration.smooth.formula import LabFormula
 from jbpe.calibration.table import Fit
 from jbpe.calibration.tabulation import on_grid, tabulate
 from jbpe.calibration.vector import features, fields
@@ -35,7 +35,6 @@ from jbpe.precision import in_float64
 
 GRID_SIDE = 3
 FEWEST_OF_TWO, GAUSSIAN, RESOLVED = 200, 20, 0.6  # points; ν; and degrees of freedom a point
-WRONG_FORMULA = "the scan departs from the formula, so the free fit is used"
 MOST_POINTS = 25_000  # the centres limit the fit long before, and each point costs 30 kB
 FIRST_STEPS, LATER_STEPS = 14, 8  # of the search for the kernel
 POINTS_A_TERM = 2  # of a quadratic in the parameters: the least from which curves can be judged
@@ -237,7 +236,7 @@ def fit(
             model=replace(tables.model, responses=tuple(own.field for own in found))
         )
     else:
-        found, described = with_formula(
+        found, described, said = with_formula(
             lab,
             [
                 own.rows._replace(values=steady[own.source, : own.rows.values.shape[1]])
@@ -249,7 +248,7 @@ def fit(
             _tables(data, frame, periods, found)._replace(drift=tables.drift),
             described,
         )
-        remarks += [] if described["fits"] else [WRONG_FORMULA]
+        remarks += said
     if isinstance(data, Readings) and options.scatter and (jitter := jitter_of(found)):
         variances = jitter[0] * frame.span**2
         found = [replace(own, field=own.field.with_noise(*jitter[1:])) for own in found]

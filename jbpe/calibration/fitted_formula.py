@@ -1,0 +1,50 @@
+"""The parameters of the lab's formula, as a result that shows their names."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jbpe.data.quantity import html_table, printable
+
+
+class _Fields(NamedTuple):
+    values: Float[np.ndarray, " A"]
+    errors: Float[np.ndarray, " A"]
+    covariance: Float[np.ndarray, "A A"]
+    fits: bool
+
+
+class FittedFormula(_Fields):
+    """`fits` is False if the scan shows the formula to be wrong. It unpacks into four fields;
+    `names`, and `formula["centre"]` for a value, stand beside those."""
+
+    names: tuple[str, ...] = ()
+
+    @classmethod
+    def described(cls, found: dict[str, Any]) -> "FittedFormula":
+        values, covariance = np.array(found["values"]), np.array(found["covariance"])
+        result = cls(values, np.sqrt(np.diagonal(covariance)), covariance, found["fits"])
+        result.names = tuple(found.get("names") or (f"a[{i}]" for i in range(len(values))))
+        return result
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            return dict(zip(self.names, self.values.tolist()))[key]
+        return super().__getitem__(key)
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Each value to the second digit of its error, however far from zero it lies."""
+        found = []
+        for name, value, error in zip(self.names, self.values, self.errors):
+            digits = math.log10(max(abs(value) / (error + 1e-300), 1))
+            found.append((name, f"{value:.{min(math.ceil(digits) + 2, 17)}g} ± {error:.2g}"))
+        return found
+
+    def __repr__(self) -> str:
+        lines = [f"{printable(name)} = {value}" for name, value in self.rows()]
+        return "\n".join(lines + ["the scan departs from the formula"] * (not self.fits))
+
+    def _repr_html_(self) -> str:
+        return html_table(self.rows())
