@@ -2,7 +2,8 @@
 
 Each curve becomes f(θ + δ) + a + b (f - f̄) + ε(θ): an offset in θ, a change of level and of
 contrast, and the old calibration's own error. All but δ are Gaussian, so the posterior is exact
-for each δ and each size of change, and those are averaged by their evidence.
+for each δ and each size of change, and those are averaged by their evidence. A reading's
+log σ² is a curve too.
 """
 
 from typing import NamedTuple
@@ -12,15 +13,12 @@ from jaxtyping import Float
 from scipy.interpolate import RegularGridInterpolator
 from scipy.special import chdtrc
 
-from jbpe.calibration.reference import Setting
+from jbpe.calibration.reference import UNSEEN, Setting
 from jbpe.grid import Grid
 from jbpe.shapes import Points
 
 # The sizes of change on offer, as shares of a curve's height, and their prior probabilities.
 CHANGES, CHANGE_PRIOR = np.array([0, 0.01, 0.04, 0.15, 0.5]), np.array([0.3, 0.2, 0.3, 0.15, 0.05])
-OFFSET_PRIOR = 0.3  # that θ has an offset at all
-OFFSET_WIDTH = 0.03  # of the range: the scale of the offset's Cauchy prior
-OFFSETS = np.geomspace(2e-4, 0.3, 60)  # of the range, to either side
 FALSE_ALARM = 0.001  # of a correctable change being called too large
 LEAST_ERROR_LEFT = 1e-3  # of the old variance: keeps a difference of near equals positive
 
@@ -32,14 +30,6 @@ class Update(NamedTuple):
     contrast: float  # b, averaged over the curves
     squares: float  # χ² of the reference about the new curves
     freedom: int
-
-
-def offsets_on_offer(grid: Grid) -> tuple[Float[np.ndarray, "H P"], Float[np.ndarray, " H"]]:
-    """No offset, and offsets along each axis, with their log-priors."""
-    spans, shares = np.ptp(grid.points, axis=0), np.r_[-OFFSETS, OFFSETS]
-    prior = np.tile(abs(shares) / (1 + (shares / OFFSET_WIDTH) ** 2), len(spans))
-    offsets = np.concatenate([[0 * spans], *(np.outer(shares, axis) for axis in np.diag(spans))])
-    return offsets, np.log(np.r_[1 - OFFSET_PRIOR, OFFSET_PRIOR * prior / prior.sum()])
 
 
 class Shifted(NamedTuple):
@@ -90,7 +80,7 @@ def _noise(setting: Setting, there: Shifted) -> Float[np.ndarray, "J d d"]:
         ),
     )
     variance = one_shot * (1 / setting.shots + setting.scatter) + there.unknown
-    return variance[..., None] * np.eye(len(setting.shots))
+    return variance[..., None] * np.eye(len(setting.points))
 
 
 def log_evidence(
@@ -121,14 +111,15 @@ def update_curves(
         prior - ((cross @ inverse) * cross).sum(axis=-1), LEAST_ERROR_LEFT * here.error**2
     )
     moved = size**2 * np.einsum("jnd,jd->jn", change, pull)
-    power = (swing**2 / here.one_shot).sum() + 1e-300
+    weight = (np.arange(len(swing)) < setting.means)[:, None] / here.one_shot
+    power = (swing**2 * weight).sum() + 1e-300
     return Update(
         here.curves + np.einsum("jnd,jd->jn", cross, pull),
         variance,
-        float(np.sqrt((moved**2 / here.one_shot).sum() / power)),
-        float((moved * swing / here.one_shot).sum() / power),
+        float(np.sqrt((moved**2 * weight).sum() / power)),
+        float((moved * swing * weight).sum() / power),
         float((residual * pull).sum()),
-        residual.size,
+        int((setting.shots > UNSEEN).sum()),
     )
 
 

@@ -3,8 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
-from scipy.special import softmax
+from jaxtyping import Float, Int
 
 from jbpe.calibration.change import (
     CHANGE_PRIOR,
@@ -12,11 +11,11 @@ from jbpe.calibration.change import (
     Update,
     averaged,
     log_evidence,
-    offsets_on_offer,
     update_curves,
 )
 from jbpe.calibration.drift.references import follow_references, forgotten
 from jbpe.calibration.methods import require_monitor, require_scan
+from jbpe.calibration.offsets import UNFIXED, offsets
 from jbpe.calibration.reference import Setting, compare, history_of
 from jbpe.calibration.signal import signal_of
 from jbpe.calibration.table import Calibration
@@ -28,7 +27,7 @@ from jbpe.model.error import by_information
 from jbpe.model.likelihoods import Cells, Density, QuasiLikelihood, Student
 from jbpe.threads import one_blas_thread
 
-HYPOTHESES = 16  # that are averaged
+HYPOTHESES = 24  # that are averaged
 MOST_POINTS = 200  # each hypothesis inverts a matrix of this size
 FLOOR_SIGMAS, FLOOR_SHOTS = 0.3, 0.1  # the least p: of its own error, or of one reference shot
 MOST_READING_ERROR = 1e3  # a c that leaves a feature no weight; for counts, 1 does
@@ -86,23 +85,29 @@ def _changed(calibration: Calibration, reference: Scan) -> Calibration:
     named = {calibration.setting_index(s): i for i, s in enumerate(reference.settings or [None])}
     settings = {index: compare(calibration, index, reference, own) for index, own in named.items()}
 
-    offsets, log_prior = offsets_on_offer(grid)
-    evidence = log_prior[:, None] + np.log(CHANGE_PRIOR)
-    evidence += sum(
-        np.array([log_evidence(grid, s, offset) for offset in offsets]) for s in settings.values()
-    )
-    weights = softmax(evidence)
+    spans = np.ptp(grid.points, axis=0)
+
+    def evidence(shares: Float[np.ndarray, " P"]) -> Float[np.ndarray, " sizes"]:
+        each = [log_evidence(grid, setting, shares * spans) for setting in settings.values()]
+        return np.log(CHANGE_PRIOR) + np.sum(each, axis=0)
+
+    found = offsets(evidence, calibration.parameters)
+    # In order along the widest offset, so that a few picks span it.
+    order = np.argsort(found.shares[:, found.spread.argmax()], kind="stable")
+    weights = found.weights[order].T
     picks = np.searchsorted(np.cumsum(weights), (np.arange(HYPOTHESES) + 0.5) / HYPOTHESES)
     picks, repeats = np.unique(picks, return_counts=True)
-    chosen = [(offsets[i], CHANGES[j]) for i, j in zip(*np.unravel_index(picks, weights.shape))]
+    chosen = [
+        (found.shares[order[i]] * spans, CHANGES[j])
+        for j, i in zip(*np.unravel_index(picks, weights.shape))
+    ]
     updates = {
         index: averaged([update_curves(grid, s, *each) for each in chosen], repeats / HYPOTHESES)
         for index, s in settings.items()
     }
 
-    shift = weights.sum(axis=1) @ offsets
-    spread = np.sqrt(weights.sum(axis=1) @ (offsets - shift) ** 2)
-    updated = replace(_updated(calibration, settings, updates), fitted=None)
+    shift, spread = found.mean * spans, found.spread * spans
+    updated = replace(_updated(calibration, settings, updates, shift), fitted=None)
     return _noted(updated, *_in_words(calibration, updates, shift, spread))
 
 
@@ -129,13 +134,15 @@ def _noted(calibration: Calibration, remark: str, doubts: list[str]) -> Calibrat
         calibration,
         notes=(*kept, remark, *doubts),
         remarks=(*(note for note in calibration.remarks if note in kept), remark),
-        details={key: value for key, value in calibration.details.items() if key != "formula"},
         preview=None,
     )
 
 
 def _updated(
-    calibration: Calibration, settings: dict[int, Setting], updates: dict[int, Update]
+    calibration: Calibration,
+    settings: dict[int, Setting],
+    updates: dict[int, Update],
+    shift: Float[np.ndarray, " P"],
 ) -> Calibration:
     """With the new curves, and their errors reduced to one as in eq. (9)."""
     old, readout = calibration.uncertainty, calibration.readout
@@ -146,12 +153,14 @@ def _updated(
     for index, update in updates.items():
         setting, density = settings[index], densities[index] if densities else None
         if isinstance(density, Student):
-            if isinstance(density, QuasiLikelihood):  # its integral ran along the old curves
-                density = replace(density, integral=None)
-            densities[index] = replace(density, mean=update.mean)
-            one_shot, most_error = setting.one_shot, MOST_READING_ERROR
+            source = calibration.grid.locate(calibration.grid.points + shift)[0]
+            densities[index] = density = _moved_density(density, update, source)
+            # Only the mean is evidence where the noise is tied to it.
+            noise = np.inf if isinstance(density, QuasiLikelihood) else 2.0
+            one_shot = np.r_[density.scale**2, np.full(density.scale.shape, noise)]
+            most_error = MOST_READING_ERROR
         else:
-            p = _probabilities(update, setting.shots.sum())
+            p = _probabilities(update, setting.shots[0].sum())
             one_shot, most_error = (p * (1 - p) + 1e-12)[: len(update.mean)], 1.0
             if isinstance(density, Cells):
                 densities[index] = replace(density, log_probability=np.log(p))
@@ -171,6 +180,16 @@ def _updated(
     )
 
 
+def _moved_density(density: Student, update: Update, source: Int[np.ndarray, " n"]) -> Student:
+    mean, log_variance = np.split(update.mean, 2)
+    if isinstance(density, QuasiLikelihood):  # its integral ran along the old curves
+        density = replace(density, integral=None)
+    if letters := density.letters:  # each place may have changed as much as the whole
+        letters = replace(letters, error=letters.error + (update.change / 2) ** 2)
+    scale, correlation = np.exp(log_variance / 2), density.correlation[..., source]
+    return replace(density, mean=mean, scale=scale, correlation=correlation, letters=letters)
+
+
 def _probabilities(update: Update, shots: float) -> Float[np.ndarray, "K n"]:
     """The correction is linear, so it may cross zero; no outcome is ruled out for that."""
     p = np.r_[update.mean, 1 - update.mean] if len(update.mean) == 1 else update.mean
@@ -186,16 +205,19 @@ def _in_words(
     spread: Float[np.ndarray, " P"],
 ) -> tuple[str, list[str]]:
     """What changed, and the doubts that it raises."""
+    spans = np.ptp(calibration.grid.points, axis=0)
     largest = max(updates.values(), key=lambda update: update.change)
     moves = ", ".join(
         f"{q.name} is offset by {x:.2g} ± {s:.2g}{q.suffix}"
-        for q, x, s in zip(calibration.quantities, shift, spread)
+        if s < UNFIXED * span
+        else f"the reference does not fix an offset of {q.name}, which the errors allow for"
+        for q, x, s, span in zip(calibration.quantities, shift, spread, spans)
     )
     remark = (
         f"{UPDATED}: the readout moved by {largest.change:.1%} of the signal (contrast "
         f"{largest.contrast:+.1%}), and {moves}"
-    )
-    doubts, far = [], (abs(shift) > LARGE_OFFSET * np.ptp(calibration.grid.points, axis=0)).any()
+    ) + "; the formula's parameters are still the scan's" * bool(calibration.formula)
+    doubts, far = [], (abs(shift) > LARGE_OFFSET * spans).any()
     if far or largest.change > LARGE_CHANGE or any(update.squares for update in updates.values()):
         doubts.append(
             f"{UPDATED} across a change too large to correct from a few points; take a new scan"

@@ -11,7 +11,10 @@ from jbpe.calibration.table import Calibration
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan, string_readings
 from jbpe.errors import InputError, listing
-from jbpe.model.likelihoods import Cells, Student, nearest
+from jbpe.model import propagation
+from jbpe.model.likelihoods import Cells, QuasiLikelihood, Student, nearest
+from jbpe.model.spline import Marginal
+from jbpe.model.student import Rows
 
 CORRELATION = 0.7  # length of the old error, in ranges over the degrees of freedom of its fit
 LEAST_FAMILIAR = 0.5  # of the reference's readings; with fewer, it is another sensor
@@ -19,6 +22,10 @@ UNFAMILIAR = "most reference readings are unlike any in the scan; take a new sca
 LEAST_KNOWN = 0.9  # of its counts, likewise
 SCATTER_QUANTILE = 0.1  # of c over θ: where the fit is surest, what is left is scatter
 LEAST_OWN_ERROR = 0.05  # of c, that is the fit's even there
+UNSEEN = 1e-6  # shots, which stand for none
+ROUNDS = 6  # of reweighting: for the means, and then for the noise too
+FEWEST_FOR_NOISE = 8  # readings at a point
+NOISE_ERROR = 0.03**2  # of log σ², for noise that is not quite Student's
 
 
 class Setting(NamedTuple):
@@ -29,44 +36,94 @@ class Setting(NamedTuple):
     error: Float[np.ndarray, "J n"]  # the variance of the curves
     points: Float[np.ndarray, "d P"]
     observed: Float[np.ndarray, "J d"]
-    shots: Float[np.ndarray, " d"]
+    shots: Float[np.ndarray, "J d"]
     scatter: float  # c of the scatter from point to point, which no reference lessens
     length: Float[np.ndarray, " P"]
+    means: int  # so many of the first curves; the rest are log σ²
+
+
+class Seen(NamedTuple):
+    curves: Float[np.ndarray, "J n"]
+    one_shot: Float[np.ndarray, "J n"]
+    observed: Float[np.ndarray, "J d"]
+    shots: Float[np.ndarray, "J d"]
+    means: int
+
+
+def _of_counts(log: Float[np.ndarray, "K n"], sums: Float[np.ndarray, "K d"]) -> Seen:
+    shots, free = sums.sum(axis=0), slice(1 if len(log) == 2 else None)
+    curves, sums = np.exp(log[free]), sums[free]
+    one_shot = curves * (1 - curves) + 1e-12
+    return Seen(curves, one_shot, sums / shots.clip(UNSEEN), shots + 0 * sums, len(curves))
+
+
+def _of_features(
+    density: Student, rows: Rows, z: Float[np.ndarray, "N r"], cells: Int[np.ndarray, " d"]
+) -> Seen:
+    """Each point's own μ and σ², by eq. (27); σ² only where it has readings enough."""
+    mean, old = density.mean[:, cells], density.scale[:, cells] ** 2
+    variance, seen = old, density.intervals(z)
+    repeated = (rows.shots >= FEWEST_FOR_NOISE) & (density.letters is None)
+    repeated &= not isinstance(density, QuasiLikelihood)
+    for number in range(2 * ROUNDS):
+        found = propagation.weigh(rows, seen, Marginal(mean, 0 * mean), variance, density.freedom)
+        mean, told = found.sites.values, 2 * found.noise_information * repeated
+        if number >= ROUNDS:
+            step = 2 * found.noise_score / np.maximum(told, rows.shots / 4)
+            variance = variance * np.exp(step.clip(-2, 2) * repeated)
+    shots = found.sites.precision * np.minimum(variance, old) * (rows.shots > UNSEEN)
+    noise = np.log(variance) + 2 / rows.shots.clip(1)  # the likeliest σ² is low by so much
+    return Seen(
+        np.r_[density.mean, 2 * np.log(density.scale)],
+        np.r_[density.scale**2, 2 + 0 * density.scale],
+        np.r_[mean, noise],
+        np.r_[shots, told / (1 + told * NOISE_ERROR / 2)],
+        len(mean),
+    )
+
+
+def _seen(calibration: Calibration, index: int, reference: Scan, own: int) -> Seen:
+    if not (readout := calibration.readout):
+        sums = _counts(calibration, reference, None)[:, own].T
+        return _of_counts(calibration.log_likelihood[index], sums)
+    density, (parts, point, repeats) = (
+        readout.densities[index],
+        _readings(calibration, reference, own),
+    )
+    z, cells = density.features(parts), calibration.grid.locate(reference.points)[0]
+    usable = density.is_familiar(z) & readout.within_range(parts)
+    if usable.mean() < LEAST_FAMILIAR:
+        raise InputError(UNFAMILIAR)
+    if isinstance(density, Cells):
+        np.add.at(
+            sums := np.zeros((len(density.centres), len(cells))),
+            (nearest(density.centres, z), point),
+            repeats * usable,
+        )
+        return _of_counts(density.log_probability, sums)
+    assert isinstance(density, Student)
+    stated = np.ones((len(z), 1))
+    if isinstance(reference, Readings) and reference.part_errors is not None:
+        errors = row_errors(reference.part_errors)[reference.setting_of_row == own]
+        stated = _over_usual(density, errors, cells[point])[:, None]
+    rows = Rows(reference.points, point[usable], stated[usable], 1.0 * repeats[usable, None])
+    return _of_features(density, rows, z[usable], cells)
+
+
+def _over_usual(
+    density: Student, errors: Float[np.ndarray, " N"], cell: Int[np.ndarray, " N"]
+) -> Float[np.ndarray, " N"]:
+    """The variance that the lab states for each reading, over the scan's."""
+    if density.stated_error is not None or not density.features.is_linear:
+        return 1 / density.worth(errors, len(errors))
+    gain = np.linalg.norm(density.features.weights[0], axis=0)
+    return ((errors[:, None] * gain / density.scale.T[cell]) ** 2).mean(axis=1)
 
 
 def compare(calibration: Calibration, index: int, reference: Scan, own: int) -> Setting:
     assert calibration.uncertainty
-    grid, readout = calibration.grid, calibration.readout
-    error = calibration.uncertainty.overall[index]
-    density = readout.densities[index] if readout else None
-    if readout and density:
-        parts, point, repeats = _readings(calibration, reference, own)
-        z = density.features(parts)
-        usable = density.is_familiar(z) & readout.within_range(parts)
-        if usable.mean() < LEAST_FAMILIAR:
-            raise InputError(UNFAMILIAR)
-        values = (
-            nearest(density.centres, z) == np.arange(len(density.centres))[:, None]
-            if isinstance(density, Cells)
-            else z.T
-        )
-        sums = np.array(
-            [np.bincount(point, v * repeats * usable, len(reference.points)) for v in values]
-        )
-        shots = np.bincount(point, repeats * usable, len(reference.points))
-    else:
-        sums = _counts(calibration, reference, None)[:, own].T
-        shots = sums.sum(axis=0)
-    if isinstance(density, Student):
-        curves, one_shot = density.mean, density.scale**2
-    else:
-        curves = np.exp(
-            density.log_probability
-            if isinstance(density, Cells)
-            else calibration.log_likelihood[index]
-        )
-        curves, sums = (curves[:1], sums[:1]) if len(curves) == 2 else (curves, sums)
-        one_shot = curves * (1 - curves) + 1e-12
+    grid, error = calibration.grid, calibration.uncertainty.overall[index]
+    curves, one_shot, observed, shots, means = _seen(calibration, index, reference, own)
     fits = calibration.details.get("fits") or [{}] * (index + 1)
     freedom = max(fits[index].get("degrees_of_freedom", 1), 2) ** (1 / calibration.parameters)
     scatter = (
@@ -74,17 +131,18 @@ def compare(calibration: Calibration, index: int, reference: Scan, own: int) -> 
         if np.any(fits[index].get("scatter", 0))
         else 0.0
     )
-    length, used = CORRELATION * np.ptp(grid.points, axis=0) / freedom, shots > 0
+    length, used = CORRELATION * np.ptp(grid.points, axis=0) / freedom, (shots > UNSEEN).any(axis=0)
     own_error = np.maximum(error - scatter, LEAST_OWN_ERROR * error) * one_shot
     return Setting(
         curves,
         one_shot,
         own_error,
         reference.points[used],
-        sums[:, used] / shots[used],
-        shots[used],
+        observed[:, used],
+        shots[:, used].clip(UNSEEN),
         scatter,
         length,
+        means,
     )
 
 

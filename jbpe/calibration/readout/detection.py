@@ -186,7 +186,7 @@ def _of_part(values: Float[np.ndarray, " N"]) -> tuple[float, float, float]:
     noise = _noise(values, inner, step)
     if step == 1 and distinct[0] == 0 and POISSON[0] < noise**2 / values[inner].mean() < POISSON[1]:
         counts[0] = 0
-    reach = max(APPROACH * max(noise, np.quantile(abs(np.diff(values)), USUAL)), 1.5 * step)
+    reach = max(APPROACH * max(noise, float(np.quantile(abs(np.diff(values)), USUAL))), 1.5 * step)
     low, high = (
         ends[0] if abs(ends[1] - ends[0]) <= reach and _piles_up(many, noise > step > 0) else np.nan
         for ends, many in ((distinct, counts), (distinct[::-1], counts[::-1]))
