@@ -104,7 +104,7 @@ def _clouds(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
 
 def pinch_off(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
     current = np.tanh(6 * np.maximum(t - 0.45, 0)) ** 2 * (1 + 0.08 * np.sin(45 * t))
-    return rng.normal(current, 3e-6 + 0.003 * current)
+    return current + (3e-6 + 0.003 * current) * rng.standard_normal(len(t))
 
 
 def phase_noise(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:

@@ -40,6 +40,7 @@ def execute(options: Namespace) -> None:
     keep_compiled_code()
     given = {n: getattr(options, n) for n in METHOD_OPTIONS if getattr(options, n) is not None}
     period = shared.period(options, data)
+    given |= shared.detector(options)
     calibration = jbpe.calibrate(data, options.method, options.seed, period=period, **given)
     shared.save(calibration, options.output)
     if options.plot:

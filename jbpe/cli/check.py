@@ -33,7 +33,9 @@ def execute(options: Namespace) -> None:
     data, notes = shared.read_scan(options)
     keep_compiled_code()
     methods = options.method or (list(METHODS) if data.points.shape[1] <= 2 else [])
-    report = check(data, methods, options.seed, shared.period(options, data))
+    report = check(
+        data, methods, options.seed, shared.period(options, data), **shared.detector(options)
+    )
     if options.json:
         print(json.dumps(summarise(report) | {"layout": notes}, allow_nan=False))
     else:

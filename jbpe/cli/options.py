@@ -1,6 +1,7 @@
 """Flags that several commands share."""
 
 from argparse import ArgumentParser, Namespace, _ArgumentGroup
+from typing import Any
 
 import numpy as np
 
@@ -60,6 +61,17 @@ def add_scan(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--seed", type=int, default=0, metavar="N", help="for what is learned by chance"
     )
+    parser.add_argument(
+        "--clip",
+        nargs=2,
+        type=lambda text: None if text.lower() == "none" else float(text),
+        action="append",
+        metavar=("LOW", "HIGH"),
+        help="where the detector clips, or none; once, or for each part (default: found)",
+    )
+    parser.add_argument(
+        "--step", type=float, action="append", help="to which it rounds, or 0; likewise"
+    )
     parser.add_argument("--name", action="append", help="what θ is; default: its column's name")
     parser.add_argument(
         "--unit", action="append", help="of θ; repeat either flag for each parameter"
@@ -80,6 +92,11 @@ def period(options: Namespace, data: Scan) -> Period:
     if parameters == 1 and len(given) == 1:
         return given[0]
     return [p or None for p in given] + [None] * (parameters - len(given))
+
+
+def detector(options: Namespace) -> dict[str, Any]:
+    given = {name: getattr(options, name) for name in ("clip", "step")}
+    return {name: each[0] if len(each) == 1 else each for name, each in given.items() if each}
 
 
 def read_scan(options: Namespace) -> tuple[Scan, list[str]]:

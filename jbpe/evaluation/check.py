@@ -102,14 +102,37 @@ class Report:
             )
         return found
 
+    def _identified(self, widths: float | list[float]) -> np.ndarray:
+        """An error that stays wider than the range, for all the shots that help, is no number."""
+        spans = np.ptp(self.calibration.grid.points, axis=0)
+        return np.ravel(widths) < spans * np.sqrt(max(self.numbers["useful_shots"], 1)) * MOST_FLOOR
+
+    def _sensitivity_line(self, name: str, digits: int) -> str:
+        width, named = self.numbers["sensitivity"], self.calibration.quantities
+        unit = named[0].suffix if len(named) == 1 else ""
+        usual, best = (self._identified(width[key]) for key in ("median", "best"))
+        lost = ", ".join(printable(q.name) for q, known in zip(named, usual) if not known)
+        line = f"m shots give an error of {_numbers(width['median'])}{unit} / √m"
+        if lost:
+            line = f"Over most of the range, {lost}: not identifiable"
+        if not best.all():
+            return line + "."
+        return (
+            f"{line}; at best {_numbers(width['best'])}{unit} / √m, at {name} = "
+            f"{_numbers(width['best_theta'], digits)}{unit}."
+        )
+
     def _parameter_lines(self) -> list[str]:
         width, tested = self.numbers["sensitivity"], self.numbers["holdout"].get("smooth")
         lines = []
         for index, quantity in enumerate(self.calibration.quantities if "floor" in width else ()):
-            line = (
-                f"{printable(quantity.name)}: {width['median'][index]:.3g}{quantity.suffix} / √m, "
-                f"or {width['others_known'][index]:.3g} with the others known"
+            alone, known = (
+                f"{width[key][index]:.3g}{unit}"
+                if self._identified(width[key])[index]
+                else "not identifiable"
+                for key, unit in (("median", f"{quantity.suffix} / √m"), ("others_known", ""))
             )
+            line = f"{printable(quantity.name)}: {alone}, or {known} with the others known"
             if tested:
                 error, held = tested["median_error"][index], tested["coverage_of_each"][index]
                 line += f"; left out, a median error of {error:.3g} and {held:.0%} covered"
@@ -171,7 +194,7 @@ class Report:
         # Enough to place θ within the scan, even one far from zero.
         digits = 4 + int(max(0, np.log10(abs(points).max(0) / np.ptp(points, 0)).max()))
         name, unit = (printable(named[0].name), named[0].suffix) if len(named) == 1 else ("θ", "")
-        lines, width = [], numbers["sensitivity"]
+        lines = []
         if numbers["drift"]:
             lines += advice.drift_findings(numbers["drift"])
         if numbers["one_sweep"]:
@@ -181,11 +204,7 @@ class Report:
             )
         if numbers["residual_rms"] is not None:
             lines.append(f"Residuals are {numbers['residual_rms']:.2f} times shot noise.")
-        lines.append(
-            f"m shots give an error of {_numbers(width['median'])}{unit} / √m; at best "
-            f"{_numbers(width['best'])}{unit} / √m, at {name} = "
-            f"{_numbers(width['best_theta'], digits)}{unit}."
-        )
+        lines.append(self._sensitivity_line(name, digits))
         lines += self._parameter_lines()
         lines.append(
             f"Beyond m ≈ {numbers['useful_shots']:,} at one setting, a better scan helps more."

@@ -48,7 +48,9 @@ def theta_map(
 ) -> None:
     grid = calibration.grid
     mesh = ax.pcolormesh(*grid.axes, values.reshape(grid.shape).T, rasterized=True, norm=norm)
-    ax.figure.colorbar(mesh, ax=ax, label=label)
+    bar = ax.figure.colorbar(mesh, ax=ax, label=label)
+    if norm == "log":
+        style.plain_log_ticks(bar.ax.yaxis)
     style.name_axes(ax, calibration.quantities)
 
 

@@ -80,6 +80,7 @@ def _over_theta(
     else:
         ax.semilogy(calibration.theta, values)
         ax.set_ylabel(label)
+        style.plain_log_ticks(ax.yaxis)
         style.name_axes(ax, calibration.quantities)
 
 

@@ -78,9 +78,11 @@ def plot_stability(stability: Stability, ax: Axes | None) -> Axes:
         color=style.BLUE,
         label="measured",
     )
-    ax.loglog(stability.tau, stability.shot_noise, "--", color=style.RED, label="shot noise")
+    style.plain_log_ticks(ax.xaxis)
+    style.plain_log_ticks(ax.yaxis)
+    ax.plot(stability.tau, stability.shot_noise, "--", color=style.RED, label="shot noise")
     if stability.drift is not None:
-        ax.loglog(stability.tau, stability.drift, ":", color=style.GREEN, label="predicted drift")
+        ax.plot(stability.tau, stability.drift, ":", color=style.GREEN, label="predicted drift")
     ax.legend()
     ax.set(
         xlabel=f"τ ({stability.tau_unit})",

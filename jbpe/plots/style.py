@@ -12,7 +12,9 @@ import numpy as np
 from cycler import cycler
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatterSciNotation
 
 from jbpe.data.quantity import Quantity, printable
 from jbpe.errors import InputError
@@ -67,6 +69,18 @@ def axes(ax: Axes | None) -> Axes:
 
 def axis_label(quantity: Quantity) -> str:
     return {"theta1": "θ₁", "theta2": "θ₂"}.get(quantity.label) or literal(quantity.label, 60)
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """0.6 and 2000, not 6 x 10⁻¹ and 2 x 10³. Matplotlib still chooses which ticks have a label."""
+    axis.set_major_formatter(_PlainLog())
+    axis.set_minor_formatter(_PlainLog())
+
+
+class _PlainLog(LogFormatterSciNotation):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        label = super().__call__(x, pos)
+        return f"{x:.4g}" if label and 1e-4 <= x < 1e4 else label
 
 
 def name_axes(ax: Axes, named: Sequence[Quantity]) -> None:
