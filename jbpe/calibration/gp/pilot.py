@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.linalg import cholesky, solve_triangular
 
-from jbpe.model.regression import RIDGE
+from jbpe.model.regression import RIDGE, Problem
 from jbpe.shapes import Points
 
 MOST_TERMS = 640  # beyond the half waves that a basis can hold
@@ -12,6 +12,7 @@ PRECISION_CAP = 0.75  # as a quantile: scatter limits what a point of very high 
 TERMS_PER_POINT = 0.7  # a longer series leaves too little residual to judge it by
 ASPECTS = (1, 0.5, 2, 0.25, 4, 0.1, 10)  # of the half waves along two parameters
 TERM_COST = 1.15  # degrees of freedom; plain cross-validation, at 1, often picks too many
+KINKS_TRIED = np.linspace(0.05, 0.95, 181)
 POINTS_FOR_POWERS = 12  # a parameter
 
 
@@ -46,6 +47,17 @@ def choose_orders(
         if scores.min() < least:
             least, best = scores.min(), orders[: scores.argmin() + 1]
     return best
+
+
+def likeliest_kink(problem: Problem, freedom: float) -> float:
+    """Where a corner adds most to a polynomial with half the freedom of the smooth fit."""
+    x, weight = problem.points[:, 0], np.sqrt(problem.precision)[:, None]
+    degree = int(np.clip(freedom / 2, 2, MOST_TERMS / 10))
+    smooth = orthonormal(weight * np.polynomial.legendre.legvander(2 * x - 1, degree))
+    corners = weight * abs(x[:, None] - KINKS_TRIED)
+    corners -= smooth @ (smooth.T @ corners)
+    gain = ((problem.values @ (weight * corners)) ** 2).sum(axis=0)
+    return float(KINKS_TRIED[(gain / ((corners**2).sum(axis=0) + RIDGE)).argmax()])
 
 
 def half_waves(orders: Int[np.ndarray, "q P"]) -> Float[np.ndarray, " P"]:

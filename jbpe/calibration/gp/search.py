@@ -30,7 +30,7 @@ WARP_STRENGTHS = (0.5, 0.85)  # the share of the axis that a warp hands out
 BEND_POINTS = 2049  # at which a fit's bending is measured
 UNEVEN = 2.0  # a warp whose slope varies by less than this is not worth trying
 KINK_PLACES = np.linspace(-0.5, 0.5, 5)  # in half of what the smooth fit resolves
-KINK_COST = 0.0  # nats: its place is drawn from the data
+KINK_COST = -3.0  # nats in its favour: a kink that is rounded off costs more than a false one
 RESPONSE_WARP_COST = 3.0  # nats: it is drawn from the data, which are then bound to favour it
 
 
@@ -94,7 +94,9 @@ class Priors:
         # The fit ripples where nothing happens; only what stands above that counts.
         activity = np.maximum(bend - 2 * np.median(bend), 0) ** 0.25
         if self.options.kinks and not self.wraps[0]:
-            self._offer_kink(float(x[bend.argmax()]), float(0.5 / half_waves))
+            self._offer_kink(
+                pilot.likeliest_kink(self.problem, float(half_waves)), float(0.5 / half_waves)
+            )
         for strength in WARP_STRENGTHS if self.options.response_warps else ():
             found = warp.following(
                 np.interp(warp.KNOTS, x, activity), 0.5 / half_waves, strength, bool(self.wraps[0])

@@ -181,14 +181,16 @@ def _of_part(values: Float[np.ndarray, " N"]) -> tuple[float, float, float]:
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < FEWEST_VALUES:
         return np.nan, np.nan, np.nan
-    step = _step(distinct, repeated=counts[1:-1].max() > 1)
+    step = _step(distinct, repeated=bool(counts[1:-1].max() > 1))
     inner = (values > distinct[0]) & (values < distinct[-1])
     noise = _noise(values, inner, step)
     if step == 1 and distinct[0] == 0 and POISSON[0] < noise**2 / values[inner].mean() < POISSON[1]:
         counts[0] = 0
     reach = max(APPROACH * max(noise, float(np.quantile(abs(np.diff(values)), USUAL))), 1.5 * step)
     low, high = (
-        ends[0] if abs(ends[1] - ends[0]) <= reach and _piles_up(many, noise > step > 0) else np.nan
+        ends[0]
+        if abs(ends[1] - ends[0]) <= reach and _piles_up(many, bool(noise > step > 0))
+        else np.nan
         for ends, many in ((distinct, counts), (distinct[::-1], counts[::-1]))
     )
     matters = step > noise * (COARSE if np.isnan([low, high]).all() else NEGLIGIBLE)
