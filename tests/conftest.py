@@ -13,7 +13,8 @@ CORE = """
     calibration.drift calibration.signal calibration.change calibration.reference calibration.prior
     inference.likelihood inference.summaries inference.sketch inference.regions inference.moments
     inference.diagnostics inference.misfit inference.diffusion inference.statistics
-    calibration.offsets inference.strangeness inference.drifting inference.run_means inference.blurring
+    inference.strangeness
+    inference.drifting inference.run_means inference.blurring
 """
 install_import_hook(
     [f"jbpe.{name}" for name in CORE.split()],

@@ -14,7 +14,7 @@ from jbpe.model.spline import SplineCurves
 
 REMEMBERED = 4  # sets of points: the scan's, the knots, and a step to either side
 DEGREES = {1: 6, 2: 4, 3: 3, 4: 2}  # of the polynomial, by the number of latent curves
-KINK_REACH = 0.5  # of the range: a corner may turn the curve as steeply as it runs
+KINK_REACH = 0.2  # of the range, over which a corner fades into the smooth part
 FARTHEST = 1.3  # a curve may overshoot between points, but the polynomial was learned up to 1
 
 

@@ -29,8 +29,8 @@ MOST_TRIED = 250  # priors, after which it only climbs too
 WARP_STRENGTHS = (0.5, 0.85)  # the share of the axis that a warp hands out
 BEND_POINTS = 2049  # at which a fit's bending is measured
 UNEVEN = 2.0  # a warp whose slope varies by less than this is not worth trying
-KINK_PLACES = np.linspace(-0.5, 0.5, 5)  # in half of what the smooth fit resolves
-KINK_COST = -3.0  # nats in its favour: a kink that is rounded off costs more than a false one
+KINK_PLACES = np.linspace(-1, 1, 9)  # in half of what the smooth fit resolves
+KINK_COST = -4.0  # nats in its favour: a kink that is rounded off costs more than a false one
 RESPONSE_WARP_COST = 3.0  # nats: it is drawn from the data, which are then bound to favour it
 
 
