@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -55,7 +55,7 @@ def _draws(
         return np.zeros((1, len(moved))), log_evidence(0.0 * moved)[None]
     even = 2 * qmc.Halton(size, rng=rng).random(FIRST_DRAWS * size) - 1
     x = np.sign(even) * LEAST * (MOST / LEAST) ** abs(even)
-    log, proposals = np.array([log_evidence(each) for each in x @ axes]), list[multivariate_t]()
+    log, proposals = np.array([log_evidence(each) for each in x @ axes]), list[Any]()
     for number in range(ROUNDS + 1):
         within = (abs(x) >= LEAST) & (abs(x) <= MOST)
         density = FIRST_DRAWS * (within / (2 * np.log(MOST / LEAST) * abs(x))).prod(axis=1)
@@ -70,7 +70,7 @@ def _draws(
     return x @ axes, weighted
 
 
-def _proposal(x: Float[np.ndarray, "H size"], log: Float[np.ndarray, " H"]) -> multivariate_t:
+def _proposal(x: Float[np.ndarray, "H size"], log: Float[np.ndarray, " H"]) -> Any:
     """From weights that are flattened until enough of them count."""
     for power in 0.5 ** np.arange(40):
         weight = softmax(power * log)

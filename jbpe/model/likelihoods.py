@@ -33,6 +33,7 @@ Excess = tuple[Float[Tensor, " N"], Float[Tensor, " N"]]  # of a loss, and its u
 Slopes = Callable[[Float[Tensor, "J n"]], Float[Tensor, "P J n"]]  # of a table, along its grid
 CACHED_VALUES = 2**15  # readings x grid points: what stays in a CPU's cache
 MOST_CORRELATED = 8  # features; each pair of them costs a curve
+SHARPEST = 4.0  # times the precision of the scan's usual reading, that one reading is given
 LANDMARKS = 128  # along the path of the means, by which a reading is found familiar
 
 
@@ -207,14 +208,14 @@ class Student(Density):
         return (self.stated_error[0] / errors) ** 2
 
     def weighted(self, z: Features, errors: StatedErrors) -> tuple[Float[Tensor, "N n"], Tensor]:
-        """A reading worth w > 1 counts as the mean of w: the curves' error in Σ does not shrink,
+        """A very precise reading counts as the mean of several: the curves' error in Σ does not shrink,
         and would put so sharp a reading far out in the tails."""
         ratio, size = (self._terms(z) @ self._quadratic).clip(0), z.shape[1]
         worth = self.worth(errors, len(z))
         if errors is None:
             log = student_loss(ratio, self.freedom, size)
         else:
-            less, more = worth.clip(max=1)[:, None], worth.clip(1)[:, None]
+            less, more = worth.clip(max=SHARPEST)[:, None], (worth / SHARPEST).clip(1)[:, None]
             log = more * student_loss(ratio * less, self.freedom, size)
         log -= self.half_log_determinant
         return log, worth

@@ -73,7 +73,7 @@ def test_pieces_are_least_squares_fits(rng):
 
 
 def test_the_sum_over_cuts_against_listing_them(rng):
-    x, y = np.linspace(0, 1, 10), rng.normal(np.arange(10) > 3, 0.1)[None]
+    x, y = np.linspace(0, 1, 10), rng.normal(np.arange(10) > 3, 0.35)[None]
     sums = Sums(y, 0 * y + 1e-12, np.ones(10), np.ones(10))
 
     def weight(first, stop):

@@ -1,5 +1,6 @@
 """Find where a detector clips and how it rounds, from the values that a scan repeats."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from jbpe.data.readings import Readings, Scan
 from jbpe.errors import InputError, listing, number_array
 from jbpe.model.detector import NO_RAIL, Detector
 from jbpe.model.features import Expansion, FeatureMap, linear
+
+Clip = ArrayLike | Sequence[object] | None  # (low, high), or one such pair for each part
 
 MOST_VALUES = 200_000  # that are searched, in bursts
 BURST = 100
@@ -59,9 +62,7 @@ class Found(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
-def detector_of(
-    data: Scan, options: Options, clip: ArrayLike | None, step: ArrayLike | None
-) -> Found:
+def detector_of(data: Scan, options: Options, clip: Clip, step: ArrayLike | None) -> Found:
     """What the scan shows, or the lab states. One detector serves all settings."""
     is_stated = clip is not None or step is not None
     if not isinstance(data, Readings) or data.form.alphabet:
@@ -103,7 +104,7 @@ def _of_many(parts: Shaped[np.ndarray, "N D"]) -> Found:
     return Found(remarks=(f"some parts clip at {rail:.8g}, which is learned as their response",))
 
 
-def _stated(clip: ArrayLike | None, step: ArrayLike | None, size: int) -> Limits:
+def _stated(clip: Clip, step: ArrayLike | None, size: int) -> Limits:
     """From `calibrate`'s arguments."""
     rails = np.full(2, np.nan)
     if clip is not None:

@@ -11,7 +11,7 @@ from tqdm import tqdm
 from jbpe.calibration.drift import words
 from jbpe.calibration.lab_formula import Bounds, Formula, Guess, LabFormula, Written, understood
 from jbpe.calibration.options import Options
-from jbpe.calibration.readout.detection import Limits, detector_of
+from jbpe.calibration.readout.detection import Clip, Limits, detector_of
 from jbpe.calibration.readout.sample import fences, samples
 from jbpe.calibration.signal import signal_of_fit
 from jbpe.calibration.smooth import steadying
@@ -51,7 +51,7 @@ def fit(
     formula: Formula | None = None,
     guess: Guess = None,
     bounds: Bounds = None,
-    clip: ArrayLike | None = None,
+    clip: Clip = None,
     step: ArrayLike | None = None,
     **choices: bool,
 ) -> Fit:
