@@ -102,36 +102,41 @@ class Report:
             )
         return found
 
-    def _identified(self, widths: float | list[float]) -> np.ndarray:
-        """An error that stays wider than the range, for all the shots that help, is no number."""
-        spans = np.ptp(self.calibration.grid.points, axis=0)
-        return np.ravel(widths) < spans * np.sqrt(max(self.numbers["useful_shots"], 1)) * MOST_FLOOR
+    def _error_in_words(self, key: str, index: int) -> str:
+        """An error of one shot that is wider than the range says nothing, so it is not given."""
+        width, shots = (
+            np.ravel(self.numbers["sensitivity"][key])[index],
+            self.numbers["useful_shots"],
+        )
+        span, unit = (
+            np.ptp(self.calibration.grid.points[:, index]),
+            self.calibration.quantities[index].suffix,
+        )
+        if width <= span:
+            return f"{width:.3g}{unit} / √m"
+        if width < MOST_FLOOR * span * shots**0.5:
+            return f"not identifiable from one shot ({width / shots**0.5:.2g}{unit} from {shots:,})"
+        return "not identifiable"
 
     def _sensitivity_line(self, name: str, digits: int) -> str:
-        width, named = self.numbers["sensitivity"], self.calibration.quantities
-        unit = named[0].suffix if len(named) == 1 else ""
-        usual, best = (self._identified(width[key]) for key in ("median", "best"))
-        lost = ", ".join(printable(q.name) for q, known in zip(named, usual) if not known)
-        line = f"m shots give an error of {_numbers(width['median'])}{unit} / √m"
-        if lost:
-            line = f"Over most of the range, {lost}: not identifiable"
-        if not best.all():
-            return line + "."
-        return (
-            f"{line}; at best {_numbers(width['best'])}{unit} / √m, at {name} = "
-            f"{_numbers(width['best_theta'], digits)}{unit}."
+        named = self.calibration.quantities
+        usual, best = (
+            ", ".join(self._error_in_words(key, index) for index in range(len(named)))
+            for key in ("median", "best")
         )
+        line = f"m shots give an error of {usual}"
+        if "not identifiable" in usual:
+            line = f"Over most of the range, {', '.join(printable(q.name) for q in named)}: {usual}"
+        if "√m" not in best:
+            return line + "."
+        where = _numbers(self.numbers["sensitivity"]["best_theta"], digits)
+        return f"{line}; at best {best}, at {name} = {where}{named[0].suffix * (len(named) == 1)}."
 
     def _parameter_lines(self) -> list[str]:
         width, tested = self.numbers["sensitivity"], self.numbers["holdout"].get("smooth")
         lines = []
         for index, quantity in enumerate(self.calibration.quantities if "floor" in width else ()):
-            alone, known = (
-                f"{width[key][index]:.3g}{unit}"
-                if self._identified(width[key])[index]
-                else "not identifiable"
-                for key, unit in (("median", f"{quantity.suffix} / √m"), ("others_known", ""))
-            )
+            alone, known = (self._error_in_words(key, index) for key in ("median", "others_known"))
             line = f"{printable(quantity.name)}: {alone}, or {known} with the others known"
             if tested:
                 error, held = tested["median_error"][index], tested["coverage_of_each"][index]

@@ -208,8 +208,8 @@ class Student(Density):
         return (self.stated_error[0] / errors) ** 2
 
     def weighted(self, z: Features, errors: StatedErrors) -> tuple[Float[Tensor, "N n"], Tensor]:
-        """A very precise reading counts as the mean of several: the curves' error in Σ does not shrink,
-        and would put so sharp a reading far out in the tails."""
+        """A very precise reading counts as the mean of several: the curves' error in Σ does not
+        shrink, and would put so sharp a reading far out in the tails."""
         ratio, size = (self._terms(z) @ self._quadratic).clip(0), z.shape[1]
         worth = self.worth(errors, len(z))
         if errors is None:

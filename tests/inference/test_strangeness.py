@@ -72,4 +72,4 @@ def test_a_sharp_run_leaves_the_warnings_of_the_others(rng):
 
 def test_check_names_a_parameter_that_nothing_tells(rng):
     scan = jbpe.CalibrationData(LINE, [0, 1], rng.multinomial(200, [0.3, 0.7], 50))
-    assert "θ: not identifiable." in repr(jbpe.check(scan))
+    assert "θ: not identifiable" in repr(jbpe.check(scan))

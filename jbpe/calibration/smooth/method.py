@@ -153,6 +153,8 @@ def _fit(
     responses = tuple(Response.of(each, own.chosen.likelihood) for each, own in zip(curves, found))
     model = Model(*frame, responses, outcomes, form, structure)
     details["usual_shots"] = shots
+    if counts and form:
+        details["string_totals"] = counts.table.sum(axis=0).tolist()
     if rows or (counts and not counts.visits):
         details["one_sweep"] = rows.one_sweep if rows else True
     tables = tabulated(model)
