@@ -86,7 +86,7 @@ def redraw(folder: Path) -> None:
 
 
 def read_numbers(path: Path) -> dict[str, np.ndarray]:
-    from jbpe.io.archives import read_npz
+    from jbpe.io.formats.numpy_files import read_npz
 
     with naming(path), path.open("rb") as file:
         return read_npz(file)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,13 +15,25 @@ class InputError(ValueError):
     """An argument or a file cannot be used; the message names the cause."""
 
 
+Remedy = dict[str, Any]  # arguments of `read_calibration` or `read_shots`
+
+
+class Unclear(InputError):
+    """A refusal that further arguments can overcome."""
+
+    def __init__(self, message: str, remedy: Remedy | None = None) -> None:
+        super().__init__(message)
+        self.remedy = remedy or {}
+
+
 @contextmanager
 def naming(source: object) -> Iterator[None]:
     """Put a file's name before each complaint about it."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        error.args = (f"{source}: {error}",)
+        raise error from None
     except OSError as error:
         raise InputError(f"{source}: cannot read: {error.strerror or error}") from None
 
@@ -50,11 +62,12 @@ def number_array(name: str, value: ArrayLike) -> np.ndarray:
     try:
         array = np.asarray(value)
         array = array.astype(np.float64) if array.dtype.kind == "O" else array
-        if array.dtype.kind not in "biufc" or np.ma.is_masked(value):
+        array = np.where(np.ma.getmask(value), np.nan, array) if np.ma.is_masked(value) else array
+        if array.dtype.kind not in "biufc":
             raise TypeError
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a rectangular array of numbers") from None
-    _require(name, array, np.isfinite(array), "finite (leave out the readings that were lost)")
+    _require(name, array, np.isfinite(array), "finite (skip_missing=True leaves out lost readings)")
     return array.view(np.int8) if array.dtype.kind == "b" else array
 
 

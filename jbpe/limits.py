@@ -6,6 +6,7 @@ LINE_CHARACTERS = 1_000_000
 CELLS = 50_000_000  # points x settings x outcomes
 OUTCOMES = 100_000
 UNPACKED_BYTES = 2_000_000_000  # of an archive
+HELD_BYTES = 500_000_000  # of a binary file that comes through a pipe, or is compressed
 JSON_BYTES = 200_000_000
 COUNT = 10**15  # whole numbers stay exact in float64
 PARTS = 1_000_000  # of one reading: a megapixel image

@@ -78,6 +78,8 @@ def calibrate(
         table = assemble(method, found, no_outcomes, (), data.settings)
     details = table.details | ({"clock": data.stamps.clock} if data.stamps else {})
     details |= {"monitored": True} if getattr(data, "monitor", None) is not None else {}
+    if own := given.source_columns:
+        details["columns"] = {role: [*map(list, columns)] for role, columns in own.items()}
     return replace(table, details=details, quantities=named, preview=preview(data, found.readout))
 
 

@@ -16,7 +16,7 @@ from jbpe.calibration.change import (
 from jbpe.calibration.drift.references import follow_references, forgotten
 from jbpe.calibration.methods import require_monitor, require_scan
 from jbpe.calibration.offsets import UNFIXED, offsets
-from jbpe.calibration.reference import Setting, compare, history_of
+from jbpe.calibration.reference import Setting, as_scanned, compare, history_of
 from jbpe.calibration.signal import signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.vector.change import changed
@@ -53,7 +53,7 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
         raise InputError(
             f"only a smooth calibration can be recalibrated; this is {calibration.method}"
         )
-    grid = calibration.grid
+    grid, reference = calibration.grid, as_scanned(calibration, reference)
     if (
         reference.points.shape[1] != calibration.parameters
         or not grid.locate(reference.measured_points)[1].all()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jbpe.calibration import strings
 from jbpe.calibration.fitted_formula import FittedFormula
 from jbpe.calibration.preview import Preview
 from jbpe.calibration.readout.readout import Readout
@@ -104,6 +105,12 @@ class Calibration(Named):
         return self.details.get("clock")
 
     @property
+    def scanned_columns(self) -> dict[str, list[Quantity]]:
+        """By role, their names and units; none unless the scan was read from a table."""
+        found = self.details.get("columns", {})
+        return {role: [Quantity(*column) for column in own] for role, own in found.items()}
+
+    @property
     def monitored(self) -> bool:
         """Whether the scan's readings were divided by a monitor."""
         return self.details.get("monitored", False)
@@ -159,9 +166,9 @@ class Calibration(Named):
             raise InputError("a calibration of readings has no table of outcomes")
         parts = self.outcome_shots
         assert parts is not None
-        log = np.array([density.log_prob(parts) for density in self.readout.densities])
-        log -= log.max(axis=1, keepdims=True)
-        return log - np.log(np.exp(log).sum(axis=1, keepdims=True))
+        totals = np.array(self.details.get("string_totals", np.ones(self.seen.shape)), float)
+        each = zip(self.readout.densities, totals)
+        return np.array([strings.log_probabilities(d.log_prob(parts), own) for d, own in each])
 
     @property
     def likelihood(self) -> np.ndarray:

@@ -13,6 +13,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,15 +50,15 @@ def execute(options: Namespace) -> None:
     shared.check_files(inputs, plot=options.plot)
     check_outputs([options.csv, options.plot], inputs)
     calibration, request = _load(options), shared.request(options)
-    prior, request.given = _prior(options, calibration), _given(options.given or [])
+    known = shots.Known(_prior(options, calibration), _given(options.given or []))
     keep_compiled_code()
     batches: Iterable[jbpe.Posterior]
     if options.window is None:
-        batches = [shots.estimate_runs(options.shots, calibration, request, prior)]
+        batches = [shots.estimate_runs(options.shots, calibration, request, known)]
     else:
-        request.live = options.shots == "-"
+        request = replace(request, live=options.shots == "-")
         window = whole_number("--window", options.window)
-        batches = shots.estimate_windows(options.shots, calibration, request, prior, window)
+        batches = shots.estimate_windows(options.shots, calibration, request, known, window)
     with ExitStack() as stack:
         table = stack.enter_context(replacing(options.csv)) if options.csv else None
         output = Output(

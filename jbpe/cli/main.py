@@ -3,12 +3,14 @@
 import argparse
 import os
 import re
+import shlex
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jbpe
 from jbpe.cli import calibrate, check, estimate, gather, recalibrate, run, simulate
+from jbpe.cli.options import flags_of
 from jbpe.data.quantity import printable, spell_out_symbols
 from jbpe.errors import InputError
 
@@ -58,6 +60,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except (InputError, OSError, MemoryError) as error:
         message = " ".join(str(error).split("\n")) or "out of memory"
+        if flags := flags_of(getattr(error, "remedy", {})):
+            message += f". Try: jbpe {shlex.join([*arguments, *flags])}"
         print(f"jbpe: error: {printable(message)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

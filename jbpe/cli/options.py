@@ -9,10 +9,11 @@ import jbpe
 from jbpe.data.counts import CalibrationData
 from jbpe.data.quantity import printable, quantities
 from jbpe.data.readings import Scan
-from jbpe.errors import InputError, listing
+from jbpe.errors import InputError, Remedy, listing
 from jbpe.grid import Period
+from jbpe.io.advice import advised
 from jbpe.io.atomic import check_outputs
-from jbpe.io.table import MANY, ROLES, Request
+from jbpe.io.request import MANY, ROLES, Request
 
 MOST_UNRESOLVED = 0.1  # of the range, before it is worth a warning
 
@@ -36,12 +37,15 @@ def add_layout(parser: ArgumentParser) -> _ArgumentGroup:
     group.add_argument("--total", type=int, metavar="N", help="shots behind each probability")
     group.add_argument("--encoding", help="of a text file, such as cp1251")
     group.add_argument("--table", metavar="PATH", help="one group, array or sheet of several")
+    group.add_argument(
+        "--skip-missing", action="store_true", help="leave out rows that lack a value"
+    )
     return group
 
 
 def add_scan(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "scan", metavar="SCAN", help="text, JSON, Parquet, .xlsx, .npz, .mat or HDF5; - for stdin"
+        "scan", metavar="SCAN", help="a file, a folder with one for each point, or - for stdin"
     )
     parser.add_argument(
         "--range",
@@ -84,7 +88,24 @@ def add_scan(parser: ArgumentParser) -> None:
 def request(options: Namespace) -> Request:
     named = {role: getattr(options, f"{role}_column") for role in ROLES}
     columns = {role: name for role, name in named.items() if name is not None}
-    return Request(columns, options.wide, options.total, options.encoding, options.table)
+    return Request(
+        columns,
+        options.wide,
+        options.total,
+        options.encoding,
+        options.table,
+        options.skip_missing,
+        getattr(options, "round_theta", None),
+    )
+
+
+def flags_of(remedy: Remedy) -> list[str]:
+    named = {f"{role}_column": names for role, names in remedy.get("columns", {}).items()}
+    flags = []
+    for name, value in ({k: v for k, v in remedy.items() if k != "columns"} | named).items():
+        for each in value if isinstance(value, list) else [value]:
+            flags += ["--" + name.replace("_", "-"), str(each)][: 1 + (each is not True)]
+    return flags
 
 
 def period(options: Namespace, data: Scan) -> Period:
@@ -104,7 +125,9 @@ def read_scan(options: Namespace) -> tuple[Scan, list[str]]:
     from jbpe.io import scans
 
     reading = request(options)
-    data = scans.read_scan(options.scan, reading, options.bins, options.round_theta)
+    data = advised(
+        lambda each: scans.read_scan(options.scan, each, options.bins), options.scan, reading
+    )
     size = data.points.shape[1]
     name, unit = (
         (given or []) + [None] * (size - len(given or ())) for given in (options.name, options.unit)
@@ -123,7 +146,8 @@ def read_scan(options: Namespace) -> tuple[Scan, list[str]]:
             )
     if not keep.all():
         reading.note(f"{np.sum(~keep)} points lie outside --range")
-        data = data.select(keep)
+        columns, data = data.source_columns, data.select(keep)
+        data.source_columns = columns
     return data, reading.notes
 
 

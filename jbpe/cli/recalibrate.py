@@ -6,6 +6,7 @@ The reference is a scan of a few known θ, in any layout that calibrate reads.
 """
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 
 import jbpe
 from jbpe.cli import options as shared
@@ -20,11 +21,14 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> None:
+    from jbpe.io.advice import advised
     from jbpe.io.scans import read_scan
+    from jbpe.io.shots import for_scan_of
 
     shared.check_files([options.calibration, options.reference], options.output)
-    calibration, request = jbpe.load(options.calibration), shared.request(options)
-    reference = read_scan(options.reference, request, None, 0)
+    calibration, source = jbpe.load(options.calibration), options.reference
+    request = replace(for_scan_of(shared.request(options), calibration), round_theta=0)
+    reference = advised(lambda each: read_scan(source, each, None), source, request)
     shared.print_reading(reference, request.notes)
     with naming(options.reference):
         updated = jbpe.recalibrate(calibration, reference)

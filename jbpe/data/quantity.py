@@ -5,7 +5,8 @@ import html
 import re
 import sys
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple, cast
 
 from jbpe.errors import InputError
@@ -31,12 +32,12 @@ class Quantity(NamedTuple):
         return f" {printable(self.unit)}" if self.unit else ""
 
 
-def from_header(header: str) -> Quantity:
+def from_header(header: str, *, keep_theta: bool = False) -> Quantity:
     """A name and a unit from "Field (uT)", "Field [uT]" or "Field / uT"."""
     name, unit = header.strip(), ""
     if len(name) < 200 and (found := _UNIT.fullmatch(name)):
         name, unit = found[1] or found[4], found[2] or found[3] or found[5] or ""
-    return Quantity("" if _PLAIN_THETA.fullmatch(name) else name, unit.strip())
+    return Quantity(name if keep_theta or not _PLAIN_THETA.fullmatch(name) else "", unit.strip())
 
 
 def quantities(
@@ -60,6 +61,8 @@ def quantities(
 
 class Named:
     quantities: tuple[Quantity, ...]
+    # Of a scan that was read from a table: by role, the columns' names and units.
+    source_columns: Mapping[str, Sequence[Quantity]] = MappingProxyType({})
 
     @property
     def name(self) -> str | tuple[str, ...]:

@@ -75,6 +75,19 @@ class Form:
             )
         return values.reshape(*(values.shape[: values.ndim - len(shape)] or (1,)), self.size)
 
+    def parts_or_missing(self, readings: ArrayLike) -> tuple[np.ndarray, np.ndarray | None]:
+        """The parts, with 0 for what is NaN or masked; and which readings those are."""
+        if _is_text(readings):
+            return self.parts(readings), None
+        try:
+            values = np.ma.masked_invalid(
+                np.ma.asarray(readings, None if np.iscomplexobj(readings) else float)
+            )
+        except (TypeError, ValueError):
+            raise InputError("readings must be a rectangular array of numbers") from None
+        lost = np.ma.getmaskarray(values).astype(values.dtype)
+        return self.parts(values.filled(0)), self.parts(lost).any(axis=-1)
+
 
 def _is_text(values: ArrayLike) -> bool:
     try:
@@ -189,7 +202,7 @@ class Readings(Named):
         errors = None if self.errors is None else self.errors[rows]
         named = np.fromiter(self.settings or (), object)
         settings = named[self.setting_of_row[rows]] if self.settings else None
-        return Readings(
+        found = Readings(
             theta,
             self.values[rows],
             errors,
@@ -199,6 +212,8 @@ class Readings(Named):
             name=self.name,
             unit=self.unit,
         )
+        found.source_columns = dict(self.source_columns)
+        return found
 
     def select_rows(self, rows: np.ndarray) -> "Readings":
         return self.replace(self.theta[rows], rows)

@@ -13,6 +13,7 @@ from jbpe.calibration.methods import require_monitor
 from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
 from jbpe.data import labelled
+from jbpe.data.columns import as_scanned
 from jbpe.data.labels import Label
 from jbpe.data.readings import Run, over_monitor, standard_errors
 from jbpe.data.times import Times, as_times, require_clock
@@ -60,6 +61,7 @@ def estimate(
     monitor: ArrayLike | None = None,
     prior: Prior = None,
     given: Given = None,
+    skip_missing: bool = False,
 ) -> Posterior:
     """P(θ | shots) ∝ P(θ) Π P(shot | θ), widened by the calibration's own error.
 
@@ -69,7 +71,7 @@ def estimate(
         calibration: of the sensor.
         counts: (..., K) in the order of `calibration.outcomes`, or (..., S, K) with settings. One
             run may also be a mapping {outcome: count}, or {setting: {outcome: count}}.
-        readings: (..., m) or (..., m, D), as in the scan.
+        readings: (..., m) or (..., m, D), as in the scan. A data frame is matched by its names.
         errors: of the readings, if the scan had them.
         outcomes: the label of each of m shots.
         settings: for readings or outcomes: one label for all shots, or one for each.
@@ -79,6 +81,7 @@ def estimate(
         prior: replaces the calibration's: weights on `calibration.theta`, a density function, or
             for some parameters by name, {"T": (mean, width)} or {"T": density}.
         given: parameters that are known, {"T": value}: a number, or one for each run.
+        skip_missing: leaves out readings that are NaN or masked; the warnings count them.
 
     >>> import jbpe
     >>> theta = np.linspace(0, 1, 101)
@@ -102,7 +105,9 @@ def estimate(
             raise InputError("errors, settings and window go with readings= or outcomes=")
         return _from_counts(calibration, counts, stamps, prior, given)
     if calibration.readout:
-        parts = calibration.readout.form.parts(list(outcomes) if readings is None else readings)  # type: ignore[arg-type]
+        readings = as_scanned(readings, calibration.scanned_columns.get("reading", ()))
+        form, values = calibration.readout.form, list(outcomes) if readings is None else readings  # type: ignore[arg-type]
+        parts, lost = form.parts_or_missing(values) if skip_missing else (form.parts(values), None)
         *batch, length, _ = parts.shape
     elif outcomes is not None or calibration.bins is not None:
         codes = outcome_codes(calibration, outcomes if readings is None else readings)
@@ -131,6 +136,8 @@ def estimate(
     stamps = stamps and stamps.select(used)
     seconds = on_clock(calibration, stamps)
     if calibration.readout:
+        if lost is not None and np.shape(errors) == lost.shape:  # type: ignore[arg-type]
+            errors = np.where(lost, 1.0, errors)  # type: ignore[arg-type]
         stated = None if errors is None else stated_errors(calibration, errors, parts.shape)
         if monitor is not None:
             parts, stated = over_monitor(calibration.readout.form, parts, stated, monitor)
@@ -139,7 +146,11 @@ def estimate(
             None if stated is None else stated[used],
         )
         shots = Shots(flat, run_of_shot, setting[used], np.ones(len(flat)), stated, seconds)
+        if lost is not None:
+            shots = shots.select(~lost.ravel()[used])
         posterior = from_shots(calibration, shots, tuple(batch), prior, given)
+        if lost is not None and lost.any():
+            posterior = replace(posterior, _skipped=size - posterior.shots)
     else:
         if errors is not None:
             raise InputError("this calibration counts outcomes, so leave out the errors")

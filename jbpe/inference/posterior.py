@@ -73,6 +73,7 @@ class Posterior:
     left_over: int = 0  # shots after the last whole window
     _time_unit: str = ""
     _doubts: tuple[str, ...] = ()  # of all runs alike
+    _skipped: ByRun = None  # readings that were missing
     _readings: Shots | None = None  # those that count, for the test of a changed sensor
 
     @property
@@ -230,6 +231,8 @@ class Posterior:
         for row in np.flatnonzero(unseen):
             found[row].insert(0, f"{unseen[row]} of {shots[row]} {strange}, and carry no weight")
             found[row][1:1] = [ONLY_PRIOR] * bool(unseen[row] == shots[row])
+        for own, skipped in zip(found, () if self._skipped is None else np.ravel(self._skipped)):
+            own += [f"skipped {skipped} missing reading(s)"] * bool(skipped)
         return [own + doubts for own in found] if doubts else found
 
     def _own_warnings(self) -> list[list[str]]:
@@ -314,6 +317,7 @@ class Posterior:
             self,
             _statistics=statistics.take(self._statistics, np.ravel(rows)),
             _readings=self._readings and self._readings.of_runs(np.ravel(rows)),
+            _skipped=None if self._skipped is None else np.ravel(self._skipped)[rows],
             shots=np.ravel(self.shots)[rows],
             unseen_shots=np.ravel(self.unseen_shots)[rows],
             _runs=tuple(self._runs[row] if self._runs else row for row in np.ravel(rows).tolist()),

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -13,28 +14,74 @@ from numpy.typing import ArrayLike
 
 from jbpe import limits
 from jbpe.data import labels
-from jbpe.data.quantity import from_header
 from jbpe.data.times import DATES, NUMBERS, SECONDS_IN, as_times
-from jbpe.errors import InputError
-from jbpe.io.archives import as_array
+from jbpe.errors import InputError, Unclear
+from jbpe.io.stored import as_array
 from jbpe.io.table import Block, Cells
 
 _DECIMAL_COMMA = re.compile(r"\s*[+\-−]?\d+,\d+([eE][+\-−]?\d+)?\s*")
 _THOUSANDS = re.compile(r"\s*[+\-−]?[1-9]\d{0,2}[.,]\d{3}\s*")
 _SPACED = re.compile(r"[+-]?\d{1,3}( \d{3})+([.,]\d+)?")
+FIRST_TIMES = 20
+_DATE = re.compile(r"\s*\d{4}-\d\d-")
+_LONG_NAMES = {"nanoseconds": "ns", "microseconds": "us", "milliseconds": "ms"}
 _BLANK = re.compile(r"|nan|n/?a|<na>|null|none", re.IGNORECASE)
-_MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|n/?a|<na>|null|#.*[!?]|#n/a", re.IGNORECASE)
+_MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|n/?a|<na>|nat|null|#.*[!?]|#n/a", re.IGNORECASE)
+
+
+def _dates(numbers: np.ndarray, unit: str) -> np.ndarray:
+    """From a unit such as "minutes since 2026-03-01"."""
+    import xarray  # slow to import
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return xarray.decode_cf(xarray.Dataset({"t": ("n", numbers, {"units": unit})}))[
+                "t"
+            ].values
+    except (ValueError, OverflowError):
+        raise InputError(f"its times in {unit!r} cannot be read as dates") from None
+
+
+def _as_python(found: re.Match[str]) -> str:
+    return "j" * (found[0] == "i")
+
+
+def _is_missing(cell: object) -> bool:
+    if isinstance(cell, list | tuple | np.ndarray):
+        return any(map(_is_missing, cell))
+    if isinstance(cell, complex):
+        return not np.isfinite(cell)
+    return cell is None or bool(_MISSING.fullmatch(str(cell).strip()))
 
 
 class Column:
-    def __init__(self, block: Block, index: int, name: str, delimiter: str | None) -> None:
+    def __init__(
+        self, block: Block, index: int, name: str, delimiter: str | None, unit: str = ""
+    ) -> None:
+        self.unit = unit
         self.cells: Cells = block.columns[index]
         self.in_polars = hasattr(self.cells, "estimated_size")
         self.place, self.name, self.delimiter = block.place, name, delimiter
 
     def refuse(self, row: int | np.intp, cause: str) -> NoReturn:
-        cell = str(self.cells[int(row)]).strip()[:40]
-        raise InputError(f"{self.place(int(row))}: {self.name} {cell!r} {cause}")
+        cell = self.cells[int(row)]
+        said = f"{self.place(int(row))}: {self.name} {str(cell).strip()[:40]!r}"
+        if _is_missing(cell):
+            advice = "--skip-missing leaves out such rows"
+            raise Unclear(f"{said} is a missing value; {advice}", {"skip_missing": True})
+        raise InputError(f"{said} {cause}")
+
+    def missing(self) -> np.ndarray:
+        """A blank, a NaN, a fill value, an error cell and a masked entry are one thing."""
+        cells = self.cells
+        if isinstance(cells, np.ndarray) and cells.dtype.kind in "biufcMm":
+            return ~np.isfinite(cells).reshape(len(cells), -1 if cells.size else 1).all(axis=1)
+        if self.in_polars:
+            lost = [
+                cell for cell in cells.unique().to_list() if cell is not None and _is_missing(cell)
+            ]
+            return (cells.is_in(lost) | cells.is_null()).to_numpy()
+        return np.fromiter(map(_is_missing, cells), bool, len(cells))
 
     def require(self, good: ArrayLike, cause: str) -> None:
         if not np.all(good):
@@ -45,9 +92,9 @@ class Column:
         cells = self.cells
         if not self.in_polars and isinstance(cells[0], list | tuple | np.ndarray):
             cells = cells if getattr(cells, "ndim", 1) > 1 else as_array(list(cells))
-        elif isinstance(cells[0], str) and cells[0].strip(" )").endswith("j"):
+        elif isinstance(cells[0], str) and cells[0].strip(" )").endswith(("j", "i")):
             with suppress(ValueError):
-                cells = np.array([complex(cell) for cell in cells])
+                cells = np.array([complex(re.sub(r"i(?=\W*$)| ", _as_python, c)) for c in cells])
         if not isinstance(cells, np.ndarray) or cells.dtype.kind not in "biufc":
             return self.numbers()
         self.require(np.isfinite(cells).reshape(len(cells), -1).all(axis=1), "is not finite")
@@ -85,7 +132,7 @@ class Column:
             try:
                 float(text)
             except ValueError:
-                self.refuse(row, "is not a number" if text else "is empty")
+                self.refuse(row, "is not a number")
         return texts
 
     def counts(self) -> np.ndarray:
@@ -119,18 +166,21 @@ class Column:
 
     def clock(self) -> tuple[str, str]:
         """Whether the column holds dates or numbers, and the unit of `times`."""
-        first, unit = self.cells[0], from_header(self.name).unit
-        if isinstance(first, np.datetime64) or re.match(r"\s*\d{4}-\d\d-", str(first)):
+        if isinstance(self.cells[0], np.timedelta64):
+            return NUMBERS, "s"
+        if " since " in self.unit or any(map(_DATE.match, map(str, self.cells[:FIRST_TIMES]))):
             return DATES, "s"
-        return NUMBERS, unit if unit in SECONDS_IN else ""
+        return NUMBERS, self.unit if self.unit in SECONDS_IN else _LONG_NAMES.get(self.unit, "")
 
     def times(self) -> np.ndarray:
         """Numbers as they are; dates as seconds since 1970."""
+        if isinstance(self.cells[0], np.datetime64 | np.timedelta64):
+            self.require(~np.isnat(self.cells), "")
+            return as_times(self.cells).values
+        if " since " in self.unit:
+            return as_times(_dates(self.numbers(), self.unit)).values
         if self.clock()[0] == NUMBERS:
             return self.numbers()
-        if isinstance(self.cells[0], np.datetime64):
-            self.require(~np.isnat(self.cells), "is a missing value")
-            return as_times(self.cells).values
         seconds = []
         for row, cell in enumerate(self.cells):
             try:
@@ -157,8 +207,8 @@ class Column:
             text = cell
             if isinstance(cell, str) and self.delimiter not in (None, ","):
                 text = cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell
-            if cell is None or _MISSING.fullmatch(str(cell).strip()):
-                self.refuse(np.argmax(index == number), "is a missing value")
+            if _is_missing(cell):
+                self.refuse(np.argmax(index == number), "")
             if isinstance(text, str) and text.isdecimal():  # as a CJK keyboard types them
                 text = unicodedata.normalize("NFKC", text)
             found.append(known.setdefault(spell(text), len(known)))

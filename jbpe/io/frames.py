@@ -1,17 +1,14 @@
-"""Tables from data frames, xarray objects, Parquet files and spreadsheets."""
+"""Tables from data frames, xarray objects and Parquet files."""
 
-import csv
 import io
-import zipfile
-from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 
 from jbpe import limits
 from jbpe.errors import InputError, within_limit
-from jbpe.io.archives import Stored, guarded, in_memory, label_of
-from jbpe.io.table import Request, Table, from_columns
+from jbpe.io.stored import Arrays, guarded, in_memory, stated_in
+from jbpe.io.table import Table, from_columns
 
 PARQUET = b"PAR1"
 
@@ -30,12 +27,14 @@ def from_frame(frame: Any) -> Table:
     return from_columns(names, [c if text else np.asarray(c) for c, text in zip(columns, is_text)])
 
 
-def from_xarray(source: Any) -> dict[str, Stored]:
+def from_xarray(source: Any) -> Arrays:
     dataset = (
         source if hasattr(source, "data_vars") else source.to_dataset(name=source.name or "shots")
     )
     return {
-        str(name): in_memory(array.values, label_of(array.attrs), tuple(map(str, array.dims)))
+        str(name): in_memory(array.values)._replace(
+            stated=stated_in(array.attrs), dimensions=tuple(map(str, array.dims))
+        )
         for name, array in dataset.variables.items()
     }
 
@@ -49,29 +48,3 @@ def read_parquet(file: IO[bytes]) -> Table:
         within_limit("rows", rows, limits.ROWS)
         within_limit("values", rows * len(frame.collect_schema()), limits.READING_VALUES)
         return from_frame(frame.collect())
-
-
-def is_spreadsheet(file: IO[bytes]) -> bool:
-    with guarded(), zipfile.ZipFile(file) as archive:
-        if found := "xl/workbook.xml" in archive.namelist():
-            size = sum(member.file_size for member in archive.infolist())
-            within_limit("unpacked bytes", size, limits.TEXT_BYTES, "save it as CSV or Parquet")
-    file.seek(0)
-    return found
-
-
-def read_sheet(file: IO[bytes], request: Request) -> Iterator[str]:
-    """The chosen sheet as tab-separated text, so that it reads as its CSV would."""
-    from python_calamine import CalamineWorkbook
-
-    with guarded():
-        book = CalamineWorkbook.from_filelike(file)
-        sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
-        name = request.choose_table([name for name, sheet in sheets.items() if sheet.height])
-        rows = sheets[name].to_python()
-    text = io.StringIO()
-    whole = (
-        [int(x) if isinstance(x, float) and x.is_integer() else x for x in row] for row in rows
-    )
-    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(whole)
-    return iter([text.getvalue()])

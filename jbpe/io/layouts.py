@@ -2,25 +2,31 @@
 
 import re
 import shlex
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
 from jbpe.data import labels
+from jbpe.data.columns import conversions, plain_name
 from jbpe.data.counts import check_table_size
-from jbpe.errors import InputError, listing
-from jbpe.io.cells import Column
+from jbpe.data.quantity import Quantity
+from jbpe.data.units import Conversion
+from jbpe.errors import InputError, Unclear, listing
+from jbpe.io import guessing, roles
+from jbpe.io.cells import FIRST_TIMES, Column
 from jbpe.io.records import Part, Records
-from jbpe.io.table import MANY, THETAS, Block, Request, Table, missing, plain_name
+from jbpe.io.request import THETAS, Request
+from jbpe.io.roles import Roles
+from jbpe.io.table import Block, Table
 
 Totals = int | np.ndarray  # of shots: one for all rows, or one a row
 
-_ROW_NUMBERS = re.compile(r"|unnamed.*|index|id|row|shot|rep|repetition|trial|time|timestamp")
 SAMPLE_ROWS = 100_000
-FIRST_TIMES = 20
+AMOUNTS = ("count", "probability", "expectation")
+REMEMBERED = (*THETAS, "outcome", "count", "setting", "reading", "error", "time", "monitor")
 _TIME_LIKE = re.compile(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?|\d{4}-\d\d-.*")
-_ERROR_LIKE = re.compile("err|std|sigma|uncert")
 _LABEL_LIKE = re.compile(r"[-+\d. ]+|\w|[01ge]+|[gr]+|up|down|dark|bright")
 
 
@@ -33,187 +39,241 @@ def read_records(table: Table, request: Request, real: bool) -> Records:
 
 def stream_records(table: Table, request: Request, real: bool) -> Iterator[tuple[Records, Part]]:
     """Each part as it is read, with the labels so far."""
-    roles = _roles(table.header, request)
-    first = next(table.blocks, None)
-    if first is None:
+    if table.columns is not None:
+        request = replace(request, columns=table.columns)
+    request = replace(request, total=request.total or table.total)
+    found = roles.required(table.header, request)
+    roles.require_distinct(table.header, found)
+    if (first := next(table.blocks, None)) is None:
+        if request.is_scan and "theta" not in found:
+            raise InputError(roles.lacking("theta", table.header))
         raise InputError("the file has a header but no rows")
-    layout = _Layout(table, request, roles, first, real)
-    records = Records(layout.real)
-    for block in chain([first], table.blocks):
-        for part in layout.parts(block, records):
-            if block is first and not request.live:
-                layout.check_guess(part, records)
+    found = guessing.completed(table, first, found, request)
+    layout = _Layout(table, request, roles.with_parts_paired(table, found, request), first, real)
+    records, rows, kept = layout.no_records(), 0, 0
+    for whole in chain([first], table.blocks):
+        block = layout.without_missing(whole) if request.skip_missing else whole
+        rows, kept = rows + len(whole.columns[0]), kept + len(block.columns[0])
+        for part in layout.parts(block, records) if len(block.columns[0]) else ():
+            if whole is first and not request.live:
+                layout.check_guess(block, part, records)
             yield records, part
         check_table_size(len(records.outcomes))
-
-
-def _roles(header: list[str], request: Request) -> dict[str, list[int]]:
-    found = request.required_roles(header)
-    for role, indices in found.items():
-        if len(indices) > 1 and role not in (*MANY, "time"):
-            flags = " or ".join(f"--{role}-column {i + 1}" for i in indices[:12])
-            raise InputError(
-                f"several columns could be {role} ({listing(header[i] for i in indices)}); "
-                f"use {flags}"
-            )
-    if any(plain_name(name) in ("theta7", "theta_7") for name in header):
-        raise InputError(
-            f"it has a column theta7, but jbpe estimates up to {len(THETAS)} parameters"
-        )
-    if request.is_scan and "theta" not in found:
-        raise missing("theta", header)
-    names = [header[found[role][0]] for role in THETAS if role in found]
-    request.headers = request.headers or ["" if name.isdecimal() else name for name in names]
-    return found
+    if not kept:
+        raise InputError(f"each of its {rows} rows has a missing value")
+    if kept < rows:
+        request.warn(f"skipped {rows - kept} of {rows} rows, for a missing value")
 
 
 class _Layout:
     def __init__(
-        self, table: Table, request: Request, found: dict[str, list[int]], first: Block, real: bool
+        self, table: Table, request: Request, found: Roles, first: Block, real: bool
     ) -> None:
         self.table, self.request, self.first = table, request, first
-        self.roles = roles = {role: indices[0] for role, indices in found.items()}
+        self.conversions: dict[int, Conversion] = {}
+        self.roles = {role: indices[0] for role, indices in found.items() if role != "error"}
         self.values = found.get("reading") or found.get("outcome", [])
-        if request.form and not self.values and len(table.header) == request.form.size == 1:
-            self.values = [0]
-        self.real = real or "reading" in roles or (request.is_scan and self._looks_measured())
-        self.errors = found.get("error", []) if self.real else []
+        self.real = real or "reading" in found or (request.is_scan and self._looks_measured())
+        self._settle_values(wanted=real)
+        self.errors = self._usable_errors(found.get("error", []))
+        if "time" in self.roles and not self._has_times():
+            del self.roles["time"]
+        self.given = self._given()
+        self.used = {*self.roles.values(), *self.values, *self.errors, *self.given.values()}
+        self.spare = [i for i in range(len(table.header)) if i not in self.used]
+        self.has_total = "total" in self.roles or request.total is not None
+        self.wide: dict[int, labels.Label] = {}
+        amounts = [role for role in AMOUNTS if role in self.roles]
+        # One that the user named comes first.
+        self.amount = min(amounts, key=lambda role: role not in request.columns, default=None)
+        request.note(self._kind())
+        if self.amount in ("probability", "expectation") and not self.has_total:
+            raise self._not_counts(
+                f"a {self.amount} needs a shot total: use --total or --total-column"
+            )
+        if "monitor" in self.roles and not self.real:
+            raise InputError("a monitor scales measured values; name those with --reading-column")
+        if "time" in self.roles and request.is_scan:
+            request.note(f"times from {table.header[self.roles['time']]}")
+        if ignored := [table.header[i] for i in self.spare if i not in self.wide]:
+            request.note(f"ignored columns: {listing(name or '(unnamed)' for name in ignored)}")
+        self.conversions = self._conversions()
+
+    def _settle_values(self, *, wanted: bool) -> None:
+        request, header = self.request, self.table.header
         if self.real and not self.values:
             if request.form:
-                raise missing("reading", table.header)
+                raise InputError(roles.lacking("reading", header))
             raise InputError(
                 "--bins needs a column of real-valued outcomes"
                 if request.is_scan
                 else "the calibration bins a real value, so shots must list the values"
             )
-        if "reading" in roles and not request.is_scan and not real:
+        if "reading" in self.roles and not request.is_scan and not wanted:
             raise InputError(
                 "it holds readings, but the calibration counts the outcomes "
                 f"{listing(request.outcomes)}"
             )
         if self.real:
-            roles["outcome"] = self.values[0]
-        if "reading" in roles:  # only a count that the user names repeats a reading
-            for role in {"count", "probability", "expectation", "total"} - request.columns.keys():
-                roles.pop(role, None)
-        if "time" in roles and not self._has_times():
-            del roles["time"]
-        if not self.errors:
-            roles.pop("error", None)
-        amounts = [role for role in ("count", "probability", "expectation") if role in roles]
-        # One that the user named comes first.
-        self.amount = min(amounts, key=lambda role: role not in request.columns, default=None)
-        taken = (*roles.values(), *self.values, *self.errors)
-        plain = [i for role, i in roles.items() if role in THETAS and role not in request.columns]
-        self.given = {
-            name: i
-            for name in request.parameters
-            for i, header in enumerate(table.header)
-            if plain_name(header) == plain_name(name) and (i in plain or i not in taken)
+            self.roles["outcome"] = self.values[0]
+        if "reading" in self.roles:  # only a count that the user names repeats a reading
+            for role in {*AMOUNTS, "total"} - request.columns.keys():
+                self.roles.pop(role, None)
+
+    def _usable_errors(self, errors: list[int]) -> list[int]:
+        """Some programs write zeros, or nothing, where they know no errors."""
+        if not (self.real and errors):
+            return []
+        first = self.first.select(~self._missing(self.first, errors))
+        if len(first.columns[0]) and self._values(first, errors).any():
+            return errors
+        self.request.warn("ignored its errors, which are all zero or missing")
+        return []
+
+    def _given(self) -> dict[str, int]:
+        """The parameters that a column of shots gives. Such a column is then no θ."""
+        request, taken = self.request, (*self.roles.values(), *self.values, *self.errors)
+        plain = [i for r, i in self.roles.items() if r in THETAS and r not in request.columns]
+        given = {
+            quantity.name: i
+            for quantity in (() if request.is_scan else request.parameters)
+            for i, header in enumerate(self.table.header)
+            if plain_name(header) == plain_name(quantity.name) and (i in plain or i not in taken)
         }
-        if len(self.given) == len(request.parameters):  # a scan's own rows, to be estimated again
-            self.given = {}
-        for role in [role for role in THETAS if roles.get(role) in self.given.values()]:
-            del roles[role]
-        self.spare = [
-            i for i in range(len(table.header)) if i not in (*taken, *self.given.values())
-        ]
-        self.has_total = "total" in roles or request.total is not None
-        self.wide: dict[int, labels.Label] = {}
-        if "outcome" in roles and request.wide is None:
-            if self.amount == "expectation":
-                self.amount = None
-            kind = f"one row a {self.amount or 'shot'}"
-            if self.real:
-                used = listing(table.header[i] for i in (*self.values, *self.errors))
-                kind = f"one row a {self.amount or 'reading'} ({used})"
-        elif self.amount and request.wide is None:
+        if len(given) == len(request.parameters):  # a scan's own rows, to be estimated again
+            return {}
+        self.roles = {
+            r: i for r, i in self.roles.items() if r not in THETAS or i not in given.values()
+        }
+        return given
+
+    def _kind(self) -> str:
+        """Long, one share a row, or wide."""
+        request, header = self.request, self.table.header
+        if "outcome" in self.roles and request.wide is None:
+            self.amount = None if self.amount == "expectation" else self.amount
+            used = f" ({listing(header[i] for i in (*self.values, *self.errors))})" * self.real
+            return f"one row a {self.amount or ('reading' if self.real else 'shot')}{used}"
+        if self.amount and request.wide is None:
             doubtful = self.spare and "count" not in request.columns
             if self.amount == "count" and (doubtful or not self.has_total):
-                as_value = f"--reading-column {shlex.quote(table.header[roles['count']])}"
-                raise InputError(
-                    f"{missing('outcome', table.header)}; for counts in a fixed time, {as_value}"
-                )
-            kind = f"{self.amount} of outcome 1 against {-1 if self.amount == 'expectation' else 0}"
-        else:
-            self.wide, self.amount = self._wide_columns(), None
-            kind = f"one column an outcome ({listing(self.wide.values())})"
-        if self.amount in ("probability", "expectation") and not self.has_total:
-            raise InputError(
-                f"a {self.amount} needs a shot total: use --total or --total-column; or "
-                f"{self._as_readings()}"
-            )
-        if "monitor" in roles and not self.real:
-            raise InputError("a monitor scales measured values; name those with --reading-column")
-        request.note(kind)
-        if "time" in roles and request.is_scan:
-            request.note(f"times from {table.header[roles['time']]}")
-        if ignored := [table.header[i] for i in self.spare if i not in self.wide]:
-            request.note(f"ignored columns: {listing(name or '(unnamed)' for name in ignored)}")
+                raise self._not_counts(roles.lacking("outcome", header))
+            return f"{self.amount} of outcome 1 against {-1 if self.amount == 'expectation' else 0}"
+        self.wide, self.amount = self._wide_columns(), None
+        return f"one column an outcome ({listing(self.wide.values())})"
+
+    def _conversions(self) -> dict[int, Conversion]:
+        """Into the units of the calibration's scan; and each error into its reading's."""
+        request, own, found = self.request, self.table.quantity, {}
+        scanned = request.scanned.get("reading") or request.scanned.get("outcome", ())
+
+        def convert(indices: list[int], given: list[Quantity], wanted: Sequence[Quantity]) -> None:
+            found.update(zip(indices, conversions(given, wanted, request.warn)))
+
+        if self.real:
+            convert(self.values, parts := [*map(own, self.values)], scanned)
+            beside = parts * (len(parts) == len(self.errors)) or parts[:1] * len(self.errors)
+            errors = [
+                Quantity(q.name, q.unit or p.unit) for q, p in zip(map(own, self.errors), beside)
+            ]
+            convert(self.errors, errors, scanned if any(q.unit for q in scanned) else parts)
+            found |= {i: Conversion(abs(found[i].factor)) for i in self.errors}
+        if "monitor" in self.roles:
+            convert([i := self.roles["monitor"]], [own(i)], request.scanned.get("monitor", ()))
+        for role, quantity in zip(THETAS, request.parameters):
+            index = self.given.get(quantity.name)
+            if index is None and (request.is_scan or request.references) and not self.given:
+                index = self.roles.get(role)
+            if index is not None:
+                convert([index], [own(index)], [quantity])
+        return found
+
+    def no_records(self) -> Records:
+        by_role = {role: [index] for role, index in self.roles.items()} | {"error": self.errors}
+        if self.real:
+            by_role |= {
+                "outcome": [],
+                "reading" if "reading" in by_role else "outcome": self.values,
+            }
+        columns = {r: [*map(self.table.quantity, by_role[r])] for r in REMEMBERED if by_role.get(r)}
+        titles = [self.table.title(self.roles[role]) for role in THETAS if role in self.roles]
+        return Records(self.real, given=[*self.given], titles=titles, columns=columns)
 
     def _column(self, block: Block, index: int) -> Column:
-        return Column(block, index, self.table.header[index], self.table.delimiter)
+        table = self.table
+        return Column(
+            block, index, table.header[index], table.delimiter, table.quantity(index).unit
+        )
+
+    def _missing(self, block: Block, indices: Iterable[int]) -> np.ndarray:
+        each = [self._column(block, index).missing() for index in indices]
+        return np.any(each, axis=0) if each else np.zeros(len(block.columns[0]), bool)
+
+    def without_missing(self, block: Block) -> Block:
+        blank = {self.roles.get(role) for role in THETAS} if self.request.references else set()
+        lost = self._missing(block, (self.used | self.wide.keys()) - blank)
+        return block.select(~lost) if lost.any() else block
 
     def _looks_measured(self) -> bool:
         """From the first rows, so that millions of values never become labels."""
         if not self.values or self.roles.keys() & {"count", "probability"}:
             return False
-        some = self.first._replace(columns=[self.first.columns[self.values[0]][:SAMPLE_ROWS]])
-        try:
-            values, totals = np.unique(
-                Column(some, 0, "", self.table.delimiter).readings(), return_counts=True
-            )
-        except InputError:
+        if (
+            some := guessing.numbers_in(self.table, self.first, self.values[0], SAMPLE_ROWS)
+        ) is None:
             return False
+        values, totals = np.unique(some, return_counts=True)
         if values.dtype.kind == "c":
             return True
         return bool((values != np.rint(values)).any()) and Records.are_measured(values, totals)
 
     def _has_times(self) -> bool:
         """A column of something else is ignored. One that lacks a time is not, if times matter."""
-        index, request = self.roles["time"], self.request
+        index, request, first = self.roles["time"], self.request, self.first
+        if request.skip_missing:
+            first = first.select(~self._missing(first, [index]))
         try:
-            self._column(self.first, index).times()
+            return bool(len(first.columns[0]) and len(self._column(first, index).times()))
         except InputError as error:
-            if request.wanted("time"):
+            cells = first.columns[index][:FIRST_TIMES]
+            if request.wanted("time") or isinstance(cells[0], np.datetime64):
                 raise
-            some = [str(cell).strip() for cell in self.first.columns[index][:FIRST_TIMES]]
+            some = [str(cell).strip() for cell in cells]
             if (request.is_scan or request.drifts) and any(map(_TIME_LIKE.fullmatch, some)):
-                raise InputError(
-                    f"{error}; mend it, or do without times: --time-column ''"
-                ) from None
+                remedy = getattr(error, "remedy", {"columns": {"time": ""}})
+                raise Unclear(f"{error}; or do without times: --time-column ''", remedy) from None
             return False
-        return True
 
-    def _as_readings(self) -> str:
-        header = self.table.header
-        errors = [header[i] for i in self.spare if _ERROR_LIKE.search(plain_name(header[i]))]
-        stated = f" --error-column {shlex.quote(errors[0])}" if errors else ""
-        name = shlex.quote(header[self.roles[str(self.amount)]])
-        return f"read it as readings, with --reading-column {name}{stated}"
+    def _not_counts(self, cause: str) -> Unclear:
+        named = guessing.as_readings(self.table.header, self.roles[str(self.amount)], self.spare)
+        remedy = roles.naming(self.table.header, named)
+        return Unclear(f"{cause}; or else read it as measured values", remedy)
+
+    def _numbers(
+        self, block: Block, index: int, read: Callable[[Column], np.ndarray] = Column.numbers
+    ) -> np.ndarray:
+        return self.conversions.get(index, Conversion())(read(self._column(block, index)))
 
     def _values(self, block: Block, indices: list[int]) -> np.ndarray:
-        parts = [self._column(block, index).readings() for index in indices]
+        parts = [self._numbers(block, index, Column.readings) for index in indices]
         return parts[0] if len(parts) == 1 else np.stack(parts, axis=1)
 
     def _spelling(self, outcome: object) -> labels.Label:
-        """A hexadecimal key is the bitstring that the calibration knows."""
-        knows = self.request.knows_outcome
-        if (
-            knows
-            and isinstance(outcome, str)
-            and re.fullmatch(r"0x[\da-fA-F]{1,64}", outcome)
-            and not knows(outcome)
-        ):
-            width = max((len(str(known)) for known in self.request.outcomes), default=1)
-            outcome = f"{int(outcome, 16):0{width}b}"
-        return labels.canonical(outcome)
+        """Hexadecimal keys, and Qiskit's spaces between registers, are the bits that it knows."""
+        knows, known = self.request.knows_outcome, self.request.outcomes
+        if not knows or not isinstance(outcome, str) or knows(outcome):
+            return labels.canonical(outcome)
+        squashed = {str(each).replace(" ", ""): each for each in known}
+        if re.fullmatch(r"0x[\da-fA-F]{1,64}", outcome):
+            outcome = f"{int(outcome, 16):0{max(map(len, squashed), default=1)}b}"
+        bits = outcome.replace(" ", "")
+        return labels.canonical(squashed.get(bits, bits if knows(bits) else outcome))
 
     def _numeric_spares(self) -> list[int]:
         return [
             i
             for i in self.spare
-            if not _ROW_NUMBERS.fullmatch(plain_name(self.table.header[i]))
+            if not guessing.ROW_NUMBERS.fullmatch(plain_name(self.table.header[i]))
             and any(
                 re.fullmatch(r"[-+−\d.,eE\s]*\d\s*", str(c)) for c in self.first.columns[i][:20]
             )
@@ -229,25 +289,24 @@ class _Layout:
             names = [name.split("_", 1)[1] for name in names]
         knows = self.request.knows_outcome
         if len(chosen) < 2 or (knows and wanted is None and not any(map(knows, names))):
-            raise missing("outcome", header)
+            raise InputError(roles.lacking("outcome", header))
         return dict(zip(chosen, map(labels.canonical, labels.distinct("outcome columns", names))))
 
     def parts(self, block: Block, records: Records) -> Iterator[Part]:
         column = {role: self._column(block, index) for role, index in self.roles.items()}
         nothing = np.broadcast_to(np.int32(0), len(block.columns[0]))
         read = Column.optional_numbers if self.request.references else Column.numbers
-        axes = [read(column[role]) for role in THETAS if role in column]
+        axes = [self._numbers(block, self.roles[role], read) for role in THETAS if role in column]
         theta = np.column_stack(axes) if axes else np.empty((len(nothing), 0))
         setting = column["setting"].codes(records.settings) if "setting" in column else nothing
         separate = "run" in column and not self.request.is_scan
         run = column["run"].codes(records.runs, _as_spelt) if separate else nothing
         errors = self._values(block, self.errors) if self.errors else None
         time = column["time"].times() if "time" in column else None
-        if time is not None and block is self.first:
+        if time is not None and not records.clock[1]:
             records.clock = column["time"].clock()
-        monitor = column["monitor"].numbers() if "monitor" in column else None
-        given = [self._column(block, index).numbers() for index in self.given.values()]
-        records.given = {name: self.table.header[index] for name, index in self.given.items()}
+        monitor = self._numbers(block, self.roles["monitor"]) if "monitor" in column else None
+        given = [self._numbers(block, index) for index in self.given.values()]
         for outcome, count in self._amounts(block, column):
             if self.real:
                 codes = self._values(block, self.values)
@@ -287,17 +346,17 @@ class _Layout:
             ones = column["count"].counts()
             column["count"].require(ones <= total, "is more than the shot total")
         else:
-            ones = _from_share(
-                column[str(self.amount)],
-                total,
-                self.amount == "expectation",
-                f"; {self._as_readings()}",
-            )
+            try:
+                ones = _from_share(column[str(self.amount)], total, self.amount == "expectation")
+            except InputError as error:
+                raise (
+                    error if isinstance(error, Unclear) else self._not_counts(str(error))
+                ) from None
         if "outcome" in column:
             return [(column["outcome"], ones)]
         return [(-1 if self.amount == "expectation" else 0, total - ones), (1, ones)]
 
-    def check_guess(self, part: Part, records: Records) -> None:
+    def check_guess(self, block: Block, part: Part, records: Records) -> None:
         """Refuse a table that looks like another layout with columns of unusual names."""
         header, rows = self.table.header, len(part.shots)
         if self.real or (rows > SAMPLE_ROWS and not self.wide):
@@ -305,19 +364,24 @@ class _Layout:
         if "total" in self.roles and not (
             self.wide or self.amount or "count" in self.request.columns
         ):
-            totals = self._column(self.first, self.roles["total"]).numbers()
+            totals = self._column(block, self.roles["total"]).numbers()
             if np.ptp(totals) and not np.array_equal(np.diff(totals), np.ones(rows - 1)):
                 name = shlex.quote(header[self.roles["total"]])
-                raise InputError(
+                raise Unclear(
                     f"{name} may hold counts; pass --count-column {name}, or --count-column "
-                    "'' if each row is one shot"
+                    "'' if each row is one shot",
+                    roles.naming(header, {"count": [self.roles["total"]]}),
                 )
         points = len(np.unique(np.c_[part.theta, part.setting, part.run], axis=0))
         if self.wide and self.request.wide is None and self.request.is_scan:
             named = all(_LABEL_LIKE.fullmatch(str(name).lower()) for name in self.wide.values())
             if rows >= 1.5 * points and not (named and "n" not in map(plain_name, header)):
-                error = missing("outcome", header)
-                raise InputError(f"{error}, or pass --wide if each column counts one outcome")
+                named_roles = dict(zip(("outcome", "count"), ([i] for i in self.wide)))
+                raise Unclear(
+                    f"{roles.lacking('outcome', header)}, or pass --wide if each column counts "
+                    "one outcome",
+                    roles.naming(header, named_roles),
+                )
         single = not (self.wide or self.amount or "count" in self.request.columns)
         if single and records.outcomes and rows > points and part.shots.max() == 1:
             keys = np.c_[part.theta, part.setting, part.run, part.outcome]
@@ -330,9 +394,12 @@ class _Layout:
                 np.unique(keys, axis=0)
             ) == rows:
                 doubt = f"{header[suspects[0]]!r} may hold" if suspects else "the file may lack its"
-                raise InputError(
+                raise Unclear(
                     f"no outcome repeats, so {doubt} counts; name their column with "
-                    "--count-column, or pass --count-column '' if each row is one shot"
+                    "--count-column, or pass --count-column '' if each row is one shot",
+                    roles.naming(header, {"count": suspects[:1]})
+                    if suspects
+                    else {"columns": {"count": ""}},
                 )
 
 
@@ -340,16 +407,10 @@ def _as_spelt(run: object) -> labels.Label:
     return run.strip() if isinstance(run, str) else labels.plain(run)
 
 
-def _from_share(
-    column: Column, total: Totals, signed: bool = False, advice: str = ""
-) -> np.ndarray:
+def _from_share(column: Column, total: Totals, signed: bool = False) -> np.ndarray:
     share = (1 + column.numbers()) / 2 if signed else column.numbers()
-    column.require(
-        abs(share - 0.5) <= 0.5 + 1e-9, f"is outside {'-1' if signed else '0'} to 1{advice}"
-    )
+    column.require(abs(share - 0.5) <= 0.5 + 1e-9, f"is outside {'-1' if signed else '0'} to 1")
     count = np.rint(share * total)
     allowed = column.rounding() * total / (1 + signed)
-    column.require(
-        abs(share * total - count) <= allowed, f"cannot come from counts of that total{advice}"
-    )
+    column.require(abs(share * total - count) <= allowed, "cannot come from counts of that total")
     return count.astype(np.int64)

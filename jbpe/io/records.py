@@ -9,6 +9,7 @@ import numpy as np
 
 from jbpe.data import labels
 from jbpe.data.labels import Label
+from jbpe.data.quantity import Quantity
 from jbpe.data.times import NUMBERS, Times
 
 # Numbers are measured values, not labels, if more than so many differ and this share of the shots
@@ -54,7 +55,9 @@ class Records:
     outcomes: dict[Label, int] = field(default_factory=dict)
     settings: dict[Label, int] = field(default_factory=dict)
     runs: dict[Label, int] = field(default_factory=dict)  # as they are spelt
-    given: dict[str, str] = field(default_factory=dict)  # parameters, and their columns
+    given: list[str] = field(default_factory=list)  # the parameters that have a column
+    titles: list[Quantity] = field(default_factory=list)  # of θ
+    columns: dict[str, list[Quantity]] = field(default_factory=dict)  # by role
     clock: tuple[str, str] = (NUMBERS, "")  # and the unit, of the times
 
     def times(self, values: np.ndarray | None) -> Times | None:

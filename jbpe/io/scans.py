@@ -7,13 +7,14 @@ import numpy as np
 from jbpe import limits
 from jbpe.data import labels
 from jbpe.data.counts import CalibrationData, check_table_size, index_in
-from jbpe.data.quantity import Names, from_header, quantities
+from jbpe.data.quantity import Names, quantities
 from jbpe.data.readings import Readings, Scan
-from jbpe.errors import InputError, number_between, whole_number, within_limit
+from jbpe.errors import InputError, Unclear, number_between, whole_number, within_limit
+from jbpe.io.advice import for_python
 from jbpe.io.layouts import read_records
 from jbpe.io.records import Part, Records
+from jbpe.io.request import Columns, Request
 from jbpe.io.sources import Source, opened
-from jbpe.io.table import Columns, Request
 from jbpe.io.visits import visits_of
 
 TAIL = 0.001  # the share of shots at each end that does not stretch the bins
@@ -32,13 +33,14 @@ def read_calibration(
     encoding: str | None = None,
     table: str | None = None,
     round_theta: float | None = None,
+    skip_missing: bool = False,
     name: Names = None,
     unit: Names = None,
 ) -> Scan:
     """A scan from a file, a data frame, or a mapping of arrays or count dictionaries.
 
     Args:
-        source: a path, or the object that holds the scan.
+        source: a file or folder, or the object that holds the scan.
         columns: those with unusual names, such as {"theta": "detuning", "reading": ["I", "Q"]}.
         wide: the columns that each count one outcome.
         total: the shots behind each probability.
@@ -46,24 +48,25 @@ def read_calibration(
         encoding: of a text file, if it is not found by itself.
         table: picks one group, array or sheet.
         round_theta: the step to which a read-back θ is rounded.
+        skip_missing: leaves out rows with a missing value, and logs how many.
         name: of θ, in place of its column's.
         unit: of θ, likewise.
 
     >>> read_calibration({"theta": [0.0, 0.5], "shots": [[0, 0, 1], [1, 1, 0]]})
     2 points, θ from 0 to 0.5, 2 outcomes, 6 shots
     """
-    request = Request(columns or {}, wide, total, encoding, table)
-    return read_scan(source, request, bins, round_theta, name, unit)
+    request = Request(columns or {}, wide, total, encoding, table, skip_missing, round_theta)
+    return for_python(lambda each: read_scan(source, each, bins, name, unit), source, request)
 
 
 def read_scan(
     source: Source,
     request: Request,
     bins: int | None,
-    step: float | None = None,
     name: Names = None,
     unit: Names = None,
 ) -> Scan:
+    step = request.round_theta
     if bins is not None:
         check_table_size(bins := whole_number("bins", bins, least=2))
     with opened(source, request) as table:
@@ -82,10 +85,14 @@ def read_scan(
             data = _tabulate(records, None)
             if step is None:
                 _require_shared_theta(data)
-    known = [from_header(header) for header in request.headers]
-    if len(known) == data.points.shape[1]:
-        data.quantities = quantities(len(known), *map(list, zip(*known)))
-    data.quantities = quantities(data.points.shape[1], name, unit, data.quantities)
+    known = quantities(len(records.titles), *map(list, zip(*records.titles)))
+    if len(request.parameters) == len(known):  # a reference, which is in the scan's units by now
+        known = tuple(request.parameters)
+    data.quantities = quantities(len(known), name, unit, known)
+    columns = records.columns
+    if isinstance(data, Readings) and "outcome" in columns:
+        columns["reading"] = columns.pop("outcome")
+    data.source_columns = {} if request.scanned else columns
     return data
 
 
@@ -191,7 +198,8 @@ def _require_shared_theta(data: CalibrationData) -> None:
         return
     if alone.mean() > 0.8 and np.mean(np.diff(leading) != 0) > 0.5:
         step = np.median(np.diff(data.theta[leading == np.bincount(leading).argmax()]))
-        raise InputError(
+        raise Unclear(
             "each θ has only one outcome, as if θ were read back anew for each; join them with "
-            f"--round-theta {step:.2g}, or pass --round-theta 0 to keep them apart"
+            f"--round-theta {step:.2g}, or pass --round-theta 0 to keep them apart",
+            {"round_theta": float(f"{step:.2g}")},
         )

@@ -1,10 +1,11 @@
 """Build the runs at an unknown θ from records. docs/files.md shows each layout."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +15,9 @@ from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
 from jbpe.data import labels
 from jbpe.data.labels import Label
-from jbpe.data.quantity import from_header
 from jbpe.data.readings import Run, over_monitor
 from jbpe.data.times import ROWS
-from jbpe.errors import InputError, within_limit
+from jbpe.errors import InputError, Unclear, naming, within_limit
 from jbpe.inference.estimation import from_shots, from_table, require_calibration
 from jbpe.inference.known import Prior
 from jbpe.inference.posterior import Posterior
@@ -25,14 +25,23 @@ from jbpe.inference.series import referenced
 from jbpe.inference.shots import Shots, When
 from jbpe.inference.stamps import on_clock, paced, stamped
 from jbpe.inference.tallies import Binned, outcome_codes
+from jbpe.io.advice import advised, for_python
 from jbpe.io.layouts import read_records, stream_records
 from jbpe.io.records import Part, Records
+from jbpe.io.request import Columns, Request
 from jbpe.io.sources import Source, opened
-from jbpe.io.table import Columns, Request, Table
+from jbpe.io.table import Table
 
 LEADING_REFERENCES = 5000  # rows with a θ, that a stream may start with
 Tally = Counter[Label]
 BySetting = dict[Label | None, Tally]
+
+
+class Known(NamedTuple):
+    """Of θ, before the shots."""
+
+    prior: Prior
+    given: Mapping[str, float]
 
 
 def read_shots(
@@ -44,6 +53,7 @@ def read_shots(
     total: int | None = None,
     encoding: str | None = None,
     table: str | None = None,
+    skip_missing: bool = False,
 ) -> dict[Label | None, Run | Tally | BySetting]:
     """{run: shots}, where each `shots` is what `estimate` takes: a mapping of counts, or readings.
 
@@ -57,12 +67,13 @@ def read_shots(
         total: likewise.
         encoding: likewise.
         table: likewise.
+        skip_missing: likewise.
     """
     require_calibration(calibration)
-    request = for_shots(Request(columns or {}, wide, total, encoding, table), calibration)
-    with opened(source, request) as opened_table:
-        records = read_records(opened_table, request, real=_takes_values(calibration))
-        whole = _checked(records, calibration)
+    request = for_shots(
+        Request(columns or {}, wide, total, encoding, table, skip_missing), calibration
+    )
+    records, whole = for_python(partial(_read, source, calibration), source, request)
     settings = records.setting_names()
     order = np.argsort(whole.run, kind="stable")
     rows_by_run = np.split(
@@ -98,14 +109,18 @@ def _tallies(
     return found
 
 
+def for_scan_of(request: Request, calibration: Calibration) -> Request:
+    """Later data are read against the columns of the calibration's scan."""
+    return replace(
+        request,
+        monitored=calibration.monitored,
+        parameters=calibration.quantities,
+        scanned=calibration.scanned_columns,
+    )
+
+
 def for_shots(request: Request, calibration: Calibration) -> Request:
     known_settings, readout = labels.positions(calibration.settings or ()), calibration.readout
-    request.knows_setting = lambda setting: labels.canonical(setting) in known_settings
-    request.outcomes, request.monitored = calibration.outcomes, calibration.monitored
-    if calibration.parameters > 1:
-        request.parameters = [quantity.name for quantity in calibration.quantities]
-    request.drifts = calibration.drift is not None
-    request.form = readout.form if readout and not readout.form.alphabet else None
 
     def knows(outcome: Label) -> bool:
         if readout and readout.form.alphabet:
@@ -117,8 +132,14 @@ def for_shots(request: Request, calibration: Calibration) -> Request:
             else calibration.outcome_index(outcome) is not None
         )
 
-    request.knows_outcome = knows
-    return request
+    return replace(
+        for_scan_of(request, calibration),
+        knows_outcome=knows,
+        knows_setting=lambda setting: labels.canonical(setting) in known_settings,
+        outcomes=calibration.outcomes,
+        drifts=calibration.drift is not None,
+        form=readout.form if readout and not readout.form.alphabet else None,
+    )
 
 
 def _takes_values(calibration: Calibration) -> bool:
@@ -127,13 +148,20 @@ def _takes_values(calibration: Calibration) -> bool:
     )
 
 
+def _read(source: Source, calibration: Calibration, request: Request) -> tuple[Records, Part]:
+    with opened(source, request) as table:
+        records = read_records(table, request, real=_takes_values(calibration))
+        return records, _checked(records, calibration)
+
+
 def _checked(records: Records, calibration: Calibration) -> Part:
     whole = records.joined()
     if not whole.shots.any():
         raise InputError("it holds no shots")
     if not records.runs and (whole.theta != whole.theta[0]).any():
-        raise InputError(
-            "it has several θ, like a scan; for one estimate at each, use --run-column theta"
+        raise Unclear(
+            "it has several θ, like a scan; for one estimate at each, use --run-column theta",
+            {"columns": {"run": records.columns["theta"][0].name}},
         )
     for outcome in records.outcomes:
         if str(outcome).lower() in ("total", "sum") and calibration.outcome_index(outcome) is None:
@@ -146,24 +174,25 @@ def _checked(records: Records, calibration: Calibration) -> Part:
 
 
 def estimate_runs(
-    source: Source, calibration: Calibration, request: Request, prior: Prior
+    source: Source, calibration: Calibration, request: Request, known: Known
 ) -> Posterior:
     """A batch with one posterior for each run of the source."""
-    with opened(source, for_shots(request, calibration)) as table:
-        records = read_records(table, request, real=_takes_values(calibration))
-        whole, names = _checked(records, calibration), records.run_names()
+    read = partial(_read, source, calibration)
+    records, whole = advised(read, source, for_shots(request, calibration))
+    with naming("standard input" if source == "-" else source):
         whole = whole.select(np.argsort(whole.run, kind="stable"))
-        return _estimate(calibration, records, whole, names, request, prior)
+        return _estimate(calibration, records, whole, records.run_names(), request, known)
 
 
 def estimate_windows(
-    source: Source, calibration: Calibration, request: Request, prior: Prior, window: int
+    source: Source, calibration: Calibration, request: Request, known: Known, window: int
 ) -> Iterator[Posterior]:
     """Batches of windows, as soon as they fill. The request notes what is left over."""
-    waiting, references, done, known_rows, request.references = [], [], 0, 0, True
-    with opened(source, for_shots(request, calibration)) as table:
-        for records, part, known in _stretches(table, request, calibration):
-            if known:
+    waiting, references, done, known_rows = [], [], 0, 0
+    request = replace(for_shots(request, calibration), references=True)
+    with opened(source, request) as table:
+        for records, part, is_reference in _stretches(table, request, calibration):
+            if is_reference:
                 references.append(part)
                 continue
             if references:
@@ -176,7 +205,7 @@ def estimate_windows(
             full = whole.select(slice(runs * window))._replace(
                 run=np.repeat(np.arange(runs), window)
             )
-            yield _estimate(calibration, records, full, range(done, done + runs), request, prior)
+            yield _estimate(calibration, records, full, range(done, done + runs), request, known)
             waiting, done = [whole.select(slice(runs * window, None))], done + runs
         left = sum(len(each.shots) for each in waiting)
         if not done:
@@ -242,16 +271,10 @@ def _referenced(calibration: Calibration, records: Records, part: Part) -> Calib
     )
 
 
-def _given(
-    calibration: Calibration, records: Records, part: Part, request: Request
-) -> dict[str, Any]:
+def _given(records: Records, part: Part, request: Request) -> dict[str, Any]:
     """Each run's mean of the columns that have a parameter's name."""
-    found, units = {}, {quantity.name: quantity.unit for quantity in calibration.quantities}
-    for (name, header), values in zip(
-        records.given.items(), () if part.given is None else part.given.T
-    ):
-        if (unit := from_header(header).unit) and units[name] and unit != units[name]:
-            raise InputError(f"its {name} is in {unit}, but the scan's was in {units[name]}")
+    found = {}
+    for name, values in zip(records.given, () if part.given is None else part.given.T):
         found[name] = np.bincount(part.run, values) / np.bincount(part.run)
         request.note(f"{name} is given by its column")
     return found
@@ -263,7 +286,7 @@ def _estimate(
     part: Part,
     names: Sequence[Label | None],
     request: Request,
-    prior: Prior,
+    known: Known,
 ) -> Posterior:
     """The part's rows are in the order of their runs."""
     setting = np.array([calibration.setting_index(s) for s in records.setting_names()])[
@@ -271,7 +294,7 @@ def _estimate(
     ]
     require_monitor(calibration, part.monitor is not None)
     seconds = on_clock(calibration, records.times(part.time))
-    given = _given(calibration, records, part, request) | dict(request.given)
+    prior, given = known.prior, _given(records, part, request) | dict(known.given)
     if readout := calibration.readout:
         parts = readout.form.parts(_values(records, part))
         if parts.shape[:-1] != part.shots.shape:

@@ -14,8 +14,9 @@ from jbpe.data.quantity import Quantity
 from jbpe.errors import InputError, naming, require_type, within_limit
 from jbpe.grid import Grid
 from jbpe.io import stored_trees
-from jbpe.io.archives import Arrays, read_npz
 from jbpe.io.atomic import FilePath, as_path, replacing
+from jbpe.io.formats.numpy_files import read_npz
+from jbpe.io.stored_trees import Arrays
 from jbpe.model.drift import Change, Drift
 from jbpe.model.model import Model
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from jbpe.calibration.readout.readout import Readout
 from jbpe.data.readings import Form
-from jbpe.io.archives import Arrays
 from jbpe.model import model  # noqa: F401  (it registers every kind)
 from jbpe.model.arrays import PYTREES
 
+Arrays = dict[str, np.ndarray]
 Tree = TypeVar("Tree")
 
 # The names of these classes and of their fields are part of the file format.

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from jbpe import limits
 from jbpe.errors import InputError, within_limit
-from jbpe.io.table import Request
+from jbpe.io.request import Request
 
 BLOCK_CHARACTERS = 2**23
 _MARKS = {
@@ -16,6 +16,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+TAIL, LINES_COMPARED, FEWEST_COMPARED = 4000, 20, 3  # characters, and lines, before the last
+_LAST_NUMBER = re.compile(r"\d(\.\d*([eE][-+]?\d*)?)?$")
 _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 
 
@@ -67,9 +69,9 @@ def _from_windows(match: re.Match[str]) -> str:
     return match[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
 
 
-def whole_lines(text: Iterator[str]) -> Iterator[tuple[int, str]]:
+def whole_lines(text: Iterator[str], request: Request) -> Iterator[tuple[int, str]]:
     """Text that ends with a line's end, and the number of its first line."""
-    rest, number = "", 1
+    rest, number, before = "", 1, ""
     for piece in text:
         lines, end, rest = (rest + piece).rpartition("\n")
         # Every line that is too long holds one of these places.
@@ -84,6 +86,26 @@ def whole_lines(text: Iterator[str]) -> Iterator[tuple[int, str]]:
         if end:
             first, number = number, number + lines.count("\n") + 1
             within_limit("rows", number - 1, limits.ROWS)
+            before = (before + lines[-TAIL:] + end)[-TAIL:]
             yield first, lines + end
-    if rest:
+    if rest.strip() and _is_cut(rest, before.split("\n")[1:-1]):
+        request.warn(f"row {number} has no end and looks unfinished, so it was left out")
+    elif rest:
+        if _LAST_NUMBER.search(rest) and not request.live:
+            request.note(f"row {number} has no end; if it is still being written, it may be cut")
         yield number, rest + "\n"
+
+
+def _is_cut(line: str, before: list[str]) -> bool:
+    """Does it lack digits, or cells, that each of the lines before it has?"""
+
+    def shape(text: str) -> tuple[int, int]:
+        found = _LAST_NUMBER.search(text)
+        return len(re.findall(r"[^\s,;]+", text)), len(found[1] or "") if found else -1
+
+    usual = set(map(shape, before[-LINES_COMPARED:]))
+    if len(before) < FEWEST_COMPARED or not re.match(r"\s*[-+.\d]", line):
+        return False
+    cells, digits = shape(line)
+    broken_off = re.search(r"(\d[.eE]|\d[eE][-+]|[\s,;]-)$", line) and min(d for _, d in usual) > 1
+    return bool(broken_off) or cells < min(usual)[0] or (len(usual) == 1 and digits < min(usual)[1])

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jbpe
-from jbpe.io.table import ROLES
+from jbpe.io.request import ROLES
 
 
 @pytest.fixture

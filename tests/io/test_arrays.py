@@ -97,19 +97,19 @@ def test_pairs_of_parameters(source):
 @pytest.mark.parametrize(
     ("source", "cause"),
     [
-        ({"x": THETA, "shots": SHOTS}, "no column 'theta'"),
+        ({"x": THETA, "y": THETA, "shots": SHOTS}, r"no column 'theta'; found x, y, shots \(3x10"),
         ({"theta": THETA, "a": SHOTS, "b": SHOTS}, "no column 'outcome'; found a, b"),
         ({"theta": THETA, "outcome": [0, 1]}, "differ in length"),
         ({"theta": THETA, "shots": SHOTS[:2]}, r"shape \(2, 10\), but theta has 3"),
         ({"theta": THETA, "shots": [[0, 1], [1], [0, 0, 1]]}, "ragged"),
-        ({"theta": THETA, "shots": np.ma.masked_equal(SHOTS, 1)}, "shots has masked"),
+        ({"theta": THETA, "shots": np.ma.masked_equal(SHOTS, 1)}, r"shots\[0, 9\]: .*missing"),
         ({"theta": THETA, "shots": np.zeros((3, 0))}, "points x shots"),
         ({"theta": THETA, "shots": np.where(SHOTS, None, 0)}, r"shots\[0, 9\]: .*missing"),
         ({"theta": THETA, "counts": COUNTS, "outcomes": [0, 1, 2]}, "points x 3 outcomes"),
         ({"theta": THETA, "probability": [0.1, 0.2, 0.3], "shots": "ten"}, "must be a number"),
         ({"theta": THETA, "reading1": VALUES[..., 0], "reading2": VALUES[:, :2, 0]}, "in shape"),
         ({"theta": THETA, "reading": VALUES, "error": np.ones((3, 2))}, "one value for each"),
-        ({"theta": THETA, "reading": [[1, 2], [3, np.nan], [4, 5]]}, "entry 2: .*not finite"),
+        ({"theta": THETA, "reading": [[1, 2], [3, np.nan], [4, 5]]}, "entry 2: .*missing"),
         ({"theta": np.array(THETA) + 1j, "counts": COUNTS}, "theta .* is not a number"),
         ({"theta": THETA, "counts": [{0: 1}] * 2}, "theta and counts differ in length"),
         ([{"theta": 0, "counts": {0: 1}}, {"theta": 1}], "entry 2 has no dictionary"),
@@ -174,7 +174,7 @@ def test_netcdfs_packing(tmp_path, stored, attributes):
 
 def test_fill_values_and_data_in_other_files_are_refused(tmp_path):
     path = hdf5(tmp_path, {"theta": [0, -99, 1], "shots": SHOTS}, {"theta": {"_FillValue": -99}})
-    with pytest.raises(jbpe.InputError, match="not a finite"):
+    with pytest.raises(jbpe.InputError, match="missing value"):
         jbpe.read_calibration(path)
     with h5py.File(hdf5(tmp_path, {"shots": SHOTS}), "a") as file:
         file.create_dataset("theta", data=THETA, external=[(tmp_path / "raw", 0, 24)])

@@ -132,7 +132,7 @@ def test_bins_are_saved_and_applied_to_later_shots(tmp_path, rng):
     [
         ("", "empty"),
         ("theta,outcome\n", "no rows"),
-        (CLEAN + "nan,1,3\n", "row 6: theta 'nan' is not a finite"),
+        (CLEAN + "nan,1,3\n", "row 6: theta 'nan' is a missing"),
         (CLEAN + "2,1,-3\n", "row 6: count '-3' is negative"),
         (CLEAN + "2,1,2.5\n", "row 6: count '2.5' is not a whole"),
         (CLEAN + "2,,3\n", "row 6: outcome '' is a missing"),
@@ -143,7 +143,7 @@ def test_bins_are_saved_and_applied_to_later_shots(tmp_path, rng):
         ("theta,outcome\nNaN,s\n1,p\n", "row 2: theta"),
         (CLEAN.replace("1.25", "-0.5"), "single θ"),
         (CLEAN.replace(",0,", ",1,"), "single outcome"),
-        (CLEAN.replace("theta", "phase"), "found phase, outcome, count; .*--theta-column"),
+        ("a,b,outcome\n0,1,0\n1,2,1\n", "found a, b, outcome; .*--theta-column"),
         (CLEAN.replace("count", "hits"), "--count-column"),
         ("theta1,theta2,theta7,outcome\n0,0,0,1\n", "up to 6 parameters"),
         ("theta,probability\n0,0.25\n1,0.5\n", "needs a shot total"),

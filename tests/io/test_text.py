@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jbpe
+from jbpe.io.request import Request
 from jbpe.io.scans import read_scan
-from jbpe.io.table import Request
 
 HEAD, BODY = "theta,outcome,count\n", "-0.5,0,3\n-0.5,1,1\n1.25,0,1\n1.25,1,4\n"
 SPACED = BODY.replace(",", " ")
@@ -27,7 +27,7 @@ def read(tmp_path):
     ("content", "options", "notes"),
     [
         (HEAD + BODY, {}, []),
-        (HEAD + BODY[:-1], {}, []),
+        (HEAD + BODY[:-1], {}, ["row 5 has no end; if it is still being written, it may be cut"]),
         (HEAD + BODY + HEAD, {}, []),
         (HEAD + BODY.replace("\n", ",,\n"), {}, []),
         ("# a note\n\n" + HEAD + BODY, {}, []),
@@ -204,7 +204,7 @@ def test_bins_are_even_over_all_but_far_outliers(read, far, low, high):
         (HEAD + BODY + '2,"1,3\n', {}, "never closed"),
         (HEAD + BODY + "2,1,2e15\n", {}, "row 6: .*over the limit"),
         (HEAD + BODY + "x,1,2\n", {}, "row 6: theta 'x' is not a number"),
-        (HEAD + BODY + ",1,2\n", {}, "row 6: theta '' is empty"),
+        (HEAD + BODY + ",1,2\n", {}, "row 6: theta '' is a missing value"),
         (HEAD + BODY + "2,#N/A,2\n", {}, "row 6: .*missing value"),
         ("theta;reading\n0;1.5\n1;2,5\n", {}, "row 3: .*a comma where other rows have a point"),
         ("theta\treading\n0\t1,500\n1\t2,500\n", {}, "row 2: .*ambiguous"),

@@ -1,0 +1,74 @@
+"""What a scan's columns were called and measured in, and how later data are brought in line."""
+
+import logging
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jbpe.data import units
+from jbpe.data.quantity import Quantity
+from jbpe.data.units import Conversion
+from jbpe.errors import InputError, listing
+
+ByRole = Mapping[str, Sequence[Quantity]]  # such as {"reading": [("I", "mV"), ("Q", "mV")]}
+Note = Callable[[str], None]
+
+log = logging.getLogger("jbpe")
+
+
+def plain_name(name: object) -> str:
+    """A column name without case, padding or a unit."""
+    text = unicodedata.normalize("NFKC", str(name)).strip().casefold()
+    return re.sub(r"(?<=\w)(\s*[(\[][^()\[\]]*[)\]]| / \S+)$", "", text[:200]).replace(" ", "_")
+
+
+def order_of(given: Sequence[Quantity], scanned: Sequence[Quantity], note: Note) -> list[int]:
+    """The places of the scan's parts among those given. Other names stay in their order."""
+    names, wanted = ([plain_name(each.name) for each in side] for side in (given, scanned))
+    if len(set(names)) != len(wanted) or names == wanted or any(map(str.isdecimal, wanted)):
+        return list(range(len(names)))
+    if set(names) == set(wanted):
+        note(f"put the parts in the scan's order: {listing(each.name for each in scanned)}")
+        return [names.index(name) for name in wanted]
+    if any(name in wanted and name != own for name, own in zip(names, wanted)):
+        raise InputError(
+            f"its parts are {listing(each.name for each in given)}, but the scan's were "
+            f"{listing(each.name for each in scanned)}"
+        )
+    return list(range(len(names)))
+
+
+def conversions(
+    given: Sequence[Quantity], wanted: Sequence[Quantity], note: Note
+) -> list[Conversion]:
+    """One for each that is given. An array of many parts has one unit for all."""
+    if len(given) != len(wanted):
+        stated = {each.unit for each in wanted}
+        wanted = [Quantity("", stated.pop() if len(stated) == 1 else "")] * len(given)
+    found = [units.conversion(*own, other.unit) for own, other in zip(given, wanted)]
+    for own, other, conversion in zip(given, wanted, found):
+        if conversion != Conversion():
+            note(f"converted {own.name} from {own.unit} to {other.unit}")
+    return found
+
+
+def converted(values: np.ndarray, each: Sequence[Conversion]) -> np.ndarray:
+    """One conversion for all, or one for each entry of the last axis."""
+    if len(set(each)) <= 1:
+        return each[0](values) if each else values
+    factor, offset = np.transpose(each)
+    return values * factor + offset
+
+
+def as_scanned(table: Any, scanned: Sequence[Quantity]) -> Any:
+    """The readings in a data frame, in the scan's order and units. Anything else stays."""
+    if not scanned or not hasattr(type(table), "columns") or len(table.columns) != len(scanned):
+        return table
+    given = [units.of_column(str(name)) for name in table.columns]
+    order = order_of(given, scanned, log.warning)
+    values = np.asarray(table)[:, order]
+    values = converted(values, conversions([given[i] for i in order], scanned, log.warning))
+    return values[:, 0] if len(scanned) == 1 else values

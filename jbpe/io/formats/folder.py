@@ -1,0 +1,123 @@
+"""A folder or a zip with one file for each point, whose name holds θ; or one for each run."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from jbpe.data import units
+from jbpe.data.quantity import Quantity
+from jbpe.errors import InputError, Unclear, listing, naming
+from jbpe.io import roles
+from jbpe.io.request import THETAS, Request
+from jbpe.io.table import Block, Table
+
+Opener = Callable[[str, Request], AbstractContextManager[Table]]
+_FIELD = re.compile(rf"(-?)(\d+(?:[.p]\d+)?(?:[eE][-+]?\d+)?)({units.COMMON}|G)?(?![a-zA-Z]{{2}})")
+_SUFFIX = re.compile(r"(\.[a-zA-Z][a-zA-Z0-9]{0,6})+$")
+_BESIDE = re.compile(
+    r"(^|/)([._]|readme|licen[cs]e|thumbs\.db)|\.(png|jpe?g|pdf|svg|md|log)$", re.I
+)
+
+
+def data_files(names: Sequence[str]) -> list[str]:
+    return sorted(name for name in names if not name.endswith("/") and not _BESIDE.search(name))
+
+
+def has_number(name: str) -> bool:
+    return bool(_FIELD.search(_SUFFIX.sub("", name)))
+
+
+def read(names: Sequence[str], open_file: Opener, request: Request) -> Table:
+    """The files' rows in turn, with columns for what their names say."""
+    if not names:
+        raise InputError("it holds no files")
+    own = request
+    if request.is_scan:
+        columns = {role: name for role, name in request.columns.items() if role not in THETAS}
+        own = replace(request, columns=columns, knows_outcome=lambda _: True, one_point=True)
+    with naming(names[0]), open_file(names[0], own) as first:
+        pass
+    inner = replace(own, columns=own.columns if first.columns is None else first.columns)
+    found, keys, stated = roles.find(first.header, inner), {}, list[Quantity]()
+    in_files = [
+        name for name in request.wanted("theta") if roles.matches(name, first.header, False)
+    ]
+    if not request.is_scan and "run" not in found:
+        keys, stated = {"run": [_SUFFIX.sub("", name) for name in names]}, [Quantity("", "")]
+    elif request.is_scan and not ("theta" in found or in_files):
+        keys, stated = _parameters(names, request)
+    request.note(
+        f"{len(names)} files" + f", each a {'point' if request.is_scan else 'run'}" * bool(keys)
+    )
+
+    def blocks(index: int) -> Iterator[Block]:
+        with naming(name := names[index]), open_file(name, own) as table:
+            order = _same_columns(table, first, names[0])
+            for cells, place in table.blocks:
+                more = [np.full(len(cells[0]), values[index]) for values in keys.values()]
+                yield Block(
+                    [*(cells[i] for i in order), *more], lambda i, at=place: f"{name}: {at(i)}"
+                )  # type: ignore[misc]
+
+    return first._replace(
+        header=[*first.header, *keys],
+        blocks=chain.from_iterable(map(blocks, range(len(names)))),
+        stated=[*map(first.stated_of, range(len(first.header))), *stated],
+        columns={**request.columns, **inner.columns, **{key: key for key in keys}},
+    )
+
+
+def _same_columns(table: Table, first: Table, name: str) -> list[int]:
+    own, wanted = ([*map(each.quantity, range(len(each.header)))] for each in (table, first))
+    if sorted(own) != sorted(wanted):
+        found, expected = (listing(column.label for column in each) for each in (own, wanted))
+        raise InputError(f"its columns are {found}, but those of {name} are {expected}")
+    return list(range(len(own))) if own == wanted else [own.index(column) for column in wanted]
+
+
+def _parameters(names: Sequence[str], request: Request) -> tuple[dict[str, list], list[Quantity]]:
+    """The numbers that differ from name to name. --theta-column picks some by their position."""
+    stems = [_SUFFIX.sub("", name) for name in names]
+    words = [_FIELD.split(stem)[::4] for stem in stems]
+    for name, own in zip(names, words):
+        if own != words[0]:
+            raise InputError(
+                f"the names {names[0]} and {name} differ in more than numbers, so θ cannot be read "
+                "from them; move the other files out, or give each file a theta column"
+            )
+    fields = [_field(*each) for each in zip(words[0], zip(*map(_FIELD.findall, stems)))]
+    varying = [i for i, (values, _) in enumerate(fields) if len(set(values)) > 1]
+    chosen = [name for role in THETAS for name in request.wanted(role)]
+    titles = [quantity.name for _, quantity in fields]
+    picked = [i for name in chosen for i in roles.matches(name, titles)[:1]]
+    if not varying or len(picked) < len(chosen):
+        raise InputError(f"no {listing(chosen) or 'number'} in names such as {names[0]} can be θ")
+    if not picked:
+        picked = [i for i in varying if set(np.diff(sorted(fields[i][0]))) != {1}] or varying
+        if len(picked) > 1:
+            raise Unclear(
+                f"several numbers differ in names such as {names[0]}; give the position of each "
+                "that is a parameter with --theta-column",
+                {"columns": {"theta": [str(i + 1) for i in picked[: len(THETAS)]]}},
+            )
+        request.warn(f"took θ from the names: {fields[picked[0]][0][-1]:g} in {names[-1]}")
+    return dict(zip(THETAS, (fields[i][0] for i in picked))), [fields[i][1] for i in picked]
+
+
+def _field(before: str, found: Sequence[tuple[str, str, str]]) -> tuple[list[float], Quantity]:
+    """A hyphen that follows a letter or a digit in every name is no minus."""
+    is_hyphen = all(sign for sign, _, _ in found) and before[-1:].isalnum()
+    unit, name = found[0][2], re.split(r"[\W_]+", before.strip(" _=-"))[-1]
+    if len({bool(own) for _, _, own in found}) > 1:
+        raise InputError(f"only some of the names give a unit after {before!r}")
+    values = [
+        units.conversion("a name", own, unit)(
+            float(sign * (not is_hyphen) + digits.replace("p", "."))
+        )  # type: ignore[arg-type]
+        for sign, digits, own in found
+    ]
+    return values, Quantity("" if name in ("theta", "θ") else name, unit)  # type: ignore[return-value]

@@ -1,0 +1,55 @@
+"""HDF5, and netCDF 4, which is HDF5."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+
+from jbpe.errors import InputError
+from jbpe.io.stored import Arrays, Stored, decoded, stated_in
+
+MAGIC = b"\x89HDF"
+
+
+def has_user_block(file: IO[bytes]) -> bool:
+    """The signature may stand at 512, 1024, 2048 ... bytes."""
+    found = any(file.seek(512 << n) and file.read(len(MAGIC)) == MAGIC for n in range(16))
+    file.seek(0)
+    return found
+
+
+def datasets(file: IO[bytes]) -> Iterator[tuple[str, Any]]:
+    """Under each of their names. A link to another file is not followed."""
+    import h5py
+
+    root, names = h5py.File(file, "r"), list[str]()
+    root.visit_links(names.append)
+    for name in names:
+        if not isinstance(root.get(name, getlink=True), h5py.ExternalLink):
+            item = root.get(name)
+            if isinstance(item, h5py.Dataset) and item.shape is not None and item.file == root:
+                yield name, item
+
+
+def require_inside(dataset: Any) -> None:
+    if dataset.external or dataset.is_virtual:
+        raise InputError("its data lie in other files; copy them into one file")
+
+
+def values_of(dataset: Any) -> np.ndarray:
+    require_inside(dataset)
+    return decoded(np.asarray(dataset[()]), dataset.attrs)
+
+
+def read(file: IO[bytes]) -> Arrays:
+    found = {}
+    for name, item in datasets(file):
+        if "not a netCDF variable" in str(item.attrs.get("NAME", "")):
+            continue
+        scales = [axis[0].name for axis in item.dims if len(axis)] if item.shape else []
+        paths = [item.name] if item.is_scale else scales * (len(scales) == item.ndim)
+        dimensions = tuple(path.rpartition("/")[2] for path in paths)
+        load = partial(values_of, item)
+        found[name] = Stored(item.shape, item.dtype, load, stated_in(item.attrs), dimensions)
+    return found

@@ -1,0 +1,31 @@
+"""Classic netCDF, which is not compressed: its size is what it takes in memory."""
+
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+
+from jbpe import limits
+from jbpe.errors import within_limit
+from jbpe.io.stored import Arrays, Stored, decoded, stated_in
+
+MAGIC = (b"CDF\x01", b"CDF\x02")
+
+
+def read(file: IO[bytes]) -> Arrays:
+    from scipy.io import netcdf_file  # slow to import
+
+    within_limit("unpacked bytes", file.seek(0, 2), limits.UNPACKED_BYTES)
+    file.seek(0)
+    found = {}
+    for name, variable in netcdf_file(file, mmap=False).variables.items():
+        values, attributes, dimensions = variable.data, variable._attributes, variable.dimensions
+        if values.dtype.kind == "S" and values.ndim > 1:  # the last axis runs along each string
+            values, dimensions = values.view(f"S{values.shape[-1]}")[..., 0], dimensions[:-1]
+        load = partial(_values, values, attributes)
+        found[name] = Stored(values.shape, values.dtype, load, stated_in(attributes), dimensions)
+    return found
+
+
+def _values(values: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
+    return decoded(values.astype(values.dtype.newbyteorder("=")), attributes)

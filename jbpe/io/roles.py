@@ -1,0 +1,135 @@
+"""The one place where columns get their roles: by the user's word, the scan's, or their names."""
+
+import re
+from collections.abc import Sequence
+
+from jbpe.data import units
+from jbpe.data.columns import order_of, plain_name
+from jbpe.errors import InputError, Unclear, listing
+from jbpe.io.request import MANY, ROLES, THETAS, Request
+from jbpe.io.table import Table
+
+Roles = dict[str, list[int]]
+COUNTED = ("outcome", "probability", "expectation")
+DATA = ("reading", "count", *COUNTED)
+
+
+def find(header: Sequence[str], request: Request, *, positions: bool = True) -> Roles:
+    """The columns that match each role. One that is named for a role serves no other."""
+    named = {
+        role: [i for name in request.wanted(role) for i in matches(name, header, positions)]
+        for role in request.columns
+    }
+    taken = {index for indices in named.values() for index in indices}
+    taken |= {i for i, name in enumerate(header) if name.strip() in (request.wide or ())}
+    names = [plain_name(name) for name in header]
+    for role, own in _as_in_scan(header, request).items():
+        usual = set(_by_usual_name(role, names)) - taken
+        if role not in named and taken.isdisjoint(own) and (not usual or usual >= set(own)):
+            named[role], taken = own, taken | set(own)
+    found = {role: [i for i in _by_usual_name(role, names) if i not in taken] for role in ROLES}
+    found |= named
+    if "reading" not in named and (any(found[r] for r in COUNTED) or request.wide is not None):
+        found["reading"] = []
+    if "monitor" not in named and not request.monitored:
+        found["monitor"] = []
+    return {role: indices for role, indices in found.items() if indices}
+
+
+def _by_usual_name(role: str, names: Sequence[str]) -> list[int]:
+    if role not in MANY:
+        return [i for i, name in enumerate(names) if name in ROLES[role]]
+    found = [
+        i for i, name in enumerate(names) if name.rstrip("0123456789").rstrip("_") in ROLES[role]
+    ]
+    return sorted(found, key=lambda i: int(re.sub(r"\D", "", names[i])[:9] or 0))
+
+
+def _as_in_scan(header: Sequence[str], request: Request) -> Roles:
+    """The roles whose columns all have the names that they had in the calibration's scan."""
+    if not request.scanned:
+        return {}
+    names, found = [plain_name(units.of_column(name).name) for name in header], {}
+    for role, columns in request.scanned.items():
+        wanted = [plain_name(column.name) for column in columns]
+        once = all(names.count(name) == 1 and not name.isdecimal() for name in wanted)
+        if once and (request.is_scan or role not in THETAS):
+            found[role] = [names.index(name) for name in wanted]
+    return found
+
+
+def matches(wanted: str, header: Sequence[str], positions: bool = True) -> list[int]:
+    """By name; failing that, loosely; failing that, by position."""
+    exact = [i for i, name in enumerate(header) if name.strip() == wanted]
+    loose = exact or [i for i, name in enumerate(header) if plain_name(name) == plain_name(wanted)]
+    if not loose and positions and wanted.isdecimal() and 1 <= int(wanted[:9]) <= len(header):
+        return [int(wanted) - 1]
+    return loose
+
+
+def required(header: Sequence[str], request: Request) -> Roles:
+    """As `find`, where every column that the user named must be there."""
+    for role in request.columns:
+        for name in request.wanted(role):
+            if not matches(name, header):
+                raise InputError(lacking(role, header, name))
+    return find(header, request)
+
+
+def lacking(role: str, header: Sequence[str], wanted: str | None = None) -> str:
+    also = ", or measured values with --reading-column" if role == "outcome" else ""
+    return (
+        f"no column {wanted or role!r}; found "
+        f"{listing(name or '(unnamed)' for name in header) or 'none'}; "
+        f"name the right one, or its position, with --{role}-column{also}"
+    )
+
+
+def naming(header: Sequence[str], roles: Roles) -> dict[str, dict[str, str | list[str]]]:
+    """The remedy that gives these columns these roles."""
+
+    def name(index: int) -> str:
+        own = header[index]
+        usable = own and not own.startswith("-") and matches(own, header) == [index]
+        return own if usable else str(index + 1)
+
+    named = {role: [*map(name, indices)] for role, indices in roles.items()}
+    return {"columns": {role: own if len(own) > 1 else own[0] for role, own in named.items()}}
+
+
+def require_distinct(header: Sequence[str], found: Roles) -> None:
+    for role, indices in found.items():
+        if len(indices) > 1 and role not in (*MANY, "time"):
+            flags = " or ".join(f"--{role}-column {i + 1}" for i in indices[:12])
+            raise Unclear(
+                f"several columns could be {role} ({listing(header[i] for i in indices)}); "
+                f"use {flags}",
+                {"columns": {role: str(indices[0] + 1)}},
+            )
+    if any(plain_name(name) in ("theta7", "theta_7") for name in header):
+        raise InputError(
+            f"it has a column theta7, but jbpe estimates up to {len(THETAS)} parameters"
+        )
+
+
+def with_parts_paired(table: Table, found: Roles, request: Request) -> Roles:
+    """Each part with its own error, and all in the scan's order."""
+    parts, errors = found.get("reading") or found.get("outcome", []), found.get("error", [])
+    names = [plain_name(name) for name in table.header]
+    if "error" not in request.columns and len(names) > len(parts) + len(errors):
+        by_number = {_number(names[i]): i for i in errors}
+        numbers = [_number(names[i]) for i in parts]
+        has_twin = any(names[i].rstrip("0123456789_") in names for i in parts if _number(names[i]))
+        if len(errors) > len(parts) or (has_twin and len(errors) == 1 == len(parts)):
+            errors = [by_number[n] for n in numbers] if by_number.keys() >= set(numbers) else []
+    if "reading" in found and (scanned := request.scanned.get("reading")):
+        order = order_of([table.quantity(i) for i in parts], scanned, request.warn)
+        found = found | {"reading": [parts[i] for i in order]}
+        errors = [errors[i] for i in order] if len(errors) == len(order) else errors
+    found = found | {"error": errors if parts else []}
+    return {role: indices for role, indices in found.items() if indices}
+
+
+def _number(name: str) -> str:
+    """At its end: Signal2 has Error2, and Signal has Error or Error1."""
+    return name[len(name.rstrip("0123456789")) :].removeprefix("1" * name[-2:-1].isalpha())
