@@ -109,7 +109,7 @@ def pinch_off(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
 
 def phase_noise(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
     phase = rng.normal(4.5 * t, 0.2)
-    return rng.normal(np.c_[np.cos(phase), 0.7 * np.sin(phase)], 0.03)
+    return np.c_[np.cos(phase), 0.7 * np.sin(phase)] + rng.normal(0, 0.03, (len(t), 2))
 
 
 def _straight(t: jnp.ndarray, a: jnp.ndarray) -> jnp.ndarray:

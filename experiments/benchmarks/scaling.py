@@ -55,5 +55,5 @@ def reading_rows() -> Iterator[Row]:
             _write_scan(large, 10**7, kind != "counted")
             _write_scan(small, 10**6, kind != "counted")
             work, ours = f"reading 10⁷ shuffled rows, {kind} outcomes", apart(read, large, False)
-            yield Row(work, ours, "`polars.read_csv`", apart(read, large, True), at_most=4)
+            yield Row(work, ours, "`polars.read_csv`", apart(read, large, True), at_most=3)
             yield Row(work, ours, "10⁶ rows", apart(read, small, False), at_most=12)

@@ -13,10 +13,11 @@ from jbpe.calibration.change import (
     log_evidence,
     update_curves,
 )
+from jbpe.calibration.conforming import as_scanned
 from jbpe.calibration.drift.references import follow_references, forgotten
 from jbpe.calibration.methods import require_monitor, require_scan
 from jbpe.calibration.offsets import UNFIXED, offsets
-from jbpe.calibration.reference import Setting, as_scanned, compare, history_of
+from jbpe.calibration.reference import Setting, compare, history_of
 from jbpe.calibration.signal import signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.vector.change import changed

@@ -8,10 +8,8 @@ from jaxtyping import Float, Int, Shaped
 from jbpe.calibration.drift.history import History
 from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
-from jbpe.data import columns
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan, string_readings
-from jbpe.data.units import Conversion
 from jbpe.errors import InputError, listing
 from jbpe.model import propagation
 from jbpe.model.likelihoods import Cells, QuasiLikelihood, Student, nearest
@@ -42,41 +40,6 @@ class Setting(NamedTuple):
     scatter: float  # c of the scatter from point to point, which no reference lessens
     length: Float[np.ndarray, " P"]
     means: int  # so many of the first curves; the rest are log σ²
-
-
-def as_scanned(calibration: Calibration, reference: Scan) -> Scan:
-    """With θ and the parts in the order and the units of the calibration's scan."""
-    if len(reference.quantities) == calibration.parameters:
-        order = columns.order_of(reference.quantities, calibration.quantities, columns.log.warning)
-        given = [reference.quantities[i] for i in order]
-        each = columns.conversions(given, calibration.quantities, columns.log.warning)
-        if order != sorted(order) or any(own != Conversion() for own in each):
-            theta = reference.theta.reshape(len(reference.theta), -1)[:, order]
-            reference = reference.replace(
-                columns.converted(theta, each).reshape(reference.theta.shape)
-            )
-    given, wanted = (
-        x.get("reading", []) for x in (reference.source_columns, calibration.scanned_columns)
-    )  # type: ignore[assignment]
-    if not (isinstance(reference, Readings) and given and wanted):
-        return reference
-    order = columns.order_of(given, wanted, columns.log.warning)
-    each = columns.conversions([given[i] for i in order], wanted, columns.log.warning)
-    values, errors = (
-        reference.values[:, order] if len(order) > 1 else reference.values,
-        reference.errors,
-    )
-    if errors is not None:
-        errors = errors[:, order] if errors.ndim > 1 and len(order) > 1 else errors
-        factors = np.abs([own.factor for own in each])
-        errors = errors * (factors if errors.ndim > 1 else np.sqrt(np.mean(factors**2)))
-    settings = (
-        reference.settings and np.fromiter(reference.settings, object)[reference.setting_of_row]
-    )
-    values, times = columns.converted(values, each), reference.stamps
-    return Readings(
-        reference.theta, values, errors, settings, times=times, monitor=reference.monitor
-    )
 
 
 class Seen(NamedTuple):

@@ -13,7 +13,8 @@ from jbpe.data.quantity import Named, Names, Quantity, printable, quantities
 from jbpe.data.times import Times, row_times
 from jbpe.errors import InputError, count_array, finite_array, within_limit
 
-HASHED_FROM = 10  # rows for each θ
+SAMPLED, HASH_BITS = 2**15, 19
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, for Fibonacci hashing
 PERIOD_SLACK = 0.02  # of the step: a period typed with a few digits still joins its points
 
 
@@ -218,14 +219,29 @@ def parameter_array(theta: ArrayLike) -> np.ndarray:
     return array[:, 0] if array.shape[1:] == (1,) else array
 
 
-def index_in(distinct: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Where each value stands among the sorted `distinct` ones."""
-    if len(values) < HASHED_FROM * len(distinct) or len(values) < 10**5 or values.dtype.kind != "f":
-        return np.searchsorted(distinct, values)
-    import polars as pl  # its hash table is five times as fast on shuffled rows
+def distinct_values(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In order, and each value's place among them. Where few differ, hashing beats sorting."""
+    some = np.unique(values[:: len(values) // SAMPLED + 1])
+    if values.dtype != float or len(values) < SAMPLED or len(some) > SAMPLED / 4:
+        return np.unique(values, return_inverse=True)
 
-    places = pl.Series(np.arange(len(distinct), dtype=np.int32))
-    return pl.Series(values).replace_strict(pl.Series(distinct), places).to_numpy()
+    def hashed(x: np.ndarray) -> np.ndarray:
+        keys = x.view(np.uint64) * GOLDEN
+        keys >>= np.uint64(64 - HASH_BITS)
+        return keys.view(np.int64)
+
+    table, index, missed = np.zeros(2**HASH_BITS, np.int32), np.empty(len(values), np.int32), []
+    table[hashed(some)] = np.arange(len(some))
+    for first in range(0, len(values), SAMPLED):  # so many stay in the cache
+        own = values[first : first + SAMPLED]
+        index[first : first + SAMPLED] = found = table.take(hashed(own), mode="clip")
+        missed.append(first + np.flatnonzero(some.take(found, mode="clip") != own))
+    rest = np.concatenate(missed)
+    distinct = np.union1d(some, values[rest])
+    if len(distinct) > len(some):
+        index = np.searchsorted(distinct, some).astype(np.int32).take(index)
+    index[rest] = np.searchsorted(distinct, values[rest])
+    return distinct, index
 
 
 def merge_points(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -240,7 +256,7 @@ def merge_points(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _merge_values(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    unique = np.unique(column)
+    unique, index = distinct_values(column)
     gaps = np.diff(unique)
     last_digit = np.spacing(abs(unique).max())
     # Single precision rounds too, but 4.29e14 Hz in steps of 1 Hz is a real scan.
@@ -251,4 +267,6 @@ def _merge_values(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for group in np.flatnonzero(sizes > 1):
         spellings = unique[starts[group] : starts[group] + sizes[group]].tolist()
         merged[group] = min(spellings, key=lambda value: len(repr(value)))
-    return merged + 0.0, np.repeat(np.arange(len(starts)), sizes)[index_in(unique, column)]
+    if len(merged) < len(unique):
+        index = np.repeat(np.arange(len(starts)), sizes)[index]
+    return merged + 0.0, index

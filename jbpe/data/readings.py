@@ -80,13 +80,13 @@ class Form:
         if _is_text(readings):
             return self.parts(readings), None
         try:
-            values = np.ma.masked_invalid(
+            values: np.ma.MaskedArray = np.ma.masked_invalid(
                 np.ma.asarray(readings, None if np.iscomplexobj(readings) else float)
             )
         except (TypeError, ValueError):
             raise InputError("readings must be a rectangular array of numbers") from None
         lost = np.ma.getmaskarray(values).astype(values.dtype)
-        return self.parts(values.filled(0)), self.parts(lost).any(axis=-1)
+        return self.parts(values.filled(0)), np.count_nonzero(self.parts(lost), axis=-1) > 0
 
 
 def _is_text(values: ArrayLike) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,13 +16,14 @@ _ARBITRARY = re.compile(r"|-|a\.? ?u\.?|arb.*|norm.*", re.IGNORECASE)
 _PRODUCT = re.compile(
     r"(1|[^\W\d]+|%|°\w?)((\^|\*\*)-?\d)?( ?[/*· ] ?[^\W\d]+((\^|\*\*)-?\d)?){0,4}"
 )
+Values = TypeVar("Values", float, np.ndarray)
 
 
 class Conversion(NamedTuple):
     factor: float = 1.0
     offset: float = 0.0
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
+    def __call__(self, values: Values) -> Values:
         return values if self == Conversion() else values * self.factor + self.offset
 
 
@@ -38,7 +39,7 @@ def of_column(header: str) -> Quantity:
 def _registry() -> Any:
     import pint  # it takes half a second, so only units that differ pay for it
 
-    registry = pint.UnitRegistry(on_redefinition="ignore")
+    registry: Any = pint.UnitRegistry(on_redefinition="ignore")
     registry.define("lab_gauss = 1e-4 * tesla")  # Pint's own gauss is of another system
     return registry
 

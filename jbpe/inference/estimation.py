@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -106,7 +106,10 @@ def estimate(
         return _from_counts(calibration, counts, stamps, prior, given)
     if calibration.readout:
         readings = as_scanned(readings, calibration.scanned_columns.get("reading", ()))
-        form, values = calibration.readout.form, list(outcomes) if readings is None else readings  # type: ignore[arg-type]
+        form, values = (
+            calibration.readout.form,
+            cast(ArrayLike, [*outcomes] if outcomes is not None else readings),
+        )
         parts, lost = form.parts_or_missing(values) if skip_missing else (form.parts(values), None)
         *batch, length, _ = parts.shape
     elif outcomes is not None or calibration.bins is not None:

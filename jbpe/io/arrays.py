@@ -194,7 +194,7 @@ def _from_readings(
     )
     labels = arrays.last_axis(names[0]) if has_parts else None
     if labels is not None and labels.dtype.kind in "SUO":
-        whole, labels = parts[0], [x.decode() if isinstance(x, bytes) else str(x) for x in labels]
+        whole, names = parts[0], [x.decode() if isinstance(x, bytes) else str(x) for x in labels]
         stated = Quantity("", whole.stated.unit)
-        parts = [Named(label, whole.values[..., i], stated) for i, label in enumerate(labels)]
+        parts = [Named(label, whole.values[..., i], stated) for i, label in enumerate(names)]
     return grids.from_readings(keys, parts, [arrays[name] for name in errors], request)

@@ -75,7 +75,7 @@ class Column:
         """A blank, a NaN, a fill value, an error cell and a masked entry are one thing."""
         cells = self.cells
         if isinstance(cells, np.ndarray) and cells.dtype.kind in "biufcMm":
-            return ~np.isfinite(cells).reshape(len(cells), -1 if cells.size else 1).all(axis=1)
+            return np.logical_not(np.isfinite(cells).all(axis=tuple(range(1, cells.ndim))))
         if self.in_polars:
             lost = [
                 cell for cell in cells.unique().to_list() if cell is not None and _is_missing(cell)
@@ -137,7 +137,7 @@ class Column:
 
     def counts(self) -> np.ndarray:
         values = self.numbers()
-        if self.delimiter:
+        if self.delimiter and not isinstance(self.cells, np.ndarray):
             spellings = set(self.cells.unique() if self.in_polars else self.cells)
             # 2.000 is two thousand where semicolons are usual, or beside a plain 850.
             doubtful = {cell for cell in spellings if _THOUSANDS.fullmatch(cell)}
@@ -212,7 +212,7 @@ class Column:
             if isinstance(text, str) and text.isdecimal():  # as a CJK keyboard types them
                 text = unicodedata.normalize("NFKC", text)
             found.append(known.setdefault(spell(text), len(known)))
-        return np.array(found, np.int32)[index]
+        return np.array(found, np.int32).take(index, mode="clip")
 
     def _distinct(self) -> tuple[list[object], np.ndarray]:
         """The different cells, as they first come, and each cell's index among them."""
@@ -221,6 +221,14 @@ class Column:
 
             distinct = self.cells.unique(maintain_order=True)
             return distinct.to_list(), self.cells.cast(pl.Enum(distinct)).to_physical().to_numpy()
+        cells = self.cells
+        # From text, only outcomes come as whole numbers, and their order does not matter.
+        is_whole = self.delimiter and isinstance(cells, np.ndarray) and cells.dtype.kind == "i"
+        if is_whole and cells.min() >= 0 and cells.max() < len(cells):
+            present = np.bincount(cells) > 0
+            return [*np.flatnonzero(present).tolist()], (np.cumsum(present) - 1).take(
+                cells, mode="clip"
+            )
         cells = self.cells.tolist() if isinstance(self.cells, np.ndarray) else self.cells
         try:
             index = {cell: number for number, cell in enumerate(dict.fromkeys(cells))}

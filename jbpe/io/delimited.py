@@ -3,7 +3,9 @@
 import csv
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +13,11 @@ from jbpe.errors import InputError
 from jbpe.io import roles
 from jbpe.io.headers import SAMPLE_LINES, Start, are_numbers, cells_of, content, find_start, split
 from jbpe.io.request import MANY, THETAS, Request
+from jbpe.io.roles import Roles
 from jbpe.io.table import Block, Table
-from jbpe.io.text import whole_lines
+from jbpe.io.text import Lines, whole_lines
 
+CACHED_BYTES = 2**17
 SAMPLE_CHARACTERS = 100_000
 LONGEST_QUOTE = 10_000  # characters, before a quote counts as never closed
 _MEASURED = re.compile(r"-?\d+\.\d{4,}([eE][-+]?\d+)?")
@@ -21,17 +25,18 @@ _COUNT = re.compile(r"|[-+]?(0|[1-9]\d*)(\.\d+)?")
 
 
 def read_table(pieces: Iterator[str], request: Request) -> Table:
-    text, blocks = "", whole_lines(pieces, request)
-    for _, piece in blocks:
-        text += piece
+    text, count, blocks = "", 0, whole_lines(pieces, request)
+    for piece in blocks:
+        text, count = text + piece.text, count + piece.size
         if len(text) > SAMPLE_CHARACTERS or (
             request.live and sum(map(bool, map(content, text.split("\n")))) > 1
         ):
             break
     *lines, rest = text.split("\n", 20 * SAMPLE_LINES)
     start = find_start(lines, request)
-    body = chain([(start.line + 1, "\n".join([*lines[start.line :], rest]))], blocks)
-    return Table(start.header, _blocks(body, start, request), start.delimiter, start.stated)
+    first = Lines(start.line + 1, count - start.line, "\n".join([*lines[start.line :], rest]))
+    body = _blocks(chain([first], blocks), start, request)
+    return Table(start.header, body, start.delimiter, start.stated)
 
 
 def _names(start: Start) -> set[str]:
@@ -53,13 +58,14 @@ def _join_quoted(lines: list[str], opened: str) -> str:
     return opened
 
 
-def _blocks(blocks: Iterator[tuple[int, str]], start: Start, request: Request) -> Iterator[Block]:
+def _blocks(blocks: Iterator[Lines], start: Start, request: Request) -> Iterator[Block]:
     opened, order = "", list(range(len(start.header)))
-    for number, text in blocks:
+    found = roles.find(start.header, request)
+    for number, count, text in blocks:
         block = (
             None
             if opened or order != sorted(order)
-            else _regular_block(number, text, start, request)
+            else _regular_block(number, count, text, start, found)
         )
         if block is None:
             lines = text.split("\n")[:-1]
@@ -74,7 +80,7 @@ def _blocks(blocks: Iterator[tuple[int, str]], start: Start, request: Request) -
         raise InputError(f"a quote is never closed in the row that starts {opened[:30]!r}")
 
 
-def _regular_block(number: int, text: str, start: Start, request: Request) -> Block | None:
+def _regular_block(number: int, lines: int, text: str, start: Start, found: Roles) -> Block | None:
     """Polars splits text in which every line is one whole row; None for any other."""
     delimiter = start.delimiter
     if not text or any(mark in text for mark in "#`\x1a") or (delimiter == " " and "\t" in text):
@@ -85,30 +91,45 @@ def _regular_block(number: int, text: str, start: Start, request: Request) -> Bl
         return None
     import polars as pl
 
-    found, first = roles.find(start.header, request), cells_of(text[: text.find("\n")], delimiter)
+    first, raw = cells_of(text[: text.find("\n")], delimiter), text.encode()
     if len(first) != len(start.header):
         return None
-    # Labels and counts need their spelling; θ and measured values are quicker as numbers.
-    numeric = {i for role in (*THETAS, *MANY, "outcome") for i in found.get(role, ())}
-    schema = {
-        str(i): pl.Float64 if i in numeric and _MEASURED.fullmatch(cell) else pl.String
+    # Labels and counts need their spelling, unless they are plain whole numbers.
+    measured = {i for role in (*THETAS, *MANY, "outcome") for i in found.get(role, ())}
+    whole = {
+        i for role in ("outcome", "count") for i in found.get(role, ()) if first[i].isdecimal()
+    }
+    whole = set() if whole and _has_leading_zero(raw, delimiter) else whole
+    schema: dict[str, Any] = {
+        str(i): pl.Float64 if i in measured and _MEASURED.fullmatch(cell) else pl.String
         for i, cell in enumerate(first)
     }
-    try:
-        frame = pl.read_csv(
-            raw := text.encode(), has_header=False, separator=delimiter, schema=schema
-        )
-    except pl.exceptions.PolarsError:
+    for own in [schema | {str(i): pl.Int64 for i in whole}, schema][: 1 + bool(whole)]:
+        with suppress(pl.exceptions.PolarsError):
+            frame = pl.read_csv(raw, has_header=False, separator=delimiter, schema=own)
+            break
+    else:
         return None
     columns = frame.get_columns()
-    if frame.height != np.count_nonzero(np.frombuffer(raw, np.uint8) == ord("\n")):
-        return None
-    if any(column.null_count() for column in columns):
+    if frame.height != lines or any(column.null_count() for column in columns):
         return None
     if columns[0].dtype == pl.String and columns[0].is_in([*_names(start), ""]).any():
         return None
     cells = [column if column.dtype == pl.String else column.to_numpy() for column in columns]
     return Block(cells, lambda row: f"row {number + row}")
+
+
+def _has_leading_zero(raw: bytes, delimiter: str) -> bool:
+    """As in the bits 01, which a number would lose."""
+    for first in range(0, len(raw), CACHED_BYTES):
+        codes = np.frombuffer(raw, np.uint8, offset=first)[: CACHED_BYTES + 2]
+        # A line's end, a quote and every other delimiter come before the point in ASCII.
+        starts = codes[:-2] < ord(".")
+        if delimiter == ";":
+            starts |= codes[:-2] == ord(";")
+        if (starts & (codes[1:-1] == ord("0")) & (codes[2:] >= ord("0"))).any():
+            return True
+    return bool(re.match(rb"0\d", raw))
 
 
 def _row_text(line: str, start: Start, named_first: bool) -> str:

@@ -76,7 +76,7 @@ def from_counts(
         request.note("the columns of the counts are in the calibration's order")
     outcomes = np.arange(counts.shape[-1]) if outcomes is None else outcomes
     if not outcomes.ndim and outcomes.dtype.kind == "U":  # MATLAB's 'ge' is a row of letters
-        outcomes = np.array([*outcomes.item()])
+        outcomes = np.array([*str(outcomes)])
     if counts.ndim != 2 or outcomes.shape != counts.shape[1:]:
         raise InputError(
             f"counts must be points x {len(outcomes)} outcomes; got shape {counts.shape}"

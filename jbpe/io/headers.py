@@ -105,7 +105,9 @@ def _by_its_names(splits: list[Split], request: Request) -> Start | None:
     found: list[tuple[tuple[int, ...], Start]] = []
     for preference, (delimiter, rows, comments, width, _) in enumerate(splits):
         for i, cells in (comments | rows).items():
-            if not (named := len(roles.find(cells, request, positions=False).keys() - {"time"})):
+            if (i != min(rows) and are_numbers(cells)) or not (
+                named := len(roles.find(cells, request, positions=False).keys() - {"time"})
+            ):
                 continue
             start = Start(cells, delimiter, i + 1)
             fits = len(cells) == width and (width > 1 or not preference)

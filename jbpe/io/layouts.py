@@ -164,7 +164,7 @@ class _Layout:
 
     def _conversions(self) -> dict[int, Conversion]:
         """Into the units of the calibration's scan; and each error into its reading's."""
-        request, own, found = self.request, self.table.quantity, {}
+        request, own, found = self.request, self.table.quantity, dict[int, Conversion]()
         scanned = request.scanned.get("reading") or request.scanned.get("outcome", ())
 
         def convert(indices: list[int], given: list[Quantity], wanted: Sequence[Quantity]) -> None:
@@ -297,7 +297,11 @@ class _Layout:
         nothing = np.broadcast_to(np.int32(0), len(block.columns[0]))
         read = Column.optional_numbers if self.request.references else Column.numbers
         axes = [self._numbers(block, self.roles[role], read) for role in THETAS if role in column]
-        theta = np.column_stack(axes) if axes else np.empty((len(nothing), 0))
+        theta = (
+            axes[0][:, None]
+            if len(axes) == 1
+            else np.column_stack(axes or [np.empty((len(nothing), 0))])
+        )
         setting = column["setting"].codes(records.settings) if "setting" in column else nothing
         separate = "run" in column and not self.request.is_scan
         run = column["run"].codes(records.runs, _as_spelt) if separate else nothing

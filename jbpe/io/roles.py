@@ -24,8 +24,8 @@ def find(header: Sequence[str], request: Request, *, positions: bool = True) -> 
     taken |= {i for i, name in enumerate(header) if name.strip() in (request.wide or ())}
     names = [plain_name(name) for name in header]
     for role, own in _as_in_scan(header, request).items():
-        usual = set(_by_usual_name(role, names)) - taken
-        if role not in named and taken.isdisjoint(own) and (not usual or usual >= set(own)):
+        standard = set(_by_usual_name(role, names)) - taken
+        if role not in named and taken.isdisjoint(own) and (not standard or standard >= set(own)):
             named[role], taken = own, taken | set(own)
     found = {role: [i for i in _by_usual_name(role, names) if i not in taken] for role in ROLES}
     found |= named

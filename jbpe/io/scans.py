@@ -6,7 +6,7 @@ import numpy as np
 
 from jbpe import limits
 from jbpe.data import labels
-from jbpe.data.counts import CalibrationData, check_table_size, index_in
+from jbpe.data.counts import CalibrationData, check_table_size, distinct_values
 from jbpe.data.quantity import Names, quantities
 from jbpe.data.readings import Readings, Scan
 from jbpe.errors import InputError, Unclear, number_between, whole_number, within_limit
@@ -134,7 +134,8 @@ def _key(part: Part) -> np.ndarray:
 def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
     outcomes, column = labels.in_order(list(records.outcomes))
     settings, layer = labels.in_order(list(records.settings) or [0])
-    points = np.unique(np.concatenate([np.unique(_key(part)) for part in records.parts]))
+    places = [distinct_values(_key(part)) for part in records.parts]
+    points = np.unique(np.concatenate([own for own, _ in places]))
     check_table_size(len(points), len(settings), len(outcomes))
     visits = visits_of(records, len(settings) * len(outcomes))
     if visits:
@@ -142,9 +143,12 @@ def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
     counts = np.zeros((len(points), len(settings), len(outcomes)), np.int64)
     while records.parts:
         part = records.parts.pop()
-        row = visits.of_row if visits else index_in(points, _key(part))
-        cells = row, layer[part.setting], column[part.outcome]
-        np.add.at(counts.ravel(), np.ravel_multi_index(cells, counts.shape), part.shots)
+        own, index = (np.arange(len(points)), visits.of_row) if visits else places.pop()
+        rows = own if visits else np.searchsorted(points, own)
+        cells = (rows * counts[0].size).take(index) + column.take(part.outcome)
+        if records.settings:
+            cells += (layer * len(outcomes)).take(part.setting)
+        np.add.at(counts.ravel(), cells, part.shots)
     theta = np.column_stack([points.real, points.imag]) if np.iscomplexobj(points) else points
     theta = points.view(float).reshape(len(points), -1) if points.dtype.names else theta
     times = records.times(visits and visits.times)
@@ -156,9 +160,11 @@ def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
 def _hardly_repeat(records: Records) -> bool:
     if (values := labels.values(list(records.outcomes))) is None:
         return False
-    totals = np.sum(
-        [np.bincount(part.outcome, part.shots, len(values)) for part in records.parts], 0
-    )
+    totals = np.zeros(len(values))
+    for part in records.parts:
+        totals += np.bincount(part.outcome, part.shots, len(values))
+        if (totals > 2).all() and totals.sum() > 2 * len(values):  # more rows cannot change that
+            break
     return Records.are_measured(values, totals)
 
 
@@ -167,7 +173,7 @@ def _readings(records: Records) -> Readings:
     within_limit("readings", whole.shots.sum(), limits.ROWS, "or use --bins N")
     rows = (
         slice(None)
-        if (whole.shots == 1).all()
+        if (whole.shots[: 1 if not whole.shots.strides[0] else None] == 1).all()
         else np.repeat(np.arange(len(whole.shots)), whole.shots)
     )
     values = (

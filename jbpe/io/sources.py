@@ -75,7 +75,7 @@ def _member(
 
 def _from_file(raw: IO[bytes], request: Request, depth: int) -> Table:
     within_limit("archives within each other", depth, DEEPEST)
-    file = cast(io.BufferedReader, raw if hasattr(raw, "peek") else io.BufferedReader(raw))  # type: ignore[type-var]
+    file = cast(io.BufferedReader, raw if hasattr(raw, "peek") else io.BufferedReader(raw))
     head = file.peek(HEAD)[:HEAD]
     if inner := compressed.unpacked(file, head):
         return _from_file(inner, request, depth + 1)

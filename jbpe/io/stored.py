@@ -53,7 +53,8 @@ def as_array(value: object) -> np.ndarray:
     """A masked entry becomes a missing one. A ragged value is refused only if it is used."""
     if np.ma.is_masked(value):
         masked = cast(np.ma.MaskedArray, value)
-        return np.where(masked.mask, np.nan if masked.dtype.kind in "biufc" else None, masked.data)  # type: ignore[call-overload]
+        gap = np.array(np.nan if masked.dtype.kind in "biufc" else None)
+        return np.where(masked.mask, gap, masked.data)
     try:
         return np.asarray(value)
     except ValueError:

@@ -4,6 +4,9 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
 
 from jbpe import limits
 from jbpe.errors import InputError, within_limit
@@ -69,14 +72,20 @@ def _from_windows(match: re.Match[str]) -> str:
     return match[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
 
 
-def whole_lines(text: Iterator[str], request: Request) -> Iterator[tuple[int, str]]:
-    """Text that ends with a line's end, and the number of its first line."""
+class Lines(NamedTuple):
+    first: int  # counted from 1
+    size: int
+    text: str
+
+
+def whole_lines(text: Iterator[str], request: Request) -> Iterator[Lines]:
     rest, number, before = "", 1, ""
     for piece in text:
-        lines, end, rest = (rest + piece).rpartition("\n")
+        end = piece.rfind("\n") + 1
+        lines, rest = (rest + piece[:end], piece[end:]) if end else ("", rest + piece)
         # Every line that is too long holds one of these places.
         for place in range(0, len(lines), limits.LINE_CHARACTERS):
-            stop = lines.find("\n", place) % (len(lines) + 1)
+            stop = lines.find("\n", place)
             within_limit(
                 "characters in a line",
                 stop - lines.rfind("\n", 0, place) - 1,
@@ -84,16 +93,17 @@ def whole_lines(text: Iterator[str], request: Request) -> Iterator[tuple[int, st
             )
         within_limit("characters in a line", len(rest), limits.LINE_CHARACTERS)
         if end:
-            first, number = number, number + lines.count("\n") + 1
+            size = int(np.count_nonzero(np.frombuffer(lines.encode(), np.uint8) == ord("\n")))
+            first, number = number, number + size
             within_limit("rows", number - 1, limits.ROWS)
-            before = (before + lines[-TAIL:] + end)[-TAIL:]
-            yield first, lines + end
+            before = (before + lines[-TAIL:])[-TAIL:]
+            yield Lines(first, size, lines)
     if rest.strip() and _is_cut(rest, before.split("\n")[1:-1]):
         request.warn(f"row {number} has no end and looks unfinished, so it was left out")
     elif rest:
         if _LAST_NUMBER.search(rest) and not request.live:
             request.note(f"row {number} has no end; if it is still being written, it may be cut")
-        yield number, rest + "\n"
+        yield Lines(number, 1, rest + "\n")
 
 
 def _is_cut(line: str, before: list[str]) -> bool:

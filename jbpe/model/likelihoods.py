@@ -156,7 +156,7 @@ class Student(Density):
     usual_loss: tuple[Scalar, Scalar]  # mean and variance of the first term, over the scan
     reach: Scalar  # in scales, beyond which a reading is unlike the scan's
     stated_error: Float[Tensor, " n"] | None = None  # the lab's, for a usual reading
-    most_distance: Scalar = 1e30  # the Q beyond which the scan had too few readings to judge by
+    most_distance: Scalar | None = None  # the Q beyond which the scan has too few readings
     letters: LetterShares | None = None  # of strings
 
     @cached_property
@@ -252,7 +252,7 @@ class Student(Density):
         return Marginal(self.mean, self.scale**2)
 
     def excess_loss(self, z: Features, errors: StatedErrors, cell: Int[Tensor, " N"]) -> Excess:
-        distance = self.distances(z, errors, cell).clip(max=self.most_distance)
+        distance = self.distances(z, errors, cell).clip(0, self.most_distance)
         loss = student_loss(distance / self.freedom, self.freedom, z.shape[1])
         return self.usual_loss[0] - loss, np.full(len(z), self.usual_loss[1])
 

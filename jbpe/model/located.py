@@ -53,7 +53,7 @@ class Located:
     integral: Spline | None = None  # of the quasi-likelihood
     # (a, b): along the curve the noise is a + b F times what Σ says, as if θ jittered by √b.
     along_curve: tuple[Scalar, Scalar] | None = None
-    most_distance: Scalar = 1e30
+    most_distance: Scalar | None = None
     letters: LetterShares | None = None
 
     def given(self, curves: Marginal, knots: Axes) -> "Located":

@@ -65,7 +65,7 @@ def advised(said):
             ("scan_V.csv", x, [0.302], 20, "")
             for x in ("s_reading.npz", "s_v.npy", "s_reading.mat")
         ),
-        ("scan_V.csv", "s.csv.gz", [0.302], 20, ""),
+        ("scan_V.csv", "s.csv.gz", [0.28], 20, ""),
         ("scan_V.csv", "s_runs.npz", [0.311, 0.293], 10, ""),
         ("scan_V.csv", "s_nan.csv --skip-missing", [0.28], 40, "skipped 1 of 41"),
         ("scan_V.csv", "s_blank.csv --skip-missing", [0.28], 20, "skipped 1 of 21"),

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -59,9 +60,7 @@ def read(names: Sequence[str], open_file: Opener, request: Request) -> Table:
             order = _same_columns(table, first, names[0])
             for cells, place in table.blocks:
                 more = [np.full(len(cells[0]), values[index]) for values in keys.values()]
-                yield Block(
-                    [*(cells[i] for i in order), *more], lambda i, at=place: f"{name}: {at(i)}"
-                )  # type: ignore[misc]
+                yield Block([*(cells[i] for i in order), *more], partial(_in_file, name, place))
 
     return first._replace(
         header=[*first.header, *keys],
@@ -69,6 +68,10 @@ def read(names: Sequence[str], open_file: Opener, request: Request) -> Table:
         stated=[*map(first.stated_of, range(len(first.header))), *stated],
         columns={**request.columns, **inner.columns, **{key: key for key in keys}},
     )
+
+
+def _in_file(name: str, place: Callable[[int], str], row: int) -> str:
+    return f"{name}: {place(row)}"
 
 
 def _same_columns(table: Table, first: Table, name: str) -> list[int]:
@@ -117,7 +120,7 @@ def _field(before: str, found: Sequence[tuple[str, str, str]]) -> tuple[list[flo
     values = [
         units.conversion("a name", own, unit)(
             float(sign * (not is_hyphen) + digits.replace("p", "."))
-        )  # type: ignore[arg-type]
+        )
         for sign, digits, own in found
     ]
-    return values, Quantity("" if name in ("theta", "θ") else name, unit)  # type: ignore[return-value]
+    return values, Quantity("" if name in ("theta", "θ") else name, unit)

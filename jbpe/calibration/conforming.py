@@ -1,0 +1,48 @@
+"""Bring a reference into the order and the units of the calibration's scan."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jbpe.calibration.table import Calibration
+from jbpe.data.columns import conversions, converted, log, order_of
+from jbpe.data.quantity import Quantity
+from jbpe.data.readings import Readings, Scan
+from jbpe.data.units import Conversion
+
+
+def as_scanned(calibration: Calibration, reference: Scan) -> Scan:
+    if found := _changes(reference.quantities, calibration.quantities):
+        theta = reference.theta.reshape(len(reference.theta), -1)[:, found[0]]
+        reference = reference.replace(converted(theta, found[1]).reshape(reference.theta.shape))
+    given, wanted = reference.source_columns, calibration.scanned_columns
+    found = _changes(given.get("reading", ()), wanted.get("reading", ()))
+    return (
+        _with_parts(reference, *found) if found and isinstance(reference, Readings) else reference
+    )
+
+
+def _changes(
+    given: Sequence[Quantity], wanted: Sequence[Quantity]
+) -> tuple[list[int], list[Conversion]] | None:
+    """None if there is nothing to change."""
+    order = order_of(given, wanted, log.warning)
+    each = conversions([given[i] for i in order], wanted, log.warning)
+    return (order, each) if order != sorted(order) or set(each) - {Conversion()} else None
+
+
+def _with_parts(data: Readings, order: list[int], each: list[Conversion]) -> Readings:
+    values, errors = data.values[:, order] if len(order) > 1 else data.values, data.errors
+    if errors is not None:
+        factors = np.abs([own.factor for own in each])
+        errors = errors[:, order] if errors.ndim > 1 and len(order) > 1 else errors
+        errors = errors * (factors if errors.ndim > 1 else np.sqrt(np.mean(factors**2)))
+    settings = np.fromiter(data.settings, object)[data.setting_of_row] if data.settings else None
+    return Readings(
+        data.theta,
+        converted(values, each),
+        errors,
+        settings,
+        times=data.stamps,
+        monitor=data.monitor,
+    )
