@@ -12,6 +12,7 @@ PRECISION_CAP = 0.75  # as a quantile: scatter limits what a point of very high 
 TERMS_PER_POINT = 0.7  # a longer series leaves too little residual to judge it by
 ASPECTS = (1, 0.5, 2, 0.25, 4, 0.1, 10)  # of the half waves along two parameters
 TERM_COST = 1.15  # degrees of freedom; plain cross-validation, at 1, often picks too many
+CLEAR_KINK, RIVAL_SLACK = 6.0, 1.0  # in χ²
 KINKS_TRIED = np.linspace(0.05, 0.95, 181)
 POINTS_FOR_POWERS = 12  # a parameter
 
@@ -49,15 +50,22 @@ def choose_orders(
     return best
 
 
-def likeliest_kink(problem: Problem, freedom: float) -> float:
-    """Where a corner adds most to a polynomial with half the freedom of the smooth fit."""
+def likeliest_kink(
+    problem: Problem, freedom: float, noise: Float[np.ndarray, " J"]
+) -> float | None:
+    """Where a corner adds most to a polynomial with half the freedom of the smooth fit. None if
+    that is little, or less than two more powers add."""
     x, weight = problem.points[:, 0], np.sqrt(problem.precision)[:, None]
     degree = int(np.clip(freedom / 2, 2, MOST_TERMS / 10))
-    smooth = orthonormal(weight * np.polynomial.legendre.legvander(2 * x - 1, degree))
+    powers = weight * np.polynomial.legendre.legvander(2 * x - 1, degree + 2)
+    smooth, values = orthonormal(powers[:, :-2]), problem.values * weight.T / noise[:, None] ** 0.5
+    values = values - values @ smooth @ smooth.T
     corners = weight * abs(x[:, None] - KINKS_TRIED)
     corners -= smooth @ (smooth.T @ corners)
-    gain = ((problem.values @ (weight * corners)) ** 2).sum(axis=0)
-    return float(KINKS_TRIED[(gain / ((corners**2).sum(axis=0) + RIDGE)).argmax()])
+    gain = ((values @ corners) ** 2).sum(axis=0) / ((corners**2).sum(axis=0) + RIDGE)
+    rival = ((values @ orthonormal(powers)) ** 2).sum() - RIVAL_SLACK * len(values)
+    is_clear = gain.max() > max(len(values) + CLEAR_KINK, rival)
+    return float(KINKS_TRIED[gain.argmax()]) if is_clear else None
 
 
 def half_waves(orders: Int[np.ndarray, "q P"]) -> Float[np.ndarray, " P"]:

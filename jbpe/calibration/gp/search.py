@@ -95,7 +95,8 @@ class Priors:
         activity = np.maximum(bend - 2 * np.median(bend), 0) ** 0.25
         if self.options.kinks and not self.wraps[0]:
             self._offer_kink(
-                pilot.likeliest_kink(self.problem, float(half_waves)), float(0.5 / half_waves)
+                pilot.likeliest_kink(self.problem, float(half_waves), curves.noise_factor),
+                float(0.5 / half_waves),
             )
         for strength in WARP_STRENGTHS if self.options.response_warps else ():
             found = warp.following(
@@ -103,9 +104,9 @@ class Priors:
             )
             self._offer((found,), RESPONSE_WARP_COST)
 
-    def _offer_kink(self, place: float, width: float) -> None:
+    def _offer_kink(self, place: float | None, width: float) -> None:
         """Several corners side by side allow for its unknown place, and for a cusp."""
-        if width < place < 1 - width:
+        if place is not None and width < place < 1 - width:
             kinks = place + width * KINK_PLACES
             self.warpings.append(self.warpings[0]._replace(cost=KINK_COST, kinks=kinks))
 
