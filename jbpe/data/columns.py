@@ -65,10 +65,12 @@ def converted(values: np.ndarray, each: Sequence[Conversion]) -> np.ndarray:
 
 def as_scanned(table: Any, scanned: Sequence[Quantity]) -> Any:
     """The readings in a data frame, in the scan's order and units. Anything else stays."""
-    if not scanned or not hasattr(type(table), "columns") or len(table.columns) != len(scanned):
+    is_series = hasattr(table, "to_frame") and np.ndim(table) == 1
+    frame = table.to_frame() if is_series and len(scanned) == 1 else table
+    if not scanned or not hasattr(type(frame), "columns") or len(frame.columns) != len(scanned):
         return table
-    given = [units.of_column(str(name)) for name in table.columns]
+    given = [units.of_column(str(name)) for name in frame.columns]
     order = order_of(given, scanned, log.warning)
-    values = np.asarray(table)[:, order]
+    values = np.asarray(frame)[:, order]
     values = converted(values, conversions([given[i] for i in order], scanned, log.warning))
     return values[:, 0] if len(scanned) == 1 else values

@@ -17,6 +17,7 @@ DELIMITERS = ("\t", ";", ",", " ")
 WHOLE_LINE = "\0"  # no text holds it
 SAMPLE_LINES, BODY_LINES, COMMENT_LINES = 300, 20, 5
 NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|\.\d+)([eE][-+−]?\d+)?j?")
+_LOST = re.compile(r"[-+]?(nan|inf)|#.*[!?]|#N/A", re.IGNORECASE)
 # A spreadsheet's error value is a lost number, not a comment.
 _COMMENT = re.compile(r"(^|\s)#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!).*|^```.*")
 _UNIT = re.compile(rf"|-|[(\[][^\d]*[)\]]|{units.COMMON}|°|%|dBm?|counts?|shots?|a\.u\.")
@@ -65,7 +66,7 @@ def cells_of(line: str, delimiter: str) -> list[str]:
 
 
 def are_numbers(cells: list[str]) -> bool:
-    return any(cells) and all(NUMBER.fullmatch(cell) for cell in cells if cell)
+    return any(cells) and all(NUMBER.fullmatch(c) or _LOST.fullmatch(c) for c in cells if c)
 
 
 def find_start(lines: list[str], request: Request) -> Start:

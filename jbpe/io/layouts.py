@@ -27,7 +27,6 @@ SAMPLE_ROWS = 100_000
 AMOUNTS = ("count", "probability", "expectation")
 REMEMBERED = (*THETAS, "outcome", "count", "setting", "reading", "error", "time", "monitor")
 _TIME_LIKE = re.compile(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?|\d{4}-\d\d-.*")
-_LABEL_LIKE = re.compile(r"[-+\d. ]+|\w|[01ge]+|[gr]+|up|down|dark|bright")
 
 
 def read_records(table: Table, request: Request, real: bool) -> Records:
@@ -378,7 +377,9 @@ class _Layout:
                 )
         points = len(np.unique(np.c_[part.theta, part.setting, part.run], axis=0))
         if self.wide and self.request.wide is None and self.request.is_scan:
-            named = all(_LABEL_LIKE.fullmatch(str(name).lower()) for name in self.wide.values())
+            named = all(
+                guessing.LABEL_LIKE.fullmatch(str(name).lower()) for name in self.wide.values()
+            )
             if rows >= 1.5 * points and not (named and "n" not in map(plain_name, header)):
                 named_roles = dict(zip(("outcome", "count"), ([i] for i in self.wide)))
                 raise Unclear(

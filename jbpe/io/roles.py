@@ -53,6 +53,7 @@ def _as_in_scan(header: Sequence[str], request: Request) -> Roles:
     for role, columns in request.scanned.items():
         wanted = [plain_name(column.name) for column in columns]
         once = all(names.count(name) == 1 and not name.isdecimal() for name in wanted)
+        once &= role == "count" or set(wanted).isdisjoint(ROLES["total"])  # an array of shots
         if once and (request.is_scan or role not in THETAS):
             found[role] = [names.index(name) for name in wanted]
     return found

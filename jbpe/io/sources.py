@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import IO, cast
 
 from jbpe import limits
+from jbpe.data.quantity import Quantity
+from jbpe.data.units import of_column
 from jbpe.errors import InputError, naming, within_limit
 from jbpe.io import delimited, dictionaries, frames, text
 from jbpe.io.arrays import from_arrays
@@ -156,7 +158,8 @@ def _from_object(source: Source, request: Request) -> Table:
     if isinstance(source, Mapping | list | tuple):
         return dictionaries.from_nested(source, request)
     if hasattr(source, "__array__"):
-        return from_arrays({"shots": in_memory(source)}, request)
+        stated = Quantity("", of_column(str(getattr(source, "name", ""))).unit)  # of a series
+        return from_arrays({"shots": in_memory(source)._replace(stated=stated)}, request)
     raise InputError(
         f"source must be a path, a data frame or a mapping of arrays; got {type(source).__name__}"
     )
