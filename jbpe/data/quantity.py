@@ -14,6 +14,7 @@ from jbpe.errors import InputError
 Names = str | Sequence[str | None] | None  # one, or one a parameter
 
 _UNIT = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])|(.*\S) / (\S+)", re.DOTALL)
+_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _PLAIN_THETA = re.compile(r"(thetas?|θ)(_?[1-6])?|", re.IGNORECASE)
 
 
@@ -34,7 +35,7 @@ class Quantity(NamedTuple):
 
 def from_header(header: str, *, keep_theta: bool = False) -> Quantity:
     """A name and a unit from "Field (uT)", "Field [uT]" or "Field / uT"."""
-    name, unit = header.strip(), ""
+    name, unit = header.strip().translate(_WIDE_BRACKETS), ""
     if len(name) < 200 and (found := _UNIT.fullmatch(name)):
         name, unit = found[1] or found[4], found[2] or found[3] or found[5] or ""
     return Quantity(name if keep_theta or not _PLAIN_THETA.fullmatch(name) else "", unit.strip())

@@ -18,6 +18,7 @@ SAMPLE_ROWS = 2000
 ROW_NUMBERS = re.compile(r"|unnamed.*|index|id|row|shot|rep|repetition|trial|time|timestamp")
 ERROR_LIKE = re.compile("err|std|sigma|uncert|^d[uviy]$")
 LABEL_LIKE = re.compile(r"[-+\d. ]+|\w|[01ge]+|[gr]+|up|down|dark|bright")
+_FRACTION = re.compile(r"^\W*\d+[.,]\d+\W*\w{0,4}$")
 QUADRATURES = ({"i", "q"}, {"x", "y"}, {"re", "im"}, {"real", "imag"})
 EVEN = 0.02  # of a step, by which the steps of a sweep may differ
 REPEATS = 3  # of each value, in a column of θ or of outcomes
@@ -34,7 +35,7 @@ class Spare(NamedTuple):
     numbers: dict[int, np.ndarray]  # samples of those that may be θ or data
     counters: dict[int, np.ndarray]  # times and row numbers
     errors: list[int]
-    text: list[int]
+    text: list[int]  # those of a few labels
 
 
 def completed(table: Table, first: Block, found: Roles, request: Request) -> Roles:
@@ -81,7 +82,14 @@ def _spare(table: Table, first: Block, found: Roles, request: Request) -> Spare:
         values = numbers_in(table, first, index, SAMPLE_ROWS)
         is_counter = ROW_NUMBERS.fullmatch(name) or index in found.get("time", ())
         if values is None:
-            spare.text.extend([index] * (not is_counter))
+            cells = [str(cell) for cell in first.columns[index][:SAMPLE_ROWS]]
+            are_labels = 1 < len(set(cells)) <= len(cells) / REPEATS
+            # Numbers with a fault in them are no labels, and reading them will name the fault.
+            if 2 * sum(map(bool, map(_FRACTION.search, cells))) > len(cells) and not is_counter:
+                spare.numbers[index] = np.array([0.5])
+            spare.text.extend(
+                [index] * (are_labels and not is_counter and index not in spare.numbers)
+            )
         elif is_counter:
             spare.counters[index] = values
         elif ERROR_LIKE.search(name):

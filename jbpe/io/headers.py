@@ -17,7 +17,7 @@ DELIMITERS = ("\t", ";", ",", " ")
 WHOLE_LINE = "\0"  # no text holds it
 SAMPLE_LINES, BODY_LINES, COMMENT_LINES = 300, 20, 5
 NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|\.\d+)([eE][-+−]?\d+)?j?")
-_LOST = re.compile(r"[-+]?(nan|inf)|#.*[!?]|#N/A", re.IGNORECASE)
+_LOST = re.compile(r"[-+]?(nan|inf)|#.*[!?]|#?N/A", re.IGNORECASE)
 # A spreadsheet's error value is a lost number, not a comment.
 _COMMENT = re.compile(r"(^|\s)#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!).*|^```.*")
 _UNIT = re.compile(rf"|-|[(\[][^\d]*[)\]]|{units.COMMON}|°|%|dBm?|counts?|shots?|a\.u\.")
@@ -154,6 +154,10 @@ def _one_column(texts: dict[int, str]) -> Start:
     return Start([texts[min(texts)].strip().strip('"')], WHOLE_LINE, min(texts) + 1)
 
 
+def _is_measured(cell: str) -> bool:
+    return bool(_LOST.fullmatch(cell) or (NUMBER.fullmatch(cell) and not cell.isdecimal()))
+
+
 def _above_the_numbers(body: Split, request: Request) -> Start:
     """The last line of words that is as wide as the table, or failing that a comment."""
     wide = {i: cells for i, cells in body.rows.items() if len(cells) == body.width}
@@ -161,6 +165,8 @@ def _above_the_numbers(body: Split, request: Request) -> Start:
     numeric = [i for i, cells in wide.items() if are_numbers(cells) and cells != indexed]
     first = numeric[0] if body.merit[0] and numeric else min(wide) + (min(wide) not in numeric)
     words = [i for i in wide if i < first]
+    while len(words) > 1 and any(_is_measured(cell) for cell in wide[words[-1]]):
+        words.pop()  # a first row with a fault in it
     if len(words) > 1 and all(map(_UNIT.fullmatch, wide[words[-1]])):
         words.pop()
     if words:

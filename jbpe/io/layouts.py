@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -283,7 +284,10 @@ class _Layout:
         if absent := [name for name in wanted or () if str(name) not in header]:
             raise InputError(f"no column {absent[0]!r} for --wide; found {listing(header)}")
         chosen = [header.index(str(name)) for name in wanted] if wanted else self._numeric_spares()
-        names = [header[i] for i in chosen]
+        names = [
+            unicodedata.normalize("NFKC", x) if x.isdecimal() else x
+            for x in (header[i] for i in chosen)
+        ]
         if all(re.match(r"(counts?|n|p)_.", name, re.IGNORECASE) for name in names):
             names = [name.split("_", 1)[1] for name in names]
         knows = self.request.knows_outcome

@@ -175,3 +175,17 @@ def test_bombs_are_refused_under_a_cap_on_memory(tmp_path):
         [sys.executable, "-c", CAPPED, *paths], capture_output=True, text=True, check=True
     )
     assert ["over the limit" in line for line in said.stdout.splitlines()] == [True] * 3
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda text: text.replace("-0.5,", "n/a,", 1), "row 2: f 'n/a' is a missing value"),
+        (lambda text: text.replace("-0.5,", "about -0.5,", 1), "row 2: f 'about -0.5' is not a"),
+        (lambda text: text.replace("5\n", "5 V\n"), "row 2: signal '0.125 V' is not a number"),
+    ],
+)
+def test_a_fault_is_not_guessed_away(tmp_path, spoil, cause):
+    (path := tmp_path / "a").write_text(spoil(ROWS.replace("theta,reading", "f,signal")))
+    with pytest.raises(jbpe.InputError, match=cause):
+        jbpe.read_calibration(path)
