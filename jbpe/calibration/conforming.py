@@ -12,10 +12,14 @@ from jbpe.data.units import Conversion
 
 
 def as_scanned(calibration: Calibration, reference: Scan) -> Scan:
-    if found := _changes(reference.quantities, calibration.quantities):
+    given, wanted = reference.source_columns, calibration.scanned_columns
+    # Equal headers agree, whatever name and unit the scan was then given.
+    alike = "theta" in wanted and all(
+        given.get(r) == own for r, own in wanted.items() if "theta" in r
+    )
+    if not alike and (found := _changes(reference.quantities, calibration.quantities)):
         theta = reference.theta.reshape(len(reference.theta), -1)[:, found[0]]
         reference = reference.replace(converted(theta, found[1]).reshape(reference.theta.shape))
-    given, wanted = reference.source_columns, calibration.scanned_columns
     found = _changes(given.get("reading", ()), wanted.get("reading", ()))
     return (
         _with_parts(reference, *found) if found and isinstance(reference, Readings) else reference

@@ -1,17 +1,13 @@
 """Work out a table's layout, and turn its rows into (θ, setting, run, outcome, count) records."""
 
 import re
-import shlex
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
 from jbpe.data import labels
 from jbpe.data.columns import conversions, plain_name
-from jbpe.data.counts import check_table_size
 from jbpe.data.quantity import Quantity
 from jbpe.data.units import Conversion
 from jbpe.errors import InputError, Unclear, listing
@@ -30,42 +26,7 @@ REMEMBERED = (*THETAS, "outcome", "count", "setting", "reading", "error", "time"
 _TIME_LIKE = re.compile(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?|\d{4}-\d\d-.*")
 
 
-def read_records(table: Table, request: Request, real: bool) -> Records:
-    """`real` asks for the outcomes' values, and not their labels."""
-    for records, part in stream_records(table, request, real):
-        records.parts.append(part)
-    return records
-
-
-def stream_records(table: Table, request: Request, real: bool) -> Iterator[tuple[Records, Part]]:
-    """Each part as it is read, with the labels so far."""
-    if table.columns is not None:
-        request = replace(request, columns=table.columns)
-    request = replace(request, total=request.total or table.total)
-    found = roles.required(table.header, request)
-    roles.require_distinct(table.header, found)
-    if (first := next(table.blocks, None)) is None:
-        if request.is_scan and "theta" not in found:
-            raise InputError(roles.lacking("theta", table.header))
-        raise InputError("the file has a header but no rows")
-    found = guessing.completed(table, first, found, request)
-    layout = _Layout(table, request, roles.with_parts_paired(table, found, request), first, real)
-    records, rows, kept = layout.no_records(), 0, 0
-    for whole in chain([first], table.blocks):
-        block = layout.without_missing(whole) if request.skip_missing else whole
-        rows, kept = rows + len(whole.columns[0]), kept + len(block.columns[0])
-        for part in layout.parts(block, records) if len(block.columns[0]) else ():
-            if whole is first and not request.live:
-                layout.check_guess(block, part, records)
-            yield records, part
-        check_table_size(len(records.outcomes))
-    if not kept:
-        raise InputError(f"each of its {rows} rows has a missing value")
-    if kept < rows:
-        request.warn(f"skipped {rows - kept} of {rows} rows, for a missing value")
-
-
-class _Layout:
+class Layout:
     def __init__(
         self, table: Table, request: Request, found: Roles, first: Block, real: bool
     ) -> None:
@@ -184,7 +145,9 @@ class _Layout:
             index = self.given.get(quantity.name)
             if index is None and (request.is_scan or request.references) and not self.given:
                 index = self.roles.get(role)
-            if index is not None:
+            # --unit may have corrected the scan's header, and then this one has the same fault.
+            as_scanned = [column.unit for column in request.scanned.get(role, ())]
+            if index is not None and own(index).unit not in as_scanned:
                 convert([index], [own(index)], [quantity])
         return found
 
@@ -199,14 +162,14 @@ class _Layout:
         titles = [self.table.title(self.roles[role]) for role in THETAS if role in self.roles]
         return Records(self.real, given=[*self.given], titles=titles, columns=columns)
 
-    def _column(self, block: Block, index: int) -> Column:
+    def column(self, block: Block, index: int) -> Column:
         table = self.table
         return Column(
             block, index, table.header[index], table.delimiter, table.quantity(index).unit
         )
 
     def _missing(self, block: Block, indices: Iterable[int]) -> np.ndarray:
-        each = [self._column(block, index).missing() for index in indices]
+        each = [self.column(block, index).missing() for index in indices]
         return np.any(each, axis=0) if each else np.zeros(len(block.columns[0]), bool)
 
     def without_missing(self, block: Block) -> Block:
@@ -218,9 +181,8 @@ class _Layout:
         """From the first rows, so that millions of values never become labels."""
         if not self.values or self.roles.keys() & {"count", "probability"}:
             return False
-        if (
-            some := guessing.numbers_in(self.table, self.first, self.values[0], SAMPLE_ROWS)
-        ) is None:
+        some = guessing.numbers_in(self.table, self.first, self.values[0], SAMPLE_ROWS)
+        if some is None:
             return False
         values, totals = np.unique(some, return_counts=True)
         if values.dtype.kind == "c":
@@ -233,7 +195,7 @@ class _Layout:
         if request.skip_missing:
             first = first.select(~self._missing(first, [index]))
         try:
-            return bool(len(first.columns[0]) and len(self._column(first, index).times()))
+            return bool(len(first.columns[0]) and len(self.column(first, index).times()))
         except InputError as error:
             cells = first.columns[index][:FIRST_TIMES]
             if request.wanted("time") or isinstance(cells[0], np.datetime64):
@@ -252,7 +214,7 @@ class _Layout:
     def _numbers(
         self, block: Block, index: int, read: Callable[[Column], np.ndarray] = Column.numbers
     ) -> np.ndarray:
-        return self.conversions.get(index, Conversion())(read(self._column(block, index)))
+        return self.conversions.get(index, Conversion())(read(self.column(block, index)))
 
     def _values(self, block: Block, indices: list[int]) -> np.ndarray:
         parts = [self._numbers(block, index, Column.readings) for index in indices]
@@ -269,7 +231,7 @@ class _Layout:
         bits = outcome.replace(" ", "")
         return labels.canonical(squashed.get(bits, bits if knows(bits) else outcome))
 
-    def _numeric_spares(self) -> list[int]:
+    def numeric_spares(self) -> list[int]:
         return [
             i
             for i in self.spare
@@ -283,7 +245,7 @@ class _Layout:
         header, wanted = self.table.header, self.request.wide
         if absent := [name for name in wanted or () if str(name) not in header]:
             raise InputError(f"no column {absent[0]!r} for --wide; found {listing(header)}")
-        chosen = [header.index(str(name)) for name in wanted] if wanted else self._numeric_spares()
+        chosen = [header.index(str(name)) for name in wanted] if wanted else self.numeric_spares()
         names = [
             unicodedata.normalize("NFKC", x) if x.isdecimal() else x
             for x in (header[i] for i in chosen)
@@ -296,7 +258,7 @@ class _Layout:
         return dict(zip(chosen, map(labels.canonical, labels.distinct("outcome columns", names))))
 
     def parts(self, block: Block, records: Records) -> Iterator[Part]:
-        column = {role: self._column(block, index) for role, index in self.roles.items()}
+        column = {role: self.column(block, index) for role, index in self.roles.items()}
         nothing = np.broadcast_to(np.int32(0), len(block.columns[0]))
         read = Column.optional_numbers if self.request.references else Column.numbers
         axes = [self._numbers(block, self.roles[role], read) for role in THETAS if role in column]
@@ -341,7 +303,7 @@ class _Layout:
             return [(column["outcome"], column["count"].counts() if self.amount else 1)]
         total = column["total"].counts() if "total" in column else self.request.total or 0
         if self.wide:
-            cells = [self._column(block, index) for index in self.wide]
+            cells = [self.column(block, index) for index in self.wide]
             shares = self.has_total and max(cell.numbers().max() for cell in cells) <= 1
             counts = [_from_share(cell, total) if shares else cell.counts() for cell in cells]
             if self.has_total:
@@ -362,54 +324,6 @@ class _Layout:
         if "outcome" in column:
             return [(column["outcome"], ones)]
         return [(-1 if self.amount == "expectation" else 0, total - ones), (1, ones)]
-
-    def check_guess(self, block: Block, part: Part, records: Records) -> None:
-        """Refuse a table that looks like another layout with columns of unusual names."""
-        header, rows = self.table.header, len(part.shots)
-        if self.real or (rows > SAMPLE_ROWS and not self.wide):
-            return
-        if "total" in self.roles and not (
-            self.wide or self.amount or "count" in self.request.columns
-        ):
-            totals = self._column(block, self.roles["total"]).numbers()
-            if np.ptp(totals) and not np.array_equal(np.diff(totals), np.ones(rows - 1)):
-                name = shlex.quote(header[self.roles["total"]])
-                raise Unclear(
-                    f"{name} may hold counts; pass --count-column {name}, or --count-column "
-                    "'' if each row is one shot",
-                    roles.naming(header, {"count": [self.roles["total"]]}),
-                )
-        points = len(np.unique(np.c_[part.theta, part.setting, part.run], axis=0))
-        if self.wide and self.request.wide is None and self.request.is_scan:
-            named = all(
-                guessing.LABEL_LIKE.fullmatch(str(name).lower()) for name in self.wide.values()
-            )
-            if rows >= 1.5 * points and not (named and "n" not in map(plain_name, header)):
-                named_roles = dict(zip(("outcome", "count"), ([i] for i in self.wide)))
-                raise Unclear(
-                    f"{roles.lacking('outcome', header)}, or pass --wide if each column counts "
-                    "one outcome",
-                    roles.naming(header, named_roles),
-                )
-        single = not (self.wide or self.amount or "count" in self.request.columns)
-        if single and records.outcomes and rows > points and part.shots.max() == 1:
-            keys = np.c_[part.theta, part.setting, part.run, part.outcome]
-            suspects = self._numeric_spares() + [i for r, i in self.roles.items() if r == "total"]
-            every_outcome = self.request.is_scan and rows >= 0.8 * points * len(records.outcomes)
-            values = labels.values(list(records.outcomes))
-            if values is not None and Records.are_measured(values, np.bincount(part.outcome)):
-                return
-            if (suspects or (every_outcome and points > 4)) and len(
-                np.unique(keys, axis=0)
-            ) == rows:
-                doubt = f"{header[suspects[0]]!r} may hold" if suspects else "the file may lack its"
-                raise Unclear(
-                    f"no outcome repeats, so {doubt} counts; name their column with "
-                    "--count-column, or pass --count-column '' if each row is one shot",
-                    roles.naming(header, {"count": suspects[:1]})
-                    if suspects
-                    else {"columns": {"count": ""}},
-                )
 
 
 def _as_spelt(run: object) -> labels.Label:

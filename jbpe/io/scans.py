@@ -11,10 +11,10 @@ from jbpe.data.quantity import Names, quantities
 from jbpe.data.readings import Readings, Scan
 from jbpe.errors import InputError, Unclear, number_between, whole_number, within_limit
 from jbpe.io.advice import for_python
-from jbpe.io.layouts import read_records
 from jbpe.io.records import Part, Records
 from jbpe.io.request import Columns, Request
 from jbpe.io.sources import Source, opened
+from jbpe.io.streams import read_records
 from jbpe.io.visits import visits_of
 
 TAIL = 0.001  # the share of shots at each end that does not stretch the bins

@@ -26,10 +26,10 @@ from jbpe.inference.shots import Shots, When
 from jbpe.inference.stamps import on_clock, paced, stamped
 from jbpe.inference.tallies import Binned, outcome_codes
 from jbpe.io.advice import advised, for_python
-from jbpe.io.layouts import read_records, stream_records
 from jbpe.io.records import Part, Records
 from jbpe.io.request import Columns, Request
 from jbpe.io.sources import Source, opened
+from jbpe.io.streams import read_records, stream_records
 from jbpe.io.table import Table
 
 LEADING_REFERENCES = 5000  # rows with a θ, that a stream may start with

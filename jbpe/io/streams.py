@@ -1,0 +1,49 @@
+"""From a table to records, a block at a time: roles, then the layout, then the rows."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+
+from jbpe.data.counts import check_table_size
+from jbpe.errors import InputError
+from jbpe.io import guessing, roles
+from jbpe.io.doubts import check_layout
+from jbpe.io.layouts import Layout
+from jbpe.io.records import Part, Records
+from jbpe.io.request import Request
+from jbpe.io.table import Table
+
+
+def read_records(table: Table, request: Request, real: bool) -> Records:
+    """`real` asks for the outcomes' values, and not their labels."""
+    for records, part in stream_records(table, request, real):
+        records.parts.append(part)
+    return records
+
+
+def stream_records(table: Table, request: Request, real: bool) -> Iterator[tuple[Records, Part]]:
+    """Each part as it is read, with the labels so far."""
+    if table.columns is not None:
+        request = replace(request, columns=table.columns)
+    request = replace(request, total=request.total or table.total)
+    found = roles.required(table.header, request)
+    roles.require_distinct(table.header, found)
+    if (first := next(table.blocks, None)) is None:
+        if request.is_scan and "theta" not in found:
+            raise InputError(roles.lacking("theta", table.header))
+        raise InputError("the file has a header but no rows")
+    found = guessing.completed(table, first, found, request)
+    layout = Layout(table, request, roles.with_parts_paired(table, found, request), first, real)
+    records, rows, kept = layout.no_records(), 0, 0
+    for whole in chain([first], table.blocks):
+        block = layout.without_missing(whole) if request.skip_missing else whole
+        rows, kept = rows + len(whole.columns[0]), kept + len(block.columns[0])
+        for part in layout.parts(block, records) if len(block.columns[0]) else ():
+            if whole is first and not request.live:
+                check_layout(layout, block, part, records)
+            yield records, part
+        check_table_size(len(records.outcomes))
+    if not kept:
+        raise InputError(f"each of its {rows} rows has a missing value")
+    if kept < rows:
+        request.warn(f"skipped {rows - kept} of {rows} rows, for a missing value")
