@@ -159,6 +159,8 @@ class Report:
             found.append(f"the scan is too coarse or unsteady over {share:.0%} of its range")
         if (share := numbers["ambiguous_share"]) > MOST_AMBIGUOUS:
             found.append(f"{share:.0%} of the range looks like other θ; narrow it or add a setting")
+        if (share := fit_quality.clipped_share(self.calibration)) > MOST_AMBIGUOUS:
+            found.append(f"the detector clips over {share:.0%} of the range, which all looks alike")
         if not self.calibration.has_grid and (blind := numbers["sensitivity"]["combinations"]):
             found.append(f"the sensor cannot tell some parameters apart ({printable(blind[0])})")
         spans = np.ptp(self.calibration.grid.points, axis=0)

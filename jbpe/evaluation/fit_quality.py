@@ -6,6 +6,7 @@ from jaxtyping import Bool, Float
 from jbpe.calibration.preview import point_means
 from jbpe.calibration.table import Calibration
 from jbpe.data.readings import Scan
+from jbpe.model.censored import Censored
 from jbpe.model.likelihoods import Student, Tabulated
 from jbpe.model.spline import Marginal
 
@@ -70,6 +71,14 @@ def residual_rms(data: Scan, calibration: Calibration) -> float | None:
     return float(np.sqrt(np.nanmean(z**2))) if np.isfinite(z).any() else None
 
 
+def clipped_share(calibration: Calibration) -> float:
+    """Of the range, where every part at every setting sits on a rail."""
+    densities = calibration.readout.densities if calibration.readout else ()
+    if not densities or not all(isinstance(density, Censored) for density in densities):
+        return 0.0
+    return float(np.all([density.is_on_rails() for density in densities], axis=0).mean())  # type: ignore[attr-defined]
+
+
 def sensitivity(calibration: Calibration) -> Float[np.ndarray, "n P"]:
     """The Cramér-Rao error of one shot, with settings taken equally often."""
     spans = np.ptp(calibration.grid.points, axis=0)
@@ -106,8 +115,12 @@ def best_sensitivity(calibration: Calibration) -> tuple[int, Float[np.ndarray, "
 def _distance(calibration: Calibration, setting: int, step: int) -> Float[np.ndarray, " pairs"]:
     """Squared, between cells `step` apart: F Δθ² where they are close."""
     density = calibration.readout.densities[setting] if calibration.readout else None
+    if isinstance(density, Censored):
+        length = np.cumsum(
+            np.sqrt(calibration.fisher[setting, :, 0, 0]) * calibration.grid.widths[0]
+        )
+        return (length[step:] - length[:-step]) ** 2
     if isinstance(density, Student):
-        density = density.reported()
         first, second = density.scale[:, :-step], density.scale[:, step:]
         moved = (density.mean[:, step:] - density.mean[:, :-step]) ** 2 / (first * second)
         return (moved + 2 * np.log(second / first) ** 2).sum(axis=0)

@@ -20,6 +20,7 @@ from jbpe.model.spline import Marginal, product
 
 # Normal scores at which the signal is cut into bins; finer than any step that matters.
 BIN_SCORES = np.linspace(-5, 5, 61)
+ON_RAIL = 2.0  # scales beyond it
 LEAST_VARIANCE = 0.01  # of the noise's, that a reading is given where all of them are the same
 
 
@@ -101,6 +102,10 @@ class Censored(Student):
 
     def is_familiar(self, z: Features) -> Bool[Tensor, " N"]:
         return self._within_rails.is_familiar(z)
+
+    def is_on_rails(self) -> Bool[Tensor, " n"]:
+        low, high = self.detector.low[:, None], self.detector.high[:, None]
+        return (np.maximum(low - self.mean, self.mean - high) > ON_RAIL * self.scale).all(axis=0)
 
     def intervals(self, z: Features) -> Intervals:
         return self.detector.intervals(z)

@@ -14,9 +14,9 @@ from typing import NamedTuple
 from jaxtyping import Float, Int, Shaped
 
 from jbpe.model import student
-from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, repeat
+from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, repeat, special
 from jbpe.model.censored import Censoring
-from jbpe.model.detector import Intervals, truncated
+from jbpe.model.detector import NO_RAIL, Intervals, truncated
 from jbpe.model.formula import Observations
 from jbpe.model.refit_readings import ReadingsStructure
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem, as_spline
@@ -28,6 +28,7 @@ KEPT = 0.35  # of the last round's observations, which damps the swings of neigh
 LEAST_WORTH = 1e-6  # of an exact reading, so that a point far beyond a rail still has a weight
 LARGEST_STEP = 1.5  # of log σ², in one round
 PRIOR_NOISE = 0.25  # of a step: the centre of a prior on σ, for a scan that hardly shows it
+HIDDEN_WEIGHT = 0.5  # as much as one reading
 PRIOR_WEIGHT = 0.5  # the precision of that, in log σ²
 
 
@@ -58,10 +59,15 @@ class Fitted(NamedTuple):
         return cls(mean, variance, namespace(mean).concatenate([c.leverage for c in curves]))
 
 
-def first_sites(rows: Rows, z: Float[Tensor, "N r"]) -> Sites:
-    """As if the readings were exact."""
-    values = rows.sums(student.tamed(rows, z) / rows.stated) / rows.worth
-    return Sites(values, rows.worth + 0 * values)
+def first_sites(rows: Rows, z: Float[Tensor, "N r"], seen: Intervals) -> Sites:
+    """As if the readings were exact. Where most are on a rail, their share says how far beyond it
+    the signal is, in units of the noise; the rounds would take long to get there."""
+    xp, values = namespace(z, seen), rows.sums(student.tamed(rows, z) / rows.stated) / rows.worth
+    below, above = (rows.sums(1.0 * (abs(end) > NO_RAIL / 2)) for end in seen)
+    railed = xp.maximum(below, above)
+    beyond = special(xp).ndtri(xp.maximum((railed + 0.5) / (rows.shots + 1), 0.5))
+    free = xp.where(beyond > 0, (rows.shots - railed + 0.5) / (rows.shots + 1), 1)
+    return Sites(values + xp.sign(above - below) * beyond, rows.worth * free)
 
 
 def without_one(rows: Rows, fitted: Fitted, sites: Sites) -> Marginal:
@@ -81,7 +87,7 @@ def weigh(
     total = doubt + noise
     first, sharpness = truncated(seen, mean, total)
     left = total - sharpness * doubt
-    precision = rows.sums(sharpness / left) + LEAST_WORTH / variance
+    precision = rows.sums(sharpness / left) + LEAST_WORTH
     values = others.mean + rows.sums(xp.sqrt(total) * first / left) / precision
     score = noise / total * (first**2 - sharpness) / 2
     information = (noise / total * sharpness) ** 2 / 2
@@ -100,13 +106,16 @@ def noise_problem(
 ) -> tuple[Problem, Float[Tensor, " r"]]:
     """A step of Fisher scoring for log σ²: as a curve, and as a constant."""
     xp, score, information = namespace(weighed), weighed.noise_score, weighed.noise_information
-    precision = information.max(axis=0) + LEAST_WORTH
-    now = (log_variance * precision).sum(axis=1) / precision.sum()
+    now = (log_variance * information).sum(axis=1) / (information.sum(axis=1) + 1e-30)
+    # Nothing holds σ where the detector hides it, so there it leans on the constant.
+    hidden = HIDDEN_WEIGHT * xp.clip(1 - 2 * information / rows.shots, 0, 1) ** 2
+    precision = (information + hidden).max(axis=0) + LEAST_WORTH
     prior = PRIOR_WEIGHT * (step > 0)
     pull = score.sum(axis=1) + prior * (2 * xp.log(PRIOR_NOISE * step + 1e-30) - now).clip(0)
     flat = now + xp.clip(
         pull / (information.sum(axis=1) + PRIOR_WEIGHT), -LARGEST_STEP, LARGEST_STEP
     )
+    score = score + hidden * (now[:, None] - log_variance)
     working = log_variance + xp.clip(score / precision, -LARGEST_STEP, student.LARGEST_STEP)
     return Problem(rows.points, working, precision, AT_LEAST), flat
 
@@ -141,14 +150,15 @@ class CensoredStructure(ReadingsStructure):
                 self.log_variance(problem, flat, self.points).mean,
             )
 
-        sites = first_sites(rows, z)
+        sites = first_sites(rows, z, seen)
         start = Fitted.of(curves(sites, UNKNOWN)), sites, known.log_variance(self.points).mean
+        shots = rows.shots  # cached now, or a value from within the traced loop would be kept
         sites, problem, flat = reweigh(*repeat(step, start, ROUNDS))
         last, knots = curves(sites), known.log_variance.knots
         noise = SplineCurves.through(knots, self.log_variance(problem, flat, product(knots)))
         mean, _, leverage = Fitted.of(last)
         precision = sites.precision / xp.concatenate([c.noise_factor for c in last])[:, None]
         observed = Observations(
-            self.points, sites.values, precision, precision, mean, leverage, rows.shots
+            self.points, sites.values, precision, precision, mean, leverage, shots
         )
         return as_spline(last, self.knots), replace(known, log_variance=noise), observed

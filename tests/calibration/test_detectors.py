@@ -71,7 +71,7 @@ def test_the_model_behind_a_detector_has_a_gradient_and_a_refit(clipped, rng):
     ends = [jbpe.log_likelihood(model, 0.68 + x, shots) for x in (-1e-4, 1e-4)]
     slope = jax.grad(jbpe.log_likelihood, 1)(model, 0.68, shots)
     assert slope == pytest.approx(np.diff(ends)[0] / 2e-4, rel=0.01)
-    again = jbpe.refit(model, rng.normal(scan.theta + 0.1, 0.03).clip(max=0.7))
+    again = jax.jit(jbpe.refit)(model, rng.normal(scan.theta + 0.1, 0.03).clip(max=0.7))
     found = jbpe.estimate(jbpe.with_model(calibration, again), readings=[0.5] * 30)
     assert found.mean == pytest.approx(0.4, abs=0.015)
 
@@ -95,7 +95,7 @@ def test_recalibration_behind_a_detector(clipped, rng):
         (lambda x: x[:, 0].round(3), {}, None),
         (lambda x: x[:, 0].clip(max=0.8), {"clip": (None, None)}, None),
         (lambda x: x[:, 0].clip(max=0.8), {"detector": False}, None),
-        (lambda x: np.random.default_rng(0).poisson(4 * x[:, 0] ** 2 + 0.5), {}, None),
+        (lambda x: np.random.default_rng(0).poisson(2 * x[:, 0] ** 2 + 0.05), {}, None),
     ],
 )
 def test_what_is_found_or_stated(rng, detector, options, said):
@@ -185,3 +185,10 @@ def test_steps_and_the_table_agree_with_estimate_on_bitstrings(rng):
     likeliest = calibration.theta[np.log(calibration.likelihood[:, columns]).sum(axis=1).argmax()]
     assert mean == pytest.approx(posterior.mean, abs=0.1 * posterior.std)
     assert likeliest == pytest.approx(posterior.mean, abs=posterior.std)
+
+
+@pytest.mark.many_fits
+def test_check_says_how_much_of_the_range_is_clipped(clipped):
+    report = jbpe.check(clipped[0])
+    assert int(report.verdict.split("clips over ")[1][:2]) == pytest.approx(24, abs=3)
+    assert report.numbers["sensitivity"]["best"] == pytest.approx(0.03, rel=0.2)

@@ -25,7 +25,7 @@ CHANCE_LATTICE = 1e-3  # that values which never repeat lie so near to codes
 COARSE = 1.2  # times the noise: a finer step biases a mean by under 10⁻⁵ of itself
 NEGLIGIBLE = 0.1  # times the noise: such a step is not even allowed for beside a rail
 APPROACH = 5.0  # times the noise, or the usual step: a value farther from all others is no rail
-POISSON = (0.5, 4.0)  # variance over mean, of whole numbers that stop at 0 because they are counts
+POISSON = (0.5, 2.0)  # variance over mean, of whole numbers that stop at 0 because they are counts
 USUAL = 0.9  # as a quantile, beyond which a difference does not add to the noise
 
 
@@ -44,7 +44,7 @@ class Limits(NamedTuple):
         """Parts that are alike are named together."""
         said: dict[str, list[int]] = {}
         for part, (low, high, step) in enumerate(zip(*self), 1):
-            rails = " and ".join(f"{rail:.8g}" for rail in (low, high) if np.isfinite(rail))
+            rails = " and ".join(f"{rail + 0:.8g}" for rail in (low, high) if np.isfinite(rail))
             words = [f"clip at {rails}"] * bool(rails)
             words += [f"are rounded to steps of {step:.6g}"] * bool(step > 0)
             said.setdefault(" and ".join(words), []).append(part)
@@ -185,8 +185,9 @@ def _of_part(values: Float[np.ndarray, " N"]) -> tuple[float, float, float]:
     step = _step(distinct, repeated=bool(counts[1:-1].max() > 1))
     inner = (values > distinct[0]) & (values < distinct[-1])
     noise = _noise(values, inner, step)
-    if step == 1 and distinct[0] == 0 and POISSON[0] < noise**2 / values[inner].mean() < POISSON[1]:
-        counts[0] = 0
+    dispersion = _noise(values, np.ones_like(inner), step) ** 2 / (abs(values.mean()) + 1e-300)
+    if step == 1 and distinct[0] == 0 and POISSON[0] < dispersion < POISSON[1]:
+        counts[0], step = 0, 0.0
     reach = max(APPROACH * max(noise, float(np.quantile(abs(np.diff(values)), USUAL))), 1.5 * step)
     low, high = (
         ends[0]

@@ -52,7 +52,7 @@ class ChosenCensored(ChosenLocated):
 
     def _fit(self, sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
         rows, seen, options = sample.rows, self._intervals(sample, z), sample.options
-        sites, curves = propagation.first_sites(rows, z), list[Curves]()
+        sites, curves = propagation.first_sites(rows, z, seen), list[Curves]()
         log_variance, freedom = noise.constant(sample, np.zeros(z.shape[1])), noise.USUAL_FREEDOM
         for number in range(propagation.ROUNDS + 1):
             kind = (AT_LEAST if is_repeated(sample) else EXACT) if number else UNKNOWN
