@@ -11,7 +11,7 @@ from jbpe.experiments.benchmarks.choices import TRIALS, Draw, Trial, score
 
 
 def _readings(sensor: str, draw: Draw, points: int, shots: int, m: int) -> Trial:
-    return Trial(sensor, draw, np.linspace(0, 1, points), shots, m, counted=False)
+    return Trial(sensor, draw, np.linspace(0, 1, points), shots, m, 24, counted=False)
 
 
 def _kink(sensor: str, up: Draw) -> Trial:
