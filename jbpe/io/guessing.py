@@ -72,6 +72,8 @@ def _spare(table: Table, first: Block, found: Roles, request: Request) -> Spare:
     taken = {index for role, own in found.items() for index in own if role != "time"}
     given = {plain_name(q.name) for q in request.parameters if not request.is_scan}
     spare = Spare({}, {}, [], [])
+    # A constant, such as a temperature, is no reading; but a count or a share may be one.
+    keeps_constants = not request.is_scan or "total" in found or request.total is not None
     for index, header in enumerate(table.header):
         if (
             index in taken
@@ -94,7 +96,7 @@ def _spare(table: Table, first: Block, found: Roles, request: Request) -> Spare:
             spare.counters[index] = values
         elif ERROR_LIKE.search(name):
             spare.errors.append(index)
-        elif not request.is_scan or (values != values[0]).any() or _is_whole(values):
+        elif keeps_constants or (values != values[0]).any() or _is_whole(values):
             spare.numbers[index] = values
     return spare
 

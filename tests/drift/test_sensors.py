@@ -254,7 +254,7 @@ def test_bad_times_of_a_scan(times, cause):
 def test_other_refusals(wandering, tmp_path):
     (tmp_path / "gap.csv").write_text("time,theta,reading\n1,0,0.1\n,1,0.5\n3,2,0.7\n")
     attempts = {
-        "row 3: time '' is empty": lambda: jbpe.read_calibration(tmp_path / "gap.csv"),
+        "row 3: time '' is a missing": lambda: jbpe.read_calibration(tmp_path / "gap.csv"),
         "each of the 3 shots": lambda: jbpe.estimate(wandering, readings=[0.5] * 3, times=[1, 2]),
         "single θ": lambda: jbpe.calibrate(jbpe.Readings([1, 1], [2, 3], times=[0, 1])),
         "before the": lambda: jbpe.recalibrate(wandering, jbpe.Readings([0.5], [0.5], times=[9])),
