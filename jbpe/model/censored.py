@@ -20,6 +20,7 @@ from jbpe.model.spline import Marginal, product
 
 # Normal scores at which the signal is cut into bins; finer than any step that matters.
 BIN_SCORES = np.linspace(-5, 5, 61)
+LEAST_KEPT = 0.4  # of the information: near the end of a code, however coarse the codes are
 ON_RAIL = 2.0  # scales beyond it
 LEAST_VARIANCE = 0.01  # of the noise's, that a reading is given where all of them are the same
 
@@ -135,4 +136,8 @@ class Censoring(Located):
         return Censored(**own, detector=self.detector)
 
     def errors(self, curves: Marginal, axes: Axes) -> Errors:
-        return super().errors(self._passed(curves, product(axes)), axes)
+        """A code keeps σ² / (σ² + step² / 12) of a reading's information, and c is V times that."""
+        mean, error = self._passed(curves, points := product(axes))
+        noise = namespace(self, curves).exp(self.log_variance(points).mean)
+        kept = noise / (noise + self.detector.step[:, None] ** 2 / 12)
+        return super().errors(Marginal(mean, error * kept.clip(LEAST_KEPT)), axes)

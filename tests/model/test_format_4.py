@@ -1,4 +1,4 @@
-"""A saved drift or kernel must go on meaning what it meant when it was written."""
+"""A saved drift, kernel or detector must go on meaning what it meant when it was written."""
 
 import json
 from pathlib import Path

@@ -79,7 +79,7 @@ class Priors:
             orders = pilot.choose_orders(points, self.problem.values, self.problem.precision)
             self.warpings.append(Warping(warps, pilot.half_waves(orders), cost))
 
-    def offer_warps_along(self, curves: Curves) -> None:
+    def offer_warps_along(self, curves: Curves, best: Site) -> None:
         """Slope ∝ |f''|^½, which spreads a kink or a narrow line over more of the axis."""
         if len(self.wraps) > 1:
             return
@@ -95,6 +95,7 @@ class Priors:
         activity = np.maximum(bend - 2 * np.median(bend), 0) ** 0.25
         if self.options.kinks and not self.wraps[0]:
             self._offer_kink(
+                self.warpings[best.warp],
                 pilot.likeliest_kink(self.problem, float(half_waves), curves.noise_factor),
                 float(0.5 / half_waves),
             )
@@ -104,11 +105,11 @@ class Priors:
             )
             self._offer((found,), RESPONSE_WARP_COST)
 
-    def _offer_kink(self, place: float | None, width: float) -> None:
+    def _offer_kink(self, smooth: Warping, place: float | None, width: float) -> None:
         """Several corners side by side allow for its unknown place, and for a cusp."""
         if place is not None and width < place < 1 - width:
             kinks = place + width * KINK_PLACES
-            self.warpings.append(self.warpings[0]._replace(cost=KINK_COST, kinks=kinks))
+            self.warpings.append(smooth._replace(cost=KINK_COST, kinks=kinks))
 
     def _basis(self, prior: Site) -> Fourier:
         if prior == STRAIGHT:
@@ -208,7 +209,7 @@ def fit_curves(
     priors = Priors(problem, wraps, options)
     curves, choice = priors.curves(problem, shared=shared)
     known = len(priors.warpings)
-    priors.offer_warps_along(curves)
+    priors.offer_warps_along(curves, choice.priors[0])
     if len(priors.warpings) > known:
         curves, choice = priors.curves(
             problem, [*choice.priors, *priors.seeds(known)], shared=shared
