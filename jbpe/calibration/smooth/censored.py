@@ -24,7 +24,7 @@ SEARCH_ROUNDS = (0, 4, 9, propagation.ROUNDS)  # in which the smoothness is chos
 NOISE_ROUND = 7  # in which σ may begin to follow θ
 FREEDOMS = np.geomspace(*noise.FREEDOMS, 12)
 SHAPE_ERROR = 0.003  # the c that stands for noise which is not quite Student's
-USUAL_DISTANCE = 1.5  # σ from a rail or a code's end, at which readings tell of the signal
+USUAL_DISTANCE = 1.0  # σ from a rail or a code's end, at which readings tell of the signal
 
 
 class ChosenCensored(ChosenLocated):
