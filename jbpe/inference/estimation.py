@@ -106,10 +106,8 @@ def estimate(
         return _from_counts(calibration, counts, stamps, prior, given)
     if calibration.readout:
         readings = as_scanned(readings, calibration.scanned_columns.get("reading", ()))
-        form, values = (
-            calibration.readout.form,
-            cast(ArrayLike, [*outcomes] if outcomes is not None else readings),
-        )
+        form = calibration.readout.form
+        values = cast(ArrayLike, readings if outcomes is None else [*outcomes])
         parts, lost = form.parts_or_missing(values) if skip_missing else (form.parts(values), None)
         *batch, length, _ = parts.shape
     elif outcomes is not None or calibration.bins is not None:

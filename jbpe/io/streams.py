@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 
+from jbpe import limits
 from jbpe.data.counts import check_table_size
-from jbpe.errors import InputError
+from jbpe.errors import InputError, within_limit
 from jbpe.io import guessing, roles
 from jbpe.io.doubts import check_layout
 from jbpe.io.layouts import Layout
@@ -38,6 +39,7 @@ def stream_records(table: Table, request: Request, real: bool) -> Iterator[tuple
     for whole in chain([first], table.blocks):
         block = layout.without_missing(whole) if request.skip_missing else whole
         rows, kept = rows + len(whole.columns[0]), kept + len(block.columns[0])
+        within_limit("rows", rows, limits.ROWS)  # of all the files of a folder
         for part in layout.parts(block, records) if len(block.columns[0]) else ():
             if whole is first and not request.live:
                 check_layout(layout, block, part, records)

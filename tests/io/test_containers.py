@@ -189,3 +189,9 @@ def test_a_fault_is_not_guessed_away(tmp_path, spoil, cause):
     (path := tmp_path / "a").write_text(spoil(ROWS.replace("theta,reading", "f,signal")))
     with pytest.raises(jbpe.InputError, match=cause):
         jbpe.read_calibration(path)
+
+
+def test_the_limit_on_rows_is_for_all_files_together(tmp_path, monkeypatch):
+    monkeypatch.setattr("jbpe.limits.ROWS", 10)
+    with pytest.raises(jbpe.InputError, match="rows: 12 is over"):
+        jbpe.read_calibration(write_points(tmp_path / "scan", ["1.txt", "2.txt", "4.txt"]))
