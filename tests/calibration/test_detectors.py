@@ -40,7 +40,9 @@ def test_coverage_where_the_detector_clips(rng):
 
 @pytest.mark.many_fits
 def test_coverage_with_twelve_codes(rng):
-    assert 0.9 < coverage(rng, lambda t: np.round(rng.normal(12 * t, 0.1)), 1, 200) < 1
+    # Half of all such scans cover every run, so an upper bound needs many of them.
+    found = coverage(rng, lambda t: np.round(rng.normal(12 * t, 0.1)), 1, 200, scans=10)
+    assert 0.9 < found < 0.995
 
 
 @pytest.mark.many_fits
