@@ -1,12 +1,14 @@
 import os
+from collections import Counter
+from functools import cache, wraps
 from types import SimpleNamespace
 
+import jaxtyping
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
-from jaxtyping import config, install_import_hook
 
-# Each call into the numerical core has its annotations checked, array shapes included.
+# The numerical core has its annotations checked, array shapes included.
 CORE = """
     model grid evaluation.fit_quality
     calibration.gp calibration.smooth calibration.readout
@@ -16,9 +18,30 @@ CORE = """
     inference.strangeness
     inference.drifting inference.run_means inference.blurring
 """
-install_import_hook(
+CHECKED_CALLS = 8  # of each function in each test: to check them all doubles a fit's time
+calls = Counter()
+
+
+def check_first_calls(function=None, *, typechecker, check=jaxtyping.jaxtyped):
+    if function is None:
+        return lambda function: check_first_calls(function, typechecker=typechecker)
+    if isinstance(function, type):
+        return check(function, typechecker=typechecker)
+    checked = cache(lambda: check(function, typechecker=typechecker))
+
+    @wraps(function)
+    def call(*arguments, **named):
+        calls[function.__code__] += 1
+        chosen = checked() if calls[function.__code__] <= CHECKED_CALLS else function
+        return chosen(*arguments, **named)
+
+    return call
+
+
+jaxtyping.jaxtyped = check_first_calls  # which the hook puts on every function
+jaxtyping.install_import_hook(
     [f"jbpe.{name}" for name in CORE.split()],
-    "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))",
+    "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True, is_random=False))",
 )
 
 import jbpe  # noqa: E402
@@ -38,7 +61,8 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    config.update("jaxtyping_disable", item.get_closest_marker("many_fits") is not None)
+    calls.clear()
+    jaxtyping.config.update("jaxtyping_disable", bool(item.get_closest_marker("unannotated")))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -33,19 +33,16 @@ def clipped():
     return scan, jbpe.calibrate(scan)
 
 
-@pytest.mark.many_fits
 def test_coverage_where_the_detector_clips(rng):
     assert 0.88 < coverage(rng, lambda t: rng.normal(t, 0.03).clip(max=0.7), 20, 20, 0.75) < 1
 
 
-@pytest.mark.many_fits
 def test_coverage_with_twelve_codes(rng):
     # Half of all such scans cover every run, so an upper bound needs many of them.
     found = coverage(rng, lambda t: np.round(rng.normal(12 * t, 0.1)), 1, 200, scans=10)
     assert 0.9 < found < 0.995
 
 
-@pytest.mark.many_fits
 def test_coverage_with_noise_along_the_curve(rng):
     def read(t):
         return np.exp(1j * rng.normal(1 + 5 * t, 0.15)) + rng.normal(0, 0.03, (*t.shape, 2)) @ [
@@ -158,7 +155,6 @@ def test_trailing_references_are_bad_points():
     assert jbpe.calibrate(scan).bad_points == pytest.approx([62, 63])
 
 
-@pytest.mark.many_fits
 def test_a_quiet_floor_does_not_ring():
     scan, hits = jbpe.read_calibration(CASES / "quiet-floor.csv"), []
     for fold in (0, 2):
@@ -190,7 +186,6 @@ def test_steps_and_the_table_agree_with_estimate_on_bitstrings(rng):
     assert likeliest == pytest.approx(posterior.mean, abs=posterior.std)
 
 
-@pytest.mark.many_fits
 def test_check_says_how_much_of_the_range_is_clipped(clipped):
     report = jbpe.check(clipped[0])
     assert int(report.verdict.split("clips over ")[1][:2]) == pytest.approx(24, abs=3)

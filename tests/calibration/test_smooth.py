@@ -42,7 +42,6 @@ def test_is_the_default_and_repeats(fringe_scan, smooth, fringe):
     assert np.std(smooth.likelihood - fringe(smooth.theta), axis=0).max() < 0.012
 
 
-@pytest.mark.many_fits
 def test_coverage_holds_when_calibration_error_rules(simulate, fringe):
     calibrations = [jbpe.calibrate(simulate(fringe, RANGE, 200, seed)) for seed in range(16)]
     error, coverage = scores(calibrations, fringe, TRUTHS, [100, 100_000])
@@ -78,7 +77,6 @@ def test_a_sharp_dip(simulate):
     assert abs(calibration.likelihood - dip(calibration.theta)).max() < 0.07
 
 
-@pytest.mark.many_fits
 def test_many_outcomes_that_touch_zero_on_uneven_points(rng, simulate):
     def photons(theta):
         p = stats.poisson.pmf(np.arange(120), 1e-9 + 70 * np.sin(theta[:, None] / 2) ** 2)

@@ -102,7 +102,6 @@ def test_calibrate_says_what_it_read_left_out_and_saved(run):
     assert said[2:] == ["  outcomes: a, b", f"Saved {jbpe.load('a.npz')} to a.npz"]
 
 
-@pytest.mark.many_fits
 def test_calibrate_warns_of_a_scan_that_resolves_nothing(run, rng):
     ups = rng.integers(0, 1000, 12)
     Path("scan.csv").write_text(

@@ -208,7 +208,6 @@ def test_a_monitor_takes_out_a_shared_gain(command):
         jbpe.estimate(calibration, readings=[1.0])
 
 
-@pytest.mark.many_fits
 def test_check_says_what_drifts_and_what_to_do(scan):
     report = jbpe.check(scan)
     drift, white = report.numbers["drift"], (NOISE / 0.8) ** 2
@@ -219,7 +218,6 @@ def test_check_says_what_drifts_and_what_to_do(scan):
     assert "of later points" in jbpe.check(scan, drift=False).verdict
 
 
-@pytest.mark.many_fits
 @pytest.mark.parametrize("lag", [0, 0.01])
 def test_check_finds_hysteresis(lag, rng):
     up = np.linspace(0, 1, 20)
@@ -229,7 +227,6 @@ def test_check_finds_hysteresis(lag, rng):
     assert (report.numbers["hysteresis"] or 0) == pytest.approx(2 * lag * 0.8 / NOISE, rel=0.35)
 
 
-@pytest.mark.many_fits
 def test_check_says_that_one_sweep_hides_drift(fringe_scan):
     assert "a second sweep would show it" in repr(jbpe.check(fringe_scan))
 

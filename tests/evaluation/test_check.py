@@ -10,7 +10,6 @@ from jbpe.evaluation.holdout import hold_out
 from jbpe.evaluation.sweep import sweep
 
 
-@pytest.mark.many_fits
 def test_a_good_scan_is_trusted(command):
     command("simulate --sensor qubit --points 60 --shots 500 -o scan.csv")
     report = json.loads(command("check scan.csv --json --method histogram --plot check.png").out)
@@ -21,7 +20,6 @@ def test_a_good_scan_is_trusted(command):
     assert Path("check.png").stat().st_size > 10_000
 
 
-@pytest.mark.many_fits
 def test_mirror_images_are_named(command):
     command("simulate --sensor qubit --range -3 3 --points 60 --shots 500 -o scan.csv")
     said = command("check scan.csv --method smooth").out
@@ -29,7 +27,6 @@ def test_mirror_images_are_named(command):
     assert "looks like other values" in said
 
 
-@pytest.mark.many_fits
 def test_two_parameters(command):
     command("simulate --sensor interferometer --points 12 --shots 1000 -o scan.csv")
     report = json.loads(command("check scan.csv --json --method smooth --plot check.png").out)
@@ -82,7 +79,6 @@ def test_each_doubt_withdraws_trust(report, simulate, fringe):
         assert not changed.trusted
 
 
-@pytest.mark.many_fits
 def test_readings(rng):
     theta = np.linspace(0, 2.5, 40)
     report = jbpe.check(jbpe.Readings(theta, np.cos(theta + 0.3) + rng.normal(0, 0.02, 40)))
@@ -90,7 +86,6 @@ def test_readings(rng):
     assert report.numbers["sensitivity"]["best"] == pytest.approx(0.02, rel=0.3)
 
 
-@pytest.mark.many_fits
 def test_a_fast_fringe_loses_fewer_points():
     data = jbpe.read_calibration(Path(__file__).parents[1] / "fixtures/cases/fast-fringe.csv")
     report = jbpe.check(data)
@@ -123,7 +118,6 @@ def test_coverage_may_fall_short_by_chance(report, misses, trusted):
     assert replace(report, held_out={"smooth": changed}).trusted == trusted
 
 
-@pytest.mark.many_fits
 def test_a_bad_point_is_named_and_not_held_against_the_scan(fringe_scan):
     counts = fringe_scan.counts[::3].copy()
     counts[4] = [200, 0]

@@ -50,7 +50,6 @@ def composed(*overrides):
         return OmegaConf.to_container(compose("config", overrides), resolve=True)
 
 
-@pytest.mark.many_fits
 @pytest.mark.parametrize("name", options("figure"))
 def test_every_figure_runs(command, name):
     assert name in FIGURES

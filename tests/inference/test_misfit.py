@@ -5,8 +5,6 @@ from scipy import special, stats
 import jbpe
 from jbpe.inference.misfit import FALSE_ALARM, misfit_chance
 
-pytestmark = pytest.mark.many_fits
-
 
 def spins(theta):
     return stats.binom.pmf(np.arange(7), 6, np.sin(theta[:, None] / 2) ** 2)

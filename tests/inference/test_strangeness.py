@@ -12,7 +12,6 @@ def share(posterior, word):
     return np.mean([any(word in line for line in run) for run in posterior.warnings])
 
 
-@pytest.mark.many_fits
 def test_heavy_tails_are_no_change(rng):
     for _ in range(4):
         calibration = jbpe.calibrate(jbpe.Readings(LINE, LINE + 0.03 * rng.standard_t(2, 50)))

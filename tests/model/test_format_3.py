@@ -10,7 +10,7 @@ import jbpe
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RECORDED = json.loads((FIXTURES / "format-3.json").read_text())
-pytestmark = [pytest.mark.parametrize("name", RECORDED), pytest.mark.many_fits]
+pytestmark = pytest.mark.parametrize("name", RECORDED)
 
 
 def assert_recorded(calibration, name, kind):

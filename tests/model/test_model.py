@@ -11,7 +11,6 @@ from scipy import stats
 
 import jbpe
 
-pytestmark = pytest.mark.many_fits
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 THETA = np.linspace(1, 3, 24)
 STRINGS = [f"{k:06b}" for k in range(64)]
@@ -186,6 +185,7 @@ def test_refit_takes_a_folded_scans_own_rows(rng):
 
 
 @pytest.mark.parametrize("name", ["qubit", "volts"])
+@pytest.mark.unannotated
 def test_refit_under_jit_and_vmap_is_refit_on_the_host(name):
     options = {"link_averaging": False, "prior_averaging": False}  # quicker to compile
     _, scan, run = sensor(name)
@@ -236,6 +236,7 @@ def test_a_formula_combines_with_letters_and_cells():
         (lambda c: jbpe.calibrate(jbpe.Readings(THETA, THETA), cells="no"), "True or False"),
     ],
 )
+@pytest.mark.unannotated
 def test_bad_input(call, cause):
     with pytest.raises(jbpe.InputError, match=cause):
         call(sensor("qubit")[0])

@@ -128,7 +128,7 @@ def test_update_follow_and_a_saved_model_agree_with_estimate(probe, tmp_path):
     )
 
 
-@pytest.mark.many_fits
+@pytest.mark.unannotated
 def test_refit_gives_the_curves_and_noise_of_another_scan(probe, scan):
     other = np.random.default_rng(9).normal(response(scan.theta, -0.3), 2 * NOISE)
     run = {"readings": response(TRUTH, -0.3)[None]}
@@ -217,7 +217,6 @@ def test_two_parameters_sharper_than_their_grid(rng):
     np.testing.assert_allclose(runs[0].probability @ runs.theta, truth[0], atol=0.004)
 
 
-@pytest.mark.many_fits
 def test_check_gives_each_sensitivity_and_names_a_blind_combination(scan):
     report = jbpe.check(scan)
     width = report.numbers["sensitivity"]
@@ -235,7 +234,6 @@ def test_check_gives_each_sensitivity_and_names_a_blind_combination(scan):
     assert "moving x by -0.1 with T by +1 changes next to nothing" in blind.verdict
 
 
-@pytest.mark.many_fits
 def test_named_columns_from_file_to_pictures(command, scan, probe):
     parts = [f"reading{i + 1}" for i in range(5)]
     pd.DataFrame(
