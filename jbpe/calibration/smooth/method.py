@@ -202,7 +202,9 @@ def _reduce(
     return chosen.curves_of(letters.astype(float)) @ values[:, setting].T
 
 
-def _bad_point_remarks(data: Scan, frame: Frame, bad: Sequence[Points]) -> list[str]:
+def _bad_point_remarks(
+    data: Scan, frame: Frame, bad: Sequence[Float[np.ndarray, "_d P"]]
+) -> list[str]:
     found = []
     for label, points in zip(data.settings or [None], bad):
         if len(points):
