@@ -30,7 +30,8 @@ WARP_STRENGTHS = (0.5, 0.85)  # the share of the axis that a warp hands out
 BEND_POINTS = 2049  # at which a fit's bending is measured
 UNEVEN = 2.0  # a warp whose slope varies by less than this is not worth trying
 KINK_PLACES = np.linspace(-1, 1, 9)  # in half of what the smooth fit resolves
-KINK_COST = -4.0  # nats in its favour: a kink that is rounded off costs more than a false one
+KINK_COST = -2.0  # nats in its favour: a kink that is rounded off costs more than a false one
+BESIDE_KINK = 0.6  # of the pilot's half waves: it spent the rest on the corner
 RESPONSE_WARP_COST = 3.0  # nats: it is drawn from the data, which are then bound to favour it
 
 
@@ -109,7 +110,9 @@ class Priors:
         """Several corners side by side allow for its unknown place, and for a cusp."""
         if place is not None and width < place < 1 - width:
             kinks = place + width * KINK_PLACES
-            self.warpings.append(smooth._replace(cost=KINK_COST, kinks=kinks))
+            self.warpings.append(
+                Warping(smooth.warps, BESIDE_KINK * smooth.half_waves, KINK_COST, kinks)
+            )
 
     def _basis(self, prior: Site) -> Fourier:
         if prior == STRAIGHT:
