@@ -190,3 +190,15 @@ def test_check_says_how_much_of_the_range_is_clipped(clipped):
     report = jbpe.check(clipped[0])
     assert int(report.verdict.split("clips over ")[1][:2]) == pytest.approx(24, abs=3)
     assert report.numbers["sensitivity"]["best"] == pytest.approx(0.03, rel=0.2)
+
+
+def test_coverage_beside_a_cusp(simulate):
+    def qubit(t):
+        up = 0.15 + 0.3 * t + 0.5 * np.maximum(t - 0.55, 0) ** 0.6
+        return np.c_[1 - up, up]
+
+    rng, truth, hits = np.random.default_rng(0), np.linspace(0.5, 0.6, 200), []
+    for seed in range(20):
+        calibration = jbpe.calibrate(simulate(qubit, np.linspace(0, 1, 60), 500, seed))
+        hits.append(jbpe.estimate(calibration, rng.multinomial(2000, qubit(truth))).covers(truth))
+    assert 0.9 < np.mean(hits) < 0.99
