@@ -14,8 +14,14 @@ from jbpe.model.arrays import PYTREES
 Arrays = dict[str, np.ndarray]
 Tree = TypeVar("Tree")
 
-# The names of these classes and of their fields are part of the file format.
+# These tags and the saved names of the fields are part of the file format.
 KINDS = {**PYTREES, "Form": Form}
+TAGS = {kind: tag for tag, kind in KINDS.items()}
+
+
+def field_names(kind: type) -> dict[str, str]:
+    """From each field's name in a file to its name in the code."""
+    return {field.metadata.get("saved_as", field.name): field.name for field in fields(kind)}
 
 
 def pack(tree: object, arrays: Arrays, prefix: str) -> object:
@@ -24,8 +30,9 @@ def pack(tree: object, arrays: Arrays, prefix: str) -> object:
 
     def packed(value: object) -> object:
         if is_dataclass(value):
-            own = {field.name: packed(getattr(value, field.name)) for field in fields(value)}
-            return {"kind": type(value).__name__, "fields": own}
+            renamed = field_names(type(value))
+            own = {saved: packed(getattr(value, name)) for saved, name in renamed.items()}
+            return {"kind": TAGS[type(value)], "fields": own}
         if isinstance(value, np.ndarray):
             arrays[name := names.setdefault(id(value), f"{prefix}{len(arrays)}")] = value
             return {"array": name}
@@ -46,9 +53,9 @@ def _unpack(value: object, arrays: Arrays) -> Any:
         if not (arrays[value["array"]].real < np.inf).all():
             raise ValueError(value["array"])
         return arrays[value["array"]]
-    return KINDS[value["kind"]](
-        **{key: _unpack(item, arrays) for key, item in value["fields"].items()}
-    )
+    kind = KINDS[value["kind"]]
+    names = field_names(kind)
+    return kind(**{names[saved]: _unpack(item, arrays) for saved, item in value["fields"].items()})
 
 
 def unpack_readout(value: object, arrays: Arrays, settings: int, cells: int) -> Readout:

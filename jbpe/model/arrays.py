@@ -26,7 +26,7 @@ Class = TypeVar("Class", bound=type)
 State = TypeVar("State")
 
 VALUES_AT_ONCE = 2**22  # of a temporary array, where rows can be taken a block at a time
-PYTREES: dict[str, type] = {}  # by name, for the file format
+PYTREES: dict[str, type] = {}  # by tag, for the file format
 
 
 def static(**options: Any) -> Any:
@@ -34,11 +34,21 @@ def static(**options: Any) -> Any:
     return field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
-def pytree(cls: Class) -> Class:
-    """A frozen dataclass that JAX can trace. Its name and its fields' are in saved files."""
-    PYTREES[cls.__name__] = cls
-    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))  # type: ignore[return-value]
+def saved_as(name: str, **options: Any) -> Any:
+    """A field that files know by another name."""
+    return field(metadata={"saved_as": name}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, saved_as))
+def pytree(tag: str) -> Callable[[Class], Class]:
+    """A frozen dataclass that JAX can trace. Saved files know it by `tag`, which never changes."""
+
+    def register(cls: Class) -> Class:
+        if PYTREES.setdefault(tag, cls) is not cls:
+            raise ValueError(f"the tag {tag} is taken")
+        return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))  # type: ignore[return-value]
+
+    return register
 
 
 def namespace(*trees: object) -> ModuleType:

@@ -38,7 +38,7 @@ class Basis(ABC):
     def _evaluate(self, points: Points) -> Float[Tensor, "d B"]: ...
 
 
-@pytree
+@pytree("Fourier")
 class Fourier(Basis):
     """Eq. (1): φ_ω(x) = √S(ω) (cos + sin)(ω · u(x))."""
 
@@ -62,7 +62,7 @@ def warp(values: Float[Tensor, " knots"], x: Float[Tensor, " d"]) -> Float[Tenso
     return namespace(values, x).interp(x, np.linspace(0, 1, len(values)), values)
 
 
-@pytree
+@pytree("Polynomial")
 class Polynomial(Basis):
     """Eq. (8): φ = decay^(degree - 1) x each product of latent curves, of unit variance in all."""
 
@@ -79,7 +79,7 @@ class Polynomial(Basis):
         return 2 * columns * amplitudes / np.linalg.norm(amplitudes)
 
 
-@pytree
+@pytree("Nystrom")
 class Nystrom(Basis):
     """φ(x) = k(x, centres) · mixing, whose products are the kernel within the centres' span."""
 
@@ -102,7 +102,7 @@ def monomials(curves: Float[Tensor, "J d"]) -> tuple[Float[Tensor, "d B"], Float
     return columns, np.array([len(term) for term in terms], float)
 
 
-@pytree
+@pytree("Prior")
 class Prior:
     """The bases that eq. (4) averages, and their log-weights: for all curves, or for each."""
 

@@ -25,7 +25,7 @@ ON_RAIL = 2.0  # scales beyond it
 LEAST_VARIANCE = 0.01  # of the noise's, that a reading is given where all of them are the same
 
 
-@pytree
+@pytree("Censored")
 class Censored(Student):
     detector: Detector = None  # type: ignore[assignment]
 
@@ -112,7 +112,7 @@ class Censored(Student):
         return self.detector.intervals(z)
 
 
-@pytree
+@pytree("Censoring")
 class Censoring(Located):
     """Its curves' error counts as far as the detector passes it on."""
 

@@ -50,7 +50,7 @@ def latent_error(
     return by_information(variance / one_shot + excess[:, None], information)
 
 
-@pytree
+@pytree("Linked")
 class Linked:
     """Probabilities as curves behind one link."""
 
@@ -76,7 +76,7 @@ class Linked:
         return replace(self, least_error=Spline(tuple(knots), namespace(error).log(error)[:, None]))
 
 
-@pytree
+@pytree("Probabilities")
 class Probabilities:
     """The average over plausible links. Their disagreement counts as error."""
 
@@ -107,7 +107,7 @@ def _relative_error(curves: Marginal) -> tuple[Float[Tensor, "J n"], Float[Tenso
     return p, (curves.variance / (p * (1 - p))).clip(max=1)
 
 
-@pytree
+@pytree("Counted")
 class Counted:
     """From the curves of groups of outcomes to each outcome's probability."""
 

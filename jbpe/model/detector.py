@@ -21,7 +21,7 @@ class Intervals(NamedTuple):
     high: Float[Tensor, "*shape"]
 
 
-@pytree
+@pytree("Detector")
 class Detector:
     """Of features that are the reading's parts, in units of their noise."""
 

@@ -16,7 +16,7 @@ STATES = TIMED + SHAPES
 SERIES_BELOW = 0.01  # of x = τ / span, where the closed form of an Allan variance loses its digits
 
 
-@pytree
+@pytree("Levers")
 class Levers:
     """What each displacement moves, at each setting."""
 
@@ -40,7 +40,7 @@ class Levers:
         return mean, offset + self.gain[:, None] * curves[..., None, :] + factor[..., None] * along
 
 
-@pytree
+@pytree("Basis")
 class Basis:
     """The functions of time and of θ in eq. (18)."""
 
@@ -71,7 +71,7 @@ class Exposure(NamedTuple):
     time: Float[Tensor, " runs"]
 
 
-@pytree
+@pytree("Change")
 class Change:
     """Eq. (15) as displacements that stay as references have found them."""
 
@@ -92,7 +92,7 @@ class Forecast(NamedTuple):
         return self.of_state + self.fresh[:, None, :, None] * np.eye(self.fresh.shape[1])
 
 
-@pytree
+@pytree("Drift")
 class Drift:
     """The state after the last known θ, under each of H spectra. X runs over L x STATES."""
 

@@ -6,7 +6,7 @@ from jaxtyping import Float, Int, Shaped
 from jbpe.model.arrays import Tensor, in_blocks, namespace, pytree, static
 
 
-@pytree
+@pytree("Expansion")
 class Expansion:
     """A fixed dictionary of functions of the parts. With no option set, the parts themselves."""
 
@@ -43,7 +43,7 @@ class Expansion:
         return self.levels <= 2 and not self.shares and self.pairs is None
 
 
-@pytree
+@pytree("FeatureMap")
 class FeatureMap:
     """z = layers(expansion(x) - centre), with a ReLU between one layer and the next."""
 

@@ -39,7 +39,7 @@ class Local(NamedTuple):
     error: Float[Tensor, "*d J"]  # the variance of the mean: the diagonal of the error's matrix
 
 
-@pytree
+@pytree("FieldScan")
 class FieldScan:
     """What a refit keeps of one setting's scan."""
 
@@ -52,7 +52,7 @@ class FieldScan:
     factor: Float[Tensor, " J"]  # s of eq. (2)
 
 
-@pytree
+@pytree("Field")
 class Field:
     """shot ~ likelihood(curves(θ)), at any θ and with no grid. Without features, it is counts."""
 

@@ -27,7 +27,7 @@ class Observations(NamedTuple):
     shots: Float[Tensor, " d"]
 
 
-@pytree
+@pytree("Tangent")
 class Tangent:
     """One setting's F(θ, â) and ∂F/∂a, so that a saved model needs no formula."""
 
@@ -76,7 +76,7 @@ def _free_predicts_better(seen: Observations, corrections: Sequence[Curves]) -> 
     return free[: len(corrections)].sum() < corrected
 
 
-@pytree
+@pytree("KnownFormula")
 class KnownFormula:
     tangents: tuple[Tangent, ...]  # one a setting
     priors: tuple[tuple[Prior, ...], ...]  # of each curve's correction

@@ -8,7 +8,7 @@ from jbpe.model.arrays import Points, Scalar, Tensor, namespace, pytree
 Centres = Float[Tensor, "M P"]
 
 
-@pytree
+@pytree("Kernel")
 class Kernel:
     """Eq. (23): k = (1 + r² / 2α)^(-α), with r² = Σ (Δx_p / ℓ_p)²; a chord, where x wraps."""
 

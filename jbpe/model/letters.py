@@ -7,7 +7,7 @@ from jbpe.model.arrays import Tensor, pytree
 from jbpe.model.features import Expansion
 
 
-@pytree
+@pytree("LetterShares")
 class LetterShares:
     """share = (1, μ(θ)) · weights, since the features hold all that follows θ."""
 

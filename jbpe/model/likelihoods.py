@@ -50,7 +50,7 @@ class Batch(NamedTuple):
         return Batch(self.z[rows], self.run[rows], self.repeats[rows], errors)
 
 
-@pytree
+@pytree("Categorical")
 class Categorical:
     """Counted outcomes. One that calibration never saw has a log-probability of 0: no weight."""
 
@@ -60,7 +60,7 @@ class Categorical:
         return self.log_probability[outcomes]
 
 
-@pytree
+@pytree("Density")
 class Density(ABC):
     """Of readings, through their features."""
 
@@ -142,7 +142,7 @@ def student_loss(ratio: Tensor, freedom: Scalar, size: int) -> Tensor:
     return -(freedom + size) / 2 * namespace(ratio).log1p(ratio)
 
 
-@pytree
+@pytree("Student")
 class Student(Density):
     """Eq. (12): log p = -(ν + r) / 2 log(1 + Q / ν) - ½ log det Σ, Q = (z - μ)ᵀ Σ⁻¹ (z - μ).
 
@@ -289,7 +289,7 @@ class Student(Density):
         return distance_to(landmarks, z / unit) < self.reach + slack
 
 
-@pytree
+@pytree("QuasiLikelihood")
 class QuasiLikelihood(Student):
     """Wedderburn's, for one parameter: log p = ∫ μ'ᵀ Σ⁻¹ (z - μ) dθ.
 
@@ -341,7 +341,7 @@ def mutual_information(
     return -(mixed * xp.log(xp.where(mixed > 0, mixed, 1))).sum(axis=-1) - entropy @ mass
 
 
-@pytree
+@pytree("Tabulated")
 class Tabulated(Density):
     """A density that a table over K representative readings describes."""
 
@@ -373,7 +373,7 @@ class Tabulated(Density):
         return mutual_information(p, -(p * self.log_probability).sum(axis=0), mass)
 
 
-@pytree
+@pytree("Cells")
 class Cells(Tabulated):
     """Eq. (13): a reading counts as the nearest of K centres."""
 
@@ -401,7 +401,7 @@ class Cells(Tabulated):
         return distance_to(self.centres, z) < self.reach
 
 
-@pytree
+@pytree("Classified")
 class Classified(Tabulated):
     """The paper's classifier: log p(z | θ) = log P(θ | z) - log P(θ), up to a constant."""
 

@@ -34,7 +34,7 @@ def correlation_spline(knots: Axes, pairs: Float[Tensor, "pairs n"], size: int) 
     return Spline(tuple(knots), matrices.reshape(len(matrices), -1), width=3)
 
 
-@pytree
+@pytree("Located")
 class Located:
     """Student noise about the curves. Σ holds their error too, which is exact for one reading."""
 

@@ -23,7 +23,7 @@ from jbpe.threads import one_blas_thread
 END_SLACK = 1e-6  # of the range: float32 may round an end of it outwards
 
 
-@pytree
+@pytree("Model")
 class Model:
     """What `calibration.model` gives. Its fields are internal."""
 

@@ -31,7 +31,7 @@ class Sums(NamedTuple):
         return cls(mean, squares + floor, rows.worth, rows.shots)
 
 
-@pytree
+@pytree("Pieces")
 class Pieces:
     """The plausible ones. At each point, the probabilities of those that hold it sum to 1."""
 
@@ -80,7 +80,7 @@ class Pieces:
         return Marginal(found[0], found[1]), Marginal(found[2], found[3])
 
 
-@pytree
+@pytree("PiecewiseStructure")
 class PiecewiseStructure:
     likelihood: Located
     stated: Float[Tensor, "#N 1"]

@@ -120,7 +120,7 @@ def noise_problem(
     return Problem(rows.points, working, precision, AT_LEAST), flat
 
 
-@pytree
+@pytree("CensoredStructure")
 class CensoredStructure(ReadingsStructure):
     def fit(
         self, parts: Shaped[Tensor, "N D"], point: Int[Tensor, " N"], repeats: Tensor | None

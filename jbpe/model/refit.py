@@ -10,7 +10,7 @@ from jbpe.model.refit_readings import ReadingsStructure
 from jbpe.model.response import Response
 
 
-@pytree
+@pytree("Source")
 class Source:
     """Where one setting's shots stand in a scan's values."""
 
@@ -18,7 +18,7 @@ class Source:
     point: Int[Tensor, " N"]  # of the fit, after pooling and without the bad ones
 
 
-@pytree
+@pytree("Structure")
 class Structure:
     """All that choosing has decided."""
 

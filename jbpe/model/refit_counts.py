@@ -70,7 +70,7 @@ def latent_scatter(curves: list[Curves], shots: Float[Tensor, " d"]) -> Float[Te
     return (xp.concatenate([c.noise_factor for c in curves]) - 1) / xp.median(shots)
 
 
-@pytree
+@pytree("LinkStructure")
 class LinkStructure:
     relative_softness: Scalar
     prior: Prior  # the link is linearised under its first basis
@@ -79,7 +79,7 @@ class LinkStructure:
     latent_priors: tuple[Prior, ...] = ()
 
 
-@pytree
+@pytree("CountsStructure")
 class CountsStructure:
     points: Points
     likelihood: Counted

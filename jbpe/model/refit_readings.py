@@ -18,7 +18,7 @@ from jbpe.model.student import Rows
 ROUNDS = 6  # of reweighting: enough for heavy tails, or a σ that follows θ, to settle
 
 
-@pytree
+@pytree("Varying")
 class Varying:
     """J quantities, each a constant unless the evidence was clear that it follows θ."""
 
@@ -40,7 +40,7 @@ class Settling(NamedTuple):
     variance: Float[Tensor, "r d"]
 
 
-@pytree
+@pytree("ReadingsStructure")
 class ReadingsStructure:
     points: Points
     likelihood: Located

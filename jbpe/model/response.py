@@ -18,7 +18,7 @@ INTEGRAL_STEPS = 4  # between knots of one parameter, for the trapezium rule
 TABLE_WIDTH = 3  # a table may be jagged, and a wider polynomial would ring
 
 
-@pytree
+@pytree("Response")
 class Response:
     """shot ~ likelihood(curves(θ))."""
 
@@ -55,7 +55,7 @@ class Response:
         return self.likelihood.at(curves, points), self.likelihood.errors(curves, axes)
 
 
-@pytree
+@pytree("Interpolated")
 class Interpolated:
     """For a calibration that has only its table: each shot's likelihood, between grid points."""
 

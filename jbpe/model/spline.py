@@ -60,7 +60,7 @@ def _stencil(
     )
 
 
-@pytree
+@pytree("Spline")
 class Spline:
     """Overhauser's: through its values at the knots, with an error of order spacing^width."""
 
@@ -83,7 +83,7 @@ class Spline:
         return in_blocks(block, points, 4 * (self.width + 1) ** len(knots) * values.shape[1] + 1).T
 
 
-@pytree
+@pytree("SplineCurves")
 class SplineCurves:
     """Curves with their own error: the rows are the means, and then the log-variances."""
 

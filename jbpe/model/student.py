@@ -28,7 +28,7 @@ def spread_rows(total: int, most: int) -> Int[np.ndarray, " rows"]:
     return np.arange(total) if total <= most else np.arange(most) * total // most
 
 
-@pytree
+@pytree("Rows")
 class Rows:
     """Readings by point. Of 10⁷ readings, each array of N rows takes 160 MB, so few are kept."""
 

@@ -7,7 +7,7 @@ from jbpe.model.arrays import Tensor, pytree, static
 from jbpe.model.likelihoods import Density
 
 
-@pytree
+@pytree("Readout")
 class Readout:
     """Their form and range, and each setting's density on the grid."""
 
