@@ -3,6 +3,10 @@ from collections import Counter
 from functools import cache, wraps
 from types import SimpleNamespace
 
+# Tests compile many small functions and call each a few times, so optimising them does not pay.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core
+
 import jaxtyping
 import numpy as np
 import pytest
@@ -66,10 +70,9 @@ def pytest_runtest_setup(item):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def private_compilation_cache(tmp_path_factory, worker_id):
-    """One for the run, which its workers and their child processes share."""
-    own = tmp_path_factory.getbasetemp()
-    os.environ["XDG_CACHE_HOME"] = str((own if worker_id == "master" else own.parent) / "cache")
+def kept_compilation_cache(request):
+    """The workers and their child processes share it, and so do later runs."""
+    os.environ["XDG_CACHE_HOME"] = str(request.config.rootpath / ".pytest_cache" / "compiled")
     keep_compiled_code()
 
 
