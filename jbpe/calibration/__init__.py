@@ -1,4 +1,4 @@
 """Methods that turn a table of counts into a Calibration."""
 
 # Each module has `fit(data, periods, seed, progress, *, options)`, and is imported only if used.
-METHODS = {"smooth": "smooth.method", "network": "network", "histogram": "histogram"}
+METHODS = {"smooth": "driver", "network": "network", "histogram": "histogram"}

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbpe.calibration.table import Calibration, Fit, assemble
+from jbpe.calibration.table import Calibration, Labels, assemble
 from jbpe.data import labels
 from jbpe.data.counts import parameter_array
 from jbpe.data.labels import Label
@@ -50,5 +50,5 @@ def from_likelihood(
     if any(0 < period <= np.ptp(axis) for axis, period in zip(grid.axes, grid.periods)):
         raise InputError("theta must span less than one period; leave out the end point")
     table = table[np.lexsort(points.T[::-1])].reshape(len(points), -1, len(outcomes))
-    fit = Fit(grid, grid.volume, np.moveaxis(table, 0, -1))
-    return assemble("exact", fit, table.max(axis=0) > 0, outcomes=outcomes, settings=settings)
+    names = Labels(table.max(axis=0) > 0, outcomes, settings)
+    return assemble("exact", names, grid, grid.volume, np.moveaxis(table, 0, -1))

@@ -14,7 +14,7 @@ from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 
 from jbpe.calibration import of_readings
-from jbpe.calibration.table import Fit
+from jbpe.calibration.table import Calibration, Labels, assemble
 from jbpe.data.readings import Readings, Scan
 from jbpe.errors import number_between
 from jbpe.grid import Grid, tabulate
@@ -32,7 +32,7 @@ def fit(
     progress: bool | None,
     *,
     pseudocount: float = 0.0,
-) -> Fit:
+) -> Calibration:
     pseudocount = number_between("pseudocount", pseudocount, 0)
     if isinstance(data, Readings):
         each = partial(fit, periods=periods, seed=seed, progress=progress)
@@ -47,7 +47,7 @@ def fit(
         frequencies = counts / counts.sum(axis=1, keepdims=True)
         floor = max(FLOOR, frequencies.min() / 2) if pseudocount else FLOOR
         likelihood.append(np.maximum(_interpolate(frequencies, coarse, fine), floor).T)
-    return Fit(fine, fine.volume, np.stack(likelihood))
+    return assemble("histogram", Labels.of(data), fine, fine.volume, np.stack(likelihood))
 
 
 def _twice_as_dense(axis: Float[np.ndarray, " d"], period: float) -> Float[np.ndarray, " n"]:

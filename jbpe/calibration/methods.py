@@ -12,8 +12,8 @@ import numpy as np
 from jbpe.calibration import METHODS
 from jbpe.calibration.options import NAMES
 from jbpe.calibration.preview import preview
-from jbpe.calibration.table import Calibration, Fit, assemble
-from jbpe.calibration.tabulation import on_grid
+from jbpe.calibration.table import Calibration
+from jbpe.calibration.tabulation import with_responses
 from jbpe.data.counts import CalibrationData, folded, merge_points, parameter_array
 from jbpe.data.quantity import Names, quantities
 from jbpe.data.readings import Scan
@@ -67,20 +67,14 @@ def calibrate(
         data = data.replace(folded(data.theta, periods))
     if len(periods) > 2 and method == "histogram":
         raise InputError("the histogram takes one or two parameters; use the smooth method")
-    found = _within_scan(fit(data, periods, seed, progress, **options), data)
-    if any(periods) and found.model and isinstance(given, CalibrationData):
-        found = found._replace(model=_unfolded(found.model, given, periods))
-    if isinstance(data, CalibrationData):
-        table = assemble(method, found, data.seen, data.outcomes, data.settings)
-        table = replace(table, bins=data.bins)
-    else:
-        no_outcomes = np.zeros((len(found.likelihood), 0), bool)
-        table = assemble(method, found, no_outcomes, (), data.settings)
+    table = _within_scan(fit(data, periods, seed, progress, **options), data)
+    if any(periods) and table.fitted and isinstance(given, CalibrationData):
+        table = replace(table, fitted=_unfolded(table.fitted, given, periods))
     details = table.details | ({"clock": data.stamps.clock} if data.stamps else {})
     details |= {"monitored": True} if getattr(data, "monitor", None) is not None else {}
     if own := given.source_columns:
         details["columns"] = {role: [*map(list, columns)] for role, columns in own.items()}
-    return replace(table, details=details, quantities=named, preview=preview(data, found.readout))
+    return replace(table, details=details, quantities=named, preview=preview(data, table.readout))
 
 
 def _unfolded(model: Model, data: CalibrationData, periods: tuple[float, ...]) -> Model:
@@ -129,16 +123,15 @@ def with_model(calibration: Calibration, model: Model) -> Calibration:
     responses = jax.tree.map(
         lambda new, old: np.asarray(new, np.result_type(old))[()], model.responses, own.responses
     )
-    readout, details = calibration.readout, calibration.details
-    fences = (readout.low, readout.high) if readout else None
-    fit = on_grid(
-        replace(own, responses=responses), calibration.grid, details["usual_shots"], fences
-    )[0]
-    kept = {key: value for key, value in details.items() if key != "formula"}
-    fit = fit._replace(scanned=calibration.scanned, details=kept, notes=tuple(calibration.doubts))
-    found = assemble("smooth", fit, calibration.seen, calibration.outcomes, calibration.settings)
+    kept = {key: value for key, value in calibration.details.items() if key != "formula"}
     return replace(
-        found, bins=calibration.bins, quantities=calibration.quantities, jitter=calibration.jitter
+        with_responses(calibration, responses),
+        details=kept,
+        notes=tuple(calibration.doubts),
+        remarks=(),
+        preview=None,
+        drift=None,
+        change=None,
     )
 
 
@@ -160,7 +153,7 @@ def require_monitor(calibration: Calibration, given: bool) -> None:
         raise InputError("the scan had no monitor, so leave it out here, or calibrate with one")
 
 
-def _within_scan(fit: Fit, data: Scan) -> Fit:
+def _within_scan(fit: Calibration, data: Scan) -> Calibration:
     """Rule out the stretch of a period that the scan does not reach."""
     for axis, period in enumerate(fit.grid.periods):
         values = np.unique(data.measured_points[:, axis])
@@ -174,12 +167,11 @@ def _within_scan(fit: Fit, data: Scan) -> Fit:
                 f"the scan covers only part of the period; θ from {start:.6g} to "
                 f"{start + widest:.6g} is ruled out"
             )
-            scanned = inside if fit.scanned is None else inside & fit.scanned
-            fit = fit._replace(scanned=scanned, remarks=(*fit.remarks, remark))
+            fit = replace(fit, scanned=inside & fit.scanned).noting(remarks=[remark])
     return fit
 
 
-def find_method(method: str, options: Iterable[str]) -> Callable[..., Fit]:
+def find_method(method: str, options: Iterable[str]) -> Callable[..., Calibration]:
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"unknown method {method!r}; choose from {listing(METHODS)}")
     fit = import_module(f"jbpe.calibration.{METHODS[method]}").fit

@@ -1,6 +1,7 @@
 """The paper's method: classify θ from one outcome, recover the prior, and divide it out."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
@@ -9,7 +10,7 @@ from scipy.special import softmax
 from jbpe.calibration import of_readings
 from jbpe.calibration.histogram import nearest_measured
 from jbpe.calibration.prior import recover_prior
-from jbpe.calibration.table import Fit
+from jbpe.calibration.table import Calibration, Labels, assemble
 from jbpe.calibration.training import Recipe, train, train_on_readings
 from jbpe.data import labels
 from jbpe.data.readings import Readings, Scan
@@ -36,7 +37,7 @@ def fit(
     epochs: int | None = None,
     batch_size: int | None = None,
     learning_rate: float | None = None,
-) -> Fit:
+) -> Calibration:
     """Train one network for each setting."""
     if isinstance(data, Readings):
 
@@ -68,7 +69,8 @@ def fit(
     # A point listed with no shots is ruled out; a hole in a two-parameter grid is not.
     source = nearest_measured(grid, np.isin(np.arange(len(table)), grid.locate(data.points)[0]))
     scanned = table.sum(axis=(1, 2))[source] > 0
-    return Fit(grid, prior[source], likelihood, scanned, notes=tuple(dict.fromkeys(notes)))
+    calibration = assemble("network", Labels.of(data), grid, prior[source], likelihood)
+    return replace(calibration, scanned=scanned, notes=tuple(dict.fromkeys(notes)))
 
 
 def encode(outcomes: Sequence[labels.Label]) -> Float[np.ndarray, "K inputs"]:

@@ -12,7 +12,7 @@ from jbpe.calibration.readout.cells import MOST_CELLS, choose_centres
 from jbpe.calibration.readout.learning import learn_features
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.readout.sample import fences, samples
-from jbpe.calibration.table import Fit
+from jbpe.calibration.table import Calibration, Labels, assemble
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings
 from jbpe.grid import Frame, tabulate
@@ -30,7 +30,7 @@ PSEUDOCOUNT = 0.5  # Jeffreys'; a cell is bound to be empty at some θ
 Trainer = Callable[[np.ndarray, np.ndarray, int], FeatureMap]
 
 
-def classify(data: Readings, periods: tuple[float, ...], train: Trainer) -> Fit:
+def classify(data: Readings, periods: tuple[float, ...], train: Trainer) -> Calibration:
     """P(reading | θ) ∝ P(θ | reading) / P(θ), with the prior that the network has learned."""
     shots = np.bincount(data.point_of_row)[:, None, None]
     grid = tabulate(data.points, shots, periods, MOST_CLASSES)[0]
@@ -48,9 +48,9 @@ def classify(data: Readings, periods: tuple[float, ...], train: Trainer) -> Fit:
         densities.append(_classified(network, x[spread_rows(len(x), ROWS_FOR_QUANTILES)]))
     prior = np.bincount(classes, minlength=len(grid.points)).astype(float)
     nothing = np.zeros((len(densities), 0, len(prior)))
-    return Fit(
-        grid, prior, nothing, prior > 0, readout=Readout(data.form, low, high, tuple(densities))
-    )
+    calibration = assemble("network", Labels.of(data), grid, prior, nothing)
+    readout = Readout(data.form, low, high, tuple(densities))
+    return replace(calibration, scanned=prior > 0, readout=readout)
 
 
 def _classified(network: FeatureMap, x: Float[np.ndarray, "N D"]) -> Classified:
@@ -70,8 +70,8 @@ def count_in_cells(
     data: Readings,
     periods: tuple[float, ...],
     seed: int,
-    histogram: Callable[[CalibrationData], Fit],
-) -> Fit:
+    histogram: Callable[[CalibrationData], Calibration],
+) -> Calibration:
     frame = Frame.around(data.points, periods)
     whole = samples(data.without_settings(), frame.to_unit(data.points), frame.wraps, Options())[0]
     features, z = learn_features(whole, seed)
@@ -82,12 +82,13 @@ def count_in_cells(
     np.add.at(
         counts, (data.point_of_row, data.setting_of_row, nearest(centres, features(data.parts))), 1
     )
-    fit = histogram(
+    counted = histogram(
         CalibrationData(data.points, range(len(centres)), counts, range(counts.shape[1]))
     )
-    tables = np.log(fit.likelihood / fit.likelihood.sum(axis=1, keepdims=True))
+    tables = counted.log_likelihood
     densities: tuple[Density, ...] = tuple(
         Cells(features, centres, table, reach) for table in tables
     )
     readout = Readout(data.form, *fences(data.parts), densities)
-    return fit._replace(likelihood=fit.likelihood[:, :0], readout=readout)
+    calibration = assemble("histogram", Labels.of(data), counted.grid, counted.prior, tables[:, :0])
+    return replace(calibration, readout=readout)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jbpe.calibration.readout.readout import Readout
-from jbpe.calibration.table import Calibration, Fit, Uncertainty
+from jbpe.calibration.table import Calibration, Uncertainty
 from jbpe.grid import Grid
 from jbpe.model.drift import Levers
 from jbpe.model.field import RARE, Field, Local
@@ -299,11 +299,6 @@ def signal_of_tables(
         log_volume[s] = 2 * student.half_log_determinant + own * np.log(k)
     error = uncertainty.overall / uncertainty.dispersion
     return Features(grid, mean, error, precision, decorrelation, log_volume)
-
-
-def signal_of_fit(fit: Fit) -> Signal:
-    assert fit.uncertainty
-    return signal_of_tables(fit.grid, fit.likelihood, fit.readout, fit.uncertainty, fit.model)
 
 
 _signals: WeakKeyDictionary[Calibration, Signal] = WeakKeyDictionary()

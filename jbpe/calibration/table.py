@@ -1,5 +1,6 @@
 """The Calibration type: all that inference knows of a sensor."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,8 +13,10 @@ from jbpe.calibration.fitted_formula import FittedFormula
 from jbpe.calibration.preview import Preview
 from jbpe.calibration.readout.readout import Readout
 from jbpe.data import labels
+from jbpe.data.counts import CalibrationData
 from jbpe.data.labels import Label
 from jbpe.data.quantity import Named, Quantity, html_table, printable, quantities
+from jbpe.data.readings import Scan
 from jbpe.drawable import draw
 from jbpe.errors import InputError, listing
 from jbpe.grid import Frame, Grid
@@ -35,21 +38,19 @@ class Uncertainty(NamedTuple):
     dispersion: Float[np.ndarray, "S n"] | None = None  # k of eq. (16), for readings
 
 
-class Fit(NamedTuple):
-    """What a method returns. Tables cover every outcome, seen or not."""
+class Labels(NamedTuple):
+    """What the axes of a calibration's tables stand for."""
 
-    grid: Grid
-    prior: Float[np.ndarray, " n"]
-    likelihood: Float[np.ndarray, "S K n"]
-    scanned: Bool[np.ndarray, " n"] | None = None  # None for everywhere
-    uncertainty: Uncertainty | None = None
-    notes: tuple[str, ...] = ()
-    details: dict[str, object] | None = None
-    remarks: tuple[str, ...] = ()  # notes that cast no doubt on an estimate
-    readout: Readout | None = None  # for readings; the tables then have no outcomes
-    model: Model | None = None  # of which the tables are a cache
-    drift: Drift | None = None
-    jitter: Change | None = None
+    seen: Bool[np.ndarray, "S K"]
+    outcomes: tuple[Label, ...]
+    settings: tuple[Label, ...] | None
+    bins: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, data: Scan) -> "Labels":
+        if isinstance(data, CalibrationData):
+            return cls(data.seen, data.outcomes, data.settings, data.bins)
+        return cls(np.zeros((len(data.settings or [None]), 0), bool), (), data.settings)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,6 +89,14 @@ class Calibration(Named):
     @property
     def doubts(self) -> list[str]:
         return [note for note in self.notes if note not in self.remarks]
+
+    def noting(self, *, doubts: Sequence[str] = (), remarks: Sequence[str] = ()) -> "Calibration":
+        """With more notes. Doubts come first."""
+        remarks = (*self.remarks, *remarks)
+        return replace(self, notes=(*self.doubts, *doubts, *remarks), remarks=remarks)
+
+    def detailing(self, **details: object) -> "Calibration":
+        return replace(self, details=self.details | details)
 
     @property
     def bad_points(self) -> list[float | list[float]]:
@@ -247,30 +256,15 @@ class Calibration(Named):
 
 def assemble(
     method: str,
-    fit: Fit,
-    seen: Bool[np.ndarray, "S K"],
-    outcomes: tuple[Label, ...],
-    settings: tuple[Label, ...] | None,
+    names: Labels,
+    grid: Grid,
+    prior: Float[np.ndarray, " n"],
+    likelihood: Float[np.ndarray, "S K n"],
 ) -> Calibration:
-    """Normalise a method's tables into a Calibration."""
-    if not (np.isfinite(fit.likelihood).all() and np.isfinite(fit.prior).all()):
+    """Normalise a method's tables. They cover every outcome, seen or not; readings have none."""
+    if not (np.isfinite(likelihood).all() and np.isfinite(prior).all()):
         raise InputError(f"the {method} method diverged on this scan; try other options")
-    likelihood = np.maximum(fit.likelihood, 1e-300)
-    return Calibration(
-        method=method,
-        grid=fit.grid,
-        prior=fit.prior / fit.prior.sum(),
-        log_likelihood=np.ascontiguousarray(np.log(likelihood / likelihood.sum(1, keepdims=True))),
-        scanned=np.ones(len(fit.prior), bool) if fit.scanned is None else fit.scanned,
-        seen=seen,
-        uncertainty=fit.uncertainty,
-        notes=(*fit.notes, *fit.remarks),
-        remarks=fit.remarks,
-        readout=fit.readout,
-        fitted=fit.model,
-        drift=fit.drift,
-        jitter=fit.jitter,
-        details=fit.details or {},
-        outcomes=outcomes,
-        settings=settings,
-    )
+    likelihood = np.maximum(likelihood, 1e-300)
+    log_likelihood = np.ascontiguousarray(np.log(likelihood / likelihood.sum(1, keepdims=True)))
+    everywhere = np.ones(len(prior), bool)
+    return Calibration(method, grid, prior / prior.sum(), log_likelihood, everywhere, *names)

@@ -22,6 +22,8 @@ from jbpe.threads import one_blas_thread
 
 END_SLACK = 1e-6  # of the range: float32 may round an end of it outwards
 
+Responses = tuple[Response | Interpolated | Field, ...]  # one a setting
+
 
 @pytree("Model")
 class Model:
@@ -30,7 +32,7 @@ class Model:
     low: Float[Tensor, " P"]
     span: Float[Tensor, " P"]  # of the scan, or the period
     wraps: Bool[Tensor, " P"]
-    responses: tuple[Response | Interpolated | Field, ...]  # one a setting
+    responses: Responses
     outcomes: Shaped[Tensor, "K *D"] | None  # each counted outcome as a shot: an index, or letters
     form: Form | None = static(default=None)  # of a reading
     structure: Structure | None = None  # which `refit` keeps

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
+from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.signal import Signal
+from jbpe.data.readings import Readings, Scan
 from jbpe.model.drift import RELAXING, STATES, TIMED, TREND, VISIT, Basis, Levers
 from jbpe.model.kalman import Observations
 
@@ -19,11 +21,39 @@ class History(NamedTuple):
     points: Float[np.ndarray, "N P"]
     point: Int[np.ndarray, " N"]  # equal for rows of one θ
     setting: Int[np.ndarray, " N"]
-    values: Float[np.ndarray, "N J"]  # features, or frequencies
+    values: Shaped[np.ndarray, "N J"]  # parts, features or frequencies
     weight: Float[np.ndarray, " N"]  # in shots
 
     def select(self, rows: slice | np.ndarray) -> "History":
         return History._make(column[rows] for column in self)
+
+    @property
+    def visit(self) -> Int[np.ndarray, " N"]:
+        """Rows in turn at one θ are one visit."""
+        return np.cumsum(np.diff(self.point, prepend=self.point[:1]) != 0)
+
+
+def order_in_time(data: Readings) -> Int[np.ndarray, " N"] | slice:
+    return np.argsort(data.stamps.values, kind="stable") if data.stamps else slice(None)
+
+
+def history_of_scan(data: Scan) -> History:
+    """The values are the readings' parts, or frequencies. Without times, rows are the clock."""
+    if isinstance(data, Readings):
+        weight, setting, point = np.ones(len(data.theta)), data.setting_of_row, data.point_of_row
+        if data.part_errors is not None:
+            variance = row_errors(data.part_errors) ** 2
+            weight = (np.bincount(setting, variance) / np.bincount(setting))[setting] / variance
+        times = data.stamps.seconds if data.stamps else np.arange(len(point), dtype=float)
+        rows = History(times, data.points[point], point, setting, data.parts, weight)
+        return rows.select(order_in_time(data))
+    table = data.visits.counts if data.visits else data.table
+    row, setting = np.nonzero(table.any(axis=2))
+    point, shots = data.visits.point[row] if data.visits else row, 1.0 * table[row, setting].sum(1)
+    times = data.stamps.seconds[row] if data.stamps else 1.0 * row
+    shares = table[row, setting] / shots[:, None]
+    rows = History(times, data.points[point], point, setting, shares, shots)
+    return rows.select(np.argsort(times, kind="stable"))
 
 
 class Linearised(NamedTuple):

@@ -1,45 +1,36 @@
-"""From a scan to a model of fields. Its tables lie on a grid that only marks the range."""
+"""The candidate of several parameters whose curves are weights on a kernel: eq. (23)."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jbpe.calibration.drift import screening, words
-from jbpe.calibration.drift.history import History
-from jbpe.calibration.drift.learning import FEWEST_ROWS, Search, basis_for, find_drift
-from jbpe.calibration.drift.levers import on_offer
-from jbpe.calibration.drift.spectra import Prior
-from jbpe.calibration.lab_formula import LabFormula
+from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.options import Options
-from jbpe.calibration.readout.sample import count_levels, fences, row_errors
-from jbpe.calibration.signal import Signal, signal_of_fit
-from jbpe.calibration.table import Fit
-from jbpe.calibration.tabulation import on_grid, tabulate
+from jbpe.calibration.readout.sample import count_levels
+from jbpe.calibration.table import Calibration
+from jbpe.calibration.task import Task
 from jbpe.calibration.vector import features, fields
 from jbpe.calibration.vector.fields import Fitted, Rows
 from jbpe.calibration.vector.formula import with_formula
 from jbpe.calibration.vector.jitter import jitter_of
 from jbpe.calibration.vector.kernel import basis_of, best_kernel, first_kernel
-from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan
 from jbpe.errors import InputError, listing
-from jbpe.grid import Frame, even_grid
+from jbpe.grid import Frame
 from jbpe.model.bases import Nystrom
-from jbpe.model.drift import SHAPES, Change, Levers
+from jbpe.model.drift import Change, Levers
 from jbpe.model.features import Expansion, FeatureMap, linear
 from jbpe.model.field import FieldScan
-from jbpe.model.model import Model
-from jbpe.precision import in_float64
+from jbpe.shapes import Points
 
-GRID_SIDE = 3
 FEWEST_OF_TWO, GAUSSIAN, RESOLVED = 200, 20, 0.6  # points; ν; and degrees of freedom a point
 MOST_POINTS = 25_000  # the centres limit the fit long before, and each point costs 30 kB
 FIRST_STEPS, LATER_STEPS = 14, 8  # of the search for the kernel
 POINTS_A_TERM = 2  # of a quadratic in the parameters: the least from which curves can be judged
 COPY = 1e-4  # of a parameter's variance, that the others leave unexplained
-MOST_LISTED = 5  # bad points
 
 
 class Setting(NamedTuple):
@@ -49,32 +40,15 @@ class Setting(NamedTuple):
     features: FeatureMap | None
     stated_error: float | None = None
 
-    def kept(self, data: Scan, history: History, found: Fitted) -> Fitted:
-        """With what a refit needs. That takes values in the order of the scan, not of time."""
+    def kept(self, task: Task, fit: Fitted) -> Fitted:
+        """With what a refit needs."""
         rows = self.rows
-        if isinstance(data, Readings):
-            order = (
-                np.argsort(data.stamps.seconds, kind="stable")
-                if data.stamps
-                else np.arange(len(data.theta))
-            )
-            where = (
-                data.parts.shape,
-                order[self.source],
-                rows.point,
-                rows.weight / rows.shots[rows.point],
-            )
-        else:
-            cells = history.point * len(data.seen) + history.setting
-            every = np.arange(len(rows.points))
-            where = (data.counts.shape, np.unique(cells[self.source]), every, np.ones(len(every)))
-        scan = FieldScan(*where, rows.points, found.precision, found.factor)
-        return replace(found, field=replace(found.field, scan=scan))
+        places = task.places(self.source, rows.point, rows.weight)
+        scan = FieldScan(*places, rows.points, fit.precision, fit.factor)
+        return replace(fit, field=replace(fit.field, scan=scan))
 
-    def fit(self, options: Options, values: Float[np.ndarray, "all J"] | None = None) -> Fitted:
+    def fit(self, options: Options) -> Fitted:
         rows = self.rows
-        if values is not None:
-            rows = rows._replace(values=values[self.source, : rows.values.shape[1]])
         if self.features is None:
             return fields.of_counts(rows, self.basis, options)
         found = fields.of_readings(rows, self.basis, self.features, options)
@@ -98,36 +72,18 @@ def require_independent(data: Scan) -> None:
             )
 
 
-def _history(data: Scan) -> History:
-    """In the order of time. The values are the readings' parts, or frequencies."""
-    if isinstance(data, Readings):
-        row, own, point = np.arange(len(data.theta)), data.setting_of_row, data.point_of_row
-        values, weight = data.parts, np.ones(len(row))
-        if data.part_errors is not None:
-            weight = row_errors(data.part_errors) ** -2.0
-    else:
-        table = data.visits.counts if data.visits else data.table
-        row, own = np.nonzero(table.any(axis=2))
-        point, weight = data.visits.point[row] if data.visits else row, 1.0 * table[row, own].sum(1)
-        values = table[row, own] / weight[:, None]
-    times = data.stamps.seconds[row] if data.stamps else 1.0 * row
-    whole = History(times, data.points[point], point, own, values, weight)
-    return whole.select(np.argsort(times, kind="stable"))
-
-
-def _setting(data: Scan, history: History, index: int, frame: Frame, seed: int) -> Setting:
-    rng, source = np.random.default_rng(seed), np.flatnonzero(history.setting == index)
+def _setting(task: Task, index: int) -> Setting:
+    data, history, frame = task.data, task.history, task.frame
+    rng, source = np.random.default_rng(task.seed), np.flatnonzero(history.setting == index)
     used = rng.permutation(np.unique(history.point[source]))[:MOST_POINTS]
     source = source[np.isin(history.point[source], used)]
     used, point = np.unique(history.point[source], return_inverse=True)
     rows = Rows(
         frame.to_unit(data.points[used]), point, history.values[source], history.weight[source]
     )
-    expansion, stated = Expansion(), None
-    if isinstance(data, Readings):
-        expansion = Expansion(levels if (levels := count_levels(rows.values)) > 2 else 0)
-        stated = float(np.mean(1 / rows.weight) ** 0.5)
-        rows = rows._replace(values=expansion(rows.values), weight=rows.weight * stated**2)
+    levels = count_levels(rows.values) if task.form else 0
+    expansion = Expansion(levels if levels > 2 else 0)
+    rows = rows._replace(values=expansion(rows.values))
     centre, spread = rows.values.mean(axis=0), rows.values.std(axis=0)
     scaled = (rows.values - centre) / np.where(spread > 1e-12 * abs(centre), spread, np.inf)
     leading = rows._replace(
@@ -135,7 +91,7 @@ def _setting(data: Scan, history: History, index: int, frame: Frame, seed: int) 
     )
     kernel, ratio = best_kernel(leading.problem(), first_kernel(frame.wraps), FIRST_STEPS, rng)
     basis = basis_of(kernel, rows.points, ratio, rng)
-    if isinstance(data, CalibrationData):
+    if not task.form:
         return Setting(source, rows, basis, None)
     matrix = features.whitening(rows._replace(values=scaled), basis)
     rows = rows._replace(values=scaled @ matrix)
@@ -143,137 +99,96 @@ def _setting(data: Scan, history: History, index: int, frame: Frame, seed: int) 
     mapping = linear(
         expansion, centre, matrix / np.where(spread > 1e-12 * abs(centre), spread, np.inf)[:, None]
     )
-    stated = None if data.errors is None else stated
-    return Setting(source, rows, basis_of(kernel, rows.points, ratio, rng), mapping, stated)
+    basis = basis_of(kernel, rows.points, ratio, rng)
+    return Setting(source, rows, basis, mapping, task.stated_error(index))
 
 
-def _tables(data: Scan, frame: Frame, periods: tuple[float, ...], found: list[Fitted]) -> Fit:
-    form = getattr(data, "form", None)
-    outcomes = None if form else np.arange(data.counts.shape[-1])  # type: ignore[union-attr]
-    model = Model(*frame, tuple(own.field for own in found), outcomes, form)
-    shots = [1.0] * len(found)
-    bounds = fences(data.parts) if isinstance(data, Readings) else None
-    if len(periods) <= 2:
-        return tabulate(model, data.measured_points, periods, shots, bounds)
-    grid = even_grid(data.measured_points, (GRID_SIDE,) * len(periods), periods)
-    tables = on_grid(model, grid, shots, bounds)[0]
-    assert tables.uncertainty
-    # The corners are all that this grid has, and say nothing of the range.
-    uncertainty = tables.uncertainty._replace(
-        unresolved=np.zeros((len(found), len(grid.volume)), bool)
-    )
-    return tables._replace(uncertainty=uncertainty)
-
-
-def may_suit(data: Scan, options: Options) -> bool:
+def may_suit(task: Task) -> bool:
     """For two parameters, fields are quicker and can be far more precise. But they have no cells,
     and only they need so many points; the options switch mechanisms of the lattice."""
+    data = task.data
     return (
         isinstance(data, Readings)
         and data.points.shape[1] == 2
+        and not (task.formula or task.limits)
         and FEWEST_OF_TWO <= len(data.points) == len(data.theta)
         and data.form.size <= features.MOST_FEATURES
         and not count_levels(data.parts)
-        and options == Options()
+        and task.options == Options()
         and abs(np.corrcoef(data.points.T)[0, 1]) < 0.9
     )
 
 
-def suited(tables: Fit) -> bool:
-    """Whether the noise proved Gaussian, and the curves smooth at the scan's spacing."""
-    fits: list[dict[str, float]] = (tables.details or {})["fits"]  # type: ignore[assignment]
-    return not tables.jitter and all(
-        own["tail_freedom"] > GAUSSIAN and own["degrees_of_freedom"] < RESOLVED * own["points"]
-        for own in fits
-    )
+def fit_kernel(task: Task) -> "KernelFit":
+    require_independent(task.data)
+    return KernelFit(task, [_setting(task, index) for index in task.settings])
 
 
-@in_float64
-def fit(
-    data: Scan,
-    periods: tuple[float, ...],
-    seed: int,
-    options: Options,
-    lab: LabFormula | None,
-) -> Fit:
-    require_independent(data)
-    frame, history = Frame.around(data.measured_points, periods), _history(data)
-    settings = [_setting(data, history, s, frame, seed) for s in range(len(data.settings or [0]))]
-    found = [own.fit(options) for own in settings]
-    tables, details, remarks = _tables(data, frame, periods, found), dict[str, object](), []
+@dataclass(frozen=True, eq=False)
+class KernelFit(Candidate):
+    settings: list[Setting]
 
-    values, weight = (
-        np.zeros((len(history.times), max(s.rows.values.shape[1] for s in settings))),
-        0 * history.weight,
-    )
-    for own, each in zip(settings, found):
-        values[own.source, : own.rows.values.shape[1]] = own.rows.values
-        weight[own.source] = own.rows.weight * ~each.bad[own.rows.point]
-    history, steady = history._replace(values=values, weight=weight), values
+    @cached_property
+    def fits(self) -> list[Fitted]:
+        return [own.kept(self.task, own.fit(self.task.options)) for own in self.settings]
 
-    def refit(steadied: Float[np.ndarray, "N J"]) -> Signal:
-        nonlocal found, tables, steady
-        steady = steadied
-        found = [own.fit(options, steadied) for own in settings]
-        return signal_of_fit(tables := _tables(data, frame, periods, found))
+    def _tabulated(self, fits: list[Fitted]) -> Calibration:
+        shots = [float(np.median(own.rows.shots)) for own in self.settings]
+        return self.task.tabulated(tuple(own.field for own in fits), shots)
 
-    # Without times, the order of a long table of scattered points says too little.
-    if data.stamps and len(weight) >= FEWEST_ROWS and np.ptp(history.times):
-        basis, signal = basis_for(history.times, frame), signal_of_fit(tables)
-        details["one_sweep"] = one_sweep = screening.is_one_sweep(basis, history)
-        names = [quantity.name for quantity in data.quantities]
-        offer = on_offer(signal, tables.readout, getattr(data, "outcomes", ()), names)
-        prior, rng = Prior(basis, len(weight), SHAPES, one_sweep), np.random.default_rng(seed)
-        search = Search(history, signal, offer, prior, data.stamps.clock, rng)
-        if options.drift and find_drift(search, refit):
-            tables = tables._replace(drift=(drift := search.drift()))
-            remarks.append(words.remark(drift))
+    @cached_property
+    def free(self) -> Calibration:
+        return self._tabulated(self.fits)
 
-    if not lab:
-        found = [own.kept(data, history, each) for own, each in zip(settings, found)]
-        assert tables.model
-        tables = tables._replace(
-            model=replace(tables.model, responses=tuple(own.field for own in found))
-        )
-    else:
-        found, described, said = with_formula(
-            lab,
-            [
-                own.rows._replace(values=steady[own.source, : own.rows.values.shape[1]])
-                for own in settings
-            ],
-            found,
-        )
-        tables, details["formula"] = (
-            _tables(data, frame, periods, found)._replace(drift=tables.drift),
-            described,
-        )
-        remarks += said
-    if isinstance(data, Readings) and options.scatter and (jitter := jitter_of(found)):
-        variances = jitter[0] * frame.span**2
-        found = [replace(own, field=own.field.with_noise(*jitter[1:])) for own in found]
-        size, none = len(variances), np.zeros((len(variances), len(found), values.shape[1]))
-        shifts = Change(
-            Levers(np.eye(size), np.zeros(size), none), np.zeros(size), np.diag(variances)
-        )
-        tables = _tables(data, frame, periods, found)._replace(drift=tables.drift, jitter=shifts)
-        sizes = (f"{q.name} by {x**0.5:.2g}{q.suffix}" for q, x in zip(data.quantities, variances))
-        remarks.append(f"part of the noise is as if θ jittered: {listing(sizes)}")
+    @cached_property
+    def calibration(self) -> Calibration:
+        task, fits, details, remarks = self.task, self.fits, dict[str, object](), list[str]()
+        if task.lab:
+            fits = [replace(own, field=replace(own.field, scan=None)) for own in fits]
+            rows = [own.rows for own in self.settings]
+            fits, details["formula"], remarks = with_formula(task.lab, rows, fits)
+        shifts = None
+        if task.form and task.options.scatter and (jitter := jitter_of(fits)):
+            variances, named = jitter[0] * task.frame.span**2, task.data.quantities
+            fits = [replace(own, field=own.field.with_noise(*jitter[1:])) for own in fits]
+            size, width = len(variances), max(own.rows.values.shape[1] for own in self.settings)
+            levers = Levers(np.eye(size), np.zeros(size), np.zeros((size, len(fits), width)))
+            shifts = Change(levers, np.zeros(size), np.diag(variances))
+            sizes = (f"{q.name} by {x**0.5:.2g}{q.suffix}" for q, x in zip(named, variances))
+            remarks.append(f"part of the noise is as if θ jittered: {listing(sizes)}")
+        if len(task.data.points) > MOST_POINTS:
+            remarks.append(
+                f"the fit used {MOST_POINTS:,} of the points at each setting, picked at random"
+            )
+        tables = self.free if fits is self.fits else self._tabulated(fits)
+        tables = tables.detailing(**details, fits=[_described(own, task.frame) for own in fits])
+        return self.naming_bad_points(replace(tables, jitter=shifts).noting(remarks=remarks))
 
-    bad = [frame.to_theta(own.rows.points[each.bad]) for own, each in zip(settings, found)]
-    if places := [" / ".join(f"{x:.6g}" for x in point) for point in np.concatenate(bad)]:
-        remarks.append(
-            "points that disagree with their neighbours were left out: "
-            f"{listing(places, MOST_LISTED)}"
-        )
-    if len(data.points) > MOST_POINTS:
-        remarks.append(
-            f"the fit used {MOST_POINTS:,} of the points at each setting, picked at random"
-        )
-    details["bad_points"] = [each.tolist() for each in bad]
-    details["usual_shots"] = [float(np.median(own.rows.shots)) for own in settings]
-    details["fits"] = [_described(each, frame) for each in found]
-    return tables._replace(details=details, remarks=tuple(remarks))
+    @property
+    def suits(self) -> bool:
+        """Whether the noise proved Gaussian, and the curves smooth at the scan's spacing."""
+        is_smooth = all(own.freedom < RESOLVED * len(own.points) for own in self.fits)
+        is_gaussian = all(own.field.freedom > GAUSSIAN for own in self.fits)
+        return is_smooth and is_gaussian and not self.calibration.jitter
+
+    @property
+    def values(self) -> Float[np.ndarray, "N J"]:
+        return self.task.gathered([(own.source, own.rows.values) for own in self.settings])
+
+    @property
+    def bad_points(self) -> list[Points]:
+        return [own.points[own.bad] for own in self.fits]
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return max(own.freedom for own in self.fits)
+
+    def refitted(self, values: Float[np.ndarray, "N J"]) -> Self:
+        def moved(own: Setting) -> Setting:
+            new = values[own.source, : own.rows.values.shape[1]]
+            return own._replace(rows=own.rows._replace(values=new))
+
+        return replace(self, settings=[moved(own) for own in self.settings])
 
 
 def _described(found: Fitted, frame: Frame) -> dict[str, object]:

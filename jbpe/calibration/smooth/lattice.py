@@ -1,0 +1,215 @@
+"""The candidate of one or two parameters whose curves are sums of waves: eq. (1)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float
+from tqdm import tqdm
+
+from jbpe.calibration.candidate import Candidate
+from jbpe.calibration.drift import screening
+from jbpe.calibration.drift.history import Linearised, order_in_time
+from jbpe.calibration.readout.sample import samples
+from jbpe.calibration.smooth import setting
+from jbpe.calibration.smooth.formula import FormulaFit
+from jbpe.calibration.smooth.located import ChosenLocated
+from jbpe.calibration.smooth.response import Chosen
+from jbpe.calibration.smooth.scan import pool
+from jbpe.calibration.smooth.setting import Setting
+from jbpe.calibration.table import Calibration, Labels
+from jbpe.calibration.task import Task
+from jbpe.data.counts import CalibrationData
+from jbpe.data.readings import Readings, as_string_readings
+from jbpe.grid import Frame
+from jbpe.model.likelihoods import nearest
+from jbpe.model.refit import Source, Structure
+from jbpe.model.response import Response
+from jbpe.shapes import Points
+
+CROWDED = 0.004  # of the range; a logarithmic scan reaches this at five decades
+SLOPE_STEP = 0.01  # of the range: a score need only point the right way
+FORMULA_UNUSED = (
+    "the noise is far from Gaussian, so the readings are counted in cells; the formula's "
+    "parameters are fitted, but estimates do not lean on it"
+)
+
+
+def fit_lattice(given: Task) -> "Lattice":
+    task, data, frame = given, given.data, given.frame
+    if isinstance(data, CalibrationData) and task.options.letters:
+        strings = as_string_readings(data)
+        task, data = (replace(task, data=strings), strings) if strings else (task, data)
+    points, hide = frame.to_unit(data.points), None if task.progress is None else not task.progress
+    if isinstance(data, Readings):
+        only_linear = bool(given.lab and task is given)
+        fit = partial(setting.of_readings, limits=task.limits, seed=task.seed)
+        each = samples(data, points, frame.wraps, task.options)
+        fits = [partial(fit, sample, only_linear=only_linear) for sample in each]
+    else:
+        tables = (data.table[:, index].astype(float) for index in task.settings)
+        fits = [partial(setting.of_counts, points, x, frame.wraps, task.options) for x in tables]
+    bar = tqdm(fits, "fitting", unit="setting", disable=hide, leave=False)
+    return Lattice(task, given, [fit() for fit in bar])
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice(Candidate):
+    given: Task  # `task` has counted strings as readings, if they are learned by letter
+    settings: list[Setting]
+
+    @property
+    def has_cells(self) -> bool:
+        return any(own.chosen is not own.means for own in self.settings)
+
+    @property
+    def _usual_shots(self) -> list[float]:
+        return [float(np.median(own.chosen.observations.shots)) for own in self.settings]
+
+    @cached_property
+    def free(self) -> Calibration:
+        responses = tuple(own.means.response for own in self.settings)
+        return self.task.tabulated(responses, self._usual_shots)
+
+    @cached_property
+    def _letters(self) -> np.ndarray | None:
+        """Of each counted string."""
+        counts, form = self.given.data, self.task.form
+        return form.parts(counts.strings) if form and isinstance(counts, CalibrationData) else None
+
+    @cached_property
+    def formula(self) -> FormulaFit | None:
+        if not (lab := self.given.lab):
+            return None
+        means = [own.means for own in self.settings]
+        reductions = [partial(_reduce, own, i, self._letters) for i, own in enumerate(means)]
+        lab = lab._replace(normalised=self._letters is not None)
+        return FormulaFit(lab, means, reductions, self.task.frame.wraps, self.task.options)
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        data, formula, chosen = self.given.data, self.formula, [own.chosen for own in self.settings]
+        used = None if self.has_cells else formula
+        if used or self.has_cells:
+            curves = used.curves if used else [own.curves for own in chosen]
+            responses = tuple(map(Response.of, curves, (own.likelihood for own in chosen)))
+            tables = self.task.tabulated(responses, self._usual_shots)
+        else:
+            tables = self.free
+
+        assert tables.fitted
+        outcomes = tables.fitted.outcomes if self._letters is None else self._letters
+        if isinstance(data, CalibrationData):
+            bad = enumerate(self.bad_points)
+            sources = [_source_of_counts(data, self.task.frame, *each) for each in bad]
+            shape = data.counts.shape
+        else:
+            sources, shape = [own.source for own in self.settings if own.source], data.parts.shape
+        fits, known = tuple(own.structure for own in chosen), used.known if used else None
+        structure = Structure(fits, tuple(sources), known, outcomes, shape)
+        model = replace(tables.fitted, outcomes=outcomes, structure=structure)
+        tables = replace(tables, fitted=model, **Labels.of(data)._asdict())
+
+        tables = self.naming_bad_points(tables).detailing(fits=[own.describe() for own in chosen])
+        if isinstance(data, CalibrationData) and self._letters is not None:
+            tables = tables.detailing(string_totals=data.table.sum(axis=0).tolist())
+        if formula:
+            remarks = formula.model.remarks(formula.solution)
+            remarks += formula.remarks if used else [FORMULA_UNUSED]
+            tables = tables.detailing(formula=formula.describe()).noting(remarks=remarks)
+        return tables.noting(doubts=_crowding(self.task.frame.to_unit(data.measured_points)))
+
+    @property
+    def bad_points(self) -> list[Points]:
+        return [own.bad for own in self.settings]
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return max(own.means.observations.leverage.sum(axis=1).max() for own in self.settings)
+
+    @property
+    def _located(self) -> list[ChosenLocated]:
+        return [own.means for own in self.settings if isinstance(own.means, ChosenLocated)]
+
+    @property
+    def values(self) -> Float[np.ndarray, "N J"]:
+        if not isinstance(data := self.task.data, Readings):
+            return self.task.history.values
+        values = np.zeros((len(data.theta), max(fit.values.shape[1] for fit in self._located)))
+        for fit in self._located:
+            values[fit.whole.source, : fit.values.shape[1]] = fit.values
+        return values[order_in_time(data)]
+
+    def refitted(self, values: Float[np.ndarray, "N J"]) -> Self:
+        if not isinstance(data := self.task.data, Readings):
+            return replace(self, settings=self._of_frequencies(data, values))
+        as_given = np.empty_like(values)
+        as_given[order_in_time(data)] = values
+        settings = [
+            setting.of_features(own, as_given[fit.whole.source, : fit.values.shape[1]])
+            for own, fit in zip(self.settings, self._located)
+        ]
+        return replace(self, settings=settings)
+
+    def _of_frequencies(
+        self, data: CalibrationData, values: Float[np.ndarray, "N K"]
+    ) -> list[Setting]:
+        given, rows, frame = data.table, self.task.history, self.task.frame
+        table = np.zeros(given.shape)
+        np.add.at(table, (rows.point, rows.setting), values * rows.weight[:, None])
+        table = np.where((table > 0).any(axis=0), table.clip(0), given) * data.seen
+        table *= given.sum(axis=2, keepdims=True) / (table.sum(axis=2, keepdims=True) + 1e-300)
+        points, options = frame.to_unit(data.points), self.task.options
+        return [setting.of_counts(points, x, frame.wraps, options) for x in table.swapaxes(0, 1)]
+
+    def feels_drift(self, *, one_sweep: bool) -> bool:
+        """Cells read θ from which cloud a reading is in, and a small drift of the clouds leaves
+        that alone. A drift model reads means, and would lose this; so their own scores decide."""
+        if any(own.chosen is own.means for own in self.settings):
+            return True
+        history = self.task.history.select(screening.bursts(len(self.task.history.times)))
+        history = history._replace(points=self.task.frame.to_unit(history.points))
+        scores: np.ndarray = np.zeros(history.points.shape)
+        for index, own in enumerate(self.settings):
+            here = history.setting == index
+            points, point = np.unique(history.points[here], axis=0, return_inverse=True)
+            response = own.chosen.response
+            for axis, step in enumerate(SLOPE_STEP * np.eye(scores.shape[1])):
+                after, before = (response.at((points + x).clip(0, 1)) for x in (step, -step))
+                cell = nearest(after.centres, after.features(history.values[here]))  # type: ignore[union-attr]
+                scores[here, axis] = (after.log_probability - before.log_probability)[cell, point]  # type: ignore[union-attr]
+        unit = np.broadcast_to(np.eye(scores.shape[1]), (*scores.shape, scores.shape[1]))
+        seen = Linearised(scores, unit, scores[:, 0] ** 2)
+        scores = screening.correlation_scores(history, seen, trust_curves=not one_sweep)
+        return bool(scores.max() > 1)
+
+
+def _source_of_counts(data: CalibrationData, frame: Frame, setting: int, bad: Points) -> Source:
+    shots = data.table[:, setting].sum(axis=1).astype(float)
+    rows = np.flatnonzero(shots)
+    pooling = pool(frame.to_unit(data.points[rows]), shots[rows])
+    good = ~(abs(pooling.points[:, None] - bad) < 1e-12).all(axis=2).any(axis=1)
+    used, (_, settings, size) = good[pooling.point_of_row], data.table.shape
+    cells = (rows[used, None] * settings + setting) * size + np.arange(size)
+    return Source(cells.ravel(), np.repeat((np.cumsum(good) - 1)[pooling.point_of_row[used]], size))
+
+
+def _reduce(
+    chosen: Chosen, setting: int, letters: np.ndarray | None, values: Float[np.ndarray, "d S size"]
+) -> Float[np.ndarray, "J d"]:
+    """For strings, the formula gives each one's probability, and so the mean of any feature."""
+    if letters is None:
+        return chosen.curves_of(values[:, setting])
+    return chosen.curves_of(letters.astype(float)) @ values[:, setting].T
+
+
+def _crowding(points: Points) -> tuple[str, ...]:
+    for values in map(np.unique, points.T):
+        half = len(values) // 2
+        if half > 2 and (values[half:] - values[:-half]).min() < CROWDED:
+            return (
+                f"half of the scan lies within {CROWDED:.1%} of its range, which the fit may not "
+                "resolve; narrow the range, or calibrate against log θ",
+            )
+    return ()
