@@ -15,7 +15,7 @@ from hypothesis import HealthCheck, settings
 # The numerical core has its annotations checked, array shapes included.
 CORE = """
     model grid evaluation.fit_quality
-    calibration.gp calibration.smooth calibration.readout
+    calibration.gp calibration.polynomial calibration.referee calibration.smooth calibration.readout
     calibration.task calibration.candidate calibration.drift calibration.signal
     calibration.change calibration.reference calibration.prior
     inference.likelihood inference.summaries inference.sketch inference.regions inference.moments

@@ -1,5 +1,6 @@
 name: smooth
 # Each lets the fit consider one mechanism; docs/smooth.md says what it buys.
+polynomials: true
 soft_link: true
 link_averaging: true
 prior_averaging: true

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
 
+from jbpe.calibration.comparison import Leverage
 from jbpe.calibration.drift.history import History
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
@@ -20,6 +21,8 @@ MOST_LISTED = 10  # bad points
 @dataclass(frozen=True, eq=False)
 class Candidate(ABC):
     task: Task
+
+    name: ClassVar[str]
 
     @property
     @abstractmethod
@@ -43,12 +46,61 @@ class Candidate(ABC):
 
     @property
     @abstractmethod
+    def leverages(self) -> list[Leverage]:
+        """Of each setting's most detailed curve."""
+
+    @property
+    @abstractmethod
+    def in_words(self) -> list[str]:
+        """Each setting's model."""
+
+    @property
+    def follows_formula(self) -> bool:
+        """Whether the lab's formula, as it stands, gives the curves."""
+        return False
+
+    @property
+    def judged(self) -> Calibration:
+        """What the referee sets against the values of `history`."""
+        return self.calibration if self.follows_formula else self.free
+
+    @property
+    def judged_leverages(self) -> list[Leverage]:
+        """A formula's parameters are taken to lean on all points alike."""
+        if not (self.follows_formula and (formula := self.calibration.formula)):
+            return self.leverages
+        share = len(formula.values) / sum(len(own.points) for own in self.leverages)
+        return [Leverage(own.points, np.full(len(own.points), share)) for own in self.leverages]
+
+    @property
+    def description(self) -> str:
+        if self.follows_formula:
+            return "the lab's formula"
+        first, *others = dict.fromkeys(self.in_words)
+        return first + " (at the first setting)" * bool(others)
+
+    @property
     def degrees_of_freedom(self) -> float:
-        """Of the most detailed curve."""
+        return float(max(own.values.sum() for own in self.leverages))
+
+    @property
+    def richness(self) -> int:
+        """Its place among the candidates, from the plainest up."""
+        return 1
+
+    @property
+    def reads_beyond_means(self) -> bool:
+        """Whether the shape of the noise tells it more of θ than the mean of a visit does."""
+        return False
 
     @abstractmethod
-    def refitted(self, values: Float[np.ndarray, "N J"]) -> Self:
+    def refitted(self, values: Float[np.ndarray, "N J"]) -> "Candidate":
         """The same family, fitted to other values of the same features."""
+
+    @property
+    def allows_for_visits(self) -> bool:
+        """Whether its error holds a draw for each visit, so that those need no model of drift."""
+        return False
 
     def feels_drift(self, *, one_sweep: bool) -> bool:
         """Whether a drift could move an estimate at all."""
@@ -57,11 +109,7 @@ class Candidate(ABC):
     @cached_property
     def history(self) -> History:
         """In the model's own features. A bad point has no weight."""
-        rows, points = self.task.history, self.task.frame.to_unit(self.task.data.points)
-        bad = np.zeros((len(self.bad_points), len(points)), bool)
-        for setting, places in enumerate(self.bad_points):
-            for place in places:
-                bad[setting] |= (abs(points - place) < 1e-12).all(axis=1)
+        rows, bad = self.task.history, np.array([*map(self.task.is_among, self.bad_points)])
         values = self.values
         is_used = ~bad[rows.setting, rows.point] & ~np.isnan(values[:, 0])
         return rows._replace(values=np.nan_to_num(values), weight=rows.weight * is_used)

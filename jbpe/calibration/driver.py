@@ -1,18 +1,26 @@
-"""The default method: fit the candidate models, and correct the chosen one for drift."""
+"""The default method: fit the candidates, let the referee choose, and correct for slow noise."""
 
 from numpy.typing import ArrayLike
 
 from jbpe.calibration.candidate import Candidate
-from jbpe.calibration.drift.correction import with_drift
+from jbpe.calibration.drift.correction import with_slow_noise
 from jbpe.calibration.lab_formula import Bounds, Formula, Guess, understood
 from jbpe.calibration.options import Options
+from jbpe.calibration.polynomial.candidate import PolynomialFit, fit_polynomials
+from jbpe.calibration.polynomial.search import LEAST_SPARE
 from jbpe.calibration.readout.detection import Clip, detector_of
+from jbpe.calibration.referee import Verdict, choose, judge
 from jbpe.calibration.smooth.lattice import fit_lattice
 from jbpe.calibration.table import Calibration
+from jbpe.calibration.tabulation import with_responses
 from jbpe.calibration.task import Task
 from jbpe.calibration.vector import method as vector
 from jbpe.data.readings import Scan
+from jbpe.errors import InputError
+from jbpe.model.likelihoods import Student
 from jbpe.threads import one_blas_thread
+
+CLEAR_LOSS = 0.2  # nats: a posterior that is a fifth wider than the plain fit's
 
 
 @one_blas_thread()
@@ -35,13 +43,65 @@ def fit(
     is_known = any(each is not None for each in (formula, guess, bounds))
     written = understood(formula, guess, bounds) if is_known else None
     task = Task(data, periods, seed, progress, options, written, detector.limits)
-    calibration = with_drift(task, _smooth(task))
-    return calibration.noting(doubts=detector.doubts, remarks=detector.remarks)
+    # What the lab has stated of its sensor is always used, and a polynomial cannot.
+    may_be_plain = options.polynomials and not is_known and clip is None and step is None
+    smooth = _smooth_candidate(task)
+    plain = _plain_candidate(task, smooth)
+    eligible = [each for each in (smooth, plain if may_be_plain else None) if each]
+    if not eligible:
+        raise _too_few_points(task, may_be_plain=may_be_plain)
+
+    verdicts = judge([each for each in (smooth, plain) if each])
+    best = choose([v for v in verdicts if v.candidate in eligible]) if verdicts else None
+    chosen, calibration = with_slow_noise(task, best.candidate if best else eligible[0])
+    if best:
+        if not (calibration.drift or calibration.jitter or task.formula):
+            calibration = _covering(calibration, best)
+        verdicts.sort(key=lambda verdict: verdict is not best)
+        loses = any(v.candidate is plain and v.beats(best, CLEAR_LOSS) for v in verdicts)
+        calibration = calibration.detailing(loses_to_plain_fit=loses)
+    calibration = calibration.detailing(
+        description=chosen.description, candidates=[verdict.summary() for verdict in verdicts]
+    )
+    remarks = () if isinstance(chosen, PolynomialFit) else detector.remarks
+    return calibration.noting(doubts=detector.doubts, remarks=remarks)
 
 
-def _smooth(task: Task) -> Candidate:
-    if len(task.periods) > 2:
-        return vector.fit_kernel(task)
+def _smooth_candidate(task: Task) -> Candidate | None:
+    if (count := len(task.periods)) > 2:
+        if (points := len(task.data.measured_points)) > count:
+            vector.require_independent(task.data)
+        return vector.fit_kernel(task) if points >= vector.fewest_points(count) else None
     if vector.may_suit(task) and (kernel := vector.fit_kernel(task)).suits:
         return kernel
     return fit_lattice(task)
+
+
+def _plain_candidate(task: Task, smooth: Candidate | None) -> Candidate | None:
+    if smooth and smooth.task is not task:  # counted strings are learned by letter
+        return None
+    return fit_polynomials(task, smooth.bad_points if smooth else None)
+
+
+def _too_few_points(task: Task, *, may_be_plain: bool) -> InputError:
+    count, points = len(task.periods), len(task.data.measured_points)
+    least = count + 1 + LEAST_SPARE
+    if not may_be_plain or points >= least:
+        least = vector.fewest_points(count)
+    return InputError(f"{count} parameters need at least {least} points; the scan has {points}")
+
+
+def _covering(calibration: Calibration, verdict: Verdict) -> Calibration:
+    """With its error raised, if the regions of left-out visits clearly cover too little."""
+    readout = calibration.readout
+    if readout and (readout.form.alphabet or {*map(type, readout.densities)} != {Student}):
+        return calibration  # the regions of strings, cells and detectors are not those of a mean
+    if (factor := verdict.widening()) == 1:
+        return calibration
+    assert calibration.fitted
+    responses = tuple(own.widened(factor) for own in calibration.fitted.responses)  # type: ignore[union-attr]
+    remark = (
+        f"95% regions held only {verdict.score.covered.mean():.0%} of left-out points, so the "
+        f"calibration's error was raised {factor**0.5:.2g} times"
+    )
+    return with_responses(calibration, responses).noting(remarks=[remark])

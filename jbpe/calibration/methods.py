@@ -25,6 +25,7 @@ from jbpe.model.refit import Source
 
 # On a circle, a gap this many times the next widest, and of this share, was not scanned.
 UNSCANNED_GAP, UNSCANNED_SHARE = 4.0, 0.1
+OF_ONE_SCAN = ("formula", "description", "candidates", "loses_to_plain_fit")  # no refit keeps them
 
 
 def calibrate(
@@ -94,10 +95,8 @@ def _unfolded(model: Model, data: CalibrationData, periods: tuple[float, ...]) -
         source, point = found.rows, found.point
         shots = data.table.sum(axis=2).ravel()[source]
         share = shots / np.bincount(point, shots)[point]
-        return replace(
-            field,
-            scan=replace(scan, shape=data.counts.shape, source=source, point=point, share=share),
-        )
+        scan = replace(scan, shape=data.counts.shape, source=source, point=point, share=share)
+        return replace(field, scan=scan)  # type: ignore[type-var]
 
     if not (structure := model.structure):
         return replace(model, responses=tuple(map(of_field, model.responses)))  # type: ignore[arg-type]
@@ -123,7 +122,7 @@ def with_model(calibration: Calibration, model: Model) -> Calibration:
     responses = jax.tree.map(
         lambda new, old: np.asarray(new, np.result_type(old))[()], model.responses, own.responses
     )
-    kept = {key: value for key, value in calibration.details.items() if key != "formula"}
+    kept = {key: value for key, value in calibration.details.items() if key not in OF_ONE_SCAN}
     return replace(
         with_responses(calibration, responses),
         details=kept,

@@ -9,6 +9,7 @@ from jbpe.errors import InputError
 class Options:
     """Each lets the fit consider one mechanism; the scan then decides whether it is used."""
 
+    polynomials: bool = True  # the plain fit, in θ and the reading or in their logarithms
     soft_link: bool = True  # links sharper than the logistic function
     link_averaging: bool = True  # every plausible link, not the best alone
     prior_averaging: bool = True  # every plausible smoothness, not the best alone

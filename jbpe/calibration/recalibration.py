@@ -59,7 +59,7 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
         reference.points.shape[1] != calibration.parameters
         or not grid.locate(reference.measured_points)[1].all()
     ):
-        raise InputError(f"the reference points must lie within the range of {calibration}")
+        raise InputError(f"the reference points must lie within the range of {calibration!r}")
     within_limit(
         "reference points", len(reference.points), MOST_POINTS, "calibrate from them instead"
     )

@@ -1,7 +1,7 @@
 """A calibration's tables as a mean and a noise at any θ, which drift can move."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -41,7 +41,10 @@ class Signal(ABC):
 
     known_noise = False  # whether the white noise follows from the mean
     wild = WILD
-    tails = np.inf  # ν of one reading; a table's are not kept
+
+    def tails_of_mean(self, shots: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
+        """Student's ν for the mean of a run; infinite where it is Gaussian."""
+        return np.full(len(shots), np.inf)
 
     @cached_property
     def _slopes(self) -> Float[np.ndarray, "S n P J"]:
@@ -149,6 +152,10 @@ class Features(Signal):
     precision: Float[np.ndarray, "S n J"]  # 1 / (σ √k)
     decorrelation: Float[np.ndarray, "S n few few"]
     log_volume: Float[np.ndarray, "S n"]
+    tails: float  # ν of one reading
+
+    def tails_of_mean(self, shots: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
+        return self.tails * shots.clip(1)
 
     def whiten(
         self,
@@ -162,7 +169,10 @@ class Features(Signal):
         return white
 
     def log_determinant(self, at: Moved) -> Float[np.ndarray, "*rows"]:
-        return self.log_volume[at.setting, at.cell]
+        """The curves' error is in every direction, so a doubtful stretch spreads its density."""
+        others = (self.freedom[at.setting] - len(self.grid.axes)).clip(0)
+        error = others * np.log1p(self.error[at.setting, at.cell])
+        return self.log_volume[at.setting, at.cell] + error
 
     @property
     def freedom(self) -> Int[np.ndarray, " S"]:
@@ -187,9 +197,12 @@ class Fields(Signal):
     def wild(self) -> float:  # type: ignore[override]
         return np.inf if self.known_noise else WILD
 
-    @property
-    def tails(self) -> float:  # type: ignore[override]
-        return np.inf if self.known_noise else min(float(field.freedom) for field in self._fields)
+    def tails_of_mean(self, shots: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
+        """A mean of m has m times one reading's, as far as the size of the noise is known."""
+        if self.known_noise:
+            return super().tails_of_mean(shots)
+        each = [np.minimum(f.freedom * shots.clip(1), f.most_freedom) for f in self._fields]
+        return np.min(each, axis=0)
 
     @cached_property
     def _counted(self) -> Frequencies:
@@ -212,7 +225,7 @@ class Fields(Signal):
             slopes = slopes.copy()
         for index, field in enumerate(self._fields):
             if (own := np.broadcast_to(np.equal(setting, index), rows)).any():
-                curves = slice(len(field.constant) // 3)
+                curves = slice(field.size)
                 local[:, own, curves] = field(x[own])
                 if wanted:
                     slopes[own, :, curves] = field.slopes(x[own]) / self.model.span[:, None]
@@ -266,7 +279,7 @@ class Fields(Signal):
     def freedom(self) -> Int[np.ndarray, " S"]:
         if self.known_noise:
             return self._counted.freedom
-        return np.array([len(field.constant) // 3 for field in self._fields])
+        return np.array([field.size for field in self._fields])
 
 
 def signal_of_tables(
@@ -298,7 +311,8 @@ def signal_of_tables(
             decorrelation[s, :, :correlated, :correlated] = np.linalg.inv(root).swapaxes(1, 2)
         log_volume[s] = 2 * student.half_log_determinant + own * np.log(k)
     error = uncertainty.overall / uncertainty.dispersion
-    return Features(grid, mean, error, precision, decorrelation, log_volume)
+    tails = min(float(student.freedom) for student in students)
+    return Features(grid, mean, error, precision, decorrelation, log_volume, tails)
 
 
 _signals: WeakKeyDictionary[Calibration, Signal] = WeakKeyDictionary()
@@ -315,7 +329,10 @@ def signal_of(calibration: Calibration) -> Signal:
         uncertainty = calibration.uncertainty or Uncertainty(
             none, probabilities, none > 0, none + 1
         )
-        _signals[calibration] = signal_of_tables(
+        signal = signal_of_tables(
             calibration.grid, probabilities, calibration.readout, uncertainty, calibration.fitted
         )
+        if calibration.drift and isinstance(signal, Features):  # its white factor holds the tails
+            signal = replace(signal, tails=np.inf)
+        _signals[calibration] = signal
     return _signals[calibration]

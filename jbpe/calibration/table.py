@@ -59,7 +59,7 @@ class Calibration(Named):
 
     Made by `calibrate`, `from_likelihood` or `load`. The public attributes are `method`,
     `theta`, `prior`, `likelihood`, `outcomes`, `settings`, `bins`, `notes`, `name`, `unit`,
-    `bad_points`, `formula` and `model`.
+    `description`, `bad_points`, `formula` and `model`.
     """
 
     method: str
@@ -81,7 +81,9 @@ class Calibration(Named):
     fitted: Model | None = None  # None where the tables are all that the method has
     drift: Drift | None = None  # which outlives `fitted`, in a recalibration
     change: Change | None = None  # of fields since their scan; tables are rewritten instead
-    jitter: Change | None = None  # of θ from run to run, which no reference lessens
+    jitter: Change | None = (
+        None  # from run to run, as of θ or of a batch, which no reference lessens
+    )
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "quantities", self.quantities or quantities(self.parameters))
@@ -97,6 +99,11 @@ class Calibration(Named):
 
     def detailing(self, **details: object) -> "Calibration":
         return replace(self, details=self.details | details)
+
+    @property
+    def description(self) -> str:
+        """The model in a line, such as "a cubic in log θ; noise 0.1% of the signal"."""
+        return self.details.get("description", f"that of the {self.method} method")
 
     @property
     def bad_points(self) -> list[float | list[float]]:
@@ -248,8 +255,12 @@ class Calibration(Named):
             f"Calibration({self.method}, {printable(name)} in {ranges}, {cells}, {kind}{settings})"
         )
 
+    def __str__(self) -> str:
+        return f"{self!r}\n  model: {printable(self.description)}"
+
     def _repr_html_(self) -> str:
         rows = [("calibration", repr(self).removeprefix("Calibration(")[:-1])]
+        rows += [("model", self.description)]
         rows += self.formula.rows() if self.formula else []
         return html_table(rows + [("note", note) for note in self.notes])
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from jbpe.calibration.comparison import SAME_POINT
 from jbpe.calibration.drift.history import History, history_of_scan, order_in_time
 from jbpe.calibration.lab_formula import LabFormula, Written
 from jbpe.calibration.options import Options
@@ -18,6 +19,7 @@ from jbpe.data.readings import Form, Readings, Scan
 from jbpe.errors import InputError
 from jbpe.grid import Frame
 from jbpe.model.model import Model, Responses
+from jbpe.shapes import Points
 
 SUM_TOLERANCE = 0.05  # a formula's probabilities may leave out rare outcomes
 
@@ -39,6 +41,22 @@ class Task:
     @cached_property
     def history(self) -> History:
         return history_of_scan(self.data)
+
+    @cached_property
+    def group(self) -> Int[np.ndarray, " N"]:
+        """Of each row of the history: its visit, if visits have repeats; otherwise its point."""
+        history = self.history
+        visit = history.visit
+        repeats = np.unique(visit * len(self.settings) + history.setting, return_counts=True)[1]
+        has_repeats = np.median(repeats if self.form else np.bincount(visit, history.weight)) > 1
+        return visit if has_repeats else history.point
+
+    def is_among(self, places: Points) -> Bool[np.ndarray, " points"]:
+        """Which of the scan's points lie at these places, which run from 0 to 1."""
+        points, found = self.frame.to_unit(self.data.points), np.zeros(len(self.data.points), bool)
+        for place in places:
+            found |= (abs(points - place) < SAME_POINT).all(axis=1)
+        return found
 
     @property
     def settings(self) -> range:

@@ -133,5 +133,5 @@ def _prior(
         return found
 
     if calibration.has_grid and not density(grid.points)[calibration.scanned].any():
-        raise InputError(f"the prior holds no θ of {calibration}")
+        raise InputError(f"the prior holds no θ of {calibration!r}")
     return density

@@ -159,7 +159,8 @@ def print_reading(data: Scan, notes: list[str]) -> None:
 
 def save(calibration: "jbpe.Calibration", path: str) -> None:
     jbpe.save(calibration, path)
-    print(f"Saved {calibration} to {path}")
+    print(f"Saved {calibration!r} to {path}")
+    print(f"  model: {printable(calibration.description)}")
     for note in calibration.notes:
         print(f"  {'note' if note in calibration.remarks else 'warning'}: {printable(note)}")
     if (

@@ -9,6 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jbpe.calibration.methods import calibrate, find_method
+from jbpe.calibration.polynomial.candidate import PolynomialFit
 from jbpe.calibration.table import Calibration
 from jbpe.data.quantity import html_table, printable
 from jbpe.data.readings import Readings, Scan
@@ -30,6 +31,7 @@ MOST_RESIDUAL = 2.0  # rms, in units of shot noise
 MOST_UNRESOLVED, MOST_AMBIGUOUS = 0.1, 0.05  # of the range
 MOST_FLOOR = 0.2  # of the range: the error that is left after any number of shots
 MOST_LISTED = 8  # ranges with look-alikes
+NO_PLAIN_FIT = "strings, long spectra, huge scans and a few points have none"
 SPARSE = 0.4  # degrees of freedom a point, above which the scan cannot spare a fifth of its points
 
 
@@ -43,7 +45,6 @@ class Report:
     failed: dict[str, str]  # methods that could not be tested, and why
     probes: lookalikes.Probes
     later: HeldOut | None = None  # visits, from a calibration on earlier ones
-    hysteresis: forward.Hysteresis | None = None
 
     @property
     def trusted(self) -> bool:
@@ -70,9 +71,11 @@ class Report:
             "scan": repr(self.data),
             "name": calibration.name,
             "unit": calibration.unit,
+            "model": calibration.description,
+            "candidates": calibration.details["candidates"],
             "holdout": {method: _tested(found) for method, found in self.held_out.items()},
             "later": self.later and _tested(self.later),
-            "hysteresis": self.hysteresis and float(self.hysteresis.size),
+            "hysteresis": calibration.details.get("hysteresis", {}).get("size"),
             "one_sweep": calibration.details.get("one_sweep"),
             "drift": advice.drift_numbers(calibration, _shots_a_row(self.data)),
             "not_tested": self.failed,
@@ -153,6 +156,8 @@ class Report:
         # Left-out points are estimated, and residuals taken, as if the sensor were steady.
         elif _falls_short(smooth, LEAST_COVERAGE) and not numbers["drift"]:
             found.append(f"95% regions hold only {smooth['coverage']:.0%} of left-out points")
+        if self.calibration.details.get("loses_to_plain_fit"):
+            found.append("a plain polynomial finds left-out points better than this model does")
         if (rms := numbers["residual_rms"] or 0) > MOST_RESIDUAL and not numbers["drift"]:
             found.append(f"the fit misses the scan by {rms:.1f} times its shot noise")
         if (share := numbers["unresolved_share"]) > MOST_UNRESOLVED:
@@ -173,15 +178,8 @@ class Report:
 
     def _in_time(self) -> list[str]:
         later, drift, found = self.numbers["later"], self.numbers["drift"], []
-        if lag := self.hysteresis:
-            name = printable(self.calibration.quantities[lag.parameter].name)
-            doubt = ", or a drift that more sweeps would tell from it" * (
-                lag.sweeps < forward.FEWEST_TURNS
-            )
-            found.append(
-                f"sweeps up and down in {name} differ by {lag.size:.2g} times a row's noise, which "
-                f"is hysteresis{doubt}; always approach from one side"
-            )
+        if hysteresis := self.calibration.details.get("hysteresis"):
+            found.append(hysteresis["remark"])
         if later and _falls_short(later, LEAST_LATER):
             found.append(
                 f"calibrated on earlier sweeps, 95% regions hold only {later['coverage']:.0%} of "
@@ -243,17 +241,49 @@ class Report:
             rows.append(("  smooth, later", error, held))
         return rows + [(f"  {method}", "not tested:", why) for method, why in self.failed.items()]
 
-    def __repr__(self) -> str:
-        table = [
-            f"{first:<17} {second:<16} {third}" for first, second, third in self._held_out_rows()
+    def _candidate_rows(self) -> list[tuple[str, ...]]:
+        """The referee's view, with the chosen model first."""
+        rows: list[tuple[str, ...]] = [
+            ("Candidates", "median error", "in the 95% region", "log posterior", "")
         ]
-        return "\n".join([self.verdict, "", *table, "", *self.findings()])
+        for index, row in enumerate(self.numbers["candidates"]):
+            name, held = (
+                f"{' ' if index else '*'} {row['name']}",
+                f"{row['coverage']:.0%} of {row['visits']}",
+            )
+            rows.append(
+                (
+                    name,
+                    _numbers(row["median_error"]),
+                    held,
+                    f"{row['log_posterior']:.2f}",
+                    row["model"],
+                )
+            )
+        if not any(row["name"] == PolynomialFit.name for row in self.numbers["candidates"]):
+            rows.append((f"  {PolynomialFit.name}", "not fitted:", NO_PLAIN_FIT, "", ""))
+        return rows
+
+    def __repr__(self) -> str:
+        verdict = f"{self.verdict}\nThe model is {self.calibration.description}."
+        tables = _aligned(self._candidate_rows()), _aligned(self._held_out_rows())
+        return "\n\n".join([verdict, *tables, "\n".join(self.findings())])
 
     def _repr_html_(self) -> str:
         findings = html_table(
             [("verdict", self.verdict), *(("", line) for line in self.findings())]
         )
-        return findings + html_table(self._held_out_rows())
+        return findings + html_table(self._candidate_rows()) + html_table(self._held_out_rows())
+
+
+def _aligned(rows: Sequence[tuple[str, ...]]) -> str:
+    """A cell that ends its row does not widen its column."""
+    rows = [tuple(filter(None, row)) for row in rows]
+    widths = [
+        max((len(row[i]) for row in rows if len(row) > i + 1), default=0)
+        for i in range(max(map(len, rows)))
+    ]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def _tested(found: HeldOut) -> dict[str, Any]:
@@ -326,15 +356,14 @@ def check(
             )
         except InputError as error:
             failed[method] = str(error)
-    later, lag = None, None
+    later = None
     if calibration.details.get("one_sweep") is False:
-        lag = forward.hysteresis(good, calibration) if calibration.has_grid else None
         try:
             later = forward.look_forward(good, seed, period, prior, **options)
         except InputError as error:
             failed["smooth, later"] = str(error)
     probes = lookalikes.probe(replace(calibration, drift=None))
-    return Report(data, calibration, held_out, failed, probes, later, lag)
+    return Report(data, calibration, held_out, failed, probes, later)
 
 
 def summarise(report: Report) -> dict[str, object]:

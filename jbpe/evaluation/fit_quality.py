@@ -7,6 +7,7 @@ from jbpe.calibration.preview import point_means
 from jbpe.calibration.table import Calibration
 from jbpe.data.readings import Scan
 from jbpe.model.censored import Censored
+from jbpe.model.field import Field
 from jbpe.model.likelihoods import Student, Tabulated
 from jbpe.model.spline import Marginal
 
@@ -34,15 +35,24 @@ def at_points(
     return table[:, cells] + np.einsum("akd,da->kd", grid.slopes(table)[..., cells], offsets)
 
 
+def curves_at(calibration: Calibration, setting: int, points: Float[np.ndarray, "d P"]) -> Marginal:
+    """Between the points of the grid. A field needs none, and may be far too precise for one."""
+    model = calibration.fitted
+    if model and model.form and isinstance(field := model.responses[setting], Field):
+        mean, noise, error = field((points - model.low) / model.span)
+        return Marginal(mean.T, (noise + error).T)
+    mean, variance = curves(calibration, setting)
+    mean = at_points(calibration, mean, points)
+    if calibration.readout:
+        return Marginal(mean, variance[:, calibration.grid.locate(points)[0]])
+    return Marginal(mean, mean * (1 - mean))
+
+
 def residuals(data: Scan, calibration: Calibration, setting: int) -> Float[np.ndarray, "J d"]:
     """Each point less the fit, over its shot noise; NaN where that says nothing."""
     observed, shots = point_means(data, calibration.readout, setting)
-    mean, variance = curves(calibration, setting)
-    mean = at_points(calibration, mean, data.points)
-    if calibration.readout:
-        variance, least = variance[:, calibration.grid.locate(data.points)[0]], 0.0
-    else:
-        variance, least = mean * (1 - mean), LEAST_VARIANCE
+    mean, variance = curves_at(calibration, setting, data.points)
+    least = 0.0 if calibration.readout else LEAST_VARIANCE
     return (
         shots
         * (observed - mean)

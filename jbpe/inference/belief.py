@@ -89,7 +89,9 @@ class SummedBelief(Belief):
             exposure = exposure_of(drift, drift.assumed_times(first), first, np.ones(1), 1)
         means = summarised(calibration, self._sums[..., :-1], self._sums[..., -1], exposure)
         counts = np.array(self.shots), np.array(self._unseen_shots)
-        return posterior_of(calibration, means, *counts, self._prior, self._given, timed=False)
+        return posterior_of(
+            calibration, means, *counts, self._prior, self._given, timed=False, is_sharp=True
+        )
 
     def after(self, one: Posterior) -> "SummedBelief":
         runs = one._outliner.unknowns.means.runs  # type: ignore[attr-defined]

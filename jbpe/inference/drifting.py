@@ -37,6 +37,7 @@ class DriftStatistics:
         grid, levers, shots = self.means.signal.grid, self.means.levers, self.means.runs.shots
         table = np.zeros((*shots.shape, len(grid.volume) + 1))
         shifts = (levers.gain == 0) & ~levers.offset.any(axis=(1, 2))
+        shifts[len(self.means.drift.names) if self.means.drift else 0 :] = False
         wider = blurring.extended(grid) if shifts.any() else grid
         points, step = (
             wider.points[None],
@@ -80,6 +81,20 @@ def at_rest(
         tangents, levers = (signal.whiten(x, at) for x in (at.tangents, at.levers))
         fisher, overlap = fisher + (tangents**2).sum(axis=2), overlap + tangents @ levers.mT
     return drift.white * len(signal.mean) / fisher, (overlap / fisher[..., None]) ** 2
+
+
+def jitter_error(calibration: Calibration) -> Float[np.ndarray, "S n"]:
+    """The c / k that stands in for a jitter: its variance along the curves, in shot noise."""
+    signal, jitter, points = signal_of(calibration), calibration.jitter, calibration.grid.points
+    assert jitter
+    errors, still = [], np.zeros((len(points), len(jitter.mean)))
+    for setting in range(len(signal.mean)):
+        at = signal.moved(jitter.levers, setting, points, still)
+        tangents, levers = (signal.whiten(x, at) for x in (at.tangents, at.levers))
+        overlap = tangents @ levers.mT
+        variance = np.einsum("npl,lk,npk->np", overlap, jitter.covariance, overlap)
+        errors.append((variance / ((tangents**2).sum(axis=2) + 1e-300)).max(axis=1))
+    return np.array(errors)
 
 
 def steady_error(calibration: Calibration) -> Float[np.ndarray, " n"]:

@@ -39,11 +39,11 @@ from jbpe.inference.tallies import (
 )
 from jbpe.inference.unknowns import Unknowns
 from jbpe.model.likelihoods import Student
-from jbpe.model.student import spread_rows
 
 NARROW = 0.6  # cells: the width below which a grid's moments and regions go wrong
+NARROW_ON_A_LINE = 1.0  # there draws cost little
 PROBED_CELLS = 199
-SHOTS_TRIED = np.geomspace(1, 1e12, 100)
+SHOTS_TRIED = np.geomspace(1e-6, 1e12, 151)  # a reading with a large error is worth little
 
 _sharpness: WeakKeyDictionary[Calibration, float] = WeakKeyDictionary()
 
@@ -201,7 +201,7 @@ def _fewest_for_draws(calibration: Calibration, prior: Prior, given: Given) -> f
     ):
         return np.inf
     if calibration not in _sharpness:
-        cells = spread_rows(len(calibration.prior), PROBED_CELLS)
+        cells = np.linspace(0, len(calibration.prior) - 1, PROBED_CELLS).astype(int)
         steps = np.array([widths.mean() for widths in calibration.grid.widths])
         k = (
             np.ones(uncertainty.overall.shape)
@@ -211,7 +211,10 @@ def _fewest_for_draws(calibration: Calibration, prior: Prior, given: Given) -> f
         fisher = np.einsum("snpp->snp", calibration.fisher[:, cells]) * steps**2
         m, c = SHOTS_TRIED[:, None, None, None] / len(fisher), uncertainty.overall[:, cells, None]
         precision = (m * fisher / (k[:, cells, None] + m * c)).sum(axis=1).max(axis=2)
-        sharp = SHOTS_TRIED[np.median(precision, axis=1) > NARROW**-2]
+        if calibration.parameters == 1:  # a logarithmic response is sharp at one end alone
+            sharp = SHOTS_TRIED[precision.max(axis=1) > NARROW_ON_A_LINE**-2]
+        else:
+            sharp = SHOTS_TRIED[np.median(precision, axis=1) > NARROW**-2]
         _sharpness[calibration] = sharp.min(initial=np.inf)
     return _sharpness[calibration]
 
@@ -225,12 +228,13 @@ def posterior_of(
     given: Given,
     *,
     timed: bool,
+    is_sharp: bool,
     readings: Shots | None = None,
 ) -> Posterior:
     tables, drift = device_tables(calibration), calibration.drift
     doubts = (assumption(drift),) if drift and not timed else ()
     if isinstance(found, RunMeans):
-        if given or not (drift and calibration.has_grid):
+        if is_sharp:
             unknowns = Unknowns(found, known_from(calibration, prior, given, shots.shape))
             view = reduced(calibration, unknowns.free) if given else calibration
             kept = tuple(range(len(unknowns.free)))
@@ -266,9 +270,12 @@ def from_table(
     table = table.reshape(-1, *table.shape[-2:])
     timed = when is not None and when.times is not None
 
-    def posterior(*, by_means: bool) -> Posterior:
+    def posterior(*, is_sharp: bool) -> Posterior:
+        by_means = is_sharp or calibration.drift or calibration.jitter
         found = run_means.of_counts(calibration, table, when) if by_means else table
-        return posterior_of(calibration, found, shots, unseen, prior, given, timed=timed)
+        return posterior_of(
+            calibration, found, shots, unseen, prior, given, timed=timed, is_sharp=is_sharp
+        )
 
     return _by_either(calibration, _needs_draws(calibration, shots, prior, given), posterior)
 
@@ -277,10 +284,9 @@ def _by_either(
     calibration: Calibration, sharp: np.ndarray, posterior: Callable[..., Posterior]
 ) -> Posterior:
     """One sharp run takes its whole batch off the grid, but must not change another's warnings."""
-    if calibration.drift or sharp.all() or not sharp.any():
-        by_means = calibration.drift or sharp.any() or not calibration.has_grid
-        return posterior(by_means=bool(by_means))
-    return replace(posterior(by_means=True), _broad=(~sharp, posterior(by_means=False)))  # type: ignore[call-arg]
+    if sharp.all() or not sharp.any():
+        return posterior(is_sharp=bool(sharp.any() or not calibration.has_grid))
+    return replace(posterior(is_sharp=True), _broad=(~sharp, posterior(is_sharp=False)))  # type: ignore[call-arg]
 
 
 def from_shots(
@@ -296,20 +302,30 @@ def from_shots(
     def count(rows: np.ndarray | int) -> np.ndarray:
         return np.bincount(shots.run, shots.repeats * rows, runs).astype(np.int64).reshape(batch)
 
-    def posterior(*, by_means: bool) -> Posterior:
+    def posterior(*, is_sharp: bool) -> Posterior:
         found: statistics.Statistics | RunMeans
-        if by_means:
+        if is_sharp or calibration.drift or calibration.jitter:
             (found, familiar), kept = run_means.of_readings(calibration, shots, runs), None
         else:
             cells = len(calibration.prior)
             found, familiar, kept = statistics.of_readings(readout, shots, runs, cells)
         unseen = count(~familiar)
         return posterior_of(
-            calibration, found, total, unseen, prior, given, timed=timed, readings=kept
+            calibration,
+            found,
+            total,
+            unseen,
+            prior,
+            given,
+            timed=timed,
+            is_sharp=is_sharp,
+            readings=kept,
         )
 
     total = count(1)
-    return _by_either(calibration, _needs_draws(calibration, total, prior, given), posterior)
+    worth = shots.repeats * readout.densities[0].worth(shots.errors, len(shots.run))
+    worth = np.bincount(shots.run, worth, runs).reshape(batch)
+    return _by_either(calibration, _needs_draws(calibration, worth, prior, given), posterior)
 
 
 def _from_counts(

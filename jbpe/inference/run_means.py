@@ -125,8 +125,8 @@ class RunMeans:
 
     @cached_property
     def _freedom(self) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, " runs"]]:
-        """The directions that each run has measured, and its ν: a mean of m has m times one's."""
-        tails = self.signal.tails * self.runs.shots.sum(axis=1).clip(1)
+        """The directions that each run has measured, and its ν."""
+        tails = self.signal.tails_of_mean(self.runs.shots.sum(axis=1))
         return 1.0 * ((self.runs.shots > 0) @ self.signal.freedom), tails
 
     def log_likelihood(
@@ -139,7 +139,7 @@ class RunMeans:
             variance = np.broadcast_to(forecast.variance, gram[..., 1:, 1:].shape)
             explained, more = integrate_out(gram[..., 1:, 0], gram[..., 1:, 1:], variance)
             squares, log_determinant = (squares - explained).clip(0), log_determinant + more
-        if np.isfinite(self.signal.tails):
+        if np.isfinite(tails).all():
             squares = (tails + size) * np.log1p(squares / tails)
         return -(squares + log_determinant) / 2
 
@@ -162,7 +162,7 @@ class RunMeans:
 
     def misfit_chance(self, theta: Float[np.ndarray, "runs P"]) -> Float[np.ndarray, " runs"]:
         (size, tails), squares = self._freedom, self.gram(theta)[:, 0, 0].clip(0)
-        if np.isfinite(self.signal.tails):
+        if np.isfinite(tails).all():
             return fdtrc(size.clip(1), tails, squares / size.clip(1))
         return chdtrc(size.clip(1), squares)
 

@@ -18,6 +18,7 @@ from jbpe.shapes import Wraps
 Tree = TypeVar("Tree")
 
 PROBES, NEAREST, STARTS = 1024, 48, 6  # probed points; the best of them; those that are climbed
+STARTS_ON_A_LINE = 24
 APART = 0.12  # the least distance between starts
 MOST_STEPS, SETTLED = 25, 0.02  # of climbing; and the step at which it ends, in σ
 HOPELESS = 400.0  # χ² behind the best peak, at which a start that gains little is given up
@@ -121,7 +122,22 @@ def _student(count: int, size: int) -> Float[np.ndarray, "count size"]:
     return directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
 
 
+def _starts_on_a_line(target: Target, runs: np.ndarray) -> Float[np.ndarray, "R K 1"]:
+    """The local maxima. A peak may be far narrower than a step, so a parabola gives its height."""
+    probes = np.linspace(0, 1, PROBES)
+    log = target.rough(runs, probes[:, None]).clip(-1e150)
+    beside = np.pad(log, ((0, 0), (1, 1)), mode="reflect")
+    before, after = beside[:, :-2], beside[:, 2:]
+    is_peak = (log >= before) & (log >= after)
+    rise = (is_peak * (after - before)) ** 2 / (8 * (2 * log - before - after).clip(1e-300))
+    height = np.where(is_peak, log + rise * (np.minimum(before, after) > -1e150), -np.inf)
+    best = np.argsort(-height, axis=1)[:, : min(is_peak.sum(axis=1).max(), STARTS_ON_A_LINE)]
+    return probes[np.where(np.take_along_axis(is_peak, best, 1), best, best[:, :1]), None]
+
+
 def _starts(target: Target, runs: np.ndarray) -> Float[np.ndarray, "R K P"]:
+    if len(target.wraps) == 1:
+        return _starts_on_a_line(target, runs)
     probes = even_points(PROBES, len(target.wraps))
     log = target.rough(runs, probes)
     nearest = probes[np.argsort(-log, axis=1)[:, : NEAREST * (1 if probes.shape[1] > 2 else 8)]]

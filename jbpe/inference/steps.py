@@ -18,7 +18,7 @@ from jbpe.calibration.table import Calibration
 from jbpe.errors import InputError
 from jbpe.inference import diffusion
 from jbpe.inference.batching import host_tables
-from jbpe.inference.drifting import steady_error
+from jbpe.inference.drifting import jitter_error, steady_error
 from jbpe.inference.known import Prior
 from jbpe.inference.likelihood import Tables, setting_term
 from jbpe.inference.summaries import normalise
@@ -111,8 +111,10 @@ def prepare(calibration: Calibration, prior: Prior = None) -> Model:
     if not calibration.has_grid:
         raise InputError("steps need a grid, of one or two parameters; use jbpe.start and update")
     log, tables = calibration.log_likelihood, host_tables(calibration, prior)
+    k = 1.0 if tables.dispersion is None else tables.dispersion
+    if calibration.jitter:
+        tables = tables._replace(error=tables.error + k * jitter_error(calibration))  # type: ignore[operator]
     if calibration.drift:  # a step has no time, so drift counts as calibration error
-        k = 1.0 if tables.dispersion is None else tables.dispersion
         tables = tables._replace(error=tables.error + k * steady_error(calibration))  # type: ignore[operator]
     shots: tuple[object, ...]
     if calibration.readout:

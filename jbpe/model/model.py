@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jbpe.data.readings import Form
 from jbpe.errors import InputError, count_array, number_array, require_type
-from jbpe.model import propagation  # noqa: F401  (files name its classes)
+from jbpe.model import kernel_field, polynomials, propagation  # noqa: F401  (files name their classes)
 from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, static
 from jbpe.model.drift import Drift
 from jbpe.model.field import Field

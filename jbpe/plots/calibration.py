@@ -17,6 +17,8 @@ from jbpe.model.likelihoods import Student
 from jbpe.model.spline import Marginal
 from jbpe.plots import style, vector
 
+DRAWN_POINTS = 1000  # of a curve on a logarithmic axis
+
 
 def draw_calibration(data: Scan, calibration: Calibration, path: FilePath) -> None:
     if calibration.parameters > 2:
@@ -78,6 +80,10 @@ def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
     )
     shown = seen.curves if seen else np.sort(order[:MOST_CURVES])
     gain, offset = _as_read(calibration) or (1, 0)
+    theta = calibration.theta
+    if seen and calibration.parameters == 1 and style.is_logarithmic(seen.points) and theta[0] > 0:
+        theta = np.geomspace(theta[0], theta[-1], DRAWN_POINTS)
+        curves = fit_quality.curves_at(calibration, 0, theta[:, None])
     curves = Marginal(gain * curves.mean + offset, gain**2 * curves.variance)
     if calibration.readout:
         names = [str(index + 1) for index in shown]
@@ -97,7 +103,6 @@ def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
     if calibration.parameters == 2:
         theta_map(ax, calibration, curves.mean[shown[0]], label)
         return ax
-    theta = calibration.theta
     for row, (index, name, colour, marker) in enumerate(
         zip(shown, names, style.COLOURS, style.MARKERS)
     ):
@@ -109,7 +114,8 @@ def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
             zorder=3,
         )
         if calibration.uncertainty:
-            error = 2 * np.sqrt(calibration.uncertainty.overall[0] * curves.variance[index])
+            overall = np.interp(theta, calibration.theta, calibration.uncertainty.overall[0])
+            error = 2 * np.sqrt(overall * curves.variance[index].clip(0))
             ax.fill_between(
                 theta,
                 curves.mean[index] - error,
@@ -130,6 +136,10 @@ def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
         ax.axvline(bad, color="0.5", linestyle=":", label=None if number else "left out")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(title=kind if len(shown) > 1 else None, loc="upper left", bbox_to_anchor=(1, 1))
+    if seen:
+        style.scale_as(ax.xaxis, seen.points)
+        if _as_read(calibration) and (curves.mean > 0).all() and style.is_logarithmic(seen.points):
+            style.scale_as(ax.yaxis, gain * seen.values + offset)
     ax.set_ylabel(label)
     style.name_axes(ax, calibration.quantities)
     return ax
@@ -153,4 +163,5 @@ def plot_residuals(data: Scan, calibration: Calibration, ax: Axes) -> None:
         for values, colour, marker in zip(z, style.COLOURS, style.MARKERS):
             ax.plot(data.points[:, 0], values, color=colour, marker=marker, **_dots(len(values)))
         ax.axhspan(-2, 2, color="0.9", zorder=0)
+        style.scale_as(ax.xaxis, data.points)
     style.name_axes(ax, calibration.quantities)

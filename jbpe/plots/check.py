@@ -14,6 +14,7 @@ from jbpe.plots import style, vector
 from jbpe.plots.calibration import plot_calibration, plot_residuals, theta_map
 
 SIZE = (10, 9)
+ROOM = 2  # times the usual error, beyond which the axis is logarithmic so that it stays seen
 FLAT = 30  # times the median error, at which the curve is cut off
 
 
@@ -48,6 +49,9 @@ def _panels(report: Report, figure: Figure) -> None:
     axes[1, 1].set_title("shots at which calibration error equals shot noise")
     _held_out(axes[2, 0], report)
     _look_alikes(axes[2, 1], report)
+    if calibration.parameters == 1:
+        for axis in (*(ax.xaxis for ax in axes[1:].flat), axes[2, 1].yaxis):
+            style.scale_as(axis, report.data.points)
     style.letter(axes)
 
 
@@ -88,6 +92,14 @@ def _held_out(ax: Axes, report: Report) -> None:
     for (method, found), marker in zip(report.held_out.items(), style.MARKERS):
         label = f"{method}\n{found.covered.mean():.0%} covered"
         ax.plot(found.theta[:, 0], found.error[:, 0], marker, label=label, alpha=0.7, markersize=3)
+    if own := report.held_out.get("smooth"):
+        usual = ROOM * float(np.quantile(abs(own.error[:, 0]), 0.9))
+        if (
+            max(abs(found.error[:, 0]).max() for found in report.held_out.values())
+            > ROOM * usual
+            > 0
+        ):
+            ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(usual)), linscale=2)
     if report.held_out:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     name = style.axis_label(report.calibration.quantities[0])

@@ -83,6 +83,23 @@ class _PlainLog(LogFormatterSciNotation):
         return f"{x:.4g}" if label and 1e-4 <= x < 1e4 else label
 
 
+def is_logarithmic(values: np.ndarray) -> bool:
+    """Whether they span over a decade, and lie more evenly in their logarithm than as they are."""
+    values = np.unique(values)
+    if values[0] <= 0 or values[-1] < 10 * values[0]:
+        return False
+    even = np.linspace(0, 1, len(values))
+    plain, log = (abs((x - x[0]) / np.ptp(x) - even).mean() for x in (values, np.log(values)))
+    return bool(log < plain)
+
+
+def scale_as(axis: Axis, values: np.ndarray) -> None:
+    """Logarithmic, if these values are."""
+    if is_logarithmic(values):
+        axis.axes.set(**{"xscale" if axis is axis.axes.xaxis else "yscale": "log"})
+        plain_log_ticks(axis)
+
+
 def name_axes(ax: Axes, named: Sequence[Quantity]) -> None:
     ax.set(**dict(zip(("xlabel", "ylabel"), map(axis_label, named))))
 

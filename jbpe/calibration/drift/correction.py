@@ -1,4 +1,4 @@
-"""Look for drift in a scan whose curves are learned, and learn them again without it."""
+"""Find hysteresis, batches or a drift in a scan, and learn its curves again without them."""
 
 from dataclasses import replace
 
@@ -7,6 +7,8 @@ from jaxtyping import Float
 
 from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.drift import screening, words
+from jbpe.calibration.drift.batches import Batches, find_batches, without
+from jbpe.calibration.drift.hysteresis import Hysteresis, find_hysteresis
 from jbpe.calibration.drift.learning import (
     FEWEST_ROWS,
     FEWEST_SHAPES,
@@ -14,17 +16,19 @@ from jbpe.calibration.drift.learning import (
     basis_for,
     find_drift,
 )
-from jbpe.calibration.drift.levers import on_offer
+from jbpe.calibration.drift.levers import joined, mixed, on_offer
 from jbpe.calibration.drift.spectra import Prior
 from jbpe.calibration.signal import Signal, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
 from jbpe.data.counts import CalibrationData
 from jbpe.data.times import ROWS
-from jbpe.model.drift import SHAPES
+from jbpe.model.drift import SHAPES, Change, Levers
 from jbpe.precision import in_float64
 
 MOSTLY = 0.9
+MOST_ROWS = 500_000  # that are searched for hysteresis and batches
+CLEAR_ODDS = 2.0  # nats. With times, a drift can be followed, so it has the benefit of the doubt.
 
 
 def is_in_order(task: Task, candidate: Candidate) -> bool:
@@ -45,34 +49,97 @@ def is_in_order(task: Task, candidate: Candidate) -> bool:
 
 
 @in_float64
-def with_drift(task: Task, candidate: Candidate) -> Calibration:
-    """The candidate's calibration, corrected for a drift if the scan shows one."""
+def with_slow_noise(task: Task, candidate: Candidate) -> tuple[Candidate, Calibration]:
+    """The candidate and its calibration, corrected for what the order of the scan shows."""
     data = task.data
     if not is_in_order(task, candidate):
         is_table = isinstance(data, CalibrationData) and not data.visits
-        return candidate.calibration.detailing(**{"one_sweep": True} if is_table else {})
-    history = candidate.history
-    basis = basis_for(history.times, task.frame)
-    one_sweep = screening.is_one_sweep(basis, history)
+        return candidate, candidate.calibration.detailing(**{"one_sweep": True} if is_table else {})
+    one_sweep = screening.is_one_sweep(
+        basis_for(candidate.history.times, task.frame), candidate.history
+    )
     if not (task.options.drift and candidate.feels_drift(one_sweep=one_sweep)):
-        return candidate.calibration.detailing(one_sweep=one_sweep)
+        return candidate, candidate.calibration.detailing(one_sweep=one_sweep)
+    search = _search(candidate, one_sweep=one_sweep)
+    hysteresis, batches = (None, None) if one_sweep else _by_sweep(search)
+    offer, jitter, remarks, details = search.offer, None, [], dict[str, object](one_sweep=one_sweep)
 
-    shapes = int(np.clip(np.ceil(candidate.degrees_of_freedom), FEWEST_SHAPES, SHAPES))
-    prior = Prior(basis, len(history.times), shapes, one_sweep)
-    signal, names = signal_of(candidate.free), [quantity.name for quantity in data.quantities]
-    offer = on_offer(signal, candidate.free.readout, getattr(data, "outcomes", ()), names)
-    clock = data.stamps.clock if data.stamps else ROWS
-    search = Search(history, signal, offer, prior, clock, np.random.default_rng(task.seed))
+    if hysteresis:
+        lever = mixed(offer.levers, np.eye(len(offer.names))[[hysteresis.lever]])
+        candidate = _steadied(candidate, lever, hysteresis.displacement * hysteresis.side[:, None])
+        jitter = Change(lever, np.zeros(1), np.full((1, 1), hysteresis.displacement**2))
+        remarks.append(hysteresis.in_words(data.quantities))
+        details["hysteresis"] = {"size": hysteresis.size, "remark": remarks[-1]}
+        search = _search(candidate, one_sweep=one_sweep)
+        # What is left of it must not pass for drift, so each side of a point is a point of its own.
+        point = 2 * search.history.point + (hysteresis.side > 0)
+        search.history = search.history._replace(point=point)
 
     def refit(values: Float[np.ndarray, "N J"]) -> Signal:
         nonlocal candidate
         candidate = candidate.refitted(values)
         return signal_of(candidate.free)
 
-    drifts = find_drift(search, refit)
-    calibration = candidate.calibration.detailing(one_sweep=one_sweep)
-    if not drifts:
-        return calibration
-    search.signal = signal_of(calibration)
-    drift = search.drift()
-    return replace(calibration, drift=drift).noting(remarks=[words.remark(drift)])
+    drift = None
+    is_explained = _explain_all(batches, search) if batches else _is_by_visit(candidate, search)
+    if not is_explained and find_drift(search, refit):
+        search.signal = signal_of(candidate.calibration)
+        drift = search.drift()
+        remarks.append(words.remark(drift))
+    elif batches:
+        levers = mixed(offer.levers, batches.mixes)
+        candidate = _steadied(candidate, levers, batches.levels[batches.batch])
+        jitter = Change(levers, np.zeros(len(batches.picks)), batches.covariance)
+        remarks.append(
+            words.of_batches(len(batches.levels), [offer.names[i] for i in batches.picks])
+        )
+    calibration = candidate.calibration.detailing(**details).noting(remarks=remarks)
+    return candidate, replace(calibration, drift=drift, jitter=joined(calibration.jitter, jitter))
+
+
+def _search(candidate: Candidate, *, one_sweep: bool) -> Search:
+    task, history, data = candidate.task, candidate.history, candidate.task.data
+    shapes = int(np.clip(np.ceil(candidate.degrees_of_freedom), FEWEST_SHAPES, SHAPES))
+    prior = Prior(basis_for(history.times, task.frame), len(history.times), shapes, one_sweep)
+    signal, names = signal_of(candidate.free), [quantity.name for quantity in data.quantities]
+    offer = on_offer(signal, candidate.free.readout, getattr(data, "outcomes", ()), names)
+    clock = data.stamps.clock if data.stamps else ROWS
+    return Search(history, signal, offer, prior, clock, np.random.default_rng(task.seed))
+
+
+def _by_sweep(search: Search) -> tuple[Hysteresis | None, Batches | None]:
+    """Sweeps that differ by their direction, or else each by itself."""
+    if len(search.history.times) > MOST_ROWS:
+        return None, None
+    if hysteresis := find_hysteresis(search.history, search.at_rest, search.signal.grid):
+        return hysteresis, None
+    return None, find_batches(search.history, search.at_rest)
+
+
+def _explain_all(batches: Batches, search: Search) -> bool:
+    """Whether neither the batches' levels nor the rows within them look like a drift."""
+    least_odds = -CLEAR_ODDS if search.clock == ROWS else CLEAR_ODDS
+    rows = without(batches, search.at_rest)
+    return batches.log_odds_against_walk > least_odds and screening.is_white_but_for_visits(
+        search.history, rows
+    )
+
+
+def _is_by_visit(candidate: Candidate, search: Search) -> bool:
+    """Whether the rows share only what the candidate's error holds already."""
+    has_repeats = search.history.visit[-1] < len(search.history.times) / 2
+    if not (candidate.allows_for_visits and has_repeats):
+        return False
+    return screening.is_white_but_for_visits(search.history, search.at_rest)
+
+
+def _steadied(
+    candidate: Candidate, levers: Levers, displacement: Float[np.ndarray, "N L"]
+) -> Candidate:
+    """Fitted to the values that the rows would have had without their displacements."""
+    history, signal = candidate.history, signal_of(candidate.free)
+    moved, still = (
+        signal.moved(levers, history.setting, history.points, d).mean
+        for d in (displacement, 0 * displacement)
+    )
+    return candidate.refitted(history.values - (moved - still))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -68,6 +69,12 @@ class Search:
     @property
     def levers(self) -> Levers:
         return mixed(self.offer.levers, self.mixes)
+
+    @cached_property
+    def at_rest(self) -> Linearised:
+        """The rows, along all the levers on offer."""
+        still = np.zeros((len(self.history.times), len(self.offer.names)))
+        return linearise(self.signal, self.offer.levers, self.history, still)
 
     def _with(
         self, more: Float[np.ndarray, "more C"], rows: slice | np.ndarray = slice(None)

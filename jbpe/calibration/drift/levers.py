@@ -11,7 +11,7 @@ from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.readout.sample import FEW_PARTS
 from jbpe.calibration.signal import Signal
 from jbpe.data.labels import Label
-from jbpe.model.drift import Levers
+from jbpe.model.drift import Change, Levers
 
 MOST_OFFSETS = 4  # of single outcomes or features
 
@@ -75,6 +75,16 @@ def _of_readings(
 
 def mixed(levers: Levers, matrix: Float[np.ndarray, "new L"]) -> Levers:
     return jax.tree.map(lambda part: np.tensordot(matrix, part, 1), levers)
+
+
+def joined(first: Change | None, second: Change | None) -> Change | None:
+    """Two independent displacements as one."""
+    if not (first and second):
+        return first or second
+    levers = jax.tree.map(lambda *parts: np.concatenate(parts), first.levers, second.levers)
+    covariance = np.pad(first.covariance, (0, len(second.mean)))
+    covariance += np.pad(second.covariance, (len(first.mean), 0))
+    return Change(levers, np.r_[first.mean, second.mean], covariance)
 
 
 def orthonormal(

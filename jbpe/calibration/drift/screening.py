@@ -16,6 +16,7 @@ BURST, BURSTS = 2**11, 32  # a large scan is screened on so many stretches of so
 ORDERED = 0.95  # of the variance of the rows' places in time, that θ explains
 RANKED_ROWS = 4000
 SCRAMBLED = 0.1  # of the range: the usual step in θ, if the points were taken in a random order
+NEGLIGIBLE = 0.05  # of the variance, within a usual visit: its memory then changes nothing
 ONE_SIDED, GROUPED = 0.95, 0.9
 
 
@@ -89,3 +90,16 @@ def correlation_scores(
             score, variance = np.add.reduceat(score, pairs), np.add.reduceat(variance, pairs)
         found.append(best)
     return np.array(found)
+
+
+def is_white_but_for_visits(history: History, rows: Linearised) -> bool:
+    """Neither do the rows of a visit hang together about its mean, nor do the visits' means."""
+    visit = history.visit
+    first = np.flatnonzero(np.diff(visit, prepend=-1))
+    visits = Linearised(*(np.add.reduceat(column, first) for column in rows))
+    between = correlation_scores(history.select(first), visits, trust_curves=False)
+    within = correlation_scores(history._replace(point=visit), rows, trust_curves=False)
+    sizes = np.bincount(visit)[:, None]
+    deviations = np.add.reduceat((rows.score - (visits.score / sizes)[visit]) ** 2, first) / sizes
+    matters = np.median(deviations, axis=0) > NEGLIGIBLE * np.mean(rows.score**2, axis=0)
+    return bool(max(between.max(), (within * matters).max()) < 1)

@@ -23,6 +23,13 @@ def remark(drift: Drift) -> str:
     return f"{DRIFTS}, in {' and '.join(drift.names)}; {advice}, and references will help"
 
 
+def of_batches(count: int, names: list[str]) -> str:
+    return (
+        f"the scan's {count} batches differ in {' and '.join(names)}; each later run is taken as "
+        "of a new batch"
+    )
+
+
 def assumption(drift: Drift) -> str:
     wait = duration(float(drift.basis.duration), drift.clock)
     missing = "its scan has" if drift.clock == ROWS else "these shots have"

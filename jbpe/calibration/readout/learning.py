@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from scipy.special import logsumexp
 
+from jbpe.calibration.comparison import Leverage, wins
 from jbpe.calibration.gp import pilot
 from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.readout.sample import FEW_PARTS, Sample, count_levels
+from jbpe.model.arrays import segment_sum
 from jbpe.model.features import Expansion, FeatureMap, linear
 from jbpe.model.regression import UNKNOWN, Problem
 from jbpe.model.spline import product
@@ -38,12 +40,15 @@ NETWORK_ROWS, NETWORK_PARTS = 2000, 256  # a network needs at least, and at most
 JUDGED_ROWS = 5000  # on which dictionaries are compared
 JUDGED_GRID = {1: 513, 2: 33}  # along an axis, by parameters
 JUDGED_FREEDOM = 6  # of the Student likelihood by which dictionaries are compared
+MOST_LEVERAGE = 0.999
+KNOWN_BY_HEART = 0.75  # a visit's leverage, at which some mix of targets fits whatever they are
 CLEAR_GAIN = 0.01  # nats a reading, by which a later dictionary must win
 
 
 class Learned(NamedTuple):
     features: FeatureMap
     values: Float[np.ndarray, "N r"]  # of the scan's readings: white noise, the strongest first
+    leverage: Leverage | None = None  # of a visit's readings together, beyond that of each alone
 
 
 def learn_features(sample: Sample, seed: int, *, only_linear: bool = False) -> Learned:
@@ -71,16 +76,18 @@ def learn_features(sample: Sample, seed: int, *, only_linear: bool = False) -> L
         candidates = [_whitened(some, plain, plain(some.parts))]
     best = candidates[0]
     if len(candidates) > 1:
-        best_score = _held_out_score(some, best.values)
+        best_score = _held_out_score(some, best)
         for candidate in candidates[1:]:
-            gain = (score := _held_out_score(some, candidate.values)) - best_score
-            if gain.mean() > CLEAR_GAIN * min(1, score.mean()) + gain.std() / np.sqrt(len(gain)):
+            if candidate.leverage and candidate.leverage.values.mean() > KNOWN_BY_HEART:
+                continue
+            score = _held_out_score(some, candidate)
+            if wins(score - CLEAR_GAIN * min(1, score.mean()), best_score):
                 best, best_score = candidate, score
     if len(rows) == len(sample.point):
         return best
     values = best.features(sample.parts)
     values[rows] = best.values
-    return Learned(best.features, values)
+    return best._replace(values=values)
 
 
 def _affordable_rows(parts: int) -> int:
@@ -166,7 +173,10 @@ def _regress(sample: Sample, expansion: Expansion) -> Learned | None:
     leading = slice(-min(len(powers), 4 * MOST_TARGETS), None)
     targets = _series(sample, components[:, leading])
     overlap, squares = components.T @ targets, components**2
-    most_information, values, weights = 0.0, None, None
+    most_information, values, weights, shared = 0.0, None, None, np.zeros(len(sample.points))
+    first = np.flatnonzero(np.diff(visit := sample.visit, prepend=-1))
+    sizes = np.bincount(visit)
+    together = np.add.reduceat(components, first) ** 2 / sizes[:, None]
     for ridge in RIDGES * max(count, size):
         shrinking = powers / (powers + ridge)
         leverage = np.minimum(squares @ shrinking + 1 / count, 1 - 1e-9)[:, None]
@@ -175,11 +185,13 @@ def _regress(sample: Sample, expansion: Expansion) -> Learned | None:
         directions, information = _predictable(targets, predicted)
         if information > most_information:
             most_information, values = information, predicted @ directions
+            of_visit = (together @ shrinking + sizes / count)[visit, None]
+            shared = sample.means((of_visit - leverage) / (1 - leverage))[0].clip(0, MOST_LEVERAGE)
             weights = overlap @ directions / (powers + ridge)[:, None]
     if values is None or weights is None:
         return None
     features = linear(expansion, centre, x.T @ (components @ weights) / noise[:, None])
-    return _whitened(sample, features, values)
+    return _whitened(sample, features, values)._replace(leverage=Leverage(sample.points, shared))
 
 
 def _predictable(
@@ -240,14 +252,20 @@ def _whitened(
     return Learned(features.then(matrix), values @ matrix)
 
 
-def _held_out_score(sample: Sample, values: Float[np.ndarray, "N r"]) -> Float[np.ndarray, " rows"]:
+def _held_out_score(sample: Sample, learned: Learned) -> Float[np.ndarray, " rows"]:
     """log P(own θ | reading) for some readings, under quick curves that left each one out."""
+    values = learned.values
     problem = Problem(sample.points, sample.means(values), sample.shots, UNKNOWN)
     curves = fit_curves(problem, sample.wraps, sample.options, shared=True)[1]
     rows = spread_rows(len(values), JUDGED_ROWS)
     point, parameters = sample.point[rows], len(sample.wraps)
     own = curves.fitted.mean.T[point]
     residual = (values[rows] - own) / (1 - (curves.leverage / sample.shots).T[point])
+    if learned.leverage:  # features that can single a visit out hide what its readings share
+        visit, h = sample.visit, learned.leverage.values[point, None]
+        left = values - curves.fitted.mean.T[sample.point]
+        shared = segment_sum(left, visit, int(visit[-1]) + 1) / np.bincount(visit)[:, None]
+        residual += h / (1 - h) * shared[visit[rows]]
     scale = np.sqrt(
         np.mean(np.minimum(residual**2, np.quantile(residual**2, WILD_QUANTILE, axis=0)), axis=0)
     )

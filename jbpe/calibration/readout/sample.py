@@ -40,6 +40,13 @@ class Sample(NamedTuple):
         return np.bincount(self.point, minlength=len(self.points)).astype(float)
 
     @property
+    def visit(self) -> Int[np.ndarray, " N"]:
+        """Rows of one point that follow each other in the scan, at its usual stride."""
+        strides, is_new = np.diff(self.source), np.diff(self.point) != 0
+        usual = strides[~is_new].min(initial=len(self.source))
+        return np.r_[0, np.cumsum(is_new | (strides > 2 * usual))]
+
+    @property
     def is_string(self) -> bool:
         return count_levels(self.parts[spread_rows(len(self.parts), ROWS_FOR_QUANTILES // 10)]) > 0
 

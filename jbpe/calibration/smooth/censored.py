@@ -131,6 +131,14 @@ class ChosenCensored(ChosenLocated):
         plain = super().structure
         return CensoredStructure(**{f.name: getattr(plain, f.name) for f in fields(plain)})
 
+    @property
+    def in_words(self) -> str:
+        return f"{super().in_words}, behind the detector"
+
+    @property
+    def reads_beyond_means(self) -> bool:
+        return True
+
     def describe(self) -> dict[str, object]:
         return super().describe() | {"model": "censored"}
 

@@ -117,6 +117,11 @@ class ChosenCounts(Chosen):
     def free_curves(self) -> int:
         return 1 if len(self.observations.values) == 2 else len(self.observations.values)
 
+    @property
+    def in_words(self) -> str:
+        noise = "readings counted in cells" if self.likelihood.cells else "shot noise"
+        return f"{self.curve_in_words}; {noise}"
+
     def describe(self) -> dict[str, object]:
         if not self.fits:
             return {}

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.lab_formula import LabFormula, Parameters, Solution
 from jbpe.calibration.options import Options
+from jbpe.calibration.smooth.located import ChosenLocated
 from jbpe.calibration.smooth.response import Chosen
 from jbpe.errors import InputError
 from jbpe.model.formula import KnownFormula, Tangent
@@ -18,6 +19,8 @@ from jbpe.shapes import Points, Wraps
 Reduction = Callable[[Float[np.ndarray, "d S size"]], Float[np.ndarray, "J d"]]
 
 FEWEST_HALF_WAVES = 400.0  # that the formula's spline resolves, or one for each point of the scan
+FAR_CLOSER = 0.3  # χ² a point, in the noise that the free fit has found
+LINE = 2  # terms
 WRONG = 3.0  # nats against the formula, at which it is reported
 
 
@@ -33,8 +36,12 @@ class FormulaFit:
         options: Options,
     ) -> None:
         self.model, self.responses, self.reductions = model, responses, reductions
+        self.scans = [response.observations for response in responses]
+        self.likelihoods = [response.likelihood for response in responses]
         self.solution = self._least_squares()
-        scans = [response.observations for response in responses]
+        if np.mean(self.solution.residuals**2) < FAR_CLOSER:
+            self._learn_noise_about_formula()
+        scans = self.scans
         tangents = tuple(self._tangent(index) for index in range(len(responses)))
         priors = tuple(
             tuple(fit_curves(each, wraps, options)[1].prior for each in tangent.problems(seen))
@@ -43,6 +50,25 @@ class FormulaFit:
         self.known = KnownFormula(tangents, priors, options.free_fallback)
         self.curves, against = self.known.fit(scans, [response.curves for response in responses])
         self.evidence_against = float(against)
+
+    def _learn_noise_about_formula(self) -> None:
+        """The free fit has taken some of the response for noise, as it must with few points."""
+        for index, free in enumerate(self.responses):
+            if type(free) is ChosenLocated:
+                curves = self._curves(index, free.whole.points, self.solution.values)
+                left = free.values - curves.T[free.whole.point]
+                # The residuals' own fit takes a line from them, and the formula took more.
+                spare = len(left) - len(self.solution.values) / left.shape[1] / len(self.responses)
+                growth = np.sqrt(max((len(left) - LINE) / max(spare, 1), 1))
+                noise = free.of_values(free.whole, growth * left, free.kept)
+                own = noise.observations
+                self.likelihoods[index] = noise.likelihood
+                self.scans[index] = self.scans[index]._replace(
+                    values=curves[:, free.kept] + own.values / growth,
+                    precision=own.precision,
+                    joint_precision=own.joint_precision,
+                )
+        self.solution = self._least_squares()
 
     def _curves(self, index: int, points: Points, a: Parameters) -> Float[np.ndarray, "J d"]:
         return self.reductions[index](self.model(points, a))
@@ -53,8 +79,7 @@ class FormulaFit:
         return np.stack([reduce(part) - origin for part in np.moveaxis(slopes, -1, 0)], axis=-1)
 
     def _least_squares(self) -> Solution:
-        seen = [response.observations for response in self.responses]
-        roots = [np.sqrt(response.observations.joint_precision) for response in self.responses]
+        seen, roots = self.scans, [np.sqrt(scan.joint_precision) for scan in self.scans]
 
         def residuals(a: Parameters) -> Float[np.ndarray, " values"]:
             each = [

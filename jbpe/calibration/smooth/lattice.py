@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
 
 import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
 from jbpe.calibration.candidate import Candidate
+from jbpe.calibration.comparison import Leverage
 from jbpe.calibration.drift import screening
 from jbpe.calibration.drift.history import Linearised, order_in_time
 from jbpe.calibration.readout.sample import samples
@@ -59,6 +59,8 @@ class Lattice(Candidate):
     given: Task  # `task` has counted strings as readings, if they are learned by letter
     settings: list[Setting]
 
+    name = "smooth curve"
+
     @property
     def has_cells(self) -> bool:
         return any(own.chosen is not own.means for own in self.settings)
@@ -93,7 +95,8 @@ class Lattice(Candidate):
         used = None if self.has_cells else formula
         if used or self.has_cells:
             curves = used.curves if used else [own.curves for own in chosen]
-            responses = tuple(map(Response.of, curves, (own.likelihood for own in chosen)))
+            noise = used.likelihoods if used else [own.likelihood for own in chosen]
+            responses = tuple(map(Response.of, curves, noise))
             tables = self.task.tabulated(responses, self._usual_shots)
         else:
             tables = self.free
@@ -125,8 +128,20 @@ class Lattice(Candidate):
         return [own.bad for own in self.settings]
 
     @property
-    def degrees_of_freedom(self) -> float:
-        return max(own.means.observations.leverage.sum(axis=1).max() for own in self.settings)
+    def leverages(self) -> list[Leverage]:
+        return [own.leverage for own in self.settings]
+
+    @property
+    def follows_formula(self) -> bool:
+        return bool(self.formula and not self.has_cells and not self.formula.remarks)
+
+    @property
+    def in_words(self) -> list[str]:
+        return [own.chosen.in_words for own in self.settings]
+
+    @property
+    def reads_beyond_means(self) -> bool:
+        return any(own.chosen.reads_beyond_means for own in self.settings)
 
     @property
     def _located(self) -> list[ChosenLocated]:
@@ -141,7 +156,7 @@ class Lattice(Candidate):
             values[fit.whole.source, : fit.values.shape[1]] = fit.values
         return values[order_in_time(data)]
 
-    def refitted(self, values: Float[np.ndarray, "N J"]) -> Self:
+    def refitted(self, values: Float[np.ndarray, "N J"]) -> "Lattice":
         if not isinstance(data := self.task.data, Readings):
             return replace(self, settings=self._of_frequencies(data, values))
         as_given = np.empty_like(values)

@@ -8,11 +8,11 @@ from jaxtyping import Bool, Float
 
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.along_curve import along_curve
+from jbpe.calibration.smooth.noise import usual_loss
 from jbpe.calibration.smooth.response import REFITTED_BASES, Chosen
 from jbpe.calibration.smooth.student_fit import StudentFit, fit_student, is_repeated
 from jbpe.model.features import Expansion, FeatureMap
 from jbpe.model.letters import LetterShares
-from jbpe.model.likelihoods import student_loss
 from jbpe.model.located import Located, correlation_spline
 from jbpe.model.refit_readings import ReadingsStructure, Varying
 from jbpe.model.regression import as_spline, likeliest
@@ -21,13 +21,13 @@ from jbpe.model.spline import SplineCurves, product, stacked
 from jbpe.model.student import ROWS_FOR_QUANTILES, WILD, shared_scatter, spread_rows
 
 HEAVY_FREEDOM = 8.0  # a ν below which a far point is one of the tail, and no bad point
+TELLING_NOISE = 0.2  # of what the mean tells of θ
 KNOWN_CURVE = 0.05  # a c at which the mean is good to a quarter of the noise
 MOST_LETTERS = 10**7  # from which their shares are learned
 PROBED_GRID = 1024
 PROBED_CELLS = 128  # of the grid, at which a quasi-likelihood is tried
 NEGLIGIBLE_GAIN = 1e-3  # nats a reading, by which another θ may beat the true one there
 LEAST_REACH = 8.0  # scales from the nearest mean, beyond which a reading is unlike the scan's
-KNOWN_TAIL = 5  # readings of the scan, beyond which the size of a residual is not known
 FAR_QUANTILE = 0.99  # with heavy tails, the reach is twice the residual at this quantile
 
 
@@ -142,8 +142,7 @@ class ChosenLocated(Chosen):
         spare = float(self.sample.rows.spare(self.observations.leverage))
         freedom = 1 / (1 / fit.freedom + 1 / spare) if size == 1 else fit.freedom
         distance = self._distances()
-        most = float(np.quantile(distance, max(1 - KNOWN_TAIL / len(distance), 0.5)))
-        loss = student_loss(distance.clip(max=most) / freedom, freedom, size)
+        loss, most = usual_loss(distance, freedom, size)
         far = np.sqrt(np.quantile(distance, FAR_QUANTILE))
         knots, pair_knots = fit.log_variance.knots, fit.correlation.knots
         return Located(
@@ -151,7 +150,7 @@ class ChosenLocated(Chosen):
             SplineCurves.through(knots, fit.log_variance(product(knots))),
             correlation_spline(pair_knots, fit.correlation(product(pair_knots)).mean, size),
             freedom,
-            usual_loss=(float(loss.mean()), float(loss.var())),
+            usual_loss=loss,
             reach=float(max(LEAST_REACH + np.sqrt(size), 2 * far)),
             shared=self._shared_scatter(),
             readings=len(self.z),
@@ -181,6 +180,22 @@ class ChosenLocated(Chosen):
 
     def curves_of(self, predicted: Float[np.ndarray, "d D"]) -> Float[np.ndarray, "J d"]:
         return self.features(predicted).T
+
+    @property
+    def in_words(self) -> str:
+        if self.sample.is_string:
+            return f"{self.curve_in_words}; strings learned by letter"
+        noise = "heavy-tailed noise" if self.fit.freedom < HEAVY_FREEDOM else "Gaussian noise"
+        varies = self.fit.log_variance.follows.any()
+        return f"{self.curve_in_words}; {noise}" + " that follows θ" * bool(varies)
+
+    @property
+    def reads_beyond_means(self) -> bool:
+        """Heavy tails do, and so does a σ that moves as far as the mean, in its own units."""
+        fit = self.fit
+        of_mean = np.ptp(self.observations.fitted, axis=1) ** 2 / fit.one_shot.mean(axis=1)
+        of_noise = np.ptp(np.log(fit.one_shot), axis=1) ** 2 / 2
+        return bool(fit.freedom < HEAVY_FREEDOM or of_noise.sum() > TELLING_NOISE * of_mean.sum())
 
     def describe(self) -> dict[str, object]:
         return {

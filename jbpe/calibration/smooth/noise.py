@@ -21,6 +21,7 @@ FREEDOMS = (1.5, 200.0)  # of the Student noise; the upper is Gaussian, bar one 
 USUAL_FREEDOM = 30.0  # the centre of the prior on ν, which is one e-fold wide
 CLEAR_EVIDENCE = 3.0  # nats, before a curve replaces a constant
 SCORING_STEPS = 3  # from a constant σ; from an earlier curve, one is enough
+KNOWN_TAIL = 5  # readings of the scan, beyond which the size of a residual is not known
 LOG_FACTORS = (-30, 30)  # of the scale²: wide, and only there to keep the search finite
 
 
@@ -40,6 +41,15 @@ def tails(squares: Float[np.ndarray, " N"], size: int, spare: float) -> tuple[fl
     start = [np.log(USUAL_FREEDOM), np.log(np.median(some) / size + 1e-12)]
     found = minimize(loss, start, method="L-BFGS-B", bounds=[np.log(FREEDOMS), LOG_FACTORS]).x
     return float(np.exp(found[0])), float(np.exp(found[1]))
+
+
+def usual_loss(
+    distance: Float[np.ndarray, " N"], freedom: float, size: int
+) -> tuple[tuple[float, float], float]:
+    """The mean and variance of the scan's losses, up to the Q beyond which it has few; and that Q."""
+    most = float(np.quantile(distance, max(1 - KNOWN_TAIL / len(distance), 0.5)))
+    loss = student_loss(distance.clip(max=most) / freedom, freedom, size)
+    return (float(loss.mean()), float(loss.var())), most
 
 
 class Found(NamedTuple):

@@ -1,5 +1,6 @@
 """Choose the model of one setting's readings: Student noise about a mean, or counts in cells."""
 
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.special import logsumexp
 
 from jbpe.calibration.readout.cells import MOST_CELLS, choose_centres, count_cells
 from jbpe.calibration.readout.detection import Limits, in_features
-from jbpe.calibration.readout.learning import learn_features
+from jbpe.calibration.readout.learning import Learned
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.bad_points import without_bad_points
 from jbpe.calibration.smooth.censored import ChosenCensored
@@ -28,13 +29,18 @@ MOST_SIGNAL = 12.0  # in units of the noise; cells are too coarse for a mean tha
 
 
 def learn_readings(
-    sample: Sample, limits: Limits | None, seed: int, *, only_linear: bool
+    sample: Sample,
+    limits: Limits | None,
+    learned: Callable[[], Learned],
+    seed: int,
+    *,
+    may_cut: bool,
 ) -> tuple[Chosen, Bool[np.ndarray, " d"], ChosenLocated]:
-    """The choice, its bad points, and the fit of the means. A formula needs linear features."""
+    """The choice, its bad points, and the fit of the means."""
 
     @cache
     def plain() -> tuple[ChosenLocated, Bool[np.ndarray, " d"]]:
-        features, z = learn_features(sample, seed, only_linear=only_linear)
+        features, z, _ = learned()
         return without_bad_points(partial(ChosenLocated, sample, features, z), sample)
 
     means: ChosenLocated
@@ -44,7 +50,7 @@ def learn_readings(
         means, bad = without_bad_points(censored, sample)
     else:
         means, bad = plain()
-        means = means if only_linear else or_pieces(means)
+        means = or_pieces(means) if may_cut else means
     # Equal strings get unequal features when each is left out, and cells would read θ from that.
     possible = (
         sample.options.cells and not sample.is_string and len(sample.point) >= FEWEST_FOR_CELLS

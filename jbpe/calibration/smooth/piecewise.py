@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import gammaln, logsumexp
 
+from jbpe.calibration.comparison import wins
 from jbpe.calibration.readout.sample import FEW_PARTS, Sample
 from jbpe.calibration.smooth.located import ChosenLocated
 from jbpe.calibration.smooth.student_fit import StudentFit
@@ -27,7 +28,6 @@ FREEDOM = 10.0  # ν: a piece knows its noise from few readings
 MOST_LEVERAGE, MOST_SPAN = 0.35, 20.0
 FEWEST_POINTS = 30
 FOLDS, TRIED_FOLDS = 5, (1, 3)
-WORST_LOSS = 10.0  # nats, by which one left-out point counts against a fit
 
 
 def plausible_pieces(x: Float[np.ndarray, " d"], sums: Sums) -> Pieces:
@@ -129,6 +129,11 @@ class ChosenPieces(ChosenLocated):
     def structure(self) -> PiecewiseStructure:  # type: ignore[override]
         return self._structure
 
+    @property
+    def in_words(self) -> str:
+        pieces = self._structure.pieces.probability.sum()
+        return f"{pieces:.0f} polynomial piece(s), each with its own noise"
+
     def describe(self) -> dict[str, object]:
         pieces = float(self._structure.pieces.probability.sum())
         return super().describe() | {"model": "pieces", "pieces": pieces}
@@ -150,14 +155,12 @@ def or_pieces(smooth: ChosenLocated) -> ChosenLocated:
     used = smooth.observations.leverage.sum(axis=1).max() / len(smooth.z)
     if used < MOST_LEVERAGE and (variance.max(axis=1) < MOST_SPAN**2 * variance.min(axis=1)).all():
         return smooth
-    gains, index = [], np.arange(len(whole.points))
+    scores, index = [], np.arange(len(whole.points))
     for fold in TRIED_FOLDS:
         out = smooth.kept & (index % FOLDS == fold) & (index < len(index) - 1)
         fewer = smooth.of_values(whole, smooth.values, smooth.kept & ~out)
-        gain = _log_density(ChosenPieces(fewer), out) - _log_density(fewer, out)
-        gains.append(gain.clip(-WORST_LOSS, WORST_LOSS))
-    gain = np.concatenate(gains)
-    return ChosenPieces(smooth) if gain.mean() > gain.std() / np.sqrt(len(gain)) else smooth
+        scores.append([_log_density(each, out) for each in (ChosenPieces(fewer), fewer)])
+    return ChosenPieces(smooth) if wins(*np.concatenate(scores, axis=1)) else smooth
 
 
 def _log_density(chosen: ChosenLocated, out: Bool[np.ndarray, " d"]) -> Float[np.ndarray, " out"]:

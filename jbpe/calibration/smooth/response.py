@@ -48,6 +48,19 @@ class Chosen(ABC):
     def describe(self) -> dict[str, object]: ...
 
     @property
+    def curve_in_words(self) -> str:
+        freedom = self.observations.leverage.sum(axis=1).max()
+        return f"a smooth curve of {freedom:.0f} degrees of freedom"
+
+    @property
+    @abstractmethod
+    def in_words(self) -> str: ...
+
+    @property
+    def reads_beyond_means(self) -> bool:
+        return True
+
+    @property
     def free_curves(self) -> int:
         """How many of the first curves decide all of them."""
         return len(self.observations.values)

@@ -1,14 +1,16 @@
 """Learn one setting of a scan, as counts or as readings."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jbpe.calibration.comparison import Leverage
 from jbpe.calibration.options import Options
 from jbpe.calibration.readout.detection import Limits
+from jbpe.calibration.readout.learning import learn_features
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.bad_points import without_bad_points
 from jbpe.calibration.smooth.counted import learn_counts
@@ -25,6 +27,17 @@ class Setting(NamedTuple):
     means: Chosen  # what a formula describes: the same, unless readings are counted in cells
     bad: Points
     source: Source | None  # None until the cells of a table of counts are traced
+    feature_leverage: Leverage | None = None
+
+    @property
+    def leverage(self) -> Leverage:
+        """Features that can single a visit out hide its residual, as a curve's leverage does."""
+        scan = self.means.observations
+        own = Leverage(scan.points, scan.leverage[scan.leverage.sum(axis=1).argmax()])
+        if self.feature_leverage:
+            hidden = self.feature_leverage.at(scan.points).values
+            return own._replace(growth=((1 - own.values) / (1 - hidden)).clip(1))
+        return own.whitened(*self.means.z.shape) if isinstance(self.means, ChosenLocated) else own
 
 
 def of_counts(
@@ -35,8 +48,11 @@ def of_counts(
 
 
 def of_readings(sample: Sample, limits: Limits | None, seed: int, *, only_linear: bool) -> Setting:
-    chosen, bad, means = learn_readings(sample, limits, seed, only_linear=only_linear)
-    return _setting(chosen, means, sample, bad)
+    """A formula needs linear features, and one curve."""
+    learned = cache(partial(learn_features, sample, seed, only_linear=only_linear))
+    chosen, bad, means = learn_readings(sample, limits, learned, seed, may_cut=not only_linear)
+    of_features = None if limits else learned().leverage
+    return _setting(chosen, means, sample, bad)._replace(feature_leverage=of_features)
 
 
 def of_features(earlier: Setting, values: Float[np.ndarray, "N r"]) -> Setting:

@@ -1,4 +1,4 @@
-"""Fit one setting's `Field`: its means, and from their left-out residuals its noise and error."""
+"""Fit one setting's kernel: its means, and from their left-out residuals its noise and error."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,7 +13,8 @@ from jbpe.calibration.smooth.noise import FREEDOMS, tails
 from jbpe.model.arrays import segment_sum
 from jbpe.model.bases import Nystrom, Prior
 from jbpe.model.features import FeatureMap
-from jbpe.model.field import RARE, Field
+from jbpe.model.field import RARE
+from jbpe.model.kernel_field import KernelField
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem
 from jbpe.model.student import spread_rows
 from jbpe.shapes import Points
@@ -45,14 +46,18 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Fitted:
-    field: Field
+    field: KernelField
     bad: Bool[np.ndarray, " d"]
-    freedom: float  # of the curve that has most
+    leverage: Float[np.ndarray, " d"]  # of the curve that has most
     points: Points
     residual: Float[np.ndarray, "d J"]  # left out
     variance: Float[np.ndarray, "d J"]  # that the field expects of it
     precision: Float[np.ndarray, "groups d"]  # with which the means were fitted
     factor: Float[np.ndarray, " J"]
+
+    @property
+    def freedom(self) -> float:
+        return float(self.leverage.sum())
 
 
 class Smooth(NamedTuple):
@@ -64,7 +69,7 @@ class Smooth(NamedTuple):
     residual: Float[np.ndarray, "J d"]  # left out
     error: Float[np.ndarray, "J d"]  # the variance of the curve, were the point left out
     factor: Float[np.ndarray, " J"]  # s of eq. (2)
-    freedom: Float[np.ndarray, " J"]
+    leverage: Float[np.ndarray, "J d"]
     between: Float[
         np.ndarray, " J"
     ]  # the factor by which the error is greater off the scan's lines
@@ -84,7 +89,7 @@ def smoothed(problem: Problem, basis: Nystrom) -> Smooth:
         curves.residuals / spare,
         curves.fitted.variance / spare,
         curves.noise_factor,
-        curves.leverage.sum(axis=1),
+        curves.leverage,
         np.exp(np.log(apart / (curves.fitted.variance / spare)[:, some]).mean(axis=1)).clip(1),
     )
 
@@ -98,9 +103,9 @@ def _bad(squares: Float[np.ndarray, " d"], size: int, options: Options) -> Bool[
 
 def _field(
     basis: Nystrom, means: Smooth, logs: Smooth, features: FeatureMap | None, freedom: float
-) -> Field:
+) -> KernelField:
     weights, constant = np.c_[means.weights, logs.weights], np.r_[means.constant, logs.constant]
-    return Field(basis.kernel, basis.centres, weights, constant, features, freedom, 1.0)
+    return KernelField(basis.kernel, basis.centres, weights, constant, features, freedom, 1.0)
 
 
 def of_counts(rows: Rows, basis: Nystrom, options: Options) -> Fitted:
@@ -144,7 +149,7 @@ def of_counts(rows: Rows, basis: Nystrom, options: Options) -> Fitted:
     return Fitted(
         field,
         bad,
-        float(means.freedom.max()),
+        means.leverage[means.leverage.sum(axis=1).argmax()],
         rows.points,
         means.residual.T,
         variance.T,
@@ -196,7 +201,7 @@ def of_readings(rows: Rows, basis: Nystrom, features: FeatureMap, options: Optio
     return Fitted(
         field,
         bad,
-        float(means.freedom.max()),
+        means.leverage[means.leverage.sum(axis=1).argmax()],
         rows.points,
         means.residual.T,
         variance.T,

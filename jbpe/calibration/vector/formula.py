@@ -9,7 +9,7 @@ from scipy.stats import qmc
 from jbpe.calibration.lab_formula import LabFormula
 from jbpe.calibration.vector.fields import Fitted, Rows, smoothed
 from jbpe.calibration.vector.kernel import basis_of
-from jbpe.model.field import Field
+from jbpe.model.kernel_field import KernelField
 from jbpe.model.regression import UNKNOWN, Problem
 from jbpe.shapes import Points
 
@@ -20,7 +20,7 @@ WORSE = 3.0  # σ by which the formula's residuals may exceed the free fit's lef
 
 
 def _curves(
-    lab: LabFormula, field: Field, setting: int, points: Points, a: np.ndarray
+    lab: LabFormula, field: KernelField, setting: int, points: Points, a: np.ndarray
 ) -> Float[np.ndarray, "d J"]:
     values = lab(points, a)[:, setting]
     return values if field.features is None else field.features(values)
@@ -61,8 +61,8 @@ def with_formula(
 
 
 def _copied(
-    lab: LabFormula, field: Field, setting: int, a: np.ndarray, covariance: np.ndarray
-) -> Field:
+    lab: LabFormula, field: KernelField, setting: int, a: np.ndarray, covariance: np.ndarray
+) -> KernelField:
     """Its error is that of the parameters, and of the copy."""
     rng, size = np.random.default_rng(0), len(field.kernel.wraps)
     points = np.sin(np.pi / 2 * qmc.Halton(size, rng=rng).random(COPIED_POINTS)) ** 2

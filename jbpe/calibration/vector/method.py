@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jbpe.calibration.candidate import Candidate
+from jbpe.calibration.comparison import Leverage
 from jbpe.calibration.options import Options
 from jbpe.calibration.readout.sample import count_levels
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
 from jbpe.calibration.vector import features, fields
 from jbpe.calibration.vector.fields import Fitted, Rows
-from jbpe.calibration.vector.formula import with_formula
 from jbpe.calibration.vector.jitter import jitter_of
 from jbpe.calibration.vector.kernel import basis_of, best_kernel, first_kernel
 from jbpe.data.readings import Readings, Scan
@@ -55,12 +55,12 @@ class Setting(NamedTuple):
         return replace(found, field=replace(found.field, stated_error=self.stated_error))
 
 
+def fewest_points(parameters: int) -> int:
+    return POINTS_A_TERM * (parameters + 1) * (parameters + 2) // 2
+
+
 def require_independent(data: Scan) -> None:
     points, names = data.measured_points, [quantity.name for quantity in data.quantities]
-    if len(points) < (least := POINTS_A_TERM * (len(names) + 1) * (len(names) + 2) // 2):
-        raise InputError(
-            f"{len(names)} parameters need at least {least} points; the scan has {len(points)}"
-        )
     x = (points - points.mean(axis=0)) / points.std(axis=0)
     for index in range(1, len(names)):
         mix = np.linalg.lstsq(x[:, :index], x[:, index])[0]
@@ -114,19 +114,20 @@ def may_suit(task: Task) -> bool:
         and FEWEST_OF_TWO <= len(data.points) == len(data.theta)
         and data.form.size <= features.MOST_FEATURES
         and not count_levels(data.parts)
-        and task.options == Options()
+        and replace(task.options, polynomials=True) == Options()
         and abs(np.corrcoef(data.points.T)[0, 1]) < 0.9
     )
 
 
 def fit_kernel(task: Task) -> "KernelFit":
-    require_independent(task.data)
     return KernelFit(task, [_setting(task, index) for index in task.settings])
 
 
 @dataclass(frozen=True, eq=False)
 class KernelFit(Candidate):
     settings: list[Setting]
+
+    name = "Gaussian process"
 
     @cached_property
     def fits(self) -> list[Fitted]:
@@ -144,6 +145,10 @@ class KernelFit(Candidate):
     def calibration(self) -> Calibration:
         task, fits, details, remarks = self.task, self.fits, dict[str, object](), list[str]()
         if task.lab:
+            from jbpe.calibration.vector.formula import (
+                with_formula,  # scipy.stats is slow to import
+            )
+
             fits = [replace(own, field=replace(own.field, scan=None)) for own in fits]
             rows = [own.rows for own in self.settings]
             fits, details["formula"], remarks = with_formula(task.lab, rows, fits)
@@ -180,10 +185,25 @@ class KernelFit(Candidate):
         return [own.points[own.bad] for own in self.fits]
 
     @property
-    def degrees_of_freedom(self) -> float:
-        return max(own.freedom for own in self.fits)
+    def leverages(self) -> list[Leverage]:
+        each = [Leverage(own.points, own.leverage) for own in self.fits]
+        if not self.task.form:
+            return each
+        return [h.whitened(len(h.points), own.field.size) for h, own in zip(each, self.fits)]
 
-    def refitted(self, values: Float[np.ndarray, "N J"]) -> Self:
+    @property
+    def follows_formula(self) -> bool:
+        return bool((formula := self.calibration.formula) and formula.fits)
+
+    @property
+    def in_words(self) -> list[str]:
+        return [f"a Gaussian process of {own.freedom:.0f} degrees of freedom" for own in self.fits]
+
+    @property
+    def reads_beyond_means(self) -> bool:
+        return self.task.form is None
+
+    def refitted(self, values: Float[np.ndarray, "N J"]) -> "KernelFit":
         def moved(own: Setting) -> Setting:
             new = values[own.source, : own.rows.values.shape[1]]
             return own._replace(rows=own.rows._replace(values=new))
@@ -199,7 +219,7 @@ def _described(found: Fitted, frame: Frame) -> dict[str, object]:
         "kernel_shape": float(field.kernel.shape),
         "points": len(found.points),
         "centres": len(field.centres),
-        "curves": len(field.constant) // 3,
+        "curves": field.size,
         "tail_freedom": float(field.freedom),
         "degrees_of_freedom": found.freedom,
     }

@@ -1,0 +1,75 @@
+"""Whether a point's readings depend on the side from which θ came."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jbpe.calibration.drift.history import History, Linearised
+from jbpe.data.quantity import Quantity, printable
+from jbpe.grid import Grid
+
+CLEAR = 4.0  # σ
+FEWEST_TURNS = 6  # sweeps, from whose own scatter the hysteresis gets its error
+STUDENT_SPREAD = 4  # over the sweeps: how much more a t statistic needs than a normal one
+
+
+class Hysteresis(NamedTuple):
+    parameter: int
+    lever: int
+    side: Float[np.ndarray, " N"]  # of each row: 1 rising, -1 falling
+    displacement: float  # of a rising row, along the lever
+    size: float  # between rising and falling, in the noise of one row
+    sweeps: int
+
+    def in_words(self, quantities: tuple[Quantity, ...]) -> str:
+        doubt = ", or a drift that more sweeps would tell from it" * (self.sweeps < FEWEST_TURNS)
+        return (
+            f"sweeps up and down in {printable(quantities[self.parameter].name)} differ by "
+            f"{self.size:.2g} times a row's noise, which is hysteresis{doubt}; always approach "
+            "from one side"
+        )
+
+
+def find_hysteresis(history: History, rows: Linearised, grid: Grid) -> Hysteresis | None:
+    """The clearest. Each sweep is set against the two beside it, so a slow drift cancels."""
+    visit, point, found = history.visit, history.point, []
+    points = history.points[np.flatnonzero(np.diff(visit, prepend=-1))]
+    steps = np.sign(grid.difference(points, np.roll(points, 1, axis=0)))
+    steps[0] = steps[min(1, len(steps) - 1)]
+    for parameter, side in enumerate(steps[visit].T):
+        rising, falling = (np.bincount(point, side == sign) > 0 for sign in (1, -1))
+        if not (both := (rising & falling)[point] & (side != 0)).any():
+            continue
+        sweep = np.r_[0, np.cumsum(np.diff(side[both]) != 0)]
+        each = zip(rows.score[both].T, np.einsum("nll->ln", rows.information[both]))
+        for lever, (score, information) in enumerate(each):
+            level = np.bincount(point[both], score) / (
+                np.bincount(point[both], information) + 1e-300
+            )
+            score = score - information * level[point[both]]
+            half, error = _alternation(sweep, side[both], score, information)
+            if abs(half) > CLEAR * error:
+                size = 2 * abs(half) * float(information.mean()) ** 0.5
+                found.append(Hysteresis(parameter, lever, side, half, size, int(sweep[-1]) + 1))
+    return max(found, key=lambda each: each.size, default=None)
+
+
+def _alternation(
+    sweep: Int[np.ndarray, " N"],
+    side: Float[np.ndarray, " N"],
+    score: Float[np.ndarray, " N"],
+    information: Float[np.ndarray, " N"],
+) -> tuple[float, float]:
+    """Half of what rising sweeps exceed falling ones by, and its error."""
+    weight = np.bincount(sweep, information) + 1e-300
+    levels, sides = np.bincount(sweep, score) / weight, np.sign(np.bincount(sweep, side))
+    noise = np.sqrt(max(1, (score**2).sum() / weight.sum()) / weight.sum())
+    if len(levels) < FEWEST_TURNS:
+        return float(sides @ (weight * levels) / weight.sum()), float(noise)
+    each = -sides[1:-1] * np.diff(levels, 2) / 4
+    shares = 1 / (1 / weight[:-2] + 4 / weight[1:-1] + 1 / weight[2:])
+    size = np.average(each, weights=shares)
+    # Neighbouring second differences share their sweeps, which costs a factor of about three.
+    scatter = np.sqrt(3 * ((shares * (each - size)) ** 2).sum()) / shares.sum()
+    return float(size), float(max(noise, scatter * (1 + STUDENT_SPREAD / len(each))))

@@ -1,0 +1,39 @@
+"""One setting's rows, gathered into the groups whose means a polynomial is fitted to."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jbpe.model.arrays import segment_sum
+from jbpe.shapes import Points
+
+
+class Groups(NamedTuple):
+    """Visits, if they have repeats; otherwise points."""
+
+    points: Points  # of each group, from 0 to 1
+    point: Int[np.ndarray, " G"]  # equal for groups of one θ
+    group: Int[np.ndarray, " N"]  # of each row
+    values: Float[np.ndarray, "N J"]
+    weight: Float[np.ndarray, " N"]
+
+    @property
+    def worth(self) -> Float[np.ndarray, " G"]:
+        """n, in usual readings."""
+        return np.bincount(self.group, self.weight)
+
+    @property
+    def repeats(self) -> Int[np.ndarray, " G"]:
+        """The degrees of freedom within each."""
+        return np.bincount(self.group) - 1
+
+    @property
+    def means(self) -> Float[np.ndarray, "G J"]:
+        sums = segment_sum(self.values * self.weight[:, None], self.group, len(self.points))
+        return sums / self.worth[:, None]
+
+    @property
+    def deviations(self) -> Float[np.ndarray, "N J"]:
+        """Of each row from its group's mean, as those of a row of weight 1."""
+        return (self.values - self.means[self.group]) * np.sqrt(self.weight)[:, None]

@@ -1,0 +1,217 @@
+"""The referee: a model is as good as the log posterior that it gives the θ of unseen visits.
+
+Each point is left out in turn, with all its visits. A linear fit needs no refit for that: with
+leverage h, the curve would have missed the point's mean by h / (1 - h) times its residual more.
+The posterior of θ is then Laplace's, with the model's own tails: eq. (31).
+
+Leaving out makes a harder scan than the user has. So a residual counts in units of what the model
+expects of it, and the posterior has the width that the whole fit gives between the points.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.spatial import KDTree
+from scipy.special import bdtr, fdtri, gammaln
+
+from jbpe.calibration.candidate import Candidate
+from jbpe.calibration.comparison import wins
+from jbpe.calibration.signal import Moved, signal_of
+from jbpe.calibration.task import Task
+from jbpe.model.arrays import segment_sum
+from jbpe.model.drift import Levers
+
+MOST_POINTS, MOST_ROWS = 600, 200_000  # that are judged
+FEWEST_POINTS = 20  # that are judged, however many rows they have
+FLAT = 12.0  # the precision of a flat prior from 0 to 1
+MOST_LEVERAGE, MOST_FREEDOM = 0.999, 1e4
+BEYOND_MEANS = 1.0  # nats: allowed to a likelihood that reads more than the means which are judged
+LEVEL = 0.95
+CLEARLY = 0.003  # the chance that true regions cover so little
+WIDENINGS = np.geomspace(1, 2**24, 49)[1:]
+
+
+class Visits(NamedTuple):
+    """Those that are judged: the same for every candidate."""
+
+    rows: Int[np.ndarray, " N"]  # of the history
+    visit: Int[np.ndarray, " N"]
+    point: Int[np.ndarray, " V"]  # numbered from 0
+    theta: Float[np.ndarray, "V P"]
+    between: Float[np.ndarray, "V P"]  # half way to the nearest other point
+
+
+def visits_of(task: Task, candidates: Sequence[Candidate]) -> Visits | None:
+    """Not at the ends of a line, which only extrapolation finds; nor where all see a bad point."""
+    history, points = task.history, task.frame.to_unit(task.data.points)
+    is_used = np.any([candidate.history.weight > 0 for candidate in candidates], axis=0)
+    if points.shape[1] == 1 and not task.frame.wraps[0]:
+        is_used &= abs(points[history.point, 0] - 0.5) < 0.5 - 1e-12
+    if not len(used := np.unique(history.point[is_used])):
+        return None
+    affordable = int(np.clip(MOST_ROWS * len(used) // is_used.sum(), FEWEST_POINTS, MOST_POINTS))
+    used = np.random.default_rng(0).permutation(used)[:affordable]
+    rows = np.flatnonzero(is_used & np.isin(history.point, used))
+    _, first, visit = np.unique(task.group[rows], return_index=True, return_inverse=True)
+    own = history.point[rows[first]]
+    nearest = KDTree(points).query(points[own], 2)[1][:, 1]
+    theta = task.data.points
+    point = np.unique(own, return_inverse=True)[1]
+    return Visits(rows, visit, point, theta[own], (theta[own] + theta[nearest]) / 2)
+
+
+class LeftOut(NamedTuple):
+    """The visits at one setting, against the curves without their points."""
+
+    setting: int
+    visit: Int[np.ndarray, " v"]
+    shots: Float[np.ndarray, " v"]
+    observed: Float[np.ndarray, "v J"]
+    residual: Float[np.ndarray, "v J"]
+    harder: Float[np.ndarray, " v"]  # its variance, over that under the whole fit
+    at: Moved
+    between: Moved
+    within: float  # the variance of repeats, over the model's scale²: above 1 for heavy tails
+
+
+class Score(NamedTuple):
+    log_posterior: Float[np.ndarray, " points"]
+    distance: Float[np.ndarray, " V"]  # squared, from the estimate to the true θ
+    limit: Float[np.ndarray, " V"]  # of that, within the 95% region
+    error: Float[np.ndarray, "V P"]  # of the estimate, with the point left out
+
+    @property
+    def covered(self) -> Bool[np.ndarray, " V"]:
+        return self.distance < self.limit
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    candidate: Candidate
+    visits: Visits
+
+    @cached_property
+    def _left_out(self) -> list[LeftOut]:
+        candidate, visits, signal = self.candidate, self.visits, signal_of(self.candidate.judged)
+        task, found = candidate.task, []
+        values, history = candidate.history.values[visits.rows], task.history.select(visits.rows)
+        still = Levers(
+            np.zeros((0, len(task.periods))), np.zeros(0), np.zeros((0, *signal.mean.shape[::2]))
+        )
+        for setting, leverage in enumerate(candidate.judged_leverages):
+            if not (own := history.setting == setting).any():
+                continue
+            visit, index = np.unique(visits.visit[own], return_inverse=True)
+            weight, point = history.weight[own], visits.point[visit]
+            shots = np.bincount(index, weight)
+            observed = (
+                segment_sum(values[own] * weight[:, None], index, len(visit)) / shots[:, None]
+            )
+            at, between = (
+                signal.moved(still, setting, x[visit, None], np.zeros((len(visit), 1, 0)))
+                for x in (visits.theta, visits.between)
+            )
+            residual, share = observed - at.mean[:, 0], shots / np.bincount(point, shots)[point]
+            of_point = segment_sum(residual * share[:, None], point, int(point.max()) + 1)[point]
+            _, h, growth = leverage.at(task.frame.to_unit(visits.theta[visit]))
+            h = h.clip(0, MOST_LEVERAGE)
+            harder = (1 + share * h / (1 - h)) / (1 + share * h)
+            within = 1.0
+            if (repeats := len(index) - len(visit)) and not signal.known_noise:
+                deviations = (values[own] - observed[index]) * np.sqrt(weight)[:, None]
+                spread = np.sqrt(segment_sum(deviations**2, index, len(visit)))
+                white = signal.whiten(spread[:, None, None], at)
+                within = max(1.0, float((white**2).sum() / repeats / signal.freedom[setting]))
+            residual = np.c_[growth] * (residual + np.c_[h / (1 - h)] * of_point)
+            found.append(
+                LeftOut(setting, visit, shots, observed, residual, harder, at, between, within)
+            )
+        return found
+
+    def scored(self, widening: float = 1.0) -> Score:
+        """With the variance of the calibration's error times `widening`."""
+        signal, span = signal_of(self.candidate.judged), self.candidate.task.frame.span
+        count, size = self.visits.theta.shape
+        gram, sharpness = np.zeros((count, 2 + size, 2 + size)), np.zeros((count, size, size))
+        measured, shots = np.zeros((2, count))
+        for own in self._left_out:
+            m, factors, residual = (
+                own.shots[:, None],
+                (own.within, widening),
+                own.residual[:, None, None],
+            )
+            standard = residual / np.sqrt(own.harder)[:, None, None, None]
+            vectors = np.concatenate([standard, residual, own.at.tangents * span[:, None]], axis=2)
+            white = signal.of_mean(vectors, own.at, own.observed[:, None], m, factors)[0][:, 0]
+            gram[own.visit] += white @ white.mT
+            tangents = own.between.tangents * span[:, None]
+            white = signal.of_mean(tangents, own.between, own.between.mean, m, factors)[0][:, 0]
+            sharpness[own.visit] += white @ white.mT
+            measured[own.visit] += signal.freedom[own.setting]
+            shots[own.visit] += own.shots
+
+        prior = FLAT * np.eye(size)
+        steps = np.linalg.solve(gram[:, 2:, 2:] + prior, gram[:, 2:, :2])
+        explained = (steps[..., 0] * gram[:, 2:, 0]).sum(axis=1)
+        tails = np.minimum(signal.tails_of_mean(shots), MOST_FREEDOM)
+        freedom = tails + (measured - size).clip(0)
+        scale = (tails + (gram[:, 0, 0] - explained).clip(0)) / freedom
+        log = gammaln((freedom + size) / 2) - gammaln(freedom / 2)
+        log -= size / 2 * np.log(np.pi * freedom)
+        log -= (freedom + size) / 2 * np.log1p(explained / scale / freedom)
+        log += np.linalg.slogdet(sharpness / scale[:, None, None] + prior)[1] / 2
+        limit = size * scale * fdtri(size, freedom, LEVEL)
+        point = self.visits.point
+        by_point = np.bincount(point, log) / np.bincount(point)
+        return Score(by_point, explained, limit, steps[..., 1] * span)
+
+    @cached_property
+    def score(self) -> Score:
+        return self.scored()
+
+    def beats(self, other: "Verdict", by: float = 0.0) -> bool:
+        """Clearly, and by so many nats more."""
+        allowance = self.candidate.reads_beyond_means - other.candidate.reads_beyond_means
+        merit = self.score.log_posterior + BEYOND_MEANS * allowance - by
+        return wins(merit, other.score.log_posterior)
+
+    def widening(self) -> float:
+        """1, unless the regions clearly cover too little; then the least factor that mends it."""
+        points = len(self.score.log_posterior)
+        if bdtr(np.ceil(self.score.covered.mean() * points), points, LEVEL) > CLEARLY:
+            return 1.0
+        enough = LEVEL - np.sqrt(LEVEL * (1 - LEVEL) / points)
+        for factor in WIDENINGS:
+            if np.mean(self.scored(factor).distance < self.score.limit) >= enough:
+                break
+        return float(factor)
+
+    def summary(self) -> dict[str, object]:
+        """In types that JSON can hold."""
+        return {
+            "name": self.candidate.name,
+            "model": self.candidate.description,
+            "visits": len(self.score.covered),
+            "log_posterior": float(self.score.log_posterior.mean()),
+            "median_error": np.median(abs(self.score.error), axis=0).squeeze().tolist(),
+            "coverage": float(self.score.covered.mean()),
+        }
+
+
+def judge(candidates: Sequence[Candidate]) -> list[Verdict]:
+    """None of them, if the scan has no point to leave out."""
+    visits = visits_of(candidates[0].task, candidates)
+    return [Verdict(candidate, visits) for candidate in candidates] if visits else []
+
+
+def choose(verdicts: Sequence[Verdict]) -> Verdict:
+    """From the plainest up; each must clearly beat the best so far."""
+    best, *richer = sorted(verdicts, key=lambda verdict: verdict.candidate.richness)
+    for verdict in richer:
+        if verdict.beats(best):
+            best = verdict
+    return best
