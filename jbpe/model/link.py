@@ -6,10 +6,14 @@ A small softness s keeps a band-limited fringe band-limited; a large one is the 
 which suits tails that fall exponentially.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
 from jbpe.model.arrays import Tensor, namespace
+from jbpe.model.fitting import Fitted, Working
 from jbpe.model.spline import Marginal
 
 Values = Float[Tensor, "*shape"]
@@ -86,3 +90,17 @@ def damped(now: Marginal, found: Marginal) -> Marginal:
     """Where to linearise next. A first guess has no variance to keep."""
     variance = (found.variance + now.variance) / (1 + (now.variance > 0))
     return Marginal(now.mean + DAMPING * (found.mean - now.mean), variance)
+
+
+class Binomial(NamedTuple):
+    """The likelihood of counts, for the fit loop. Its state is where to linearise."""
+
+    softness: Float[Tensor, "K 1"]
+    observed: Float[Tensor, "K d"]
+    worth: Callable[[], Float[Tensor, "K d"]]  # each point's shots, over its overdispersion
+
+    def linearised(self, state: Marginal) -> tuple[Marginal, Working]:
+        return state, Working(*linearise(state, self.softness, self.observed, self.worth()))
+
+    def following(self, state: Marginal, fitted: Fitted) -> Marginal:
+        return damped(state, Marginal(fitted.mean, fitted.variance))

@@ -8,19 +8,21 @@ and the mean e and variance 1 - g of (signal - m) / √T within its interval, it
 which for an exact reading is itself and 1 / σ². Its score for log σ² is (e² - g) σ² / 2T.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 from jaxtyping import Float, Int, Shaped
 
 from jbpe.model import student
-from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, repeat, special
+from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, special
 from jbpe.model.censored import Censoring
 from jbpe.model.detector import NO_RAIL, Intervals, truncated
+from jbpe.model.fitting import Fitted, Fixed, Working, fit
 from jbpe.model.formula import Observations
 from jbpe.model.refit_readings import ReadingsStructure
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem, as_spline
-from jbpe.model.spline import Marginal, SplineCurves, product, stacked
+from jbpe.model.spline import Marginal, SplineCurves, product
 from jbpe.model.student import Rows
 
 ROUNDS = 16
@@ -32,34 +34,14 @@ HIDDEN_WEIGHT = 0.5  # as much as one reading
 PRIOR_WEIGHT = 0.5  # the precision of that, in log σ²
 
 
-class Sites(NamedTuple):
-    """The Gaussian observations that stand for each point's readings."""
-
-    values: Float[Tensor, "r d"]
-    precision: Float[Tensor, "r d"]
-
-
 class Weighed(NamedTuple):
-    sites: Sites
+    sites: Working
     noise_score: Float[Tensor, "r d"]
     noise_information: Float[Tensor, "r d"]
     standard: Float[Tensor, "N r"]  # each reading's e
 
 
-class Fitted(NamedTuple):
-    """The curves at the scan's points."""
-
-    mean: Float[Tensor, "r d"]
-    variance: Float[Tensor, "r d"]
-    leverage: Float[Tensor, "r d"]
-
-    @classmethod
-    def of(cls, curves: list[Curves]) -> "Fitted":
-        mean, variance = stacked([curve.fitted for curve in curves])
-        return cls(mean, variance, namespace(mean).concatenate([c.leverage for c in curves]))
-
-
-def first_sites(rows: Rows, z: Float[Tensor, "N r"], seen: Intervals) -> Sites:
+def first_sites(rows: Rows, z: Float[Tensor, "N r"], seen: Intervals) -> Working:
     """As if the readings were exact. Where most are on a rail, their share says how far beyond it
     the signal is, in units of the noise; the rounds would take long to get there."""
     xp, values = namespace(z, seen), rows.sums(student.tamed(rows, z) / rows.stated) / rows.worth
@@ -67,10 +49,10 @@ def first_sites(rows: Rows, z: Float[Tensor, "N r"], seen: Intervals) -> Sites:
     railed = xp.maximum(below, above)
     beyond = special(xp).ndtri(xp.maximum((railed + 0.5) / (rows.shots + 1), 0.5))
     free = xp.where(beyond > 0, (rows.shots - railed + 0.5) / (rows.shots + 1), 1)
-    return Sites(values + xp.sign(above - below) * beyond, rows.worth * free)
+    return Working(values + xp.sign(above - below) * beyond, rows.worth * free)
 
 
-def without_one(rows: Rows, fitted: Fitted, sites: Sites) -> Marginal:
+def without_one(rows: Rows, fitted: Fitted, sites: Working) -> Marginal:
     """m and s²: the curves without one of a point's readings."""
     own = fitted.leverage / rows.shots.clip(1)
     mean = fitted.mean - own / (1 - own) * (sites.values - fitted.mean)
@@ -91,12 +73,12 @@ def weigh(
     values = others.mean + rows.sums(xp.sqrt(total) * first / left) / precision
     score = noise / total * (first**2 - sharpness) / 2
     information = (noise / total * sharpness) ** 2 / 2
-    return Weighed(Sites(values, precision), rows.sums(score), rows.sums(information), standard)
+    return Weighed(Working(values, precision), rows.sums(score), rows.sums(information), standard)
 
 
-def damped(old: Sites, new: Sites) -> Sites:
+def damped(old: Working, new: Working) -> Working:
     precision = KEPT * old.precision + (1 - KEPT) * new.precision
-    return Sites(
+    return Working(
         new.values + KEPT * old.precision / precision * (old.values - new.values), precision
     )
 
@@ -120,6 +102,36 @@ def noise_problem(
     return Problem(rows.points, working, precision, AT_LEAST), flat
 
 
+class Propagating(NamedTuple):
+    fitted: Fitted
+    sites: Working  # that the curves were fitted to
+    log_variance: Float[Tensor, "r d"]
+
+
+class CensoredLikelihood(NamedTuple):
+    """For the fit loop. What may be chosen or given is passed in."""
+
+    rows: Rows
+    seen: Intervals
+    step: Float[Tensor, " r"]
+    freedom: Callable[[Marginal, Tensor], Scalar]  # ν, from m and s², and σ²
+    log_variance: Callable[[Problem, Tensor], Tensor]  # from its problem, and constant solution
+
+    def weighed(self, state: Propagating) -> Weighed:
+        others = without_one(self.rows, state.fitted, state.sites)
+        variance = namespace(state).exp(state.log_variance)
+        return weigh(self.rows, self.seen, others, variance, self.freedom(others, variance))
+
+    def linearised(self, state: Propagating) -> tuple[Propagating, Working]:
+        weighed = self.weighed(state)
+        sites = damped(state.sites, weighed.sites)
+        noise = noise_problem(self.rows, weighed, state.log_variance, self.step)
+        return Propagating(state.fitted, sites, self.log_variance(*noise)), sites
+
+    def following(self, state: Propagating, fitted: Fitted) -> Propagating:
+        return state._replace(fitted=fitted)
+
+
 @pytree("CensoredStructure")
 class CensoredStructure(ReadingsStructure):
     def fit(
@@ -130,30 +142,27 @@ class CensoredStructure(ReadingsStructure):
         rows, z = Rows(self.points, point, self.stated, repeats), known.features(parts)
         seen = known.detector.intervals(z)
 
-        def curves(sites: Sites, noise: float = self.noise) -> list[Curves]:
+        def curves(sites: Working, noise: float = self.noise) -> list[Curves]:
             return [
                 Curves(Problem(self.points, values[None], precision, noise), prior)
                 for values, precision, prior in zip(*sites, self.priors)
             ]
 
-        def reweigh(fitted: Fitted, sites: Sites, log: Tensor) -> tuple[Sites, Problem, Tensor]:
-            weighed = weigh(rows, seen, without_one(rows, fitted, sites), xp.exp(log), self.freedom)
-            return damped(sites, weighed.sites), *noise_problem(
-                rows, weighed, log, known.detector.step
-            )
+        def log_variance(problem: Problem, flat: Tensor) -> Tensor:
+            return self.log_variance(problem, flat, self.points).mean
 
-        def step(now: tuple[Fitted, Sites, Tensor]) -> tuple[Fitted, Sites, Tensor]:
-            sites, problem, flat = reweigh(*now)
-            return (
-                Fitted.of(curves(sites)),
-                sites,
-                self.log_variance(problem, flat, self.points).mean,
-            )
-
-        sites = first_sites(rows, z, seen)
-        start = Fitted.of(curves(sites, UNKNOWN)), sites, known.log_variance(self.points).mean
         shots = rows.shots  # cached now, or a value from within the traced loop would be kept
-        sites, problem, flat = reweigh(*repeat(step, start, ROUNDS))
+        likelihood = CensoredLikelihood(
+            rows, seen, known.detector.step, lambda *_: self.freedom, log_variance
+        )
+        sites = first_sites(rows, z, seen)
+        start = Propagating(
+            Fitted.of(curves(sites, UNKNOWN)), sites, known.log_variance(self.points).mean
+        )
+        state = fit(likelihood, start, Fixed(lambda sites: Fitted.of(curves(sites)), ROUNDS))
+        weighed = likelihood.weighed(state)
+        sites = damped(state.sites, weighed.sites)
+        problem, flat = noise_problem(rows, weighed, state.log_variance, known.detector.step)
         last, knots = curves(sites), known.log_variance.knots
         noise = SplineCurves.through(knots, self.log_variance(problem, flat, product(knots)))
         mean, _, leverage = Fitted.of(last)

@@ -14,11 +14,11 @@ from jbpe.model.arrays import (
     each,
     namespace,
     pytree,
-    repeat,
     segment_sum,
 )
 from jbpe.model.bases import Polynomial, Prior
 from jbpe.model.counted import Counted, Linked, Probabilities, both, certain, score_variance
+from jbpe.model.fitting import Fitted, Fixed, Working, fit
 from jbpe.model.formula import Observations
 from jbpe.model.likelihoods import nearest
 from jbpe.model.regression import AT_LEAST, Curves, Problem, as_spline
@@ -114,7 +114,7 @@ class CountsStructure:
         seen = observations(self.points, counts, inflation, *fits[0][1:])
         totals = xp.maximum(table.sum(axis=1), LEAST_TOTAL * (known.totals > 0))
         likelihood = replace(known, totals=totals, freedom=seen.leverage.sum(axis=1).max())
-        return Probabilities(tuple(fit[0] for fit in fits), self.weights), likelihood, seen
+        return Probabilities(tuple(own[0] for own in fits), self.weights), likelihood, seen
 
     def _fit_link(
         self,
@@ -139,20 +139,22 @@ class CountsStructure:
         share = counts[fitted].sum(axis=1, keepdims=True) / shots.sum()
         softness, now = link.start(share, own.relative_softness, guess[fitted])
 
-        def regress(now: Marginal, prior: Prior, knots: Axes = ()) -> list[Tensor]:
+        def regress(working: Working, prior: Prior, knots: Axes = ()) -> list[Tensor]:
             def one(values: Tensor, precision: Tensor, noise: Scalar) -> list[Tensor]:
                 curves = Curves(Problem(self.points, values[None], precision, noise), prior)
-                more = [curves.leverage, *curves(product(knots))] if knots else []
-                return [row[0] for row in (*curves.fitted, *more)]
+                more = curves(product(knots)) if knots else ()
+                return [row[0] for row in (*curves.fitted, curves.leverage, *more)]
 
-            worth = shots / inflation[fitted]
-            return each(
-                one, *link.linearise(now, softness, counts[fitted] / shots, worth), own.noise
-            )
+            return each(one, *working, own.noise)
 
+        binomial = link.Binomial(
+            softness, counts[fitted] / shots, lambda: shots / inflation[fitted]
+        )
         leading = Prior.of(prior.bases[0])
-        now = repeat(lambda now: link.damped(now, Marginal(*regress(now, leading))), now, rounds)
-        mean, variance, leverage, *at_knots = regress(now, prior, self.knots)
+        now = fit(binomial, now, Fixed(lambda working: Fitted(*regress(working, leading)), rounds))
+        mean, variance, leverage, *at_knots = regress(
+            binomial.linearised(now)[1], prior, self.knots
+        )
         found = Linked(SplineCurves.through(self.knots, Marginal(*at_knots)), softness, None)
         if own.scores is not None:
             found = found.following(spline, own.scores, latent_scatter(latent, shots))

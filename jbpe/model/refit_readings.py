@@ -1,14 +1,14 @@
 """Fit readings under given features, bases and tails."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jbpe.model import student
-from jbpe.model.arrays import Points, Scalar, Tensor, each, namespace, pytree, repeat, static
+from jbpe.model.arrays import Points, Scalar, Tensor, each, namespace, pytree, static
 from jbpe.model.bases import Prior
+from jbpe.model.fitting import Fitted, Fixed, fit
 from jbpe.model.formula import Observations
 from jbpe.model.located import Located, correlation_spline
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem, as_spline
@@ -32,12 +32,6 @@ class Varying:
         mean, variance = Curves(problem, self.prior)(points)
         follows = self.follows[:, None]
         return Marginal(namespace(mean).where(follows, mean, flat), variance * follows)
-
-
-class Settling(NamedTuple):
-    mean: Float[Tensor, "r d"]
-    leverage: Float[Tensor, "r d"]
-    variance: Float[Tensor, "r d"]
 
 
 @pytree("ReadingsStructure")
@@ -67,38 +61,29 @@ class ReadingsStructure:
         first = Curves(start, self.common)
         variance, floor = student.first_variance(rows, calm, first.fitted.mean)
 
-        def reweigh(now: Settling) -> tuple[Tensor, Tensor, Problem, Tensor]:
-            """Residuals, their weights, the problem of log σ², and its constant solution."""
-            residual = z - rows.spread(now.mean)
-            squares = student.squared_residuals(rows, residual, now.leverage, floor, self.warp_cost)
-            distance = (squares / rows.spread(now.variance)).sum(axis=1)
-            weight = student.tail_weights(distance, self.freedom, size)
-            squares *= weight / rows.mean(weight)  # ⟨u⟩ ends at 1, and this gets there sooner
-            working = student.working_log_variances(rows, squares, xp.log(now.variance))
-            problem = Problem(self.points, working, shots / 2, AT_LEAST)
-            return residual, weight, problem, xp.log(rows.mean(squares))
+        def noise_problem(weighed: student.Weighed, variance: Tensor) -> tuple[Problem, Tensor]:
+            """That of log σ², and its constant solution."""
+            squares = weighed.squares / rows.mean(weighed.weight)  # ⟨u⟩ ends at 1; this is sooner
+            working = student.working_log_variances(rows, squares, xp.log(variance))
+            return Problem(self.points, working, shots / 2, AT_LEAST), xp.log(rows.mean(squares))
+
+        def next_variance(weighed: student.Weighed, variance: Tensor) -> Tensor:
+            return xp.exp(self.log_variance(*noise_problem(weighed, variance), self.points).mean)
 
         def mean_curve(values: Tensor, precision: Tensor, prior: Prior) -> Curves:
             return Curves(Problem(self.points, values[None], precision, self.noise), prior)
 
-        def step(now: Settling) -> Settling:
-            def one(values: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-                curves = mean_curve(values, precision, self.common)
-                return curves.fitted.mean[0], curves.leverage[0]
+        def under_common_prior(values: Tensor, precision: Tensor) -> list[Tensor]:
+            return [row[0] for row in Fitted.of([mean_curve(values, precision, self.common)])]
 
-            residual, weight, problem, flat = reweigh(now)
-            variance = xp.exp(self.log_variance(problem, flat, self.points).mean)
-            working = student.working_means(
-                rows, now.mean, residual * weight, variance, self.freedom
-            )
-            mean, leverage = each(one, *working)
-            return Settling(mean, leverage, variance)
-
-        now = repeat(step, Settling(first.fitted.mean, first.leverage, variance), ROUNDS)
-        residual, weight, problem, flat = reweigh(now)
-        values, precision = student.working_means(
-            rows, now.mean, residual * weight, now.variance, self.freedom
+        scoring = student.StudentLikelihood(
+            rows, z, floor, self.warp_cost, lambda *_: (self.freedom, 1.0), next_variance
         )
+        schedule = Fixed(lambda working: Fitted(*each(under_common_prior, *working)), ROUNDS)
+        now = fit(scoring, student.Settling(first.fitted.mean, first.leverage, variance), schedule)
+        residual, weight, _, _ = weighed = scoring.weighed(now)
+        problem, flat = noise_problem(weighed, now.variance)
+        values, precision = scoring.working(now, weighed)
         curves = [mean_curve(*own) for own in zip(values, precision, self.priors)]
         mean, leverage, factor = (
             xp.concatenate(part)

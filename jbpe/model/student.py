@@ -5,12 +5,15 @@
 where κ = (ν + r) / (ν + r + 2), and eq. (2) turns y into the next μ: Fisher scoring.
 """
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jbpe.model.arrays import Points, Scalar, Tensor, namespace, pytree, segment_sum
+from jbpe.model.fitting import Fitted, Working
 from jbpe.model.located import correlated_pairs
 
 WILD = 8.0  # scales: a residual counts for no more, at the start and towards a bad point
@@ -144,3 +147,50 @@ def mean_products(rows: Rows, standard: Float[Tensor, "N r"]) -> Float[Tensor, "
 def shared_scatter(noise_factor: Float[Tensor, " r"], sharing: Scalar) -> Float[Tensor, " r"]:
     """ρ, the share of the noise that a point's readings share: s = 1 + (n - 1) ρ."""
     return ((noise_factor - 1) / sharing).clip(0, 1)
+
+
+class Settling(NamedTuple):
+    mean: Float[Tensor, "r d"]
+    leverage: Float[Tensor, "r d"]
+    variance: Float[Tensor, "r d"]  # σ²
+
+
+class Weighed(NamedTuple):
+    residual: Float[Tensor, "N r"]
+    weight: Float[Tensor, "N 1"]  # u
+    squares: Float[Tensor, "N r"]  # each an estimate of σ², with its weight
+    freedom: Scalar
+
+
+class StudentLikelihood(NamedTuple):
+    """For the fit loop. What may be chosen or given is passed in."""
+
+    rows: Rows
+    z: Float[Tensor, "N r"]
+    floor: Float[Tensor, " r"]
+    warp_cost: Scalar
+    # From each reading's Q and the spare degrees of freedom: ν, and a factor on the scale².
+    tails: Callable[[Tensor, Scalar], tuple[Scalar, Scalar]]
+    variance: Callable[[Weighed, Tensor], Tensor]  # the next σ², given the present one
+
+    def weighed(self, state: Settling) -> Weighed:
+        rows = self.rows
+        residual = self.z - rows.spread(state.mean)
+        squares = squared_residuals(rows, residual, state.leverage, self.floor, self.warp_cost)
+        distance = (squares / rows.spread(state.variance)).sum(axis=1)
+        freedom, factor = self.tails(distance, rows.spare(state.leverage))
+        weight = tail_weights(distance / factor, freedom, len(self.floor))
+        squares *= weight
+        return Weighed(residual, weight, squares, freedom)
+
+    def working(self, state: Settling, weighed: Weighed) -> Working:
+        pull = weighed.residual * weighed.weight
+        return Working(*working_means(self.rows, state.mean, pull, state.variance, weighed.freedom))
+
+    def linearised(self, state: Settling) -> tuple[Settling, Working]:
+        weighed = self.weighed(state)
+        state = state._replace(variance=self.variance(weighed, state.variance))
+        return state, self.working(state, weighed)
+
+    def following(self, state: Settling, fitted: Fitted) -> Settling:
+        return Settling(fitted.mean, fitted.leverage, state.variance)

@@ -1,5 +1,6 @@
 """The plainest candidate: polynomials, averaged by their evidence."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -77,8 +78,8 @@ class Setting:
                 hypotheses = hypotheses[:KEPT_HYPOTHESES]
         return search.members(hypotheses)
 
-    def _mean(self, values: list[np.ndarray] | list[float]) -> np.ndarray:
-        return np.tensordot([member.probability for member in self.members], values, 1)
+    def _mean(self, values: Sequence[np.ndarray | float]) -> np.ndarray:
+        return np.tensordot([member.probability for member in self.members], np.array(values), 1)
 
     def _noise(
         self, stretch: np.ndarray
@@ -96,7 +97,7 @@ class Setting:
             own = own if self._stated or groups.repeats.any() else whole * shares
             noise.append(factor * np.outer(CONSTANT if self._stated else hypothesis.law, own))
             of_visit = (whole - own).clip(0) / usual
-            if self.task.form is None:  # each row of counts is a visit
+            if self._stated and not self.task.form:  # each row of counts is a visit
                 of_visit += (own - self._stated).clip(0) / np.median(groups.weight)
             shared.append(factor * np.outer(hypothesis.law, of_visit))
         return self._mean(noise), self._mean(shared)
@@ -145,7 +146,7 @@ class Setting:
         distance = (residual**2 / (noise / groups.weight[rows, None] + error)).sum(axis=1)
         distance *= field.size / (distance.mean() + 1e-300)  # a fit flatters its own residuals
         heavy = tails(distance, field.size, float(field.spare))[0]
-        freedom = max(1 / (1 / heavy + 1 / field.spare), LEAST_FREEDOM)
+        freedom = max(1 / (1 / heavy + 1 / float(field.spare)), LEAST_FREEDOM)
         # The 95% region stays as wide as the variance has it.
         scale = (stdtrit(field.spare, UPPER_TAIL) / stdtrit(freedom, UPPER_TAIL)) ** 2
         loss = usual_loss(distance / scale, freedom, field.size) if len(rows) > FEW_ROWS else None

@@ -9,22 +9,62 @@ from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth import noise
 from jbpe.calibration.smooth.located import ChosenLocated
+from jbpe.calibration.smooth.schedule import Searching
 from jbpe.calibration.smooth.student_fit import StudentFit, is_repeated
 from jbpe.model import propagation
 from jbpe.model.censored import Censoring
 from jbpe.model.detector import Detector, Intervals, log_probability, student_score
 from jbpe.model.features import FeatureMap
+from jbpe.model.fitting import Fitted, Working, fit
 from jbpe.model.formula import Observations
-from jbpe.model.propagation import CensoredStructure, Fitted
+from jbpe.model.propagation import CensoredStructure
 from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Curves, Problem
 from jbpe.model.spline import Marginal, stacked
 from jbpe.model.student import ROWS_FOR_QUANTILES, WILD, spread_rows
 
 SEARCH_ROUNDS = (0, 4, 9, propagation.ROUNDS)  # in which the smoothness is chosen anew
-NOISE_ROUND = 7  # in which σ may begin to follow θ
+TAIL_ROUNDS = (3, 7, 12, 14)  # in which ν is, once the curves have settled again
+NOISE_ROUND = 8  # in which σ may begin to follow θ
 FREEDOMS = np.geomspace(*noise.FREEDOMS, 12)
 SHAPE_ERROR = 0.003  # the c that stands for noise which is not quite Student's
 USUAL_DISTANCE = 1.0  # σ from a rail or a code's end, at which readings tell of the signal
+
+
+class _Search(Searching):
+    """Round 0 fits the readings as if they were exact. Later ones choose the noise too."""
+
+    def __init__(self, sample: Sample, seen: Intervals) -> None:
+        self.sample, self.seen = sample, seen
+        self.log_variance = noise.constant(sample, np.zeros(seen.low.shape[1]))
+        self.freedom = noise.USUAL_FREEDOM if sample.options.heavy_tails else noise.FREEDOMS[1]
+
+    def chosen_curves(self, working: Working) -> list[Curves]:
+        sample = self.sample
+        kind = (AT_LEAST if is_repeated(sample) else EXACT) if self.number else UNKNOWN
+        problems = [Problem(sample.points, y[None], w, kind) for y, w in zip(*working)]
+        if self.number in SEARCH_ROUNDS:
+            return [fit_curves(each, sample.wraps, sample.options)[1] for each in problems]
+        return [Curves(each, old.prior) for each, old in zip(problems, self.curves)]
+
+    def chosen_freedom(self, others: Marginal, variance: Float[np.ndarray, "r d"]) -> float:
+        if self.sample.options.heavy_tails and self.number in TAIL_ROUNDS:
+            self.freedom = _tails(self.sample, self.seen, others, variance)
+        return self.freedom
+
+    def chosen_log_variance(
+        self, problem: Problem, flat: Float[np.ndarray, " r"]
+    ) -> Float[np.ndarray, "r d"]:
+        sample, found = self.sample, self.log_variance
+        if (self.number == NOISE_ROUND and sample.options.varying_noise) or found.follows.any():
+            prior = None if self.number - 1 in SEARCH_ROUNDS else found.varying.prior
+            self.log_variance = noise.choose(sample, problem, flat, prior)
+        else:
+            self.log_variance = noise.constant(sample, flat)
+        return self.log_variance(sample.points).mean
+
+    @property
+    def is_done(self) -> bool:
+        return self.number == propagation.ROUNDS
 
 
 class ChosenCensored(ChosenLocated):
@@ -51,32 +91,15 @@ class ChosenCensored(ChosenLocated):
         return Intervals(*(end + (z - own) for end in self.detector.intervals(own)))
 
     def _fit(self, sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
-        rows, seen, options = sample.rows, self._intervals(sample, z), sample.options
-        sites, curves = propagation.first_sites(rows, z, seen), list[Curves]()
-        log_variance, freedom = noise.constant(sample, np.zeros(z.shape[1])), noise.USUAL_FREEDOM
-        for number in range(propagation.ROUNDS + 1):
-            kind = (AT_LEAST if is_repeated(sample) else EXACT) if number else UNKNOWN
-            problems = [Problem(sample.points, y[None], w, kind) for y, w in zip(*sites)]
-            if number in SEARCH_ROUNDS:
-                curves = [fit_curves(each, sample.wraps, options)[1] for each in problems]
-            else:
-                curves = [Curves(each, old.prior) for each, old in zip(problems, curves)]
-            fitted, log = Fitted.of(curves), log_variance(sample.points).mean
-            others = propagation.without_one(rows, fitted, sites)
-            if not options.heavy_tails:
-                freedom = noise.FREEDOMS[1]
-            elif number - 2 in SEARCH_ROUNDS or number == propagation.ROUNDS - 3:
-                freedom = _tails(sample, seen, others, np.exp(log))
-            weighed = propagation.weigh(rows, seen, others, np.exp(log), freedom)
-            if number == propagation.ROUNDS:
-                break
-            sites = propagation.damped(sites, weighed.sites)
-            problem, flat = propagation.noise_problem(rows, weighed, log, self.detector.step)
-            if (number == NOISE_ROUND and options.varying_noise) or log_variance.follows.any():
-                prior = None if number in SEARCH_ROUNDS else log_variance.varying.prior
-                log_variance = noise.choose(sample, problem, flat, prior)
-            else:
-                log_variance = noise.constant(sample, flat)
+        rows, seen = sample.rows, self._intervals(sample, z)
+        search, sites = _Search(sample, seen), propagation.first_sites(rows, z, seen)
+        choices = search.chosen_freedom, search.chosen_log_variance
+        likelihood = propagation.CensoredLikelihood(rows, seen, self.detector.step, *choices)
+        start = propagation.Propagating(search.regress(sites), sites, 0 * sites.values)
+        search.number = 1
+        fitted, sites, log = state = fit(likelihood, start, search)
+        search.number += 1
+        weighed, curves = likelihood.weighed(state), search.curves
 
         self._noise_information = float(weighed.noise_information.sum(axis=1).min())
         factor = np.concatenate([curve.noise_factor for curve in curves])
@@ -87,10 +110,10 @@ class ChosenCensored(ChosenLocated):
             Observations(
                 sample.points, sites.values, precision, precision, mean, leverage, rows.shots
             ),
-            log_variance,
+            search.log_variance,
             np.exp(log),
             noise.constant(sample, np.zeros(size * (size - 1) // 2)),
-            float(freedom),
+            search.freedom,
             weighed.standard,
             factor,
             np.ones(size, bool),
@@ -100,17 +123,17 @@ class ChosenCensored(ChosenLocated):
 
     def surprise(self, kept: Bool[np.ndarray, " all"]) -> Float[np.ndarray, "J all"]:
         """Of the nearest signal that gives each reading."""
-        whole, fit = self.whole, self.fit
-        mean, error = stacked([curve(whole.points) for curve in fit.curves])
+        whole, found = self.whole, self.fit
+        mean, error = stacked([curve(whole.points) for curve in found.curves])
         own = self.observations
-        sites = propagation.Sites(own.values, own.precision)
-        others = propagation.without_one(self.sample.rows, Fitted.of(fit.curves), sites)
+        sites = Working(own.values, own.precision)
+        others = propagation.without_one(self.sample.rows, Fitted.of(found.curves), sites)
         mean[:, kept], error[:, kept] = others
-        variance = np.exp(fit.log_variance(whole.points).mean)
+        variance = np.exp(found.log_variance(whole.points).mean)
         rows, seen = whole.rows, self._intervals(whole, self.values)
         residual = np.clip(rows.spread(mean), *seen) - rows.spread(mean)
         residual /= np.sqrt(rows.spread(variance) * rows.stated)
-        spread = fit.noise_factor[:, None] / whole.shots + error / variance
+        spread = found.noise_factor[:, None] / whole.shots + error / variance
         # Most readings lie within their intervals, so the median point sets no scale.
         self.least_surprise = 1.0
         return whole.means(residual.clip(-WILD, WILD)) / np.sqrt(spread)

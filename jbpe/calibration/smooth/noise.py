@@ -46,7 +46,7 @@ def tails(squares: Float[np.ndarray, " N"], size: int, spare: float) -> tuple[fl
 def usual_loss(
     distance: Float[np.ndarray, " N"], freedom: float, size: int
 ) -> tuple[tuple[float, float], float]:
-    """The mean and variance of the scan's losses, up to the Q beyond which it has few; and that Q."""
+    """The mean and variance of the losses, up to the Q beyond which there are few; and that Q."""
     most = float(np.quantile(distance, max(1 - KNOWN_TAIL / len(distance), 0.5)))
     loss = student_loss(distance.clip(max=most) / freedom, freedom, size)
     return (float(loss.mean()), float(loss.var())), most

@@ -9,9 +9,11 @@ from scipy.special import xlogy
 
 from jbpe.calibration.smooth import scatter
 from jbpe.calibration.smooth.scan import Tally
-from jbpe.model import link
+from jbpe.calibration.smooth.schedule import Searching
+from jbpe.model import fitting, link
 from jbpe.model.bases import Prior
 from jbpe.model.counted import scatter_kinds
+from jbpe.model.fitting import Fitted, State, Working
 from jbpe.model.regression import AT_LEAST, EXACT, Curves, Problem
 from jbpe.model.spline import stacked
 from jbpe.shapes import Points
@@ -52,6 +54,51 @@ class OutcomeCurves(NamedTuple):
         return np.concatenate([c.leverage for c in self.curves])
 
 
+class _Search(Searching):
+    """Each round also estimates the scatter, until neither it nor the curves move."""
+
+    def __init__(
+        self,
+        tally: Tally,
+        binomial: link.Binomial,
+        noises: list[float],
+        choose: Chooser,
+        *,
+        steady: bool,
+    ) -> None:
+        self.tally, self.noises, self.choose, self.steady = tally, noises, choose, steady
+        self.observed, self.softness = binomial.observed, binomial.softness
+        self.amounts = np.zeros(2 + len(tally.wraps))
+        self.inflation = self.used_inflation = np.ones(self.observed.shape)
+        self.step = np.inf
+
+    def chosen_curves(self, working: Working) -> list[Curves]:
+        each = zip(working.values[:, None], working.precision, self.noises)
+        problems = [Problem(self.tally.points, *own) for own in each]
+        prior = self.choose(problems, self.number)
+        return [Curves(problem, prior) for problem in problems]
+
+    def repeat(self, step: Callable[[State], State], state: State) -> State:
+        def with_scatter(before: State) -> State:
+            after, self.used_inflation = step(before), self.inflation
+            fit, found = (
+                OutcomeCurves(0.0, self.softness, self.curves, self.amounts, 0.0),
+                Fitted.of(self.curves),
+            )
+            if not self.steady:
+                self.amounts, self.inflation = _scatter(fit, self.tally, self.observed)
+            moved = abs(found.mean - before.mean) / np.sqrt(found.variance)  # type: ignore[attr-defined]
+            moved += abs(np.log(self.inflation / self.used_inflation))
+            self.step = float(np.average(moved, weights=found.leverage))
+            return after
+
+        return super().repeat(with_scatter, state)
+
+    @property
+    def is_done(self) -> bool:
+        return self.number + 1 == MOST_ROUNDS or (self.number > 0 and self.step < SETTLED)
+
+
 def fit_outcomes(
     tally: Tally,
     outcomes: Int[np.ndarray, " K"],
@@ -61,45 +108,25 @@ def fit_outcomes(
     *,
     steady: bool = False,
 ) -> OutcomeCurves:
-    """Linearise the link about the posterior, regress, and repeat until nothing moves.
-
-    A `steady` sensor has shot noise alone.
-    """
+    """A `steady` sensor has shot noise alone."""
     steady = steady or not tally.options.scatter
     hits, shots = tally.counts[outcomes], tally.shots
     share = hits.sum(axis=1, keepdims=True) / shots.sum()
-    softness, now = link.start(share, relative_softness, guess)
-    inflation, observed = np.ones(hits.shape), hits / shots
-    plentiful = (
-        np.quantile(shots * guess * (1 - guess), SPARSE_SHARE, axis=1) >= COUNTS_TO_SEE_SCATTER
+    softness, start = link.start(share, relative_softness, guess)
+    usual = np.quantile(shots * guess * (1 - guess), SPARSE_SHARE, axis=1)
+    noises = [AT_LEAST if x >= COUNTS_TO_SEE_SCATTER and not steady else EXACT for x in usual]
+    binomial = link.Binomial(softness, hits / shots, lambda: shots / search.inflation)
+    search: _Search = _Search(tally, binomial, noises, choose, steady=steady)
+    fitting.fit(binomial, start, search)
+
+    fit = OutcomeCurves(relative_softness, softness, search.curves, search.amounts, 0.0)
+    inflation = search.used_inflation * np.array([c.noise_factor for c in fit.curves])
+    likelihood = float(
+        np.nan_to_num(_log_likelihood(fit, hits / shots, shots, inflation), nan=-1e300)
     )
-    noises = [AT_LEAST if enough and not steady else EXACT for enough in plentiful]
-    amounts = np.zeros(2 + len(tally.wraps))
-    for number in range(MOST_ROUNDS):
-        values, precision = link.linearise(now, softness, observed, shots / inflation)
-        problems = [
-            Problem(tally.points, *each) for each in zip(values[:, None], precision, noises)
-        ]
-        prior = choose(problems, number)
-        curves = [Curves(problem, prior) for problem in problems]
-        fit = OutcomeCurves(relative_softness, softness, curves, amounts, 0.0)
-        found, used = stacked([c.fitted for c in curves]), inflation
-        if not steady:
-            amounts, inflation = _scatter(fit, tally, observed)
-        step = abs(found.mean - now.mean) / np.sqrt(found.variance) + abs(np.log(inflation / used))
-        if number and np.average(step, weights=fit.leverage) < SETTLED:
-            break
-        now = link.damped(now, found)
-    likelihood = _log_likelihood(
-        fit, observed, shots, used * np.array([c.noise_factor for c in curves])
-    )
-    likelihood = float(np.nan_to_num(likelihood, nan=-1e300))
+    cost = sum(c.complexity[0] for c in fit.curves) + SCATTER_COST * fit.scatter.any()
     return fit._replace(
-        scatter=amounts,
-        log_evidence=likelihood
-        - sum(c.complexity[0] for c in curves)
-        - SCATTER_COST * amounts.any(),
-        log_prediction=likelihood - fit.leverage.sum(),
+        log_evidence=likelihood - cost, log_prediction=likelihood - fit.leverage.sum()
     )
 
 

@@ -8,15 +8,18 @@ from jaxtyping import Bool, Float
 from jbpe.calibration.gp.search import STRAIGHT, Choice, Priors, fit_curves
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth import noise
+from jbpe.calibration.smooth.schedule import Searching
 from jbpe.model import student
+from jbpe.model.arrays import Scalar
 from jbpe.model.bases import Prior
+from jbpe.model.fitting import Working, fit
 from jbpe.model.formula import Observations
 from jbpe.model.likelihoods import MOST_CORRELATED
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem
 
 FEWEST_ROUNDS, MOST_ROUNDS = 3, 12  # of reweighting; the last one searches the smoothness again
 SETTLED = 0.05  # the rms step of log σ² at which the rounds end; what is left is far less
-VARIANCE_ROUND = 2  # σ may follow θ only once wild readings have lost their weight
+VARIANCE_ROUND = 1  # σ may follow θ only once wild readings have lost their weight
 REPEATS_TO_SEE_SCATTER = 3  # readings at a point
 
 
@@ -39,64 +42,81 @@ def is_repeated(sample: Sample) -> bool:
     return bool(np.median(sample.shots) >= REPEATS_TO_SEE_SCATTER)
 
 
-def fit_student(sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
-    rows, size, options = sample.rows, z.shape[1], sample.options
-    kind = AT_LEAST if is_repeated(sample) else UNKNOWN
-    calm = student.tamed(rows, z)
-    start = Problem(sample.points, rows.sums(calm / rows.stated) / rows.worth, rows.worth, UNKNOWN)
-    priors, first, choice = fit_curves(start, sample.wraps, options)
-    informative = first.log_evidence - first.log_evidence_of_trend > noise.CLEAR_EVIDENCE
-    mean, leverage = first.fitted.mean, first.leverage
-    variance, floor = student.first_variance(rows, calm, mean)
-    log_variance = noise.constant(sample, np.log(variance[:, 0]))
-    warp_cost = max(float(priors.warpings[choice.priors[0].warp].cost), 0.0)
-    del calm
+class _Search(Searching):
+    """Each round also chooses the tails and the noise; the last one, each mean's smoothness."""
 
-    for number in range(1, MOST_ROUNDS + 1):
-        residual = z - rows.spread(mean)
-        squares = student.squared_residuals(rows, residual, leverage, floor, warp_cost)
-        distance = (squares / rows.spread(variance)).sum(axis=1)
-        freedom, factor = noise.tails(distance, size, float(rows.spare(leverage)))
-        if sample.is_string or not options.heavy_tails:  # no letter is wild; a rare one is evidence
-            freedom, factor = noise.FREEDOMS[1], 1.0
-        weight = student.tail_weights(distance / factor, freedom, size)
-        squares *= weight
-        if (number == VARIANCE_ROUND and options.varying_noise) or log_variance.follows.any():
-            log_variance = noise.log_variances(sample, rows, squares, log_variance)
+    def __init__(self, sample: Sample, calm: Float[np.ndarray, "N r"]) -> None:
+        self.sample, self.rows, self.size = sample, sample.rows, calm.shape[1]
+        rows = self.rows
+        means = rows.sums(calm / rows.stated) / rows.worth
+        start = Problem(sample.points, means, rows.worth, UNKNOWN)
+        self.priors, first, self.choice = fit_curves(start, sample.wraps, sample.options)
+        self.informative = first.log_evidence - first.log_evidence_of_trend > noise.CLEAR_EVIDENCE
+        variance, self.floor = student.first_variance(rows, calm, first.fitted.mean)
+        self.start = student.Settling(first.fitted.mean, first.leverage, variance)
+        self.log_variance = noise.constant(sample, np.log(variance[:, 0]))
+        self.warp_cost = max(float(self.priors.warpings[self.choice.priors[0].warp].cost), 0.0)
+        self.is_settled = False
+
+    def tails(self, distance: Float[np.ndarray, " N"], spare: Scalar) -> tuple[float, float]:
+        if self.sample.is_string or not self.sample.options.heavy_tails:
+            return noise.FREEDOMS[1], 1.0  # no letter is wild; a rare one is evidence
+        return noise.tails(distance, self.size, float(spare))
+
+    def variance(
+        self, weighed: student.Weighed, before: Float[np.ndarray, "r d"]
+    ) -> Float[np.ndarray, "r d"]:
+        sample, found = self.sample, self.log_variance
+        if (self.number == VARIANCE_ROUND and sample.options.varying_noise) or found.follows.any():
+            found = noise.log_variances(sample, self.rows, weighed.squares, found)
         else:
-            log_variance = noise.constant(sample, np.log(squares.mean(axis=0)))
-        before, variance = variance, np.exp(log_variance(sample.points).mean)
+            found = noise.constant(sample, np.log(weighed.squares.mean(axis=0)))
+        self.log_variance, variance = found, np.exp(found(sample.points).mean)
         # A σ that follows θ passes for heavy tails at first, so σ and ν must settle together.
-        steps = np.log(variance / before)[log_variance.follows]
-        settled = bool((np.mean(steps**2, axis=1) < SETTLED**2).all())
-        last = number == MOST_ROUNDS or (number >= FEWEST_ROUNDS and settled)
-        del squares, distance
+        steps = np.log(variance / before)[found.follows]
+        self.is_settled = bool((np.mean(steps**2, axis=1) < SETTLED**2).all())
+        if self.is_done:
+            self.weighed = weighed
+        return variance
 
-        working, precision = student.working_means(rows, mean, residual * weight, variance, freedom)
-        searched = informative & (np.arange(size) < MOST_CORRELATED) & last
-        problems = [Problem(sample.points, working[[j]], precision[j], kind) for j in range(size)]
-        curves = [_curve(problems[j], priors, choice, j, bool(searched[j])) for j in range(size)]
-        mean = np.concatenate([curve.fitted.mean for curve in curves])
-        leverage = np.concatenate([curve.leverage for curve in curves])
-        if last:
-            break
+    @property
+    def is_done(self) -> bool:
+        rounds = self.number + 1
+        return rounds == MOST_ROUNDS or (rounds >= FEWEST_ROUNDS and self.is_settled)
 
+    def chosen_curves(self, working: Working) -> list[Curves]:
+        kind = AT_LEAST if is_repeated(self.sample) else UNKNOWN
+        searched = self.informative & (np.arange(self.size) < MOST_CORRELATED) & self.is_done
+        problems = (Problem(self.sample.points, y[None], w, kind) for y, w in zip(*working))
+        return [
+            _curve(problem, self.priors, self.choice, j, bool(searched[j]))
+            for j, problem in enumerate(problems)
+        ]
+
+
+def fit_student(sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
+    search = _Search(sample, student.tamed(sample.rows, z))
+    rows, choices = search.rows, (search.tails, search.variance)
+    likelihood = student.StudentLikelihood(rows, z, search.floor, search.warp_cost, *choices)
+    mean, leverage, variance = fit(likelihood, search.start, search)
+
+    residual, weight, _, freedom = search.weighed
     residual /= rows.spread(np.sqrt(variance))
     residual /= np.sqrt(rows.stated)
-    noise_factor = np.concatenate([curve.noise_factor for curve in curves])
-    precision /= noise_factor[:, None]
+    noise_factor = np.concatenate([curve.noise_factor for curve in search.curves])
+    values, precision = search.working.values, search.working.precision / noise_factor[:, None]
     return StudentFit(
-        curves,
-        Observations(sample.points, working, precision, precision, mean, leverage, rows.shots),
-        log_variance,
+        search.curves,
+        Observations(sample.points, values, precision, precision, mean, leverage, rows.shots),
+        search.log_variance,
         variance,
         noise.correlations(sample, student.mean_products(rows, residual * np.sqrt(weight))),
-        freedom,
+        float(freedom),
         residual,
         noise_factor,
-        informative | log_variance.follows,
-        Prior.of(priors.basis(choice.priors[0])),
-        warp_cost,
+        search.informative | search.log_variance.follows,
+        Prior.of(search.priors.basis(search.choice.priors[0])),
+        search.warp_cost,
     )
 
 
