@@ -16,7 +16,7 @@ from hypothesis import HealthCheck, settings
 CORE = """
     model grid evaluation.fit_quality
     calibration.gp calibration.polynomial calibration.referee calibration.smooth calibration.readout
-    calibration.task calibration.candidate calibration.drift calibration.signal
+    calibration.task calibration.groups calibration.candidate calibration.drift calibration.signal
     calibration.change calibration.reference calibration.prior
     inference.likelihood inference.summaries inference.sketch inference.regions inference.moments
     inference.diagnostics inference.misfit inference.diffusion inference.statistics

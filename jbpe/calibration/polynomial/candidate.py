@@ -11,8 +11,8 @@ from scipy.special import fdtrc, stdtrit
 
 from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.comparison import Leverage
+from jbpe.calibration.groups import Groups
 from jbpe.calibration.polynomial import words
-from jbpe.calibration.polynomial.groups import Groups
 from jbpe.calibration.polynomial.search import CONSTANT, Member, Search, term_counts
 from jbpe.calibration.polynomial.whitening import whitening
 from jbpe.calibration.readout.sample import count_levels

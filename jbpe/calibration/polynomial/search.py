@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import gammainc, gammaln, softmax
 
-from jbpe.calibration.polynomial.groups import Groups
+from jbpe.calibration.groups import Groups
 from jbpe.model.polynomials import powers, terms, warped
 
 MOST_DEGREE, MOST_TERMS = 16, 84  # beyond these, the smooth curves do better

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.calibration.polynomial.groups import Groups
+from jbpe.calibration.groups import Groups
 from jbpe.calibration.polynomial.search import LEAST_NOISE, LEAST_SPARE, term_counts
 from jbpe.model.polynomials import terms
 

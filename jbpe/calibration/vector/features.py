@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.calibration.vector.fields import Rows, smoothed
+from jbpe.calibration.groups import Groups
+from jbpe.calibration.vector.fields import smoothed
 from jbpe.model.bases import Nystrom
 
 MOST_FEATURES = 32
@@ -22,16 +23,16 @@ def principal(values: Float[np.ndarray, "N D"]) -> tuple[np.ndarray, Float[np.nd
     return powers[kept] / len(values), axes
 
 
-def residuals(rows: Rows, basis: Nystrom) -> Float[np.ndarray, "N J"]:
+def residuals(rows: Groups, basis: Nystrom) -> Float[np.ndarray, "N J"]:
     """Of each row, from a fit that left its point out, in the noise of one shot."""
     problem, found = rows.problem(), []
     for first in range(0, len(problem.values), CURVES_AT_ONCE):
         some = problem.values[first : first + CURVES_AT_ONCE]
         found.append(some - smoothed(problem._replace(values=some), basis).residual)
-    return (rows.values - np.concatenate(found).T[rows.point]) * np.sqrt(rows.weight)[:, None]
+    return (rows.values - np.concatenate(found).T[rows.group]) * np.sqrt(rows.weight)[:, None]
 
 
-def whitening(rows: Rows, basis: Nystrom) -> Float[np.ndarray, "D r"]:
+def whitening(rows: Groups, basis: Nystrom) -> Float[np.ndarray, "D r"]:
     """The covariance of many parts would be too noisy, so they are first cut to a few."""
     left = residuals(rows, basis)
     size = np.sqrt((left**2).mean(axis=0))

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from scipy.special import chdtri, fdtrc
 
+from jbpe.calibration.groups import Groups
 from jbpe.calibration.options import Options
 from jbpe.calibration.signal import WILD
 from jbpe.calibration.smooth.noise import FREEDOMS, tails
-from jbpe.model.arrays import segment_sum
 from jbpe.model.bases import Nystrom, Prior
 from jbpe.model.features import FeatureMap
 from jbpe.model.field import RARE
@@ -27,21 +27,6 @@ UNEVEN = 0.25  # the rms of log-weights above which the means are fitted again w
 FALSE_ALARM, MOST_BAD = 0.005, 0.2  # as in eq. (10)
 BAD_FREEDOM = 30  # of the F distribution by which a bad point is judged: the noise is estimated too
 EXCESS = 3.0  # σ, by which left-out residuals must exceed their variance to count as scatter
-
-
-class Rows(NamedTuple):
-    points: Points  # distinct
-    point: Int[np.ndarray, " N"]
-    values: Float[np.ndarray, "N J"]  # features, or frequencies
-    weight: Float[np.ndarray, " N"]  # in shots
-
-    @property
-    def shots(self) -> Float[np.ndarray, " d"]:
-        return np.bincount(self.point, self.weight, len(self.points)) + 1e-12
-
-    def problem(self, noise: float = UNKNOWN) -> Problem:
-        sums = segment_sum(self.values * self.weight[:, None], self.point, len(self.points))
-        return Problem(self.points, sums.T / self.shots, self.shots, noise)
 
 
 @dataclass(frozen=True)
@@ -108,7 +93,7 @@ def _field(
     return KernelField(basis.kernel, basis.centres, weights, constant, features, freedom, 1.0)
 
 
-def of_counts(rows: Rows, basis: Nystrom, options: Options) -> Fitted:
+def of_counts(rows: Groups, basis: Nystrom, options: Options) -> Fitted:
     """Each frequency is a curve, and a first fit gives its points their binomial weights."""
     problem = rows.problem()
     usual = np.average(problem.values, axis=1, weights=problem.precision)[:, None]
@@ -158,7 +143,7 @@ def of_counts(rows: Rows, basis: Nystrom, options: Options) -> Fitted:
     )
 
 
-def of_readings(rows: Rows, basis: Nystrom, features: FeatureMap, options: Options) -> Fitted:
+def of_readings(rows: Groups, basis: Nystrom, features: FeatureMap, options: Options) -> Fitted:
     """Points are weighted by their own noise and their tails, and fitted again if those differ."""
     problem, (count, size) = rows.problem(), (len(rows.points), rows.values.shape[1])
     trust, bad = np.ones(count), np.zeros(count, bool)
@@ -182,9 +167,9 @@ def of_readings(rows: Rows, basis: Nystrom, features: FeatureMap, options: Optio
     noise, error = (x * level * factor for x in (means.factor[:, None], means.error * trust))
     error = error * means.between[:, None]
     error = np.where(bad, np.median(error, axis=1, keepdims=True), error)
-    if len(rows.point) >= REPEATS * count:
-        within = rows.weight @ (rows.values - problem.values.T[rows.point]) ** 2
-        within = (within / (len(rows.point) - count))[:, None] + 1e-30
+    if len(rows.group) >= REPEATS * count:
+        within = rows.weight @ (rows.values - problem.values.T[rows.group]) ** 2
+        within = (within / (len(rows.group) - count))[:, None] + 1e-30
         # What the points scatter by beyond that is shared by their readings, and stays.
         share = (within / means.factor[:, None]).clip(max=1) if options.scatter else 1.0
         error = error + (1 - share) * noise / problem.precision

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.stats import qmc
 
+from jbpe.calibration.groups import Groups
 from jbpe.calibration.lab_formula import LabFormula
-from jbpe.calibration.vector.fields import Fitted, Rows, smoothed
+from jbpe.calibration.vector.fields import Fitted, smoothed
 from jbpe.calibration.vector.kernel import basis_of
 from jbpe.model.kernel_field import KernelField
 from jbpe.model.regression import UNKNOWN, Problem
@@ -27,7 +28,7 @@ def _curves(
 
 
 def with_formula(
-    lab: LabFormula, rows: list[Rows], found: list[Fitted]
+    lab: LabFormula, rows: list[Groups], found: list[Fitted]
 ) -> tuple[list[Fitted], dict[str, object], list[str]]:
     """The fits to use, the formula's parameters, and remarks. A wrong formula changes no fit."""
     observed = [own.problem().values.T for own in rows]

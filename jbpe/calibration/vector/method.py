@@ -9,12 +9,13 @@ from jaxtyping import Float, Int
 
 from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.comparison import Leverage
+from jbpe.calibration.groups import Groups
 from jbpe.calibration.options import Options
 from jbpe.calibration.readout.sample import count_levels
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
 from jbpe.calibration.vector import features, fields
-from jbpe.calibration.vector.fields import Fitted, Rows
+from jbpe.calibration.vector.fields import Fitted
 from jbpe.calibration.vector.jitter import jitter_of
 from jbpe.calibration.vector.kernel import basis_of, best_kernel, first_kernel
 from jbpe.data.readings import Readings, Scan
@@ -35,7 +36,7 @@ COPY = 1e-4  # of a parameter's variance, that the others leave unexplained
 
 class Setting(NamedTuple):
     source: Int[np.ndarray, " N"]  # the rows' places in the history
-    rows: Rows
+    rows: Groups
     basis: Nystrom
     features: FeatureMap | None
     stated_error: float | None = None
@@ -43,7 +44,7 @@ class Setting(NamedTuple):
     def kept(self, task: Task, fit: Fitted) -> Fitted:
         """With what a refit needs."""
         rows = self.rows
-        places = task.places(self.source, rows.point, rows.weight)
+        places = task.places(self.source, rows.group, rows.weight)
         scan = FieldScan(*places, rows.points, fit.precision, fit.factor)
         return replace(fit, field=replace(fit.field, scan=scan))
 
@@ -78,8 +79,12 @@ def _setting(task: Task, index: int) -> Setting:
     used = rng.permutation(np.unique(history.point[source]))[:MOST_POINTS]
     source = source[np.isin(history.point[source], used)]
     used, point = np.unique(history.point[source], return_inverse=True)
-    rows = Rows(
-        frame.to_unit(data.points[used]), point, history.values[source], history.weight[source]
+    rows = Groups(
+        frame.to_unit(data.points[used]),
+        used,
+        point,
+        history.values[source],
+        history.weight[source],
     )
     levels = count_levels(rows.values) if task.form else 0
     expansion = Expansion(levels if levels > 2 else 0)
@@ -134,7 +139,7 @@ class KernelFit(Candidate):
         return [own.kept(self.task, own.fit(self.task.options)) for own in self.settings]
 
     def _tabulated(self, fits: list[Fitted]) -> Calibration:
-        shots = [float(np.median(own.rows.shots)) for own in self.settings]
+        shots = [float(np.median(own.rows.worth)) for own in self.settings]
         return self.task.tabulated(tuple(own.field for own in fits), shots)
 
     @cached_property

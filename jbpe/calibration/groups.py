@@ -1,4 +1,4 @@
-"""One setting's rows, gathered into the groups whose means a polynomial is fitted to."""
+"""One setting's rows, gathered into the groups whose means the curves are fitted to."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jbpe.model.arrays import segment_sum
+from jbpe.model.regression import UNKNOWN, Problem
 from jbpe.shapes import Points
 
 
 class Groups(NamedTuple):
-    """Visits, if they have repeats; otherwise points."""
+    """Points; or visits, where those have a draw of their own."""
 
     points: Points  # of each group, from 0 to 1
     point: Int[np.ndarray, " G"]  # equal for groups of one θ
@@ -21,7 +22,7 @@ class Groups(NamedTuple):
     @property
     def worth(self) -> Float[np.ndarray, " G"]:
         """n, in usual readings."""
-        return np.bincount(self.group, self.weight)
+        return np.bincount(self.group, self.weight, len(self.points))
 
     @property
     def repeats(self) -> Int[np.ndarray, " G"]:
@@ -32,6 +33,9 @@ class Groups(NamedTuple):
     def means(self) -> Float[np.ndarray, "G J"]:
         sums = segment_sum(self.values * self.weight[:, None], self.group, len(self.points))
         return sums / self.worth[:, None]
+
+    def problem(self) -> Problem:
+        return Problem(self.points, self.means.T, self.worth, UNKNOWN)
 
     @property
     def deviations(self) -> Float[np.ndarray, "N J"]:
