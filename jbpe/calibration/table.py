@@ -21,7 +21,7 @@ from jbpe.drawable import draw
 from jbpe.errors import InputError, listing
 from jbpe.grid import Frame, Grid
 from jbpe.model.drift import Change, Drift
-from jbpe.model.likelihoods import Categorical, fisher_of_counts
+from jbpe.model.likelihoods import Categorical, ShotLikelihood
 from jbpe.model.model import Model
 from jbpe.model.response import Interpolated
 
@@ -193,13 +193,14 @@ class Calibration(Named):
         return table if self.settings else table[:, 0]
 
     @cached_property
+    def tables(self) -> Sequence[ShotLikelihood]:
+        """Each setting's likelihood of one shot, on the grid."""
+        return self.readout.densities if self.readout else [*map(Categorical, self.log_likelihood)]
+
+    @cached_property
     def fisher(self) -> Float[np.ndarray, "S n P P"]:
-        """The learned Fisher information of one shot: F = 4 Σ ∂√p ∂√p."""
-        if self.readout:
-            return np.array(
-                [density.fisher(self.grid.slopes) for density in self.readout.densities]
-            )
-        return np.array([fisher_of_counts(log, self.grid.slopes) for log in self.log_likelihood])
+        """The learned Fisher information of one shot."""
+        return np.array([each.fisher(self.grid.slopes) for each in self.tables])
 
     @cached_property
     def _positions(self) -> tuple[dict[Label, int], dict[Label, int]]:

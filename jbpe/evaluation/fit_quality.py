@@ -8,7 +8,6 @@ from jbpe.calibration.table import Calibration
 from jbpe.data.readings import Scan
 from jbpe.model.censored import Censored
 from jbpe.model.field import Field
-from jbpe.model.likelihoods import Student, Tabulated
 from jbpe.model.spline import Marginal
 
 LEAST_VARIANCE = 0.1  # of a count, below which its residual is not Gaussian at all
@@ -16,14 +15,6 @@ CONFIDENCE = 3.0  # σ of calibration error, that a slope must exceed to be more
 LEAST_INFORMATION = 1e-8  # over the whole range: where the response is flat, the error is finite
 SEPARATIONS = 24  # that are tried, from one cell to half of the range
 BEST_SHARE = 0.02  # of a two-parameter range, that is at least as sensitive as its best point
-
-
-def curves(calibration: Calibration, setting: int) -> Marginal:
-    """The mean and variance of one shot: of each outcome's indicator, or of each feature."""
-    if calibration.readout:
-        return calibration.readout.densities[setting].moments()
-    p = np.exp(calibration.log_likelihood[setting])
-    return Marginal(p, p * (1 - p))
 
 
 def at_points(
@@ -41,7 +32,7 @@ def curves_at(calibration: Calibration, setting: int, points: Float[np.ndarray, 
     if model and model.form and isinstance(field := model.responses[setting], Field):
         mean, noise, error = field((points - model.low) / model.span)
         return Marginal(mean.T, (noise + error).T)
-    mean, variance = curves(calibration, setting)
+    mean, variance = calibration.tables[setting].moments()
     mean = at_points(calibration, mean, points)
     if calibration.readout:
         return Marginal(mean, variance[:, calibration.grid.locate(points)[0]])
@@ -83,8 +74,8 @@ def residual_rms(data: Scan, calibration: Calibration) -> float | None:
 
 def clipped_share(calibration: Calibration) -> float:
     """Of the range, where every part at every setting sits on a rail."""
-    densities = calibration.readout.densities if calibration.readout else ()
-    if not densities or not all(isinstance(density, Censored) for density in densities):
+    densities = calibration.tables
+    if not all(isinstance(density, Censored) for density in densities):
         return 0.0
     return float(np.all([density.is_on_rails() for density in densities], axis=0).mean())  # type: ignore[attr-defined]
 
@@ -124,20 +115,7 @@ def best_sensitivity(calibration: Calibration) -> tuple[int, Float[np.ndarray, "
 
 def _distance(calibration: Calibration, setting: int, step: int) -> Float[np.ndarray, " pairs"]:
     """Squared, between cells `step` apart: F Δθ² where they are close."""
-    density = calibration.readout.densities[setting] if calibration.readout else None
-    if isinstance(density, Censored):
-        length = np.cumsum(
-            np.sqrt(calibration.fisher[setting, :, 0, 0]) * calibration.grid.widths[0]
-        )
-        return (length[step:] - length[:-step]) ** 2
-    if isinstance(density, Student):
-        first, second = density.scale[:, :-step], density.scale[:, step:]
-        moved = (density.mean[:, step:] - density.mean[:, :-step]) ** 2 / (first * second)
-        return (moved + 2 * np.log(second / first) ** 2).sum(axis=0)
-    log = (
-        density.log_probability
-        if isinstance(density, Tabulated)
-        else calibration.log_likelihood[setting]
-    )
-    overlap = np.exp((log[:, step:] + log[:, :-step]) / 2).sum(axis=0)
-    return 4 * np.arccos(overlap.clip(0, 1)) ** 2
+    if not isinstance(table := calibration.tables[setting], Censored):
+        return table.squared_distances(step)
+    length = np.cumsum(np.sqrt(calibration.fisher[setting, :, 0, 0]) * calibration.grid.widths[0])
+    return (length[step:] - length[:-step]) ** 2

@@ -77,8 +77,7 @@ def shape_of_maps(calibration: Calibration, sketch: Sketch) -> Shape:
 def remedy(calibration: Calibration) -> str:
     """For a response that is not resolved. Closer points do not help against noise that a point's
     readings share, if the curve stands far above it."""
-    densities = calibration.readout.densities if calibration.readout else ()
-    for fit, density in zip(calibration.details.get("fits", ()), densities):
+    for fit, density in zip(calibration.details.get("fits", ()), calibration.tables):
         mean, variance = density.moments()
         clear = (np.ptp(mean, axis=1) > CLEAR_SIGNAL * np.sqrt(variance.mean(axis=1))).any()
         if clear and np.max(fit.get("scatter", 0)) > SHARED_NOISE:

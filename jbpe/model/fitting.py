@@ -5,7 +5,7 @@ schedule: which priors each round regresses under, and when the rounds end.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from jaxtyping import Float
 
@@ -36,6 +36,7 @@ class Fitted(NamedTuple):
         return cls(mean, variance, namespace(mean).concatenate([c.leverage for c in curves]))
 
 
+@runtime_checkable
 class Likelihood(Protocol[State]):
     """Of a scan's shots. Its state is a pytree: the curves so far, and the noise."""
 
@@ -46,6 +47,7 @@ class Likelihood(Protocol[State]):
         """With the curves of a regression."""
 
 
+@runtime_checkable
 class Schedule(Protocol):
     def regress(self, working: Working) -> Fitted: ...
 

@@ -50,18 +50,61 @@ class Batch(NamedTuple):
         return Batch(self.z[rows], self.run[rows], self.repeats[rows], errors)
 
 
+class ShotLikelihood(ABC):
+    """What counts and readings have alike. Past this, nothing need ask which it has."""
+
+    @abstractmethod
+    def moments(self) -> Marginal:
+        """The mean and variance of one shot: of each outcome's indicator, or of each feature."""
+
+    @abstractmethod
+    def fisher(self, slopes: Slopes) -> Float[Tensor, "n P P"]: ...
+
+    @abstractmethod
+    def squared_distances(self, step: int) -> Float[Tensor, " pairs"]:
+        """Between cells `step` apart on a line: F Δθ² where they are close. On the host."""
+
+    @abstractmethod
+    def information_gain(self, mass: Float[Tensor, " n"]) -> Scalar:
+        """The mutual information of θ and the next shot, in nats."""
+
+
+class Multinomial(ShotLikelihood):
+    """Of a shot that is one of K things."""
+
+    log_probability: Float[Tensor, "K n"]
+
+    def fisher(self, slopes: Slopes) -> Float[Tensor, "n P P"]:
+        """F = 4 Σ ∂√p ∂√p."""
+        return 4 * _outer(moving := slopes(np.exp(self.log_probability / 2)), moving)
+
+    def squared_distances(self, step: int) -> Float[Tensor, " pairs"]:
+        """Fisher and Rao's: (2 arccos Σ √(p q))²."""
+        log = self.log_probability
+        overlap = np.exp((log[:, step:] + log[:, :-step]) / 2).sum(axis=0)
+        return 4 * np.arccos(overlap.clip(0, 1)) ** 2
+
+    def information_gain(self, mass: Float[Tensor, " n"]) -> Scalar:
+        p = namespace(self).exp(self.log_probability)
+        return mutual_information(p, -(p * self.log_probability).sum(axis=0), mass)
+
+
 @pytree("Categorical")
-class Categorical:
-    """Counted outcomes. One that calibration never saw has a log-probability of 0: no weight."""
+class Categorical(Multinomial):
+    """Counted outcomes. In a model, one that the scan never saw has a log-probability of 0."""
 
     log_probability: Float[Tensor, "K n"]
 
     def log_prob(self, outcomes: Int[Tensor, " N"], errors: None = None) -> Float[Tensor, "N n"]:
         return self.log_probability[outcomes]
 
+    def moments(self) -> Marginal:
+        p = np.exp(self.log_probability)
+        return Marginal(p, p * (1 - p))
+
 
 @pytree("Density")
-class Density(ABC):
+class Density(ShotLikelihood):
     """Of readings, through their features."""
 
     features: FeatureMap
@@ -79,19 +122,8 @@ class Density(ABC):
         return self.weighted(np.zeros((0, len(self.features.biases[-1]))), None)[0].shape[1]
 
     @abstractmethod
-    def moments(self) -> Marginal:
-        """The mean and variance of one reading's features."""
-
-    @abstractmethod
     def expected(self, cells: Int[Tensor, " some"]) -> Float[Tensor, "some n"]:
         """The mean log-likelihood of a reading that is drawn at each of these cells."""
-
-    @abstractmethod
-    def fisher(self, slopes: Slopes) -> Float[Tensor, "n P P"]: ...
-
-    @abstractmethod
-    def information_gain(self, mass: Float[Tensor, " n"]) -> Scalar:
-        """The mutual information of θ and the next reading, in nats."""
 
     @abstractmethod
     def reported(self) -> "Student":
@@ -256,6 +288,11 @@ class Student(Density):
         loss = student_loss(distance / self.freedom, self.freedom, z.shape[1])
         return self.usual_loss[0] - loss, np.full(len(z), self.usual_loss[1])
 
+    def squared_distances(self, step: int) -> Float[Tensor, " pairs"]:
+        first, second = self.scale[:, :-step], self.scale[:, step:]
+        moved = (self.mean[:, step:] - self.mean[:, :-step]) ** 2 / (first * second)
+        return (moved + 2 * np.log(second / first) ** 2).sum(axis=0)
+
     def _fisher_of_mean(self, slopes: Slopes) -> Float[Tensor, "n P P"]:
         return _outer(moving := slopes(self.mean), self.apply_precision(moving))
 
@@ -328,11 +365,6 @@ def _outer(first: Float[Tensor, "P J n"], second: Float[Tensor, "P J n"]) -> Flo
     return np.einsum("ajn,bjn->nab", first, second)
 
 
-def fisher_of_counts(log_probability: Float[Tensor, "K n"], slopes: Slopes) -> Tensor:
-    """F = 4 Σ ∂√p ∂√p."""
-    return 4 * _outer(moving := slopes(np.exp(log_probability / 2)), moving)
-
-
 def mutual_information(
     p: Float[Tensor, "*S K n"], entropy: Float[Tensor, "*S n"], mass: Float[Tensor, " n"]
 ) -> Scalar | Float[Tensor, "*S"]:
@@ -342,7 +374,7 @@ def mutual_information(
 
 
 @pytree("Tabulated")
-class Tabulated(Density):
+class Tabulated(Multinomial, Density):
     """A density that a table over K representative readings describes."""
 
     centres: Float[Tensor, "K r"]
@@ -356,9 +388,6 @@ class Tabulated(Density):
         mean = self.centres.T @ p
         return Marginal(mean, np.maximum(self.centres.T**2 @ p - mean**2, 1e-12))
 
-    def fisher(self, slopes: Slopes) -> Float[Tensor, "n P P"]:
-        return fisher_of_counts(self.log_probability, slopes)
-
     def reported(self) -> Student:
         (mean, variance), p = self.moments(), np.exp(self.log_probability)
         centres = self.centres[:, :MOST_CORRELATED]
@@ -367,10 +396,6 @@ class Tabulated(Density):
         correlation = products / (scale[:few] * scale[:few, None])
         correlation = 0.999 * correlation + 0.001 * np.eye(few)[..., None]
         return Student(self.features, mean, scale, correlation, np.inf, (0.0, 0.0), np.inf)
-
-    def information_gain(self, mass: Float[Tensor, " n"]) -> Scalar:
-        p = namespace(self).exp(self.log_probability)
-        return mutual_information(p, -(p * self.log_probability).sum(axis=0), mass)
 
 
 @pytree("Cells")

@@ -72,7 +72,7 @@ def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
         vector.cut(_gridless(calibration), 0, ax := style.axes(ax))
         ax.legend()
         return ax
-    ax, seen, curves = style.axes(ax), calibration.preview, fit_quality.curves(calibration, 0)
+    ax, seen, curves = style.axes(ax), calibration.preview, calibration.tables[0].moments()
     order = (
         np.arange(len(curves.mean))
         if calibration.readout

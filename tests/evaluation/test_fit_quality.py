@@ -30,7 +30,7 @@ def test_residuals_are_pearsons_and_skip_bad_or_empty_cells():
     assert fit_quality.residual_rms(data, without) == pytest.approx(
         np.mean(expected[2:] ** 2) ** 0.5
     )
-    np.testing.assert_allclose(fit_quality.curves(calibration, 0).variance[:, 2], 0.09)
+    np.testing.assert_allclose(calibration.tables[0].moments().variance[:, 2], 0.09)
 
 
 def test_the_sensitivity_is_the_cramer_rao_bound():
