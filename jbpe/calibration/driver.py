@@ -7,14 +7,13 @@ from jbpe.calibration.drift.correction import with_slow_noise
 from jbpe.calibration.lab_formula import Bounds, Formula, Guess, understood
 from jbpe.calibration.options import Options
 from jbpe.calibration.polynomial.candidate import PolynomialFit, fit_polynomials
-from jbpe.calibration.polynomial.search import LEAST_SPARE
 from jbpe.calibration.readout.detection import Clip, detector_of
 from jbpe.calibration.referee import Verdict, choose, judge
 from jbpe.calibration.smooth.lattice import fit_lattice
 from jbpe.calibration.table import Calibration
-from jbpe.calibration.tabulation import with_responses
 from jbpe.calibration.task import Task
 from jbpe.calibration.vector import method as vector
+from jbpe.calibration.widening import widened
 from jbpe.data.readings import Scan
 from jbpe.errors import InputError
 from jbpe.model.likelihoods import Student
@@ -85,7 +84,7 @@ def _plain_candidate(task: Task, smooth: Candidate | None) -> Candidate | None:
 
 def _too_few_points(task: Task, *, may_be_plain: bool) -> InputError:
     count, points = len(task.periods), len(task.data.measured_points)
-    least = count + 1 + LEAST_SPARE
+    least = count + 2  # a linear map, and one point to judge it by
     if not may_be_plain or points >= least:
         least = vector.fewest_points(count)
     return InputError(f"{count} parameters need at least {least} points; the scan has {points}")
@@ -96,12 +95,10 @@ def _covering(calibration: Calibration, verdict: Verdict) -> Calibration:
     readout = calibration.readout
     if readout and (readout.form.alphabet or {*map(type, readout.densities)} != {Student}):
         return calibration  # the regions of strings, cells and detectors are not those of a mean
-    if (factor := verdict.widening()) == 1:
+    if not (extra := verdict.extra_error()):
         return calibration
-    assert calibration.fitted
-    responses = tuple(own.widened(factor) for own in calibration.fitted.responses)  # type: ignore[union-attr]
     remark = (
         f"95% regions held only {verdict.score.covered.mean():.0%} of left-out points, so the "
-        f"calibration's error was raised {factor**0.5:.2g} times"
+        f"calibration's error was raised by {extra**0.5:.2g} times the noise of a shot"
     )
-    return with_responses(calibration, responses).noting(remarks=[remark])
+    return widened(calibration, extra).detailing(extra_error=extra).noting(remarks=[remark])

@@ -25,7 +25,8 @@ from jbpe.model.refit import Source
 
 # On a circle, a gap this many times the next widest, and of this share, was not scanned.
 UNSCANNED_GAP, UNSCANNED_SHARE = 4.0, 0.1
-OF_ONE_SCAN = ("formula", "description", "candidates", "loses_to_plain_fit")  # no refit keeps them
+# The details that no refit keeps.
+OF_ONE_SCAN = ("formula", "description", "candidates", "loses_to_plain_fit", "extra_error")
 
 
 def calibrate(

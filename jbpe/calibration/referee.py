@@ -32,7 +32,7 @@ MOST_LEVERAGE, MOST_FREEDOM = 0.999, 1e4
 BEYOND_MEANS = 1.0  # nats: allowed to a likelihood that reads more than the means which are judged
 LEVEL = 0.95
 CLEARLY = 0.003  # the chance that true regions cover so little
-WIDENINGS = np.geomspace(1, 2**24, 49)[1:]
+WIDENINGS = np.geomspace(2**-4, 2**20, 49)  # in the variance of a usual visit's shots
 
 
 class Visits(NamedTuple):
@@ -132,16 +132,19 @@ class Verdict:
             )
         return found
 
-    def scored(self, widening: float = 1.0) -> Score:
-        """With the variance of the calibration's error times `widening`."""
-        signal, span = signal_of(self.candidate.judged), self.candidate.task.frame.span
+    def scored(self, extra: float = 0.0) -> Score:
+        """With so much more of the calibration's error, in the variance of one shot."""
+        signal, span = (
+            signal_of(self.candidate.judged).widened(extra),
+            self.candidate.task.frame.span,
+        )
         count, size = self.visits.theta.shape
         gram, sharpness = np.zeros((count, 2 + size, 2 + size)), np.zeros((count, size, size))
         measured, shots = np.zeros((2, count))
         for own in self._left_out:
             m, factors, residual = (
                 own.shots[:, None],
-                (own.within, widening),
+                (own.within, 1.0),
                 own.residual[:, None, None],
             )
             standard = residual / np.sqrt(own.harder)[:, None, None, None]
@@ -179,16 +182,17 @@ class Verdict:
         merit = self.score.log_posterior + BEYOND_MEANS * allowance - by
         return wins(merit, other.score.log_posterior)
 
-    def widening(self) -> float:
-        """1, unless the regions clearly cover too little; then the least factor that mends it."""
+    def extra_error(self) -> float:
+        """None, unless the regions clearly cover too little; then the least that mends it."""
         points = len(self.score.log_posterior)
         if bdtr(np.ceil(self.score.covered.mean() * points), points, LEVEL) > CLEARLY:
-            return 1.0
-        enough = LEVEL - np.sqrt(LEVEL * (1 - LEVEL) / points)
-        for factor in WIDENINGS:
-            if np.mean(self.scored(factor).distance < self.score.limit) >= enough:
+            return 0.0
+        enough = LEVEL - np.sqrt(LEVEL * (1 - LEVEL) / points) / 2
+        shots = np.median(np.concatenate([own.shots for own in self._left_out]))
+        for extra in WIDENINGS / shots:
+            if np.mean(self.scored(extra).distance < self.score.limit) >= enough:
                 break
-        return float(factor)
+        return float(extra)
 
     def summary(self) -> dict[str, object]:
         """In types that JSON can hold."""

@@ -46,6 +46,10 @@ class Signal(ABC):
         """Student's ν for the mean of a run; infinite where it is Gaussian."""
         return np.full(len(shots), np.inf)
 
+    def widened(self, extra: float) -> "Signal":
+        """With so much more c / k."""
+        return replace(self, error=self.error + extra)
+
     @cached_property
     def _slopes(self) -> Float[np.ndarray, "S n P J"]:
         return np.ascontiguousarray(
@@ -184,6 +188,10 @@ class Fields(Signal):
     """Of a model with no grid. Each curve has its own error, so that of θ is a matrix."""
 
     model: Model
+    extra: float = 0.0  # of c / k, by which the referee has raised the error
+
+    def widened(self, extra: float) -> "Fields":
+        return replace(self, extra=self.extra + extra)
 
     @cached_property
     def _fields(self) -> list[Field]:
@@ -265,6 +273,7 @@ class Fields(Signal):
         else:  # many readings average as their variance has it, and not as their scale
             averaged = self._fields[at.setting].averaged
             noise = noise * (averaged - (averaged - 1) / m.clip(1))
+        error = error + self.extra * noise
         variance = factors[0] * noise + factors[1] * m * error
         if self.known_noise:
             volume = np.log1p(factors[1] * m * error * usual).sum(axis=-1)
@@ -334,5 +343,7 @@ def signal_of(calibration: Calibration) -> Signal:
         )
         if calibration.drift and isinstance(signal, Features):  # its white factor holds the tails
             signal = replace(signal, tails=np.inf)
+        if isinstance(signal, Fields):  # tables hold it already
+            signal = signal.widened(calibration.details.get("extra_error", 0.0))
         _signals[calibration] = signal
     return _signals[calibration]

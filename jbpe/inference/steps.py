@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration
+from jbpe.calibration.widening import widened
 from jbpe.errors import InputError
 from jbpe.inference import diffusion
 from jbpe.inference.batching import host_tables
@@ -110,11 +111,11 @@ def prepare(calibration: Calibration, prior: Prior = None) -> Model:
     """
     if not calibration.has_grid:
         raise InputError("steps need a grid, of one or two parameters; use jbpe.start and update")
-    log, tables = calibration.log_likelihood, host_tables(calibration, prior)
-    k = 1.0 if tables.dispersion is None else tables.dispersion
     if calibration.jitter:
-        tables = tables._replace(error=tables.error + k * jitter_error(calibration))  # type: ignore[operator]
+        calibration = widened(calibration, jitter_error(calibration))
+    log, tables = calibration.log_likelihood, host_tables(calibration, prior)
     if calibration.drift:  # a step has no time, so drift counts as calibration error
+        k = 1.0 if tables.dispersion is None else tables.dispersion
         tables = tables._replace(error=tables.error + k * steady_error(calibration))  # type: ignore[operator]
     shots: tuple[object, ...]
     if calibration.readout:

@@ -83,10 +83,6 @@ class Field(ABC):
     def refitted(self, values: Tensor) -> "Field":
         """Of other values at the scan's points."""
 
-    @abstractmethod
-    def widened(self, factor: float) -> "Field":
-        """With the variance of its error times the factor."""
-
     @property
     def usual_loss(self) -> tuple[tuple[Scalar, Scalar], Scalar | None]:
         """The mean and variance of a reading's loss, and the greatest Q that counts towards it."""

@@ -95,7 +95,3 @@ class KernelField(Field):
         """Its noise and error times the factor, and other tails."""
         constant = self.constant + np.log(factor) * (np.arange(3 * self.size) >= self.size)
         return replace(self, constant=constant, freedom=freedom)
-
-    def widened(self, factor: float) -> "KernelField":
-        is_error = np.arange(3 * self.size) >= 2 * self.size
-        return replace(self, constant=self.constant + np.log(factor) * is_error)

@@ -24,11 +24,16 @@ def orders_of(parameters: int, degree: int) -> Int[np.ndarray, "T P"]:
     return np.array(counts)[:, 1:]
 
 
-def warped(x: Inexact[Tensor, "*#rows P"], bend: Float[Tensor, "*#rows P"]) -> Tensor:
-    """u = log(1 + b x) / log(1 + b), from 0 to 1 as x is; u = x where b = 0."""
+def warped(
+    x: Inexact[Tensor, "*#rows P"],
+    bend: Float[Tensor, "*#rows P"],
+    reciprocal: Bool[Tensor, "*#rows 1"] | bool,
+) -> Tensor:
+    """u = log(1 + b x) / log(1 + b), or (1 + b) x / (1 + b x): from 0 to 1, and x where b = 0."""
     xp = namespace(x, bend)
     safe = xp.where(bend == 0, 1, bend)
-    return xp.where(bend == 0, x, xp.log1p(safe * x) / xp.log1p(safe))
+    logarithm = xp.where(bend == 0, x, xp.log1p(safe * x) / xp.log1p(safe))
+    return xp.where(reciprocal, (1 + bend) * x / (1 + bend * x), logarithm)
 
 
 def terms(
@@ -69,7 +74,8 @@ class Polynomials(Field):
     degree: int = static()  # the highest
     probability: Float[Tensor, " K"]
     bends: Float[Tensor, "K P"]
-    logarithmic: Bool[Tensor, " K"]
+    reciprocal: Bool[Tensor, " K"]  # u follows 1 / θ, and not log θ
+    logarithmic: Bool[Tensor, " K"]  # the level is the exponential
     fitted: Bool[Tensor, "K T"]  # the other terms are zero, though they may have an error
     weights: Float[Tensor, "K T J"]
     roots: Float[Tensor, "K T T"]  # of (ΦᵀWΦ)⁻¹
@@ -84,11 +90,11 @@ class Polynomials(Field):
     loss: tuple[tuple[Scalar, Scalar], Scalar] | None  # over the scan
     stated_error: Scalar | None
     scan: FieldScan | None  # its factor is the rows' sum of squared residuals
-    error_factor: Scalar = 1.0
     averaged: Scalar = 1.0
 
     def _terms(self, points: Inexact[Tensor, "d P"]) -> Inexact[Tensor, "K d T"]:
-        return terms(warped(points[None], self.bends[:, None]), self.wraps, self.degree)
+        u = warped(points[None], self.bends[:, None], self.reciprocal[:, None, None])
+        return terms(u, self.wraps, self.degree)
 
     def _levels(self, design: Inexact[Tensor, "K d T"]) -> Inexact[Tensor, "K d J"]:
         xp, plain = namespace(self, design), design @ self.weights
@@ -120,7 +126,7 @@ class Polynomials(Field):
             beyond = (points - inside)[outside, :, None]
             mean[outside] += (self.slopes(inside[outside]) * beyond).sum(axis=1)
         scale = xp.where(self.unit > 0, self.unit, 1e-30) ** 2
-        return Local(mean, scale * rows[:, 1], scale * rows[:, 2] * self.error_factor)
+        return Local(mean, scale * rows[:, 1], scale * rows[:, 2])
 
     def slopes(self, points: Points) -> Float[Tensor, "d P J"]:
         def block(some: Points) -> Tensor:
@@ -146,9 +152,6 @@ class Polynomials(Field):
     @property
     def usual_loss(self) -> tuple[tuple[Scalar, Scalar], Scalar | None]:
         return self.loss or super().usual_loss
-
-    def widened(self, factor: float) -> "Polynomials":
-        return replace(self, error_factor=self.error_factor * factor)
 
     def refitted(self, values: Tensor) -> "Polynomials":
         """w = (ΦᵀWΦ)⁻¹ ΦᵀW y. Noise and error keep their shape, and grow as the residuals do."""

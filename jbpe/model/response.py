@@ -1,11 +1,9 @@
 """One setting's likelihood as a function of θ: fitted curves, or a table that is interpolated."""
 
-from dataclasses import replace
-
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from jbpe.model.arrays import Axes, Points, Scalar, Tensor, namespace, pytree
+from jbpe.model.arrays import Axes, Points, Tensor, namespace, pytree
 from jbpe.model.counted import Counted, Probabilities
 from jbpe.model.error import Errors
 from jbpe.model.likelihoods import (
@@ -26,7 +24,6 @@ class Response:
 
     curves: SplineCurves | Probabilities
     likelihood: Counted | Located
-    error_factor: Scalar | None = None  # by which the referee has raised c
 
     @classmethod
     def of(cls, curves: SplineCurves | Probabilities, likelihood: Counted | Located) -> "Response":
@@ -55,15 +52,7 @@ class Response:
 
     def on_grid(self, axes: Axes) -> tuple[Categorical | Density, Errors]:
         curves = self.curves(points := product(axes))
-        errors = self.likelihood.errors(curves, axes)
-        if (factor := self.error_factor) is not None:
-            errors = errors._replace(
-                overall=factor * errors.overall, by_outcome=factor * errors.by_outcome
-            )
-        return self.likelihood.at(curves, points), errors
-
-    def widened(self, factor: float) -> "Response":
-        return replace(self, error_factor=factor)
+        return self.likelihood.at(curves, points), self.likelihood.errors(curves, axes)
 
 
 @pytree("Interpolated")

@@ -11,7 +11,9 @@ from jbpe.grid import Grid
 
 CLEAR = 4.0  # σ
 FEWEST_TURNS = 6  # sweeps, from whose own scatter the hysteresis gets its error
-STUDENT_SPREAD = 4  # over the sweeps: how much more a t statistic needs than a normal one
+STUDENT_SPREAD = (
+    4  # over the degrees of freedom: how much more a t statistic needs than a normal one
+)
 
 
 class Hysteresis(NamedTuple):
@@ -42,13 +44,14 @@ def find_hysteresis(history: History, rows: Linearised, grid: Grid) -> Hysteresi
         if not (both := (rising & falling)[point] & (side != 0)).any():
             continue
         sweep = np.r_[0, np.cumsum(np.diff(side[both]) != 0)]
+        spare = max(len(sweep) - len(np.unique(point[both])) - 1, 1)
         each = zip(rows.score[both].T, np.einsum("nll->ln", rows.information[both]))
         for lever, (score, information) in enumerate(each):
             level = np.bincount(point[both], score) / (
                 np.bincount(point[both], information) + 1e-300
             )
             score = score - information * level[point[both]]
-            half, error = _alternation(sweep, side[both], score, information)
+            half, error = _alternation(sweep, side[both], score, information, spare)
             if abs(half) > CLEAR * error:
                 size = 2 * abs(half) * float(information.mean()) ** 0.5
                 found.append(Hysteresis(parameter, lever, side, half, size, int(sweep[-1]) + 1))
@@ -60,13 +63,17 @@ def _alternation(
     side: Float[np.ndarray, " N"],
     score: Float[np.ndarray, " N"],
     information: Float[np.ndarray, " N"],
+    spare: int,
 ) -> tuple[float, float]:
-    """Half of what rising sweeps exceed falling ones by, and its error."""
+    """Half of what rising sweeps exceed falling ones by, and its error. The rows leave so many
+    degrees of freedom `spare` for their noise."""
     weight = np.bincount(sweep, information) + 1e-300
     levels, sides = np.bincount(sweep, score) / weight, np.sign(np.bincount(sweep, side))
-    noise = np.sqrt(max(1, (score**2).sum() / weight.sum()) / weight.sum())
+    half = sides @ (weight * levels) / weight.sum()
+    left = (score - information * side * half) ** 2 / (information + 1e-300)
+    noise = np.sqrt(left.sum() / spare / weight.sum()) * (1 + STUDENT_SPREAD / spare)
     if len(levels) < FEWEST_TURNS:
-        return float(sides @ (weight * levels) / weight.sum()), float(noise)
+        return float(half), float(noise)
     each = -sides[1:-1] * np.diff(levels, 2) / 4
     shares = 1 / (1 / weight[:-2] + 4 / weight[1:-1] + 1 / weight[2:])
     size = np.average(each, weights=shares)

@@ -46,10 +46,18 @@ LAWS = {
 SCATTERS = {0.0: 0.6, 0.3: 0.1, 3.0: 0.1, 30.0: 0.1, 1e4: 0.1}  # R, and its prior probability
 LOGARITHM_PRIOR = 0.3  # of log θ, and of the logarithm of the reading
 SHIFTED_PRIOR = 0.3  # of all the logarithms of θ plus a constant
+RECIPROCAL_PRIOR = 0.5  # over that of the logarithm of the same thing
+
+
+class Scale(NamedTuple):
+    """Of θ: as it is, or the logarithm or the reciprocal of θ plus a constant."""
+
+    bend: tuple[float, ...]  # b of each parameter
+    reciprocal: bool = False
 
 
 class Hypothesis(NamedTuple):
-    bend: tuple[float, ...]  # b of each parameter
+    scale: Scale
     logarithmic: bool  # the polynomial is the logarithm of the level
     law: tuple[float, float, float]
     scatter: float  # R
@@ -95,7 +103,7 @@ class Search:
         self.within = np.bincount(groups.group, (groups.deviations**2).sum(axis=1))
         self.counts = term_counts(len(wraps), len(np.unique(groups.point)))
         self.usual_worth = float(np.median(self.worth))
-        self._designs: dict[tuple[float, ...], np.ndarray] = {}
+        self._designs: dict[Scale, np.ndarray] = {}
 
     def hypotheses(
         self, natural: Float[np.ndarray, " P"], *, positive: bool
@@ -106,6 +114,10 @@ class Search:
             bends[tuple(natural.tolist())] = LOGARITHM_PRIOR
         if self.wraps == (False,):
             bends = {(end - 1,): SHIFTED_PRIOR / len(STRETCHES) for end in STRETCHES} | bends
+        scales = {Scale(bend): p for bend, p in bends.items()}
+        scales |= {
+            Scale(bend, True): RECIPROCAL_PRIOR * p for bend, p in bends.items() if any(bend)
+        }
         links = {False: 1 - LOGARITHM_PRIOR, True: LOGARITHM_PRIOR} if positive else {False: 1.0}
         noises = {(law, 0.0): p for law, p in LAWS.items() if positive or law == CONSTANT}
         if self.stated:  # the lab's errors have their law already, so it is the scatter's
@@ -114,10 +126,10 @@ class Search:
             noises[CONSTANT, 0.0] = SCATTERS[0.0]
         elif np.ptp(self.worth):
             noises |= {(law, max(SCATTERS)): p / 2 for (law, _), p in noises.items()}
-        for (bend, p), (link, q), (noise, r) in product(
-            bends.items(), links.items(), noises.items()
+        for (scale, p), (link, q), (noise, r) in product(
+            scales.items(), links.items(), noises.items()
         ):
-            yield Hypothesis(bend, link, *noise, float(np.log(p * q * r)))
+            yield Hypothesis(scale, link, *noise, float(np.log(p * q * r)))
 
     @cached_property
     def _neighbours(self) -> Int[np.ndarray, "2 between"]:
@@ -126,13 +138,13 @@ class Search:
         first = first[np.argsort(self.groups.points[first, 0], kind="stable")]
         return np.array([first[:-1], first[1:]])
 
-    def _design(self, bend: tuple[float, ...]) -> Float[np.ndarray, "G_and_between T"]:
-        if bend not in self._designs:
+    def _design(self, scale: Scale) -> Float[np.ndarray, "G_and_between T"]:
+        if scale not in self._designs:
             points = self.groups.points
             points = np.r_[points, points[self._neighbours].mean(axis=0)]
-            u = warped(points, np.array([bend]))
-            self._designs[bend] = terms(u, self.wraps, len(self.counts))
-        return self._designs[bend]
+            u = warped(points, np.array([scale.bend]), scale.reciprocal)
+            self._designs[scale] = terms(u, self.wraps, len(self.counts))
+        return self._designs[scale]
 
     def _variances(self, hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray]:
         """Over σ²: of a row of weight 1, and of the mean, in each group."""
@@ -145,7 +157,7 @@ class Search:
         precision, values = 1 / self._variances(hypothesis)[1], self.means
         if hypothesis.logarithmic:
             precision, values = precision * values[:, 0] ** 2, np.log(values)
-        both = np.c_[self._design(hypothesis.bend)[: len(values)], values]
+        both = np.c_[self._design(hypothesis.scale)[: len(values)], values]
         return precision, np.asarray(np.linalg.qr(both * np.sqrt(precision)[:, None], "r"))
 
     def _is_tame(
@@ -154,7 +166,7 @@ class Search:
         """By degree: the points fix every term, and the curve between them too."""
         pivots = abs(np.diagonal(factor)[: self.counts[-1]])
         fixed = int((np.minimum.accumulate(pivots) > LEAST_PIVOT * pivots[0]).sum())
-        between = self._design(hypothesis.bend)[len(precision) :, :fixed]
+        between = self._design(hypothesis.scale)[len(precision) :, :fixed]
         white = between @ np.linalg.inv(factor[:fixed, :fixed])
         leverage = np.cumsum(white**2, axis=1) * precision[self._neighbours].min(axis=0)[:, None]
         tame = leverage.max(axis=0)[self.counts.clip(max=fixed) - 1] < MOST_LEVERAGE
@@ -229,7 +241,7 @@ class Search:
             doubted = min(used + UNSEEN_TERMS, tame.max())
         root = np.linalg.inv(factor[:doubted, :doubted])
         weights = root[:used, :used] @ factor[:used, self.counts[-1] :]
-        white = self._design(hypothesis.bend)[: len(precision), :used] @ root[:used, :used]
+        white = self._design(hypothesis.scale)[: len(precision), :used] @ root[:used, :used]
         leverage = precision * (white**2).sum(axis=1)
         return Member(probability, hypothesis, degree, weights, root, precision, leverage, *scales)
 

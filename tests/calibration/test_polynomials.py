@@ -1,0 +1,144 @@
+"""The plain fit, against least squares by hand."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.polynomial import chebyshev
+from scipy import integrate, stats
+
+import jbpe
+from jbpe.calibration.groups import Groups
+from jbpe.calibration.polynomial import search
+from jbpe.calibration.polynomial.whitening import whitening
+from jbpe.model import polynomials
+
+
+def test_terms_are_products_of_chebyshev_polynomials_and_harmonics(rng):
+    u = rng.random((7, 2))
+    orders = polynomials.orders_of(2, 3)
+    assert sorted(map(tuple, orders)) == [(i, j) for i in range(4) for j in range(4 - i)]
+    assert (np.diff(orders.sum(axis=1)) >= 0).all()
+    turn = np.pi * (2 * u[:, 1] - 1)
+    waves = np.c_[np.ones(7), np.cos(turn), np.sin(turn), np.cos(2 * turn)]
+    expected = chebyshev.chebvander(2 * u[:, 0] - 1, 3)[:, orders[:, 0]] * waves[:, orders[:, 1]]
+    np.testing.assert_allclose(polynomials.terms(u, (False, True), 3), expected, atol=1e-14)
+
+
+def test_the_natural_bend_gives_the_logarithm_or_the_reciprocal_of_theta():
+    theta = np.array([[2.0], [5.0], [50.0]])
+    x, bend = (theta - 2) / 48, np.array([[48 / 2]])
+    np.testing.assert_allclose(polynomials.warped(x, bend, False), np.log(theta / 2) / np.log(25))
+    np.testing.assert_allclose(polynomials.warped(x, bend, True), (0.5 - 1 / theta) / 0.48)
+
+
+def test_the_integral_over_an_unknown_scale():
+    def density(log_variance):
+        return np.prod(stats.norm.pdf([0.3, -1.1, 0.4], scale=np.exp(log_variance / 2)))
+
+    expected = integrate.quad(density, -20, 30)[0]
+    assert search._log_scale_free(0.09 + 1.21 + 0.16, 3) == pytest.approx(np.log(expected))
+
+
+def test_a_member_is_weighted_least_squares(rng):
+    x, weight = np.sort(rng.random(15)), rng.uniform(0.2, 5, 15)
+    y = 1 + x - 3 * x**2 + 0.01 * rng.normal(size=15) / weight**0.5
+    groups = Groups(x[:, None], np.arange(15), np.arange(15), y[:, None], weight)
+    plain = search.Hypothesis(search.Scale((0.0,)), False, search.CONSTANT, 0.0, 0.0)
+    member = search.Search(groups, (False,), None).members([plain])[0]
+    design = chebyshev.chebvander(2 * x - 1, 2) * weight[:, None] ** 0.5
+    weights, (squares,), *_ = np.linalg.lstsq(design, y * weight**0.5)
+    assert (member.degree, member.freedom) == (2, 12)
+    np.testing.assert_allclose(member.weights[:, 0], weights)
+    assert member.variance == pytest.approx(squares / 12)
+    np.testing.assert_allclose(member.leverage, np.diagonal(design @ np.linalg.pinv(design)))
+
+
+def test_a_line_has_the_textbooks_prediction_interval(rng):
+    theta = np.linspace(2, 7, 60)
+    values = rng.normal(1 - 3 * theta, 0.02)
+    calibration = jbpe.calibrate(jbpe.Readings(theta, values))
+    (slope, level), (squares,), *_ = np.polyfit(theta, values, 1, full=True)
+    posterior = jbpe.estimate(calibration, readings=[-12.0])
+    half = stats.t.ppf(0.975, 58) * np.sqrt(squares / 58 * (1 + 1 / 60)) / abs(slope)
+    assert posterior.mean == pytest.approx((-12 - level) / slope, abs=0.15 * half)
+    assert np.ptp(posterior.intervals()) / 2 == pytest.approx(half, rel=0.06)
+
+
+def test_repeats_tell_noise_from_what_a_visit_shares(rng):
+    theta = np.repeat(np.tile(np.linspace(0, 1, 10), 12)[rng.permutation(120)], 5)
+    values = 2 * theta + np.repeat(rng.normal(0, 0.03, 120), 5) + rng.normal(0, 0.01, 600)
+    calibration = jbpe.calibrate(jbpe.Readings(theta, values))
+    many = jbpe.estimate(calibration, readings=rng.normal(1, 0.01, 400))
+    assert many.std == pytest.approx(0.03 / 2, rel=0.2)
+    assert calibration.description == "a straight line in θ; noise 0.013"  # some visits run on
+
+
+def test_whitening_finds_noise_that_the_parts_share(rng):
+    x, mixing = rng.random((300, 1)), np.array([[1.0, 2.0, -1.0], [0, 0.1, 0.0], [0, 0, 0.02]])
+    values = x * [3, 1, 2] + 0.01 * rng.normal(size=(300, 3)) @ mixing
+    rows = np.arange(300)
+    matrix = whitening(Groups(x, rows, rows, values, np.ones(300)), (False,)).matrix
+    np.testing.assert_allclose(1e-4 * (mixing @ matrix).T @ mixing @ matrix, np.eye(3), atol=0.25)
+
+
+@pytest.fixture(scope="module")
+def thermistor():
+    theta, rng = np.geomspace(2, 300, 25), np.random.default_rng(1)
+    scan = jbpe.Readings(theta, (40 + 5e3 * theta**-0.8) * rng.normal(1, 1e-3, 25))
+    return scan, jbpe.calibrate(scan)
+
+
+def test_slopes_and_the_straight_way_beyond_the_range(thermistor):
+    (field,) = thermistor[1].model.responses
+    x, step = np.array([[0.001], [0.3], [0.99]]), 1e-7
+    differences = (field(x + step).mean - field(x - step).mean) / (2 * step)
+    np.testing.assert_allclose(field.slopes(x)[:, 0], differences, rtol=1e-5)
+    start = np.zeros((1, 1))
+    expected = field(start).mean - 0.1 * field.slopes(start)[:, 0]
+    np.testing.assert_allclose(field(start - 0.1).mean, expected)
+
+
+def test_refit_repeats_the_fit_and_follows_other_values(thermistor):
+    scan, calibration = thermistor
+    reading = 40 + 5e3 * 20**-0.8
+
+    def estimate(model, gain=1.0):
+        posterior = jbpe.estimate(jbpe.with_model(calibration, model), readings=[gain * reading])
+        return posterior.mean, posterior.std
+
+    mean, std = estimate(calibration.model)
+    assert estimate(jbpe.refit(calibration.model, scan.values)) == pytest.approx((mean, std))
+    traced = jax.jit(jbpe.refit)(calibration.model, 1.3 * scan.values)
+    assert estimate(traced, 1.3)[0] == pytest.approx(mean, abs=0.2 * std)
+    noisier = scan.values * np.random.default_rng(2).normal(1, 1e-2, 25)
+    assert estimate(jbpe.refit(calibration.model, noisier))[1] == pytest.approx(10 * std, rel=0.5)
+
+
+def test_the_likelihood_has_a_gradient_and_is_saved(thermistor, tmp_path):
+    jbpe.save(thermistor[1], tmp_path / "a.npz")
+    model, run = jbpe.load(tmp_path / "a.npz").model, np.array([40 + 5e3 * 20**-0.8])
+    ends = [jbpe.log_likelihood(model, 20.02 + step, run) for step in (-1e-5, 1e-5)]
+    slope = jax.jit(jax.grad(jbpe.log_likelihood, 1))(model, 20.02, run)
+    assert float(slope) == pytest.approx(np.diff(ends)[0] / 2e-5, rel=0.02)
+    assert slope < 0
+
+
+@settings(max_examples=12)
+@given(
+    gain=st.sampled_from([1e-9, -1.0, 3e7]),
+    offset=st.sampled_from([0.0, -2.0, 1e4]),
+    start=st.sampled_from([0.0, -0.5, 1e6]),
+    noise=st.sampled_from([1e-7, 1e-5, 1e-3]),
+)
+def test_a_monotonic_scan_gives_one_interval_at_the_sensors_precision(gain, offset, start, noise):
+    def response(x):
+        return gain * (offset + x + 0.3 * x**2)
+
+    x, rng = np.linspace(0, 1, 21), np.random.default_rng(0)
+    scan = jbpe.Readings(start + x, response(x) + gain * rng.normal(0, noise, 21))
+    posterior = jbpe.estimate(jbpe.calibrate(scan), readings=[response(0.37)])
+    assert len(posterior.intervals()) == 1
+    assert posterior.mean - start == pytest.approx(0.37, abs=noise)
+    assert 0.4 * noise < posterior.std < 1.5 * noise

@@ -1,0 +1,93 @@
+"""The referee's short cuts, against fits that really leave points out; and what it decides."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jbpe
+from jbpe.calibration import comparison, referee
+from jbpe.calibration.options import Options
+from jbpe.calibration.polynomial import search
+from jbpe.calibration.polynomial.candidate import fit_polynomials
+from jbpe.calibration.task import Task
+
+THETA = np.linspace(3, 5, 40) ** 2
+
+
+@pytest.fixture
+def line(rng, monkeypatch):
+    """A scan, and the verdict on a straight line alone."""
+    plain = search.Hypothesis(search.Scale((0.0,)), False, search.CONSTANT, 0.0, 0.0)
+    monkeypatch.setattr(search, "MOST_DEGREE", 1)
+    monkeypatch.setattr(search.Search, "hypotheses", lambda *_, **__: [plain])
+    scan = jbpe.Readings(THETA, rng.normal(1 - 3 * THETA, 0.05))
+    task = Task(scan, (0.0,), 0, False, Options(), None, None)
+    return scan, referee.judge([fit_polynomials(task, None)])[0]
+
+
+def test_left_out_errors_are_those_of_fits_without_each_point(line):
+    (scan, verdict), errors = line, []
+    for index in range(1, 39):
+        kept = np.arange(40) != index
+        slope, level = np.polyfit(THETA[kept], scan.values[kept], 1)
+        errors.append((scan.values[index] - level) / slope - THETA[index])
+    np.testing.assert_allclose(verdict.score.error[:, 0], errors, rtol=5e-3)
+
+
+def test_the_score_is_the_log_posterior_of_the_true_theta(line):
+    scan, verdict = line
+    design = np.c_[np.ones(40), THETA]
+    hat = design @ np.linalg.pinv(design)
+    residual, h = scan.values - hat @ scan.values, np.diagonal(hat)
+    sigma = np.sqrt(residual @ residual / 38)
+    width = sigma * np.sqrt(1 + h) / 3 / np.ptp(THETA)
+    expected = stats.t.logpdf(residual / sigma / np.sqrt(1 - h), 38) - np.log(width)
+    assert verdict.score.log_posterior.mean() == pytest.approx(expected[1:-1].mean(), abs=0.03)
+    assert np.corrcoef(verdict.score.log_posterior, expected[1:-1])[0, 1] > 0.99
+
+
+def test_a_richer_model_must_win_by_more_than_the_standard_error():
+    scatter, none = np.tile([1.0, -1.0], 50), np.zeros(100)  # whose mean is good to 0.1
+    assert comparison.wins(scatter + 0.11, none)
+    assert not comparison.wins(scatter + 0.09, none)
+    assert comparison.wins(np.r_[-1e6, none[1:] + 0.5], none)  # one point cannot decide
+
+
+@pytest.mark.parametrize(
+    ("response", "name"),
+    [(lambda x: x + 0.2 * x**2, "polynomial"), (lambda x: np.sin(45 * x), "smooth curve")],
+)
+def test_the_plainest_model_that_does_as_well_is_chosen(response, name, rng):
+    x = np.linspace(0, 1, 120)
+    calibration = jbpe.calibrate(jbpe.Readings(x, rng.normal(response(x), 0.01)))
+    assert calibration.details["candidates"][0]["name"] == name
+    assert {row["name"] for row in calibration.details["candidates"]} == {
+        "polynomial",
+        "smooth curve",
+    }
+
+
+def test_regions_that_cover_too_little_are_widened_and_a_note_says_so(rng):
+    x = np.linspace(0, 1, 60)
+    p = 0.2 + 0.6 * x + rng.normal(0, 0.03, 60)
+    scan = jbpe.CalibrationData(x, [0, 1], rng.multinomial(5000, np.c_[1 - p, p]))
+    calibration = jbpe.calibrate(scan, scatter=False, polynomials=False, bad_points=False)
+    truth = rng.uniform(0.2, 0.8, 400)
+    p = 0.2 + 0.6 * truth + rng.normal(0, 0.03, 400)
+    posterior = jbpe.estimate(calibration, rng.multinomial(5000, np.c_[1 - p, p]))
+    assert "the calibration's error was raised" in calibration.notes[0]
+    assert 0.85 < posterior.covers(truth).mean() < 0.995
+
+
+def test_check_lists_the_plain_fit_and_distrusts_a_model_that_loses_to_it(rng):
+    theta = np.geomspace(1.5, 300, 19)
+    scan = jbpe.Readings(theta, 5e3 * theta**-0.8 * rng.normal(1, 1e-3, 19))
+    good, forced = jbpe.check(scan), jbpe.check(scan, polynomials=False)
+    assert good.trusted
+    assert "* polynomial" in repr(good)
+    assert "a plain polynomial finds left-out points better" in forced.verdict
+    chosen, plain = forced.numbers["candidates"]
+    assert plain["median_error"] < chosen["median_error"] / 3
+    axes = good.plot().axes
+    assert {ax.get_xscale() for ax in axes} == {"log"}
+    assert axes[0].get_yscale() == "log"
