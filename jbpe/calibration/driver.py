@@ -1,5 +1,7 @@
 """The default method: fit the candidates, let the referee choose, and correct for slow noise."""
 
+from dataclasses import replace
+
 from numpy.typing import ArrayLike
 
 from jbpe.calibration.candidate import Candidate
@@ -9,11 +11,10 @@ from jbpe.calibration.options import Options
 from jbpe.calibration.polynomial.candidate import PolynomialFit, fit_polynomials
 from jbpe.calibration.readout.detection import Clip, detector_of
 from jbpe.calibration.referee import Verdict, choose, judge
-from jbpe.calibration.smooth.lattice import fit_lattice
+from jbpe.calibration.smooth.lattice import Lattice, fit_lattice
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
 from jbpe.calibration.vector import method as vector
-from jbpe.calibration.widening import widened
 from jbpe.data.readings import Scan
 from jbpe.errors import InputError
 from jbpe.model.likelihoods import Student
@@ -46,13 +47,16 @@ def fit(
     may_be_plain = options.polynomials and not is_known and clip is None and step is None
     smooth = _smooth_candidate(task)
     plain = _plain_candidate(task, smooth)
-    eligible = [each for each in (smooth, plain if may_be_plain else None) if each]
-    if not eligible:
+    if not (first := smooth or (plain if may_be_plain else None)):
         raise _too_few_points(task, may_be_plain=may_be_plain)
 
     verdicts = judge([each for each in (smooth, plain) if each])
-    best = choose([v for v in verdicts if v.candidate in eligible]) if verdicts else None
-    chosen, calibration = with_slow_noise(task, best.candidate if best else eligible[0])
+    eligible = [v for v in verdicts if may_be_plain or v.candidate is not plain]
+    best = choose(eligible) if verdicts else None
+    if best and (unwarped := _unwarped(best)):
+        verdicts.append(Verdict(unwarped, best.visits))
+        best = choose([verdicts[-1], best])
+    chosen, calibration = with_slow_noise(task, best.candidate if best else first)
     if best:
         if not (calibration.drift or calibration.jitter or task.formula):
             calibration = _covering(calibration, best)
@@ -77,9 +81,17 @@ def _smooth_candidate(task: Task) -> Candidate | None:
 
 
 def _plain_candidate(task: Task, smooth: Candidate | None) -> Candidate | None:
-    if smooth and smooth.task is not task:  # counted strings are learned by letter
+    if smooth and smooth.task.data is not task.data:  # counted strings are learned by letter
         return None
     return fit_polynomials(task, smooth.bad_points if smooth else None)
+
+
+def _unwarped(verdict: Verdict) -> Candidate | None:
+    """A warp is drawn from the scan, and may flatter it. Too little coverage hints at that."""
+    fit = verdict.candidate
+    if not (isinstance(fit, Lattice) and fit.is_warped and verdict.covers_too_little):
+        return None
+    return fit_lattice(replace(fit.given, options=replace(fit.given.options, response_warps=False)))
 
 
 def _too_few_points(task: Task, *, may_be_plain: bool) -> InputError:
@@ -95,10 +107,11 @@ def _covering(calibration: Calibration, verdict: Verdict) -> Calibration:
     readout = calibration.readout
     if readout and (readout.form.alphabet or {*map(type, readout.densities)} != {Student}):
         return calibration  # the regions of strings, cells and detectors are not those of a mean
-    if not (extra := verdict.extra_error()):
+    if not verdict.covers_too_little:
         return calibration
     remark = (
         f"95% regions held only {verdict.score.covered.mean():.0%} of left-out points, so the "
-        f"calibration's error was raised by {extra**0.5:.2g} times the noise of a shot"
+        f"calibration's error was raised to make them {verdict.widening.factor**0.5:.2g} "
+        "times as wide"
     )
-    return widened(calibration, extra).detailing(extra_error=extra).noting(remarks=[remark])
+    return verdict.widening.of(calibration).noting(remarks=[remark])

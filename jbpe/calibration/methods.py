@@ -26,7 +26,7 @@ from jbpe.model.refit import Source
 # On a circle, a gap this many times the next widest, and of this share, was not scanned.
 UNSCANNED_GAP, UNSCANNED_SHARE = 4.0, 0.1
 # The details that no refit keeps.
-OF_ONE_SCAN = ("formula", "description", "candidates", "loses_to_plain_fit", "extra_error")
+OF_ONE_SCAN = ("formula", "description", "candidates", "loses_to_plain_fit", "widening")
 
 
 def calibrate(

@@ -22,6 +22,7 @@ from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.comparison import wins
 from jbpe.calibration.signal import Moved, signal_of
 from jbpe.calibration.task import Task
+from jbpe.calibration.widening import Widening
 from jbpe.model.arrays import segment_sum
 from jbpe.model.drift import Levers
 
@@ -31,8 +32,8 @@ FLAT = 12.0  # the precision of a flat prior from 0 to 1
 MOST_LEVERAGE, MOST_FREEDOM = 0.999, 1e4
 BEYOND_MEANS = 1.0  # nats: allowed to a likelihood that reads more than the means which are judged
 LEVEL = 0.95
+MENDED_LEVEL = 0.975  # higher, since leverages flatter a fit that has chosen its weights and warps
 CLEARLY = 0.003  # the chance that true regions cover so little
-WIDENINGS = np.geomspace(2**-4, 2**20, 49)  # in the variance of a usual visit's shots
 
 
 class Visits(NamedTuple):
@@ -80,13 +81,12 @@ class LeftOut(NamedTuple):
 
 class Score(NamedTuple):
     log_posterior: Float[np.ndarray, " points"]
-    distance: Float[np.ndarray, " V"]  # squared, from the estimate to the true θ
-    limit: Float[np.ndarray, " V"]  # of that, within the 95% region
+    reach: Float[np.ndarray, " V"]  # squared, to the true θ: 1 at the border of the 95% region
     error: Float[np.ndarray, "V P"]  # of the estimate, with the point left out
 
     @property
     def covered(self) -> Bool[np.ndarray, " V"]:
-        return self.distance < self.limit
+        return self.reach < 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,12 +132,9 @@ class Verdict:
             )
         return found
 
-    def scored(self, extra: float = 0.0) -> Score:
-        """With so much more of the calibration's error, in the variance of one shot."""
-        signal, span = (
-            signal_of(self.candidate.judged).widened(extra),
-            self.candidate.task.frame.span,
-        )
+    @cached_property
+    def score(self) -> Score:
+        signal, span = signal_of(self.candidate.judged), self.candidate.task.frame.span
         count, size = self.visits.theta.shape
         gram, sharpness = np.zeros((count, 2 + size, 2 + size)), np.zeros((count, size, size))
         measured, shots = np.zeros((2, count))
@@ -170,11 +167,7 @@ class Verdict:
         limit = size * scale * fdtri(size, freedom, LEVEL)
         point = self.visits.point
         by_point = np.bincount(point, log) / np.bincount(point)
-        return Score(by_point, explained, limit, steps[..., 1] * span)
-
-    @cached_property
-    def score(self) -> Score:
-        return self.scored()
+        return Score(by_point, explained / limit, steps[..., 1] * span)
 
     def beats(self, other: "Verdict", by: float = 0.0) -> bool:
         """Clearly, and by so many nats more."""
@@ -182,17 +175,17 @@ class Verdict:
         merit = self.score.log_posterior + BEYOND_MEANS * allowance - by
         return wins(merit, other.score.log_posterior)
 
-    def extra_error(self) -> float:
-        """None, unless the regions clearly cover too little; then the least that mends it."""
+    @property
+    def covers_too_little(self) -> bool:
+        """By a binomial test, in which the visits of one point count as one."""
         points = len(self.score.log_posterior)
-        if bdtr(np.ceil(self.score.covered.mean() * points), points, LEVEL) > CLEARLY:
-            return 0.0
-        enough = LEVEL - np.sqrt(LEVEL * (1 - LEVEL) / points) / 2
+        return bool(bdtr(np.ceil(self.score.covered.mean() * points), points, LEVEL) < CLEARLY)
+
+    @property
+    def widening(self) -> Widening:
+        """With which the regions would have covered."""
         shots = np.median(np.concatenate([own.shots for own in self._left_out]))
-        for extra in WIDENINGS / shots:
-            if np.mean(self.scored(extra).distance < self.score.limit) >= enough:
-                break
-        return float(extra)
+        return Widening(float(np.quantile(self.score.reach, MENDED_LEVEL)), float(shots))
 
     def summary(self) -> dict[str, object]:
         """In types that JSON can hold."""

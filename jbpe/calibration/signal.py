@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration, Uncertainty
+from jbpe.calibration.widening import Widening
 from jbpe.grid import Grid
 from jbpe.model.drift import Levers
 from jbpe.model.field import RARE, Field, Local
@@ -45,10 +46,6 @@ class Signal(ABC):
     def tails_of_mean(self, shots: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
         """Student's ν for the mean of a run; infinite where it is Gaussian."""
         return np.full(len(shots), np.inf)
-
-    def widened(self, extra: float) -> "Signal":
-        """With so much more c / k."""
-        return replace(self, error=self.error + extra)
 
     @cached_property
     def _slopes(self) -> Float[np.ndarray, "S n P J"]:
@@ -188,10 +185,7 @@ class Fields(Signal):
     """Of a model with no grid. Each curve has its own error, so that of θ is a matrix."""
 
     model: Model
-    extra: float = 0.0  # of c / k, by which the referee has raised the error
-
-    def widened(self, extra: float) -> "Fields":
-        return replace(self, extra=self.extra + extra)
+    widening: Widening | None = None
 
     @cached_property
     def _fields(self) -> list[Field]:
@@ -273,7 +267,8 @@ class Fields(Signal):
         else:  # many readings average as their variance has it, and not as their scale
             averaged = self._fields[at.setting].averaged
             noise = noise * (averaged - (averaged - 1) / m.clip(1))
-        error = error + self.extra * noise
+        if self.widening:
+            error = error + self.widening.extra(noise, error)
         variance = factors[0] * noise + factors[1] * m * error
         if self.known_noise:
             volume = np.log1p(factors[1] * m * error * usual).sum(axis=-1)
@@ -343,7 +338,7 @@ def signal_of(calibration: Calibration) -> Signal:
         )
         if calibration.drift and isinstance(signal, Features):  # its white factor holds the tails
             signal = replace(signal, tails=np.inf)
-        if isinstance(signal, Fields):  # tables hold it already
-            signal = signal.widened(calibration.details.get("extra_error", 0.0))
+        if isinstance(signal, Fields) and (widening := calibration.details.get("widening")):
+            signal = replace(signal, widening=Widening(*widening))  # tables hold it already
         _signals[calibration] = signal
     return _signals[calibration]

@@ -20,7 +20,7 @@ from jbpe.io.stored_trees import Arrays
 from jbpe.model.drift import Change, Drift
 from jbpe.model.model import Model
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 HEADER = "jbpe_calibration"
 MOVING: dict[str, Any] = {
     "drift": Drift,
@@ -31,6 +31,7 @@ ADDED_IN_FORMAT: dict[int, dict[str, object]] = {
     2: {"remarks": [], "quantities": [], "readout": None},
     3: {"model": None},
     4: dict.fromkeys(MOVING),
+    5: {},  # polynomials, and a jitter on a grid
 }
 
 

@@ -39,7 +39,7 @@ def is_in_order(task: Task, candidate: Candidate) -> bool:
     if data.stamps:
         return True
     # The order of a long table of scattered points says too little, and strings were shuffled.
-    if len(task.periods) > 2 or candidate.task is not task:
+    if len(task.periods) > 2 or candidate.task.data is not data:
         return False
     if isinstance(data, CalibrationData):  # rows of one outcome each are a table in long form
         return bool(data.visits and np.mean(rows.values.max(axis=1) == 1) < MOSTLY)

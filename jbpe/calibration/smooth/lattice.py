@@ -66,6 +66,11 @@ class Lattice(Candidate):
         return any(own.chosen is not own.means for own in self.settings)
 
     @property
+    def is_warped(self) -> bool:
+        """Whether some readings' curves have more detail where they were seen to bend."""
+        return any(fit.fit.warp_cost > 0 for fit in self._located)
+
+    @property
     def _usual_shots(self) -> list[float]:
         return [float(np.median(own.chosen.observations.shots)) for own in self.settings]
 

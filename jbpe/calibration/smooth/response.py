@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jbpe.calibration.comparison import Leverage
 from jbpe.model.counted import Counted, Probabilities
 from jbpe.model.formula import Observations
 from jbpe.model.located import Located
@@ -48,9 +49,14 @@ class Chosen(ABC):
     def describe(self) -> dict[str, object]: ...
 
     @property
+    def leverage(self) -> Leverage:
+        """Of the most detailed curve."""
+        each = self.observations.leverage
+        return Leverage(self.observations.points, each[each.sum(axis=1).argmax()])
+
+    @property
     def curve_in_words(self) -> str:
-        freedom = self.observations.leverage.sum(axis=1).max()
-        return f"a smooth curve of {freedom:.0f} degrees of freedom"
+        return f"a smooth curve of {self.leverage.values.sum():.0f} degrees of freedom"
 
     @property
     @abstractmethod

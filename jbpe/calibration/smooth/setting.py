@@ -32,10 +32,9 @@ class Setting(NamedTuple):
     @property
     def leverage(self) -> Leverage:
         """Features that can single a visit out hide its residual, as a curve's leverage does."""
-        scan = self.means.observations
-        own = Leverage(scan.points, scan.leverage[scan.leverage.sum(axis=1).argmax()])
+        own = self.means.leverage
         if self.feature_leverage:
-            hidden = self.feature_leverage.at(scan.points).values
+            hidden = self.feature_leverage.at(own.points).values
             return own._replace(growth=((1 - own.values) / (1 - hidden)).clip(1))
         return own.whitened(*self.means.z.shape) if isinstance(self.means, ChosenLocated) else own
 
