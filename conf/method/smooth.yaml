@@ -7,17 +7,14 @@ prior_averaging: true
 point_warps: true
 response_warps: true
 kinks: true
-straight: true
 pieces: true
 grouping: true
 latent_curves: true
 scatter: true
 fast_fringes: true
-alias_guard: true
 bad_points: true
 letters: true
 dictionaries: true
-network_features: true
 heavy_tails: true
 varying_noise: true
 correlations: true
@@ -27,3 +24,7 @@ quasi_likelihood: true
 free_fallback: true
 detector: true
 drift: true
+# These have no effect.
+straight: true
+alias_guard: true
+network_features: true

@@ -87,12 +87,6 @@ def _walls(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
     return np.c_[rng.integers(0, 2, len(t)), flips].cumsum(axis=1) % 2
 
 
-def _wandering_line(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
-    offset = np.linspace(-1, 1, 12) - rng.uniform(-0.6, 0.6, (len(t), 1))
-    line = rng.uniform(0.5, 2, (len(t), 1)) * np.exp(-((offset / (0.15 + 0.2 * t[:, None])) ** 2))
-    return line + rng.normal(0, 0.02, offset.shape)
-
-
 def _tilting(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
     first, second = rng.standard_normal((2, len(t)))
     return np.c_[first + 2 * t, np.cos(0.4 + 2.3 * t) * first + np.sin(0.4 + 2.3 * t) * second]
@@ -143,7 +137,7 @@ TRIALS = {
         *(_even(60), 500, 2000, 20),
         truths=(0.38, 0.48),
     ),
-    "straight": _readings("a linear sensor", lambda rng, t: rng.normal(t, 0.05), 2, 300, 12),
+    "polynomials": _readings("a linear sensor", lambda rng, t: rng.normal(t, 0.05), 2, 300, 12),
     "pieces": Trial("a pinch-off curve", pinch_off, _even(120), 1, 1, 6, counted=False),
     "grouping": Trial(
         "photon counts of a bright and a dark state", _bright_or_dark, _even(50), 100, 1000, 6
@@ -163,17 +157,9 @@ TRIALS = {
         _qubit(lambda t: 0.5 + 0.25 * np.cos(33 * t) + 0.2 * np.cos(51 * t)),
         *(np.delete(_even(31), np.s_[2::5]), 1200, 1200),
     ),
-    "alias_guard": Trial(
-        "a chirp that outruns its scan",
-        _qubit(lambda t: 0.5 + 0.45 * np.cos(395 * t**2)),
-        *(_even(60), 2000, 2000, 4),
-    ),
     "bad_points": Trial("three dead points", _qubit(_fringe), _even(50), 300, 3000, spoiled=_dead),
     "letters": Trial("strings of nine bits", _strings, _even(30), 60, 100, 2),
     "dictionaries": _readings("spins that are only correlated", _walls, 60, 20),
-    "network_features": _readings(
-        "the width of a line that wanders and flickers", _wandering_line, 200, 10, 2
-    ),
     "heavy_tails": _readings(
         "Student noise, ν = 2", lambda rng, t: t + 0.1 * rng.standard_t(2, len(t)), 10, 10
     ),

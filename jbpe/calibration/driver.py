@@ -37,7 +37,7 @@ def fit(
     step: ArrayLike | None = None,
     **choices: bool,
 ) -> Calibration:
-    """The seed matters only for the features and cells of readings."""
+    """The seed matters only for the cells of readings, the kernel and drift."""
     options = Options(**choices)
     detector = detector_of(data, options, clip, step)
     is_known = any(each is not None for each in (formula, guess, bounds))

@@ -45,7 +45,7 @@ def calibrate(
     Args:
         data: the scan, as `CalibrationData` or `Readings`.
         method: "smooth", "network" or "histogram".
-        seed: of the network, and of the features and cells of readings.
+        seed: of the network, and of the cells of readings, the kernel and drift.
         period: makes θ a phase that wraps; for several parameters, one each or None.
         name: of θ, in place of the scan's.
         unit: of θ, likewise.

@@ -74,7 +74,7 @@ def count_in_cells(
 ) -> Calibration:
     frame = Frame.around(data.points, periods)
     whole = samples(data.without_settings(), frame.to_unit(data.points), frame.wraps, Options())[0]
-    features, z, _ = learn_features(whole, seed)
+    features, z, _ = learn_features(whole)
     size = min(z.shape[1], max(MOST_CELLS))
     features = features.then(np.eye(z.shape[1], size))
     centres, reach = choose_centres(z[:, :size], seed)

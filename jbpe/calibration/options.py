@@ -16,17 +16,14 @@ class Options:
     point_warps: bool = True  # more detail where the scan is dense
     response_warps: bool = True  # more detail where the response bends
     kinks: bool = True  # a corner or a cusp, on a curve that is otherwise smooth
-    straight: bool = True  # a straight line among the priors of a reading's mean
     pieces: bool = True  # polynomial pieces with their own noise, where one curve would ring
     grouping: bool = True  # one curve for outcomes whose responses are proportional
     latent_curves: bool = True  # a few curves that all outcomes follow
     scatter: bool = True  # noise from point to point, beyond shot noise
     fast_fringes: bool = True  # a second search, for fringes that passed for scatter
-    alias_guard: bool = True  # no curve through every point, where neighbours look unrelated
     bad_points: bool = True  # points that disagree with their neighbours are left out
     letters: bool = True  # strings that seldom repeat are learned letter by letter
     dictionaries: bool = True  # features from shares, products and pooled parts
-    network_features: bool = True  # features from a small network
     heavy_tails: bool = True  # Student noise, not Gaussian
     varying_noise: bool = True  # noise whose size follows θ
     correlations: bool = True  # noise whose correlations follow θ
@@ -35,7 +32,11 @@ class Options:
     quasi_likelihood: bool = True  # for noise that is tied to the mean
     free_fallback: bool = True  # the free fit may replace a wrong formula
     detector: bool = True  # readings that clip, or are rounded
-    drift: bool = True  # noise that has a memory
+    drift: bool = True  # slow noise: a drift, batches and hysteresis
+    # These have no effect. Programs may still pass them.
+    straight: bool = True
+    alias_guard: bool = True
+    network_features: bool = True
 
     def __post_init__(self) -> None:
         for name in NAMES:

@@ -16,7 +16,7 @@ KINDS = ("counts", "readings", "errors", "strings")
 THETA, PHASES = np.arange(16) * np.pi / 8, np.array([0.0, 1.0])
 ONES = np.array([k.bit_count() for k in range(64)])
 STRINGS = [f"{k:06b}" for k in range(64)]
-QUICK = dict.fromkeys(["soft_link", "response_warps", "dictionaries", "network_features"], False)
+QUICK = dict.fromkeys(["soft_link", "response_warps", "dictionaries"], False)
 
 
 def response(kind, theta, a, count):

@@ -61,7 +61,7 @@ SENSORS = {  # how to draw, the readings at a point (None for counts), and optio
     "qubit": (counted(qubit, 400), None, {}),
     "period": (counted(qubit, 400), None, {"period": 2 * np.pi / 1.2}),
     "photons": (counted(photons, 300), None, {}),
-    "strings": (counted(strings, 100), None, {"network_features": False}),
+    "strings": (counted(strings, 100), None, {}),
     "volts": (volts, 20, {}),
     "formula": (volts, 20, FORMULA),
     "clouds": (clouds, 40, {}),
@@ -209,7 +209,7 @@ def test_a_formula_combines_with_letters_and_cells():
         return p**ones * (1 - p) ** (6 - ones)
 
     scan = jbpe.CalibrationData(THETA, STRINGS, sensor("strings")[1](0))
-    letters = jbpe.calibrate(scan, formula=chances, guess=[0.5, 0.3, 1], network_features=False)
+    letters = jbpe.calibrate(scan, formula=chances, guess=[0.5, 0.3, 1])
     scan = jbpe.Readings(np.repeat(THETA, 40), sensor("clouds")[1](0))
     cells = jbpe.calibrate(scan, formula=lambda t, a: sine(t, a) * (3 + 4j), guess=[0.5, 0.3, 1])
     assert letters.readout.form.alphabet == "01"

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.gp import pilot, warp
-from jbpe.calibration.gp.spectrum import fourier_basis, straight_basis
+from jbpe.calibration.gp.spectrum import fourier_basis
 from jbpe.calibration.options import Options
 from jbpe.model import bases
 from jbpe.model.bases import Fourier, Prior
@@ -41,9 +41,6 @@ class Site(NamedTuple):
     warp: int
     order: int
     cutoff: tuple[int, ...]
-
-
-STRAIGHT = Site(0, -1, (0,))  # off the lattice, and with no neighbours
 
 
 class Warping(NamedTuple):
@@ -115,8 +112,6 @@ class Priors:
             )
 
     def _basis(self, prior: Site) -> Fourier:
-        if prior == STRAIGHT:
-            return straight_basis(self.warpings[0].warps)
         warping, cutoff = (
             self.warpings[prior.warp],
             LOWEST_CUTOFF * self.step ** np.r_[prior.cutoff],
@@ -151,8 +146,6 @@ class Priors:
             yield Site(prior.warp, prior.order + order, tuple(cutoff.tolist()))
 
     def _neighbours(self, prior: Site) -> Iterator[Site]:
-        if prior == STRAIGHT:
-            return
         axes = np.eye(len(self.wraps), dtype=int)
         for sign in (1, -1):
             for axis in axes:

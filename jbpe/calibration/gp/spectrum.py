@@ -8,21 +8,11 @@ from jbpe.model.bases import Fourier
 from jbpe.shapes import Wraps
 
 SPECTRAL_RANGE = 1e7  # harmonics with less of the top variance than 1 / this are left out
-SLOWEST = 1e-3  # radians over the range
 MOST_FEATURES = 1100  # the cost of a fit grows as their cube
 # An axis that does not wrap is extended, to free its two ends: by this many half waves of the
 # cutoff, and within these multiples of the range. Two parameters can afford less.
 MARGIN_HALF_WAVES = {1: 4, 2: 3}
 MARGIN_RANGE = {1: (0.1, 3.0), 2: (0.15, 1.5)}
-
-
-def straight_basis(warps: tuple[Warp, ...]) -> Fourier:
-    """Waves so slow that each is a line along one axis, of unit variance over the range."""
-    size = len(warps)
-    amplitudes = np.full(size, np.sqrt(24 / size) / SLOWEST)
-    return Fourier(
-        tuple(w.values for w in warps), SLOWEST * np.eye(size), amplitudes, np.ones(size)
-    )
 
 
 def fourier_basis(

@@ -29,14 +29,12 @@ POOLINGS = (4, 16, 64)  # neighbouring parts that may be summed, as the pixels o
 FEWEST_POOLED = 48  # parts, that pooling must leave
 LEAST_NOISE = 1e-3  # of a part's spread, so that a noiseless one does not drown the others
 SURELY_PREDICTED = 0.7  # a correlation that counts however few the readings are
-THETA_POWERS = 4  # further targets, for a network
 USUAL_RANGE = (0.05, 0.95)  # as quantiles
 WILD_QUANTILE = 0.99  # of squared residuals, beyond which they do not widen a judged scale
 # What the features are learned from; the curves then use every reading.
 MOST_ROWS, MOST_VALUES, MOST_SQUARE = 60_000, 30_000_000, 3000
 RIDGES = np.geomspace(1e-4, 1e3, 15)  # in units of what one noisy part adds to the Gram matrix
 WILD = 8.0  # times the usual range: a value beyond it is cut off for the regression
-NETWORK_ROWS, NETWORK_PARTS = 2000, 256  # a network needs at least, and at most, so many
 JUDGED_ROWS = 5000  # on which dictionaries are compared
 JUDGED_GRID = {1: 513, 2: 33}  # along an axis, by parameters
 JUDGED_FREEDOM = 6  # of the Student likelihood by which dictionaries are compared
@@ -51,7 +49,7 @@ class Learned(NamedTuple):
     leverage: Leverage | None = None  # of a visit's readings together, beyond that of each alone
 
 
-def learn_features(sample: Sample, seed: int, *, only_linear: bool = False) -> Learned:
+def learn_features(sample: Sample, *, only_linear: bool = False) -> Learned:
     """The dictionary under which left-out readings find their own θ best."""
     rows = spread_rows(len(sample.point), _affordable_rows(sample.parts.shape[1]))
     some = sample.select(rows)
@@ -63,13 +61,6 @@ def learn_features(sample: Sample, seed: int, *, only_linear: bool = False) -> L
         if (expansion.is_linear or not only_linear) and (found := _regress(some, expansion))
     ]
     size = some.parts.shape[1]
-    if (
-        sample.options.network_features
-        and not only_linear
-        and FEW_PARTS < size <= NETWORK_PARTS
-        and len(rows) >= NETWORK_ROWS
-    ):
-        candidates += filter(None, [_by_network(some, seed)])
     if not candidates:  # nothing follows θ, and any feature will show that
         strongest = np.eye(size, 1, -int(some.parts.std(axis=0).argmax()))
         plain = linear(Expansion(), some.parts.mean(axis=0), strongest)
@@ -206,29 +197,6 @@ def _predictable(
     kept = np.argsort(-correlation)[: min((correlation > chance).sum(), MOST_FEATURES)]
     explained = np.minimum(correlation[kept] ** 2, 1 - 1e-12)
     return directions[:, kept], float(-np.log1p(-explained).sum())
-
-
-def _by_network(sample: Sample, seed: int) -> Learned | None:
-    from jbpe.calibration.readout.perceptron import cross_fit  # Flax is slow to import
-
-    x, centre, noise = _standardised(sample, Expansion())
-    spread = np.maximum(x.std(axis=0), 1e-300)
-    targets = _series(sample, x)
-    targets = pilot.orthonormal(np.c_[targets, _powers_of_theta(sample)])
-    network, predicted = cross_fit(x / spread, targets * np.sqrt(len(x)), seed)
-    directions, information = _predictable(targets, predicted)
-    if not information:
-        return None
-    first = network.weights[0] / (noise * spread)[:, None]
-    features = FeatureMap(Expansion(), centre, (first, *network.weights[1:]), network.biases)
-    return _whitened(sample, features.then(directions), predicted @ directions)
-
-
-def _powers_of_theta(sample: Sample) -> Float[np.ndarray, "N q"]:
-    """Targets for a dependence that no part's mean shows."""
-    x = 2 * sample.points[sample.point] - 1
-    powers = np.concatenate([x**n for n in range(1, THETA_POWERS + 1)], axis=1)
-    return (powers - powers.mean(axis=0)) / np.sqrt(len(x))
 
 
 def _whitened(

@@ -25,7 +25,6 @@ SEARCH_ROUND = 1  # the smoothness is searched once the link has begun to settle
 STARTS = 3  # of the best priors without a link, from which the search with one begins
 FEWEST_POOLED = {1: 200, 2: 900}  # points, by parameters, on which the choice is made
 POINTS_PER_TERM = 8  # of the pilot's series, that pooling leaves
-UNRELATED, THROUGH_EVERY_POINT = 0.2, 0.9  # degrees of freedom that a fit uses, for each point
 MOST_AVERAGED = len(SOFTNESSES)  # a small scan may rule out none of the links
 LEAST_WEIGHT = 0.1  # of the best fit's, to be averaged with it
 HOPELESS = 4.0  # a link this far behind in log-evidence ends the search for a sharper one
@@ -71,7 +70,6 @@ def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[f
         )
         observed = local_mean(tally.points, tally.counts, len(tally.points))[chosen]
         found += _over_links(tally, chosen, observed, others, fine.priors[:STARTS], steady=True)
-    found = _without_aliases(found) if tally.options.alias_guard else found
     with_fewer = -np.inf
     for curves in (
         find_latent_curves(tally, rough)
@@ -144,14 +142,6 @@ def _over_links(
         each._replace(log_evidence=merit + shift, steady=steady)
         for each, merit in zip(found, merits)
     ]
-
-
-def _without_aliases(found: list[Candidate]) -> list[Candidate]:
-    """If neighbours look unrelated, a curve through every point may be an alias of a faster one."""
-    used = [fit.outcomes.leverage.mean() for fit in found]
-    if not any(share < UNRELATED and fit.outcomes.scatter.any() for fit, share in zip(found, used)):
-        return found
-    return [fit for fit, share in zip(found, used) if share < THROUGH_EVERY_POINT]
 
 
 def _near(priors: Priors, common: Site) -> Prior:

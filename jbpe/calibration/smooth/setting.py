@@ -48,7 +48,7 @@ def of_counts(
 
 def of_readings(sample: Sample, limits: Limits | None, seed: int, *, only_linear: bool) -> Setting:
     """A formula needs linear features, and one curve."""
-    learned = cache(partial(learn_features, sample, seed, only_linear=only_linear))
+    learned = cache(partial(learn_features, sample, only_linear=only_linear))
     chosen, bad, means = learn_readings(sample, limits, learned, seed, may_cut=not only_linear)
     of_features = None if limits else learned().leverage
     return _setting(chosen, means, sample, bad)._replace(feature_leverage=of_features)

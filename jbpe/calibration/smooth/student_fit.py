@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbpe.calibration.gp.search import STRAIGHT, Choice, Priors, fit_curves
+from jbpe.calibration.gp.search import Choice, Priors, fit_curves
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth import noise
 from jbpe.calibration.smooth.schedule import Searching
@@ -125,6 +125,5 @@ def _curve(problem: Problem, priors: Priors, choice: Choice, feature: int, searc
     used = np.flatnonzero(np.isfinite(choice.log_weight[:, feature]))
     start = [choice.priors[i] for i in used]
     if search:
-        straight = priors.options.straight and not priors.wraps.any()
-        return priors.curves(problem, start + [STRAIGHT] * straight)[0]
+        return priors.curves(problem, start)[0]
     return Curves(problem, priors.prior(Choice(start, choice.log_weight[used, feature])))
