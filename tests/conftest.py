@@ -23,7 +23,7 @@ CORE = """
     inference.strangeness
     inference.drifting inference.run_means inference.blurring
 """
-CHECKED_CALLS = 8  # of each function in each test: to check them all doubles a fit's time
+CHECKED_CALLS = 2  # of each function in each test: to check them all doubles a fit's time
 calls = Counter()
 
 

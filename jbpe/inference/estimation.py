@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from jbpe.calibration.drift.words import assumption
 from jbpe.calibration.methods import require_monitor
 from jbpe.calibration.readout.sample import row_errors
+from jbpe.calibration.signal import Fields, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.data import labelled
 from jbpe.data.columns import as_scanned
@@ -211,7 +212,8 @@ def _fewest_for_draws(calibration: Calibration, prior: Prior, given: Given) -> f
         fisher = np.einsum("snpp->snp", calibration.fisher[:, cells]) * steps**2
         m, c = SHOTS_TRIED[:, None, None, None] / len(fisher), uncertainty.overall[:, cells, None]
         precision = (m * fisher / (k[:, cells, None] + m * c)).sum(axis=1).max(axis=2)
-        if calibration.parameters == 1:  # a logarithmic response is sharp at one end alone
+        # A polynomial in log θ is sharp at one end alone, and is exact off the grid.
+        if calibration.parameters == 1 and isinstance(signal_of(calibration), Fields):
             sharp = SHOTS_TRIED[precision.max(axis=1) > NARROW_ON_A_LINE**-2]
         else:
             sharp = SHOTS_TRIED[np.median(precision, axis=1) > NARROW**-2]

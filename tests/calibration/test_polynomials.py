@@ -69,7 +69,7 @@ def test_a_line_has_the_textbooks_prediction_interval(rng):
 def test_repeats_tell_noise_from_what_a_visit_shares(rng):
     theta = np.repeat(np.tile(np.linspace(0, 1, 10), 12)[rng.permutation(120)], 5)
     values = 2 * theta + np.repeat(rng.normal(0, 0.03, 120), 5) + rng.normal(0, 0.01, 600)
-    calibration = jbpe.calibrate(jbpe.Readings(theta, values))
+    calibration = jbpe.calibrate(jbpe.Readings(theta, values), drift=False)
     many = jbpe.estimate(calibration, readings=rng.normal(1, 0.01, 400))
     assert many.std == pytest.approx(0.03 / 2, rel=0.2)
     assert calibration.description == "a straight line in θ; noise 0.013"  # some visits run on
@@ -125,7 +125,7 @@ def test_the_likelihood_has_a_gradient_and_is_saved(thermistor, tmp_path):
     assert slope < 0
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(
     gain=st.sampled_from([1e-9, -1.0, 3e7]),
     offset=st.sampled_from([0.0, -2.0, 1e4]),

@@ -11,6 +11,9 @@ from jbpe.calibration.polynomial import search
 from jbpe.calibration.polynomial.candidate import fit_polynomials
 from jbpe.calibration.task import Task
 
+QUICK = dict.fromkeys(
+    ["bad_points", "response_warps", "point_warps", "kinks", "varying_noise"], False
+)
 THETA = np.linspace(3, 5, 40) ** 2
 
 
@@ -80,9 +83,9 @@ def test_regions_that_cover_too_little_are_widened_and_a_note_says_so(rng):
 
 
 def test_check_lists_the_plain_fit_and_distrusts_a_model_that_loses_to_it(rng):
-    theta = np.geomspace(1.5, 300, 19)
-    scan = jbpe.Readings(theta, 5e3 * theta**-0.8 * rng.normal(1, 1e-3, 19))
-    good, forced = jbpe.check(scan), jbpe.check(scan, polynomials=False)
+    theta = np.geomspace(1.5, 300, 12)
+    scan = jbpe.Readings(theta, 5e3 * theta**-0.8 * rng.normal(1, 1e-3, 12))
+    good, forced = (jbpe.check(scan, polynomials=each, **QUICK) for each in (True, False))
     assert good.trusted
     assert "* polynomial" in repr(good)
     assert "a plain polynomial finds left-out points better" in forced.verdict

@@ -99,7 +99,8 @@ def test_calibrate_says_what_it_read_left_out_and_saved(run):
     said = run("calibrate scan.csv -o a.npz --method histogram --range 0.1 0.7").out.splitlines()
     assert said[0] == "Read 7 points, θ from 0.1 to 0.7, 2 outcomes, 700 shots"
     assert said[1].endswith("(a, b); 2 points lie outside --range")
-    assert said[2:] == ["  outcomes: a, b", f"Saved {jbpe.load('a.npz')} to a.npz"]
+    assert said[2:4] == ["  outcomes: a, b", f"Saved {jbpe.load('a.npz')!r} to a.npz"]
+    assert said[4:] == ["  model: that of the histogram method"]
 
 
 def test_calibrate_warns_of_a_scan_that_resolves_nothing(run, rng):

@@ -215,7 +215,12 @@ def test_check_says_what_drifts_and_what_to_do(scan):
     assert drift["wander"] == pytest.approx(STEP * END**0.5 / 0.8, rel=0.3)
     assert drift["best_averaging"] == pytest.approx((3 * white) ** 0.5 / (STEP / 0.8), rel=0.3)
     assert report.numbers["later"]["coverage"] > 0.8 and report.trusted
-    assert "of later points" in jbpe.check(scan, drift=False).verdict
+
+
+def test_check_doubts_a_scan_whose_past_does_not_predict_its_future(rng):
+    theta = np.tile(np.linspace(0, 1, 12), 8)
+    values = rng.normal(theta + 0.2 * np.linspace(0, 1, 96) ** 3, 0.01)
+    assert "of later points" in jbpe.check(jbpe.Readings(theta, values), drift=False).verdict
 
 
 @pytest.mark.parametrize("lag", [0, 0.01])

@@ -53,7 +53,7 @@ def test_a_lost_sample_keeps_the_unit_of_tau(coin, rng):
 def test_the_shot_noise_line_of_readings_whose_points_scatter():
     rng, theta = np.random.default_rng(1), np.repeat(np.linspace(0, 1, 60), 30)
     values = theta + np.repeat(rng.normal(0, 0.1, 60), 30) + rng.normal(0, 0.05, len(theta))
-    calibration = jbpe.calibrate(jbpe.Readings(theta, values))
+    calibration = jbpe.calibrate(jbpe.Readings(theta, values), drift=False)
     series = jbpe.estimate(calibration, readings=rng.normal(0.5, 0.05, (50, 16)))
     assert jbpe.allan_deviation(series).shot_noise[0] == pytest.approx(0.05 / 4, rel=0.2)
 

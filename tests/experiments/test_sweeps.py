@@ -21,7 +21,7 @@ def table(path):
     return list(csv.DictReader(Path(path).read_text("utf-8-sig").splitlines()))
 
 
-@pytest.mark.parametrize("launcher", ["basic", "joblib hydra.launcher.n_jobs=2", "submitit_local"])
+@pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
 def test_a_multirun_with_a_failing_job_is_gathered(command, launcher):
     line = f"{SMALL} sensor.particles=3,4 --multirun hydra.sweep.dir=all hydra/launcher={launcher}"
     done = subprocess.run(

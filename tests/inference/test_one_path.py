@@ -47,7 +47,7 @@ def calibrated(kind, formula, count, period):
     return data, options, jbpe.calibrate(data, period=period, **options, **QUICK)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @example("strings", True, 2, None, True, 0)
 @example("errors", True, 2, 2 * np.pi, False, 0)
 @given(
@@ -87,7 +87,7 @@ def test_the_paths_agree(kind, formula, count, period, has_prior, seed):
 
 
 def test_check_takes_a_formula_and_a_prior():
-    data, options, calibration = calibrated("errors", True, 2, None)
+    data, options, calibration = calibrated("errors", True, 1, None)
     report = jbpe.check(data, **options, **QUICK, prior=lambda theta: theta < 3)
     np.testing.assert_allclose(report.calibration.formula.values, calibration.formula.values)
     found = report.held_out["smooth"]

@@ -266,7 +266,9 @@ def test_counts_of_three_parameters_from_a_file(tmp_path):
 def test_refusals(probe, found, scan):
     theta, values, shot = scan.theta, scan.values, {"readings": scan.values[:1]}
     attempts = {
-        "at least 20 points": lambda: jbpe.calibrate(jbpe.Readings(theta[:15], values[:15])),
+        "at least 20 points": lambda: jbpe.calibrate(
+            jbpe.Readings(theta[:15], values[:15]), polynomials=False
+        ),
         "a single T": lambda: jbpe.Readings(theta * [1, 1, 0], values, name=NAMES),
         "T only copies x": lambda: jbpe.calibrate(
             jbpe.Readings(3 * theta[:, [0, 1, 0]], values, name=NAMES)

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.drift import screening, words
 from jbpe.calibration.drift.batches import Batches, find_batches, without
+from jbpe.calibration.drift.history import has_visits
 from jbpe.calibration.drift.hysteresis import Hysteresis, find_hysteresis
 from jbpe.calibration.drift.learning import (
     FEWEST_ROWS,
@@ -26,7 +27,6 @@ from jbpe.data.times import ROWS
 from jbpe.model.drift import SHAPES, Change, Levers
 from jbpe.precision import in_float64
 
-MOSTLY = 0.9
 MOST_ROWS = 500_000  # that are searched for hysteresis and batches
 CLEAR_ODDS = 2.0  # nats. With times, a drift can be followed, so it has the benefit of the doubt.
 
@@ -41,8 +41,8 @@ def is_in_order(task: Task, candidate: Candidate) -> bool:
     # The order of a long table of scattered points says too little, and strings were shuffled.
     if len(task.periods) > 2 or candidate.task.data is not data:
         return False
-    if isinstance(data, CalibrationData):  # rows of one outcome each are a table in long form
-        return bool(data.visits and np.mean(rows.values.max(axis=1) == 1) < MOSTLY)
+    if isinstance(data, CalibrationData):
+        return has_visits(data)
     some, size = rows.select(screening.bursts(len(rows.times))), data.form.size
     fingerprint = some.values @ 0.6 ** np.linspace(0, min(size - 1, 40), size)
     return not screening.is_sorted_by_value(some, fingerprint)

@@ -7,10 +7,12 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.signal import Signal
+from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan
 from jbpe.model.drift import RELAXING, STATES, TIMED, TREND, VISIT, Basis, Levers
 from jbpe.model.kalman import Observations
 
+MOSTLY = 0.9
 ROWS_AT_ONCE = 2**15
 BINS, UNPOOLED = 1024, 512  # the latest rows stay as they are, for the fast parts and the state
 LEAST_INFORMATION = 1e-6  # of a bin's strongest direction; a weaker one is not observed
@@ -37,6 +39,14 @@ def order_in_time(data: Readings) -> Int[np.ndarray, " N"] | slice:
     return np.argsort(data.stamps.values, kind="stable") if data.stamps else slice(None)
 
 
+def has_visits(data: CalibrationData) -> bool:
+    """Rows of one outcome each, with no times, are a table in long form, in any order."""
+    if not data.visits or data.stamps:
+        return bool(data.visits)
+    outcomes = np.count_nonzero(data.visits.counts, axis=2)
+    return bool(np.mean(outcomes[outcomes > 0] == 1) < MOSTLY)
+
+
 def history_of_scan(data: Scan) -> History:
     """The values are the readings' parts, or frequencies. Without times, rows are the clock."""
     if isinstance(data, Readings):
@@ -47,9 +57,10 @@ def history_of_scan(data: Scan) -> History:
         times = data.stamps.seconds if data.stamps else np.arange(len(point), dtype=float)
         rows = History(times, data.points[point], point, setting, data.parts, weight)
         return rows.select(order_in_time(data))
-    table = data.visits.counts if data.visits else data.table
+    visits = data.visits if has_visits(data) else None
+    table = visits.counts if visits else data.table
     row, setting = np.nonzero(table.any(axis=2))
-    point, shots = data.visits.point[row] if data.visits else row, 1.0 * table[row, setting].sum(1)
+    point, shots = visits.point[row] if visits else row, 1.0 * table[row, setting].sum(1)
     times = data.stamps.seconds[row] if data.stamps else 1.0 * row
     shares = table[row, setting] / shots[:, None]
     rows = History(times, data.points[point], point, setting, shares, shots)

@@ -17,6 +17,7 @@ ORDERED = 0.95  # of the variance of the rows' places in time, that θ explains
 RANKED_ROWS = 4000
 SCRAMBLED = 0.1  # of the range: the usual step in θ, if the points were taken in a random order
 NEGLIGIBLE = 0.05  # of the variance, within a usual visit: its memory then changes nothing
+FEWEST_STEPS = 8  # within visits: fewer all go one way by chance
 ONE_SIDED, GROUPED = 0.95, 0.9
 
 
@@ -50,7 +51,7 @@ def is_sorted_by_value(history: History, values: Float[np.ndarray, " N"]) -> boo
     """Rows that were sorted, or made from a histogram, are not in the order taken."""
     group = history.point * (history.setting.max() + 1) + history.setting
     steps = np.sign(np.diff(values)[np.diff(group) == 0])
-    if steps.any() and abs(steps.sum()) >= ONE_SIDED * abs(steps).sum():
+    if np.count_nonzero(steps) >= FEWEST_STEPS and abs(steps.sum()) >= ONE_SIDED * abs(steps).sum():
         return True
     changes, distinct = (
         np.count_nonzero(np.diff(values[order])[np.diff(group[order]) == 0])

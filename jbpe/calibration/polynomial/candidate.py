@@ -230,7 +230,9 @@ def _setting(task: Task, index: int, is_used: Bool[np.ndarray, " rows"]) -> Sett
     return setting if setting.members else None
 
 
-def _without_bad_points(task: Task, index: int, suspects: Points) -> tuple[Setting | None, Points]:
+def _without_bad_points(
+    task: Task, index: int, suspects: Points
+) -> tuple[Setting | None, Float[np.ndarray, "bad P"]]:
     """A point that another candidate left out stays out only if the polynomials miss it too."""
     history = task.history
     is_suspect = task.is_among(suspects)[history.point] & (history.setting == index)
