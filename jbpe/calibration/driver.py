@@ -44,7 +44,8 @@ def fit(
     written = understood(formula, guess, bounds) if is_known else None
     task = Task(data, periods, seed, progress, options, written, detector.limits)
     # What the lab has stated of its sensor is always used, and a polynomial cannot.
-    may_be_plain = options.polynomials and not is_known and clip is None and step is None
+    has_detector = detector.limits and (clip is not None or step is not None)
+    may_be_plain = options.polynomials and not (is_known or has_detector)
     smooth = _smooth_candidate(task)
     plain = _plain_candidate(task, smooth)
     if not (first := smooth or (plain if may_be_plain else None)):

@@ -32,6 +32,8 @@ def test_a_scans_spacing_is_no_rounding():
     assert 0.003 < posterior.std < 0.008
     assert calibration.description.startswith("a straight line in θ; noise 0.001")
     assert not calibration.notes
+    scan = jbpe.read_calibration(CURVES / "even-line.csv")
+    assert jbpe.calibrate(scan, step=0).description == calibration.description
     assert not posterior.warnings
 
 
