@@ -21,6 +21,7 @@ from jbpe.calibration.reference import Setting, compare, history_of
 from jbpe.calibration.signal import signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.vector.change import changed
+from jbpe.calibration.widening import with_error_in_scale
 from jbpe.data.readings import Scan
 from jbpe.data.times import require_clock
 from jbpe.errors import InputError, listing, require_type, within_limit
@@ -109,6 +110,7 @@ def _changed(calibration: Calibration, reference: Scan) -> Calibration:
 
     shift, spread = found.mean * spans, found.spread * spans
     updated = replace(_updated(calibration, settings, updates, shift), fitted=None)
+    updated = with_error_in_scale(updated)
     return _noted(updated, *_in_words(calibration, updates, shift, spread))
 
 

@@ -164,6 +164,8 @@ class Verdict:
         log -= size / 2 * np.log(np.pi * freedom)
         log -= (freedom + size) / 2 * np.log1p(explained / scale / freedom)
         log += np.linalg.slogdet(sharpness / scale[:, None, None] + prior)[1] / 2
+        if not signal.known_noise:  # the left-out visit has helped to set the noise
+            log -= 1 / max(len(self.candidate.history.times) - self.candidate.degrees_of_freedom, 1)
         limit = size * scale * fdtri(size, freedom, LEVEL)
         point = self.visits.point
         by_point = np.bincount(point, log) / np.bincount(point)

@@ -28,24 +28,29 @@ class Widening(NamedTuple):
 
 
 def widened(calibration: Calibration, extra: Float[np.ndarray, "S n"]) -> Calibration:
-    """c + k · extra, in the tables.
+    """c + k · extra, in the tables."""
+    old = calibration.uncertainty
+    assert old
+    added = extra if old.dispersion is None else extra * old.dispersion
+    by_outcome = (old.by_outcome + added[:, None]).astype(old.by_outcome.dtype)
+    new = old._replace(overall=old.overall + added, by_outcome=by_outcome)
+    return with_error_in_scale(replace(calibration, uncertainty=new))
 
-    Eq. (16) widens a peak only while c is below a Student's ν, and beyond that leaves nothing but
-    tails. So a Student's scale takes the new error, and k and c become shares of that.
+
+def with_error_in_scale(calibration: Calibration) -> Calibration:
+    """Where c is above 1, a Student's scale takes it over, and k and c become shares of that.
+
+    Eq. (16) would otherwise leave such a stretch nothing but tails, which fit any reading.
     """
     old, readout = calibration.uncertainty, calibration.readout
-    assert old
-    if readout is None or old.dispersion is None:
-        by_outcome = old.by_outcome + extra[:, None]
-        new = old._replace(overall=old.overall + extra, by_outcome=by_outcome.astype(np.float32))
-        return replace(calibration, uncertainty=new)
-    added, densities = old.dispersion * extra, list(readout.densities)
-    growth = np.ones(added.shape)
+    if not (old and readout) or old.dispersion is None:
+        return calibration
+    growth, densities = np.ones(old.overall.shape), list(readout.densities)
     for setting, density in enumerate(densities):
         if type(density) is Student:
-            growth[setting] += added[setting]
+            growth[setting] = old.overall[setting].clip(1)
             densities[setting] = replace(density, scale=density.scale * np.sqrt(growth[setting]))
-    new = old._replace(overall=(old.overall + added) / growth, dispersion=old.dispersion / growth)
+    new = old._replace(overall=old.overall / growth, dispersion=old.dispersion / growth)
     return replace(
         calibration, uncertainty=new, readout=replace(readout, densities=tuple(densities))
     )

@@ -142,3 +142,22 @@ def test_a_monotonic_scan_gives_one_interval_at_the_sensors_precision(gain, offs
     assert len(posterior.intervals()) == 1
     assert posterior.mean - start == pytest.approx(0.37, abs=noise)
     assert 0.4 * noise < posterior.std < 1.5 * noise
+
+
+def test_a_misprint_costs_no_precision(rng):
+    theta = np.linspace(0, 1, 15)
+    values = rng.normal(theta + 0.3 * theta**2, 1e-5) + 0.1 * (np.arange(15) == 6)
+    calibration = jbpe.calibrate(jbpe.Readings(theta, values))
+    assert calibration.bad_points == pytest.approx([theta[6]])
+    assert jbpe.estimate(calibration, readings=[0.575]).std < 2e-5
+
+
+def test_the_ends_that_a_recalibration_leaves_unsure_attract_no_readings(rng):
+    def scan(theta, offset):
+        return jbpe.Readings(theta, rng.normal(offset + 2 * theta + 0.3 * theta**2, 1e-3))
+
+    before, reference = scan(np.linspace(0, 1, 15), 0), scan(np.linspace(0.1, 0.9, 5), 0.02)
+    today = jbpe.recalibrate(jbpe.calibrate(before), reference)
+    posterior = jbpe.estimate(today, readings=[0.02 + 0.8 + 0.048])
+    assert posterior.mean == pytest.approx(0.4, abs=0.002)
+    assert posterior.std < 0.003

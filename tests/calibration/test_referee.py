@@ -44,7 +44,7 @@ def test_the_score_is_the_log_posterior_of_the_true_theta(line):
     residual, h = scan.values - hat @ scan.values, np.diagonal(hat)
     sigma = np.sqrt(residual @ residual / 38)
     width = sigma * np.sqrt(1 + h) / 3 / np.ptp(THETA)
-    expected = stats.t.logpdf(residual / sigma / np.sqrt(1 - h), 38) - np.log(width)
+    expected = stats.t.logpdf(residual / sigma / np.sqrt(1 - h), 38) - np.log(width) - 1 / 38
     assert verdict.score.log_posterior.mean() == pytest.approx(expected[1:-1].mean(), abs=0.03)
     assert np.corrcoef(verdict.score.log_posterior, expected[1:-1])[0, 1] > 0.99
 

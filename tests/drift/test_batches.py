@@ -62,3 +62,8 @@ def test_sweeps_up_and_down_that_differ_are_hysteresis(pairs, rng):
     assert jbpe.estimate(calibration, readings=np.full(50, 2.0)).std == pytest.approx(
         0.01, rel=0.25
     )
+
+
+def test_the_way_back_to_the_start_is_no_sweep(rng):
+    theta = np.tile(UP, 2)
+    assert not jbpe.calibrate(jbpe.Readings(theta, rng.normal(theta, 0.002))).notes

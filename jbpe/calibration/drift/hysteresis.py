@@ -10,6 +10,7 @@ from jbpe.data.quantity import Quantity, printable
 from jbpe.grid import Grid
 
 CLEAR = 4.0  # σ
+FEWEST_POINTS = 5  # that are met from both sides; the way back to the start of a sweep is one
 FEWEST_TURNS = 6  # sweeps, from whose own scatter the hysteresis gets its error
 STUDENT_SPREAD = (
     4  # over the degrees of freedom: how much more a t statistic needs than a normal one
@@ -41,10 +42,11 @@ def find_hysteresis(history: History, rows: Linearised, grid: Grid) -> Hysteresi
     steps[0] = steps[min(1, len(steps) - 1)]
     for parameter, side in enumerate(steps[visit].T):
         rising, falling = (np.bincount(point, side == sign) > 0 for sign in (1, -1))
-        if not (both := (rising & falling)[point] & (side != 0)).any():
+        if (rising & falling).sum() < FEWEST_POINTS:
             continue
+        both = (rising & falling)[point] & (side != 0)
         sweep = np.r_[0, np.cumsum(np.diff(side[both]) != 0)]
-        spare = max(len(sweep) - len(np.unique(point[both])) - 1, 1)
+        spare = len(sweep) - len(np.unique(point[both])) - 1
         each = zip(rows.score[both].T, np.einsum("nll->ln", rows.information[both]))
         for lever, (score, information) in enumerate(each):
             level = np.bincount(point[both], score) / (

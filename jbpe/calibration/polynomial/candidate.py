@@ -16,7 +16,7 @@ from jbpe.calibration.polynomial import words
 from jbpe.calibration.polynomial.search import CONSTANT, Member, Search, term_counts
 from jbpe.calibration.polynomial.whitening import whitening
 from jbpe.calibration.readout.sample import count_levels
-from jbpe.calibration.smooth.bad_points import FALSE_ALARM
+from jbpe.calibration.smooth.bad_points import FALSE_ALARM, FEWEST_POINTS
 from jbpe.calibration.smooth.noise import FREEDOMS, tails, usual_loss
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
@@ -67,7 +67,7 @@ class Setting:
         groups, frame = self.groups, self.task.frame
         wraps = tuple(frame.wraps.tolist())
         search = Search(groups, wraps, self._stated)
-        has_logarithm = (frame.low > 0) & ~frame.wraps
+        has_logarithm = (frame.low * (frame.low + frame.span) > 0) & ~frame.wraps
         natural = has_logarithm * frame.span / np.where(has_logarithm, frame.low, 1)
         positive = groups.values.shape[1] == 1 and bool((groups.values > 0).all())
         hypotheses = list(search.hypotheses(natural, positive=positive))
@@ -167,6 +167,21 @@ class Setting:
         return Leverage(self.groups.points[first], leverage, growth)
 
     @property
+    def lone_miss(self) -> int | None:
+        """An inner point that holds most of the squared residuals, as a misprint does."""
+        groups, member = self.groups, self.members[0]
+        mean, noise, error = self.field(groups.points)
+        residual = self.scaling.origin + self.scaling.unit * groups.means - mean
+        squares = (residual**2 / (noise / groups.worth[:, None] + error)).sum(axis=1)
+        left_out = squares / (1 - member.leverage).clip(1e-9)
+        worst = int(left_out.argmax())
+        is_inner = (abs(groups.points[worst] - 0.5) < 0.5).all()
+        is_lone = (
+            len(np.unique(groups.point)) >= FEWEST_POINTS and left_out[worst] > squares.sum() / 2
+        )
+        return int(groups.point[worst]) if is_inner and is_lone else None
+
+    @property
     def in_words(self) -> str:
         best, features = self.members[0], self.scaling.features
         curve = words.curve_in_words(best, self.task.frame)
@@ -233,10 +248,13 @@ def _setting(task: Task, index: int, is_used: Bool[np.ndarray, " rows"]) -> Sett
 def _without_bad_points(
     task: Task, index: int, suspects: Points
 ) -> tuple[Setting | None, Float[np.ndarray, "bad P"]]:
-    """A point that another candidate left out stays out only if the polynomials miss it too."""
+    """Points that another candidate left out, and a lone miss, stay out if eq. (10) has it so."""
     history = task.history
     is_suspect = task.is_among(suspects)[history.point] & (history.setting == index)
     setting = _setting(task, index, ~is_suspect)
+    if setting and task.options.bad_points and (worst := setting.lone_miss) is not None:
+        is_suspect |= (history.point == worst) & (history.setting == index)
+        setting = _setting(task, index, ~is_suspect)
     if setting is None or not is_suspect.any():
         return setting, suspects[:0]
     rows, field = history.select(is_suspect), setting.field

@@ -24,7 +24,7 @@ from jbpe.model.polynomials import powers, terms, warped
 MOST_DEGREE, MOST_TERMS = 16, 84  # beyond these, the smooth curves do better
 UNSEEN_TERMS = 2  # one odd and one even
 MEMBERS = 12  # that stand for all the weighed fits
-LOG_RANGE = 5.0  # L: the e-folds over which a coefficient, or a scale, may lie
+LOG_RANGE = 8.0  # L: the e-folds over which a coefficient, or a scale, may lie
 LEAST_SPARE = 2  # degrees of freedom from which a variance is estimated
 LEAST_NOISE = 1e-9  # of the signal's spread: a noiseless scan still needs a width
 STATED_FREEDOM = 50  # the lab's errors are believed to 10%, as if they came from so many repeats

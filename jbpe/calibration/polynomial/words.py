@@ -12,7 +12,7 @@ def _scale_in_words(scale: Scale, frame: Frame) -> str:
     function = "1/" if scale.reciprocal else "log"
     zero = float(frame.low[0] - frame.span[0] / scale.bend[0]) if len(scale.bend) == 1 else 0.0
     if abs(zero) < 1e-9 * frame.span[0]:
-        return "1/θ" if scale.reciprocal else "log θ"
+        return "1/θ" if scale.reciprocal else "log θ" if frame.low.max() > 0 else "log |θ|"
     if scale.bend[0] < 0:
         return f"{function}({zero:.4g} - θ)"
     return f"{function}(θ {'-' if zero > 0 else '+'} {abs(zero):.4g})"
