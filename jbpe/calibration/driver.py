@@ -46,29 +46,33 @@ def fit(
     # What the lab has stated of its sensor is always used, and a polynomial cannot.
     has_detector = detector.limits and (clip is not None or step is not None)
     may_be_plain = options.polynomials and not (is_known or has_detector)
+    chosen, verdicts = _refereed(task, may_be_plain=may_be_plain)
+    chosen, calibration = with_slow_noise(task, chosen)
+    if verdicts and not (calibration.drift or calibration.jitter or task.formula):
+        calibration = _covering(calibration, verdicts[0])
+    plain = [verdict for verdict in verdicts if isinstance(verdict.candidate, PolynomialFit)]
+    calibration = calibration.detailing(
+        description=chosen.description,
+        candidates=[verdict.summary() for verdict in verdicts],
+        loses_to_plain_fit=any(verdict.beats(verdicts[0], CLEAR_LOSS) for verdict in plain),
+    )
+    remarks = () if isinstance(chosen, PolynomialFit) else detector.remarks
+    return calibration.noting(doubts=detector.doubts, remarks=remarks)
+
+
+def _refereed(task: Task, *, may_be_plain: bool) -> tuple[Candidate, list[Verdict]]:
+    """The choice, and all verdicts with the choice's first. The plain fit is always judged."""
     smooth = _smooth_candidate(task)
     plain = _plain_candidate(task, smooth)
     if not (first := smooth or (plain if may_be_plain else None)):
         raise _too_few_points(task, may_be_plain=may_be_plain)
-
-    verdicts = judge([each for each in (smooth, plain) if each])
-    eligible = [v for v in verdicts if may_be_plain or v.candidate is not plain]
-    best = choose(eligible) if verdicts else None
-    if best and (unwarped := _unwarped(best)):
+    if not (verdicts := judge([each for each in (smooth, plain) if each])):
+        return first, []
+    best = choose(verdicts) if may_be_plain else verdicts[0]
+    if unwarped := _unwarped(best):
         verdicts.append(Verdict(unwarped, best.visits))
         best = choose([verdicts[-1], best])
-    chosen, calibration = with_slow_noise(task, best.candidate if best else first)
-    if best:
-        if not (calibration.drift or calibration.jitter or task.formula):
-            calibration = _covering(calibration, best)
-        verdicts.sort(key=lambda verdict: verdict is not best)
-        loses = any(v.candidate is plain and v.beats(best, CLEAR_LOSS) for v in verdicts)
-        calibration = calibration.detailing(loses_to_plain_fit=loses)
-    calibration = calibration.detailing(
-        description=chosen.description, candidates=[verdict.summary() for verdict in verdicts]
-    )
-    remarks = () if isinstance(chosen, PolynomialFit) else detector.remarks
-    return calibration.noting(doubts=detector.doubts, remarks=remarks)
+    return best.candidate, sorted(verdicts, key=lambda verdict: verdict is not best)
 
 
 def _smooth_candidate(task: Task) -> Candidate | None:

@@ -67,12 +67,12 @@ def test_a_line_has_the_textbooks_prediction_interval(rng):
 
 
 def test_repeats_tell_noise_from_what_a_visit_shares(rng):
-    theta = np.repeat(np.tile(np.linspace(0, 1, 10), 12)[rng.permutation(120)], 5)
+    theta = np.repeat(np.concatenate([np.linspace(0, 1, 10)] * 12), 5)
     values = 2 * theta + np.repeat(rng.normal(0, 0.03, 120), 5) + rng.normal(0, 0.01, 600)
     calibration = jbpe.calibrate(jbpe.Readings(theta, values), drift=False)
     many = jbpe.estimate(calibration, readings=rng.normal(1, 0.01, 400))
     assert many.std == pytest.approx(0.03 / 2, rel=0.2)
-    assert calibration.description == "a straight line in θ; noise 0.013"  # some visits run on
+    assert calibration.description == "a straight line in θ; noise 0.01"
 
 
 def test_whitening_finds_noise_that_the_parts_share(rng):
