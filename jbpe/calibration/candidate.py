@@ -89,9 +89,9 @@ class Candidate(ABC):
         return 1
 
     @property
-    def reads_beyond_means(self) -> bool:
-        """Whether the shape of the noise tells it more of θ than the mean of a visit does."""
-        return False
+    def allowance(self) -> float:
+        """In nats, for what the shape of the noise tells it of θ, beyond the mean of a visit."""
+        return 0.0
 
     @abstractmethod
     def refitted(self, values: Float[np.ndarray, "N J"]) -> "Candidate":

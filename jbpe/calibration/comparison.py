@@ -9,6 +9,9 @@ from scipy.spatial import KDTree
 from jbpe.shapes import Points
 
 WORST_LOSS = 10.0  # nats, by which one left-out point counts against a model
+# Nats for a likelihood that reads more than a visit's mean, which is all that the referee judges.
+BEYOND_MEANS = 1.0
+BEYOND_MEANS_BY_TAILS = 0.35  # at ν = 3, Student's fit has half the variance of a mean
 SAME_POINT = 1e-12  # of the range
 
 

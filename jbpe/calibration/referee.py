@@ -30,7 +30,6 @@ MOST_POINTS, MOST_ROWS = 600, 200_000  # that are judged
 FEWEST_POINTS = 20  # that are judged, however many rows they have
 FLAT = 12.0  # the precision of a flat prior from 0 to 1
 MOST_LEVERAGE, MOST_FREEDOM = 0.999, 1e4
-BEYOND_MEANS = 1.0  # nats: allowed to a likelihood that reads more than the means which are judged
 LEVEL = 0.95
 MENDED_LEVEL = 0.975  # higher, since leverages flatter a fit that has chosen its weights and warps
 CLEARLY = 0.003  # the chance that true regions cover so little
@@ -173,8 +172,8 @@ class Verdict:
 
     def beats(self, other: "Verdict", by: float = 0.0) -> bool:
         """Clearly, and by so many nats more."""
-        allowance = self.candidate.reads_beyond_means - other.candidate.reads_beyond_means
-        merit = self.score.log_posterior + BEYOND_MEANS * allowance - by
+        allowance = self.candidate.allowance - other.candidate.allowance
+        merit = self.score.log_posterior + allowance - by
         return wins(merit, other.score.log_posterior)
 
     @property

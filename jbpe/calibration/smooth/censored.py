@@ -5,6 +5,7 @@ from dataclasses import fields
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jbpe.calibration.comparison import BEYOND_MEANS
 from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth import noise
@@ -159,8 +160,8 @@ class ChosenCensored(ChosenLocated):
         return f"{super().in_words}, behind the detector"
 
     @property
-    def reads_beyond_means(self) -> bool:
-        return True
+    def allowance(self) -> float:
+        return BEYOND_MEANS
 
     def describe(self) -> dict[str, object]:
         return super().describe() | {"model": "censored"}

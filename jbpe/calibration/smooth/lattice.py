@@ -145,8 +145,8 @@ class Lattice(Candidate):
         return [own.chosen.in_words for own in self.settings]
 
     @property
-    def reads_beyond_means(self) -> bool:
-        return any(own.chosen.reads_beyond_means for own in self.settings)
+    def allowance(self) -> float:
+        return max(own.chosen.allowance for own in self.settings)
 
     @property
     def _located(self) -> list[ChosenLocated]:

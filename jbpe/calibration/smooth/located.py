@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jbpe.calibration.comparison import BEYOND_MEANS, BEYOND_MEANS_BY_TAILS
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.along_curve import along_curve
 from jbpe.calibration.smooth.noise import usual_loss
@@ -190,12 +191,14 @@ class ChosenLocated(Chosen):
         return f"{self.curve_in_words}; {noise}" + " that follows θ" * bool(varies)
 
     @property
-    def reads_beyond_means(self) -> bool:
-        """Heavy tails do, and so does a σ that moves as far as the mean, in its own units."""
+    def allowance(self) -> float:
+        """For a σ that moves nearly as far as the mean does, or else for heavy tails."""
         fit = self.fit
         of_mean = np.ptp(self.observations.fitted, axis=1) ** 2 / fit.one_shot.mean(axis=1)
         of_noise = np.ptp(np.log(fit.one_shot), axis=1) ** 2 / 2
-        return bool(fit.freedom < HEAVY_FREEDOM or of_noise.sum() > TELLING_NOISE * of_mean.sum())
+        if of_noise.sum() > TELLING_NOISE * of_mean.sum():
+            return BEYOND_MEANS
+        return BEYOND_MEANS_BY_TAILS if fit.freedom < HEAVY_FREEDOM else 0.0
 
     def describe(self) -> dict[str, object]:
         return {

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbpe.calibration.comparison import Leverage
+from jbpe.calibration.comparison import BEYOND_MEANS, Leverage
 from jbpe.model.counted import Counted, Probabilities
 from jbpe.model.formula import Observations
 from jbpe.model.located import Located
@@ -63,8 +63,8 @@ class Chosen(ABC):
     def in_words(self) -> str: ...
 
     @property
-    def reads_beyond_means(self) -> bool:
-        return True
+    def allowance(self) -> float:
+        return BEYOND_MEANS
 
     @property
     def free_curves(self) -> int:

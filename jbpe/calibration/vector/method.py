@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jbpe.calibration.candidate import Candidate
-from jbpe.calibration.comparison import Leverage
+from jbpe.calibration.comparison import BEYOND_MEANS, Leverage
 from jbpe.calibration.groups import Groups
 from jbpe.calibration.options import Options
 from jbpe.calibration.readout.sample import count_levels
@@ -205,8 +205,8 @@ class KernelFit(Candidate):
         return [f"a Gaussian process of {own.freedom:.0f} degrees of freedom" for own in self.fits]
 
     @property
-    def reads_beyond_means(self) -> bool:
-        return self.task.form is None
+    def allowance(self) -> float:
+        return 0.0 if self.task.form else BEYOND_MEANS
 
     def refitted(self, values: Float[np.ndarray, "N J"]) -> "KernelFit":
         def moved(own: Setting) -> Setting:
