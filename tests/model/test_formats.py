@@ -1,4 +1,4 @@
-"""A saved drift, kernel or detector must go on meaning what it meant when it was written."""
+"""A saved model must go on meaning what it meant when it was written."""
 
 import json
 from pathlib import Path
@@ -10,13 +10,17 @@ import jbpe
 from jbpe.io.stored_trees import KINDS, field_names
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-RECORDED = json.loads((FIXTURES / "format-4.json").read_text())
+RECORDED = {
+    f"format-{version}-{name}": recorded
+    for version in (4, 5)
+    for name, recorded in json.loads((FIXTURES / f"format-{version}.json").read_text()).items()
+}
 
 
 @pytest.mark.parametrize("name", RECORDED)
 def test_a_saved_calibration_gives_what_it_gave(name):
     recorded = RECORDED[name]
-    posterior = jbpe.estimate(jbpe.load(FIXTURES / f"format-4-{name}.npz"), **recorded["shots"])
+    posterior = jbpe.estimate(jbpe.load(FIXTURES / f"{name}.npz"), **recorded["shots"])
     for summary, expected in recorded["saved"].items():
         np.testing.assert_allclose(getattr(posterior, summary), expected, rtol=1e-3)
 
