@@ -33,14 +33,15 @@ def test_the_test_is_a_two_way_analysis_of_variance(rng):
     assert chance == pytest.approx(stats.f.sf(ratio, 3, 18))
 
 
-def test_a_later_run_has_a_gain_of_its_own(rng):
+@pytest.mark.parametrize("times", [None, np.arange(96.0)])
+def test_a_later_run_has_a_gain_of_its_own(times, rng):
     gains = 1 + 0.02 * np.array([0.3, -1.2, 1.5, -0.4, 0.9, -1.6, 0.1, 0.4])
     values = np.repeat(gains, 12) * np.tile(1 + 2 * UP, 8) + rng.normal(0, 0.002, 96)
-    calibration = jbpe.calibrate(jbpe.Readings(np.tile(UP, 8), values))
+    calibration = jbpe.calibrate(jbpe.Readings(np.tile(UP, 8), values, times=times))
     spread = gains.std(ddof=1) * np.sqrt(1 + 1 / 8) * stats.t.ppf(0.975, 7) / 1.96
     assert "8 batches differ in the gain;" in calibration.notes[0]
     for theta in (0.2, 0.7):
-        run, belief = np.full(30, 1 + 2 * theta), jbpe.start(calibration)
+        run, belief = np.full(10, 1 + 2 * theta), jbpe.start(calibration)
         for reading in run:
             belief = jbpe.update(belief, reading)
         for posterior in (jbpe.estimate(calibration, readings=run), belief.posterior):

@@ -28,7 +28,8 @@ from jbpe.model.drift import SHAPES, Change, Levers
 from jbpe.precision import in_float64
 
 MOST_ROWS = 500_000  # that are searched for hysteresis and batches
-CLEAR_ODDS = 2.0  # nats. With times, a drift can be followed, so it has the benefit of the doubt.
+CLEAR_ODDS = 2.0  # nats
+MOST_LEFT = 0.25  # of the variance, once the batches are taken out
 
 
 def is_in_order(task: Task, candidate: Candidate) -> bool:
@@ -118,11 +119,12 @@ def _by_sweep(search: Search) -> tuple[Hysteresis | None, Batches | None]:
 
 def _explain_all(batches: Batches, search: Search) -> bool:
     """Whether neither the batches' levels nor the rows within them look like a drift."""
-    least_odds = -CLEAR_ODDS if search.clock == ROWS else CLEAR_ODDS
     rows = without(batches, search.at_rest)
-    return batches.log_odds_against_walk > least_odds and screening.is_white_but_for_visits(
-        search.history, rows
-    )
+    # With times a drift can be followed, and the rows rule one out only if batches stand far out.
+    left = ((rows.score**2).sum(axis=0) / ((search.at_rest.score**2).sum(axis=0) + 1e-300)).min()
+    if batches.log_odds_against_walk < -CLEAR_ODDS or (search.clock != ROWS and left > MOST_LEFT):
+        return False
+    return screening.is_white_but_for_visits(search.history, rows)
 
 
 def _is_by_visit(candidate: Candidate, search: Search) -> bool:
