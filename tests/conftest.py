@@ -3,8 +3,8 @@ from collections import Counter
 from functools import cache, wraps
 from types import SimpleNamespace
 
-# Tests compile many small functions and call each a few times, so optimising them does not pay.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+# Tests compile many small functions, so little optimisation pays; with none, loops crawl.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 " + os.environ.get("XLA_FLAGS", "")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core
 
 import jaxtyping
