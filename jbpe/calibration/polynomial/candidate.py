@@ -82,6 +82,7 @@ class PolynomialFit(Candidate):
             {
                 "model": "polynomial",
                 "degree": own.members[0].degree,
+                "scatter": own.scatter.tolist(),
                 "tail_freedom": own.field.freedom,
                 "degrees_of_freedom": float(own.leverage.values.sum()),
             }

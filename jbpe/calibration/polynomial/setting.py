@@ -22,6 +22,7 @@ from jbpe.model.polynomials import Polynomials, orders_of
 from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
 
 SCREENED_GROUPS, KEPT_HYPOTHESES = 500, 10  # a larger scan tries only the best on all its groups
+CLEAR_SCATTER = 0.1  # less comes from any member that merely allows for some
 FEW_ROWS = 20  # cannot show what losses are usual
 LEAST_FREEDOM = 4.0  # ν: heavier tails would set the std, so the scale grows in their place
 UPPER_TAIL = 0.975  # the quantile that this keeps
@@ -142,6 +143,13 @@ class Setting:
         return replace(
             field, freedom=freedom, loss=loss, noise=scale * field.noise, averaged=1 / scale
         )
+
+    @property
+    def scatter(self) -> Float[np.ndarray, " J"]:
+        """The share of a reading's variance that its visit shares, where that is clear."""
+        shared = self.field.shared.sum(axis=0)
+        share = shared / (shared + self.field.noise.sum(axis=0) + 1e-300)
+        return share * (share > CLEAR_SCATTER)
 
     @property
     def degree(self) -> float:
