@@ -94,3 +94,10 @@ def test_check_lists_the_plain_fit_and_distrusts_a_model_that_loses_to_it(rng):
     axes = good.plot().axes
     assert {ax.get_xscale() for ax in axes} == {"log"}
     assert axes[0].get_yscale() == "log"
+
+
+def test_pieces_do_not_lose_to_a_polynomial_that_rings(rng):
+    theta = np.linspace(0, 1, 120)
+    current = np.tanh(6 * np.maximum(theta - 0.45, 0)) ** 2 * (1 + 0.08 * np.sin(45 * theta))
+    scan = jbpe.Readings(theta, rng.normal(current, 3e-6 + 0.003 * current))
+    assert "piece(s)" in jbpe.calibrate(scan).description

@@ -15,6 +15,7 @@ from jbpe.calibration.readout.sample import samples
 from jbpe.calibration.smooth import setting
 from jbpe.calibration.smooth.formula import FormulaFit
 from jbpe.calibration.smooth.located import ChosenLocated
+from jbpe.calibration.smooth.piecewise import ChosenPieces
 from jbpe.calibration.smooth.response import Chosen
 from jbpe.calibration.smooth.scan import pool
 from jbpe.calibration.smooth.setting import Setting
@@ -135,6 +136,26 @@ class Lattice(Candidate):
     @property
     def leverages(self) -> list[Leverage]:
         return [own.leverage for own in self.settings]
+
+    @cached_property
+    def _without_pieces(self) -> "Lattice":
+        """A point may have a piece to itself, and then its leverage says nothing. So the referee
+        judges the smooth curves, which the pieces have beaten on points really left out."""
+        settings = [
+            own._replace(means=own.means.smooth) if isinstance(own.means, ChosenPieces) else own
+            for own in self.settings
+        ]
+        has_pieces = any(isinstance(own.means, ChosenPieces) for own in self.settings)
+        return replace(self, settings=settings) if has_pieces else self
+
+    @property
+    def judged(self) -> Calibration:
+        return super().judged if self._without_pieces is self else self._without_pieces.free
+
+    @property
+    def judged_leverages(self) -> list[Leverage]:
+        fit = self._without_pieces
+        return super().judged_leverages if fit is self else fit.leverages
 
     @property
     def follows_formula(self) -> bool:

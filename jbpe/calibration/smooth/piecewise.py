@@ -85,7 +85,7 @@ class ChosenPieces(ChosenLocated):
     """In place of a smooth fit to the same features, whose summary of the scan it keeps."""
 
     def __init__(self, smooth: ChosenLocated) -> None:
-        self._smooth = smooth
+        self.smooth = smooth
         super().__init__(smooth.whole, smooth.features, smooth.values, smooth.kept)
         rows, z = self.sample.rows, self.z
         sums, knots = Sums.of(rows, z), min(KNOTS_A_POINT * len(rows.points), MOST_KNOTS)
@@ -110,7 +110,7 @@ class ChosenPieces(ChosenLocated):
         self._structure = replace(shape, likelihood=likelihood)
 
     def _fit(self, sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
-        return self._smooth.fit
+        return self.smooth.fit
 
     def of_values(
         self, whole: Sample, values: Float[np.ndarray, "N r"], kept: Bool[np.ndarray, " d"]
