@@ -19,7 +19,8 @@ from scipy.spatial import KDTree
 from scipy.special import bdtr, fdtri, gammaln
 
 from jbpe.calibration.candidate import Candidate
-from jbpe.calibration.comparison import wins
+from jbpe.calibration.comparison import SAME_POINT, wins
+from jbpe.calibration.groups import Groups
 from jbpe.calibration.signal import Moved, signal_of
 from jbpe.calibration.task import Task
 from jbpe.calibration.widening import Widening
@@ -50,7 +51,7 @@ def visits_of(task: Task, candidates: Sequence[Candidate]) -> Visits | None:
     history, points = task.history, task.frame.to_unit(task.data.points)
     is_used = np.any([candidate.history.weight > 0 for candidate in candidates], axis=0)
     if points.shape[1] == 1 and not task.frame.wraps[0]:
-        is_used &= abs(points[history.point, 0] - 0.5) < 0.5 - 1e-12
+        is_used &= abs(points[history.point, 0] - 0.5) < 0.5 - SAME_POINT
     if not len(used := np.unique(history.point[is_used])):
         return None
     affordable = int(np.clip(MOST_ROWS * len(used) // is_used.sum(), FEWEST_POINTS, MOST_POINTS))
@@ -105,24 +106,21 @@ class Verdict:
             if not (own := history.setting == setting).any():
                 continue
             visit, index = np.unique(visits.visit[own], return_inverse=True)
-            weight, point = history.weight[own], visits.point[visit]
-            shots = np.bincount(index, weight)
-            observed = (
-                segment_sum(values[own] * weight[:, None], index, len(visit)) / shots[:, None]
-            )
+            point, unit = visits.point[visit], task.frame.to_unit(visits.theta[visit])
+            groups = Groups(unit, point, index, values[own], history.weight[own])
+            shots, observed = groups.worth, groups.means
             at, between = (
                 signal.moved(still, setting, x[visit, None], np.zeros((len(visit), 1, 0)))
                 for x in (visits.theta, visits.between)
             )
             residual, share = observed - at.mean[:, 0], shots / np.bincount(point, shots)[point]
             of_point = segment_sum(residual * share[:, None], point, int(point.max()) + 1)[point]
-            _, h, growth = leverage.at(task.frame.to_unit(visits.theta[visit]))
+            _, h, growth = leverage.at(unit)
             h = h.clip(0, MOST_LEVERAGE)
             harder = (1 + share * h / (1 - h)) / (1 + share * h)
             within = 1.0
             if (repeats := len(index) - len(visit)) and not signal.known_noise:
-                deviations = (values[own] - observed[index]) * np.sqrt(weight)[:, None]
-                spread = np.sqrt(segment_sum(deviations**2, index, len(visit)))
+                spread = np.sqrt(segment_sum(groups.deviations**2, index, len(visit)))
                 white = signal.whiten(spread[:, None, None], at)
                 within = max(1.0, float((white**2).sum() / repeats / signal.freedom[setting]))
             residual = np.c_[growth] * (residual + np.c_[h / (1 - h)] * of_point)
