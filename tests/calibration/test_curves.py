@@ -85,9 +85,9 @@ def test_a_poorly_fitted_notch_attracts_no_readings():
     posterior = jbpe.estimate(calibrated("resonator"), readings=readings)
     intervals = posterior.intervals()
     is_narrow = [len(own) == 1 and np.ptp(own) < 0.01 for own in intervals]
-    assert posterior.covers(truth).mean() > 0.85  # docs/smooth.md says why it is not 95%
+    assert posterior.covers(truth).mean() >= 0.9
     assert np.mean(is_narrow) > 0.75  # where two turns of the spiral cross, two are right
-    assert np.median(abs(posterior.mean - truth)) < 0.005
+    assert np.median(abs(posterior.mean - truth)) < 0.001
 
 
 def test_a_linear_cell_needs_few_points():

@@ -25,7 +25,9 @@ KNOWN_TAIL = 5  # readings of the scan, beyond which the size of a residual is n
 LOG_FACTORS = (-30, 30)  # of the scale²: wide, and only there to keep the search finite
 
 
-def tails(squares: Float[np.ndarray, " N"], size: int, spare: float) -> tuple[float, float]:
+def tails(
+    squares: Float[np.ndarray, " N"], size: int, spare: float, least: float = 0.0
+) -> tuple[float, float]:
     """The most probable ν, and factor on the scale², from each reading's Q over `size` features.
 
     The fit leaves the readings only `spare` degrees of freedom to outweigh the prior with.
@@ -39,7 +41,8 @@ def tails(squares: Float[np.ndarray, " N"], size: int, spare: float) -> tuple[fl
         return float((x[0] - np.log(USUAL_FREEDOM)) ** 2 / 2 / min(spare, len(some)) - each)
 
     start = [np.log(USUAL_FREEDOM), np.log(np.median(some) / size + 1e-12)]
-    found = minimize(loss, start, method="L-BFGS-B", bounds=[np.log(FREEDOMS), LOG_FACTORS]).x
+    freedoms = np.clip([least, np.inf], *FREEDOMS)
+    found = minimize(loss, start, method="L-BFGS-B", bounds=[np.log(freedoms), LOG_FACTORS]).x
     return float(np.exp(found[0])), float(np.exp(found[1]))
 
 
