@@ -13,9 +13,11 @@ from jbpe.data.readings import Readings, Scan
 from jbpe.data.times import Times
 from jbpe.errors import InputError
 from jbpe.grid import Period
-from jbpe.inference.estimation import estimate, from_shots
+from jbpe.inference.estimation import estimate
 from jbpe.inference.known import Prior
 from jbpe.inference.posterior import Posterior
+from jbpe.inference.routing import posterior_of
+from jbpe.inference.runs import MeasuredRuns
 from jbpe.inference.shots import Shots
 from jbpe.inference.stamps import on_clock
 
@@ -100,4 +102,5 @@ def of_readings(
     errors = None if data.part_errors is None else row_errors(data.part_errors)[rows]
     setting, seconds = known[data.setting_of_row[rows]], on_clock(calibration, times)
     shots = Shots(data.parts[rows], run, setting, np.ones(len(rows)), errors, seconds)
-    return from_shots(calibration, shots, (int(run.max(initial=-1)) + 1,), prior)
+    count = int(run.max(initial=-1)) + 1
+    return posterior_of(MeasuredRuns(calibration, shots, count), (count,), prior)

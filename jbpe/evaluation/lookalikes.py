@@ -10,11 +10,12 @@ from jbpe.evaluation.sensitivities import probed
 from jbpe.inference import regions
 from jbpe.inference.batching import device_tables
 from jbpe.inference.diagnostics import LEAST_PEAK, on_ridge
+from jbpe.inference.drawn import DrawnSupport
 from jbpe.inference.estimation import estimate
+from jbpe.inference.goodness_of_fit import Untested
+from jbpe.inference.gridded import GridSupport
 from jbpe.inference.known import Known
 from jbpe.inference.posterior import Posterior
-from jbpe.inference.support import Support
-from jbpe.inference.unknowns import Unknowns
 
 SHOTS = 1000  # at each setting
 PROBES = {1: 200, 2: 12}  # along an axis
@@ -32,7 +33,7 @@ def probe(calibration: Calibration) -> Probes:
         theta, means = probed(
             calibration, shots := SHOTS if not calibration.readout else 1, PROBES[1]
         )
-        support = Support(Unknowns(means, Known()), tuple(range(calibration.parameters)))
+        support = DrawnSupport.of(calibration, means, Known())
         return Probes(shots * len(calibration.seen), theta, support.ambiguous, [])
     grid, count = calibration.grid, PROBES[calibration.parameters]
     along = [np.unique(((np.arange(count) + 0.5) / count * n).astype(int)) for n in grid.shape]
@@ -54,7 +55,8 @@ def _expected(calibration: Calibration, cells: np.ndarray) -> Posterior:
         )
         statistics = SHOTS * np.dstack([log, np.ones(log.shape[:2])])
         none = np.zeros(len(cells), int)
-        return Posterior(calibration, device_tables(calibration), statistics, none + SHOTS, none)
+        support = GridSupport(calibration, device_tables(calibration), statistics, Untested())
+        return Posterior(support, none + SHOTS, none)
     expected = SHOTS * np.exp(np.moveaxis(calibration.log_likelihood[..., cells], -1, 0))
     counts = np.diff(np.rint(expected.cumsum(axis=-1)), prepend=0)
     return estimate(calibration, counts if calibration.settings else counts[:, 0])

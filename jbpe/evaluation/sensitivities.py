@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jbpe.calibration.signal import signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.grid import Frame
-from jbpe.inference.run_means import RunMeans, Runs
+from jbpe.inference.run_means import MeanShots, RunMeans
 from jbpe.inference.sampling import even_points
 
 PROBES, MARGIN = 200, 0.05  # of the range, at each end
@@ -28,7 +28,7 @@ def probed(
     theta = frame.low + frame.span * (
         MARGIN + (1 - 2 * MARGIN) * even_points(count, calibration.parameters)
     )
-    runs = Runs(
+    runs = MeanShots(
         np.zeros((count, *signal.mean.shape[::2])), np.full((count, len(signal.mean)), shots), None
     )
     means = RunMeans(signal, None, tuple(filter(None, [calibration.jitter])), runs)

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbpe.calibration.drift.words import DRIFTS
+from jbpe.calibration.drift.words import DRIFTS, assumption
 from jbpe.calibration.methods import require_monitor
 from jbpe.calibration.signal import signal_of
 from jbpe.calibration.table import Calibration
@@ -15,17 +15,20 @@ from jbpe.data.labels import Label
 from jbpe.data.readings import over_monitor
 from jbpe.errors import InputError, finite_array, require_type
 from jbpe.inference import steps
+from jbpe.inference.drawn import DrawnSupport
 from jbpe.inference.estimation import (
     estimate,
-    posterior_of,
     require_calibration,
-    require_mostly_seen,
     stated_errors,
 )
+from jbpe.inference.goodness_of_fit import GoodnessOfFit, OfCounts, OfReadings, Untested
+from jbpe.inference.gridded import GridSupport
 from jbpe.inference.known import Given, Prior, known_from
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.run_means import exposure_of, summarised
+from jbpe.inference.runs import require_mostly_seen
 from jbpe.inference.shots import Shots
+from jbpe.inference.support import Support
 from jbpe.precision import in_float64
 
 MOST_RECENT = 500  # readings that are kept, to test for a changed sensor
@@ -49,18 +52,21 @@ class Belief:
 
     @cached_property
     def posterior(self) -> Posterior:
-        require_mostly_seen(self._calibration, self._unseen_shots, self.shots)
-        return Posterior(
-            self._calibration,
-            self._model.tables._replace(log_prior=self._state.log_density),
-            np.asarray(self._state.counts)[None],
-            np.int64(self.shots),
-            np.int64(self._unseen_shots),
-            _counted=True,
-            _steady=self._steady and not self._calibration.drift,
-            _doubts=(UNTIMED,) if self._calibration.drift else (),
-            _readings=self._recent_readings() if self._recent else None,
-        )
+        calibration, counts = self._calibration, np.asarray(self._state.counts)[None]
+        tested: GoodnessOfFit = Untested()
+        if self._steady and not calibration.drift and not calibration.readout:
+            tested = OfCounts(counts)
+        elif self._steady and not calibration.drift and self._recent:
+            tested = OfReadings(self._recent_readings())
+        tables = self._model.tables._replace(log_prior=self._state.log_density)
+        support = GridSupport(calibration, tables, counts, tested, counted=True)
+        return self._with(support, (UNTIMED,) if calibration.drift else ())
+
+    def _with(self, support: Support, doubts: tuple[str, ...]) -> Posterior:
+        if not self._calibration.readout:
+            require_mostly_seen(self._calibration, self._unseen_shots, self.shots)
+        shots, unseen = np.int64(self.shots), np.int64(self._unseen_shots)
+        return Posterior(support, shots, unseen, _doubts=doubts)
 
     def _recent_readings(self) -> Shots:
         parts, setting, errors = map(np.array, zip(*self._recent))
@@ -82,26 +88,24 @@ class SummedBelief(Belief):
     @cached_property
     def posterior(self) -> Posterior:
         calibration, first = self._calibration, np.zeros(1, int)
-        require_mostly_seen(calibration, self._unseen_shots, self.shots)
         drift = calibration.drift
         exposure = None
         if drift:
             exposure = exposure_of(drift, drift.assumed_times(first), first, np.ones(1), 1)
         means = summarised(calibration, self._sums[..., :-1], self._sums[..., -1], exposure)
-        counts = np.array(self.shots), np.array(self._unseen_shots)
-        return posterior_of(
-            calibration, means, *counts, self._prior, self._given, timed=False, is_sharp=True
-        )
+        known = known_from(calibration, self._prior, self._given)
+        support = DrawnSupport.of(calibration, means, known)
+        return self._with(support, (assumption(drift),) if drift else ())
 
     def after(self, one: Posterior) -> "SummedBelief":
-        runs = one._outliner.unknowns.means.runs  # type: ignore[attr-defined]
+        runs = one._support.unknowns.means.runs  # type: ignore[attr-defined]
         sums = self._sums + np.dstack([runs.values * runs.shots[..., None], runs.shots])
         unseen = self._unseen_shots + int(one.unseen_shots)
         return replace(self, shots=self.shots + 1, _unseen_shots=unseen, _sums=sums)
 
     def gains(self) -> np.ndarray:
         """½ log det(1 + covariance x Fisher information) of each setting, at the mean."""
-        support: Any = self.posterior._outliner
+        support: Any = self.posterior._support
         means, along = support.unknowns.means, 1 + np.array(support.unknowns.free)
         theta = support.unknowns.theta(support.frame.to_unit(support.spread[0])[None])[0].repeat(
             len(self._sums[0]), 0

@@ -1,82 +1,287 @@
-"""The result type where θ has no grid, or too coarse a one: summaries of weighted draws."""
+"""The support of weighted draws, for where θ has no grid or too coarse a one."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
+from scipy.special import chdtri, ndtr, softmax
 
-from jbpe.errors import InputError, credible_level
-from jbpe.inference.known import axis_of
-from jbpe.inference.posterior import ByRun, Index, Posterior, reduced
-from jbpe.inference.support import Support
+from jbpe.calibration.table import Calibration
+from jbpe.errors import InputError
+from jbpe.grid import Frame
+from jbpe.inference import diagnostics, sampling
+from jbpe.inference.known import Known
+from jbpe.inference.report import Interval
+from jbpe.inference.run_means import RunMeans, Shares
+from jbpe.inference.sampling import Draws, Mixture, shortest
+from jbpe.inference.support import Marginals, Spread, Support, reduced
+from jbpe.inference.unknowns import Unknowns
+
+RUNS_AT_ONCE, KEPT_RUNS = 128, 4096  # the draws of more runs are made anew for each summary
+MARGINAL_VALUES = 1024
+DRAWS_A_SAMPLE = 8
+AT_EDGE = 1.2  # σ: a peak this near an end of the range is at least half as high there
+FEW = "the posterior's shape is hard to draw from, so its summaries are rough ({} draws in effect)"
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class DrawnPosterior(Posterior):
-    """Its calibration is cut down to the parameters that it is about."""
+@dataclass(frozen=True, eq=False)
+class DrawnSupport(Support):
+    unknowns: Unknowns
+    kept: tuple[int, ...]  # places among the unknowns
 
-    _kept: tuple[int, ...] = ()
-    # Runs that alone would have stayed on the grid, and all runs there. Their warnings are those.
-    _broad: tuple[np.ndarray, Posterior] | None = None
+    @classmethod
+    def of(cls, calibration: Calibration, means: RunMeans, known: Known) -> "DrawnSupport":
+        unknowns = Unknowns(means, known)
+        view = reduced(calibration, unknowns.free) if known.given else calibration
+        return cls(view, unknowns, tuple(range(len(unknowns.free))))
 
-    def _own_warnings(self) -> list[list[str]]:
-        found = super()._own_warnings()
-        if self._broad:
-            rows, on_grid = np.flatnonzero(self._broad[0]), self._broad[1]
-            index = np.unravel_index(rows, self._batch) if self._batch else ()
-            for row, own in zip(rows, on_grid[index]._own_warnings() if len(rows) else []):
-                found[row] = own
-        return found
+    def __len__(self) -> int:
+        return len(self.unknowns)
 
-    def __getitem__(self, index: Index | tuple[Index, ...]) -> Posterior:
-        broad = self._broad and (np.asarray(self._broad[0][index]), self._broad[1][index])
-        return replace(super().__getitem__(index), _broad=broad)  # type: ignore[call-arg]
+    def take(self, rows: Int[np.ndarray, " rows"]) -> "DrawnSupport":
+        return replace(self, unknowns=self.unknowns.take(rows))
+
+    def keep(self, axes: list[int]) -> "DrawnSupport":
+        kept = tuple(self.kept[axis] for axis in axes)
+        support = DrawnSupport(reduced(self.calibration, axes), self.unknowns, kept)
+        if "_all" in vars(self):  # the draws are the same
+            vars(support)["_all"] = self._all
+        return support
+
+    @property
+    def is_on_grid(self) -> bool:
+        return False
+
+    def _draw(self) -> Iterator[Draws]:
+        for first in range(0, len(self.unknowns), RUNS_AT_ONCE):
+            runs = np.arange(first, min(first + RUNS_AT_ONCE, len(self.unknowns)))
+            for draws in sampling.draw(self.unknowns, runs):
+                if not np.isfinite(draws.log).any(axis=1).all():
+                    raise InputError("prior must be positive somewhere in the scan")
+                yield draws
 
     @cached_property
-    def _outliner(self) -> Support:  # type: ignore[override]
-        return Support(self._statistics, self._kept)  # type: ignore[arg-type]
+    def _all(self) -> list[Draws]:
+        return list(self._draw())
+
+    def _collect(self, summary: Callable[[Draws], tuple[np.ndarray, ...]]) -> list[np.ndarray]:
+        """Each of its results, for all runs in their order."""
+        if not len(self.unknowns):
+            raise InputError("there is no run to estimate")
+        blocks = self._all if len(self.unknowns) <= KEPT_RUNS else self._draw()
+        runs, *columns = map(np.concatenate, zip(*((d.runs, *summary(d)) for d in blocks)))
+        return [column[np.argsort(runs)] for column in columns]
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame(*(x[list(self.kept)] for x in self.unknowns.frame))
+
+    def _shape(self, draws: Draws) -> Mixture:
+        weights, centres, covariances = draws.shape
+        kept = np.array(self.kept)
+        return Mixture(weights, centres[..., kept], covariances[..., kept[:, None], kept])
+
+    def _log_density(
+        self, draws: Draws, x: Float[np.ndarray, "#R n P"] | None = None
+    ) -> np.ndarray:
+        """At the draws, or at x. Where parameters are integrated out, the mixture stands in."""
+        if len(self.kept) < draws.points.shape[2]:
+            x = draws.points[..., self.kept] if x is None else x
+            return self._shape(draws).log_density(x, self.frame.wraps)
+        return (
+            draws.log
+            if x is None
+            else self.unknowns.log_density(draws.runs, x[..., np.argsort(self.kept)])
+        )
+
+    def _threshold(self, draws: Draws, level: float) -> Float[np.ndarray, "R 1"]:
+        """The log-density at the border of the highest-density region."""
+        log = self._log_density(draws)
+        order, rows = np.argsort(-log, axis=1), np.arange(len(log))[:, None]
+        last = (np.cumsum(draws.weights[rows, order], axis=1) < level).sum(axis=1, keepdims=True)
+        return log[rows, order[rows, last.clip(max=log.shape[1] - 1)]]
+
+    @cached_property
+    def _moments(self) -> list[np.ndarray]:
+        wraps = self.unknowns.wraps
+
+        def of(draws: Draws) -> tuple[np.ndarray, ...]:
+            weights = draws.weights[:, None]
+            circular = (
+                np.angle(weights @ np.exp(2j * np.pi * draws.points)) / (2 * np.pi) % 1
+                if wraps.any()
+                else 0
+            )
+            mean = np.where(wraps, circular, weights @ draws.points)
+            steps, best = shortest(draws.points - mean, wraps), draws.mode
+            if len(self.kept) < len(wraps):
+                best = draws.shape.centres[
+                    np.arange(len(mean)),
+                    self._log_density(draws, self._shape(draws).centres).argmax(axis=1),
+                ]
+            return (
+                draws.mode,
+                best,
+                mean[:, 0],
+                (steps.mT * weights) @ steps,
+                draws.effective,
+                draws.peaks,
+                draws.ridge,
+            )
+
+        return self._collect(of)
+
+    def _theta(self, x: Float[np.ndarray, "*rows all"]) -> Float[np.ndarray, "*rows P"]:
+        return self.frame.low + x[..., list(self.kept)] * self.frame.span
+
+    @property
+    def mode(self) -> Float[np.ndarray, "runs P"]:
+        return self._theta(self._moments[1])
+
+    @cached_property
+    def spread(self) -> Spread:
+        kept, span = np.array(self.kept), self.frame.span
+        return self._theta(self._moments[2]), self._moments[3][:, kept[:, None], kept] * np.outer(
+            span, span
+        )
+
+    @cached_property
+    def _peak(self) -> Float[np.ndarray, "runs all"]:
+        return self.unknowns.theta(self._moments[0][:, None])[:, 0]
+
+    @cached_property
+    def shares(self) -> Shares:
+        found = self.unknowns.means.shares(self._peak, self.unknowns.free)
+        return Shares(*(part[:, list(self.kept)] for part in found))
+
+    def covers(self, theta: Float[np.ndarray, "runs P"], level: float) -> Bool[np.ndarray, " runs"]:
+        x = self.frame.to_unit(theta)
+        inside = (self.frame.wraps | (abs(x - 0.5) <= 0.5 + 1e-9)).all(axis=1)
+        x = np.where(self.frame.wraps, x % 1, x.clip(0, 1))[:, None]
+        return (
+            inside
+            & self._collect(
+                lambda d: (self._log_density(d, x[d.runs]) >= self._threshold(d, level),)
+            )[0][:, 0]
+        )
 
     def _on_grid(self, level: float) -> list[np.ndarray]:
-        if self._calibration.parameters > 2:
+        """The probabilities, and the region: never less than the likeliest cell."""
+        if self.calibration.parameters > 2:
             raise InputError(
                 "a posterior of three parameters or more has no grid; use sample(), covers(), "
                 "marginal(), or keep() one or two parameters"
             )
-        return self._outliner.on_grid(self._calibration.grid.points, credible_level(level))
+        points = self.calibration.grid.points
+
+        def of(draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+            log = self._log_density(draws, self.frame.to_unit(points)[None])
+            least = np.minimum(self._threshold(draws, level), log.max(axis=1, keepdims=True))
+            return softmax(log.clip(-1e250), axis=1), log >= least
+
+        return self._collect(of)
 
     @cached_property
-    def probability(self) -> np.ndarray:
-        return self._shaped(self._on_grid(0.95)[0])
+    def probability(self) -> Float[np.ndarray, "runs n"]:
+        return self._on_grid(diagnostics.LEVEL)[0]
 
-    def region(self, level: float = 0.95) -> np.ndarray:
-        return self._shaped(self._on_grid(level)[1])
+    def region(self, level: float) -> Bool[np.ndarray, "runs n"]:
+        return self._on_grid(level)[1]
+
+    def marginal(self, axis: int) -> Marginals:
+        """On the calibration's grid, if it has one; else over the stretch that the runs reach."""
+        if len(self.kept) == len(self.unknowns.means.signal.grid.axes) <= 2:
+            return super().marginal(axis)
+        ends = np.concatenate([np.ravel(own) for own in self.projections(1 - 1e-6)[axis]])
+        edges, wraps = (
+            np.linspace(ends.min(), ends.max(), MARGINAL_VALUES + 1),
+            self.frame.wraps[[axis]],
+        )
+        x = (edges - self.frame.low[axis]) / self.frame.span[axis]
+
+        def of(draws: Draws) -> tuple[np.ndarray]:
+            weights, centres, covariances = self._shape(draws)
+            steps = shortest((x - centres[..., axis, None])[..., None], wraps)[..., 0]
+            below = ndtr(steps / np.sqrt(covariances[..., axis, axis, None]))
+            mass = np.einsum("rk,rkn->rn", weights, np.diff(below).clip(0))
+            return (mass / mass.sum(axis=1, keepdims=True),)
+
+        return (edges[1:] + edges[:-1]) / 2, self._collect(of)[0]
+
+    def sample(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "runs count P"]:
+        def of(draws: Draws) -> tuple[np.ndarray]:
+            size, found = 32 * max(sampling.MORE_DRAWS // 32, DRAWS_A_SAMPLE * count // 32), []
+            for row in np.arange(len(draws.runs))[:, None]:
+                proposal = sampling.select(draws.proposal, row)
+                x, weights, *_ = sampling.weighed(self.unknowns, draws.runs[row], proposal, size)
+                found.append(rng.choice(x[0], count, p=weights[0]))
+            return (np.array(found),)
+
+        return self._theta(self._collect(of)[0])
+
+    def projections(self, level: float) -> list[list[list[Interval]]]:
+        def of(draws: Draws) -> tuple[np.ndarray, ...]:
+            found = np.empty((len(self.kept), len(draws.runs)), object)
+            pieces = (
+                self._pieces(draws, level)
+                if len(self.kept) == 1
+                else self._ellipsoids(draws, level)
+            )
+            for row, (low, high) in enumerate(pieces):
+                for axis, (start, span, wraps) in enumerate(zip(*self.frame)):
+                    ends = np.array([low[:, axis], high[:, axis]])
+                    found[axis, row] = _merged(start + span * (ends if wraps else ends.clip(0, 1)))
+            return tuple(found)
+
+        return [own.tolist() for own in self._collect(of)]
+
+    def _pieces(self, draws: Draws, level: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For one parameter: each draw within the region stands for the stretch around it."""
+        within = self._log_density(draws) >= self._threshold(draws, level)
+        x = draws.points[..., self.kept]
+        for own, inside, used, mode in zip(
+            x, within, np.isfinite(draws.log), draws.mode[:, self.kept]
+        ):
+            own = mode + shortest(own[used] - mode, self.frame.wraps)
+            order = np.argsort(own[:, 0])
+            edges = np.r_[own[order[:1]], (own[order[1:]] + own[order[:-1]]) / 2, own[order[-1:]]]
+            yield edges[:-1][inside[used][order]], edges[1:][inside[used][order]]
+
+    def _ellipsoids(self, draws: Draws, level: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each component of the mixture, as far as it stands above the region's border."""
+        shape = self._shape(draws)
+        height = shape.distances(shape.centres[:, :1], self.frame.wraps)[1][..., 0]
+        reach = chdtri(len(self.kept), 1 - level) - 2 * (height.max(axis=1, keepdims=True) - height)
+        widths = np.sqrt(reach.clip(0)[..., None] * np.einsum("rkpp->rkp", shape.covariances))
+        for centres, own, used, mode in zip(
+            shape.centres, widths, reach > 0, draws.mode[:, self.kept]
+        ):
+            centres = mode + shortest(centres[used] - mode, self.frame.wraps)
+            yield centres - own[used], centres + own[used]
 
     @property
-    def map(self) -> ByRun:
-        return self._by_parameter(self._outliner.mode)
+    def ambiguous(self) -> Bool[np.ndarray, " runs"]:
+        """Whether a run has several peaks, or a ridge."""
+        return (self._moments[-2] > 1) | self._moments[-1]
 
-    def mse(self, theta: ArrayLike) -> ByRun:
-        apart = self._calibration.grid.difference(self._outliner.spread[0], self._rows_of(theta))
-        return self.variance + self._by_parameter(apart) ** 2
-
-    def covers(self, theta: ArrayLike, level: float = 0.95) -> ByRun:
-        return self._shaped(self._outliner.covers(self._rows_of(theta), credible_level(level)))
-
-    def marginal(self, parameter: int | str) -> tuple[np.ndarray, np.ndarray]:
-        if len(self._kept) == len(self._outliner.unknowns.means.signal.grid.axes) <= 2:
-            return super().marginal(parameter)
-        values, mass = self._outliner.marginal(axis_of(self._calibration, parameter))
-        return values, self._shaped(mass)
-
-    def _sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self._outliner.sample(count, rng)
-
-    def _keep(self, axes: list[int]) -> Posterior:
-        kept = tuple(self._kept[axis] for axis in axes)
-        found = replace(
-            self, _calibration=reduced(self._calibration, axes), _kept=kept, _broad=None
+    def warnings(self) -> list[list[str]]:
+        mode, _, _, covariance, effective, peaks, ridge = self._moments
+        width = np.sqrt(np.einsum("rpp->rp", covariance))
+        near = (0.5 - abs(mode - 0.5) < AT_EDGE * width) & (width < 0.2) & ~self.unknowns.wraps
+        none, chance = np.zeros(len(mode), bool), self.unknowns.means.misfit_chance(self._peak)
+        shape = diagnostics.Shape(
+            none, near.any(axis=1), np.where(ridge, 1, peaks), 0.0 * none[:, None]
         )
-        if "_all" in vars(self._outliner):  # the draws are the same
-            vars(found._outliner)["_all"] = self._outliner._all
+        found = diagnostics.in_words(shape, np.ones((len(mode), 1)), ridge, chance, "")
+        for row in np.flatnonzero(effective < sampling.FEWEST_EFFECTIVE):
+            found[row].append(FEW.format(round(effective[row])))
         return found
+
+
+def _merged(ends: Float[np.ndarray, "2 pieces"]) -> list[Interval]:
+    low, high = ends[:, np.argsort(ends[0])]
+    high = np.maximum.accumulate(high)
+    first = np.flatnonzero(np.r_[True, low[1:] > high[:-1]])
+    return list(zip(low[first].tolist(), high[np.r_[first[1:] - 1, -1]].tolist()))

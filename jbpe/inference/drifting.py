@@ -54,9 +54,6 @@ class DriftStatistics:
         table[..., -1] = shots
         return table
 
-    def misfit_chance(self, mode: Int[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
-        return self.means.misfit_chance(self.means.signal.grid.points[mode])
-
     def shares(self, mode: Int[np.ndarray, " runs"]) -> Shares:
         grid = self.means.signal.grid
         return self.means.shares(grid.points[mode], list(range(len(grid.axes))))

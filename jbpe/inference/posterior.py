@@ -1,13 +1,12 @@
 """The result type."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jbpe.calibration.table import Calibration
@@ -15,12 +14,9 @@ from jbpe.data.labels import Label
 from jbpe.data.quantity import html_table
 from jbpe.drawable import draw
 from jbpe.errors import InputError, credible_level, finite_array, whole_number
-from jbpe.grid import Grid, even_grid
-from jbpe.inference import outline, report, statistics, summaries
-from jbpe.inference.batching import host_tables, in_blocks
+from jbpe.inference import report
 from jbpe.inference.known import axis_of
-from jbpe.inference.likelihood import Summed, Tables
-from jbpe.inference.shots import Shots
+from jbpe.inference.support import Support
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,26 +26,6 @@ ByRun = Any
 Index = int | slice | list[int] | np.ndarray
 ONLY_PRIOR = "the shots lie beyond anything in the scan, so this is only the prior"
 ROWS_SHOWN = 8  # of a batch, in a notebook
-GRID_SIDES = {1: 4096, 2: 128}  # of `theta`, where some parameters are given or integrated out
-
-
-def reduced(calibration: Calibration, axes: list[int], grid: Grid | None = None) -> Calibration:
-    """What a posterior of some parameters reads of its calibration: their names, and a grid."""
-    periods = tuple(calibration.grid.periods[axis] for axis in axes)
-    sides = (GRID_SIDES.get(len(axes), 2),) * len(axes)
-    grid = grid or even_grid(calibration.grid.points[[0, -1]][:, axes], sides, periods)
-    return replace(
-        calibration,
-        grid=grid,
-        quantities=tuple(calibration.quantities[axis] for axis in axes),
-        prior=grid.volume,
-        scanned=grid.volume > 0,
-        log_likelihood=np.zeros((1, 2, len(grid.volume))),
-        seen=np.ones((1, 2), bool),
-        uncertainty=None,
-        readout=None,
-        details={},
-    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,20 +37,19 @@ class Posterior:
     `posterior[i]` is one run of a batch.
     """
 
-    _calibration: Calibration
-    _tables: Tables
-    _statistics: statistics.Statistics  # (runs, S, K), of shots that calibration knows
+    _support: Support
     shots: ByRun  # all shots, unseen ones too
     unseen_shots: ByRun  # shots unlike any in calibration; they carry no weight
-    _counted: bool = False  # the tables' prior holds the counts already, as a Belief's does
-    _steady: bool = True
     _runs: tuple[Label | None, ...] | None = None
     times: ByRun = None  # the middle of each run
     left_over: int = 0  # shots after the last whole window
     _time_unit: str = ""
     _doubts: tuple[str, ...] = ()  # of all runs alike
     _skipped: ByRun = None  # readings that were missing
-    _readings: Shots | None = None  # those that count, for the test of a changed sensor
+
+    @property
+    def _calibration(self) -> Calibration:
+        return self._support.calibration
 
     @property
     def theta(self) -> np.ndarray:
@@ -84,27 +59,27 @@ class Posterior:
     @cached_property
     def probability(self) -> np.ndarray:
         """(..., n), summing to 1."""
-        return self._shaped(self._reduce(summaries.probability))
+        return self._shaped(self._support.probability)
 
     @property
     def map(self) -> ByRun:
         """The θ of highest posterior density. docs/model.md says how a tie is broken."""
-        return self._by_parameter(self._calibration.grid.points[self._outliner.moments.mode])
+        return self._by_parameter(self._support.mode)
 
     @property
     def mean(self) -> ByRun:
         """Circular, where θ wraps."""
-        return self._by_parameter(self._outliner.spread[0])
+        return self._by_parameter(self._support.spread[0])
 
     @property
     def covariance(self) -> np.ndarray:
         """(..., parameters, parameters)."""
-        return self._shaped(self._outliner.spread[1].copy())
+        return self._shaped(self._support.spread[1].copy())
 
     @property
     def variance(self) -> ByRun:
         """About the mean."""
-        return self._by_parameter(np.diagonal(self._outliner.spread[1], axis1=1, axis2=2))
+        return self._by_parameter(np.diagonal(self._support.spread[1], axis1=1, axis2=2))
 
     @property
     def std(self) -> ByRun:
@@ -117,10 +92,7 @@ class Posterior:
 
     def mse(self, theta: ArrayLike) -> ByRun:
         """Σ P(θ' | shots) (θ' - θ)², against a known θ."""
-        centre = self._rows_of(theta)
-        if any(self._calibration.grid.periods):
-            return self._by_parameter(self._reduce(summaries.spread_about, centre))
-        return self.variance + self._by_parameter(self._outliner.spread[0] - centre) ** 2
+        return self._by_parameter(self._support.mse(self._rows_of(theta)))
 
     @property
     def calibration_share(self) -> ByRun:
@@ -129,22 +101,21 @@ class Posterior:
         Above a half, a better scan helps more than further shots. NaN for a method that does not
         know its own error.
         """
-        return self._by_parameter(self._outliner.shares.calibration)
+        return self._by_parameter(self._support.shares.calibration)
 
     @property
     def drift_share(self) -> ByRun:
         """The part that is drift, which a reference lessens. The rest is shot noise."""
-        return self._by_parameter(self._outliner.shares.drift)
+        return self._by_parameter(self._support.shares.drift)
 
     def covers(self, theta: ArrayLike, level: float = 0.95) -> ByRun:
         """Is θ in the highest-density credible region?"""
         level = credible_level(level)
-        cell, inside = self._calibration.grid.locate(self._rows_of(theta))
-        return self._shaped(inside & (self._reduce(summaries.mass_above, cell) < level))
+        return self._shaped(self._support.covers(self._rows_of(theta), level))
 
     def region(self, level: float = 0.95) -> np.ndarray:
         """The highest-density credible region, as an (..., n) mask over `theta`."""
-        return self._shaped(self._outliner.masks(credible_level(level)))
+        return self._shaped(self._support.region(credible_level(level)))
 
     def intervals(self, level: float = 0.95) -> ByRun:
         """The credible region as a list of (low, high); for a batch, nested lists of those."""
@@ -152,19 +123,15 @@ class Posterior:
             raise InputError(
                 "a two-parameter region is no list of intervals; use region(level), or keep() one"
             )
-        return self._nested(self._outliner.shadows(credible_level(level))[0])
+        return self._nested(self._support.projections(credible_level(level))[0])
 
     def marginal(self, parameter: int | str) -> tuple[np.ndarray, np.ndarray]:
         """One parameter's values, by its name or its place from 0, and their probabilities."""
         grid = self._calibration.grid
         if not isinstance(parameter, str) and parameter not in range(len(grid.axes)):
             raise InputError(f"parameter must be below {len(grid.axes)}; got {parameter!r}")
-        axis, joint = (
-            axis_of(self._calibration, parameter),
-            self.probability.reshape(-1, *grid.shape),
-        )
-        others = tuple(1 + other for other in range(len(grid.axes)) if other != axis)
-        return grid.axes[axis].copy(), self._shaped(joint.sum(axis=others))
+        values, mass = self._support.marginal(axis_of(self._calibration, parameter))
+        return values, self._shaped(mass)
 
     @property
     def name(self) -> str | tuple[str, ...]:
@@ -174,47 +141,16 @@ class Posterior:
     def sample(self, draws: int = 1000, seed: int = 0) -> np.ndarray:
         """Draws of θ, (..., draws, P): what `corner.corner` takes, and a chain for ArviZ."""
         rng = np.random.default_rng(whole_number("seed", seed, least=0))
-        return self._shaped(self._sample(whole_number("draws", draws), rng))
-
-    def _sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Evenly within each cell."""
-        grid = self._calibration.grid
-        masses = self.probability.reshape(-1, len(grid.volume))
-        cells = np.array([rng.choice(len(mass), count, p=mass) for mass in masses], int)
-        columns = []
-        for index, edges, axis, period in zip(
-            np.unravel_index(cells, grid.shape), grid.edges, grid.axes, grid.periods
-        ):
-            edges = edges if period else edges.clip(axis[0], axis[-1])
-            columns.append(rng.uniform(edges[index], edges[index + 1]))
-        return np.stack(columns, axis=-1).reshape(len(masses), count, len(columns))
+        return self._shaped(self._support.sample(whole_number("draws", draws), rng))
 
     def keep(self, *parameters: str | int) -> "Posterior":
         """The posterior of these parameters alone, with the others integrated out."""
         axes = [axis_of(self._calibration, each) for each in parameters]
         if not axes or len(set(axes)) < len(axes):
             raise InputError("keep needs one parameter or more, each once")
-        return self._keep(axes)
-
-    def _keep(self, axes: list[int]) -> "Posterior":
-        grid = self._calibration.grid
-        if axes == list(range(len(grid.axes))):
+        if axes == list(range(self._calibration.parameters)):
             return self
-        joint = self.probability.reshape(-1, *grid.shape)
-        mass = np.einsum(joint, range(joint.ndim), [0, *(1 + axis for axis in axes)])
-        own = Grid(tuple(grid.axes[i] for i in axes), tuple(grid.periods[i] for i in axes))
-        calibration = reduced(self._calibration, axes, own)
-        log = np.log(mass.reshape(len(mass), 1, -1) / own.volume + 1e-300)
-        tables = host_tables(calibration)._replace(evidence=Summed())
-        summed = np.dstack([log, np.ones((len(log), 1))])
-        return replace(
-            self,
-            _calibration=calibration,
-            _tables=tables,
-            _statistics=summed,
-            _counted=False,
-            _steady=False,
-        )
+        return replace(self, _support=self._support.keep(axes))
 
     @cached_property
     def warnings(self) -> ByRun:
@@ -223,7 +159,7 @@ class Posterior:
 
     @cached_property
     def _warnings(self) -> list[list[str]]:
-        found, doubts = self._own_warnings(), [*self._doubts, *self._calibration.doubts]
+        found, doubts = self._support.warnings(), [*self._doubts, *self._calibration.doubts]
         shots, unseen = np.ravel(self.shots), np.ravel(self.unseen_shots)
         strange = "shots have an outcome never seen in calibration"
         if self._calibration.readout or not self._calibration.outcomes:
@@ -234,9 +170,6 @@ class Posterior:
         for own, skipped in zip(found, () if self._skipped is None else np.ravel(self._skipped)):
             own += [f"skipped {skipped} missing reading(s)"] * bool(skipped)
         return [own + doubts for own in found] if doubts else found
-
-    def _own_warnings(self) -> list[list[str]]:
-        return self._outliner.warnings()
 
     def warning_counts(self) -> dict[str, int]:
         """For each kind of warning, its first wording and the number of runs that have it."""
@@ -252,7 +185,7 @@ class Posterior:
 
         `low` and `high` are the ends of the credible region, which has so many `pieces`.
         """
-        level, runs = credible_level(level), len(self._statistics)
+        level, runs = credible_level(level), len(self._support)
         columns = {
             "run": np.arange(runs)
             if self._runs is None
@@ -264,7 +197,7 @@ class Posterior:
         names = ["map", "mean", "std", "calibration_share"]
         names += ["drift_share"] * bool(self._calibration.drift)
         values = {name: np.reshape(getattr(self, name), (runs, -1)) for name in names}
-        for index, pieces in enumerate(self._outliner.shadows(level)):
+        for index, pieces in enumerate(self._support.projections(level)):
             suffix = "" if self._calibration.parameters == 1 else str(index + 1)
             columns |= {name + suffix: value[:, index] for name, value in values.items()}
             columns["low" + suffix] = np.array([own[0][0] for own in pieces])
@@ -285,12 +218,12 @@ class Posterior:
 
     def estimates(self, level: float = 0.95) -> Iterator[report.Estimate]:
         """Each run in plain types, as `jbpe estimate --json` prints it."""
-        single, runs = self._calibration.parameters == 1, len(self._statistics)
+        single, runs = self._calibration.parameters == 1, len(self._support)
         names = ("map", "mean", "std", "calibration_share", "drift_share")
         values = [
             np.reshape(getattr(self, name), (runs,) if single else (runs, -1)) for name in names
         ]
-        shadows, times = self._outliner.shadows(credible_level(level)), np.ravel(self.times)
+        projections, times = self._support.projections(credible_level(level)), np.ravel(self.times)
         for row, (shots, unseen) in enumerate(
             zip(np.ravel(self.shots), np.ravel(self.unseen_shots))
         ):
@@ -303,8 +236,8 @@ class Posterior:
                 "mean": mean,
                 "std": std,
                 "level": level,
-                "intervals": shadows[0][row] if single else [each[row] for each in shadows],
-                **({} if single else {"covariance": self._outliner.spread[1][row].tolist()}),
+                "intervals": projections[0][row] if single else [each[row] for each in projections],
+                **({} if single else {"covariance": self._support.spread[1][row].tolist()}),
                 "calibration_share": None if np.isnan(share).any() else share,
                 **({"drift_share": drift} if self._calibration.drift else {}),
                 "unseen_shots": int(unseen),
@@ -315,8 +248,7 @@ class Posterior:
         rows = np.arange(np.size(self.shots)).reshape(self._batch)[index]
         return replace(
             self,
-            _statistics=statistics.take(self._statistics, np.ravel(rows)),
-            _readings=self._readings and self._readings.of_runs(np.ravel(rows)),
+            _support=self._support.take(np.ravel(rows)),
             _skipped=None if self._skipped is None else np.ravel(self._skipped)[rows],
             shots=np.ravel(self.shots)[rows],
             unseen_shots=np.ravel(self.unseen_shots)[rows],
@@ -357,20 +289,6 @@ class Posterior:
     @property
     def _batch(self) -> tuple[int, ...]:
         return np.shape(self.shots)
-
-    @cached_property
-    def _outliner(self) -> outline.Outliner:
-        return outline.Outliner(
-            self._calibration,
-            self._tables,
-            self._statistics,
-            self._counted,
-            self._steady,
-            self._readings,
-        )
-
-    def _reduce(self, reduction: Callable[..., PyTree], *others: np.ndarray) -> PyTree:
-        return in_blocks(reduction, self._tables, self._outliner.uncounted, *others)
 
     def _nested(self, rows: Sequence[object]) -> ByRun:
         if len(self._batch) < 2:

@@ -45,7 +45,7 @@ def exposure_of(
     return Exposure(memory, pairs, drift.time + np.bincount(run, share * times, runs))
 
 
-class Runs(NamedTuple):
+class MeanShots(NamedTuple):
     values: Float[np.ndarray, "runs S J"]  # mean features, or frequencies
     shots: Float[np.ndarray, "runs S"]
     exposure: Exposure | None  # to a drift
@@ -63,7 +63,7 @@ class RunMeans:
     signal: Signal
     drift: Drift | None
     changes: tuple[Change, ...]
-    runs: Runs
+    runs: MeanShots
 
     def __len__(self) -> int:
         return len(self.runs.shots)
@@ -243,5 +243,5 @@ def summarised(
     changes = tuple(filter(None, (calibration.change, calibration.jitter)))
     means = values / np.where(shots > 0, shots, 1)[..., None]
     return RunMeans(
-        signal_of(calibration), calibration.drift, changes, Runs(means, shots, exposure)
+        signal_of(calibration), calibration.drift, changes, MeanShots(means, shots, exposure)
     )

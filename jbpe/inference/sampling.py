@@ -32,6 +32,7 @@ NOTHING = 1e-60  # a smaller weight would lead to denormal numbers, which are sl
 EVERYWHERE = 16  # one draw in so many comes from the whole range
 SHORT = 600.0  # a precision that keeps a proposal on a curved ridge
 LEAST_PEAK = 0.01  # of the probability
+FAINT = 1e-6  # of the probability: such a peak gets no draws
 OPEN, RIDGE_RATIO = 0.05, 8  # a ridge is this share of the range long, and so many widths
 
 
@@ -214,7 +215,8 @@ def _peaks(target: Target, runs: np.ndarray) -> Mixture:
     rank = np.argsort(np.argsort(-log, axis=1), axis=1)
     repeated = ((squares < SAME_PEAK**2) & (rank[..., None] < rank[:, None])).any(axis=1)
     weights = normalised(np.where(repeated, -1e300, log.clip(-1e250) - height[..., 0]).T)[0].T
-    order = np.argsort(-weights, axis=1)[:, : max((weights > 1e-6).sum(axis=1).max(), 1)]
+    weights = weights * (weights > FAINT)  # or another run's peaks would decide which are kept
+    order = np.argsort(-weights, axis=1)[:, : max((weights > 0).sum(axis=1).max(), 1)]
     rows = np.arange(len(runs))[:, None]
     return Mixture(weights[rows, order], found.centres[rows, order], covariances[rows, order])
 
@@ -346,7 +348,7 @@ def _separate(
     if peaks.centres.shape[1] == 1:
         return np.ones(len(runs), int)
     valley = target.log_density(runs, between) < target.log_density(runs, peaks.centres) - 1
-    return 1 + (valley & (mass > LEAST_PEAK) & (peaks.weights > 1e-6)).sum(axis=1)
+    return 1 + (valley & (mass > LEAST_PEAK) & (peaks.weights > 0)).sum(axis=1)
 
 
 def select(tree: Tree, rows: np.ndarray) -> Tree:

@@ -33,3 +33,9 @@ class When(NamedTuple):
     times: Float[np.ndarray, " N"] | None
     run: Int[np.ndarray, " N"]
     shots: Float[np.ndarray, " N"]
+
+    def of_runs(self, runs: Int[np.ndarray, " some"]) -> "When":
+        """These runs, which rise, numbered anew."""
+        used = np.isin(self.run, runs)
+        times = None if self.times is None else self.times[used]
+        return When(times, np.searchsorted(runs, self.run[used]), self.shots[used])

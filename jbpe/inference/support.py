@@ -1,250 +1,189 @@
-"""Moments, regions, samples and warnings of many runs, from their weighted draws."""
+"""Where posteriors are evaluated: on a grid, at weighted draws, or each run at its own."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy.special import chdtri, ndtr, softmax
+from jaxtyping import Bool, Float, Int
 
-from jbpe.errors import InputError
-from jbpe.grid import Frame
-from jbpe.inference import diagnostics, sampling
+from jbpe.calibration.table import Calibration
+from jbpe.grid import Grid, even_grid
 from jbpe.inference.report import Interval
 from jbpe.inference.run_means import Shares
-from jbpe.inference.sampling import Draws, Mixture, shortest
-from jbpe.inference.unknowns import Unknowns
 
-RUNS_AT_ONCE, KEPT_RUNS = 128, 4096  # the draws of more runs are made anew for each summary
-MARGINAL_VALUES = 1024
-DRAWS_A_SAMPLE = 8
-AT_EDGE = 1.2  # σ: a peak this near an end of the range is at least half as high there
-FEW = "the posterior's shape is hard to draw from, so its summaries are rough ({} draws in effect)"
+GRID_SIDES = {1: 4096, 2: 128}  # of `theta`, where some parameters are given or integrated out
+
+Item = TypeVar("Item")
+Spread = tuple[Float[np.ndarray, "runs P"], Float[np.ndarray, "runs P P"]]
+Marginals = tuple[Float[np.ndarray, " values"], Float[np.ndarray, "runs values"]]
+
+
+def reduced(calibration: Calibration, axes: list[int], grid: Grid | None = None) -> Calibration:
+    """What a posterior of some parameters reads of its calibration: their names, and a grid."""
+    periods = tuple(calibration.grid.periods[axis] for axis in axes)
+    sides = (GRID_SIDES.get(len(axes), 2),) * len(axes)
+    grid = grid or even_grid(calibration.grid.points[[0, -1]][:, axes], sides, periods)
+    return replace(
+        calibration,
+        grid=grid,
+        quantities=tuple(calibration.quantities[axis] for axis in axes),
+        prior=grid.volume,
+        scanned=grid.volume > 0,
+        log_likelihood=np.zeros((1, 2, len(grid.volume))),
+        seen=np.ones((1, 2), bool),
+        uncertainty=None,
+        readout=None,
+        details={},
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class Support:
-    """Points with weights, in place of a grid. `kept` are the places among the unknowns."""
+class Support(ABC):
+    """All the summaries of a flat batch of runs."""
 
-    unknowns: Unknowns
-    kept: tuple[int, ...]
+    calibration: Calibration  # cut down to the parameters that the posteriors are about
 
-    def _draw(self) -> Iterator[Draws]:
-        for first in range(0, len(self.unknowns), RUNS_AT_ONCE):
-            runs = np.arange(first, min(first + RUNS_AT_ONCE, len(self.unknowns)))
-            for draws in sampling.draw(self.unknowns, runs):
-                if not np.isfinite(draws.log).any(axis=1).all():
-                    raise InputError("prior must be positive somewhere in the scan")
-                yield draws
+    @abstractmethod
+    def __len__(self) -> int: ...
 
-    @cached_property
-    def _all(self) -> list[Draws]:
-        return list(self._draw())
+    @abstractmethod
+    def take(self, rows: Int[np.ndarray, " rows"]) -> "Support": ...
 
-    def _collect(self, summary: Callable[[Draws], tuple[np.ndarray, ...]]) -> list[np.ndarray]:
-        """Each of its results, for all runs in their order."""
-        if not len(self.unknowns):
-            raise InputError("there is no run to estimate")
-        blocks = self._all if len(self.unknowns) <= KEPT_RUNS else self._draw()
-        runs, *columns = map(np.concatenate, zip(*((d.runs, *summary(d)) for d in blocks)))
-        return [column[np.argsort(runs)] for column in columns]
+    @abstractmethod
+    def keep(self, axes: list[int]) -> "Support":
+        """With the other parameters integrated out."""
 
-    @cached_property
-    def frame(self) -> Frame:
-        return Frame(*(x[list(self.kept)] for x in self.unknowns.frame))
+    @property
+    @abstractmethod
+    def is_on_grid(self) -> bool:
+        """Whether `probability` resolves every run."""
 
-    def _shape(self, draws: Draws) -> Mixture:
-        weights, centres, covariances = draws.shape
-        kept = np.array(self.kept)
-        return Mixture(weights, centres[..., kept], covariances[..., kept[:, None], kept])
+    @property
+    @abstractmethod
+    def mode(self) -> Float[np.ndarray, "runs P"]: ...
 
-    def _log_density(
-        self, draws: Draws, x: Float[np.ndarray, "#R n P"] | None = None
+    @property
+    @abstractmethod
+    def spread(self) -> Spread:
+        """The mean and the covariance."""
+
+    @property
+    @abstractmethod
+    def shares(self) -> Shares: ...
+
+    @property
+    @abstractmethod
+    def probability(self) -> Float[np.ndarray, "runs n"]:
+        """Of each cell of the calibration's grid."""
+
+    @abstractmethod
+    def region(self, level: float) -> Bool[np.ndarray, "runs n"]: ...
+
+    @abstractmethod
+    def covers(
+        self, theta: Float[np.ndarray, "runs P"], level: float
+    ) -> Bool[np.ndarray, " runs"]: ...
+
+    @abstractmethod
+    def projections(self, level: float) -> list[list[list[Interval]]]:
+        """For each parameter and run, the values that the joint region reaches."""
+
+    @abstractmethod
+    def sample(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "runs count P"]: ...
+
+    @abstractmethod
+    def warnings(self) -> list[list[str]]: ...
+
+    def mse(self, theta: Float[np.ndarray, "runs P"]) -> Float[np.ndarray, "runs P"]:
+        mean, covariance = self.spread
+        bias = self.calibration.grid.difference(mean, theta)
+        return np.einsum("rpp->rp", covariance) + bias**2
+
+    def marginal(self, axis: int) -> Marginals:
+        grid = self.calibration.grid
+        others = tuple(1 + other for other in range(len(grid.axes)) if other != axis)
+        return grid.axes[axis].copy(), self.probability.reshape(-1, *grid.shape).sum(axis=others)
+
+
+@dataclass(frozen=True, eq=False)
+class MixedSupport(Support):
+    """Each run has the support that it would have alone, so its batch cannot change its answer."""
+
+    parts: tuple[Support, ...]
+    part_of_run: Int[np.ndarray, " runs"]
+
+    def __len__(self) -> int:
+        return len(self.part_of_run)
+
+    @property
+    def _places(self) -> Int[np.ndarray, " runs"]:
+        """Of each run, among the parts' runs in turn."""
+        return np.argsort(np.argsort(self.part_of_run, kind="stable"))
+
+    def _array(self, each: Sequence[np.ndarray]) -> np.ndarray:
+        return np.concatenate(each)[self._places]
+
+    def _list(self, each: Sequence[list[Item]]) -> list[Item]:
+        joined = [item for items in each for item in items]
+        return [joined[place] for place in self._places]
+
+    def _at(
+        self, theta: np.ndarray, summary: Callable[[Support, np.ndarray], np.ndarray]
     ) -> np.ndarray:
-        """At the draws, or at x. Where parameters are integrated out, the mixture stands in."""
-        if len(self.kept) < draws.points.shape[2]:
-            x = draws.points[..., self.kept] if x is None else x
-            return self._shape(draws).log_density(x, self.frame.wraps)
-        return (
-            draws.log
-            if x is None
-            else self.unknowns.log_density(draws.runs, x[..., np.argsort(self.kept)])
-        )
+        each = enumerate(self.parts)
+        return self._array([summary(part, theta[self.part_of_run == i]) for i, part in each])
 
-    def _threshold(self, draws: Draws, level: float) -> Float[np.ndarray, "R 1"]:
-        """The log-density at the border of the highest-density region."""
-        log = self._log_density(draws)
-        order, rows = np.argsort(-log, axis=1), np.arange(len(log))[:, None]
-        last = (np.cumsum(draws.weights[rows, order], axis=1) < level).sum(axis=1, keepdims=True)
-        return log[rows, order[rows, last.clip(max=log.shape[1] - 1)]]
+    def take(self, rows: Int[np.ndarray, " rows"]) -> Support:
+        starts = np.cumsum([0, *map(len, self.parts)])
+        places, part_of_run = self._places[rows], self.part_of_run[rows]
+        each = enumerate(zip(self.parts, starts))
+        parts = tuple(part.take(places[part_of_run == i] - start) for i, (part, start) in each)
+        if len(np.unique(part_of_run)) < len(parts):
+            return max(parts, key=len)
+        return MixedSupport(self.calibration, parts, part_of_run)
 
-    @cached_property
-    def _moments(self) -> list[np.ndarray]:
-        wraps = self.unknowns.wraps
+    def keep(self, axes: list[int]) -> Support:
+        first, *others = (part.keep(axes) for part in self.parts)
+        parts = (first, *(replace(part, calibration=first.calibration) for part in others))
+        return MixedSupport(first.calibration, parts, self.part_of_run)
 
-        def of(draws: Draws) -> tuple[np.ndarray, ...]:
-            weights = draws.weights[:, None]
-            circular = (
-                np.angle(weights @ np.exp(2j * np.pi * draws.points)) / (2 * np.pi) % 1
-                if wraps.any()
-                else 0
-            )
-            mean = np.where(wraps, circular, weights @ draws.points)
-            steps, best = shortest(draws.points - mean, wraps), draws.mode
-            if len(self.kept) < len(wraps):
-                best = draws.shape.centres[
-                    np.arange(len(mean)),
-                    self._log_density(draws, self._shape(draws).centres).argmax(axis=1),
-                ]
-            return (
-                draws.mode,
-                best,
-                mean[:, 0],
-                (steps.mT * weights) @ steps,
-                draws.effective,
-                draws.peaks,
-                draws.ridge,
-            )
-
-        return self._collect(of)
-
-    def _theta(self, x: Float[np.ndarray, "*rows all"]) -> Float[np.ndarray, "*rows P"]:
-        return self.frame.low + x[..., list(self.kept)] * self.frame.span
+    @property
+    def is_on_grid(self) -> bool:
+        return all(part.is_on_grid for part in self.parts)
 
     @property
     def mode(self) -> Float[np.ndarray, "runs P"]:
-        return self._theta(self._moments[1])
-
-    @cached_property
-    def spread(self) -> tuple[Float[np.ndarray, "runs P"], Float[np.ndarray, "runs P P"]]:
-        kept, span = np.array(self.kept), self.frame.span
-        return self._theta(self._moments[2]), self._moments[3][:, kept[:, None], kept] * np.outer(
-            span, span
-        )
-
-    @cached_property
-    def _peak(self) -> Float[np.ndarray, "runs all"]:
-        return self.unknowns.theta(self._moments[0][:, None])[:, 0]
-
-    @cached_property
-    def shares(self) -> Shares:
-        found = self.unknowns.means.shares(self._peak, self.unknowns.free)
-        return Shares(*(part[:, list(self.kept)] for part in found))
-
-    def covers(self, theta: Float[np.ndarray, "runs P"], level: float) -> Bool[np.ndarray, " runs"]:
-        x = self.frame.to_unit(theta)
-        inside = (self.frame.wraps | (abs(x - 0.5) <= 0.5 + 1e-9)).all(axis=1)
-        x = np.where(self.frame.wraps, x % 1, x.clip(0, 1))[:, None]
-        return (
-            inside
-            & self._collect(
-                lambda d: (self._log_density(d, x[d.runs]) >= self._threshold(d, level),)
-            )[0][:, 0]
-        )
-
-    def on_grid(self, points: Float[np.ndarray, "n P"], level: float) -> list[np.ndarray]:
-        """The probabilities, and the region: never less than the likeliest cell."""
-
-        def of(draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-            log = self._log_density(draws, self.frame.to_unit(points)[None])
-            least = np.minimum(self._threshold(draws, level), log.max(axis=1, keepdims=True))
-            return softmax(log.clip(-1e250), axis=1), log >= least
-
-        return self._collect(of)
-
-    def marginal(self, parameter: int) -> tuple[np.ndarray, Float[np.ndarray, "runs values"]]:
-        """Over the stretch that the runs reach."""
-        ends = np.concatenate([np.ravel(own) for own in self.shadows(1 - 1e-6)[parameter]])
-        edges, wraps = (
-            np.linspace(ends.min(), ends.max(), MARGINAL_VALUES + 1),
-            self.frame.wraps[[parameter]],
-        )
-        x = (edges - self.frame.low[parameter]) / self.frame.span[parameter]
-
-        def of(draws: Draws) -> tuple[np.ndarray]:
-            weights, centres, covariances = self._shape(draws)
-            steps = shortest((x - centres[..., parameter, None])[..., None], wraps)[..., 0]
-            below = ndtr(steps / np.sqrt(covariances[..., parameter, parameter, None]))
-            mass = np.einsum("rk,rkn->rn", weights, np.diff(below).clip(0))
-            return (mass / mass.sum(axis=1, keepdims=True),)
-
-        return (edges[1:] + edges[:-1]) / 2, self._collect(of)[0]
-
-    def sample(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "runs count P"]:
-        def of(draws: Draws) -> tuple[np.ndarray]:
-            size, found = 32 * max(sampling.MORE_DRAWS // 32, DRAWS_A_SAMPLE * count // 32), []
-            for row in np.arange(len(draws.runs))[:, None]:
-                proposal = sampling.select(draws.proposal, row)
-                x, weights, *_ = sampling.weighed(self.unknowns, draws.runs[row], proposal, size)
-                found.append(rng.choice(x[0], count, p=weights[0]))
-            return (np.array(found),)
-
-        return self._theta(self._collect(of)[0])
-
-    def shadows(self, level: float) -> list[list[list[Interval]]]:
-        """For each parameter and run, the values that the joint region reaches."""
-
-        def of(draws: Draws) -> tuple[np.ndarray, ...]:
-            found = np.empty((len(self.kept), len(draws.runs)), object)
-            pieces = (
-                self._pieces(draws, level)
-                if len(self.kept) == 1
-                else self._ellipsoids(draws, level)
-            )
-            for row, (low, high) in enumerate(pieces):
-                for axis, (start, span, wraps) in enumerate(zip(*self.frame)):
-                    ends = np.array([low[:, axis], high[:, axis]])
-                    found[axis, row] = _merged(start + span * (ends if wraps else ends.clip(0, 1)))
-            return tuple(found)
-
-        return [own.tolist() for own in self._collect(of)]
-
-    def _pieces(self, draws: Draws, level: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For one parameter: each draw within the region stands for the stretch around it."""
-        within = self._log_density(draws) >= self._threshold(draws, level)
-        x = draws.points[..., self.kept]
-        for own, inside, used, mode in zip(
-            x, within, np.isfinite(draws.log), draws.mode[:, self.kept]
-        ):
-            own = mode + shortest(own[used] - mode, self.frame.wraps)
-            order = np.argsort(own[:, 0])
-            edges = np.r_[own[order[:1]], (own[order[1:]] + own[order[:-1]]) / 2, own[order[-1:]]]
-            yield edges[:-1][inside[used][order]], edges[1:][inside[used][order]]
-
-    def _ellipsoids(self, draws: Draws, level: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Each component of the mixture, as far as it stands above the region's border."""
-        shape = self._shape(draws)
-        height = shape.distances(shape.centres[:, :1], self.frame.wraps)[1][..., 0]
-        reach = chdtri(len(self.kept), 1 - level) - 2 * (height.max(axis=1, keepdims=True) - height)
-        widths = np.sqrt(reach.clip(0)[..., None] * np.einsum("rkpp->rkp", shape.covariances))
-        for centres, own, used, mode in zip(
-            shape.centres, widths, reach > 0, draws.mode[:, self.kept]
-        ):
-            centres = mode + shortest(centres[used] - mode, self.frame.wraps)
-            yield centres - own[used], centres + own[used]
+        return self._array([part.mode for part in self.parts])
 
     @property
-    def ambiguous(self) -> Bool[np.ndarray, " runs"]:
-        """Whether a run has several peaks, or a ridge."""
-        return (self._moments[-2] > 1) | self._moments[-1]
+    def spread(self) -> Spread:
+        mean, covariance = map(self._array, zip(*(part.spread for part in self.parts)))
+        return mean, covariance
+
+    @property
+    def shares(self) -> Shares:
+        return Shares(*map(self._array, zip(*(part.shares for part in self.parts))))
+
+    @property
+    def probability(self) -> Float[np.ndarray, "runs n"]:
+        return self._array([part.probability for part in self.parts])
+
+    def region(self, level: float) -> Bool[np.ndarray, "runs n"]:
+        return self._array([part.region(level) for part in self.parts])
+
+    def covers(self, theta: Float[np.ndarray, "runs P"], level: float) -> Bool[np.ndarray, " runs"]:
+        return self._at(theta, lambda part, own: part.covers(own, level))
+
+    def mse(self, theta: Float[np.ndarray, "runs P"]) -> Float[np.ndarray, "runs P"]:
+        return self._at(theta, lambda part, own: part.mse(own))
+
+    def projections(self, level: float) -> list[list[list[Interval]]]:
+        return [*map(self._list, zip(*(part.projections(level) for part in self.parts)))]
+
+    def sample(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "runs count P"]:
+        return self._array([part.sample(count, rng) for part in self.parts])
 
     def warnings(self) -> list[list[str]]:
-        mode, _, _, covariance, effective, peaks, ridge = self._moments
-        width = np.sqrt(np.einsum("rpp->rp", covariance))
-        near = (0.5 - abs(mode - 0.5) < AT_EDGE * width) & (width < 0.2) & ~self.unknowns.wraps
-        none, chance = np.zeros(len(mode), bool), self.unknowns.means.misfit_chance(self._peak)
-        shape = diagnostics.Shape(
-            none, near.any(axis=1), np.where(ridge, 1, peaks), 0.0 * none[:, None]
-        )
-        found = diagnostics.in_words(shape, np.ones((len(mode), 1)), ridge, chance, "")
-        for row in np.flatnonzero(effective < sampling.FEWEST_EFFECTIVE):
-            found[row].append(FEW.format(round(effective[row])))
-        return found
-
-
-def _merged(ends: Float[np.ndarray, "2 pieces"]) -> list[Interval]:
-    low, high = ends[:, np.argsort(ends[0])]
-    high = np.maximum.accumulate(high)
-    first = np.flatnonzero(np.r_[True, low[1:] > high[:-1]])
-    return list(zip(low[first].tolist(), high[np.r_[first[1:] - 1, -1]].tolist()))
+        return self._list([part.warnings() for part in self.parts])

@@ -18,9 +18,11 @@ from jbpe.data.labels import Label
 from jbpe.data.readings import Run, over_monitor
 from jbpe.data.times import ROWS
 from jbpe.errors import InputError, Unclear, naming, within_limit
-from jbpe.inference.estimation import from_shots, from_table, require_calibration
+from jbpe.inference.estimation import require_calibration
 from jbpe.inference.known import Prior
 from jbpe.inference.posterior import Posterior
+from jbpe.inference.routing import posterior_of
+from jbpe.inference.runs import CountedRuns, MeasuredRuns, Runs
 from jbpe.inference.series import referenced
 from jbpe.inference.shots import Shots, When
 from jbpe.inference.stamps import on_clock, paced, stamped
@@ -295,6 +297,7 @@ def _estimate(
     require_monitor(calibration, part.monitor is not None)
     seconds = on_clock(calibration, records.times(part.time))
     prior, given = known.prior, _given(records, part, request) | dict(known.given)
+    runs: Runs
     if readout := calibration.readout:
         parts = readout.form.parts(_values(records, part))
         if parts.shape[:-1] != part.shots.shape:
@@ -308,7 +311,7 @@ def _estimate(
         if part.monitor is not None:
             parts, errors = over_monitor(readout.form, parts, errors, part.monitor)
         shots = Shots(parts, part.run, setting, part.shots.astype(float), errors, seconds)
-        posterior = from_shots(calibration, shots, (len(names),), prior, given)
+        runs = MeasuredRuns(calibration, shots, len(names))
     else:
         if calibration.bins is not None:
             codes = np.searchsorted(calibration.bins, part.outcome, side="right")
@@ -322,9 +325,8 @@ def _estimate(
         np.add.at(table, (part.run, setting, codes), part.shots)
         in_order = seconds is not None or (part.shots == 1).all()
         when = When(seconds, part.run, part.shots.astype(float)) if in_order else None
-        posterior = from_table(
-            calibration, table[..., :-1], table[..., -1].sum(axis=1), prior, when, given
-        )
+        runs = CountedRuns.of(calibration, table[..., :-1], table[..., -1].sum(axis=1), when)
+    posterior = posterior_of(runs, (len(names),), prior, given)
     times = None
     if part.time is not None:
         times = np.bincount(part.run, part.time) / np.bincount(part.run)

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 
 from jbpe.drawable import draw
 from jbpe.errors import InputError
-from jbpe.inference.drawn import DrawnPosterior
 from jbpe.inference.posterior import Posterior
 from jbpe.io.atomic import FilePath
 from jbpe.plots import style, vector
@@ -58,7 +57,7 @@ def plot_posterior(posterior: Posterior, ax: Axes | None, level: float) -> Axes:
 
 
 def _one_run(posterior: Posterior, ax: Axes, level: float) -> Axes:
-    if isinstance(posterior, DrawnPosterior):
+    if not posterior._support.is_on_grid:
         vector.drawn(posterior, ax)
     elif posterior.theta.ndim == 1:
         _curve(ax, posterior, level)

@@ -10,7 +10,7 @@ from jbpe.calibration.signal import signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.data.readings import Scan
 from jbpe.inference.posterior import Posterior
-from jbpe.inference.run_means import RunMeans, Runs
+from jbpe.inference.run_means import MeanShots, RunMeans
 from jbpe.model.student import spread_rows
 from jbpe.plots import style
 
@@ -59,7 +59,7 @@ def drawn(posterior: Posterior, ax: Axes) -> None:
 def _still(calibration: Calibration) -> RunMeans:
     changes = tuple(filter(None, [calibration.change]))
     return RunMeans(
-        signal_of(calibration), None, changes, Runs(np.zeros((1, 1, 1)), np.ones((1, 1)), None)
+        signal_of(calibration), None, changes, MeanShots(np.zeros((1, 1, 1)), np.ones((1, 1)), None)
     )
 
 
@@ -93,7 +93,7 @@ def misfit(data: Scan, calibration: Calibration, axes: np.ndarray) -> None:
     means, (observed, shots) = _still(calibration), point_means(data, calibration.readout, 0)
     rows = np.flatnonzero(shots)[spread_rows(int(np.count_nonzero(shots)), DOTS)]
     values = np.pad(observed.T[rows], ((0, 0), (0, means.signal.mean.shape[2] - len(observed))))
-    runs = Runs(values[:, None], shots[rows, None], None)
+    runs = MeanShots(values[:, None], shots[rows, None], None)
     squares = RunMeans(means.signal, None, means.changes, runs).gram(data.points[rows])[:, 0, 0]
     for ax, x, quantity in zip(axes, data.points[rows].T, calibration.quantities):
         ax.plot(x, np.sqrt(squares.clip(0) / means.signal.freedom[0]), ".", markersize=2, alpha=0.4)

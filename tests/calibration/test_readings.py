@@ -179,7 +179,7 @@ def test_a_map_on_a_thinned_grid_has_the_whole_grids_moments(linear, rng, monkey
     thinned = jbpe.estimate(linear, readings=pixels)
     pixels[:] = 0  # the caller's array is its own again
     np.testing.assert_allclose([thinned.mean, thinned.std], [whole.mean, whole.std], atol=2e-5)
-    assert "moments" not in vars(thinned._outliner)
+    assert "moments" not in vars(thinned._support)
     assert (thinned.map == whole.map).all()
 
 

@@ -44,7 +44,7 @@ def test_the_coarse_pass_tempers_as_the_plain_version_does(rng, m):
     calibration = with_error(1)
     small = calibration.uncertainty._replace(overall=ERROR[:1] / 100)
     batch = jbpe.estimate(replace(calibration, uncertainty=small), counts)
-    assert batch._outliner._tiling is not None
+    assert batch._support._tiling is not None
     weight = 1 / (1 + m * small.overall)
     log = counts[:, 0] @ np.log(P[:, 0]).T
     mass = softmax(weight * (log - log.max(axis=1, keepdims=True)) + np.log(weight) / 2, axis=1)
@@ -106,7 +106,7 @@ def test_the_coarse_pass_keeps_a_far_peak_that_only_the_error_allows():
     )
     for prior in (None, lambda x: np.exp(-8 * x)):
         batch = jbpe.estimate(calibration, [[30_000, 70_000]] * 20, prior=prior)
-        assert batch._outliner._tiling is not None
+        assert batch._support._tiling is not None
         assert batch.mean[0] == pytest.approx(batch.probability[0] @ theta, abs=1e-10)
         assert batch.probability[0, theta > 0.7].sum() > 1e-4
 

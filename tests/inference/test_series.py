@@ -48,7 +48,7 @@ def test_a_peak_of_one_cell_is_not_lost():
     p[3005] = 0.3
     calibration = jbpe.from_likelihood(theta, [1, 0], np.c_[p, 1 - p])
     batch = jbpe.estimate(calibration, np.tile([30_000, 70_000], (20, 1)))
-    assert batch._outliner._tiling is not None
+    assert batch._support._tiling is not None
     assert np.mean(batch.intervals()[3], axis=1) == pytest.approx([0.25, theta[3005]], abs=1e-3)
 
 

@@ -54,7 +54,7 @@ def test_a_reading_beyond_the_scan_is_said_to_be(rng, freedom):
     assert [any("beyond" in line for line in run) for run in found.warnings] == [0, 0, 1, 1, 1, 1]
 
 
-def test_a_sharp_run_leaves_the_warnings_of_the_others(rng):
+def test_a_sharp_run_leaves_the_answers_of_the_others(rng):
     def chances(t):
         a, b = 0.1 + 0.8 * t[..., 0], 0.1 + 3 * (t[..., 1] - 0.5) ** 2
         return np.stack([a * b, a * (1 - b), b - a * b, (1 - a) * (1 - b)], axis=-1)
@@ -64,9 +64,17 @@ def test_a_sharp_run_leaves_the_warnings_of_the_others(rng):
     calibration = jbpe.calibrate(scan)
     counts = rng.multinomial([10**7, 3, 12, 40, 300], chances(rng.random((5, 2))))
     batch = jbpe.estimate(calibration, counts)
-    assert type(batch) is not type(jbpe.estimate(calibration, counts[1:]))
-    alone = [jbpe.estimate(calibration, run).warnings for run in counts]
-    assert batch.warnings == alone == [run.warnings for run in batch]
+    alone = [jbpe.estimate(calibration, run) for run in counts]
+    assert batch.std[0].max() < np.diff(calibration.grid.axes[0])[0] / 5
+    assert batch.warnings == [run.warnings for run in alone] == [run.warnings for run in batch]
+    for name in ("map", "mean", "std", "calibration_share"):
+        expected = np.array([getattr(run, name) for run in alone])
+        np.testing.assert_allclose(getattr(batch, name), expected, rtol=1e-6)
+        np.testing.assert_allclose(getattr(batch[[3, 0]], name), expected[[3, 0]], rtol=1e-6)
+    kept = batch.keep(1)
+    np.testing.assert_allclose(kept.mean, batch.mean[:, 1], rtol=1e-5)
+    np.testing.assert_allclose(kept.calibration_share, batch.calibration_share[:, 1])
+    assert kept.probability.shape == (5, len(kept.theta))
 
 
 def test_check_names_a_parameter_that_nothing_tells(rng):

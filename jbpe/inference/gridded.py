@@ -1,28 +1,28 @@
-"""Moments, regions and warnings of many runs, a block at a time."""
+"""The support that is the calibration's grid. It summarises many runs, a block at a time."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jbpe.calibration.table import Calibration
+from jbpe.grid import Grid
 from jbpe.inference import diagnostics, regions, sketch, summaries
-from jbpe.inference.batching import device_tables, in_blocks
+from jbpe.inference.batching import device_tables, host_tables, in_blocks
 from jbpe.inference.drifting import DriftStatistics
+from jbpe.inference.goodness_of_fit import GoodnessOfFit, Untested
 from jbpe.inference.likelihood import Summed, Tables
-from jbpe.inference.misfit import misfit_chance
 from jbpe.inference.regions import Pieces
 from jbpe.inference.report import Interval
 from jbpe.inference.run_means import Shares
-from jbpe.inference.shots import Shots
 from jbpe.inference.sketch import Sketch
 from jbpe.inference.statistics import RunStatistics, Statistics, take
-from jbpe.inference.strangeness import strangeness
+from jbpe.inference.support import Spread, Support, reduced
 from jbpe.inference.thinning import thinned_moments
 
 DENSE_BLOCK = 2**21  # runs x grid points that are held at once
@@ -47,13 +47,66 @@ class Described(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Outliner:
-    calibration: Calibration
+class GridSupport(Support):
     tables: Tables
-    statistics: Statistics
-    counted: bool
-    steady: bool
-    readings: Shots | None
+    statistics: Statistics  # (runs, S, K), of shots that the calibration knows
+    goodness_of_fit: GoodnessOfFit
+    counted: bool = False  # the tables' prior holds the statistics already, as a Belief's does
+
+    def __len__(self) -> int:
+        return len(self.statistics)
+
+    def take(self, rows: Int[np.ndarray, " rows"]) -> "GridSupport":
+        tested = self.goodness_of_fit.take(rows)
+        return replace(self, statistics=take(self.statistics, rows), goodness_of_fit=tested)
+
+    def keep(self, axes: list[int]) -> Support:
+        whole = self.calibration.grid
+        joint = self.probability.reshape(-1, *whole.shape)
+        mass = np.einsum(joint, range(joint.ndim), [0, *(1 + axis for axis in axes)])
+        grid = Grid(tuple(whole.axes[i] for i in axes), tuple(whole.periods[i] for i in axes))
+        calibration = reduced(self.calibration, axes, grid)
+        log = np.log(mass.reshape(len(mass), 1, -1) / grid.volume + 1e-300)
+        tables = host_tables(calibration)._replace(evidence=Summed())
+        summed = np.dstack([log, np.ones((len(log), 1))])
+        shares = Shares(*(share[:, axes] for share in self.shares))
+        return MarginalSupport(calibration, tables, summed, Untested(), joint_shares=shares)
+
+    @property
+    def is_on_grid(self) -> bool:
+        return True
+
+    def _reduce(self, reduction: Callable[..., PyTree], *others: np.ndarray) -> PyTree:
+        return in_blocks(reduction, self.tables, self.uncounted, *others)
+
+    @cached_property
+    def probability(self) -> Float[np.ndarray, "runs n"]:
+        return self._reduce(summaries.probability)
+
+    @property
+    def mode(self) -> Float[np.ndarray, "runs P"]:
+        return self.calibration.grid.points[self.moments.mode]
+
+    def mse(self, theta: Float[np.ndarray, "runs P"]) -> Float[np.ndarray, "runs P"]:
+        if any(self.calibration.grid.periods):
+            return self._reduce(summaries.spread_about, theta)
+        return super().mse(theta)
+
+    def covers(self, theta: Float[np.ndarray, "runs P"], level: float) -> Bool[np.ndarray, " runs"]:
+        cell, inside = self.calibration.grid.locate(theta)
+        return inside & (self._reduce(summaries.mass_above, cell) < level)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "runs count P"]:
+        """Evenly within each cell."""
+        grid, masses = self.calibration.grid, self.probability
+        cells = np.array([rng.choice(len(mass), count, p=mass) for mass in masses], int)
+        columns = []
+        for index, edges, axis, period in zip(
+            np.unravel_index(cells, grid.shape), grid.edges, grid.axes, grid.periods
+        ):
+            edges = edges if period else edges.clip(axis[0], axis[-1])
+            columns.append(rng.uniform(edges[index], edges[index + 1]))
+        return np.stack(columns, axis=-1).reshape(len(masses), count, len(columns))
 
     @cached_property
     def uncounted(self) -> Statistics:
@@ -111,7 +164,7 @@ class Outliner:
     @cached_property
     def moments(self) -> Moments:
         if not self._tiling:
-            return Moments(*in_blocks(summaries.moments, self.tables, self.uncounted))
+            return Moments(*self._reduce(summaries.moments))
         (axis,), (period,) = self.calibration.grid.axes, self.calibration.grid.periods
         central = self.calibration.uncertainty is not None
         found = [
@@ -120,8 +173,8 @@ class Outliner:
         return Moments(*map(np.concatenate, zip(*found)))
 
     @cached_property
-    def spread(self) -> tuple[Float[np.ndarray, "runs P"], Float[np.ndarray, "runs P P"]]:
-        """The mean and covariance, which need no MAP. A prior may be narrower than any peak."""
+    def spread(self) -> Spread:
+        """They need no MAP. A prior may be narrower than any peak."""
         statistics, found = self.statistics, None
         if isinstance(statistics, RunStatistics) and self.tables is device_tables(self.calibration):
             found = thinned_moments(self.calibration, self.tables, statistics)
@@ -161,7 +214,7 @@ class Outliner:
             grid = grid.along(axis)
         return regions.pieces_of(grid, run, cell, mass)
 
-    def masks(self, level: float) -> Bool[np.ndarray, "runs n"]:
+    def region(self, level: float) -> Bool[np.ndarray, "runs n"]:
         size = len(self.calibration.prior)
         found = [regions.masks(block, level, size) for _, block in self._sketches()]
         return np.concatenate([np.zeros((0, size), bool), *found])
@@ -173,14 +226,8 @@ class Outliner:
             ridge[:] = [
                 diagnostics.on_ridge(self.calibration, *run) for run in zip(shots, mode.tolist())
             ]
-        chance, beyond = np.ones(len(block)), np.zeros(len(block), bool)
-        if isinstance(self.statistics, DriftStatistics):
-            chance = self.statistics.take(rows).misfit_chance(mode)
-        elif self.steady and self.readings:
-            own = self.readings.of_runs(rows.start + np.arange(len(block)))
-            chance, beyond = strangeness(self.calibration, own, mode)
-        elif self.steady and not self.calibration.readout:
-            chance = misfit_chance(self.calibration, block, mode)
+        tested = self.goodness_of_fit.take(rows.start + np.arange(len(block)))
+        chance, beyond = tested.at(self.calibration, mode)
         found = diagnostics.in_words(
             shape, shots, ridge, chance, diagnostics.remedy(self.calibration)
         )
@@ -202,13 +249,27 @@ class Outliner:
     def warnings(self) -> list[list[str]]:
         return [list(own) for own in self._described.warnings]
 
-    def shadows(self, level: float) -> list[list[list[Interval]]]:
-        """For each parameter and run, the values that the joint region reaches."""
+    def projections(self, level: float) -> list[list[list[Interval]]]:
         grid = self.calibration.grid
         if len(grid.axes) == 1 and level == diagnostics.LEVEL:
             return [[list(own) for own in self._described.intervals]]
         found: list[list[list[Interval]]] = [[] for _ in grid.axes]
         for _, block in self._sketches():
-            for axis, shadow in enumerate(found):
-                shadow += regions.intervals(grid.along(axis), self._pieces(block, level, axis))
+            for axis, projection in enumerate(found):
+                projection += regions.intervals(grid.along(axis), self._pieces(block, level, axis))
         return found
+
+
+@dataclass(frozen=True, eq=False)
+class MarginalSupport(GridSupport):
+    """A sum over the other parameters no longer tells error from noise, so the shares are kept."""
+
+    joint_shares: Shares = field(kw_only=True)
+
+    def take(self, rows: Int[np.ndarray, " rows"]) -> "MarginalSupport":
+        shares = Shares(*(share[rows] for share in self.joint_shares))
+        return replace(self, statistics=take(self.statistics, rows), joint_shares=shares)
+
+    @cached_property
+    def shares(self) -> Shares:
+        return self.joint_shares

@@ -1,0 +1,103 @@
+"""The one path from parsed runs to a posterior: each run goes to a support that resolves it."""
+
+from collections.abc import Mapping
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from jbpe.calibration.drift.words import assumption
+from jbpe.calibration.signal import Fields, signal_of
+from jbpe.calibration.table import Calibration
+from jbpe.inference.batching import device_tables, log_prior
+from jbpe.inference.drawn import DrawnSupport
+from jbpe.inference.drifting import DriftStatistics
+from jbpe.inference.goodness_of_fit import OfMeans
+from jbpe.inference.gridded import GridSupport
+from jbpe.inference.known import Given, Prior, known_from
+from jbpe.inference.likelihood import Summed
+from jbpe.inference.posterior import Posterior
+from jbpe.inference.runs import Runs, Tallies
+from jbpe.inference.support import MixedSupport, Support
+from jbpe.model.likelihoods import Student
+
+NARROW = 0.6  # cells: the width below which a grid's moments and regions go wrong
+NARROW_ON_A_LINE = 1.0  # there draws cost little
+PROBED_CELLS = 199
+SHOTS_TRIED = np.geomspace(1e-6, 1e12, 151)  # a reading with a large error is worth little
+
+_sharpness: WeakKeyDictionary[Calibration, float] = WeakKeyDictionary()
+
+
+def posterior_of(
+    runs: Runs, batch: tuple[int, ...], prior: Prior, given: Given = None
+) -> Posterior:
+    calibration = runs.calibration
+    fewest = _fewest_for_draws(calibration, prior, given)
+    is_sharp = runs.worth >= fewest
+    if is_sharp.any() and not is_sharp.all():
+        broad, sharp = np.flatnonzero(~is_sharp), np.flatnonzero(is_sharp)
+        on_grid, drawn = _on_grid(runs.take(broad), prior), _drawn(runs.take(sharp), prior)
+        support: Support = MixedSupport(calibration, (on_grid[0], drawn[0]), 1 * is_sharp)
+        unseen = np.zeros_like(runs.shots)
+        unseen[broad], unseen[sharp] = on_grid[1], drawn[1]
+    elif is_sharp.any() or not fewest:
+        support, unseen = _drawn(runs, prior, given, batch)
+    else:
+        support, unseen = _on_grid(runs, prior)
+    drift = calibration.drift
+    doubts = (assumption(drift),) if drift and not runs.is_timed else ()
+    shots, unseen = (tallies.reshape(batch)[()] for tallies in (runs.shots, unseen))
+    return Posterior(support, shots, unseen, _doubts=doubts)
+
+
+def _drawn(
+    runs: Runs, prior: Prior, given: Given = None, batch: tuple[int, ...] = ()
+) -> tuple[Support, Tallies]:
+    means, unseen = runs.means()
+    known = known_from(runs.calibration, prior, given, batch)
+    return DrawnSupport.of(runs.calibration, means, known), unseen
+
+
+def _on_grid(runs: Runs, prior: Prior) -> tuple[Support, Tallies]:
+    calibration = runs.calibration
+    tables = device_tables(calibration)
+    if prior is not None:
+        tables = tables._replace(log_prior=log_prior(calibration, prior))
+    if not (calibration.drift or calibration.jitter or calibration.change):
+        statistics, goodness_of_fit, unseen = runs.on_grid()
+        return GridSupport(calibration, tables, statistics, goodness_of_fit), unseen
+    means, unseen = runs.means()
+    tables = tables._replace(evidence=Summed(), error=None, dispersion=None)  # the means hold them
+    return GridSupport(calibration, tables, DriftStatistics(means), OfMeans(means)), unseen
+
+
+def _fewest_for_draws(calibration: Calibration, prior: Prior, given: Given) -> float:
+    """The shots from which most posteriors fall between the points of the grid; 0 with no grid."""
+    if given or not calibration.has_grid:
+        return 0
+    uncertainty, readout = calibration.uncertainty, calibration.readout
+    if (
+        uncertainty is None
+        or not calibration.scanned.all()
+        or not (prior is None or callable(prior) or isinstance(prior, Mapping))
+        or (readout and any(type(density) is not Student for density in readout.densities))
+    ):
+        return np.inf
+    if calibration not in _sharpness:
+        cells = np.linspace(0, len(calibration.prior) - 1, PROBED_CELLS).astype(int)
+        steps = np.array([widths.mean() for widths in calibration.grid.widths])
+        k = (
+            np.ones(uncertainty.overall.shape)
+            if uncertainty.dispersion is None
+            else uncertainty.dispersion
+        )
+        fisher = np.einsum("snpp->snp", calibration.fisher[:, cells]) * steps**2
+        m, c = SHOTS_TRIED[:, None, None, None] / len(fisher), uncertainty.overall[:, cells, None]
+        precision = (m * fisher / (k[:, cells, None] + m * c)).sum(axis=1).max(axis=2)
+        # A polynomial in log θ is sharp at one end alone, and is exact off the grid.
+        if calibration.parameters == 1 and isinstance(signal_of(calibration), Fields):
+            sharp = SHOTS_TRIED[precision.max(axis=1) > NARROW_ON_A_LINE**-2]
+        else:
+            sharp = SHOTS_TRIED[np.median(precision, axis=1) > NARROW**-2]
+        _sharpness[calibration] = sharp.min(initial=np.inf)
+    return _sharpness[calibration]
