@@ -17,6 +17,7 @@ from jbpe.calibration.smooth.counted import ChosenCounts
 from jbpe.calibration.smooth.located import ChosenLocated
 from jbpe.calibration.smooth.piecewise import or_pieces
 from jbpe.calibration.smooth.response import Chosen
+from jbpe.calibration.smooth.student_fit import is_repeated
 from jbpe.model.likelihoods import Cells
 from jbpe.model.spline import product
 from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
@@ -73,7 +74,12 @@ def _cells(
     """With their bad points and features, if the noise is far from Gaussian."""
     fit, z = located.fit, located.values
     telling = np.flatnonzero(fit.informative) if fit.informative.any() else np.arange(z.shape[1])
-    if len(telling) > max(MOST_CELLS) or _jarque_bera(fit.standard[:, telling]) < NOT_GAUSSIAN:
+    if len(telling) > max(MOST_CELLS):
+        return None
+    noise, kept = fit.standard[:, telling], located.sample
+    if is_repeated(kept):  # scatter from point to point would pass for a shape of the noise
+        noise = noise - kept.means(noise).T[kept.point]
+    if _jarque_bera(noise) < NOT_GAUSSIAN:
         return None
     centres, reach = choose_centres(z[:, telling], seed)
     tally = count_cells(sample, z[:, telling], centres)
