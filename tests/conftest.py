@@ -34,11 +34,14 @@ def check_first_calls(function=None, *, typechecker, check=jaxtyping.jaxtyped):
         return check(function, typechecker=typechecker)
     checked = cache(lambda: check(function, typechecker=typechecker))
 
+    key = id(function.__code__)  # a code object is slow to hash
+
     @wraps(function)
     def call(*arguments, **named):
-        calls[function.__code__] += 1
-        chosen = checked() if calls[function.__code__] <= CHECKED_CALLS else function
-        return chosen(*arguments, **named)
+        if calls[key] == CHECKED_CALLS:
+            return function(*arguments, **named)
+        calls[key] += 1
+        return checked()(*arguments, **named)
 
     return call
 

@@ -53,7 +53,10 @@ def pytree(tag: str) -> Callable[[Class], Class]:
 
 def namespace(*trees: object) -> ModuleType:
     """jax.numpy if any leaf is a JAX array, and otherwise NumPy."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    for leaf in jax.tree_util.tree_leaves(trees):
+        if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):  # the second test is slow
+            return jnp
+    return np
 
 
 def special(xp: ModuleType) -> ModuleType:
@@ -64,7 +67,7 @@ def special(xp: ModuleType) -> ModuleType:
 
 def surely(condition: object) -> bool:
     """For a shortcut that leaves the result as it is. A traced condition is never sure."""
-    return not isinstance(condition, jax.Array) and bool(np.all(condition))  # type: ignore[call-overload]
+    return not isinstance(condition, jax.Array) and bool(np.asarray(condition).all())
 
 
 def each(function: Callable[..., PyTree], *stacked: Tensor) -> PyTree:

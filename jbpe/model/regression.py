@@ -100,11 +100,29 @@ def inverse_root(gram: Float[Tensor, "q q"], least: float) -> tuple[Tensor, Floa
     return powers * kept, axes * kept / xp.sqrt(xp.where(kept, powers, 1))
 
 
-def fit_basis(problem: Problem, basis: Basis) -> Fitted:
-    """Eq. (2) and (3). With eigenvalues λ of ΦᵀWΦ and projections b of the data,
+class Spectrum(NamedTuple):
+    """A problem in the eigenvectors of ΦᵀWΦ, once the trend is taken out."""
 
-    log evidence(t) = -½ Σ log(1 + t λ) - (yᵀWy - Σ b² t / (1 + t λ)) / 2s - (ν / 2) log s.
-    """
+    eigenvalues: Float[Tensor, " E"]  # λ
+    directions: Float[Tensor, "B E"]
+    projections: Float[Tensor, "J E"]  # b
+    squares: Float[Tensor, "J 1"]  # yᵀWy
+    trend_root: Float[Tensor, "q q"]
+    trend_mean: Float[Tensor, "J q"]
+    trend_overlap: Float[Tensor, "q B"]
+
+
+class Levels(NamedTuple):
+    """The levels t of the signal, and each curve's posterior over them."""
+
+    values: Float[Tensor, " T"]
+    gain: Float[Tensor, "T E"]  # t / (1 + t λ)
+    factor: Float[Tensor, "J T"]  # the mean of s
+    weight: Float[Tensor, "J T"]
+    log_evidence: Float[Tensor, " J"]
+
+
+def _spectrum(problem: Problem, basis: Basis) -> Spectrum:
     xp = namespace(problem.values, problem.precision)
     root = xp.sqrt(problem.precision)[:, None]
     trend = root * _trend(problem, problem.points)
@@ -123,10 +141,21 @@ def fit_basis(problem: Problem, basis: Basis) -> Fitted:
     else:
         eigenvalues, directions = eigh(features.T @ features - overlap.T @ overlap)
     projections = (values.T @ features) @ directions
+    squares = (values**2).sum(axis=0)[:, None] + 1e-200
+    return Spectrum(
+        eigenvalues, directions, projections, squares, trend_root, trend_mean.T, overlap
+    )
 
-    total, squares = problem.precision.sum(), (values**2).sum(axis=0)[:, None] + 1e-200
-    levels, freedom = LEVELS / total, len(values) - trend.shape[1]
-    growth = 1 + levels[:, None] * eigenvalues.clip(0)
+
+def _levels(problem: Problem, spectrum: Spectrum) -> Levels:
+    """Eq. (3):
+
+    log evidence(t) = -½ Σ log(1 + t λ) - (yᵀWy - Σ b² t / (1 + t λ)) / 2s - (ν / 2) log s.
+    """
+    eigenvalues, _, projections, squares, trend_root, *_ = spectrum
+    xp, total = namespace(projections), problem.precision.sum()
+    levels, freedom = LEVELS / total, len(problem.precision) - len(trend_root)
+    growth = 1 + levels[:, None] * xp.maximum(eigenvalues, 0)
     gain = levels[:, None] / growth
     left_over = xp.maximum(squares - projections**2 @ gain.T, 1e-12 * squares)
     evidence, factor = over_noise_factor(left_over, freedom, problem.noise)
@@ -134,14 +163,26 @@ def fit_basis(problem: Problem, basis: Basis) -> Fitted:
     prior = 1 / (1 + (levels * factor / room) ** 2)
     evidence += xp.log(prior / prior.sum(axis=1, keepdims=True)) - xp.log(growth).sum(axis=1) / 2
     weight, total_evidence = normalised(evidence.T)
-    weight = weight.T
-    mean_gain = weight @ gain
+    return Levels(levels, gain, factor, weight.T, total_evidence)
+
+
+def log_evidence(problem: Problem, basis: Basis) -> Float[Tensor, " J"]:
+    """All that a search needs of a basis."""
+    return _levels(problem, _spectrum(problem, basis)).log_evidence
+
+
+def fit_basis(problem: Problem, basis: Basis) -> Fitted:
+    """Eq. (2), averaged over the levels."""
+    spectrum = _spectrum(problem, basis)
+    levels, gain, factor, weight, total_evidence = _levels(problem, spectrum)
+    xp, projections, squares = namespace(weight), spectrum.projections, spectrum.squares
+    mean_gain, freedom = weight @ gain, len(problem.precision) - len(spectrum.trend_root)
     return Fitted(
         basis,
-        directions,
-        trend_root,
-        trend_mean.T,
-        overlap,
+        spectrum.directions,
+        spectrum.trend_root,
+        spectrum.trend_mean,
+        spectrum.trend_overlap,
         mean=mean_gain * projections,
         variance=(weight * factor) @ gain
         + xp.maximum(weight @ gain**2 - mean_gain**2, 0) * projections**2,

@@ -13,7 +13,14 @@ from jbpe.calibration.gp.spectrum import fourier_basis
 from jbpe.calibration.options import Options
 from jbpe.model import bases
 from jbpe.model.bases import Fourier, Prior
-from jbpe.model.regression import Curves, Problem, as_spline, fit_basis, normalised, representatives
+from jbpe.model.regression import (
+    Curves,
+    Problem,
+    as_spline,
+    log_evidence,
+    normalised,
+    representatives,
+)
 from jbpe.shapes import Wraps
 
 ORDERS = (1, 2, 3, 5, 9, 16)  # of eq. (1); higher ones differ less and less
@@ -25,6 +32,7 @@ SEEDS = ((1, 0.35), (3, 0.7), (5, 1.0))  # an order's index, and its cutoff over
 ROOM = {1: (2.0, 32), 2: (1.6, 4)}  # half waves in a basis: a factor on the pilot's, and a margin
 PLAUSIBLE = 3.0  # nats behind the best, within which a prior's neighbours are tried too
 WORK = 2e9  # floating-point operations after which the search only climbs
+KEPT_FEATURES = 2**14  # values of a basis at the scan, that a later search may use again
 MOST_TRIED = 250  # priors, after which it only climbs too
 WARP_STRENGTHS = (0.5, 0.85)  # the share of the axis that a warp hands out
 BEND_POINTS = 2049  # at which a fit's bending is measured
@@ -62,6 +70,8 @@ class Priors:
         self.problem, self.wraps, self.options = problem, wraps, options
         self.distinct = np.array([len(np.unique(x)) for x in problem.points.T])
         self.step = CUTOFF_STEP[len(wraps)]
+        reach = HIGHEST_CUTOFF * np.pi * self.distinct / LOWEST_CUTOFF
+        self.highest = (np.log(reach) / np.log(self.step)).tolist()  # of a cutoff's index
         self.warpings: list[Warping] = []
         self.basis = cache(self._basis)
         self._offer((warp.IDENTITY,) * len(wraps), 0)
@@ -140,10 +150,10 @@ class Priors:
 
     def shifted(self, prior: Site, steps: Sequence[int], order: int = 0) -> Iterator[Site]:
         """The prior so many steps away, if the lattice reaches that far."""
-        cutoff = np.add(prior.cutoff, steps)
-        inside = LOWEST_CUTOFF * self.step**cutoff <= HIGHEST_CUTOFF * np.pi * self.distinct
-        if 0 <= prior.order + order < len(ORDERS) and cutoff.min() >= 0 and inside.all():
-            yield Site(prior.warp, prior.order + order, tuple(cutoff.tolist()))
+        cutoff = tuple(index + step for index, step in zip(prior.cutoff, steps))
+        is_inside = all(0 <= index <= most for index, most in zip(cutoff, self.highest))
+        if 0 <= prior.order + order < len(ORDERS) and is_inside:
+            yield Site(prior.warp, prior.order + order, cutoff)
 
     def _neighbours(self, prior: Site) -> Iterator[Site]:
         axes = np.eye(len(self.wraps), dtype=int)
@@ -162,8 +172,10 @@ class Priors:
         waiting, done, work = list(start), set[Site](), 0.0
         while True:
             for prior in dict.fromkeys(p for p in waiting if p not in scores):
-                basis = self._basis(prior)
-                own = np.concatenate([fit_basis(p, basis).log_evidence for p in problems])
+                basis = self.basis(prior)
+                if len(self.problem.points) * len(basis.amplitudes) > KEPT_FEATURES:
+                    basis = replace(basis)  # a copy, so that its features are not remembered
+                own = np.concatenate([log_evidence(problem, basis) for problem in problems])
                 cost = self.warpings[prior.warp].cost
                 scores[prior] = (own.sum(keepdims=True) if shared else own) - cost
                 small, large = sorted([len(self.problem.points), len(basis.amplitudes)])

@@ -17,7 +17,7 @@ from jbpe.calibration.smooth.outcomes import (
 from jbpe.calibration.smooth.scan import Tally
 from jbpe.model.bases import Prior
 from jbpe.model.refit_counts import local_mean
-from jbpe.model.regression import EXACT, UNKNOWN, Problem, fit_basis
+from jbpe.model.regression import EXACT, UNKNOWN, Problem, log_evidence
 
 SOFTNESSES = (5.0, 0.7, 0.15, 0.03, 0.006)  # of the link, relative to p̄ (1 - p̄)
 SELECTION_OUTCOMES = 10  # at most so many take part in the choice
@@ -115,9 +115,7 @@ def _over_links(
         nonlocal choice
         if not isinstance(source, Priors):
             if number == SEARCH_ROUND:
-                polynomials.sort(
-                    key=lambda b: -sum(fit_basis(p, b).log_evidence[0] for p in problems)
-                )
+                polynomials.sort(key=lambda b: -sum(log_evidence(p, b)[0] for p in problems))
             return Prior.of(polynomials[0])
         if number == SEARCH_ROUND:
             choice = source.search(problems, choice.priors, shared=shared)
