@@ -51,10 +51,10 @@ def test_four_devices_agree_with_one(tmp_path, smooth, rng):
     np.save(tmp_path / "counts.npy", counts := rng.integers(0, 200, (5000, 2)))
     script = """
 import os, sys, jbpe, numpy as np
-from jbpe.inference import summaries
+from jbpe.inference import batching
 os.chdir(sys.argv[1])
-devices, moments = set(), summaries.moments
-summaries.moments = lambda t, c: devices.update(c.devices()) or moments(t, c)
+devices, compiled = set(), batching._compiled
+batching._compiled = lambda f: lambda t, c, *x: devices.update(c.devices()) or compiled(f)(t, c, *x)
 p = jbpe.estimate(jbpe.load("sensor.npz"), np.load("counts.npy"))
 np.save("found.npy", [p.map, p.std, p.covers(1.5)])
 print(len(devices))
@@ -66,7 +66,7 @@ print(len(devices))
 
 
 def test_the_model_runs_on_the_device_that_holds_it(tmp_path, fringe_scan):
-    quick = jbpe.calibrate(fringe_scan, link_averaging=False, prior_averaging=False)
+    quick = jbpe.calibrate(fringe_scan, soft_link=False, prior_averaging=False)
     jbpe.save(quick, tmp_path / "sensor.npz")
     np.save(tmp_path / "counts.npy", fringe_scan.counts)
     script = """
@@ -90,16 +90,17 @@ def test_a_device_without_float64_leaves_posteriors_to_the_cpu():
     script = """
 import jax, jbpe, numpy as np
 from jbpe import precision
-from jbpe.inference import summaries
+from jbpe.inference import batching
 cpu, accelerator = jax.devices()
 jax.config.update("jax_default_device", accelerator)
-put, moments, used = jax.device_put, summaries.moments, set()
+put, compiled, used = jax.device_put, batching._compiled, set()
 def refusing(*_): raise jax.errors.JaxRuntimeError("no float64")
 jax.default_backend, jax.device_put = lambda: "METAL", refusing
 jax.local_devices = lambda backend=None: [cpu if backend == "cpu" else accelerator]
 precision.float64_devices()
 jax.device_put = put
-summaries.moments = lambda *given: used.update((found := moments(*given))[1].devices()) or found
+batching.UNCOMPILED_BLOCKS = 0
+batching._compiled = lambda f: lambda *x: used.update((y := compiled(f)(*x))[1].devices()) or y
 theta = np.linspace(0, 1, 101)
 coin = jbpe.from_likelihood(theta, [0, 1], np.c_[theta, 1 - theta])
 print(jbpe.estimate(coin, [30, 70]).map, used == {cpu})

@@ -8,12 +8,13 @@ from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib import pyplot
 
 import jbpe
 from jbpe.experiments import reference
-from jbpe.inference import summaries
+from jbpe.inference import batching, summaries
 
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "jbpe").rglob("*.py"))
@@ -82,8 +83,8 @@ def test_the_reference_is_current_and_names_every_argument():
 
 
 def test_no_compilation_for_a_new_m(smooth):
-    kernel = summaries.moments
-    assert jbpe.estimate(smooth, [3, 7]).std > 0
+    kernel, runs = batching._compiled(summaries.mass_above), np.ones((3000, 1), int)
+    assert not jbpe.estimate(smooth, runs * [30, 70]).covers(3.0).any()
     before = kernel._cache_size()
-    assert jbpe.estimate(smooth, [10**7, 5]).std > 0
-    assert kernel._cache_size() == before
+    assert not jbpe.estimate(smooth, runs * [10**4, 5000]).covers(0.1).any()
+    assert kernel._cache_size() == before > 0

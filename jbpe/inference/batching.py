@@ -1,6 +1,7 @@
-"""Run a jitted reduction over many sequences: in float64, in blocks, on every local device."""
+"""Run a reduction over many sequences: in float64, in blocks, on every local device."""
 
 from collections.abc import Callable, Mapping
+from functools import cache
 from weakref import WeakKeyDictionary
 
 import jax
@@ -18,6 +19,7 @@ from jbpe.precision import float64, float64_devices
 # Sequences x grid points in one block: what stays in a CPU's cache, or keeps a GPU busy.
 CPU_BLOCK, ACCELERATOR_BLOCK = 2**19, 2**24
 SMALL_BLOCKS = (1, 16, 256)  # a few sizes serve every small batch, so a new one seldom compiles
+UNCOMPILED_BLOCKS = 4  # on a CPU, NumPy is through so many before XLA has compiled one
 IN_FLIGHT = 4  # blocks, so that the device works while the host copies
 
 _on_device: WeakKeyDictionary[Calibration, Tables] = WeakKeyDictionary()
@@ -71,6 +73,9 @@ def in_blocks(reduction: Callable[..., PyTree], tables: Tables, *rows: Statistic
     total, devices = len(rows[0]), float64_devices()
     budget = CPU_BLOCK if devices[0].platform == "cpu" else ACCELERATOR_BLOCK
     size = 2 ** int(np.log2(max(1, budget // np.size(tables.volume))))
+    if devices[0].platform == "cpu" and total <= UNCOMPILED_BLOCKS * size:
+        return _on_host(reduction, tables, rows, size)
+    reduction = _compiled(reduction)
     size = min([size, *(few for few in SMALL_BLOCKS if total <= few)])
     with float64():
         by_row = None
@@ -93,6 +98,20 @@ def in_blocks(reduction: Callable[..., PyTree], tables: Tables, *rows: Statistic
                 for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(finished)):
                     whole[start : start + size] = np.asarray(part)[: total - start]
     return results
+
+
+_compiled = cache(jax.jit)
+
+
+def _on_host(
+    reduction: Callable[..., PyTree], tables: Tables, rows: tuple[Statistics, ...], size: int
+) -> PyTree:
+    tables, blocks = jax.tree.map(np.asarray, tables), []
+    for first in range(0, max(len(rows[0]), 1), size):
+        counts, *others = (array[first : first + size] for array in rows)
+        block = (_padded(array, len(counts) or 1) for array in (counts.astype(float), *others))
+        blocks.append(reduction(tables, *block))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows[0])], *blocks)
 
 
 def _padded(array: np.ndarray, size: int) -> np.ndarray:

@@ -3,10 +3,10 @@
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jbpe.model.arrays import Tensor, namespace
 from jbpe.model.error import inflation, temper
 
 Statistics = TypeVar("Statistics", np.ndarray, Array)
@@ -17,41 +17,41 @@ class CountTable(NamedTuple):
 
     log: Float[ArrayLike, "S K n"]  # zero for an outcome that was never seen
 
-    def log_likelihood(self, setting: ArrayLike, counts: Float[Array, "*batch K"]) -> Array:
-        return counts @ jnp.asarray(self.log)[setting]
+    def log_likelihood(self, setting: ArrayLike, counts: Float[Tensor, "*batch K"]) -> Tensor:
+        return counts @ namespace(counts).asarray(self.log)[setting]
 
     def shots(self, counts: Statistics) -> Statistics:
         return counts.sum(-1)
 
-    def peak(self, log: Float[Array, "*batch n"], widening: Array) -> Float[Array, "*batch 1"]:
+    def peak(self, log: Float[Tensor, "*batch n"], widening: Tensor) -> Float[Tensor, "*batch 1"]:
         return log.max(-1, keepdims=True)
 
     def rank(self, parameters: int) -> int:
         """How many directions in θ one setting can constrain."""
-        return min(parameters, jnp.shape(self.log)[1] - 1)
+        return min(parameters, np.shape(self.log)[1] - 1)
 
 
 class Summed(NamedTuple):
     """The statistics of a run of readings are its ℓ on the grid, and then its weight m."""
 
-    def log_likelihood(self, setting: ArrayLike, statistics: Array) -> Array:
+    def log_likelihood(self, setting: ArrayLike, statistics: Tensor) -> Tensor:
         return statistics[..., :-1]
 
     def shots(self, statistics: Statistics) -> Statistics:
         return statistics[..., -1]
 
-    def peak(self, log: Float[Array, "*batch n"], widening: Array) -> Float[Array, "*batch 1"]:
+    def peak(self, log: Float[Tensor, "*batch n"], widening: Tensor) -> Float[Tensor, "*batch 1"]:
         """Where the scan has a gap, a density may fit by chance; max ℓ must not come from there."""
         merit = log - widening / 2
         surest = merit == merit.max(-1, keepdims=True)
-        return jnp.where(surest, log, -jnp.inf).max(-1, keepdims=True)
+        return namespace(log).where(surest, log, -np.inf).max(-1, keepdims=True)
 
     def rank(self, parameters: int) -> int:
         return parameters
 
 
 class Tables(NamedTuple):
-    """The arrays of a Calibration that the jitted cores read."""
+    """The arrays of a Calibration that the reductions read."""
 
     log_prior: Float[ArrayLike, " n"]  # of the density; -inf where θ is ruled out
     evidence: CountTable | Summed
@@ -63,32 +63,34 @@ class Tables(NamedTuple):
 
 
 def setting_term(
-    tables: Tables, setting: ArrayLike, statistics: Float[Array, "*batch K"]
-) -> Float[Array, "*batch n"]:
+    tables: Tables, setting: ArrayLike, statistics: Float[Tensor, "*batch K"]
+) -> Float[Tensor, "*batch n"]:
     """The log-likelihood of the shots taken at one setting, widened by the calibration's error."""
-    evidence = tables.evidence
+    xp, evidence = namespace(statistics), tables.evidence
     plain = evidence.log_likelihood(setting, statistics)
     if tables.error is None:
         return plain
-    k = 1.0 if tables.dispersion is None else jnp.asarray(tables.dispersion)[setting]
+    k = 1.0 if tables.dispersion is None else xp.asarray(tables.dispersion)[setting]
     widening = inflation(
-        evidence.shots(statistics)[..., None], jnp.asarray(tables.error)[setting], k
+        evidence.shots(statistics)[..., None], xp.asarray(tables.error)[setting], k
     )
-    rank = evidence.rank(jnp.shape(tables.points)[0])
+    rank = evidence.rank(np.shape(tables.points)[0])
     return temper(plain - evidence.peak(plain, widening), widening, rank)
 
 
-def log_density(tables: Tables, counts: Float[Array, "batch S K"]) -> Float[Array, "batch n"]:
+def log_density(tables: Tables, counts: Float[Tensor, "batch S K"]) -> Float[Tensor, "batch n"]:
     """The log-posterior density, up to a constant. No cost grows with the number of shots."""
-    batch, settings, _ = counts.shape
+    xp, (batch, settings, _) = namespace(counts), counts.shape
     if tables.error is None and isinstance(tables.evidence, CountTable):
-        flat = jnp.reshape(tables.evidence.log, (counts[0].size, -1))
+        flat = xp.reshape(tables.evidence.log, (counts[0].size, -1))
         # The prior joins the product as one more outcome, which saves a pass over the result.
-        with_prior = jnp.pad(counts.reshape(batch, -1), ((0, 0), (0, 1)), constant_values=1)
-        return with_prior @ jnp.vstack([flat, tables.log_prior])
+        with_prior = xp.pad(counts.reshape(batch, -1), ((0, 0), (0, 1)), constant_values=1)
+        return with_prior @ xp.vstack([flat, tables.log_prior])
 
-    def add(setting: ArrayLike, total: Array) -> Array:
+    def add(setting: int, total: Tensor) -> Tensor:
         return total + setting_term(tables, setting, counts[:, setting])
 
     first = setting_term(tables, 0, counts[:, 0]) + tables.log_prior
+    if xp is np:
+        return sum((setting_term(tables, s, counts[:, s]) for s in range(1, settings)), first)
     return first if settings == 1 else jax.lax.fori_loop(1, settings, add, first)

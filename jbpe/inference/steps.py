@@ -143,7 +143,7 @@ def probability(model: Model, state: State) -> Float[Array, " n"]:
         model: from `prepare`.
         state: after the shots so far.
     """
-    return normalise(model.tables, state.log_density)
+    return normalise(model.tables, state.log_density)  # type: ignore[arg-type, return-value]
 
 
 @jax.jit
@@ -168,7 +168,8 @@ def update(
     """
     counts = state.counts.at[setting].add(model.shots.statistics(outcome, setting, error))
     before, after = (
-        setting_term(model.tables, setting, c[setting]) for c in (state.counts, counts)
+        setting_term(model.tables, setting, c[setting])  # type: ignore[arg-type]
+        for c in (state.counts, counts)
     )
     log = state.log_density + (after - before)
     return State(log - log.max(), counts)

@@ -181,8 +181,9 @@ def test_readings_from_scan_to_recalibration(command):
     assert second.mean == pytest.approx(runs[1]["mean"])
 
 
-def test_a_damaged_entry_in_the_compile_cache_is_replaced(estimate, tmp_path):
-    line = [sys.executable, "-m", "jbpe", "estimate", "coin.npz", "shots.csv"]
+def test_a_damaged_entry_in_the_compile_cache_is_replaced(tmp_path):
+    script = "import jax, jbpe.compilation as c; c.keep_compiled_code(); jax.jit(abs)(-1.0)"
+    line = [sys.executable, "-c", script]
 
     def sizes():
         subprocess.run(
