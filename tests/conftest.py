@@ -91,6 +91,12 @@ def _fringe(theta):
 
 
 @pytest.fixture(scope="session")
+def quick():
+    """Options that shorten the search, for tests of something else."""
+    return dict.fromkeys(["soft_link", "prior_averaging", "response_warps", "kinks"], False)
+
+
+@pytest.fixture(scope="session")
 def fringe():
     """The likelihood of a qubit with 90% contrast."""
     return _fringe

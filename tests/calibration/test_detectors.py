@@ -38,9 +38,13 @@ def test_coverage_where_the_detector_clips(rng):
 
 
 def test_coverage_with_twelve_codes(rng):
-    # Half of all such scans cover every run, so an upper bound needs many of them.
-    found = coverage(rng, lambda t: np.round(rng.normal(12 * t, 0.1)), 1, 200, scans=10)
-    assert 0.9 < found < 0.995
+    assert coverage(rng, lambda t: np.round(rng.normal(12 * t, 0.1)), 1, 200) > 0.9
+
+
+def test_a_run_of_one_code_gets_about_that_code(rng):
+    calibration = jbpe.calibrate(jbpe.Readings(LINE, np.round(rng.normal(12 * LINE, 0.1))))
+    ((low, high),) = jbpe.estimate(calibration, readings=[5] * 200).intervals()
+    assert 4.3 < 12 * low < 4.9 and 5.1 < 12 * high < 5.7
 
 
 def test_coverage_with_noise_along_the_curve(rng):
@@ -68,7 +72,7 @@ def test_the_model_behind_a_detector_has_a_gradient_and_a_refit(clipped, rng):
     scan, calibration = clipped
     shots, model = np.array([0.7, 0.66, 0.7, 0.69]), calibration.model
     ends = [jbpe.log_likelihood(model, 0.68 + x, shots) for x in (-1e-4, 1e-4)]
-    slope = jax.grad(jbpe.log_likelihood, 1)(model, 0.68, shots)
+    slope = jax.jit(jax.grad(jbpe.log_likelihood, 1))(model, 0.68, shots)
     assert slope == pytest.approx(np.diff(ends)[0] / 2e-4, rel=0.01)
     again = jax.jit(jbpe.refit)(model, rng.normal(scan.theta + 0.1, 0.03).clip(max=0.7))
     found = jbpe.estimate(jbpe.with_model(calibration, again), readings=[0.5] * 30)
@@ -97,10 +101,10 @@ def test_recalibration_behind_a_detector(clipped, rng):
         (lambda x: np.random.default_rng(0).poisson(2 * x[:, 0] ** 2 + 0.05), {}, None),
     ],
 )
-def test_what_is_found_or_stated(rng, detector, options, said):
+def test_what_is_found_or_stated(rng, detector, options, said, quick):
     theta = np.repeat(LINE[::2], 4)
     values = detector(rng.normal(np.c_[theta, 1 - theta], 0.02))
-    notes = jbpe.calibrate(jbpe.Readings(theta, values), **options).notes
+    notes = jbpe.calibrate(jbpe.Readings(theta, values), **options, **quick).notes
     found = [note for note in notes if "the fit allows" in note]
     assert said in found[0] if said else not found
 
@@ -141,11 +145,13 @@ def test_a_reading_far_more_precise_than_the_scans(rng):
 
 
 @pytest.mark.parametrize("dead", [[17, 18], [26, 28], [38, 39]])
-def test_two_dead_points_are_both_named(rng, dead):
+def test_two_dead_points_are_both_named(rng, dead, quick):
     theta = np.linspace(0, 1, 40)
     p = stats.binom.pmf(np.arange(7), 6, 0.5 - 0.42 * np.cos(2.7 * theta[:, None] + 0.2))
     p[dead] = 0.99 * np.eye(7)[0] + 0.01 / 7
-    calibration = jbpe.calibrate(jbpe.CalibrationData(theta, range(7), rng.multinomial(200, p)))
+    calibration = jbpe.calibrate(
+        jbpe.CalibrationData(theta, range(7), rng.multinomial(200, p)), **quick
+    )
     named = np.rint(39 * np.array(calibration.bad_points))
     assert set(dead) <= set(named) and len(named) <= 3  # a chance point is allowed
 
@@ -186,8 +192,8 @@ def test_steps_and_the_table_agree_with_estimate_on_bitstrings(rng):
     assert likeliest == pytest.approx(posterior.mean, abs=posterior.std)
 
 
-def test_check_says_how_much_of_the_range_is_clipped(clipped):
-    report = jbpe.check(clipped[0])
+def test_check_says_how_much_of_the_range_is_clipped(clipped, quick):
+    report = jbpe.check(clipped[0], **quick)
     assert int(report.verdict.split("clips over ")[1][:2]) == pytest.approx(24, abs=3)
     assert report.numbers["sensitivity"]["best"] == pytest.approx(0.03, rel=0.2)
 

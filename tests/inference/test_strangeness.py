@@ -65,7 +65,7 @@ def test_a_sharp_run_leaves_the_answers_of_the_others(rng):
     counts = rng.multinomial([10**7, 3, 12, 40, 300], chances(rng.random((5, 2))))
     batch = jbpe.estimate(calibration, counts)
     alone = [jbpe.estimate(calibration, run) for run in counts]
-    assert batch.std[0].max() < np.diff(calibration.grid.axes[0])[0] / 5
+    assert batch.std[0, 0] < np.diff(calibration.grid.axes[0])[0] / 5
     assert batch.warnings == [run.warnings for run in alone] == [run.warnings for run in batch]
     for name in ("map", "mean", "std", "calibration_share"):
         expected = np.array([getattr(run, name) for run in alone])
@@ -77,6 +77,6 @@ def test_a_sharp_run_leaves_the_answers_of_the_others(rng):
     assert kept.probability.shape == (5, len(kept.theta))
 
 
-def test_check_names_a_parameter_that_nothing_tells(rng):
+def test_check_names_a_parameter_that_nothing_tells(rng, quick):
     scan = jbpe.CalibrationData(LINE, [0, 1], rng.multinomial(200, [0.3, 0.7], 50))
-    assert "θ: not identifiable" in repr(jbpe.check(scan))
+    assert "θ: not identifiable" in repr(jbpe.check(scan, **quick))

@@ -122,7 +122,9 @@ def test_update_follow_and_a_saved_model_agree_with_estimate(probe, tmp_path):
         window.mean, jbpe.estimate(probe, readings=run, given={"T": 26}).mean
     )
     with jax.enable_x64(True):
-        curvature = jax.hessian(jbpe.log_likelihood, 1)(loaded.model, jnp.array(expected.map), run)
+        curvature = jax.jit(jax.hessian(jbpe.log_likelihood, 1))(
+            loaded.model, jnp.array(expected.map), run
+        )
     np.testing.assert_allclose(
         -np.diagonal(curvature), 4 * np.diagonal(np.linalg.inv(bound())), rtol=0.2
     )
