@@ -11,6 +11,8 @@ from jaxtyping import Bool, Float, Int
 from jbpe.errors import InputError, finite_array
 from jbpe.shapes import Axes, Points, Wraps
 
+FLAT = 12.0  # the precision of a flat prior from 0 to 1
+
 Period = float | Sequence[float | None] | None  # one, or one a parameter
 
 EVEN = 1e-4  # of a cell: steps that differ by less were rounded when θ was written

@@ -24,12 +24,11 @@ from jbpe.calibration.groups import Groups
 from jbpe.calibration.signal import Moved, signal_of
 from jbpe.calibration.task import Task
 from jbpe.calibration.widening import Widening
+from jbpe.grid import FLAT
 from jbpe.model.arrays import segment_sum
-from jbpe.model.drift import Levers
 
 MOST_POINTS, MOST_ROWS = 600, 200_000  # that are judged
 FEWEST_POINTS = 20  # that are judged, however many rows they have
-FLAT = 12.0  # the precision of a flat prior from 0 to 1
 MOST_LEVERAGE, MOST_FREEDOM = 0.999, 1e4
 LEVEL = 0.95
 MENDED_LEVEL = 0.975  # higher, since leverages flatter a fit that has chosen its weights and warps
@@ -99,9 +98,6 @@ class Verdict:
         candidate, visits, signal = self.candidate, self.visits, signal_of(self.candidate.judged)
         task, found = candidate.task, []
         values, history = candidate.history.values[visits.rows], task.history.select(visits.rows)
-        still = Levers(
-            np.zeros((0, len(task.periods))), np.zeros(0), np.zeros((0, *signal.mean.shape[::2]))
-        )
         for setting, leverage in enumerate(candidate.judged_leverages):
             if not (own := history.setting == setting).any():
                 continue
@@ -110,8 +106,7 @@ class Verdict:
             groups = Groups(unit, point, index, values[own], history.weight[own])
             shots, observed = groups.worth, groups.means
             at, between = (
-                signal.moved(still, setting, x[visit, None], np.zeros((len(visit), 1, 0)))
-                for x in (visits.theta, visits.between)
+                signal.at_rest(setting, x[visit, None]) for x in (visits.theta, visits.between)
             )
             residual, share = observed - at.mean[:, 0], shots / np.bincount(point, shots)[point]
             of_point = segment_sum(residual * share[:, None], point, int(point.max()) + 1)[point]

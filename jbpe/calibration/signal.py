@@ -75,6 +75,16 @@ class Signal(ABC):
         curves = self.mean[setting, cell] + ((slopes - bend / 2) * step).sum(axis=-2)
         return Moved(*levers.move(curves, slopes, setting, displacement), slopes, setting, cell)
 
+    @cached_property
+    def no_levers(self) -> Levers:
+        settings, _, size = self.mean.shape
+        return Levers(
+            np.zeros((0, len(self.grid.axes))), np.zeros(0), np.zeros((0, settings, size))
+        )
+
+    def at_rest(self, setting: Setting, points: Float[np.ndarray, "*#rows P"]) -> Moved:
+        return self.moved(self.no_levers, setting, points, np.zeros((*points.shape[:-1], 0)))
+
     def of_mean(
         self,
         vectors: Float[np.ndarray, "runs n V J"],

@@ -1,4 +1,4 @@
-"""Which θ can a calibrated sensor not tell apart? Estimate the counts that it expects at each."""
+"""Which θ can a calibrated sensor not tell apart? Estimate the shots that it expects at each."""
 
 from typing import NamedTuple
 
@@ -9,13 +9,12 @@ from jbpe.calibration.table import Calibration
 from jbpe.evaluation.sensitivities import probed
 from jbpe.inference import regions
 from jbpe.inference.batching import device_tables
-from jbpe.inference.diagnostics import LEAST_PEAK, on_ridge
+from jbpe.inference.diagnostics import LEAST_PEAK, LEVEL, on_ridge
 from jbpe.inference.drawn import DrawnSupport
-from jbpe.inference.estimation import estimate
 from jbpe.inference.goodness_of_fit import Untested
 from jbpe.inference.gridded import GridSupport
 from jbpe.inference.known import Known
-from jbpe.inference.posterior import Posterior
+from jbpe.inference.likelihood import Summed
 
 SHOTS = 1000  # at each setting
 PROBES = {1: 200, 2: 12}  # along an axis
@@ -33,33 +32,26 @@ def probe(calibration: Calibration) -> Probes:
         theta, means = probed(
             calibration, shots := SHOTS if not calibration.readout else 1, PROBES[1]
         )
-        support = DrawnSupport.of(calibration, means, Known())
-        return Probes(shots * len(calibration.seen), theta, support.ambiguous, [])
+        drawn = DrawnSupport.of(calibration, means, Known())
+        return Probes(shots * len(calibration.seen), theta, drawn.ambiguous, [])
     grid, count = calibration.grid, PROBES[calibration.parameters]
     along = [np.unique(((np.arange(count) + 0.5) / count * n).astype(int)) for n in grid.shape]
     cells = np.ravel_multi_index(np.ix_(*along), grid.shape).ravel()
-    posterior, each = _expected(calibration, cells), np.full(len(calibration.seen), SHOTS)
-    masses, masks = posterior.probability, posterior.region()
+    support, each = _expected(calibration, cells), np.full(len(calibration.seen), SHOTS)
+    masses, masks = support.probability, support.region(LEVEL)
     pieces = [(regions.piece_masses(grid, *pair) > LEAST_PEAK).sum() for pair in zip(masks, masses)]
     ambiguous, shots = np.array(pieces) > 1, SHOTS * len(calibration.seen)
     if calibration.parameters == 1:
-        return Probes(shots, grid.points[cells], ambiguous, posterior.intervals())
+        return Probes(shots, grid.points[cells], ambiguous, support.projections(LEVEL)[0])
     ridges = [on_ridge(calibration, each, int(cell)) for cell in cells]
     return Probes(shots, grid.points[cells], ambiguous | ridges, [])
 
 
-def _expected(calibration: Calibration, cells: np.ndarray) -> Posterior:
-    if calibration.readout:
-        log = np.stack(
-            [density.expected(cells) for density in calibration.readout.densities], axis=1
-        )
-        statistics = SHOTS * np.dstack([log, np.ones(log.shape[:2])])
-        none = np.zeros(len(cells), int)
-        support = GridSupport(calibration, device_tables(calibration), statistics, Untested())
-        return Posterior(support, none + SHOTS, none)
-    expected = SHOTS * np.exp(np.moveaxis(calibration.log_likelihood[..., cells], -1, 0))
-    counts = np.diff(np.rint(expected.cumsum(axis=-1)), prepend=0)
-    return estimate(calibration, counts if calibration.settings else counts[:, 0])
+def _expected(calibration: Calibration, cells: np.ndarray) -> GridSupport:
+    log = np.stack([table.expected(cells) for table in calibration.tables], axis=1)
+    statistics = SHOTS * np.dstack([log, np.ones(log.shape[:2])])
+    tables = device_tables(calibration)._replace(evidence=Summed())
+    return GridSupport(calibration, tables, statistics, Untested())
 
 
 def ranges(probes: Probes) -> list[dict[str, list[float]]]:

@@ -74,12 +74,8 @@ class RunMeans:
     @cached_property
     def levers(self) -> Levers:
         """The drift's, and then the changes'."""
-        settings, _, size = self.signal.mean.shape
-        none = Levers(
-            np.zeros((0, len(self.signal.grid.axes))), np.zeros(0), np.zeros((0, settings, size))
-        )
         each = [part.levers for part in (self.drift, *self.changes) if part]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), none, *each)
+        return jax.tree.map(lambda *parts: np.concatenate(parts), self.signal.no_levers, *each)
 
     @property
     def width(self) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import fdtri, gammaln, ndtri
 
+from jbpe.grid import FLAT
 from jbpe.model.regression import normalised
 from jbpe.shapes import Wraps
 
@@ -23,7 +24,6 @@ APART = 0.12  # the least distance between starts
 MOST_STEPS, SETTLED = 25, 0.02  # of climbing; and the step at which it ends, in σ
 HOPELESS = 400.0  # χ² behind the best peak, at which a start that gains little is given up
 SAME_PEAK = 1.0  # σ
-FLAT = 12.0  # the precision of a flat prior
 FREEDOM = 5  # of the proposals, whose tails must be heavier than the posterior's
 DRAWS, ENOUGH = 256, 0.5  # at first; and the effective share of them that ends the search
 MORE_DRAWS, COMPONENTS, ROUNDS = 2048, 32, 3  # for a ridge, an edge or a broad posterior

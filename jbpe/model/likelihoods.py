@@ -61,6 +61,10 @@ class ShotLikelihood(ABC):
     def fisher(self, slopes: Slopes) -> Float[Tensor, "n P P"]: ...
 
     @abstractmethod
+    def expected(self, cells: Int[Tensor, " some"]) -> Float[Tensor, "some n"]:
+        """The mean log-likelihood of a shot that is drawn at each of these cells."""
+
+    @abstractmethod
     def squared_distances(self, step: int) -> Float[Tensor, " pairs"]:
         """Between cells `step` apart on a line: F Δθ² where they are close. On the host."""
 
@@ -77,6 +81,9 @@ class Multinomial(ShotLikelihood):
     def fisher(self, slopes: Slopes) -> Float[Tensor, "n P P"]:
         """F = 4 Σ ∂√p ∂√p."""
         return 4 * _outer(moving := slopes(np.exp(self.log_probability / 2)), moving)
+
+    def expected(self, cells: Int[Tensor, " some"]) -> Float[Tensor, "some n"]:
+        return np.exp(self.log_probability[:, cells]).T @ self.log_probability
 
     def squared_distances(self, step: int) -> Float[Tensor, " pairs"]:
         """Fisher and Rao's: (2 arccos Σ √(p q))²."""
@@ -120,10 +127,6 @@ class Density(ShotLikelihood):
     def cells(self) -> int:
         """n."""
         return self.weighted(np.zeros((0, len(self.features.biases[-1]))), None)[0].shape[1]
-
-    @abstractmethod
-    def expected(self, cells: Int[Tensor, " some"]) -> Float[Tensor, "some n"]:
-        """The mean log-likelihood of a reading that is drawn at each of these cells."""
 
     @abstractmethod
     def reported(self) -> "Student":
@@ -379,9 +382,6 @@ class Tabulated(Multinomial, Density):
 
     centres: Float[Tensor, "K r"]
     log_probability: Float[Tensor, "K n"]
-
-    def expected(self, cells: Int[Tensor, " some"]) -> Float[Tensor, "some n"]:
-        return np.exp(self.log_probability[:, cells]).T @ self.log_probability
 
     def moments(self) -> Marginal:
         p = np.exp(self.log_probability)
