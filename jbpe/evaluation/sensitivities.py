@@ -9,7 +9,7 @@ from jbpe.calibration.signal import signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.grid import Frame
 from jbpe.inference.run_means import MeanShots, RunMeans
-from jbpe.inference.sampling import even_points
+from jbpe.inference.target import even_points
 
 PROBES, MARGIN = 200, 0.05  # of the range, at each end
 BLIND = 30.0  # times the error of the best direction

@@ -15,8 +15,8 @@ from jbpe.inference import diagnostics, sampling
 from jbpe.inference.known import Known
 from jbpe.inference.report import Interval
 from jbpe.inference.run_means import RunMeans, Shares
-from jbpe.inference.sampling import Draws, Mixture, shortest
 from jbpe.inference.support import Marginals, Spread, Support, reduced
+from jbpe.inference.target import Draws, Mixture, select, shortest
 from jbpe.inference.unknowns import Unknowns
 
 RUNS_AT_ONCE, KEPT_RUNS = 128, 4096  # the draws of more runs are made anew for each summary
@@ -212,9 +212,9 @@ class DrawnSupport(Support):
 
     def sample(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "runs count P"]:
         def of(draws: Draws) -> tuple[np.ndarray]:
-            size, found = 32 * max(sampling.MORE_DRAWS // 32, DRAWS_A_SAMPLE * count // 32), []
+            size, found = 32 * (max(draws.points.shape[1], DRAWS_A_SAMPLE * count) // 32), []
             for row in np.arange(len(draws.runs))[:, None]:
-                proposal = sampling.select(draws.proposal, row)
+                proposal = select(draws.proposal, row)
                 x, weights, *_ = sampling.weighed(self.unknowns, draws.runs[row], proposal, size)
                 found.append(rng.choice(x[0], count, p=weights[0]))
             return (np.array(found),)

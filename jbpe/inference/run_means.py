@@ -115,7 +115,7 @@ class RunMeans:
                 more = np.broadcast_to(more, (*vectors.shape[:2], *more.shape[2:]))
                 vectors = np.concatenate([vectors, more], axis=2)
             white, own = self.signal.of_mean(vectors, at, observed, shots, factors)
-            gram = gram + np.einsum("...aj,...bj->...ab", white, white)
+            gram = gram + _gram(white)
             log_determinant = log_determinant + own
         return gram, log_determinant
 
@@ -179,6 +179,13 @@ class RunMeans:
         ideal, whole = self.variances(theta, free, 0, 0), self.variances(theta, free)
         steady = self.variances(theta, free, 1, 0) if self.drift else whole
         return Shares(((steady - ideal) / whole).clip(0, 1), (1 - steady / whole).clip(0, 1))
+
+
+def _gram(white: Float[np.ndarray, "*rows V J"]) -> Float[np.ndarray, "*rows V V"]:
+    """Each way is several times the quicker where it is used."""
+    return (
+        white @ white.mT if white.shape[-2] > 2 else np.einsum("...aj,...bj->...ab", white, white)
+    )
 
 
 def without_glitches(

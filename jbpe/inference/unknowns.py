@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jbpe.grid import Frame
 from jbpe.inference.known import Known
 from jbpe.inference.run_means import RunMeans
-from jbpe.inference.sampling import Slope, shortest
+from jbpe.inference.target import Slope, shortest
 from jbpe.shapes import Wraps
 
 VALUES_AT_ONCE = 2**19  # runs x points x curves

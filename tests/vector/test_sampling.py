@@ -7,6 +7,8 @@ import pytest
 from scipy.special import softmax
 
 from jbpe.inference import sampling
+from jbpe.inference.target import Slope, shortest
+from jbpe.inference.truncated import truncated_gaussians
 from jbpe.model.kernel import Kernel
 from jbpe.model.kernel_field import KernelField
 from jbpe.model.spline import product
@@ -28,9 +30,7 @@ class Target:
     def slope(self, runs, x):
         here, steps = self.residuals(x), 1e-6 * np.eye(2)
         slopes = (self.residuals(x[:, None] + steps) - self.residuals(x[:, None] - steps)) / 2e-6
-        return sampling.Slope(
-            (here**2).sum(1), -np.einsum("apj,aj->ap", slopes, here), slopes @ slopes.mT
-        )
+        return Slope((here**2).sum(1), -np.einsum("apj,aj->ap", slopes, here), slopes @ slopes.mT)
 
 
 def pair(first, second):
@@ -64,7 +64,7 @@ def test_draws_agree_with_a_dense_grid(name):
     grid = product([(np.arange(size) + 0.5) / size for size in (1200, 1500)])
     log = target.log_density(np.zeros(1), grid[None])[0]
     mass, (x,), (weights,) = softmax(log), draws.points, draws.weights
-    grid, x = (sampling.shortest(each, target.wraps) for each in (grid, x))
+    grid, x = (shortest(each, target.wraps) for each in (grid, x))
     std = np.sqrt(mass @ (grid - mass @ grid) ** 2)
     assert (abs(weights @ x - mass @ grid) < 0.1 * std).all()
     np.testing.assert_allclose(np.sqrt(weights @ (x - weights @ x) ** 2), std, rtol=0.08)
@@ -90,3 +90,21 @@ def test_a_fields_values_and_slopes(wraps, rng):
     np.testing.assert_allclose(np.c_[field(x).mean, np.log(field(x).noise)], expected[:, :4])
     steps = [(field(x + step).mean - field(x - step).mean) / 2e-6 for step in 1e-6 * np.eye(3)]
     np.testing.assert_allclose(field.slopes(x), np.stack(steps, axis=1), atol=1e-7)
+
+
+@pytest.mark.parametrize("mean", [[0.5, 0.4, 0.6], [0.02, 0.5, 0.97], [-0.08, 0.6, 1.03]])
+def test_a_cut_gaussian_has_the_moments_of_rejection_sampling(rng, mean):
+    root = np.array([[0.05, 0, 0], [0.02, 0.01, 0], [-0.03, 0.02, 0.04]])
+    x, weights, squares = truncated_gaussians(
+        np.array([mean]), (root @ root.T)[None], np.zeros(3, bool), 256
+    )
+    plain = mean + rng.normal(size=(2_000_000, 3)) @ root.T
+    plain = plain[(abs(plain - 0.5) <= 0.5).all(axis=1)]
+    centre = weights[0] @ x[0]
+    np.testing.assert_allclose((centre - plain.mean(axis=0)) / plain.std(axis=0), 0, atol=0.08)
+    np.testing.assert_allclose(
+        (weights[0] @ (x[0] - centre) ** 2) ** 0.5, plain.std(axis=0), rtol=0.08
+    )
+    np.testing.assert_allclose(
+        squares[0], (np.linalg.solve(root, (x[0] - mean).T) ** 2).sum(axis=0)
+    )
