@@ -15,6 +15,7 @@ from jbpe.model.arrays import (
     namespace,
     pytree,
     segment_sum,
+    static,
 )
 from jbpe.model.bases import Polynomial, Prior
 from jbpe.model.counted import Counted, Linked, Probabilities, both, certain, score_variance
@@ -25,7 +26,7 @@ from jbpe.model.regression import AT_LEAST, Curves, Problem, as_spline
 from jbpe.model.spline import Marginal, SplineCurves, product
 
 LOCAL_STEPS = 3  # averaging windows of the first guess, in each half wave
-FIRST_ROUNDS, LATER_ROUNDS = 3, 1  # before a link's last; a later link starts from the first's fit
+FIRST_ROUNDS, LATER_ROUNDS = 3, 3  # before a link's last; a later link starts from the first's fit
 LEAST_TOTAL = 0.5  # counts of an outcome that the first scan had, and this one lacks
 
 
@@ -88,6 +89,7 @@ class CountsStructure:
     inflation: Float[Tensor, "J d"]  # of each count's variance by scatter, less 1, for each shot
     half_waves: Scalar
     knots: tuple[Float[Tensor, " _size"], ...]
+    later_rounds: int = static(default=1)  # as files before format 6 have it
 
     def fit(
         self, shots: Shaped[Tensor, "N *D"], point: Int[Tensor, " N"], repeats: Tensor | None
@@ -108,7 +110,7 @@ class CountsStructure:
         guess = rough = local_mean(self.points, counts, self.half_waves)
         fits = []
         for number, own in enumerate(self.links):
-            rounds = LATER_ROUNDS if number else FIRST_ROUNDS
+            rounds = self.later_rounds if number else FIRST_ROUNDS
             fits.append(self._fit_link(own, counts, inflation, rough, guess, rounds))
             guess = fits[0][1]
         seen = observations(self.points, counts, inflation, *fits[0][1:])

@@ -32,6 +32,7 @@ LEVELS = np.exp(np.arange(-3, 26, 0.5))
 AMPLITUDE_ROOM = 10.0  # the prior falls off where t s exceeds this many times the data's variance
 MOST_BASES = 8  # averaged, for one curve
 FEATURES_OF_A_BLOCK = 500  # a point; so a block holds a whole grid of one parameter
+NEGLIGIBLE = 1e-3  # the weight of a basis that a refit leaves out
 MOST_LEVERAGE = 0.98  # residuals are divided by 1 - leverage
 LOG_FACTOR_RANGE = 5.0  # the prior density of log s, where s is not 1, is one over this
 RIDGE = 1e-9  # a direction with less of the top power is one that the points cannot tell
@@ -236,6 +237,14 @@ class Curves:
             total = total + weight[:, None] * (free @ trend.T + weights @ fit.basis(points).T)
         return total
 
+    def covariance(self, points: Points) -> Float[Tensor, "J d d"]:
+        """Between the scan's points, for one basis."""
+        ((_, fit),) = self._parts
+        trend = _trend(self.problem, points) @ fit.trend_root
+        along = (fit.basis(points) - trend @ fit.trend_overlap) @ fit.directions
+        of_trend = fit.noise_factor[:, None, None] * (trend @ trend.T)
+        return of_trend + (along * fit.variance[:, None]) @ along.T
+
     def linear_form(self) -> tuple[Float[Tensor, "J B"], Float[Tensor, " J"]]:
         """For one basis and no trend: the mean's weights on it, and its constant."""
         ((_, fit),) = self._parts
@@ -258,10 +267,10 @@ class Curves:
         return -(squares / factor + freedom * namespace(factor).log(factor)) / 2 - self.log_evidence
 
 
-def likeliest(curves: list[Curves], count: int) -> Prior:
-    """So many of the bases that the curves share, the likeliest first. On the host."""
+def used_prior(curves: list[Curves]) -> Prior:
+    """Of the bases that the curves share, those that count, the likeliest first. On the host."""
     prior, weights = curves[0].prior, sum(each.weights.sum(axis=1) for each in curves)
-    kept = np.argsort(-weights)[: max(count, 1)]
+    kept = np.argsort(-weights)[: np.count_nonzero(weights > NEGLIGIBLE)]
     return Prior(tuple(prior.bases[index] for index in kept), prior.log_weight[kept])
 
 

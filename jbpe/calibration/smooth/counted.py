@@ -9,15 +9,15 @@ from jbpe.calibration.smooth import scatter
 from jbpe.calibration.smooth.bad_points import without_bad_points
 from jbpe.calibration.smooth.grouping import group_outcomes
 from jbpe.calibration.smooth.outcomes import deviance
-from jbpe.calibration.smooth.response import REFITTED_BASES, Chosen
+from jbpe.calibration.smooth.response import Chosen
 from jbpe.calibration.smooth.scan import Tally
 from jbpe.calibration.smooth.selection import Candidate, plausible_fits
 from jbpe.model import link
 from jbpe.model.arrays import segment_sum
 from jbpe.model.counted import Counted, Linked, Probabilities, both, certain, scatter_kinds
 from jbpe.model.likelihoods import Cells
-from jbpe.model.refit_counts import CountsStructure, LinkStructure, observations
-from jbpe.model.regression import as_spline, likeliest
+from jbpe.model.refit_counts import LATER_ROUNDS, CountsStructure, LinkStructure, observations
+from jbpe.model.regression import as_spline, used_prior
 from jbpe.model.spline import SplineCurves, knots_for
 from jbpe.shapes import Axes, Points
 
@@ -103,11 +103,12 @@ class ChosenCounts(Chosen):
         return CountsStructure(
             self.observations.points,
             self.likelihood,
-            tuple(_link_structure(fit, weight) for weight, fit in self.fits),
+            tuple(_link_structure(fit) for _, fit in self.fits),
             np.array([weight for weight, _ in self.fits]),
             self._excess / (self.observations.shots - 1).clip(1),
             self.fits[0][1].half_waves if self.fits else 1.0,
             tuple(self._knots),
+            LATER_ROUNDS,
         )
 
     def curves_of(self, predicted: Float[np.ndarray, "d K"]) -> Float[np.ndarray, "J d"]:
@@ -136,14 +137,14 @@ class ChosenCounts(Chosen):
         }
 
 
-def _link_structure(fit: Candidate, weight: float) -> LinkStructure:
+def _link_structure(fit: Candidate) -> LinkStructure:
     curves, latent = fit.outcomes.curves, fit.latent
     return LinkStructure(
         fit.outcomes.relative_softness,
-        likeliest(curves, round(REFITTED_BASES * weight)),
+        used_prior(curves),
         np.array([curve.problem.noise for curve in curves]),
         latent.scores if latent else None,
-        tuple(likeliest([curve], REFITTED_BASES // 2) for curve in latent.curves) if latent else (),
+        tuple(used_prior([curve]) for curve in latent.curves) if latent else (),
     )
 
 

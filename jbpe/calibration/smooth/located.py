@@ -10,13 +10,13 @@ from jbpe.calibration.comparison import BEYOND_MEANS, BEYOND_MEANS_BY_TAILS
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.along_curve import along_curve
 from jbpe.calibration.smooth.noise import usual_loss
-from jbpe.calibration.smooth.response import REFITTED_BASES, Chosen
+from jbpe.calibration.smooth.response import Chosen
 from jbpe.calibration.smooth.student_fit import StudentFit, fit_student, is_repeated
 from jbpe.model.features import Expansion, FeatureMap
 from jbpe.model.letters import LetterShares
 from jbpe.model.located import Located, correlation_spline
 from jbpe.model.refit_readings import ReadingsStructure, Varying
-from jbpe.model.regression import as_spline, likeliest
+from jbpe.model.regression import as_spline, used_prior
 from jbpe.model.response import Response
 from jbpe.model.spline import SplineCurves, product, stacked
 from jbpe.model.student import ROWS_FOR_QUANTILES, WILD, shared_scatter, spread_rows
@@ -108,7 +108,7 @@ class ChosenLocated(Chosen):
             quasi = Response.of(self.curves, replace(plain, quasi=True))
             density, errors = quasi.on_grid([np.linspace(0, 1, PROBED_GRID)])
             cells = spread_rows(PROBED_GRID, PROBED_CELLS)
-            log = density.expected(cells)  # type: ignore[union-attr]
+            log = density.expected(cells)
             missed = log.max(axis=1) - log[np.arange(len(cells)), cells]
             if errors.overall.max() < KNOWN_CURVE and missed.max() < NEGLIGIBLE_GAIN:
                 return replace(plain, quasi=True)
@@ -169,7 +169,7 @@ class ChosenLocated(Chosen):
             self.likelihood,
             self.sample.rows.stated,
             fit.common,
-            tuple(likeliest([curve], REFITTED_BASES // len(fit.curves)) for curve in fit.curves),
+            tuple(used_prior([curve]) for curve in fit.curves),
             fit.log_variance.varying,
             correlation,
             fit.freedom,

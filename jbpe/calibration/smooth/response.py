@@ -15,8 +15,6 @@ from jbpe.model.refit_readings import ReadingsStructure
 from jbpe.model.response import Response
 from jbpe.model.spline import SplineCurves
 
-REFITTED_BASES = 6  # in all, that `refit` averages: each costs a factorisation, and compiling
-
 
 class Chosen(ABC):
     """J curves: the probabilities of outcomes, or the means of features."""
