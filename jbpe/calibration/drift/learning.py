@@ -1,6 +1,6 @@
 """Choose the levers that drift, fit the curves without them, and keep the last state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
@@ -25,6 +25,7 @@ from jbpe.calibration.signal import Signal
 from jbpe.data.times import ROWS
 from jbpe.grid import Frame
 from jbpe.model import kalman
+from jbpe.model.arrays import VALUES_AT_ONCE
 from jbpe.model.drift import RELAXING, SHAPES, TIMED, Basis, Drift, Levers
 
 MOST_LEVERS = 4
@@ -89,12 +90,17 @@ class Search:
         gram = self._with(np.eye(size), rows).information.mean(axis=0)[-size:, -size:]
         return orthonormal(gram, self.mixes[:found])
 
-    def _alone(self, mix: Float[np.ndarray, " C"], instead_of: int | None) -> Linearised:
-        """What the rows say of one more lever, which may take the place of a found one."""
-        held = np.pad(self.displacement, ((0, 0), (0, 1))) * (
-            np.arange(len(self.picks) + 1) != instead_of
-        )
-        return self._with(mix[None]).of_lever(len(self.picks), held)
+    def _alone(
+        self, mixes: Float[np.ndarray, "more C"], instead_of: int | None
+    ) -> Iterator[Linearised]:
+        """What the rows say of each further lever, which may take the place of a found one."""
+        found = len(self.picks)
+        at_once = max(1, int(np.sqrt(VALUES_AT_ONCE / len(self.displacement))) - found)
+        held = self.displacement * (np.arange(found) != instead_of)
+        for first in range(0, len(mixes), at_once):
+            rows = self._with(some := mixes[first : first + at_once])
+            displacement = np.pad(held, ((0, 0), (0, len(some))))
+            yield from (rows.of_lever(found + index, displacement) for index in range(len(some)))
 
     def _evidence(self, rows: Linearised) -> Callable[[Particles], Evidence]:
         """Over that of a steady sensor."""
@@ -128,7 +134,7 @@ class Search:
     def add(self, suspect: int) -> bool:
         """Take the suspect or a better lever, unless white noise explains the rows as well."""
         mix = self._candidates(len(self.picks))[suspect]
-        of = self._evidence(self._alone(mix, None))
+        of = self._evidence(next(self._alone(mix[None], None)))
         particles = spectra.sample(lambda each: of(each).log, self.rng)
         if np.median((found := of(particles)).log) < LEAST_GAIN:
             return False
@@ -147,8 +153,7 @@ class Search:
         candidates, particles = self._candidates(lever), self.particles[lever]
         rivals = np.flatnonzero(candidates.any(axis=1)).tolist() if choose else [self.picks[lever]]
         merit = -np.inf
-        for rival in rivals:
-            own = self._alone(candidates[rival], lever)
+        for rival, own in zip(rivals, self._alone(candidates[rivals], lever)):
             log = (function := self._evidence(own))(particles).log
             if (total := logsumexp(log)) > merit or rival == rivals[0]:
                 merit, best = total, (rival, own, function, log)

@@ -56,8 +56,8 @@ class Prior:
 
     def steady(self) -> Particles:
         """No term; but in one sweep a visit's is the curves' own scatter, of any size."""
-        particles = np.zeros((PARTICLES, TERMS))
-        particles[1:, -2] = self.one_sweep * np.linspace(ABSENT, 1, PARTICLES - 1)
+        particles = np.zeros((PARTICLES if self.one_sweep else 1, TERMS))
+        particles[1:, -2] = np.linspace(ABSENT, 1, len(particles) - 1)
         return particles
 
 
