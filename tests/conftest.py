@@ -15,12 +15,13 @@ from hypothesis import HealthCheck, settings
 # The numerical core has its annotations checked, array shapes included.
 CORE = """
     model grid evaluation.fit_quality
-    calibration.gp calibration.polynomial calibration.referee calibration.smooth calibration.readout
+    calibration.gp calibration.kernel calibration.polynomial calibration.referee
+    calibration.smooth calibration.readout
     calibration.task calibration.groups calibration.candidate calibration.drift calibration.signal
     calibration.change calibration.reference calibration.prior
     inference.likelihood inference.summaries inference.sketch inference.regions inference.moments
     inference.diagnostics inference.misfit inference.diffusion inference.statistics
-    inference.strangeness
+    inference.strangeness inference.quadratic inference.truncated
     inference.drifting inference.run_means inference.blurring
 """
 CHECKED_CALLS = 2  # of each function in each test: to check them all doubles a fit's time

@@ -23,6 +23,8 @@ class Candidate(ABC):
     task: Task
 
     name: ClassVar[str]
+    # Whether its error is that of a fit without the point, and not that of the whole fit.
+    has_left_out_error: ClassVar[bool] = False
 
     @property
     @abstractmethod

@@ -6,15 +6,17 @@ from numpy.typing import ArrayLike
 
 from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.drift.correction import with_slow_noise
+from jbpe.calibration.kernel.candidate import fewest_points
 from jbpe.calibration.lab_formula import Bounds, Formula, Guess, understood
+from jbpe.calibration.offer import smooth_candidates
 from jbpe.calibration.options import Options
 from jbpe.calibration.polynomial.candidate import PolynomialFit, fit_polynomials
 from jbpe.calibration.readout.detection import Clip, detector_of
 from jbpe.calibration.referee import Verdict, choose, judge
+from jbpe.calibration.signal import Fields, signal_of
 from jbpe.calibration.smooth.lattice import Lattice, fit_lattice
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
-from jbpe.calibration.vector import method as vector
 from jbpe.data.readings import Scan
 from jbpe.errors import InputError
 from jbpe.model.likelihoods import Student
@@ -46,7 +48,8 @@ def fit(
     # What the lab has stated of its sensor is always used, and a polynomial cannot.
     has_detector = detector.limits and (clip is not None or step is not None)
     may_be_plain = options.polynomials and not (is_known or has_detector)
-    chosen, verdicts = _refereed(task, may_be_plain=may_be_plain)
+    candidates = smooth_candidates(task, is_detector_stated=bool(has_detector))
+    chosen, verdicts = _refereed(task, candidates, may_be_plain=may_be_plain)
     chosen, calibration = with_slow_noise(task, chosen)
     if verdicts and not (calibration.drift or calibration.jitter or task.formula):
         calibration = _covering(calibration, verdicts[0])
@@ -56,33 +59,26 @@ def fit(
         candidates=[verdict.summary() for verdict in verdicts],
         loses_to_plain_fit=any(verdict.beats(verdicts[0], CLEAR_LOSS) for verdict in plain),
     )
-    remarks = () if isinstance(chosen, PolynomialFit) else detector.remarks
+    is_ignored = isinstance(chosen, PolynomialFit) or chosen.task.limits is not task.limits
+    remarks = () if is_ignored else detector.remarks
     return calibration.noting(doubts=detector.doubts, remarks=remarks)
 
 
-def _refereed(task: Task, *, may_be_plain: bool) -> tuple[Candidate, list[Verdict]]:
+def _refereed(
+    task: Task, candidates: list[Candidate], *, may_be_plain: bool
+) -> tuple[Candidate, list[Verdict]]:
     """The choice, and all verdicts with the choice's first. The plain fit is always judged."""
-    smooth = _smooth_candidate(task)
+    smooth = candidates[0] if candidates else None
     plain = _plain_candidate(task, smooth)
     if not (first := smooth or (plain if may_be_plain else None)):
         raise _too_few_points(task, may_be_plain=may_be_plain)
-    if not (verdicts := judge([each for each in (smooth, plain) if each])):
+    if not (verdicts := judge([*candidates, plain] if plain else candidates)):
         return first, []
-    best = choose(verdicts) if may_be_plain else verdicts[0]
+    best = choose(verdicts if may_be_plain else verdicts[: len(candidates)])
     if unwarped := _unwarped(best):
         verdicts.append(Verdict(unwarped, best.visits))
         best = choose([verdicts[-1], best])
     return best.candidate, sorted(verdicts, key=lambda verdict: verdict is not best)
-
-
-def _smooth_candidate(task: Task) -> Candidate | None:
-    if (count := len(task.periods)) > 2:
-        if (points := len(task.data.measured_points)) > count:
-            vector.require_independent(task.data)
-        return vector.fit_kernel(task) if points >= vector.fewest_points(count) else None
-    if vector.may_suit(task) and (kernel := vector.fit_kernel(task)).suits:
-        return kernel
-    return fit_lattice(task)
 
 
 def _plain_candidate(task: Task, smooth: Candidate | None) -> Candidate | None:
@@ -103,15 +99,18 @@ def _too_few_points(task: Task, *, may_be_plain: bool) -> InputError:
     count, points = len(task.periods), len(task.data.measured_points)
     least = count + 2  # a linear map, and one point to judge it by
     if not may_be_plain or points >= least:
-        least = vector.fewest_points(count)
+        least = fewest_points(count)
     return InputError(f"{count} parameters need at least {least} points; the scan has {points}")
 
 
 def _covering(calibration: Calibration, verdict: Verdict) -> Calibration:
     """With its error raised, if the regions of left-out visits clearly cover too little."""
     readout = calibration.readout
-    if readout and (readout.form.alphabet or {*map(type, readout.densities)} != {Student}):
-        return calibration  # the regions of strings, cells and detectors are not those of a mean
+    is_plain = not readout or (
+        not readout.form.alphabet and {*map(type, readout.densities)} == {Student}
+    )
+    if not (is_plain or isinstance(signal_of(calibration), Fields)):
+        return calibration  # on a grid, strings, cells and detectors do not count by their mean
     if not verdict.covers_too_little:
         return calibration
     remark = (

@@ -14,14 +14,15 @@ from jbpe.calibration.change import (
     update_curves,
 )
 from jbpe.calibration.conforming import as_scanned
+from jbpe.calibration.displacement import changed
 from jbpe.calibration.drift.references import follow_references, forgotten
 from jbpe.calibration.methods import require_monitor, require_scan
 from jbpe.calibration.offsets import UNFIXED, offsets
 from jbpe.calibration.reference import Setting, compare, history_of
-from jbpe.calibration.signal import signal_of
+from jbpe.calibration.signal import Fields, signal_of
 from jbpe.calibration.table import Calibration
-from jbpe.calibration.vector.change import changed
-from jbpe.calibration.widening import with_error_in_scale
+from jbpe.calibration.tabulation import with_responses
+from jbpe.calibration.widening import Widening, with_error_in_scale
 from jbpe.data.readings import Scan
 from jbpe.data.times import require_clock
 from jbpe.errors import InputError, listing, require_type, within_limit
@@ -71,7 +72,7 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
         return _changed(calibration, reference)
     history = history_of(calibration, reference)
     drift, chance = follow_references(calibration.drift, signal_of(calibration), history)
-    if chance < SUDDEN and not calibration.has_grid:
+    if chance < SUDDEN and _is_moved_whole(calibration):
         return replace(_moved(calibration, reference), drift=forgotten(calibration.drift))
     if chance < SUDDEN:
         calibration = _changed(calibration, reference)
@@ -79,10 +80,15 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
     return replace(calibration, drift=drift)
 
 
+def _is_moved_whole(calibration: Calibration) -> bool:
+    """Fields of several parameters have no tables worth rewriting cell by cell."""
+    return calibration.parameters > 1 and isinstance(signal_of(calibration), Fields)
+
+
 def _changed(calibration: Calibration, reference: Scan) -> Calibration:
     """Eq. (15)."""
     grid = calibration.grid
-    if not calibration.has_grid:
+    if _is_moved_whole(calibration):
         return _moved(calibration, reference)
     named = {calibration.setting_index(s): i for i, s in enumerate(reference.settings or [None])}
     settings = {index: compare(calibration, index, reference, own) for index, own in named.items()}
@@ -115,7 +121,7 @@ def _changed(calibration: Calibration, reference: Scan) -> Calibration:
 
 
 def _moved(calibration: Calibration, reference: Scan) -> Calibration:
-    """With no tables to rewrite, the change stays beside the curves."""
+    """The change stays beside the curves, and the tables follow it."""
     history, signal = history_of(calibration, reference), signal_of(calibration)
     change, explained = changed(signal, calibration.change, calibration.jitter, history)
     shift, count = change.levers.shift, calibration.parameters
@@ -125,10 +131,12 @@ def _moved(calibration: Calibration, reference: Scan) -> Calibration:
         signal.mean[0].T, 0 * signal.mean[0].T, size, change.mean[count], 1.0 - explained, 0
     )
     updates = dict.fromkeys(history.setting.tolist(), update)
-    return replace(
-        _noted(calibration, *_in_words(calibration, updates, change.mean @ shift, spread)),
-        change=change,
-    )
+    noted = _noted(calibration, *_in_words(calibration, updates, change.mean @ shift, spread))
+    assert calibration.fitted
+    moved = with_responses(noted, calibration.fitted.displaced(change).responses)
+    if widening := calibration.details.get("widening"):
+        moved = Widening(*widening).of(moved)
+    return replace(moved, fitted=calibration.fitted, change=change)
 
 
 def _noted(calibration: Calibration, remark: str, doubts: list[str]) -> Calibration:

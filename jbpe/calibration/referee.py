@@ -112,7 +112,8 @@ class Verdict:
             of_point = segment_sum(residual * share[:, None], point, int(point.max()) + 1)[point]
             _, h, growth = leverage.at(unit)
             h = h.clip(0, MOST_LEVERAGE)
-            harder = (1 + share * h / (1 - h)) / (1 + share * h)
+            held = h / (1 - h) if candidate.has_left_out_error else h
+            harder = (1 + share * h / (1 - h)) / (1 + share * held)
             within = 1.0
             if (repeats := len(index) - len(visit)) and not signal.known_noise:
                 spread = np.sqrt(segment_sum(groups.deviations**2, index, len(visit)))

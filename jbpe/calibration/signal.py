@@ -220,6 +220,21 @@ class Fields(Signal):
     def _counted(self) -> Frequencies:
         return Frequencies(self.grid, self.mean, self.error)
 
+    def _evaluated(
+        self, setting: int, x: Float[np.ndarray, "d P"], *, has_slopes: bool
+    ) -> list[np.ndarray]:
+        """The mean, noise, error and slopes of one setting, padded to the widest."""
+        field, none = self._fields[setting], np.zeros((1, 1, 1))
+        slopes = field.slopes(x) / self.model.span[:, None] if has_slopes else none
+        tables = [*field(x), np.broadcast_to(slopes, (*x.shape, field.size))]
+        if not (missing := self.mean.shape[2] - field.size):
+            return tables
+        fills = (0, np.inf, 0, 0)
+        return [
+            np.concatenate([table, np.full((*table.shape[:-1], missing), fill)], axis=-1)
+            for table, fill in zip(tables, fills)
+        ]
+
     def moved(
         self,
         levers: Levers,
@@ -231,16 +246,18 @@ class Fields(Signal):
     ) -> Moved:
         points, size = points + displacement @ levers.shift, self.mean.shape[2]
         x, rows = (points - self.model.low) / self.model.span, points.shape[:-1]
-        local = np.zeros((3, *rows, size)) + np.reshape([0, np.inf, 0], (3, *[1] * x.ndim))
-        slopes = np.broadcast_to(0.0, (*x.shape, size))
-        if wanted := tangents or levers.shift.any():
-            slopes = slopes.copy()
-        for index, field in enumerate(self._fields):
-            if (own := np.broadcast_to(np.equal(setting, index), rows)).any():
-                curves = slice(field.size)
-                local[:, own, curves] = field(x[own])
-                if wanted:
-                    slopes[own, :, curves] = field.slopes(x[own]) / self.model.span[:, None]
+        has_slopes, flat = tangents or bool(levers.shift.any()), x.reshape(-1, x.shape[-1])
+        if isinstance(setting, int):
+            tables = self._evaluated(setting, flat, has_slopes=has_slopes)
+        else:
+            settings = np.broadcast_to(setting, rows).ravel()
+            each = [
+                self._evaluated(index, flat[settings == index], has_slopes=has_slopes)
+                for index in np.unique(settings).tolist()
+            ]
+            places = np.argsort(np.argsort(settings, kind="stable"))
+            tables = [np.concatenate(parts)[places] for parts in zip(*each)]
+        *local, slopes = (table.reshape(*rows, *table.shape[1:]) for table in tables)
         mean, moving = local[0], np.zeros((*rows, 0, size))
         if len(levers.gain):
             mean, moving = levers.move(mean, slopes, setting, displacement)
@@ -281,7 +298,9 @@ class Fields(Signal):
             error = error + self.widening.extra(noise, error)
         variance = factors[0] * noise + factors[1] * m * error
         if self.known_noise:
-            volume = np.log1p(factors[1] * m * error * usual).sum(axis=-1)
+            # As in eq. (16), only the directions that tell θ count against a doubtful curve.
+            telling = min(1, len(self.grid.axes) / max(self.freedom[at.setting], 1))
+            volume = telling * np.log1p(factors[1] * m * error * usual).sum(axis=-1)
         else:
             volume = np.log(variance[..., : self.freedom[at.setting]]).sum(axis=-1)
         return vectors * np.sqrt(m / variance)[..., None, :], (shots > 0) * volume

@@ -149,7 +149,8 @@ class Calibration(Named):
     def model(self) -> Model:
         """A pytree, for `log_likelihood` and `refit`. Without fitted curves, it interpolates."""
         if self.fitted is not None:
-            return replace(self.fitted, drift=self.drift) if self.drift else self.fitted
+            model = self.fitted.displaced(self.change) if self.change else self.fitted
+            return replace(model, drift=self.drift) if self.drift else model
         grid, readout = self.grid, self.readout
         frame = Frame.around(grid.points, grid.periods)
         knots = [

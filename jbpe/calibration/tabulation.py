@@ -32,6 +32,8 @@ def tabulate(
     periods: tuple[float, ...],
     shots: Sequence[float],
     fences: Fences,
+    *,
+    is_final: bool,
 ) -> Calibration:
     """On a grid that resolves the narrowest posterior. `shots` are those at a usual scan point."""
     if len(periods) not in GRID_SIZES:
@@ -42,6 +44,8 @@ def tabulate(
     most = max(2, min(most, int((limits.CELLS / TABLE_COPIES / rows) ** (1 / len(periods)))))
     coarse = even_grid(points, (min(fewest, most),) * len(periods), periods)
     calibration, precision = on_grid(model, names, coarse, shots, fences)
+    if not is_final:
+        return calibration
     wanted = 2 ** np.ceil(np.log2(np.maximum(CELLS_PER_WIDTH * np.sqrt(precision), fewest)))
     if (sizes := tuple(min(int(size), most) for size in wanted)) == coarse.shape:
         return calibration
@@ -68,7 +72,7 @@ def on_grid(
     else:
         seen = np.array([response.seen for response in model.responses])  # type: ignore[union-attr]
         likelihood = np.exp([density.log_probability for density in densities]) * seen[..., None]
-        by_outcome = np.array([each.by_outcome for each in errors], np.float32)
+        by_outcome = np.array([each.by_outcome.clip(max=1e30) for each in errors], np.float32)
         uncertainty, readout = Uncertainty(overall, by_outcome, unresolved), None
     calibration = assemble("smooth", names, grid, grid.volume, likelihood)
     calibration = replace(calibration, uncertainty=uncertainty, readout=readout, fitted=model)

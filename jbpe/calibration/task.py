@@ -109,10 +109,20 @@ class Task:
         outcomes = None if self.form else np.arange(len(Labels.of(self.data).outcomes))
         return Model(*self.frame, responses, outcomes, self.form)
 
-    def tabulated(self, responses: Responses, shots: Sequence[float]) -> Calibration:
-        """`shots` are those at a usual point of each setting."""
+    def tabulated(
+        self, responses: Responses, shots: Sequence[float], *, is_final: bool = True
+    ) -> Calibration:
+        """`shots` are those at a usual point of each setting. Only final tables need be fine."""
         names, points = Labels.of(self.data), self.data.measured_points
-        return tabulate(self.model(responses), names, points, self.periods, shots, self.fences)
+        return tabulate(
+            self.model(responses),
+            names,
+            points,
+            self.periods,
+            shots,
+            self.fences,
+            is_final=is_final,
+        )
 
     @cached_property
     def lab(self) -> LabFormula | None:

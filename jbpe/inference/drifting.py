@@ -10,6 +10,7 @@ from jbpe.calibration.signal import signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.inference import blurring
 from jbpe.inference.run_means import RunMeans, Shares, exposure_of
+from jbpe.model.drift import Change
 
 VALUES_AT_ONCE = 2**18  # runs x grid points x curves x levers
 KEPT_VALUES = 2**23  # more log-likelihoods than this are computed anew for each summary
@@ -80,16 +81,15 @@ def at_rest(
     return drift.white * len(signal.mean) / fisher, (overlap / fisher[..., None]) ** 2
 
 
-def jitter_error(calibration: Calibration) -> Float[np.ndarray, "S n"]:
-    """The c / k that stands in for a jitter: its variance along the curves, in shot noise."""
-    signal, jitter, points = signal_of(calibration), calibration.jitter, calibration.grid.points
-    assert jitter
-    errors, still = [], np.zeros((len(points), len(jitter.mean)))
+def displacement_error(calibration: Calibration, change: Change) -> Float[np.ndarray, "S n"]:
+    """The c / k that stands in for it: its variance along the curves, in shot noise."""
+    signal, points = signal_of(calibration), calibration.grid.points
+    errors, still = [], np.zeros((len(points), len(change.mean)))
     for setting in range(len(signal.mean)):
-        at = signal.moved(jitter.levers, setting, points, still)
+        at = signal.moved(change.levers, setting, points, still)
         tangents, levers = (signal.whiten(x, at) for x in (at.tangents, at.levers))
         overlap = tangents @ levers.mT
-        variance = np.einsum("npl,lk,npk->np", overlap, jitter.covariance, overlap)
+        variance = np.einsum("npl,lk,npk->np", overlap, change.covariance, overlap)
         errors.append((variance / ((tangents**2).sum(axis=2) + 1e-300)).max(axis=1))
     return np.array(errors)
 

@@ -32,7 +32,7 @@ def posterior_of(
     runs: Runs, batch: tuple[int, ...], prior: Prior, given: Given = None
 ) -> Posterior:
     calibration = runs.calibration
-    fewest = _fewest_for_draws(calibration, prior, given)
+    fewest = fewest_for_draws(calibration, prior, given)
     is_sharp = runs.worth >= fewest
     if is_sharp.any() and not is_sharp.all():
         broad, sharp = np.flatnonzero(~is_sharp), np.flatnonzero(is_sharp)
@@ -50,6 +50,11 @@ def posterior_of(
     return Posterior(support, shots, unseen, _doubts=doubts)
 
 
+def _has_slow_noise(calibration: Calibration) -> bool:
+    """Whether all the shots of a run share a displacement, so that only their mean can count."""
+    return bool(calibration.drift or calibration.jitter or calibration.change)
+
+
 def _drawn(
     runs: Runs, prior: Prior, given: Given = None, batch: tuple[int, ...] = ()
 ) -> tuple[Support, Tallies]:
@@ -63,7 +68,7 @@ def _on_grid(runs: Runs, prior: Prior) -> tuple[Support, Tallies]:
     tables = device_tables(calibration)
     if prior is not None:
         tables = tables._replace(log_prior=log_prior(calibration, prior))
-    if not (calibration.drift or calibration.jitter or calibration.change):
+    if not _has_slow_noise(calibration):
         statistics, goodness_of_fit, unseen = runs.on_grid()
         return GridSupport(calibration, tables, statistics, goodness_of_fit), unseen
     means, unseen = runs.means()
@@ -71,17 +76,22 @@ def _on_grid(runs: Runs, prior: Prior) -> tuple[Support, Tallies]:
     return GridSupport(calibration, tables, DriftStatistics(means), OfMeans(means)), unseen
 
 
-def _fewest_for_draws(calibration: Calibration, prior: Prior, given: Given) -> float:
+def fewest_for_draws(calibration: Calibration, prior: Prior, given: Given) -> float:
     """The shots from which most posteriors fall between the points of the grid; 0 with no grid."""
     if given or not calibration.has_grid:
         return 0
+    is_field = isinstance(signal_of(calibration), Fields) if calibration.fitted else False
     uncertainty, readout = calibration.uncertainty, calibration.readout
     if (
         uncertainty is None
         or not calibration.scanned.all()
         or not (prior is None or callable(prior) or isinstance(prior, Mapping))
-        or (readout and any(type(density) is not Student for density in readout.densities))
     ):
+        return np.inf
+    is_plain = not readout or all(type(density) is Student for density in readout.densities)
+    if is_field and (not is_plain or (calibration.parameters > 1 and _has_slow_noise(calibration))):
+        return 0  # each run would evaluate the field or the detector on the whole grid
+    if not is_plain:
         return np.inf
     if calibration not in _sharpness:
         cells = np.linspace(0, len(calibration.prior) - 1, PROBED_CELLS).astype(int)
@@ -95,7 +105,7 @@ def _fewest_for_draws(calibration: Calibration, prior: Prior, given: Given) -> f
         m, c = SHOTS_TRIED[:, None, None, None] / len(fisher), uncertainty.overall[:, cells, None]
         precision = (m * fisher / (k[:, cells, None] + m * c)).sum(axis=1).max(axis=2)
         # A polynomial in log θ is sharp at one end alone, and is exact off the grid.
-        if calibration.parameters == 1 and isinstance(signal_of(calibration), Fields):
+        if calibration.parameters == 1 and is_field:
             sharp = SHOTS_TRIED[precision.max(axis=1) > NARROW_ON_A_LINE**-2]
         else:
             sharp = SHOTS_TRIED[np.median(precision, axis=1) > NARROW**-2]

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jbpe.calibration.drift.levers import joined
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.widening import widened
 from jbpe.errors import InputError
 from jbpe.inference import diffusion
 from jbpe.inference.batching import host_tables
-from jbpe.inference.drifting import jitter_error, steady_error
+from jbpe.inference.drifting import displacement_error, steady_error
 from jbpe.inference.known import Prior
 from jbpe.inference.likelihood import Tables, setting_term
 from jbpe.inference.summaries import normalise
@@ -111,8 +112,8 @@ def prepare(calibration: Calibration, prior: Prior = None) -> Model:
     """
     if not calibration.has_grid:
         raise InputError("steps need a grid, of one or two parameters; use jbpe.start and update")
-    if calibration.jitter:
-        calibration = widened(calibration, jitter_error(calibration))
+    if shared := joined(calibration.change, calibration.jitter):
+        calibration = widened(calibration, displacement_error(calibration, shared))
     log, tables = calibration.log_likelihood, host_tables(calibration, prior)
     if calibration.drift:  # a step has no time, so drift counts as calibration error
         k = 1.0 if tables.dispersion is None else tables.dispersion

@@ -20,7 +20,7 @@ from jbpe.io.stored_trees import Arrays
 from jbpe.model.drift import Change, Drift
 from jbpe.model.model import Model
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 HEADER = "jbpe_calibration"
 MOVING: dict[str, Any] = {
     "drift": Drift,
@@ -32,6 +32,7 @@ ADDED_IN_FORMAT: dict[int, dict[str, object]] = {
     3: {"model": None},
     4: dict.fromkeys(MOVING),
     5: {},  # polynomials, and a jitter on a grid
+    6: {},  # a kernel behind a detector, or under outcomes that follow it; a change on a grid
 }
 
 

@@ -1,6 +1,7 @@
 """A response whose mean, noise and error are known at any θ, with no grid: eq. (24)."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -131,3 +132,64 @@ class Field(ABC):
         self, shots: Shaped[Tensor, "N *D"], errors: StatedErrors, point: Points
     ) -> Tensor:
         return self.at(point).log_prob(shots, errors)[:, 0]  # type: ignore[arg-type]
+
+
+@pytree("Wrapped")
+class Wrapped(Field):
+    """A field whose shots follow from another's curves, as through a detector."""
+
+    inner: Field
+
+    @property
+    def features(self) -> FeatureMap | None:  # type: ignore[override]
+        return self.inner.features
+
+    @property
+    def freedom(self) -> Scalar:  # type: ignore[override]
+        return self.inner.freedom
+
+    @property
+    def averaged(self) -> Scalar:  # type: ignore[override]
+        return self.inner.averaged
+
+    @property
+    def stated_error(self) -> Scalar | None:  # type: ignore[override]
+        return self.inner.stated_error
+
+    @property
+    def scan(self) -> FieldScan | None:  # type: ignore[override]
+        return self.inner.scan
+
+    @property
+    def most_freedom(self) -> Scalar:
+        return self.inner.most_freedom
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    @property
+    def seen(self) -> Bool[Tensor, " J"]:
+        return self.inner.seen
+
+    def refitted(self, values: Tensor) -> Field:
+        return replace(self, inner=self.inner.refitted(values))
+
+
+@pytree("Displaced")
+class Displaced(Wrapped):
+    """After a recalibration: eq. (17) at the mean displacement, μ = gain f(x + shift) + offset."""
+
+    shift: Float[Tensor, " P"]
+    gain: Scalar
+    offset: Float[Tensor, " J"]
+
+    def __call__(self, points: Points) -> Local:
+        mean, noise, error = self.inner(points + self.shift)
+        return Local(self.gain * mean + self.offset, noise, error)
+
+    def slopes(self, points: Points) -> Float[Tensor, "d P J"]:
+        return self.gain * self.inner.slopes(points + self.shift)
+
+    def refitted(self, values: Tensor) -> Field:
+        return self.inner.refitted(values)

@@ -30,14 +30,15 @@ class KernelField(Field):
     averaged: Scalar
     stated_error: Scalar | None = None
     scan: FieldScan | None = None  # None for a formula's
+    spare: Scalar | None = None  # the degrees of freedom from which noise and error are known
 
     def __call__(self, points: Points) -> Local:
         def block(some: Points) -> Tensor:
             return self.kernel(some, self.centres) @ self.weights + self.constant
 
         rows = in_blocks(block, points, KERNELS_AT_ONCE * len(self.centres))
-        mean, noise, error = namespace(rows).split(rows, 3, axis=1)
-        return Local(mean, *namespace(rows).exp(namespace(rows).stack([noise, error])))
+        size, variances = self.size, namespace(rows).exp(rows[:, self.size :])
+        return Local(rows[:, :size], variances[:, :size], variances[:, size:])
 
     @cached_property
     def _moments(self) -> Float[Tensor, "M more"]:
@@ -68,6 +69,10 @@ class KernelField(Field):
         return len(self.constant) // 3
 
     @property
+    def most_freedom(self) -> Scalar:
+        return np.inf if self.spare is None else self.spare
+
+    @property
     def seen(self) -> Bool[Tensor, " J"]:
         return self.constant[: self.size] != 0
 
@@ -79,7 +84,7 @@ class KernelField(Field):
         mixing = inverse_root(self.kernel(self.centres, self.centres), LEAST_POWER)[1]
         prior, found = Prior.of(Nystrom(self.kernel, self.centres, mixing)), []
         for own, precision in zip(xp.split(means, len(scan.precision)), scan.precision):
-            noise = AT_LEAST if len(scan.precision) > 1 else UNKNOWN
+            noise = AT_LEAST if len(scan.precision) > 1 and not self.features else UNKNOWN
             curves = Curves(Problem(scan.points, own, precision, noise), prior)
             found.append((*curves.linear_form(), curves.noise_factor))
         weights, constant, factor = map(xp.concatenate, zip(*found))

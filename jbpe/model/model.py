@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from jbpe.data.readings import Form
 from jbpe.errors import InputError, count_array, number_array, require_type
-from jbpe.model import kernel_field, polynomials, propagation  # noqa: F401  (files name their classes)
+from jbpe.model import detected, kernel_field, polynomials, propagation, tilted  # noqa: F401  (files name their classes)
 from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, static
-from jbpe.model.drift import Drift
-from jbpe.model.field import Field
+from jbpe.model.drift import Change, Drift
+from jbpe.model.field import Displaced, Field
 from jbpe.model.refit import Structure, fit_structure
 from jbpe.model.response import Interpolated, Response
 from jbpe.precision import float64
@@ -37,6 +37,15 @@ class Model:
     form: Form | None = static(default=None)  # of a reading
     structure: Structure | None = None  # which `refit` keeps
     drift: Drift | None = None  # None for a steady sensor
+
+    def displaced(self, change: Change) -> "Model":
+        """Its fields, where a recalibration has found them."""
+        levers, mean = change.levers, change.mean
+        shift, gain = mean @ levers.shift / self.span, 1 + mean @ levers.gain
+        offsets = np.tensordot(mean, levers.offset, 1)
+        fields = (each for each in self.responses if isinstance(each, Field))
+        moved = (Displaced(f, shift, gain, offset[: f.size]) for f, offset in zip(fields, offsets))
+        return replace(self, responses=tuple(moved))
 
     def __repr__(self) -> str:
         kind = "counts" if self.form is None else f"readings of {self.form.size} part(s)"

@@ -70,11 +70,16 @@ class PolynomialFit(Candidate):
 
     @cached_property
     def free(self) -> Calibration:
+        return self._tabulated(is_final=False)
+
+    def _tabulated(self, *, is_final: bool) -> Calibration:
         each = [
             own.groups.repeats + 1 if self.task.form else own.groups.worth for own in self.settings
         ]
         shots = [float(np.median(own)) for own in each]
-        return self.task.tabulated(tuple(own.field for own in self.settings), shots)
+        return self.task.tabulated(
+            tuple(own.field for own in self.settings), shots, is_final=is_final
+        )
 
     @cached_property
     def calibration(self) -> Calibration:
@@ -88,7 +93,7 @@ class PolynomialFit(Candidate):
             }
             for own in self.settings
         ]
-        return self.naming_bad_points(self.free.detailing(fits=fits))
+        return self.naming_bad_points(self._tabulated(is_final=True).detailing(fits=fits))
 
     @property
     def in_words(self) -> list[str]:

@@ -19,6 +19,27 @@ OUTERMOST = 2.6  # σ: one feature's centres are spaced as a Gaussian's quantile
 FARTHEST_QUANTILE = 0.9995  # of the scan's readings, so that a wild one does not set the reach
 LEAST_REACH = 3.0  # features have unit noise
 REACH = 2.0  # times the farthest that the scan's readings lie from a centre
+FEWEST_FOR_CELLS = 400  # readings
+STRETCHES = 4  # of the scan, in each of which the noise is tested for being Gaussian
+NOT_GAUSSIAN = 30.0  # Jarque and Bera's statistic, summed over those: χ² of 8, at p = 2 x 10⁻⁴
+MOST_SIGNAL = 12.0  # in units of the noise; cells are too coarse for a mean that moves farther
+
+
+def may_serve(
+    readings: int, mean: Float[np.ndarray, "r d"], variance: Float[np.ndarray, "r d"]
+) -> bool:
+    """Whether there are readings enough, and the mean moves little enough beside the noise."""
+    signal = np.ptp(mean, axis=1) / np.sqrt(variance.mean(axis=1))
+    return bool(readings >= FEWEST_FOR_CELLS and signal.max() <= MOST_SIGNAL)
+
+
+def is_far_from_gaussian(standard: Float[np.ndarray, "N r"]) -> bool:
+    """By N (skewness² / 6 + excess kurtosis² / 24), of the feature for which it is largest."""
+    total = np.zeros(standard.shape[1])
+    for x in np.array_split(standard[spread_rows(len(standard), ROWS_FOR_QUANTILES)], STRETCHES):
+        x = (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300)
+        total += len(x) * ((x**3).mean(axis=0) ** 2 / 6 + ((x**4).mean(axis=0) - 3) ** 2 / 24)
+    return bool(total.max() > NOT_GAUSSIAN)
 
 
 def choose_centres(

@@ -16,6 +16,7 @@ from jbpe.model.features import Expansion, FeatureMap, linear
 
 Clip = ArrayLike | Sequence[object] | None  # (low, high), or one such pair for each part
 
+MOST_PARTS = 32  # each is a curve with a factorisation of its own
 MOST_VALUES = 200_000  # that are searched, in bursts
 BURST = 100
 FEWEST_VALUES = 3  # two are the labels of a counted outcome
@@ -72,8 +73,7 @@ def detector_of(data: Scan, options: Options, clip: Clip, step: ArrayLike | None
             )
         return Found()
     obstacles = {
-        f"readings of more than {FEW_PARTS} parts": data.form.size > FEW_PARTS,
-        "more than two parameters": data.points.shape[1] > 2,
+        f"readings of more than {MOST_PARTS} parts": data.form.size > MOST_PARTS,
         "a monitor": data.monitor is not None,
     }
     obstacle = next((name for name, applies in obstacles.items() if applies), None)
@@ -84,16 +84,27 @@ def detector_of(data: Scan, options: Options, clip: Clip, step: ArrayLike | None
     order = np.lexsort((data.point_of_row, data.setting_of_row))
     parts = data.form.parts(data.values)
     rows = order[_bursts(len(order), parts.shape[1])]
-    if parts.shape[1] > FEW_PARTS:
+    if parts.shape[1] > MOST_PARTS or (
+        not is_stated and count_levels(parts[rows]) and parts.shape[1] > FEW_PARTS
+    ):
         return _of_many(parts[rows])
     limits = _find(parts[rows].astype(float), _stated(clip, step, data.form.size))
-    if not limits.any:
+    if not (
+        limits.any if is_stated or parts.shape[1] <= FEW_PARTS else _has_rail(limits, parts[rows])
+    ):
         return Found()
     if obstacle:
         return Found(
             doubts=(f"{limits.in_words()}, which the fit cannot allow for with {obstacle}",)
         )
     return Found(limits, (f"{limits.in_words()}; the fit allows for that",))
+
+
+def _has_rail(limits: Limits, parts: Shaped[np.ndarray, "N D"]) -> bool:
+    """The rounding of many parts averages out, and counts that stop at 0 have met no rail."""
+    are_counts = (parts == np.rint(parts)).all()
+    has_floor = np.isfinite(limits.low) & ~(are_counts & (limits.low == 0))
+    return bool(has_floor.any() or np.isfinite(limits.high).any())
 
 
 def _of_many(parts: Shaped[np.ndarray, "N D"]) -> Found:
@@ -142,12 +153,15 @@ def _find(parts: Float[np.ndarray, "N D"], given: Limits) -> Limits:
     return Limits(*np.where(np.isnan(given), found, given))
 
 
-def in_features(parts: Shaped[np.ndarray, "N D"], limits: Limits) -> tuple[FeatureMap, Detector]:
-    """Each part that varies, in units of its noise."""
+def in_features(
+    parts: Shaped[np.ndarray, "N D"], limits: Limits, noise: Float[np.ndarray, " D"] | None = None
+) -> tuple[FeatureMap, Detector]:
+    """Each part that varies, in units of its noise; by default, that between rows in turn."""
     some, step = parts[_bursts(*parts.shape)].astype(float), np.nan_to_num(limits.step)
     varies, centre = np.ptp(some, axis=0) > 0, np.median(some, axis=0)
     free = ~((some <= limits.low) | (some >= limits.high))
-    noise = np.array([_noise(*each) for each in zip(some.T, free.T, step)])
+    if noise is None:
+        noise = np.array([_noise(*each) for each in zip(some.T, free.T, step)])
     noise = np.maximum(noise, np.maximum(step / 4, 1e-6 * np.ptp(some, axis=0)))[varies]
     low, high = (
         np.where(np.isfinite(rail), rail - centre, sign * np.inf)[varies] / noise

@@ -18,6 +18,7 @@ from jbpe.model.detector import Detector, Intervals, log_probability, student_sc
 from jbpe.model.features import FeatureMap
 from jbpe.model.fitting import Fitted, Working, fit
 from jbpe.model.formula import Observations
+from jbpe.model.located import correlated_pairs
 from jbpe.model.propagation import CensoredStructure
 from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Curves, Problem
 from jbpe.model.spline import Marginal, stacked
@@ -113,7 +114,7 @@ class ChosenCensored(ChosenLocated):
             ),
             search.log_variance,
             np.exp(log),
-            noise.constant(sample, np.zeros(size * (size - 1) // 2)),
+            noise.constant(sample, np.zeros(len(correlated_pairs(size)[0]))),
             search.freedom,
             weighed.standard,
             factor,

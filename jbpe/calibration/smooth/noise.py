@@ -46,6 +46,14 @@ def tails(
     return float(np.exp(found[0])), float(np.exp(found[1]))
 
 
+def tails_about_curves(
+    squares: Float[np.ndarray, " N"], size: int, spare: float
+) -> tuple[float, float]:
+    """Curves that can pass through p of n readings make the likelihood unbounded as σ → 0, unless
+    ν > r p / (n - p): Fernández and Steel, Biometrika 86, 153 (1999)."""
+    return tails(squares, size, spare, size * (len(squares) - spare) / spare)
+
+
 def usual_loss(
     distance: Float[np.ndarray, " N"], freedom: float, size: int
 ) -> tuple[tuple[float, float], float]:

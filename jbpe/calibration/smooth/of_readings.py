@@ -7,7 +7,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import logsumexp
 
-from jbpe.calibration.readout.cells import MOST_CELLS, choose_centres, count_cells
+from jbpe.calibration.readout.cells import (
+    MOST_CELLS,
+    choose_centres,
+    count_cells,
+    is_far_from_gaussian,
+    may_serve,
+)
 from jbpe.calibration.readout.detection import Limits, in_features
 from jbpe.calibration.readout.learning import Learned
 from jbpe.calibration.readout.sample import Sample
@@ -23,10 +29,6 @@ from jbpe.model.spline import product
 from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
 
 SCORED_GRID = {1: 65, 2: 17}  # along an axis; one reading is never sharper, below MOST_SIGNAL
-FEWEST_FOR_CELLS = 400  # readings
-STRETCHES = 4  # of the scan, in each of which the noise is tested for being Gaussian
-NOT_GAUSSIAN = 30.0  # Jarque and Bera's statistic, summed over those: χ² of 8, at p = 2 x 10⁻⁴
-MOST_SIGNAL = 12.0  # in units of the noise; cells are too coarse for a mean that moves farther
 
 
 def learn_readings(
@@ -53,19 +55,13 @@ def learn_readings(
         means, bad = plain()
         means = or_pieces(means) if may_cut else means
     # Equal strings get unequal features when each is left out, and cells would read θ from that.
-    possible = (
-        sample.options.cells and not sample.is_string and len(sample.point) >= FEWEST_FOR_CELLS
-    )
-    if possible and _signal(means) <= MOST_SIGNAL and (found := _cells(sample, plain()[0], seed)):
+    possible = sample.options.cells and not sample.is_string
+    possible &= may_serve(len(sample.point), means.observations.fitted, means.fit.one_shot)
+    if possible and (found := _cells(sample, plain()[0], seed)):
         cells, also_bad, z = found
         if _score(cells, sample, z) > _score(means, sample, means.values):
             return cells, also_bad, plain()[0]
     return means, bad, means
-
-
-def _signal(located: ChosenLocated) -> float:
-    span = np.ptp(located.observations.fitted, axis=1)
-    return float((span / np.sqrt(located.fit.one_shot.mean(axis=1))).max())
 
 
 def _cells(
@@ -79,7 +75,7 @@ def _cells(
     noise, kept = fit.standard[:, telling], located.sample
     if is_repeated(kept):  # scatter from point to point would pass for a shape of the noise
         noise = noise - kept.means(noise).T[kept.point]
-    if _jarque_bera(noise) < NOT_GAUSSIAN:
+    if not is_far_from_gaussian(noise):
         return None
     centres, reach = choose_centres(z[:, telling], seed)
     tally = count_cells(sample, z[:, telling], centres)
@@ -88,15 +84,6 @@ def _cells(
     fewer = located.features.then(np.eye(z.shape[1])[:, telling])
     counted = partial(ChosenCounts, tally, cells=Cells(fewer, centres, centres[:, :0], reach))
     return *without_bad_points(counted, sample), z[:, telling]
-
-
-def _jarque_bera(standard: Float[np.ndarray, "N r"]) -> float:
-    """N (skewness² / 6 + excess kurtosis² / 24), of the feature for which it is largest."""
-    total = np.zeros(standard.shape[1])
-    for x in np.array_split(standard[spread_rows(len(standard), ROWS_FOR_QUANTILES)], STRETCHES):
-        x = (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300)
-        total += len(x) * ((x**3).mean(axis=0) ** 2 / 6 + ((x**4).mean(axis=0) - 3) ** 2 / 24)
-    return float(total.max())
 
 
 def _score(chosen: Chosen, sample: Sample, z: Float[np.ndarray, "N r"]) -> float:

@@ -61,10 +61,7 @@ class _Search(Searching):
     def tails(self, distance: Float[np.ndarray, " N"], spare: Scalar) -> tuple[float, float]:
         if self.sample.is_string or not self.sample.options.heavy_tails:
             return noise.FREEDOMS[1], 1.0  # no letter is wild; a rare one is evidence
-        # Curves that can pass through p of n readings make the likelihood unbounded as σ → 0,
-        # unless ν > r p / (n - p): Fernández and Steel, Biometrika 86, 153 (1999).
-        least = float(self.size * (len(distance) - spare) / spare)
-        return noise.tails(distance, self.size, float(spare), least)
+        return noise.tails_about_curves(distance, self.size, float(spare))
 
     def variance(
         self, weighed: student.Weighed, before: Float[np.ndarray, "r d"]

@@ -4,8 +4,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.groups import Groups
-from jbpe.calibration.vector.fields import smoothed
+from jbpe.calibration.kernel.curves import KernelCurves
 from jbpe.model.bases import Nystrom
+from jbpe.model.features import Expansion, FeatureMap, linear
 
 MOST_FEATURES = 32
 WILD_QUANTILE = 0.98  # of the residuals' distances, beyond which they do not shape the noise
@@ -23,16 +24,44 @@ def principal(values: Float[np.ndarray, "N D"]) -> tuple[np.ndarray, Float[np.nd
     return powers[kept] / len(values), axes
 
 
+def _standardised(
+    rows: Groups, expansion: Expansion
+) -> tuple[Groups, Float[np.ndarray, " E"], Float[np.ndarray, " E"]]:
+    """With their centre and spread. A constant part becomes zero."""
+    values = expansion(rows.values)
+    centre, spread = values.mean(axis=0), values.std(axis=0)
+    spread = np.where(spread > 1e-12 * abs(centre), spread, np.inf)
+    return rows._replace(values=(values - centre) / spread), centre, spread
+
+
+def leading(rows: Groups, expansion: Expansion) -> Groups:
+    """The principal components, before anything is known of the noise."""
+    scaled = _standardised(rows, expansion)[0].values
+    return rows._replace(values=scaled @ principal(scaled)[1][:, :MOST_FEATURES])
+
+
+def whitened(rows: Groups, expansion: Expansion, basis: Nystrom) -> FeatureMap:
+    scaled, centre, spread = _standardised(rows, expansion)
+    return linear(expansion, centre, _whitening(scaled, basis) / spread[:, None])
+
+
+def noise(rows: Groups, basis: Nystrom) -> Float[np.ndarray, " D"]:
+    """Of each part, with the curves' error."""
+    return np.sqrt((residuals(rows, basis) ** 2).mean(axis=0))
+
+
 def residuals(rows: Groups, basis: Nystrom) -> Float[np.ndarray, "N J"]:
     """Of each row, from a fit that left its point out, in the noise of one shot."""
     problem, found = rows.problem(), []
     for first in range(0, len(problem.values), CURVES_AT_ONCE):
         some = problem.values[first : first + CURVES_AT_ONCE]
-        found.append(some - smoothed(problem._replace(values=some), basis).residual)
+        found.append(
+            some - KernelCurves.through(basis, problem._replace(values=some)).left_out_residual
+        )
     return (rows.values - np.concatenate(found).T[rows.group]) * np.sqrt(rows.weight)[:, None]
 
 
-def whitening(rows: Groups, basis: Nystrom) -> Float[np.ndarray, "D r"]:
+def _whitening(rows: Groups, basis: Nystrom) -> Float[np.ndarray, "D r"]:
     """The covariance of many parts would be too noisy, so they are first cut to a few."""
     left = residuals(rows, basis)
     size = np.sqrt((left**2).mean(axis=0))

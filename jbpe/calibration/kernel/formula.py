@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.stats import qmc
 
-from jbpe.calibration.groups import Groups
+from jbpe.calibration.kernel.curves import KernelCurves, log_variances
+from jbpe.calibration.kernel.fit import KernelFit
+from jbpe.calibration.kernel.search import basis_of
 from jbpe.calibration.lab_formula import LabFormula
-from jbpe.calibration.vector.fields import Fitted, smoothed
-from jbpe.calibration.vector.kernel import basis_of
 from jbpe.model.kernel_field import KernelField
 from jbpe.model.regression import UNKNOWN, Problem
 from jbpe.shapes import Points
@@ -28,37 +28,38 @@ def _curves(
 
 
 def with_formula(
-    lab: LabFormula, rows: list[Groups], found: list[Fitted]
-) -> tuple[list[Fitted], dict[str, object], list[str]]:
-    """The fits to use, the formula's parameters, and remarks. A wrong formula changes no fit."""
-    observed = [own.problem().values.T for own in rows]
+    lab: LabFormula, fits: list[KernelFit]
+) -> tuple[list[KernelField] | None, dict[str, object], list[str]]:
+    """Its fields, unless the scan departs from it; its parameters; and remarks."""
+    scales = [np.sqrt(fit.left_out_variance.T) for fit in fits]
 
     def residuals(a: np.ndarray) -> np.ndarray:
         each = [
-            ((y - _curves(lab, own.field, s, own.points, a)) / own.variance**0.5)[~own.bad].ravel()
-            for s, (y, own) in enumerate(zip(observed, found))
+            (fit.curves.values.T - _curves(lab, fit.field, index, fit.points, a)) / scale
+            for index, (fit, scale) in enumerate(zip(fits, scales))
         ]
-        return np.concatenate(each)
+        return np.concatenate(each, axis=None)
 
     def slopes(a: np.ndarray) -> np.ndarray:
         rows = []
-        for s, own in enumerate(found):
-            raw, features = np.moveaxis(lab.slopes(own.points, a)[:, s], -1, 0), own.field.features
+        for index, (fit, scale) in enumerate(zip(fits, scales)):
+            raw, features = np.moveaxis(lab.slopes(fit.points, a)[:, index], -1, 0), fit.features
             each = raw if features is None else [features(x) - features(0 * x) for x in raw]
-            rows.append(-(each / own.variance**0.5)[:, ~own.bad].reshape(len(a), -1).T)
+            rows.append(-(each / scale).reshape(len(a), -1).T)
         return np.concatenate(rows)
 
     best = lab.solve(residuals, slopes)
-    free = np.concatenate([(own.residual / own.variance**0.5)[~own.bad].ravel() for own in found])
-    excess = best.residuals**2 - free**2
-    fits = bool(excess.sum() < WORSE * np.linalg.norm(excess - excess.mean()))
+    free = [fit.curves.left_out_residual.T / scale for fit, scale in zip(fits, scales)]
+    excess = best.residuals**2 - np.concatenate(free, axis=None) ** 2
+    holds = bool(excess.sum() < WORSE * np.linalg.norm(excess - excess.mean()))
     best = best._replace(covariance=best.covariance * np.mean(best.residuals**2))
-    if fits:
-        found = [
-            replace(own, field=_copied(lab, own.field, s, best.values, best.covariance))
-            for s, own in enumerate(found)
-        ]
-    return found, lab.describe(best, fits=fits), lab.remarks(best) + [WRONG_FORMULA] * (not fits)
+    if not holds:
+        return None, lab.describe(best, fits=False), [*lab.remarks(best), WRONG_FORMULA]
+    fields = [
+        _copied(lab, fit.field, index, best.values, best.covariance)
+        for index, fit in enumerate(fits)
+    ]
+    return fields, lab.describe(best, fits=True), lab.remarks(best)
 
 
 def _copied(
@@ -73,10 +74,10 @@ def _copied(
     moved = [
         _curves(lab, field, setting, points, a + step) for step in (axes * powers.clip(0) ** 0.5).T
     ]
-    means = smoothed(Problem(points, values.T, ones, UNKNOWN), basis)
-    error = ((np.array(moved) - values) ** 2).sum(axis=0) + np.mean(means.residual**2, axis=1)
-    logs = smoothed(
-        Problem(points, np.log(np.c_[field(points).noise, error + 1e-30]).T, ones, UNKNOWN), basis
-    )
-    weights, constant = np.c_[means.weights, logs.weights], np.r_[means.constant, logs.constant]
+    means = KernelCurves.through(basis, Problem(points, values.T, ones, UNKNOWN))
+    error = ((np.array(moved) - values) ** 2).sum(axis=0)
+    error += np.mean(means.left_out_residual**2, axis=1)
+    logs = log_variances(basis, points, np.c_[field(points).noise, error].T)
+    (of_means, constants), (of_logs, levels) = means.linear_form(), logs.linear_form()
+    weights, constant = np.c_[of_means, of_logs], np.r_[constants, levels]
     return replace(field, centres=basis.centres, weights=weights, constant=constant)

@@ -5,27 +5,31 @@ from jaxtyping import Float
 from scipy.optimize import minimize
 from scipy.special import fdtri, gammaln
 
+from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.smooth.noise import FREEDOMS
-from jbpe.calibration.vector.fields import Fitted
 from jbpe.model.drift import integrate_out
 from jbpe.model.student import spread_rows
 
 JUDGED_POINTS = 2000
 LEVEL, RAISES = 0.95, np.geomspace(1, 8, 13)
+MOST_LEVERAGE = 0.4  # on average: beyond it, the residuals show the curves' error, not the noise
 LEAST_GAIN = 10.0  # nats
 LOG_SIZES = (-8.0, 6.0)  # of a variance, over that which white noise gives the parameter
 
 
-def jitter_of(fits: list[Fitted]) -> tuple[Float[np.ndarray, " P"], float, float] | None:
+def jitter_of(fits: list[KernelFit]) -> tuple[Float[np.ndarray, " P"], float, float] | None:
     """Each parameter's variance, a factor on the rest of the noise, and ν; if they are needed.
 
     They maximise Student's likelihood of the left-out residuals.
     """
+    if any(own.leverage.mean() > MOST_LEVERAGE for own in fits):
+        return None
     grams, sizes = list[np.ndarray](), list[int]()
     for own in fits:
-        rows = np.flatnonzero(~own.bad)[spread_rows(int((~own.bad).sum()), JUDGED_POINTS)]
-        vectors = np.concatenate([own.residual[rows, None], own.field.slopes(own.points[rows])], 1)
-        white = vectors / np.sqrt(own.variance[rows, None])
+        rows = spread_rows(len(own.points), JUDGED_POINTS)
+        residual = own.curves.left_out_residual.T[rows, None]
+        vectors = np.concatenate([residual, own.field.slopes(own.points[rows])], axis=1)
+        white = vectors / np.sqrt(own.left_out_variance.T[rows, None])
         grams, sizes = [*grams, white @ white.mT], [*sizes, *[white.shape[2]] * len(rows)]
     gram, size = np.concatenate(grams), np.array(sizes)
     count = gram.shape[1] - 1

@@ -8,6 +8,7 @@ from scipy.special import chdtrc, softmax
 
 from jbpe.calibration.change import CHANGE_PRIOR, CHANGES, FALSE_ALARM
 from jbpe.calibration.drift.history import History
+from jbpe.calibration.drift.levers import joined
 from jbpe.calibration.signal import Signal
 from jbpe.model.drift import Change, Levers
 
@@ -60,6 +61,9 @@ def _gram(
 ) -> tuple[Float[np.ndarray, "L_and_1 L_and_1"], float]:
     """Of the white residuals and levers, over the references; and its degrees of freedom."""
     gram, freedom, rest = np.zeros(()), 0.0, 1 + len(change.mean)
+    both = joined(change, jitter)
+    assert both
+    levers, mean = both.levers, both.mean
     for setting in np.unique(history.setting[history.weight > 0]).tolist():
         rows = history.select((history.setting == setting) & (history.weight > 0))
         _, first, point = np.unique(rows.point, return_index=True, return_inverse=True)
@@ -67,8 +71,8 @@ def _gram(
         observed = ((point == np.arange(len(first))[:, None]) * rows.weight @ rows.values / shots)[
             :, None
         ]
-        at = signal.moved(change.levers, setting, rows.points[first, None], change.mean[None, None])
-        vectors = np.concatenate([(observed - at.mean)[:, :, None], at.levers, at.tangents], axis=2)
+        at = signal.moved(levers, setting, rows.points[first, None], mean[None, None])
+        vectors = np.concatenate([(observed - at.mean)[:, :, None], at.levers], axis=2)
         white = signal.of_mean(vectors, at, observed, shots, (1.0, 1.0))[0][:, 0]
         own = white @ white.mT
         if jitter:

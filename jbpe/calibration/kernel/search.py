@@ -61,9 +61,11 @@ def best_kernel(
             best = -evidence.sum(), Kernel(lengths, shape, start.wraps), float(ratio.max())
         return -evidence.sum() / y.size, -np.r_[of_lengths, of_shape] / y.size
 
-    bounds = np.log([LENGTHS] * len(start.wraps) + [SHAPES])
+    # A lattice cannot tell a length below its step from none, and none predicts nothing.
+    gaps = [np.median(np.diff(np.unique(x))) if np.ptp(x) else 0 for x in problem.points.T]
+    bounds = np.log([(max(LENGTHS[0], gap), LENGTHS[1]) for gap in gaps] + [SHAPES])
     options = {"maxfun": steps, "maxls": 4, "ftol": 0, "gtol": 3e-4}
-    first = np.log(np.r_[start.lengths, start.shape])
+    first = np.log(np.r_[start.lengths, start.shape]).clip(*bounds.T)
     minimize(loss, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return best[1:]
 

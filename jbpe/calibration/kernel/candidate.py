@@ -1,0 +1,161 @@
+"""The candidate of several parameters whose curves are weights on a kernel: eq. (23)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+
+from jbpe.calibration.candidate import Candidate
+from jbpe.calibration.comparison import Leverage
+from jbpe.calibration.kernel.fit import KernelFit
+from jbpe.calibration.kernel.jitter import jitter_of
+from jbpe.calibration.kernel.setting import MOST_POINTS, Setting, learn_setting
+from jbpe.calibration.table import Calibration
+from jbpe.calibration.task import Task
+from jbpe.data.readings import Scan
+from jbpe.errors import InputError, listing
+from jbpe.model.drift import Change, Levers
+from jbpe.model.kernel_field import KernelField
+from jbpe.shapes import Points
+
+POINTS_A_TERM = 2  # of a quadratic in the parameters: the least from which curves can be judged
+RESOLVED = 0.7  # degrees of freedom a point: curves that need more are barely sampled
+UNRESOLVED = (
+    "the response changes too much from one point of the scan to the next, so the error bars may "
+    "be too narrow; scan more closely spaced points"
+)
+COPY = 1e-4  # of a parameter's variance, that the others leave unexplained
+
+
+def fewest_points(parameters: int) -> int:
+    return POINTS_A_TERM * (parameters + 1) * (parameters + 2) // 2
+
+
+def require_independent(data: Scan) -> None:
+    points, names = data.measured_points, [quantity.name for quantity in data.quantities]
+    x = (points - points.mean(axis=0)) / points.std(axis=0)
+    for index in range(1, len(names)):
+        mix = np.linalg.lstsq(x[:, :index], x[:, index])[0]
+        if np.var(x[:, index] - x[:, :index] @ mix) < COPY:
+            others = listing(name for name, part in zip(names, mix) if abs(part) > COPY**0.5)
+            raise InputError(
+                f"{names[index]} only copies {others}, so the scan cannot tell them apart; leave "
+                "it out, or vary it by itself"
+            )
+
+
+def fit_kernel(task: Task) -> "GaussianProcess":
+    settings, bad = zip(*(learn_setting(task, index) for index in task.settings))
+    return GaussianProcess(task, list(settings), list(bad))
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianProcess(Candidate):
+    settings: list[Setting]
+    left_out: list[Points]
+
+    name = "Gaussian process"
+    has_left_out_error = True
+
+    @property
+    def fits(self) -> list[KernelFit]:
+        return [own.fit for own in self.settings]
+
+    @cached_property
+    def _fields(self) -> list[KernelField]:
+        return [own.field for own in self.settings]
+
+    def _tabulated(self, fields: list[KernelField], *, is_final: bool) -> Calibration:
+        shots = [float(np.median(fit.worth)) for fit in self.fits]
+        responses = tuple(fit.response(field) for fit, field in zip(self.fits, fields))
+        return self.task.tabulated(responses, shots, is_final=is_final)
+
+    @cached_property
+    def free(self) -> Calibration:
+        return self._tabulated(self._fields, is_final=False)
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        task, fields, details, remarks = self.task, self._fields, dict[str, object](), list[str]()
+        if task.lab:
+            from jbpe.calibration.kernel.formula import (
+                with_formula,  # scipy.stats is slow to import
+            )
+
+            copies, details["formula"], remarks = with_formula(task.lab, self.fits)
+            stated = [task.stated_error(index) for index in task.settings]
+            fields = [replace(x, stated_error=e) for x, e in zip(copies or (), stated)] or fields
+        shifts = None
+        may_jitter = task.options.scatter and all(own.observed.may_jitter for own in self.settings)
+        if may_jitter and (jitter := jitter_of(self.fits)):
+            variances, named = jitter[0] * task.frame.span**2, task.data.quantities
+            fields = [field.with_noise(*jitter[1:]) for field in fields]
+            size, width = len(variances), max(field.size for field in fields)
+            levers = Levers(np.eye(size), np.zeros(size), np.zeros((size, len(fields), width)))
+            shifts = Change(levers, np.zeros(size), np.diag(variances))
+            sizes = (f"{q.name} by {x**0.5:.2g}{q.suffix}" for q, x in zip(named, variances))
+            remarks.append(f"part of the noise is as if θ jittered: {listing(sizes)}")
+        if len(task.data.points) > MOST_POINTS:
+            remarks.append(
+                f"the fit used {MOST_POINTS:,} of the points at each setting, picked at random"
+            )
+        doubts = [UNRESOLVED] if self._is_barely_sampled else []
+        described = [self._described(*each) for each in zip(self.fits, fields)]
+        tables = self._tabulated(fields, is_final=True).detailing(**details, fits=described)
+        return self.naming_bad_points(
+            replace(tables, jitter=shifts).noting(doubts=doubts, remarks=remarks)
+        )
+
+    def _described(self, fit: KernelFit, field: KernelField) -> dict[str, object]:
+        return {
+            "model": "field",
+            "lengths": (field.kernel.lengths * self.task.frame.span).tolist(),
+            "kernel_shape": float(field.kernel.shape),
+            "points": len(fit.points),
+            "centres": len(field.centres),
+            "curves": field.size,
+            "tail_freedom": float(field.freedom),
+            "degrees_of_freedom": fit.degrees_of_freedom,
+        }
+
+    @property
+    def _is_barely_sampled(self) -> bool:
+        return any(fit.leverage.mean() > RESOLVED for fit in self.fits)
+
+    @property
+    def is_strained(self) -> bool:
+        """Whether the lattice, which has waves, links and cells, might do much better."""
+        each = (own.observed.is_strained(own.rows, own.fit) for own in self.settings)
+        return self._is_barely_sampled or any(each)
+
+    @property
+    def values(self) -> Float[np.ndarray, "N J"]:
+        return self.task.gathered([(own.source, own.rows.values) for own in self.settings])
+
+    @property
+    def bad_points(self) -> list[Points]:
+        return self.left_out
+
+    @property
+    def leverages(self) -> list[Leverage]:
+        return [Leverage(fit.points, fit.leverage) for fit in self.fits]
+
+    @property
+    def follows_formula(self) -> bool:
+        return bool(self.task.lab and (formula := self.calibration.formula) and formula.fits)
+
+    @property
+    def in_words(self) -> list[str]:
+        return [
+            f"a Gaussian process of {own.fit.degrees_of_freedom:.0f} degrees of freedom"
+            + own.observed.in_words
+            for own in self.settings
+        ]
+
+    @property
+    def allowance(self) -> float:
+        return max(own.observed.allowance for own in self.settings)
+
+    def refitted(self, values: Float[np.ndarray, "N J"]) -> "GaussianProcess":
+        return replace(self, settings=[own.with_values(values) for own in self.settings])

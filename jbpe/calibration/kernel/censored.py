@@ -1,0 +1,111 @@
+"""Readings behind a detector, on the kernel: eq. (26) and (27)."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jbpe.calibration.comparison import BEYOND_MEANS
+from jbpe.calibration.groups import Groups
+from jbpe.calibration.kernel import features
+from jbpe.calibration.kernel.curves import KernelCurves, Regression, Table, coarse
+from jbpe.calibration.kernel.fit import KernelFit
+from jbpe.calibration.kernel.observed import Observed, as_rows
+from jbpe.calibration.smooth.noise import USUAL_FREEDOM
+from jbpe.model import propagation
+from jbpe.model.bases import Nystrom
+from jbpe.model.detected import Detected
+from jbpe.model.detector import NO_RAIL, Detector, Intervals
+from jbpe.model.features import Expansion, FeatureMap
+from jbpe.model.field import Field
+from jbpe.model.fitting import Fixed, Working, fit
+from jbpe.model.regression import AT_LEAST, UNKNOWN, Problem
+from jbpe.model.student import squared_residuals
+
+ROUNDS = 5
+ON_RAIL = 1e-4  # the first weight of a reading on a rail, so that the curve may go beyond it
+
+
+@dataclass(frozen=True, eq=False)
+class CensoredReadings(Observed):
+    features: FeatureMap
+    detector: Detector
+    parts: Float[np.ndarray, "N D"]  # as reported; the values may have had a drift taken out
+
+    in_words = ", behind the detector"
+    allowance = BEYOND_MEANS
+
+    def values(self, raw: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "N J"]:
+        return self.features(raw)
+
+    def of_rows(self, raw: Float[np.ndarray, "N D"]) -> "CensoredReadings":
+        return replace(self, parts=raw)
+
+    def predicting(self, fit: KernelFit) -> Field:
+        return fit.response(fit.field)
+
+    def searched(self, rows: Groups, first: Nystrom) -> Problem:
+        """A rail puts a corner in the readings, which the signal does not have. So the readings
+        on it are replaced by a first guess of their signal, with noise."""
+        curves, is_free = self._off_rails(rows, first)
+        each, rng = as_rows(rows), np.random.default_rng(0)
+        variance = self._variance(rows, curves, is_free)
+        guess = rng.normal(each.spread(curves.fitted.mean), np.sqrt(each.spread(variance)))
+        guess = np.clip(guess, *self.detector.intervals(rows.values))
+        values = np.where(is_free, rows.values, guess) / np.sqrt(variance[:, 0])
+        return features.leading(rows._replace(values=values), Expansion()).problem()
+
+    def _off_rails(
+        self, rows: Groups, basis: Nystrom
+    ) -> tuple[KernelCurves, Bool[np.ndarray, "N J"]]:
+        """The curves through the readings that are on no rail, and which those are."""
+        each, ends = as_rows(rows), self.detector.intervals(self.features(self.parts))
+        is_free = (ends.low > -NO_RAIL / 2) & (ends.high < NO_RAIL / 2)
+        weight = (is_free + ON_RAIL) / each.stated
+        worth = each.sums(weight)
+        sites = Working(each.sums(weight * rows.values) / worth, worth)
+        return KernelCurves.fit(basis, rows.points, sites, UNKNOWN, len(worth)), is_free
+
+    def _variance(
+        self, rows: Groups, curves: KernelCurves, is_free: Bool[np.ndarray, "N J"]
+    ) -> Table:
+        each, (mean, _, leverage) = as_rows(rows), curves.fitted
+        residual = rows.values - each.spread(mean)
+        squares = squared_residuals(each, residual, leverage, np.full(len(mean), 1e-12), 0.0)
+        return ((squares * is_free).sum(axis=0) / is_free.sum(axis=0).clip(1) + 1e-12)[
+            :, None
+        ] + 0 * mean
+
+    def fit(self, rows: Groups, basis: Nystrom) -> KernelFit:
+        each, reported, few = as_rows(rows), self.features(self.parts), coarse(basis)
+        ends = self.detector.intervals(reported)
+        seen = Intervals(*(end + (rows.values - reported) for end in ends))
+        first, is_free = self._off_rails(rows, basis)
+        variance = self._variance(rows, first, is_free)
+        sites = Working(first.values, first.precision / variance)
+
+        def log_variance(problem: Problem, flat: Float[np.ndarray, " r"]) -> Table:
+            if not self.options.varying_noise:
+                return flat[:, None] + 0 * problem.values
+            return KernelCurves.through(few, problem).fitted.mean
+
+        likelihood = propagation.CensoredLikelihood(
+            each, seen, self.detector.step, lambda *_: USUAL_FREEDOM, log_variance
+        )
+        regress = Regression(basis, rows.points, AT_LEAST, len(variance))
+        start = propagation.Propagating(first.fitted, sites, np.log(variance))
+        variance = np.exp(fit(likelihood, start, Fixed(regress, ROUNDS)).log_variance)
+        curves = regress.curves
+        shared = (curves.noise_factor[:, None] - 1) * variance / rows.worth
+        return KernelFit(
+            curves,
+            self.features,
+            variance,
+            shared,
+            rows.worth,
+            rows.weight,
+            curves.precision,
+            USUAL_FREEDOM,
+            response=partial(Detected, detector=self.detector),
+        )

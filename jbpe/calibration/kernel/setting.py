@@ -1,0 +1,126 @@
+"""Learn one setting on the kernel: its features, its lengths, its bad points and its fit."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jbpe.calibration.groups import Groups
+from jbpe.calibration.kernel import features, outliers
+from jbpe.calibration.kernel.association import exponential_family
+from jbpe.calibration.kernel.censored import CensoredReadings
+from jbpe.calibration.kernel.counts import FreeCounts, TiltedCounts
+from jbpe.calibration.kernel.fit import KernelFit
+from jbpe.calibration.kernel.observed import Observed
+from jbpe.calibration.kernel.search import basis_of, best_kernel, first_kernel
+from jbpe.calibration.kernel.student import StudentReadings
+from jbpe.calibration.readout.detection import in_features
+from jbpe.calibration.readout.sample import count_levels
+from jbpe.calibration.task import Task
+from jbpe.model.bases import Nystrom
+from jbpe.model.features import Expansion
+from jbpe.model.field import FieldScan
+from jbpe.model.kernel_field import KernelField
+from jbpe.model.regression import Problem
+from jbpe.shapes import Points
+
+MOST_POINTS = 25_000  # the centres limit the fit long before, and each point costs 30 kB
+FIRST_STEPS, LATER_STEPS = 14, 8  # of the search for the kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    task: Task
+    index: int
+    source: Int[np.ndarray, " N"]  # the rows' places in the history
+    rows: Groups  # of the observed values
+    observed: Observed
+    basis: Nystrom
+
+    @cached_property
+    def fit(self) -> KernelFit:
+        return self.observed.fit(self.rows, self.basis)
+
+    @property
+    def field(self) -> KernelField:
+        """Of the curves, with what a refit needs."""
+        fit = self.fit
+        places = self.task.places(self.source, self.rows.group, fit.row_weight)
+        is_shared = len(fit.curves.parts) == 1
+        precision, factor = fit.precision, fit.curves.noise_factor
+        if is_shared:
+            precision, factor = precision[:1], factor * precision[0, 0] / precision[:, 0]
+        scan = FieldScan(*places, self.rows.points, precision, factor)
+        return replace(fit.field, scan=scan, stated_error=self.task.stated_error(self.index))
+
+    def rules_out(self, left_out: Groups) -> Bool[np.ndarray, " some"]:
+        observed = self.observed
+        targets = observed.targets(left_out._replace(values=observed.values(left_out.values)))
+        return outliers.confirmed(observed.predicting(self.fit), targets, len(self.rows.points))
+
+    def with_values(self, values: Float[np.ndarray, "all J"]) -> "Setting":
+        """Other values for the rows of the history."""
+        own = values[self.source, : self.rows.values.shape[1]]
+        return replace(self, rows=self.rows._replace(values=own))
+
+
+def learn_setting(task: Task, index: int) -> tuple[Setting, Points]:
+    """With its bad points. Suspects would spoil the features and the lengths, so those are
+    learned without them."""
+    history, rng = task.history, np.random.default_rng(task.seed)
+    source = np.flatnonzero(history.setting == index)
+    used = rng.permutation(np.unique(history.point[source]))[:MOST_POINTS]
+    source = source[np.isin(history.point[source], used)]
+    rows = _rows(task, source)
+    leading = features.leading(rows, _expansion(task, rows))
+    kernel, ratio = best_kernel(leading.problem(), first_kernel(task.frame.wraps), FIRST_STEPS, rng)
+    basis = basis_of(kernel, rows.points, ratio, rng)
+    observed, problem = _observed_and_searched(task, rows, basis)
+    is_suspect = np.zeros(len(rows.points), bool)
+    if task.options.bad_points:
+        is_suspect = outliers.suspects(problem, basis)
+    trusted = _rows(task, source[~is_suspect[rows.group]])
+    if is_suspect.any():
+        observed, problem = _observed_and_searched(task, trusted, basis)
+    kernel, ratio = best_kernel(problem, kernel, LATER_STEPS, rng)
+    basis = basis_of(kernel, rows.points, ratio, rng)
+
+    def without(is_left_out: Bool[np.ndarray, " d"]) -> Setting:
+        own = _rows(task, kept := source[~is_left_out[rows.group]])
+        seen = observed.of_rows(own.values)
+        return Setting(task, index, kept, own._replace(values=seen.values(own.values)), seen, basis)
+
+    setting, is_bad = without(is_suspect), is_suspect.copy()
+    if is_suspect.any():
+        is_bad[is_suspect] = setting.rules_out(_rows(task, source[is_suspect[rows.group]]))
+    return setting if (is_bad == is_suspect).all() else without(is_bad), rows.points[is_bad]
+
+
+def _rows(task: Task, source: Int[np.ndarray, " N"]) -> Groups:
+    history = task.history
+    point, group = np.unique(history.point[source], return_inverse=True)
+    points = task.frame.to_unit(task.data.points[point])
+    return Groups(points, point, group, 1.0 * history.values[source], history.weight[source])
+
+
+def _expansion(task: Task, rows: Groups) -> Expansion:
+    levels = count_levels(rows.values) if task.form else 0
+    return Expansion(levels if levels > 2 else 0)
+
+
+def _observed(task: Task, rows: Groups, basis: Nystrom) -> Observed:
+    """The one place where the kind of data picks the likelihood."""
+    options = task.options
+    if task.limits:
+        mapping, detector = in_features(rows.values, task.limits, features.noise(rows, basis))
+        return CensoredReadings(options, mapping, detector, rows.values)
+    if task.form:
+        return StudentReadings(options, features.whitened(rows, _expansion(task, rows), basis))
+    family = options.latent_curves and exponential_family(rows.means * rows.worth[:, None])
+    return TiltedCounts(options, family) if family else FreeCounts(options)
+
+
+def _observed_and_searched(task: Task, rows: Groups, basis: Nystrom) -> tuple[Observed, Problem]:
+    observed = _observed(task, rows, basis)
+    return observed, observed.searched(rows._replace(values=observed.values(rows.values)), basis)

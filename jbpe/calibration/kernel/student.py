@@ -1,0 +1,97 @@
+"""Readings with Student noise about their means, on the kernel: eq. (12)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from jbpe.calibration.groups import Groups
+from jbpe.calibration.kernel.curves import KernelCurves, Regression, Table, coarse
+from jbpe.calibration.kernel.fit import KernelFit
+from jbpe.calibration.kernel.noise import smooth_variance
+from jbpe.calibration.kernel.observed import Observed, as_rows
+from jbpe.calibration.readout import cells
+from jbpe.calibration.signal import WILD
+from jbpe.calibration.smooth import noise
+from jbpe.model import student
+from jbpe.model.arrays import Scalar
+from jbpe.model.bases import Nystrom
+from jbpe.model.features import FeatureMap
+from jbpe.model.fitting import Fixed, fit
+from jbpe.model.regression import UNKNOWN
+
+ROUNDS = 2  # of reweighting
+CELL_FEATURES = 2  # with more, cells gain too little for what the lattice costs
+REPEATS = 2  # readings at a point, on average, from which their noise is told from its scatter
+
+
+@dataclass(frozen=True, eq=False)
+class StudentReadings(Observed):
+    features: FeatureMap
+
+    may_jitter = True
+
+    def values(self, raw: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "N J"]:
+        return self.features(raw)
+
+    def fit(self, rows: Groups, basis: Nystrom) -> KernelFit:
+        each, size, few = as_rows(rows), rows.values.shape[1], coarse(basis)
+
+        def tails(distance: Float[np.ndarray, " N"], spare: Scalar) -> tuple[float, float]:
+            if not self.options.heavy_tails:
+                return noise.FREEDOMS[1], 1.0
+            return noise.tails_about_curves(distance, size, float(spare))
+
+        def variance(weighed: student.Weighed, before: Table) -> Table:
+            squares = each.sums(weighed.squares) / each.shots
+            if not self.options.varying_noise:
+                return each.mean(weighed.squares)[:, None] + 0 * squares
+            return smooth_variance(squares, rows.points, each.shots, few)
+
+        first = KernelCurves.through(basis, rows.problem()).fitted
+        start, floor = student.first_variance(each, rows.values, first.mean)
+        likelihood = student.StudentLikelihood(each, rows.values, floor, 0.0, tails, variance)
+        regress = Regression(basis, rows.points, UNKNOWN, 0)
+        state = student.Settling(first.mean, first.leverage, start)
+        state = fit(likelihood, state, Fixed(regress, ROUNDS))
+        return self._learned(rows, regress.curves, likelihood.weighed(state), state)
+
+    def is_strained(self, rows: Groups, fit: KernelFit) -> bool:
+        """Whether cells could describe the noise better."""
+        each, mean = as_rows(rows), fit.curves.fitted.mean
+        if not (self.options.cells and cells.may_serve(len(rows.group), mean, fit.noise)):
+            return False
+        standard = (rows.values - each.spread(mean)) / np.sqrt(each.spread(fit.noise))
+        return len(mean) <= CELL_FEATURES and cells.is_far_from_gaussian(standard)
+
+    def _learned(
+        self, rows: Groups, curves: KernelCurves, weighed: student.Weighed, state: student.Settling
+    ) -> KernelFit:
+        each, size = as_rows(rows), len(state.mean)
+        ratios = weighed.squares / each.spread(state.variance)
+        # The features were whitened by these very residuals, which makes them look smaller.
+        spare = float(each.spare(state.leverage))
+        flattery = spare / max(spare - size + 1, spare / 2)
+        variance = state.variance * each.mean(ratios)[:, None] * flattery
+        own, shared = variance, 0 * variance
+        if len(rows.group) >= REPEATS * len(rows.points):
+            own, shared = self._split(rows, weighed, curves, variance)
+        distance = (ratios / each.mean(ratios)).sum(axis=1) / weighed.weight[:, 0]
+        averaged = distance[distance < size * WILD**2].mean() / size
+        row_weight = rows.weight * weighed.weight[:, 0]
+        efficiency = (weighed.freedom + size) / (weighed.freedom + size + 2)
+        precision = curves.precision * np.bincount(rows.group, row_weight) / rows.worth / efficiency
+        tails = float(weighed.freedom), float(averaged)
+        return KernelFit(
+            curves, self.features, own, shared, rows.worth, row_weight, precision, *tails
+        )
+
+    def _split(
+        self, rows: Groups, weighed: student.Weighed, curves: KernelCurves, variance: Table
+    ) -> tuple[Table, Table]:
+        """Into the variance of repeats about their point's mean, and what they share beyond it."""
+        each = as_rows(rows)
+        within = weighed.weight * rows.deviations**2 / each.spread(variance)
+        share = within.sum(axis=0) / rows.repeats.sum()
+        share = share.clip(1e-6, 1)[:, None] if self.options.scatter else 1.0
+        return share * variance, (1 - share) * variance

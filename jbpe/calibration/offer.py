@@ -1,0 +1,62 @@
+"""Which smooth candidates are worth fitting. A screen may skip one; only the referee adopts one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jbpe.calibration.candidate import Candidate
+from jbpe.calibration.kernel import candidate as kernel
+from jbpe.calibration.kernel.features import MOST_FEATURES
+from jbpe.calibration.readout.sample import FEW_PARTS, count_levels
+from jbpe.calibration.smooth.lattice import fit_lattice
+from jbpe.calibration.task import Task
+from jbpe.data.readings import Readings, as_string_readings
+
+POINTS_A_PART = 2  # from which the kernel can learn how the noise of the parts is correlated
+COLLINEAR = 0.9  # the correlation of two parameters, beyond which a length for each is ill defined
+
+
+def smooth_candidates(task: Task, *, is_detector_stated: bool) -> list[Candidate]:
+    """The first is the one that the others must beat.
+
+    A detector makes the parts count as independent. Many parts may lose more by that than they
+    gain, so they are first fitted without it.
+    """
+    if task.limits and len(task.limits.low) > FEW_PARTS:
+        behind = kernel.fit_kernel(task) if _suits_kernel(task) else None
+        if not is_detector_stated:
+            return [*_by_basis(replace(task, limits=None)), *filter(None, [behind])]
+        if behind:
+            return [behind]
+    return _by_basis(task)
+
+
+def _by_basis(task: Task) -> list[Candidate]:
+    count = len(task.periods)
+    if not _suits_kernel(task):
+        return [fit_lattice(task)] if count <= 2 else []
+    if count == 1:
+        # The lattice learns its features from the scan, which a short one cannot afford.
+        has_many_parts = task.form is not None and task.form.size > FEW_PARTS
+        return (
+            [fit_lattice(task), kernel.fit_kernel(task)] if has_many_parts else [fit_lattice(task)]
+        )
+    quick = kernel.fit_kernel(task)
+    return [quick, fit_lattice(task)] if count == 2 and quick.is_strained else [quick]
+
+
+def _suits_kernel(task: Task) -> bool:
+    """Up to two parameters, the lattice alone corrects a formula and learns nonlinear features."""
+    data, count = task.data, len(task.periods)
+    if (points := len(data.measured_points)) > count > 2:
+        kernel.require_independent(data)
+    if points < kernel.fewest_points(count):
+        return False
+    if count > 2:
+        return True
+    if task.formula or (count == 2 and abs(np.corrcoef(data.measured_points.T)[0, 1]) > COLLINEAR):
+        return False
+    if isinstance(data, Readings):
+        is_short = data.form.size <= min(MOST_FEATURES, points / POINTS_A_PART)
+        return is_short and not count_levels(data.parts)
+    return not (task.options.letters and as_string_readings(data))

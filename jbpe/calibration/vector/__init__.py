@@ -1,1 +1,0 @@
-"""The smooth method for three parameters or more, where no grid and no lattice of waves fits."""
