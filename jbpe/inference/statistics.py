@@ -39,10 +39,8 @@ class RunStatistics:
 Statistics = np.ndarray | RunStatistics | DriftStatistics
 
 
-def of_readings(
-    readout: Readout, shots: Shots, runs: int, cells: int
-) -> tuple[Statistics, Bool[np.ndarray, " N"], Shots]:
-    """Also which readings are like the scan's, and those. The others carry no weight."""
+def are_familiar(readout: Readout, shots: Shots) -> Bool[np.ndarray, " N"]:
+    """Which readings are like the scan's. The others carry no weight."""
     familiar, step = np.empty(len(shots.run), bool), PARTS_AT_ONCE // readout.form.size + 1
     for first in range(0, len(familiar), step):
         block = slice(first, first + step)
@@ -50,6 +48,14 @@ def of_readings(
         for setting, density in enumerate(readout.densities):
             rows = first + np.flatnonzero(familiar[block] & (shots.setting[block] == setting))
             familiar[rows] = density.is_familiar(density.features(shots.parts[rows]))
+    return familiar
+
+
+def of_readings(
+    readout: Readout, shots: Shots, runs: int, cells: int
+) -> tuple[Statistics, Bool[np.ndarray, " N"], Shots]:
+    """Also which readings are familiar, and those."""
+    familiar = are_familiar(readout, shots)
     # A copy, since these are read later, by when the caller may have filled its array anew.
     found = RunStatistics(readout, kept := shots.select(familiar), runs, cells)
     return found[:] if np.prod(found.shape) <= KEPT_VALUES else found, familiar, kept
