@@ -12,6 +12,7 @@ from jbpe.model.field import Field
 from jbpe.model.regression import Problem
 
 NOISE_FREEDOM = 30  # of the F distribution by which a point is judged: the noise is estimated too
+LEAST_FREEDOM = 6  # heavier tails would let a stuck reading back in, which costs far more
 MEDIAN_OF_ONE = float(chdtri(1, 0.5))  # of χ²
 PASSES = 3  # the worst points raise the fit's noise, which hides the others
 
@@ -37,5 +38,5 @@ def confirmed(field: Field, left_out: Groups, points: int) -> Bool[np.ndarray, "
     """Whether a fit without them, with its own noise and tails, rules these points out."""
     mean, noise, error = field(left_out.points)
     squares = (left_out.means - mean) ** 2 / (noise / left_out.worth[:, None] + error)
-    freedom = min(float(field.freedom), NOISE_FREEDOM)
+    freedom = np.clip(field.freedom, LEAST_FREEDOM, NOISE_FREEDOM)
     return fdtrc(field.size, freedom, squares.mean(axis=1)) < FALSE_ALARM / points
