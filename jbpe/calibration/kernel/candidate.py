@@ -102,7 +102,9 @@ class GaussianProcess(Candidate):
             )
         doubts = [UNRESOLVED] if self._is_barely_sampled else []
         described = [self._described(*each) for each in zip(self.fits, fields)]
-        tables = self._tabulated(fields, is_final=True).detailing(**details, fits=described)
+        # Behind a detector every posterior is drawn, and fine tables would take gigabytes.
+        tables = self._tabulated(fields, is_final=not task.limits)
+        tables = tables.detailing(**details, fits=described)
         return self.naming_bad_points(
             replace(tables, jitter=shifts).noting(doubts=doubts, remarks=remarks)
         )
