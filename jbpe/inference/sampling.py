@@ -27,6 +27,7 @@ from jbpe.shapes import Wraps
 FREEDOM = 5  # of the proposals, whose tails must be heavier than the posterior's
 DRAWS, ENOUGH = 256, 0.5  # at first; and the effective share of them that ends the search
 MORE_DRAWS, COMPONENTS, ROUNDS = 2048, 32, 3  # for a ridge, an edge or a broad posterior
+WEIGHED_AT_ONCE = 32  # runs; each may hold draws x components x parameters values
 FEWEST_EFFECTIVE = 100
 EVERYWHERE = 16  # one draw in so many comes from the whole range
 LEAST_PEAK = 0.01  # of the probability
@@ -112,9 +113,10 @@ def draw(target: Target, runs: Int[np.ndarray, " R"]) -> Iterator[Draws]:
     quadratics, is_gaussian = fit_quadratics(target, runs, peaks)
     if is_gaussian.any():
         yield select(quadratics, is_gaussian).draws(runs[is_gaussian], target.wraps, DRAWS)
-    if not is_gaussian.all():
-        others = ~is_gaussian
-        yield from _weighed_until_enough(target, runs[others], select(peaks, others))
+    others = np.flatnonzero(~is_gaussian)
+    for first in range(0, len(others), WEIGHED_AT_ONCE):
+        some = others[first : first + WEIGHED_AT_ONCE]
+        yield from _weighed_until_enough(target, runs[some], select(peaks, some))
 
 
 def _weighed_until_enough(
