@@ -12,7 +12,7 @@ from jbpe.io.stored_trees import KINDS, field_names
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RECORDED = {
     f"format-{version}-{name}": recorded
-    for version in (4, 5)
+    for version in (4, 5, 6)
     for name, recorded in json.loads((FIXTURES / f"format-{version}.json").read_text()).items()
 }
 
