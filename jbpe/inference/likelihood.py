@@ -4,7 +4,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jbpe.model.arrays import Tensor, namespace
 from jbpe.model.error import inflation, temper
@@ -87,7 +87,7 @@ def log_density(tables: Tables, counts: Float[Tensor, "batch S K"]) -> Float[Ten
         with_prior = xp.pad(counts.reshape(batch, -1), ((0, 0), (0, 1)), constant_values=1)
         return with_prior @ xp.vstack([flat, tables.log_prior])
 
-    def add(setting: int, total: Tensor) -> Tensor:
+    def add(setting: Int[Tensor, ""], total: Tensor) -> Tensor:
         return total + setting_term(tables, setting, counts[:, setting])
 
     first = setting_term(tables, 0, counts[:, 0]) + tables.log_prior

@@ -150,6 +150,18 @@ def test_older_files_have_a_model(name, shots):
         jbpe.refit(calibration.model, shots)
 
 
+@pytest.mark.parametrize("seed", [1, 6, 7])
+def test_refit_of_a_scans_own_counts_is_its_fit(seed):
+    draw = SENSORS["qubit"][0]
+    counts = draw(np.random.default_rng(seed), THETA)
+    calibration = jbpe.calibrate(jbpe.CalibrationData(THETA, range(3), counts))
+    again = jbpe.with_model(calibration, jbpe.refit(calibration.model, counts))
+    runs = 10 * draw(np.random.default_rng(9), np.array([1.3, 2, 2.7]))
+    first, same = (jbpe.estimate(each, runs) for each in (calibration, again))
+    np.testing.assert_allclose((same.mean - first.mean) / first.std, 0, atol=0.02)
+    np.testing.assert_allclose(same.std, first.std, rtol=0.01)
+
+
 @pytest.mark.parametrize("name", SENSORS)
 def test_refit_repeats_the_fit_and_follows_other_data(name):
     calibration, scan, run = sensor(name)
