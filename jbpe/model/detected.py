@@ -1,20 +1,22 @@
 """A field behind a detector. One shot has the likelihood of eq. (26); a run's mean has the moments
 of what the detector reports."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 from jaxtyping import Float
 
 from jbpe.model.arrays import Points, Tensor, namespace, pytree, special
 from jbpe.model.censored import Censored
-from jbpe.model.detector import FARTHEST, Detector
+from jbpe.model.detector import FARTHEST, NO_RAIL, Detector, truncated
 from jbpe.model.field import Local, Wrapped
+from jbpe.model.kernel_field import KernelField
 
 # Of the noise's variance, that a part keeps on a rail. With this much, a Gaussian of the reported
 # moments is within a nat of eq. (26) as the signal crosses the rail.
 LEAST_VARIANCE = 0.1
 ROUNDING_VARIANCE = 1 / 12  # of a step²
+REFIT_ROUNDS = 4
 HARMONICS = np.arange(1, 9)  # of the sawtooth that rounding adds
 
 
@@ -57,6 +59,22 @@ class Detected(Wrapped):
 
     def slopes(self, points: Points) -> Float[Tensor, "d P J"]:
         return self.inner.slopes(points) * self._clipped(self.inner(points))[2][:, None]
+
+    def refitted(self, values: Tensor) -> "Detected":
+        """Expectation and maximisation: a reading stands for the mean signal within its interval.
+        Such means have no noise, so the size of noise and error stays as it is."""
+        field, scan = self.inner, self.scan
+        assert scan and isinstance(field, KernelField)
+        seen = self.detector.intervals(reported := scan.rows(values, self.features))
+        xp, means = namespace(self, values), slice(field.size)
+        is_on_rail = seen.high - seen.low > NO_RAIL / 2
+        for _ in range(REFIT_ROUNDS):
+            mean, noise, error = (table[scan.point] for table in field(scan.points))
+            expected = mean + truncated(seen, mean, noise + error)[0] * xp.sqrt(noise + error)
+            moved = field.through(xp.where(is_on_rail, expected, reported))
+            constant = xp.concatenate([moved.constant[means], field.constant[field.size :]])
+            field = replace(moved, constant=constant, scan=scan)
+        return replace(self, inner=field)
 
     def at(self, points: Points) -> Censored:
         plain = self.inner.at(points)

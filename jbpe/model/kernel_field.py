@@ -78,9 +78,14 @@ class KernelField(Field):
 
     def refitted(self, values: Tensor) -> "KernelField":
         """The means of other values. Noise and error keep their shape, and follow s in size."""
+        assert self.scan
+        return self.through(self.scan.rows(values, self.features))
+
+    def through(self, rows: Float[Tensor, "N J"]) -> "KernelField":
+        """The same, from the features or frequencies of the scan's rows."""
         scan = self.scan
         assert scan
-        xp, means = namespace(self, values), scan.means(scan.rows(values, self.features)).T
+        xp, means = namespace(self, rows), scan.means(rows).T
         mixing = inverse_root(self.kernel(self.centres, self.centres), LEAST_POWER)[1]
         prior, found = Prior.of(Nystrom(self.kernel, self.centres, mixing)), []
         for own, precision in zip(xp.split(means, len(scan.precision)), scan.precision):

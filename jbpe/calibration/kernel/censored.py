@@ -24,6 +24,7 @@ from jbpe.model.regression import AT_LEAST, UNKNOWN, Problem
 from jbpe.model.student import squared_residuals
 
 ROUNDS = 5
+LEAST_VARIANCE = 1e-12  # of a part whose readings are all on a rail
 ON_RAIL = 1e-4  # the first weight of a reading on a rail, so that the curve may go beyond it
 
 
@@ -72,10 +73,9 @@ class CensoredReadings(Observed):
     ) -> Table:
         each, (mean, _, leverage) = as_rows(rows), curves.fitted
         residual = rows.values - each.spread(mean)
-        squares = squared_residuals(each, residual, leverage, np.full(len(mean), 1e-12), 0.0)
-        return ((squares * is_free).sum(axis=0) / is_free.sum(axis=0).clip(1) + 1e-12)[
-            :, None
-        ] + 0 * mean
+        squares = squared_residuals(each, residual, leverage, np.zeros(len(mean)), 0.0)
+        variance = (squares * is_free).sum(axis=0) / is_free.sum(axis=0).clip(1) + LEAST_VARIANCE
+        return np.repeat(variance[:, None], len(rows.points), axis=1)
 
     def fit(self, rows: Groups, basis: Nystrom) -> KernelFit:
         each, reported, few = as_rows(rows), self.features(self.parts), coarse(basis)
