@@ -33,14 +33,11 @@ def smooth_candidates(task: Task, *, is_detector_stated: bool) -> list[Candidate
 
 def _by_basis(task: Task) -> list[Candidate]:
     count = len(task.periods)
-    if not _suits_kernel(task):
+    has_many_parts = task.form is not None and task.form.size > FEW_PARTS
+    if (count == 1 and not has_many_parts) or not _suits_kernel(task):
         return [fit_lattice(task)] if count <= 2 else []
-    if count == 1:
-        # The lattice learns its features from the scan, which a short one cannot afford.
-        has_many_parts = task.form is not None and task.form.size > FEW_PARTS
-        return (
-            [fit_lattice(task), kernel.fit_kernel(task)] if has_many_parts else [fit_lattice(task)]
-        )
+    if count == 1:  # the lattice learns its features from the scan, which a short one cannot afford
+        return [fit_lattice(task), kernel.fit_kernel(task)]
     quick = kernel.fit_kernel(task)
     return [quick, fit_lattice(task)] if count == 2 and quick.is_strained else [quick]
 
@@ -54,6 +51,10 @@ def _suits_kernel(task: Task) -> bool:
         return False
     if count > 2:
         return True
+    history = task.history
+    sizes = [len(np.unique(history.point[history.setting == index])) for index in task.settings]
+    if min(sizes) <= count:
+        return False
     if task.formula or (count == 2 and abs(np.corrcoef(data.measured_points.T)[0, 1]) > COLLINEAR):
         return False
     if isinstance(data, Readings):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from jaxtyping import Float
 
 from jbpe.calibration.drift.words import assumption
 from jbpe.calibration.signal import Fields, signal_of
@@ -94,20 +95,25 @@ def fewest_for_draws(calibration: Calibration, prior: Prior, given: Given) -> fl
     if not is_plain:
         return np.inf
     if calibration not in _sharpness:
-        cells = np.linspace(0, len(calibration.prior) - 1, PROBED_CELLS).astype(int)
-        steps = np.array([widths.mean() for widths in calibration.grid.widths])
-        k = (
-            np.ones(uncertainty.overall.shape)
-            if uncertainty.dispersion is None
-            else uncertainty.dispersion
-        )
-        fisher = np.einsum("snpp->snp", calibration.fisher[:, cells]) * steps**2
-        m, c = SHOTS_TRIED[:, None, None, None] / len(fisher), uncertainty.overall[:, cells, None]
-        precision = (m * fisher / (k[:, cells, None] + m * c)).sum(axis=1).max(axis=2)
         # A polynomial in log θ is sharp at one end alone, and is exact off the grid.
-        if calibration.parameters == 1 and is_field:
-            sharp = SHOTS_TRIED[precision.max(axis=1) > NARROW_ON_A_LINE**-2]
-        else:
-            sharp = SHOTS_TRIED[np.median(precision, axis=1) > NARROW**-2]
-        _sharpness[calibration] = sharp.min(initial=np.inf)
+        is_anywhere = calibration.parameters == 1 and is_field
+        precision = _precision_in_cells(calibration)
+        is_sharp = (
+            precision.max(axis=1) > NARROW_ON_A_LINE**-2
+            if is_anywhere
+            else np.median(precision, axis=1) > NARROW**-2
+        )
+        _sharpness[calibration] = SHOTS_TRIED[is_sharp].min(initial=np.inf)
     return _sharpness[calibration]
+
+
+def _precision_in_cells(calibration: Calibration) -> Float[np.ndarray, "shots probes"]:
+    """m F / (k + m c) along the sharpest axis, with the shots shared among the settings."""
+    assert calibration.uncertainty
+    overall, *_, dispersion = calibration.uncertainty
+    cells = np.linspace(0, len(calibration.prior) - 1, PROBED_CELLS).astype(int)
+    steps = np.array([widths.mean() for widths in calibration.grid.widths])
+    fisher = np.einsum("snpp->snp", calibration.fisher[:, cells]) * steps**2
+    m, c = SHOTS_TRIED[:, None, None, None] / len(fisher), overall[:, cells, None]
+    k = 1.0 if dispersion is None else dispersion[:, cells, None]
+    return (m * fisher / (k + m * c)).sum(axis=1).max(axis=2)

@@ -126,3 +126,20 @@ def test_four_parts_clip_behind_three_parameters(rng):
     runs = jbpe.estimate(calibration, readings=np.stack([read(truth) for _ in range(5)], axis=1))
     assert runs.covers(truth).mean() > 0.88
     assert np.median(runs.std) < 0.008
+
+    moved = read(theta + 0.05)
+    again = jbpe.with_model(calibration, jbpe.refit(calibration.model, moved))
+    inner = 0.1 + 0.8 * truth
+    runs = jbpe.estimate(again, readings=read(inner + 0.05)[:, None])
+    assert np.std((runs.mean - inner) / runs.std) == pytest.approx(1, abs=0.2)
+
+
+def test_single_shots_are_no_bad_points_and_a_dead_setting_does_no_harm(rng):
+    theta = rng.random((500, 3))
+    chances = binomial(0.5 + 0.4 * np.tanh(3 * (theta - 0.5) @ MIXING), 6)
+    chances[:, 3] = np.eye(7)[0]
+    counts = rng.multinomial(1, chances)
+    calibration = jbpe.calibrate(jbpe.CalibrationData(theta, range(7), counts, list("abcd")))
+    assert not calibration.bad_points
+    runs = jbpe.estimate(calibration, rng.multinomial(30, chances[:40]))
+    assert np.median(abs(runs.mean - theta[:40])) < 0.08

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jbpe.calibration.comparison import BEYOND_MEANS
 from jbpe.calibration.groups import Groups
 from jbpe.calibration.kernel import features
+from jbpe.calibration.kernel.association import FEWEST_SHOTS
 from jbpe.calibration.kernel.curves import KernelCurves, Regression, Table
 from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.observed import Observed, affordable
@@ -66,8 +67,11 @@ class FreeCounts(Observed):
     def searched(self, rows: Groups, first: Nystrom) -> Problem:
         """The roots of frequencies, whose noise is the same for all."""
         roots = np.sqrt(rows.means.clip(0))
-        leading = roots @ features.principal(roots)[1][:, : features.MOST_FEATURES]
-        return rows.problem()._replace(values=leading.T)
+        return rows.problem()._replace(values=features.components(roots).T)
+
+    def can_show_outliers(self, rows: Groups) -> bool:
+        """Among a few shots, any rare outcome would pass for one."""
+        return bool(np.median(rows.worth) >= FEWEST_SHOTS)
 
     def fit(self, rows: Groups, basis: Nystrom) -> KernelFit:
         usual = np.average(rows.values, axis=0, weights=rows.weight)[:, None]

@@ -36,8 +36,13 @@ def _standardised(
 
 def leading(rows: Groups, expansion: Expansion) -> Groups:
     """The principal components, before anything is known of the noise."""
-    scaled = _standardised(rows, expansion)[0].values
-    return rows._replace(values=scaled @ principal(scaled)[1][:, :MOST_FEATURES])
+    return rows._replace(values=components(_standardised(rows, expansion)[0].values))
+
+
+def components(values: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "N r"]:
+    """The first principal ones; a single zero if nothing varies."""
+    axes = principal(values)[1][:, :MOST_FEATURES]
+    return values @ axes if axes.size else np.zeros((len(values), 1))
 
 
 def whitened(rows: Groups, expansion: Expansion, basis: Nystrom) -> FeatureMap:

@@ -39,6 +39,9 @@ class Observed(ABC):
         """From those values, what the curves follow."""
         return rows
 
+    def can_show_outliers(self, rows: Groups) -> bool:
+        return True
+
     def is_strained(self, rows: Groups, fit: KernelFit) -> bool:
         """Whether the shots are far from what this likelihood assumes."""
         return False

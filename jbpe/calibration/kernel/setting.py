@@ -78,7 +78,7 @@ def learn_setting(task: Task, index: int) -> tuple[Setting, Points]:
     basis = basis_of(kernel, rows.points, ratio, rng)
     observed, problem = _observed_and_searched(task, rows, basis)
     is_suspect = np.zeros(len(rows.points), bool)
-    if task.options.bad_points:
+    if task.options.bad_points and observed.can_show_outliers(rows):
         is_suspect = outliers.suspects(problem, basis)
     trusted = _rows(task, source[~is_suspect[rows.group]])
     if is_suspect.any():
