@@ -22,13 +22,16 @@ def smooth_candidates(task: Task, *, is_detector_stated: bool) -> list[Candidate
     A detector makes the parts count as independent. Many parts may lose more by that than they
     gain, so they are first fitted without it.
     """
-    if task.limits and len(task.limits.low) > FEW_PARTS:
-        behind = kernel.fit_kernel(task) if _suits_kernel(task) else None
-        if not is_detector_stated:
-            return [*_by_basis(replace(task, limits=None)), *filter(None, [behind])]
-        if behind:
-            return [behind]
-    return _by_basis(task)
+    if not (task.limits and len(task.limits.low) > FEW_PARTS):
+        return _by_basis(task)
+    if is_detector_stated:
+        return [kernel.fit_kernel(task)] if _suits_kernel(task) else _by_basis(task)
+    candidates = _by_basis(replace(task, limits=None))
+    # Beyond a rail the curves follow their own guess, which the points must be able to test.
+    plain = candidates[-1] if candidates else None
+    if isinstance(plain, kernel.GaussianProcess) and not plain.is_barely_sampled:
+        candidates.append(kernel.fit_kernel(task))
+    return candidates
 
 
 def _by_basis(task: Task) -> list[Candidate]:

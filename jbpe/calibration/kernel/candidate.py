@@ -100,7 +100,7 @@ class GaussianProcess(Candidate):
             remarks.append(
                 f"the fit used {MOST_POINTS:,} of the points at each setting, picked at random"
             )
-        doubts = [UNRESOLVED] if self._is_barely_sampled else []
+        doubts = [UNRESOLVED] if self.is_barely_sampled else []
         described = [self._described(*each) for each in zip(self.fits, fields)]
         # Behind a detector every posterior is drawn, and fine tables would take gigabytes.
         tables = self._tabulated(fields, is_final=not task.limits)
@@ -122,14 +122,13 @@ class GaussianProcess(Candidate):
         }
 
     @property
-    def _is_barely_sampled(self) -> bool:
+    def is_barely_sampled(self) -> bool:
         return any(fit.leverage.mean() > RESOLVED for fit in self.fits)
 
     @property
     def is_strained(self) -> bool:
-        """Whether the lattice, which has waves, links and cells, might do much better."""
-        each = (own.observed.is_strained(own.rows, own.fit) for own in self.settings)
-        return self._is_barely_sampled or any(each)
+        """Whether the lattice, which has links and cells, might do much better."""
+        return any(own.observed.is_strained(own.rows, own.fit) for own in self.settings)
 
     @property
     def values(self) -> Float[np.ndarray, "N J"]:
