@@ -143,3 +143,16 @@ def test_single_shots_are_no_bad_points_and_a_dead_setting_does_no_harm(rng):
     assert not calibration.bad_points
     runs = jbpe.estimate(calibration, rng.multinomial(30, chances[:40]))
     assert np.median(abs(runs.mean - theta[:40])) < 0.08
+
+
+def test_a_response_that_outruns_the_scan_gets_a_warning(rng):
+    theta = rng.random((70, 2))
+    slow, fast = (
+        jbpe.calibrate(
+            jbpe.Readings(theta, rng.normal(np.sin(rate * theta @ MIXING[:2]), 1e-3)), letters=False
+        )
+        for rate in (1, 14)
+    )
+    assert not slow.doubts
+    assert "may be too narrow" in fast.doubts[0]
+    assert "Gaussian process" in fast.description
