@@ -30,7 +30,8 @@ def smooth_candidates(task: Task, *, is_detector_stated: bool) -> list[Candidate
     # Beyond a rail the curves follow their own guess, which the points must be able to test.
     plain = candidates[-1] if candidates else None
     if isinstance(plain, kernel.GaussianProcess) and not plain.is_barely_sampled:
-        candidates.append(kernel.fit_kernel(task))
+        behind = kernel.fit_kernel(task)
+        return candidates if behind.is_barely_sampled else [*candidates, behind]
     return candidates
 
 

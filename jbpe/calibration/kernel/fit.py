@@ -44,9 +44,8 @@ class KernelFit:
 
     @property
     def leverage(self) -> Float[np.ndarray, " d"]:
-        """Of the curve that has most."""
-        each = self.curves.fitted.leverage
-        return each[each.sum(axis=1).argmax()]
+        """Of the curve that has most at each point: one on its rail has none."""
+        return self.curves.fitted.leverage.max(axis=0)
 
     @property
     def degrees_of_freedom(self) -> float:
