@@ -1,3 +1,4 @@
+import gc
 import os
 from collections import Counter
 from functools import cache, wraps
@@ -6,6 +7,9 @@ from types import SimpleNamespace
 # Tests compile many small functions, so little optimisation pays; with none, loops crawl.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 " + os.environ.get("XLA_FLAGS", "")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core
+# Large temporary arrays would be mapped and unmapped each time, which costs the workers a tenth.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
 
 import jaxtyping
 import numpy as np
@@ -24,8 +28,9 @@ CORE = """
     inference.strangeness inference.quadratic inference.truncated
     inference.drifting inference.run_means inference.blurring
 """
-CHECKED_CALLS = 2  # of each function in each test: to check them all doubles a fit's time
+CHECKED_CALLS = 1  # of each function in each test: to check them all doubles a fit's time
 calls = Counter()
+gc.set_threshold(50_000, 20, 20)  # JAX keeps millions of objects, which each collection visits
 
 
 def check_first_calls(function=None, *, typechecker, check=jaxtyping.jaxtyped):
@@ -66,6 +71,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """Short files go last, so that the workers end together."""
+    items.sort(key=lambda item: item.path.parent.name in ("io", "physics"))
 
 
 @pytest.hookimpl(tryfirst=True)

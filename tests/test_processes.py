@@ -77,9 +77,8 @@ model, counts = jax.device_put((jbpe.load("sensor.npz").model, np.load("counts.n
 found = jax.jit(lambda m, c: jbpe.log_likelihood(jbpe.refit(m, c), 1.0, c[20]))(model, counts)
 print(found.devices() == {second}, float(found))
 """
-    placed, value = python(
-        script, tmp_path, XLA_FLAGS="--xla_force_host_platform_device_count=2"
-    ).split()
+    flags = "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=1"
+    placed, value = python(script, tmp_path, XLA_FLAGS=flags).split()
     expected = jbpe.log_likelihood(quick.model, 1.0, fringe_scan.counts[20])
     assert placed == "True"
     np.testing.assert_allclose(float(value), expected, rtol=1e-4)

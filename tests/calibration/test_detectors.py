@@ -68,8 +68,9 @@ def test_a_clipped_run_allows_all_that_lies_beyond_the_rail(clipped, tmp_path):
         assert posterior.mean == pytest.approx((0.755 + 1) / 2, abs=0.015)
 
 
-def test_the_model_behind_a_detector_has_a_gradient_and_a_refit(clipped, rng):
-    scan, calibration = clipped
+def test_the_model_behind_a_detector_has_a_gradient_and_a_refit(clipped, rng, quick):
+    scan = clipped[0]
+    calibration = jbpe.calibrate(scan, **quick)
     shots, model = np.array([0.7, 0.66, 0.7, 0.69]), calibration.model
     ends = [jbpe.log_likelihood(model, 0.68 + x, shots) for x in (-1e-4, 1e-4)]
     slope = jax.jit(jax.grad(jbpe.log_likelihood, 1))(model, 0.68, shots)

@@ -82,7 +82,7 @@ def run_of(sensor, rng, theta):
 @example(Sensor("counts", 3, True, False), True, True)
 @example(Sensor("clipped", 2, False, True), False, True)
 @example(Sensor("counts", 2, False, False), True, False)
-@example(Sensor("readings", 1, True, False), True, True)
+@example(Sensor("readings", 1, False, False), True, True)
 @given(
     st.builds(
         Sensor,

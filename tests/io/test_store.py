@@ -66,14 +66,14 @@ def test_a_killed_write_leaves_the_earlier_file(tmp_path):
     assert path.read_bytes() == b"earlier"
 
 
-NEWER = np.frombuffer(b'{"format_version": 6}', np.uint8)
+NEWER = np.frombuffer(b'{"format_version": 99}', np.uint8)
 
 
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
         (lambda a: {"x": a["prior"]}, "not a jbpe calibration"),
-        (lambda a: a | {"jbpe_calibration": NEWER}, "version 6 is newer"),
+        (lambda a: a | {"jbpe_calibration": NEWER}, "version 99 is newer"),
         (lambda a: a | {"prior": np.array([print], object)}, "pickled"),
         (lambda a: a | {"prior": a["prior"][1:]}, "damaged"),
         (lambda a: a | {"log_likelihood": a["log_likelihood"] * np.nan}, "damaged"),

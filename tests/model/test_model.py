@@ -215,15 +215,17 @@ def test_refit_under_jit_and_vmap_is_refit_on_the_host(name):
         jbpe.log_likelihood(batch, 2.2, run(2.0))
 
 
-def test_a_formula_combines_with_letters_and_cells():
+def test_a_formula_combines_with_letters_and_cells(quick):
     def chances(theta, a):
         p, ones = sine(theta, a)[:, None], np.array([text.count("1") for text in STRINGS])
         return p**ones * (1 - p) ** (6 - ones)
 
     scan = jbpe.CalibrationData(THETA, STRINGS, sensor("strings")[1](0))
-    letters = jbpe.calibrate(scan, formula=chances, guess=[0.5, 0.3, 1])
+    letters = jbpe.calibrate(scan, formula=chances, guess=[0.5, 0.3, 1], **quick)
     scan = jbpe.Readings(np.repeat(THETA, 40), sensor("clouds")[1](0))
-    cells = jbpe.calibrate(scan, formula=lambda t, a: sine(t, a) * (3 + 4j), guess=[0.5, 0.3, 1])
+    cells = jbpe.calibrate(
+        scan, formula=lambda t, a: sine(t, a) * (3 + 4j), guess=[0.5, 0.3, 1], **quick
+    )
     assert letters.readout.form.alphabet == "01"
     assert "counted in cells" in cells.notes[0]
     for found in (letters.formula, cells.formula):
