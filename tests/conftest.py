@@ -1,7 +1,8 @@
 import gc
+import logging
 import os
 from collections import Counter
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from types import SimpleNamespace
 
 # Tests compile many small functions, so little optimisation pays; with none, loops crawl.
@@ -140,11 +141,15 @@ def coin():
 
 
 @pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
+def command(capsys, tmp_path, monkeypatch, request):
     """Run `jbpe` in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
     # Hydra resets logging, upon which absl's handler would close pytest's own stream.
     monkeypatch.setattr("logging.shutdown", lambda *_: None)
+    # It also silences the loggers, which later tests read.
+    root, own = logging.getLogger(), logging.getLogger("jbpe")
+    request.addfinalizer(partial(root.setLevel, root.level))
+    monkeypatch.setattr(own, "disabled", False)
 
     def run(line, status=0):
         try:
