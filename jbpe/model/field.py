@@ -95,6 +95,11 @@ class Field(ABC):
         return np.inf
 
     @property
+    def is_counted(self) -> bool:
+        """Whether its curves are probabilities."""
+        return self.features is None
+
+    @property
     def takes_errors(self) -> bool:
         return self.stated_error is not None
 

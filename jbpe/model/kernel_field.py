@@ -1,13 +1,16 @@
 """The response of a sensor of several parameters, as weights on a kernel: eq. (23)."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jbpe.model.arrays import Points, Scalar, Tensor, in_blocks, namespace, pytree
 from jbpe.model.bases import Nystrom, Prior
+from jbpe.model.copied_formula import CopiedFormula, noise_factor
 from jbpe.model.features import FeatureMap
 from jbpe.model.field import Field, FieldScan, Local
 from jbpe.model.kernel import Centres, Kernel
@@ -29,8 +32,9 @@ class KernelField(Field):
     freedom: Scalar
     averaged: Scalar
     stated_error: Scalar | None = None
-    scan: FieldScan | None = None  # None for a formula's
+    scan: FieldScan | None = None  # None for a formula in a file of format 4 or 5
     spare: Scalar | None = None  # the degrees of freedom from which noise and error are known
+    formula: CopiedFormula | None = None
 
     def __call__(self, points: Points) -> Local:
         def block(some: Points) -> Tensor:
@@ -83,25 +87,71 @@ class KernelField(Field):
 
     def through(self, rows: Float[Tensor, "N J"]) -> "KernelField":
         """The same, from the features or frequencies of the scan's rows."""
-        scan = self.scan
+        scan, formula = self.scan, self.formula
         assert scan
-        xp, means = namespace(self, rows), scan.means(rows).T
-        mixing = inverse_root(self.kernel(self.centres, self.centres), LEAST_POWER)[1]
-        prior, found = Prior.of(Nystrom(self.kernel, self.centres, mixing)), []
-        for own, precision in zip(xp.split(means, len(scan.precision)), scan.precision):
-            noise = AT_LEAST if len(scan.precision) > 1 and not self.features else UNKNOWN
+        xp, means = namespace(self, rows), scan.means(rows)
+        if formula is None:
+            return self._with_means(*self._curves(means, self.centres))
+        tangent = formula.tangent(self.kernel(scan.points, self.centres[: formula.centres]))
+        residuals = means - tangent[0]
+        weights, constant = formula.linear_form(step := formula.least_squares(residuals))
+        if formula.centres == len(self.centres):
+            factor = noise_factor(residuals, tangent[1:], scan.precision)
+        else:  # the correction takes all, and the formula has no slopes
+            more, level, factor = self._curves(residuals, self.centres[formula.centres :])
+            weights, constant = xp.concatenate([weights, more]), constant + level
+        moved = self._with_means(weights, constant, factor)
+        return replace(moved, formula=replace(formula, step=step))
+
+    def _curves(
+        self, means: Float[Tensor, "d J"], centres: Centres
+    ) -> tuple[Float[Tensor, "M J"], Float[Tensor, " J"], Float[Tensor, " J"]]:
+        """Eq. (2): the weights, the constants and s."""
+        scan, xp = self.scan, namespace(self, means)
+        assert scan
+        mixing = inverse_root(self.kernel(centres, centres), LEAST_POWER)[1]
+        prior, forms = Prior.of(Nystrom(self.kernel, centres, mixing)), []
+        noise = AT_LEAST if len(scan.precision) > 1 and self.is_counted else UNKNOWN
+        for own, precision in zip(xp.split(means.T, len(scan.precision)), scan.precision):
             curves = Curves(Problem(scan.points, own, precision, noise), prior)
-            found.append((*curves.linear_form(), curves.noise_factor))
-        weights, constant, factor = map(xp.concatenate, zip(*found))
-        logs = self.constant[len(factor) :] + xp.tile(xp.log(factor / scan.factor), 2)
+            forms.append((*curves.linear_form(), curves.noise_factor))
+        weights, constant, factor = map(xp.concatenate, zip(*forms))
+        return mixing @ weights.T, constant, factor
+
+    def _with_means(
+        self,
+        weights: Float[Tensor, "M J"],
+        constant: Float[Tensor, " J"],
+        factor: Float[Tensor, " J"],
+    ) -> "KernelField":
+        assert self.scan
+        xp = namespace(self, weights)
+        logs = self.constant[self.size :] + xp.tile(xp.log(factor / self.scan.factor), 2)
         return replace(
             self,
-            weights=xp.hstack([mixing @ weights.T, self.weights[:, len(factor) :]]),
+            weights=xp.hstack([weights, self.weights[:, self.size :]]),
             constant=xp.concatenate([constant, logs]),
-            scan=replace(scan, factor=factor),
+            scan=replace(self.scan, factor=factor),
         )
 
     def with_noise(self, factor: float, freedom: float) -> "KernelField":
         """Its noise and error times the factor, and other tails."""
         constant = self.constant + np.log(factor) * (np.arange(3 * self.size) >= self.size)
         return replace(self, constant=constant, freedom=freedom)
+
+
+def sharing_parameters(fields: tuple[Field, ...]) -> tuple[Field, ...]:
+    """Each setting has refitted its own part of a formula's δa; all of them take the sum."""
+
+    def is_kernel(node: object) -> bool:
+        return isinstance(node, KernelField)
+
+    leaves, structure = jax.tree.flatten(fields, is_kernel)
+    steps = [x.formula.step for x in leaves if isinstance(x, KernelField) and x.formula]
+
+    def moved(field: KernelField) -> KernelField:
+        if not (field.formula and field.scan and len(field.formula.step)):
+            return field
+        return field._with_means(*field.formula.linear_form(reduce(add, steps)), field.scan.factor)
+
+    return jax.tree.unflatten(structure, [moved(x) if is_kernel(x) else x for x in leaves])

@@ -156,12 +156,15 @@ def refit(model: Model, values: ArrayLike) -> Model:
 
     Args:
         model: of a calibration by the smooth method.
-        values: in the shape of the scan's `counts` or `values`.
+        values: in the shape and order of the scan's `counts` or `values`. A scan of counts has
+            sorted its points.
     """
     require_one_model(model)
     fields = tuple(each for each in model.responses if isinstance(each, Field))
     if fields and not fields[0].scan:
-        raise InputError("a formula of three parameters or more cannot be refitted; calibrate anew")
+        raise InputError(
+            "this file is too old to keep what a refit of its formula needs; calibrate anew"
+        )
     if (structure := fields[0].scan if fields else model.structure) is None:
         raise InputError(
             "this model only interpolates a table, as those of the network, the histogram, a "
@@ -185,7 +188,7 @@ def refit(model: Model, values: ArrayLike) -> Model:
 
 
 def _refit_fields(fields: tuple[Field, ...], values: Tensor) -> tuple[Field, ...]:
-    return tuple(field.refitted(values) for field in fields)
+    return kernel_field.sharing_parameters(tuple(field.refitted(values) for field in fields))
 
 
 def _cast(tree: PyTree, dtype: DTypeLike) -> PyTree:

@@ -161,15 +161,44 @@ def test_a_reference_finds_an_offset_in_any_direction(probe, tmp_path):
     assert (today.std < abs(offset) / 2).all()
 
 
-def test_a_formula_is_fitted_and_a_wrong_one_is_not_used(scan, probe):
+def test_a_right_formula_reaches_the_bound_and_a_wrong_one_is_corrected(scan, probe):
     right = jbpe.calibrate(scan, formula=lambda theta, a: response(theta, a[0], jnp), guess=[0])
     assert right.formula.fits and abs(right.formula.values[0] + 0.4) < 3 * right.formula.errors[0]
-    long = jbpe.estimate(right, readings=response(TRUTH) + np.zeros((100, 1)))
+    run = {"readings": response(TRUTH) + np.zeros((100, 1))}
+    long = jbpe.estimate(right, **run)
     np.testing.assert_allclose(long.std, np.diagonal(bound()) ** 0.5 / 10, rtol=0.2)
-    wrong = jbpe.calibrate(
-        scan, formula=lambda theta, a: 0.9 * response(theta, a[0], jnp), guess=[0]
-    )
-    assert not wrong.formula.fits and "departs from the formula" in wrong.notes[0]
+
+    def tilted(theta, a):
+        return response(theta, a[0], jnp) + 0.03 * theta[:, :1]
+
+    wrong = jbpe.calibrate(scan, formula=tilted, guess=[0])
+    assert not wrong.formula.fits and "a smooth curve corrects it" in wrong.notes[0]
+    corrected = jbpe.estimate(wrong, **run)
+    assert corrected.covers(TRUTH) and (corrected.std < jbpe.estimate(probe, **run).std).all()
+    again = jbpe.estimate(jbpe.with_model(wrong, jbpe.refit(wrong.model, scan.values)), **run)
+    np.testing.assert_allclose((again.mean - corrected.mean) / corrected.std, 0, atol=0.1)
+
+
+def test_a_refit_moves_a_formula_that_settings_share(rng):
+    def formula(theta, a):
+        return response(theta, a[0], jnp)[..., None]
+
+    def read_by_setting(phase):
+        return rng.normal(response(theta, phase), NOISE).ravel()
+
+    def calibrated(values):
+        rows, settings = np.repeat(theta, 5, axis=0), np.tile(np.arange(5), len(theta))
+        scan = jbpe.Readings(rows, values, settings=settings)
+        return jbpe.calibrate(scan, formula=formula, guess=[-0.3])
+
+    theta = points(60)
+    first, other = calibrated(read_by_setting(-0.4)), read_by_setting(-0.39)
+    run = {"readings": np.tile(response(TRUTH, -0.39), 100), "settings": np.tile(range(5), 100)}
+    refitted = jbpe.estimate(jbpe.with_model(first, jbpe.refit(first.model, other)), **run)
+    anew, stale = (jbpe.estimate(each, **run) for each in (calibrated(other), first))
+    assert (abs(refitted.mean - anew.mean) < 0.6 * anew.std).all()
+    np.testing.assert_allclose(refitted.std, anew.std, rtol=0.15)
+    assert (abs(stale.mean - anew.mean) > anew.std).any()
 
 
 def test_counts_with_settings_a_period_and_a_dead_point(rng):

@@ -83,9 +83,9 @@ class GaussianProcess(Candidate):
                 with_formula,  # scipy.stats is slow to import
             )
 
-            copies, details["formula"], remarks = with_formula(task.lab, self.fits)
-            stated = [task.stated_error(index) for index in task.settings]
-            fields = [replace(x, stated_error=e) for x, e in zip(copies or (), stated)] or fields
+            fields, details["formula"], remarks = with_formula(
+                task.lab, self.fits, fields, may_drop=task.options.free_fallback
+            )
         shifts = None
         may_jitter = task.options.scatter and all(own.observed.may_jitter for own in self.settings)
         if may_jitter and (jitter := jitter_of(self.fits)):

@@ -1,6 +1,7 @@
-"""Eq. (14) for fields: the lab's formula stands in for the curves, if it predicts as well."""
+"""Eq. (14) for fields: the lab's formula, with a smooth correction if the scan departs from it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
@@ -9,75 +10,129 @@ from scipy.stats import qmc
 from jbpe.calibration.kernel.curves import KernelCurves, log_variances
 from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.search import basis_of
-from jbpe.calibration.lab_formula import LabFormula
+from jbpe.calibration.lab_formula import LabFormula, Parameters, Solution
+from jbpe.model.copied_formula import CopiedFormula, noise_factor
+from jbpe.model.fitting import Working
 from jbpe.model.kernel_field import KernelField
 from jbpe.model.regression import UNKNOWN, Problem
 from jbpe.shapes import Points
 
-WRONG_FORMULA = "the scan departs from the formula, so the free fit is used"
-COPIED_POINTS = 2500  # at which the formula is copied onto the kernel, so that a file needs none
+CORRECTED = (
+    "the scan departs from the formula, so a smooth curve corrects it; its fitted parameters may "
+    "be off by more than their errors"
+)
+DROPPED = "the scan departs from the formula, so the free fit is used"
+COPIED_POINTS = 2500  # at which the formula is copied onto the kernel
 EXACT = 1e12  # the ratio of signal to noise, for values that have no noise
 WORSE = 3.0  # σ by which the formula's residuals may exceed the free fit's left-out ones
 
 
-def _curves(
-    lab: LabFormula, field: KernelField, setting: int, points: Points, a: np.ndarray
-) -> Float[np.ndarray, "d J"]:
-    values = lab(points, a)[:, setting]
-    return values if field.features is None else field.features(values)
+@dataclass(frozen=True, eq=False)
+class FormulaSetting:
+    """One setting's free fit beside the formula."""
+
+    lab: LabFormula
+    index: int
+    free: KernelFit
+
+    @cached_property
+    def scale(self) -> Float[np.ndarray, "d J"]:
+        return np.sqrt(self.free.left_out_variance.T)
+
+    def curves(self, points: Points, a: Parameters) -> Float[np.ndarray, "n J"]:
+        values, features = self.lab(points, a)[:, self.index], self.free.features
+        return values if features is None else features(values)
+
+    def slopes(self, points: Points, a: Parameters) -> Float[np.ndarray, "A n J"]:
+        raw, features = self.lab.slopes(points, a)[:, self.index], self.free.features
+        raw = np.moveaxis(raw, -1, 0)
+        return raw if features is None else np.array([features(x) - features(0 * x) for x in raw])
+
+    def residuals(self, a: Parameters) -> Float[np.ndarray, "d J"]:
+        return self.free.curves.values.T - self.curves(self.free.points, a)
+
+    def correction(self, a: Parameters) -> KernelCurves:
+        free = self.free.curves
+        working = Working(self.residuals(a).T, free.precision)
+        noise, apart = float(free.parts[0].curves.problem.noise), len(free.parts) - 1
+        return KernelCurves.fit(free.basis, free.points, working, noise, apart)
+
+    def field(
+        self, free: KernelField, best: Solution, noise: float, correction: KernelCurves | None
+    ) -> KernelField:
+        """Its error is that of the copy, and of the correction or else of the parameters.
+
+        `noise` is the residuals' mean square, by which the parameters' covariance was scaled.
+        """
+        rng, scan = np.random.default_rng(0), free.scan
+        assert scan
+        points = qmc.Halton(len(free.kernel.wraps), rng=rng).random(COPIED_POINTS)
+        points = np.sin(np.pi / 2 * points) ** 2  # denser at the ends, where a copy errs most
+        basis = basis_of(free.kernel, points, EXACT, rng)
+        # Turned and scaled, so that the parameters' errors are independent and 1.
+        root = np.sqrt(noise) * best.root[:, : 0 if correction else None]
+        slopes = np.tensordot(root, self.slopes(points, best.values), (0, 0))
+        tangent = np.concatenate([self.curves(points, best.values)[None], slopes])
+        rows = tangent.mT.reshape(-1, len(points))
+        copy = KernelCurves.through(basis, Problem(points, rows, np.ones(len(points)), UNKNOWN))
+        weights, constant = copy.linear_form()
+        at_scan = np.tensordot(root, self.slopes(self.free.points, best.values), (0, 0))
+        formula = CopiedFormula(
+            weights.reshape(len(weights), len(tangent), -1).swapaxes(0, 1),
+            constant.reshape(len(tangent), -1),
+            at_scan / self.scale**2 / noise,
+            np.zeros(len(slopes)),
+        )
+
+        error = (slopes**2).sum(axis=0) + np.mean(copy.left_out_residual[: free.size] ** 2, axis=1)
+        centres, (weights, constant) = basis.centres, formula.linear_form(formula.step)
+        if correction:
+            smooth = replace(self.free, curves=correction).field
+            error += smooth(points).error
+            centres = np.r_[centres, smooth.centres]
+            weights = np.r_[weights, smooth.weights[:, : free.size]]
+            constant = constant + smooth.constant[: free.size]
+            factor = scan.factor * correction.noise_factor / self.free.curves.noise_factor
+        else:
+            factor = noise_factor(self.residuals(best.values), at_scan, scan.precision)
+        logs = log_variances(basis, points, np.c_[free(points).noise, error].T)
+        of_logs, levels = logs.linear_form()
+        of_logs = np.pad(of_logs, ((0, len(centres) - len(of_logs)), (0, 0)))
+        return replace(
+            free,
+            centres=centres,
+            weights=np.c_[weights, of_logs],
+            constant=np.r_[constant, levels],
+            scan=replace(scan, factor=factor),
+            formula=formula,
+        )
 
 
 def with_formula(
-    lab: LabFormula, fits: list[KernelFit]
-) -> tuple[list[KernelField] | None, dict[str, object], list[str]]:
-    """Its fields, unless the scan departs from it; its parameters; and remarks."""
-    scales = [np.sqrt(fit.left_out_variance.T) for fit in fits]
+    lab: LabFormula, fits: list[KernelFit], fields: list[KernelField], *, may_drop: bool
+) -> tuple[list[KernelField], dict[str, object], list[str]]:
+    """The fields that predict left-out points best; the formula's parameters; and remarks."""
+    settings = [FormulaSetting(lab, index, fit) for index, fit in enumerate(fits)]
 
-    def residuals(a: np.ndarray) -> np.ndarray:
-        each = [
-            (fit.curves.values.T - _curves(lab, fit.field, index, fit.points, a)) / scale
-            for index, (fit, scale) in enumerate(zip(fits, scales))
-        ]
-        return np.concatenate(each, axis=None)
+    def standardised(residuals: list[Float[np.ndarray, "_d _J"]]) -> Float[np.ndarray, " values"]:
+        return np.concatenate([x / own.scale for x, own in zip(residuals, settings)], axis=None)
 
-    def slopes(a: np.ndarray) -> np.ndarray:
-        rows = []
-        for index, (fit, scale) in enumerate(zip(fits, scales)):
-            raw, features = np.moveaxis(lab.slopes(fit.points, a)[:, index], -1, 0), fit.features
-            each = raw if features is None else [features(x) - features(0 * x) for x in raw]
-            rows.append(-(each / scale).reshape(len(a), -1).T)
-        return np.concatenate(rows)
+    def slopes(a: Parameters) -> Float[np.ndarray, "values A"]:
+        each = (own.slopes(own.free.points, a) / own.scale for own in settings)
+        return -np.concatenate([x.reshape(len(a), -1).T for x in each])
 
-    best = lab.solve(residuals, slopes)
-    free = [fit.curves.left_out_residual.T / scale for fit, scale in zip(fits, scales)]
-    excess = best.residuals**2 - np.concatenate(free, axis=None) ** 2
+    best = lab.solve(lambda a: standardised([own.residuals(a) for own in settings]), slopes)
+    noise = float(np.mean(best.residuals**2))
+    free = standardised([fit.curves.left_out_residual.T for fit in fits]) ** 2
+    excess = best.residuals**2 - free
     holds = bool(excess.sum() < WORSE * np.linalg.norm(excess - excess.mean()))
-    best = best._replace(covariance=best.covariance * np.mean(best.residuals**2))
-    if not holds:
-        return None, lab.describe(best, fits=False), [*lab.remarks(best), WRONG_FORMULA]
-    fields = [
-        _copied(lab, fit.field, index, best.values, best.covariance)
-        for index, fit in enumerate(fits)
-    ]
-    return fields, lab.describe(best, fits=True), lab.remarks(best)
-
-
-def _copied(
-    lab: LabFormula, field: KernelField, setting: int, a: np.ndarray, covariance: np.ndarray
-) -> KernelField:
-    """Its error is that of the parameters, and of the copy."""
-    rng, size = np.random.default_rng(0), len(field.kernel.wraps)
-    points = np.sin(np.pi / 2 * qmc.Halton(size, rng=rng).random(COPIED_POINTS)) ** 2
-    basis, ones = basis_of(field.kernel, points, EXACT, rng), np.ones(len(points))
-    values = _curves(lab, field, setting, points, a)
-    powers, axes = np.linalg.eigh(covariance)
-    moved = [
-        _curves(lab, field, setting, points, a + step) for step in (axes * powers.clip(0) ** 0.5).T
-    ]
-    means = KernelCurves.through(basis, Problem(points, values.T, ones, UNKNOWN))
-    error = ((np.array(moved) - values) ** 2).sum(axis=0)
-    error += np.mean(means.left_out_residual**2, axis=1)
-    logs = log_variances(basis, points, np.c_[field(points).noise, error].T)
-    (of_means, constants), (of_logs, levels) = means.linear_form(), logs.linear_form()
-    weights, constant = np.c_[of_means, of_logs], np.r_[constants, levels]
-    return replace(field, centres=basis.centres, weights=weights, constant=constant)
+    scaled = best._replace(covariance=best.covariance * noise)
+    described, remarks = lab.describe(scaled, fits=holds), lab.remarks(scaled)
+    if holds:
+        return [s.field(x, best, noise, None) for s, x in zip(settings, fields)], described, remarks
+    corrections = [own.correction(best.values) for own in settings]
+    corrected = standardised([curves.left_out_residual.T for curves in corrections]) ** 2
+    if may_drop and corrected.sum() > free.sum():
+        return fields, described, [*remarks, DROPPED]
+    each = zip(settings, fields, corrections)
+    return [s.field(x, best, noise, c) for s, x, c in each], described, [*remarks, CORRECTED]
