@@ -39,8 +39,7 @@ def is_in_order(task: Task, candidate: Candidate) -> bool:
         return False
     if data.stamps:
         return True
-    # The order of a long table of scattered points says too little, and strings were shuffled.
-    if len(task.periods) > 2 or candidate.task.data is not data:
+    if candidate.task.data is not data:  # counted strings were shuffled
         return False
     if isinstance(data, CalibrationData):
         return has_visits(data)
