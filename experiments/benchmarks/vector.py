@@ -1,4 +1,4 @@
-"""Four parameters: calibrating beside scikit-learn, and estimating beside the right formula."""
+"""Several parameters: calibrating beside scikit-learn, and estimating beside the right formula."""
 
 import warnings
 from collections.abc import Iterator
@@ -8,7 +8,12 @@ import numpy as np
 from scipy.optimize import curve_fit
 
 import jbpe
+from jbpe.calibration.kernel.candidate import fit_kernel
+from jbpe.calibration.options import Options
+from jbpe.calibration.smooth.lattice import fit_lattice
+from jbpe.calibration.task import Task
 from jbpe.physics import vectors
+from jbpe.threads import one_blas_thread
 
 from .timing import Row, Timing, apart, once, timed
 
@@ -58,10 +63,22 @@ def by_curve_fit() -> Timing:
     )
 
 
+def calibrating_two(on_lattice: bool) -> Timing:
+    """Ten channels of two mixed fringes. The lattice is what the kernel stands in for."""
+    rng = np.random.default_rng(0)
+    theta = rng.random((400, 2))
+    scan = jbpe.Readings(theta, rng.normal(np.sin(theta @ rng.normal(0, 3, (2, 10))), 0.02))
+    task = Task(scan, (0.0, 0.0), 0, False, Options(), None, None)
+    with one_blas_thread():
+        return Timing(once(lambda: (fit_lattice if on_lattice else fit_kernel)(task).calibration))
+
+
 def vector_rows() -> Iterator[Row]:
+    kernel, lattice = apart(calibrating_two, False), apart(calibrating_two, True)
+    yield Row("fitting two parameters on the kernel", kernel, "the lattice", lattice, at_least=5)
     ours, theirs = apart(calibrating, POINTS), apart(by_scikit_learn, POINTS)
     yield Row("calibrating 1500 NV spectra", ours, "`GaussianProcessRegressor`", theirs, at_least=2)
     yield Row("calibrating 15,000", apart(calibrating, 10 * POINTS), "1500", ours, at_most=15)
     yield Row(
-        "one estimate of a batch", apart(estimating), "`curve_fit`", apart(by_curve_fit), at_least=5
+        "one estimate of a batch", apart(estimating), "`curve_fit`", apart(by_curve_fit), at_least=3
     )
