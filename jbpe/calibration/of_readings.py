@@ -16,8 +16,8 @@ from jbpe.calibration.table import Calibration, Labels, assemble
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings
 from jbpe.grid import Frame, tabulate
-from jbpe.model.features import Expansion, FeatureMap
-from jbpe.model.likelihoods import Cells, Classified, Density, nearest
+from jbpe.model.features import Expansion, FeatureMap, nearest
+from jbpe.model.likelihoods import Cells, Classified, Density
 from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
 from jbpe.threads import one_blas_thread
 

@@ -7,12 +7,14 @@ import numpy as np
 from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.kernel import candidate as kernel
 from jbpe.calibration.kernel.features import MOST_FEATURES
+from jbpe.calibration.readout.cells import MOST_CELLS
 from jbpe.calibration.readout.sample import FEW_PARTS, count_levels
 from jbpe.calibration.smooth.lattice import fit_lattice
 from jbpe.calibration.task import Task
 from jbpe.data.readings import Readings, as_string_readings
 
 POINTS_A_PART = 2  # from which the kernel can learn how the noise of the parts is correlated
+MOST_COUNTED = 500_000  # readings, each of which takes a number for every cell
 COLLINEAR = 0.9  # the correlation of two parameters, beyond which a length for each is ill defined
 
 
@@ -43,11 +45,22 @@ def _by_basis(task: Task) -> list[Candidate]:
     if count == 1:  # the lattice learns its features from the scan, which a short one cannot afford
         return [fit_lattice(task), kernel.fit_kernel(task)]
     quick = kernel.fit_kernel(task)
-    return [quick, fit_lattice(task)] if count == 2 and quick.is_strained else [quick]
+    if not quick.is_strained:
+        return [quick]
+    if count == 2:
+        return [quick, fit_lattice(task)]
+    return [quick, quick.in_cells()] if _suits_cells(task, quick) else [quick]
+
+
+def _suits_cells(task: Task, fit: kernel.GaussianProcess) -> bool:
+    """Counts know nothing of a formula for the readings' mean, nor of the lab's errors."""
+    if not task.form or task.formula or task.stated_error(0):
+        return False
+    return len(task.history.times) <= MOST_COUNTED and fit.values.shape[1] <= max(MOST_CELLS)
 
 
 def _suits_kernel(task: Task) -> bool:
-    """Up to two parameters, the lattice alone corrects a formula and learns nonlinear features."""
+    """Up to two parameters, the lattice holds a sharper formula and learns nonlinear features."""
     data, count = task.data, len(task.periods)
     if (points := len(data.measured_points)) > count > 2:
         kernel.require_independent(data)

@@ -12,7 +12,8 @@ from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan, string_readings
 from jbpe.errors import InputError, listing
 from jbpe.model import propagation
-from jbpe.model.likelihoods import Cells, QuasiLikelihood, Student, nearest
+from jbpe.model.features import nearest
+from jbpe.model.likelihoods import Cells, QuasiLikelihood, Student
 from jbpe.model.spline import Marginal
 from jbpe.model.student import Rows
 
@@ -225,7 +226,7 @@ def _features(
     assert readout
     found = [_readings(calibration, reference, own)[0] for own in range(len(known))]
     assert isinstance(reference, Readings)
-    size = max(len(density.features.biases[-1]) for density in readout.densities)
+    size = max(density.features.size for density in readout.densities)
     values, weight = np.zeros((len(reference.theta), size)), np.zeros(len(reference.theta))
     for own, parts in enumerate(found):
         density, rows = readout.densities[known[own]], reference.setting_of_row == own

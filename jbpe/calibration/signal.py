@@ -203,7 +203,7 @@ class Fields(Signal):
 
     @property
     def known_noise(self) -> bool:  # type: ignore[override]
-        return self.model.form is None
+        return self._fields[0].is_counted
 
     @property
     def wild(self) -> float:  # type: ignore[override]

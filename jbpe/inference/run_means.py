@@ -207,12 +207,14 @@ def of_readings(
     """Also which readings count. Drift may carry one off the curve, so only glitches do not."""
     drift, readout = calibration.drift, calibration.readout
     assert readout
-    sums = np.zeros((runs, *signal_of(calibration).mean.shape[::2]))
+    signal = signal_of(calibration)
+    may_glitch = not (readout.form.alphabet or signal.known_noise)  # a tally has no median
+    sums = np.zeros((runs, *signal.mean.shape[::2]))
     weight, totals = shots.repeats * readout.within_range(shots.parts), np.zeros(sums.shape[:2])
     for setting, density in enumerate(readout.densities):
         rows = np.flatnonzero((shots.setting == setting) & (weight > 0))
         z, run = density.plotted(shots.parts[rows]), shots.run[rows]
-        if not readout.form.alphabet and len(z) > runs:  # a tally of strings has no median
+        if may_glitch and len(z) > runs:
             weight[rows] *= without_glitches(z, run, density.moments().variance.max(axis=1) ** 0.5)
         weight[rows] *= density.worth(None if shots.errors is None else shots.errors[rows], len(z))
         sums[:, setting, : z.shape[1]] = segment_sum(z * weight[rows, None], run, runs)

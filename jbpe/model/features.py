@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jbpe.model.arrays import Tensor, in_blocks, namespace, pytree, static
+from jbpe.model.arrays import Tensor, argmin, in_blocks, namespace, pytree, static
 
 
 @pytree("Expansion")
@@ -51,15 +51,20 @@ class FeatureMap:
     centre: Float[Tensor, " E"]
     weights: tuple[Float[Tensor, "_in _out"], ...]
     biases: tuple[Float[Tensor, " _out"], ...]
+    cells: Float[Tensor, "K _r"] | None = None  # centres; z then indicates the nearest: eq. (13)
 
     def __call__(self, parts: Shaped[Tensor, "N D"]) -> Float[Tensor, "N r"]:
         def block(parts: Tensor) -> Tensor:
             z = self.expansion(parts) - self.centre
             for layer, (weight, bias) in enumerate(zip(self.weights, self.biases)):
                 z = (z.clip(0) if layer else z) @ weight + bias
-            return z
+            return z if self.cells is None else _indicators(self.cells, z)
 
-        return in_blocks(block, parts, max(len(self.centre), *map(len, self.biases)))
+        return in_blocks(block, parts, max(len(self.centre), self.size, *map(len, self.biases)))
+
+    @property
+    def size(self) -> int:
+        return len(self.biases[-1] if self.cells is None else self.cells)
 
     def then(self, matrix: Float[Tensor, "r new"]) -> "FeatureMap":
         weights, biases = self.weights[-1] @ matrix, self.biases[-1] @ matrix
@@ -69,7 +74,16 @@ class FeatureMap:
 
     @property
     def is_linear(self) -> bool:
-        return self.expansion.is_linear and len(self.weights) == 1
+        return self.expansion.is_linear and len(self.weights) == 1 and self.cells is None
+
+
+def _indicators(centres: Float[Tensor, "K r"], z: Float[Tensor, "N r"]) -> Float[Tensor, "N K"]:
+    return 1.0 * (nearest(centres, z)[:, None] == np.arange(len(centres)))
+
+
+def nearest(centres: Float[Tensor, "K r"], z: Float[Tensor, "N r"]) -> Int[Tensor, " N"]:
+    half = (centres**2).sum(axis=1) / 2
+    return in_blocks(lambda rows: argmin(half - rows @ centres.T), z, 32 * len(centres))
 
 
 def linear(

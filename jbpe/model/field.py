@@ -19,7 +19,7 @@ from jbpe.model.arrays import (
 )
 from jbpe.model.error import Errors, by_information
 from jbpe.model.features import FeatureMap
-from jbpe.model.likelihoods import Categorical, Density, StatedErrors, Student
+from jbpe.model.likelihoods import Categorical, Cells, Density, StatedErrors, Student
 from jbpe.model.spline import gradient, product
 
 LEAST_PROBABILITY = 1e-9
@@ -55,7 +55,7 @@ class FieldScan:
 
 
 class Field(ABC):
-    """shot ~ likelihood(curves(θ)). Without features, it is counts."""
+    """shot ~ likelihood(curves(θ)). Without features, its shots are outcomes."""
 
     features: FeatureMap | None
     freedom: Scalar  # ν of one reading
@@ -97,7 +97,7 @@ class Field(ABC):
     @property
     def is_counted(self) -> bool:
         """Whether its curves are probabilities."""
-        return self.features is None
+        return self.features is None or self.features.cells is not None
 
     @property
     def takes_errors(self) -> bool:
@@ -105,9 +105,12 @@ class Field(ABC):
 
     def at(self, points: Points) -> Categorical | Density:
         xp, (mean, noise, error) = namespace(self, points), self(points)
-        if self.features is None:
+        if self.features is None or self.is_counted:
             p = mean.clip(LEAST_PROBABILITY)
-            return Categorical(xp.log(p / p.sum(axis=1, keepdims=True)).T)
+            log = xp.log(p / p.sum(axis=1, keepdims=True)).T
+            if self.features is None:
+                return Categorical(log)
+            return Cells(self.features, np.eye(self.size), log, 1.0)  # each indicator is a centre
         stated = None if self.stated_error is None else self.stated_error * xp.ones(len(points))
         uncorrelated, (loss, most_distance) = xp.ones((1, 1, len(points))), self.usual_loss
         tails = (self.freedom, loss, REACH + self.size**0.5)
@@ -126,7 +129,7 @@ class Field(ABC):
         points = product(axes)
         mean, noise, error = (x.T for x in self(points))
         whole, by_outcome = noise + error, error[:0]
-        if self.features is None:
+        if self.is_counted:
             noise = whole = mean.clip(0) + RARE * mean.mean(axis=1, keepdims=True).clip(1e-12)
             by_outcome = error / whole
         information = gradient(mean, axes) ** 2 / whole

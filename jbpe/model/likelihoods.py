@@ -14,15 +14,13 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jbpe.model.arrays import (
     Scalar,
     Tensor,
-    argmin,
-    in_blocks,
     invert,
     namespace,
     pytree,
     segment_sum,
 )
 from jbpe.model.detector import Intervals
-from jbpe.model.features import FeatureMap
+from jbpe.model.features import FeatureMap, nearest
 from jbpe.model.letters import LetterShares
 from jbpe.model.regression import normalised
 from jbpe.model.spline import Marginal
@@ -126,7 +124,7 @@ class Density(ShotLikelihood):
     @cached_property
     def cells(self) -> int:
         """n."""
-        return self.weighted(np.zeros((0, len(self.features.biases[-1]))), None)[0].shape[1]
+        return self.weighted(np.zeros((0, self.features.size)), None)[0].shape[1]
 
     @abstractmethod
     def reported(self) -> "Student":
@@ -160,11 +158,6 @@ class Density(ShotLikelihood):
             out[run[0] : run[-1] + 1, :-1] += log
             out[run[0] : run[-1] + 1, -1] += weight
         return out
-
-
-def nearest(centres: Float[Tensor, "K r"], z: Features) -> Int[Tensor, " N"]:
-    half = (centres**2).sum(axis=1) / 2
-    return in_blocks(lambda rows: argmin(half - rows @ centres.T), z, 32 * len(centres))
 
 
 def distance_to(landmarks: Float[Tensor, "L r"], z: Features) -> Float[Tensor, " N"]:

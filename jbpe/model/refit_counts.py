@@ -19,9 +19,9 @@ from jbpe.model.arrays import (
 )
 from jbpe.model.bases import Polynomial, Prior
 from jbpe.model.counted import Counted, Linked, Probabilities, both, certain, score_variance
+from jbpe.model.features import nearest
 from jbpe.model.fitting import Fitted, Fixed, Working, fit
 from jbpe.model.formula import Observations
-from jbpe.model.likelihoods import nearest
 from jbpe.model.regression import AT_LEAST, Curves, Problem, as_spline
 from jbpe.model.spline import Marginal, SplineCurves, product
 

@@ -156,3 +156,24 @@ def test_a_response_that_outruns_the_scan_gets_a_warning(rng):
     assert not slow.doubts
     assert "may be too narrow" in fast.doubts[0]
     assert "Gaussian process" in fast.description
+
+
+def test_cells_read_three_parameters_from_the_shape_of_one_voltage(rng, tmp_path):
+    def read(theta):
+        weights = np.c_[np.ones(len(theta)), 0.2 + theta * [2, 1.5, 1.8]]
+        level = rng.multinomial(1, weights / weights.sum(axis=1, keepdims=True)) @ [0, 1, 2.2, 3]
+        return rng.normal(level, 0.15)
+
+    theta, truth = np.repeat(rng.random((60, 3)), 600, axis=0), rng.uniform(0.2, 0.8, (20, 3))
+    jbpe.save(jbpe.calibrate(jbpe.Readings(theta, read(theta))), tmp_path / "levels.npz")
+    runs = read(np.repeat(truth, 2000, axis=0)).reshape(20, -1)
+    posterior = jbpe.estimate(jbpe.load(tmp_path / "levels.npz"), readings=runs)
+    # The mean alone leaves two directions as wide as the prior, whose std is 0.29.
+    assert posterior.covers(truth).mean() > 0.8 and (np.median(posterior.std, axis=0) < 0.15).all()
+
+
+def test_the_order_of_the_rows_shows_a_drift_of_three_parameters(rng):
+    theta = rng.random((200, 3))
+    wander = 0.02 * np.sin(np.arange(200) / 9)[:, None]
+    assert jbpe.calibrate(jbpe.Readings(theta, rng.normal(theta @ MIXING + wander, 0.004))).drift
+    assert not jbpe.calibrate(jbpe.Readings(theta, rng.normal(theta @ MIXING, 0.004))).drift

@@ -25,7 +25,10 @@ def on_offer(
     signal: Signal, readout: Readout | None, outcomes: Sequence[Label], parameters: Sequence[str]
 ) -> Offer:
     usual = signal.mean.mean(axis=1)
-    named = _of_readings(readout, usual) if readout else _of_counts(outcomes, usual)
+    if readout and not signal.known_noise:
+        named = _of_readings(readout, usual)
+    else:  # cells have numbers for names
+        named = _of_counts(range(usual.shape[1]) if readout else outcomes, usual)
     named["the contrast"] = 1.0, -usual
     gain, offset = (np.array(part) for part in zip(*named.values()))
     count, unit = len(named), np.eye(len(parameters))

@@ -127,7 +127,7 @@ class GaussianProcess(Candidate):
 
     @property
     def is_strained(self) -> bool:
-        """Whether the lattice, which has links and cells, might do much better."""
+        """Whether links or cells might do much better."""
         return any(own.observed.is_strained(own.rows, own.fit) for own in self.settings)
 
     @property
@@ -157,6 +157,9 @@ class GaussianProcess(Candidate):
     @property
     def allowance(self) -> float:
         return max(own.observed.allowance for own in self.settings)
+
+    def in_cells(self) -> "GaussianProcess":
+        return replace(self, settings=[own.in_cells() for own in self.settings])
 
     def refitted(self, values: Float[np.ndarray, "N J"]) -> "GaussianProcess":
         return replace(self, settings=[own.with_values(values) for own in self.settings])

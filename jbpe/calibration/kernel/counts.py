@@ -16,7 +16,7 @@ from jbpe.calibration.kernel.curves import KernelCurves, Regression, Table
 from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.observed import Observed, affordable
 from jbpe.model.bases import Nystrom
-from jbpe.model.features import Expansion, linear
+from jbpe.model.features import Expansion, FeatureMap, linear
 from jbpe.model.field import RARE
 from jbpe.model.fitting import Fitted, Fixed, Working, fit
 from jbpe.model.regression import AT_LEAST, Problem
@@ -115,3 +115,19 @@ class TiltedCounts(FreeCounts):
         scores = linear(Expansion(), 0 * self.family.base, self.family.scores)
         latent = _fit(self, self.targets(rows), basis, variance)
         return replace(latent, features=scores, response=partial(Tilted, family=self.family))
+
+
+@dataclass(frozen=True, eq=False)
+class CellCounts(FreeCounts):
+    """Readings, each counted in the nearest of a few cells: eq. (13)."""
+
+    cells: FeatureMap
+
+    in_words = "; readings counted in cells"
+    allowance = 0.0  # the referee sees all that cells tell
+
+    def values(self, raw: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "N K"]:
+        return self.cells(raw)
+
+    def fit(self, rows: Groups, basis: Nystrom) -> KernelFit:
+        return replace(super().fit(rows, basis), features=self.cells)

@@ -10,11 +10,12 @@ from jbpe.calibration.groups import Groups
 from jbpe.calibration.kernel import features, outliers
 from jbpe.calibration.kernel.association import exponential_family
 from jbpe.calibration.kernel.censored import CensoredReadings
-from jbpe.calibration.kernel.counts import FreeCounts, TiltedCounts
+from jbpe.calibration.kernel.counts import CellCounts, FreeCounts, TiltedCounts
 from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.observed import Observed
 from jbpe.calibration.kernel.search import basis_of, best_kernel, first_kernel
 from jbpe.calibration.kernel.student import StudentReadings
+from jbpe.calibration.readout.cells import choose_centres
 from jbpe.calibration.readout.detection import in_features
 from jbpe.calibration.readout.sample import count_levels
 from jbpe.calibration.task import Task
@@ -58,6 +59,17 @@ class Setting:
         observed = self.observed
         targets = observed.targets(left_out._replace(values=observed.values(left_out.values)))
         return outliers.confirmed(observed.predicting(self.fit), targets, len(self.rows.points))
+
+    def in_cells(self) -> "Setting":
+        """Its readings as counts, in cells of its features."""
+        assert self.fit.features
+        centres = choose_centres(self.rows.values, self.task.seed)[0]
+        counted = CellCounts(self.task.options, replace(self.fit.features, cells=centres))
+        rows = self.rows._replace(values=counted.values(self.task.history.values[self.source]))
+        rng, problem = np.random.default_rng(self.task.seed), counted.searched(rows, self.basis)
+        kernel, ratio = best_kernel(problem, self.basis.kernel, FIRST_STEPS, rng)
+        basis = basis_of(kernel, rows.points, ratio, rng)
+        return replace(self, rows=rows, observed=counted, basis=basis)
 
     def with_values(self, values: Float[np.ndarray, "all J"]) -> "Setting":
         """Other values for the rows of the history."""

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from jbpe.calibration.readout.sample import RARE_TAIL, Sample
 from jbpe.calibration.smooth.scan import Tally
-from jbpe.model.likelihoods import nearest
+from jbpe.model.features import nearest
 from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
 
 MOST_CELLS = {1: 24, 2: 48, 3: 64}  # by features; 24 lose under 1% of a Gaussian's information

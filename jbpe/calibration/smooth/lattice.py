@@ -24,7 +24,7 @@ from jbpe.calibration.task import Task
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, as_string_readings
 from jbpe.grid import Frame
-from jbpe.model.likelihoods import nearest
+from jbpe.model.features import nearest
 from jbpe.model.refit import Source, Structure
 from jbpe.model.response import Response
 from jbpe.shapes import Points
