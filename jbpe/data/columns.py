@@ -1,14 +1,12 @@
 """What a scan's columns were called and measured in, and how later data are brought in line."""
 
 import logging
-import re
-import unicodedata
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from jbpe.data import units
+from jbpe.data.names import plain_name
 from jbpe.data.quantity import Quantity
 from jbpe.data.units import Conversion
 from jbpe.errors import InputError, listing
@@ -17,12 +15,6 @@ ByRole = Mapping[str, Sequence[Quantity]]  # such as {"reading": [("I", "mV"), (
 Note = Callable[[str], None]
 
 log = logging.getLogger("jbpe")
-
-
-def plain_name(name: object) -> str:
-    """A column name without case, padding or a unit."""
-    text = unicodedata.normalize("NFKC", str(name)).strip().casefold()
-    return re.sub(r"(?<=\w)(\s*[(\[][^()\[\]]*[)\]]| / \S+)$", "", text[:200]).replace(" ", "_")
 
 
 def order_of(given: Sequence[Quantity], scanned: Sequence[Quantity], note: Note) -> list[int]:
@@ -55,22 +47,25 @@ def conversions(
     return found
 
 
+def error_conversions(
+    errors: Sequence[Quantity], parts: Sequence[Quantity], scanned: Sequence[Quantity], note: Note
+) -> list[Conversion]:
+    """Into the unit of the scan's readings, or else of their own. An offset changes no error."""
+    parts = parts or [Quantity("", "")]
+    beside = parts if len(parts) == len(errors) else [parts[0]] * len(errors)
+    wanted = scanned if any(column.unit for column in scanned) else parts
+    # The error of a level in dBm is a ratio, in dB.
+    is_level = wanted[0].unit.startswith("dB")
+    own = [
+        Quantity(name, "" if is_level and unit == "dB" else unit or part.unit)
+        for (name, unit), part in zip(errors, beside)
+    ]
+    return [Conversion(abs(each.factor)) for each in conversions(own, wanted, note)]
+
+
 def converted(values: np.ndarray, each: Sequence[Conversion]) -> np.ndarray:
     """One conversion for all, or one for each entry of the last axis."""
     if len(set(each)) <= 1:
         return each[0](values) if each else values
     factor, offset = np.transpose(each)
     return values * factor + offset
-
-
-def as_scanned(table: Any, scanned: Sequence[Quantity]) -> Any:
-    """The readings in a data frame, in the scan's order and units. Anything else stays."""
-    is_series = hasattr(table, "to_frame") and np.ndim(table) == 1
-    frame = table.to_frame() if is_series and len(scanned) == 1 else table
-    if not scanned or not hasattr(type(frame), "columns") or len(frame.columns) != len(scanned):
-        return table
-    given = [units.of_column(str(name)) for name in frame.columns]
-    order = order_of(given, scanned, log.warning)
-    values = np.asarray(frame)[:, order]
-    values = converted(values, conversions([given[i] for i in order], scanned, log.warning))
-    return values[:, 0] if len(scanned) == 1 else values

@@ -2,7 +2,6 @@
 
 import codecs
 import html
-import re
 import sys
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,10 +11,6 @@ from typing import NamedTuple, cast
 from jbpe.errors import InputError
 
 Names = str | Sequence[str | None] | None  # one, or one a parameter
-
-_UNIT = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])|(.*\S) / (\S+)", re.DOTALL)
-_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
-_PLAIN_THETA = re.compile(r"(thetas?|θ)(_?[1-6])?|", re.IGNORECASE)
 
 
 class Quantity(NamedTuple):
@@ -31,14 +26,6 @@ class Quantity(NamedTuple):
     def suffix(self) -> str:
         """To follow a number."""
         return f" {printable(self.unit)}" if self.unit else ""
-
-
-def from_header(header: str, *, keep_theta: bool = False) -> Quantity:
-    """A name and a unit from "Field (uT)", "Field [uT]" or "Field / uT"."""
-    name, unit = header.strip().translate(_WIDE_BRACKETS), ""
-    if len(name) < 200 and (found := _UNIT.fullmatch(name)):
-        name, unit = found[1] or found[4], found[2] or found[3] or found[5] or ""
-    return Quantity(name if keep_theta or not _PLAIN_THETA.fullmatch(name) else "", unit.strip())
 
 
 def quantities(

@@ -17,6 +17,7 @@ from jbpe.data.counts import (
     parameter_array,
     require_spread,
 )
+from jbpe.data.frames import columns_of, errors_in_units, unpacked
 from jbpe.data.labels import Label
 from jbpe.data.quantity import Named, Names, quantities
 from jbpe.data.times import Times, row_times
@@ -142,6 +143,9 @@ class Readings(Named):
     ) -> None:
         self.theta = parameter_array(theta)
         within_limit("readings", len(self.theta), limits.ROWS)
+        values, errors = unpacked(values), errors_in_units(errors, values, ())
+        if any(column.unit for column in columns_of(values)):
+            self.source_columns = {"reading": columns_of(values)}
         text = _is_text(values)
         self.values = np.array(values, str) if text else number_array("values", values).copy()
         if self.values.shape[:1] != self.theta.shape[:1] or not self.values.size:

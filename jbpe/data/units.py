@@ -1,4 +1,4 @@
-"""The units in column names, and the conversions between them."""
+"""Conversions between units."""
 
 import re
 from functools import cache
@@ -6,11 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jbpe.data.quantity import Quantity, from_header
+from jbpe.data.names import SPELT_UNIT
 from jbpe.errors import InputError
 
-COMMON = r"[pnuµμmkMG]?(?:s|Hz|V|T|A|W|m|K|rad|rad/s)|deg"
-_SUFFIX = re.compile(rf"(.+)_({COMMON})")
 _ARBITRARY = re.compile(r"|-|a\.? ?u\.?|arb.*|norm.*", re.IGNORECASE)
 # Pint evaluates what it is given, so that must be no more than a product of small powers.
 _PRODUCT = re.compile(
@@ -25,14 +23,6 @@ class Conversion(NamedTuple):
 
     def __call__(self, values: Values) -> Values:
         return values if self == Conversion() else values * self.factor + self.offset
-
-
-def of_column(header: str) -> Quantity:
-    """As `from_header`, but "theta" stays a name, and "signal_mV" has a unit too."""
-    name, unit = from_header(header, keep_theta=True)
-    if not unit and (found := _SUFFIX.fullmatch(name)):
-        return Quantity(found[1], found[2])
-    return Quantity(name, unit)
 
 
 @cache
@@ -66,5 +56,6 @@ def conversion(column: str, unit: str, wanted: str) -> Conversion:
 def _parsed(unit: str) -> Any:
     if not _PRODUCT.fullmatch(unit):
         raise ValueError(unit)
-    spelt = re.sub(r"\b([umµμk]?)(G|Gs|[gG]auss)\b", r"\1lab_gauss", unit).replace("°C", "degC")
+    spelt = SPELT_UNIT.sub(lambda word: word[0].lower(), unit).replace("°C", "degC")
+    spelt = re.sub(r"\b([umµμk]?|milli|kilo)(G|Gs|gauss)\b", r"\1lab_gauss", spelt)
     return _registry().Quantity(1.0, {"°": "deg", "C": "degC"}.get(spelt, spelt))

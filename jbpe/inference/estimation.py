@@ -11,7 +11,7 @@ from jbpe.calibration.methods import require_monitor
 from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
 from jbpe.data import labelled
-from jbpe.data.columns import as_scanned
+from jbpe.data.frames import errors_in_units, in_units
 from jbpe.data.labels import Label
 from jbpe.data.readings import Run, over_monitor, standard_errors
 from jbpe.data.times import Times, as_times, require_clock
@@ -93,7 +93,10 @@ def estimate(
             raise InputError("errors, settings and window go with readings= or outcomes=")
         return _from_counts(calibration, counts, stamps, prior, given)
     if calibration.readout:
-        readings = as_scanned(readings, calibration.scanned_columns.get("reading", ()))
+        scanned = calibration.scanned_columns
+        errors = errors_in_units(errors, readings, scanned.get("reading", ()))
+        readings = in_units(readings, scanned.get("reading", ()))
+        monitor = in_units(monitor, scanned.get("monitor", ()))
         form = calibration.readout.form
         values = cast(ArrayLike, readings if outcomes is None else [*outcomes])
         parts, lost = form.parts_or_missing(values) if skip_missing else (form.parts(values), None)

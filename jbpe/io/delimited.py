@@ -11,7 +11,15 @@ import numpy as np
 
 from jbpe.errors import InputError
 from jbpe.io import roles
-from jbpe.io.headers import SAMPLE_LINES, Start, are_numbers, cells_of, content, find_start, split
+from jbpe.io.headers import (
+    SAMPLE_LINES,
+    Start,
+    cells_of,
+    content,
+    find_start,
+    row_text,
+    split,
+)
 from jbpe.io.request import MANY, THETAS, Request
 from jbpe.io.roles import Roles
 from jbpe.io.table import Block, Table
@@ -33,7 +41,8 @@ def read_table(pieces: Iterator[str], request: Request) -> Table:
         ):
             break
     *lines, rest = text.split("\n", 20 * SAMPLE_LINES)
-    start = find_start(lines, request)
+    joined = [*lines]  # a name in quotes may hold a line break
+    start = find_start(lines if _join_quoted(joined, "") else joined, request)
     first = Lines(start.line + 1, count - start.line, "\n".join([*lines[start.line :], rest]))
     body = _blocks(chain([first], blocks), start, request)
     return Table(start.header, body, start.delimiter, start.stated)
@@ -133,19 +142,12 @@ def _has_leading_zero(raw: bytes, delimiter: str) -> bool:
 
 
 def _row_text(line: str, start: Start, named_first: bool) -> str:
-    """The line without its comment. A # that is part of a name, as in sample #1, starts none."""
-    text = content(line)
-    if text == line or "#" not in line or start.delimiter == " ":
-        return text
-    if len(cells_of(line, start.delimiter)) != len(start.header):
-        return text
-    if not text:
-        return line if named_first and re.match(r"#\w", line) else ""
-    kept, comment = cells_of(text, start.delimiter), line[len(text) :].lstrip()
-    if len(kept) < len(start.header):
+    """A run or a setting in the first column may be called #2."""
+    delimiter, width = start.delimiter, len(start.header)
+    is_name = named_first and delimiter != " " and re.match(r"#\w", line)
+    if is_name and len(cells_of(line, delimiter)) == width:
         return line
-    is_name = re.match(r"#\s?\d|#\w+\s*$", comment) and not are_numbers(kept[-1:])
-    return line if is_name else text
+    return row_text(line, delimiter, width)
 
 
 def _irregular_block(

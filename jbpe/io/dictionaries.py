@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from jbpe import limits
-from jbpe.data.columns import plain_name
-from jbpe.data.quantity import from_header
+from jbpe.data.names import plain_name, title
 from jbpe.errors import InputError, Unclear, within_limit
 from jbpe.io import roles
 from jbpe.io.arrays import from_arrays
@@ -167,7 +166,7 @@ def _from_records(records: Sequence[Record], request: Request, numbered: bool = 
     for number, record in enumerate(records):
         names, values = [str(name) for name in record], list(record.values())
         found = roles.find(names, request, positions=False)
-        titles = {role: from_header(names[own[0]]) for role, own in found.items()}
+        titles = {role: title(names[own[0]]) for role, own in found.items()}
         keys = {role: values[found[role][0]] for role in KEY_ROLES if role in found}
         if isinstance(keys.get("theta"), list | tuple):
             pair = keys.pop("theta")
@@ -198,6 +197,6 @@ def _from_records(records: Sequence[Record], request: Request, numbered: bool = 
 
     return table._replace(
         blocks=(located(block, i * BLOCK_ROWS) for i, block in enumerate(table.blocks)),
-        stated=[titles.get(key if key in THETAS else "", from_header("")) for key in header],
+        stated=[titles.get(key if key in THETAS else "", title("")) for key in header],
         columns={},
     )

@@ -5,7 +5,7 @@ import shlex
 import numpy as np
 
 from jbpe.data import labels
-from jbpe.data.columns import plain_name
+from jbpe.data.names import plain_name
 from jbpe.errors import Unclear
 from jbpe.io import roles
 from jbpe.io.guessing import LABEL_LIKE

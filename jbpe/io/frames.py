@@ -6,8 +6,9 @@ from typing import IO, Any
 import numpy as np
 
 from jbpe import limits
+from jbpe.data.frames import stated_in
 from jbpe.errors import InputError, within_limit
-from jbpe.io.stored import Arrays, guarded, in_memory, stated_in
+from jbpe.io.stored import Arrays, Stored, decoded, guarded, in_memory
 from jbpe.io.table import Table, from_columns
 
 PARQUET = b"PAR1"
@@ -31,12 +32,17 @@ def from_xarray(source: Any) -> Arrays:
     dataset = (
         source if hasattr(source, "data_vars") else source.to_dataset(name=source.name or "shots")
     )
-    return {
-        str(name): in_memory(array.values)._replace(
-            stated=stated_in(array.attrs), dimensions=tuple(map(str, array.dims))
-        )
-        for name, array in dataset.variables.items()
-    }
+    return {str(name): _stored(str(name), array) for name, array in dataset.variables.items()}
+
+
+def _stored(name: str, variable: Any) -> Stored:
+    """It may have been opened with decode_cf=False. A valid range is that of the packed values."""
+    is_unpacked = variable.encoding.keys() & {"scale_factor", "add_offset"}
+    values = variable.values if is_unpacked else decoded(variable.values, variable.attrs)
+    dimensions = tuple(map(str, variable.dims))
+    return in_memory(values)._replace(
+        stated=stated_in(variable.attrs), dimensions=dimensions, own_name=name
+    )
 
 
 def read_parquet(file: IO[bytes]) -> Table:

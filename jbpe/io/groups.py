@@ -1,60 +1,75 @@
 """Pick one table's arrays from a file that has groups."""
 
 import math
+import re
+from collections import Counter
 
 from jbpe.io import roles
 from jbpe.io.request import THETAS, Request
 from jbpe.io.stored import Arrays
 
 KEY_ROLES = (*THETAS, "setting", "run", "time")
+_SLASH = re.compile(r"/(?![^(\[]*[)\]])")  # not one within a unit's brackets
+
+Names = dict[str, str]  # of each array, by its path
 
 
-def _group(path: str) -> str:
-    return path.rpartition("/")[0]
+def _names(arrays: Arrays, request: Request) -> Names:
+    """The ends of the paths. A name such as dI/dV is whole, unless its end could be a column's."""
+    ends = {path: _SLASH.split(path)[-1] for path in arrays}
+    repeats = Counter(ends.values())
+    wanted = [name for role in request.columns for name in request.wanted(role)]
+    wanted += [column.name for own in request.scanned.values() for column in own]
+
+    def name(path: str) -> str:
+        if asked := [x for x in wanted if "/" in x and f"/{path}".endswith(f"/{x}")]:
+            return asked[0]
+        is_column = repeats[end := ends[path]] > 1 or roles.find([end], request, positions=False)
+        return end if is_column else arrays[path].own_name or end
+
+    return {path: name(path) for path in arrays}
 
 
-def _last(path: str) -> str:
-    return path.rpartition("/")[2]
+def _group(path: str, names: Names) -> str:
+    return path.removesuffix(names[path]).removesuffix("/")
 
 
 def one_table(arrays: Arrays, request: Request) -> Arrays:
-    """By their last names, where those are unique."""
+    """By their names, where those are unique."""
+    names = _names(arrays, request)
     if request.table is not None:
-        paths = {name.rsplit("/", n)[0] for name in arrays for n in range(name.count("/") + 1)}
-        arrays = _within(arrays, request.choose_table(sorted(paths)), request)
-    _require_one(arrays, request)
-    short = [*map(_last, arrays)]
-    return {s if short.count(s) == 1 else name: arrays[name] for s, name in zip(short, arrays)}
+        paths = {path.rsplit("/", n)[0] for path in arrays for n in range(path.count("/") + 1)}
+        names = _within(names, request.choose_table(sorted(paths)), request)
+    _require_one(arrays, names, request)
+    repeats = Counter(names.values())
+    return {name if repeats[name] == 1 else path: arrays[path] for path, name in names.items()}
 
 
-def _within(arrays: Arrays, chosen: str, request: Request) -> Arrays:
+def _within(names: Names, chosen: str, request: Request) -> Names:
     """An array keeps its group's θ and the like. A group keeps what it lacks from above."""
-    if chosen in arrays:
-        beside = [name for name in arrays if _group(name) == _group(chosen) and name != chosen]
-        found = roles.find([*map(_last, beside)], request, positions=False)
+    groups = {path: _group(path, names) for path in names}
+    if chosen in names:
+        beside = [path for path in names if groups[path] == groups[chosen] and path != chosen]
+        found = roles.find([names[path] for path in beside], request, positions=False)
         kept = {chosen, *(beside[i] for r in (*KEY_ROLES, "error") for i in found.get(r, ()))}
     else:
-        kept = {name for name in arrays if name.startswith(chosen + "/")}
-        above = (
-            name for name in arrays if "/" not in name or chosen.startswith(_group(name) + "/")
-        )
-        own = set(map(_last, kept))
-        kept |= {name for name in above if _last(name) not in own}
-    return {name: array for name, array in arrays.items() if name in kept}
+        kept = {path for path in names if path.startswith(chosen + "/")}
+        above = (path for path, g in groups.items() if not g or chosen.startswith(g + "/"))
+        own = {names[path] for path in kept}
+        kept |= {path for path in above if names[path] not in own}
+    return {path: name for path, name in names.items() if path in kept}
 
 
-def _require_one(arrays: Arrays, request: Request) -> None:
+def _require_one(arrays: Arrays, names: Names, request: Request) -> None:
     """Groups are tables if they hold the same role, or if no name tells which arrays are meant."""
-    paths = [*arrays]
-    found = roles.find([*map(_last, paths)], request, positions=False)
+    paths, groups = [*names], {path: _group(path, names) for path in names}
+    found = roles.find([*names.values()], request, positions=False)
     rivals = [own for role, own in found.items() if role != "time"]
     by_path = any("/" in name for role in request.columns for name in request.wanted(role))
     if not (by_path or request.table or "theta" in found or (found and not request.is_scan)):
         rivals.append([i for i, path in enumerate(paths) if math.prod(arrays[path].shape) > 1])
     for indices in rivals:
-        sizes = {paths[i]: math.prod(arrays[paths[i]].shape) for i in indices}
-        if len(groups := sorted(set(map(_group, sizes)))) > 1:
-            members = {g: [path for path in paths if _group(path) == g] for g in groups}
+        if len(apart := sorted({groups[paths[i]] for i in indices})) > 1:
+            members = {g: [path for path in paths if groups[path] == g] for g in apart}
             tables = [own[0] if len(own) == 1 and not found else g for g, own in members.items()]
-            largest = groups.index(_group(max(sizes, key=sizes.__getitem__)))
-            Request().choose_table(tables, tables[largest])
+            Request().choose_table(tables)

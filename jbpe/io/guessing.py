@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbpe.data.columns import plain_name
+from jbpe.data.names import plain_name
 from jbpe.errors import InputError, Unclear, listing
 from jbpe.io import roles
 from jbpe.io.cells import Column

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from jbpe.data import units
-from jbpe.data.quantity import Quantity, from_header
+from jbpe.data.names import KNOWN_UNIT, title
+from jbpe.data.quantity import Quantity
 from jbpe.errors import InputError, Unclear
 from jbpe.io import roles
 from jbpe.io.request import Request
@@ -20,7 +20,8 @@ NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|\.\d+)([eE][-+−]?\d+)?j?")
 _LOST = re.compile(r"[-+]?(nan|inf)|#.*[!?]|#?N/A", re.IGNORECASE)
 # A spreadsheet's error value is a lost number, not a comment.
 _COMMENT = re.compile(r"(^|\s)#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!).*|^```.*")
-_UNIT = re.compile(rf"|-|[(\[][^\d]*[)\]]|{units.COMMON}|°|%|dBm?|counts?|shots?|a\.u\.")
+_NAME_END = re.compile(r"#\s?\d|#\w*\s*([(\[].*)?$")  # as in sample #1, Point # and Channel #A (V)
+_UNIT = re.compile(rf"|-|[(\[][^\d]*[)\]]|{KNOWN_UNIT}|counts?|shots?|a\.u\.")
 
 
 class Start(NamedTuple):
@@ -69,6 +70,16 @@ def are_numbers(cells: list[str]) -> bool:
     return any(cells) and all(NUMBER.fullmatch(c) or _LOST.fullmatch(c) for c in cells if c)
 
 
+def row_text(line: str, delimiter: str, width: int) -> str:
+    """The line without its comment. A # that is part of a name starts none."""
+    text = content(line)
+    if text == line or not text or delimiter == " " or len(cells_of(line, delimiter)) != width:
+        return text
+    kept, comment = cells_of(text, delimiter), line[len(text) :].strip()
+    is_name = _NAME_END.match(comment) and not are_numbers(kept[-1:])
+    return line if is_name or len(kept) < width else text
+
+
 def find_start(lines: list[str], request: Request) -> Start:
     filled = ((i, text) for i, line in enumerate(lines) if (text := content(line)))
     if not (texts := dict(islice(filled, SAMPLE_LINES))):
@@ -78,7 +89,7 @@ def find_start(lines: list[str], request: Request) -> Start:
     start = (
         _by_its_names(splits, request)
         or _bare_list(texts, body, request)
-        or (_above_the_numbers(body, request) if body else _one_column(texts))
+        or (_above_the_numbers(body, request) if body else _one_column(lines, min(texts)))
     )
     if any(line < start.line - 1 for line in texts):
         request.note(f"skipped the lines above the header in row {start.line}")
@@ -95,6 +106,7 @@ def _split_by(delimiter: str, lines: list[str], texts: dict[int, str]) -> Split:
     above = range(max(0, first - COMMENT_LINES), first)
     last = [*rows.values()][-BODY_LINES:][::-1]
     width, agreeing = Counter(map(len, last)).most_common(1)[0]
+    rows |= {i: names(row_text(lines[i], delimiter, width)) for i in rows if "#" in lines[i]}
     # "0,5 1,2" has as many commas in each row as spaces, but only spaces leave numbers.
     numeric = 2 * sum(map(are_numbers, last)) > len(last)
     comments = {i: names(lines[i].lstrip("# ")) for i in above}
@@ -150,8 +162,8 @@ def _is_pandas_header(first: list[str], rest: list[list[str]]) -> bool:
     return first == [str(i) for i in range(len(first))] and len(rest) > 1 and not whole
 
 
-def _one_column(texts: dict[int, str]) -> Start:
-    return Start([texts[min(texts)].strip().strip('"')], WHOLE_LINE, min(texts) + 1)
+def _one_column(lines: list[str], first: int) -> Start:
+    return Start([row_text(lines[first], WHOLE_LINE, 1).strip().strip('"')], WHOLE_LINE, first + 1)
 
 
 def _is_measured(cell: str) -> bool:
@@ -181,8 +193,8 @@ def _above_the_numbers(body: Split, request: Request) -> Start:
         (_, names), (_, below) = named[-2:]  # QCoDeS writes names, and then labels with units
         if all(map(_UNIT.fullmatch, below)):
             return Start(names, body.delimiter, first, _as_units(below))
-        if any(from_header(label).unit for label in below):
-            return Start(names, body.delimiter, first, tuple(map(from_header, below)))
+        if any(title(label).unit for label in below):
+            return Start(names, body.delimiter, first, tuple(map(title, below)))
     if named:
         return Start([name.lstrip("% ") for name in named[-1][1]], body.delimiter, first)
     return _without_header(body, first, request)

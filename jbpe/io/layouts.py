@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from jbpe.data import labels
-from jbpe.data.columns import conversions, plain_name
+from jbpe.data.columns import conversions, error_conversions
+from jbpe.data.names import plain_name
 from jbpe.data.quantity import Quantity
 from jbpe.data.units import Conversion
 from jbpe.errors import InputError, Unclear, listing
@@ -133,12 +134,8 @@ class Layout:
 
         if self.real:
             convert(self.values, parts := [*map(own, self.values)], scanned)
-            beside = parts * (len(parts) == len(self.errors)) or parts[:1] * len(self.errors)
-            errors = [
-                Quantity(q.name, q.unit or p.unit) for q, p in zip(map(own, self.errors), beside)
-            ]
-            convert(self.errors, errors, scanned if any(q.unit for q in scanned) else parts)
-            found |= {i: Conversion(abs(found[i].factor)) for i in self.errors}
+            each = error_conversions([*map(own, self.errors)], parts, scanned, request.warn)
+            found.update(zip(self.errors, each))
         if "monitor" in self.roles:
             convert([i := self.roles["monitor"]], [own(i)], request.scanned.get("monitor", ()))
         for role, quantity in zip(THETAS, request.parameters):
@@ -148,7 +145,8 @@ class Layout:
             # --unit may have corrected the scan's header, and then this one has the same fault.
             as_scanned = [column.unit for column in request.scanned.get(role, ())]
             if index is not None and own(index).unit not in as_scanned:
-                convert([index], [own(index)], [quantity])
+                unit = quantity.unit or next(iter(as_scanned), "")
+                convert([index], [own(index)], [quantity._replace(unit=unit)])
         return found
 
     def no_records(self) -> Records:

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from jbpe.data import units
-from jbpe.data.columns import order_of, plain_name
+from jbpe.data.columns import order_of
+from jbpe.data.names import plain_name, split_unit
 from jbpe.errors import InputError, Unclear, listing
 from jbpe.io.request import MANY, ROLES, THETAS, Request
 from jbpe.io.table import Table
@@ -49,9 +49,9 @@ def _as_in_scan(header: Sequence[str], request: Request) -> Roles:
     """The roles whose columns all have the names that they had in the calibration's scan."""
     if not request.scanned:
         return {}
-    names, found = [plain_name(units.of_column(name).name) for name in header], {}
+    names, found = [plain_name(split_unit(name).name) for name in header], {}
     for role, columns in request.scanned.items():
-        wanted = [plain_name(column.name) for column in columns]
+        wanted = [plain_name(split_unit(column.name).name) for column in columns]
         once = all(names.count(name) == 1 and not name.isdecimal() for name in wanted)
         once &= role == "count" or set(wanted).isdisjoint(ROLES["total"])  # an array of shots
         if once and (request.is_scan or role not in THETAS):

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import IO, cast
 
 from jbpe import limits
+from jbpe.data.frames import columns_of, is_frame
 from jbpe.data.quantity import Quantity
-from jbpe.data.units import of_column
 from jbpe.errors import InputError, naming, within_limit
 from jbpe.io import delimited, dictionaries, frames, text
 from jbpe.io.arrays import from_arrays
@@ -150,7 +150,7 @@ def _from_zip(file: IO[bytes], request: Request, depth: int) -> Table:
 def _from_object(source: Source, request: Request) -> Table:
     if hasattr(source, "coords") and hasattr(source, "dims"):
         return from_arrays(frames.from_xarray(source), request)
-    if hasattr(type(source), "columns"):
+    if is_frame(source):
         request.require_one_table()
         return frames.from_frame(source)
     if getattr(source, "name", None) == "count" and hasattr(source, "to_dict"):  # of value_counts
@@ -158,7 +158,7 @@ def _from_object(source: Source, request: Request) -> Table:
     if isinstance(source, Mapping | list | tuple):
         return dictionaries.from_nested(source, request)
     if hasattr(source, "__array__"):
-        stated = Quantity("", of_column(str(getattr(source, "name", ""))).unit)  # of a series
+        stated = Quantity("", "".join(column.unit for column in columns_of(source)))  # a series
         return from_arrays({"shots": in_memory(source)._replace(stated=stated)}, request)
     raise InputError(
         f"source must be a path, a data frame or a mapping of arrays; got {type(source).__name__}"

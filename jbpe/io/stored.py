@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from jbpe import limits
+from jbpe.data.frames import PACKING
 from jbpe.data.quantity import Quantity
 from jbpe.errors import InputError, within_limit
 
-PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 # What netCDF leaves where nothing was written. A short's is an ADC's valid code too.
 DEFAULT_FILLS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i4": -(2**31) + 1}
 COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
@@ -25,6 +25,7 @@ class Stored(NamedTuple):
     read: Callable[[], np.ndarray]
     stated: Quantity = Quantity("", "")  # its long name and unit
     dimensions: tuple[str, ...] = ()  # the names of its axes, where the format has them
+    own_name: str = ""  # the end of its path, where the format lets that hold a slash
 
     def load(self, name: str) -> np.ndarray:
         size, is_text = math.prod(self.shape), self.dtype.kind in "SUO"
@@ -75,7 +76,7 @@ def flattened(given: Mapping[Any, object], path: str = "") -> Arrays:
         if isinstance(value, Mapping):
             found |= flattened(value, f"{path}{name}/")
         elif value is not None:
-            found[f"{path}{name}"] = in_memory(value)
+            found[f"{path}{name}"] = in_memory(value)._replace(own_name=str(name))
     return found
 
 
@@ -98,16 +99,6 @@ def without_records(given: Arrays) -> Arrays:
         if not keys:
             found[name] = array
     return found
-
-
-def stated_in(attributes: Mapping[str, object]) -> Quantity:
-    """By the attributes that netCDF's conventions name."""
-
-    def text(*keys: str) -> str:
-        value = next((attributes[key] for key in keys if key in attributes), "")
-        return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
-
-    return Quantity(text("long_name"), text("units", "unit", "unit_string"))
 
 
 def decoded(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbpe import limits
-from jbpe.data import units
-from jbpe.data.quantity import Quantity, from_header
+from jbpe.data import names
+from jbpe.data.quantity import Quantity
 from jbpe.errors import within_limit
 from jbpe.io.request import Columns
 
@@ -43,12 +43,12 @@ class Table(NamedTuple):
 
     def quantity(self, index: int) -> Quantity:
         """By which a column is found again."""
-        name, unit = units.of_column(self.header[index])
+        name, unit = names.split_unit(self.header[index])
         return Quantity(name, unit or self.stated_of(index).unit)
 
     def title(self, index: int) -> Quantity:
         """By which a parameter is shown."""
-        (name, unit), stated = from_header(self.header[index]), self.stated_of(index)
+        (name, unit), stated = names.title(self.header[index]), self.stated_of(index)
         return Quantity(stated.name or name * (not name.isdecimal()), unit or stated.unit)
 
 

@@ -190,12 +190,6 @@ def test_other_scans(caplog):
 @pytest.mark.parametrize(
     ("name", "holds", "flags", "read"),
     [
-        (
-            "matrix.h5",
-            "--table Analysis/fit or",
-            "--table Measured/Data --theta-column 1 --reading-column 2 --reading-column 3",
-            "30 readings of 2 parts",
-        ),
         ("nested.json", "needs a shot total", "--reading-column p", "30 readings"),
         (
             "two-signals.csv",

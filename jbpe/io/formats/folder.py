@@ -10,6 +10,7 @@ from itertools import chain
 import numpy as np
 
 from jbpe.data import units
+from jbpe.data.names import KNOWN_UNIT
 from jbpe.data.quantity import Quantity
 from jbpe.errors import InputError, Unclear, listing, naming
 from jbpe.io import roles
@@ -17,7 +18,8 @@ from jbpe.io.request import THETAS, Request
 from jbpe.io.table import Block, Table
 
 Opener = Callable[[str, Request], AbstractContextManager[Table]]
-_FIELD = re.compile(rf"(-?)(\d+(?:[.p]\d+)?(?:[eE][-+]?\d+)?)({units.COMMON}|G)?(?![a-zA-Z]{{2}})")
+_UNIT = rf"[_ ]?((?:{KNOWN_UNIT}|[mk]?G)(?![a-zA-Z]))"
+_FIELD = re.compile(rf"(-?)(\d+(?:[.p]\d+)?(?:[eE][-+]?\d+)?)(?:{_UNIT})?")
 _SUFFIX = re.compile(r"(\.[a-zA-Z][a-zA-Z0-9]{0,6})+$")
 _BESIDE = re.compile(
     r"(^|/)([._]|readme|licen[cs]e|thumbs\.db)|\.(png|jpe?g|pdf|svg|md|log)$", re.I

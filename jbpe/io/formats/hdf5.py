@@ -6,8 +6,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from jbpe.data.frames import stated_in
 from jbpe.errors import InputError
-from jbpe.io.stored import Arrays, Stored, decoded, stated_in
+from jbpe.io.stored import Arrays, Stored, decoded
 
 MAGIC = b"\x89HDF"
 

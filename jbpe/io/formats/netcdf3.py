@@ -6,8 +6,9 @@ from typing import IO, Any
 import numpy as np
 
 from jbpe import limits
+from jbpe.data.frames import stated_in
 from jbpe.errors import within_limit
-from jbpe.io.stored import Arrays, Stored, decoded, stated_in
+from jbpe.io.stored import Arrays, Stored, decoded
 
 MAGIC = (b"CDF\x01", b"CDF\x02")
 

@@ -35,7 +35,8 @@ def list_npz(archive: zipfile.ZipFile) -> Arrays:
     members = [name for name in archive.namelist() if name.endswith(".npy")]
     if not members:
         raise InputError("this archive holds no arrays, and no other file")
-    return {name.removesuffix(".npy"): _array(archive.open(name)) for name in members}
+    arrays = {name.removesuffix(".npy"): _array(archive.open(name)) for name in members}
+    return {name: array._replace(own_name=name) for name, array in arrays.items()}
 
 
 def read_npz(file: IO[bytes]) -> dict[str, np.ndarray]:

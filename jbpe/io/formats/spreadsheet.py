@@ -31,12 +31,16 @@ def as_text(file: IO[bytes], request: Request) -> str:
         last_row, last_column = sheets[name].end or (0, 0)
         within_limit("cells of the sheet", (last_row + 1) * (last_column + 1), limits.ROWS)
         rows = _with_errors(file, name) if has_errors else sheets[name].to_python(False)
-        whole = (
-            [int(x) if isinstance(x, float) and x.is_integer() else x for x in r] for r in rows
-        )
+        whole = ([*map(_as_written, row)] for row in rows)
         lines = (row if any(x not in ("", None) for x in row) else [] for row in whole)
         csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n").writerows(lines)
     return text.getvalue()
+
+
+def _as_written(cell: object) -> object:
+    if isinstance(cell, str):
+        return " ".join(cell.splitlines())
+    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
 
 
 def _has_error_cells(archive: zipfile.ZipFile) -> bool:

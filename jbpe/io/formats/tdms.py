@@ -4,7 +4,8 @@ from typing import IO
 
 import numpy as np
 
-from jbpe.io.stored import Arrays, Stored, stated_in
+from jbpe.data.frames import stated_in
+from jbpe.io.stored import Arrays, Stored
 
 MAGIC = b"TDSm"
 
@@ -18,6 +19,7 @@ def read(file: IO[bytes]) -> Arrays:
             np.dtype(channel.dtype),
             channel.read_data,
             stated_in(channel.properties),
+            own_name=channel.name,
         )
         for group in TdmsFile.open(file).groups()
         for channel in group.channels()
