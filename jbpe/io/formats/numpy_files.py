@@ -11,6 +11,7 @@ from jbpe.errors import InputError, within_limit
 from jbpe.io.stored import Arrays, Stored, guarded
 
 MAGIC = b"\x93NUMPY"
+PIECE = 2**20  # bytes
 
 
 def read_npy(file: IO[bytes]) -> Arrays:
@@ -26,7 +27,10 @@ def _array(file: IO[bytes]) -> Stored:
         if dtype.hasobject:
             raise InputError("it holds pickled Python objects, which are not safe to load")
         file.seek(0)
-        return np.lib.format.read_array(file, allow_pickle=False)
+        array = np.lib.format.read_array(file, allow_pickle=False)
+        while isinstance(file, zipfile.ZipExtFile) and file.read(PIECE):
+            pass  # its checksum is tested at its end
+        return array
 
     return Stored(shape, dtype, read)
 
@@ -40,9 +44,14 @@ def list_npz(archive: zipfile.ZipFile) -> Arrays:
 
 
 def read_npz(file: IO[bytes]) -> dict[str, np.ndarray]:
-    """Every array of an archive that jbpe wrote."""
+    """Every array of an archive that jbpe wrote, once all of it has passed its checksums."""
     with guarded():
-        stored = list_npz(zipfile.ZipFile(file))
+        archive = zipfile.ZipFile(file)
+        size = sum(member.file_size for member in archive.infolist())
+        within_limit("unpacked bytes", size, limits.UNPACKED_BYTES, "it may be damaged")
+        if damaged := archive.testzip():
+            raise InputError(f"the file is damaged: {damaged} fails its checksum")
+        stored = list_npz(archive)
         size = sum(math.prod(array.shape) * array.dtype.itemsize for array in stored.values())
         within_limit("unpacked bytes", size, limits.UNPACKED_BYTES)
         return {name: array.read() for name, array in stored.items()}
