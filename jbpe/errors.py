@@ -19,11 +19,11 @@ Remedy = dict[str, Any]  # arguments of `read_calibration` or `read_shots`
 
 
 class Unclear(InputError):
-    """A refusal that further arguments can overcome."""
+    """A refusal that further arguments can overcome. An uncertain remedy holds placeholders."""
 
-    def __init__(self, message: str, remedy: Remedy | None = None) -> None:
+    def __init__(self, message: str, remedy: Remedy, *, is_certain: bool = True) -> None:
         super().__init__(message)
-        self.remedy = remedy or {}
+        self.remedy, self.is_certain = remedy, is_certain
 
 
 @contextmanager

@@ -72,7 +72,10 @@ def calibrate(
     table = _within_scan(fit(data, periods, seed, progress, **options), data)
     if any(periods) and table.fitted and isinstance(given, CalibrationData):
         table = replace(table, fitted=_unfolded(table.fitted, given, periods))
-    details = table.details | ({"clock": data.stamps.clock} if data.stamps else {})
+    details = dict(table.details)
+    if stamps := data.stamps:
+        last = float(stamps.seconds.max())
+        details |= {"clock": stamps.clock, "has_zone": stamps.has_zone, "last_time": last}
     details |= {"monitored": True} if getattr(data, "monitor", None) is not None else {}
     if own := given.source_columns:
         details["columns"] = {role: [*map(list, columns)] for role, columns in own.items()}

@@ -10,6 +10,7 @@ from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan, string_readings
+from jbpe.data.times import require_zone
 from jbpe.errors import InputError, listing
 from jbpe.model import propagation
 from jbpe.model.features import nearest
@@ -208,6 +209,7 @@ def history_of(calibration: Calibration, reference: Scan) -> History:
         values = counts[row, own] / weight[:, None]
     times = drift.assumed_times(row) if drift else 1.0 * row
     if drift and reference.stamps and drift.can_read(reference.stamps.clock):
+        require_zone(reference.stamps, calibration.details.get("has_zone"))
         times = reference.stamps.seconds[row]
         if (early := drift.time - times.min()) > drift.step:
             raise InputError(

@@ -9,10 +9,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jbpe
-from jbpe.cli import calibrate, check, estimate, gather, recalibrate, run, simulate
+from jbpe.cli import asking, calibrate, check, estimate, gather, recalibrate, run, simulate
 from jbpe.cli.options import flags_of
 from jbpe.data.quantity import printable, spell_out_symbols
-from jbpe.errors import InputError
+from jbpe.errors import InputError, Unclear
+from jbpe.io.advice import Unassigned
 
 COMMANDS = (simulate, calibrate, estimate, check, recalibrate, run, gather)
 
@@ -59,10 +60,29 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (InputError, OSError, MemoryError) as error:
-        message = " ".join(str(error).split("\n")) or "out of memory"
-        if flags := flags_of(getattr(error, "remedy", {})):
-            message += f". Try: jbpe {shlex.join([*arguments, *flags])}"
-        print(f"jbpe: error: {printable(message)}", file=sys.stderr)
-        return 1
+        return _refuse(error, arguments)
     except KeyboardInterrupt:
         return 130
+
+
+def _refuse(error: Exception, arguments: list[str]) -> int:
+    """Say why. If a column's role is what is missing, a user at a terminal can give it now."""
+    message = " ".join(str(error).split("\n")) or "out of memory"
+    flags = flags_of(error.remedy) if isinstance(error, Unclear) else []
+    command = f"jbpe {shlex.join([*arguments, *flags])}"
+    lines = [f"jbpe: error: {message}"]
+    if isinstance(error, Unclear) and error.is_certain:
+        lines[0] += f". Try: {command}"
+    elif isinstance(error, Unclear):
+        lines += [*getattr(error, "table", ()), f"Fill in the capitals: {command}"]
+    print(*map(printable, lines), sep="\n", file=sys.stderr)
+    if not (isinstance(error, Unassigned) and asking.can_ask() and "-" not in arguments):
+        return 1
+    try:
+        flags = asking.ask(error)
+    except KeyboardInterrupt:
+        return 130
+    if not flags:
+        return 1
+    print(printable(f"Next time, add: {shlex.join(flags)}"), file=sys.stderr)
+    return main([*arguments, *flags])

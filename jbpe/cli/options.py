@@ -1,6 +1,8 @@
 """Flags that several commands share."""
 
+import sys
 from argparse import ArgumentParser, Namespace, _ArgumentGroup
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,6 @@ from jbpe.data.quantity import printable, quantities
 from jbpe.data.readings import Scan
 from jbpe.errors import InputError, Remedy, listing
 from jbpe.grid import Period
-from jbpe.io.advice import advised
 from jbpe.io.atomic import check_outputs
 from jbpe.io.request import MANY, ROLES, Request
 
@@ -40,6 +41,9 @@ def add_layout(parser: ArgumentParser) -> _ArgumentGroup:
     group.add_argument(
         "--skip-missing", action="store_true", help="leave out rows that lack a value"
     )
+    add = partial(group.add_argument, action="append", default=[])
+    add("--missing-value", type=float, metavar="X", help="leave out rows that hold it, as -999")
+    add("--select", metavar="AXIS=LABEL", help="use one label of an axis or a column")
     return group
 
 
@@ -88,6 +92,8 @@ def add_scan(parser: ArgumentParser) -> None:
 def request(options: Namespace) -> Request:
     named = {role: getattr(options, f"{role}_column") for role in ROLES}
     columns = {role: name for role, name in named.items() if name is not None}
+    if not all("=" in pair for pair in options.select):
+        raise InputError("--select takes an axis and a label, such as --select qubit=q1")
     return Request(
         columns,
         options.wide,
@@ -96,11 +102,14 @@ def request(options: Namespace) -> Request:
         options.table,
         options.skip_missing,
         getattr(options, "round_theta", None),
+        dict(pair.split("=", 1) for pair in options.select),
+        options.missing_value,
     )
 
 
 def flags_of(remedy: Remedy) -> list[str]:
     named = {f"{role}_column": names for role, names in remedy.get("columns", {}).items()}
+    named["select"] = [f"{axis}={label}" for axis, label in remedy.get("select", {}).items()]
     flags = []
     for name, value in ({k: v for k, v in remedy.items() if k != "columns"} | named).items():
         for each in value if isinstance(value, list) else [value]:
@@ -125,9 +134,8 @@ def read_scan(options: Namespace) -> tuple[Scan, list[str]]:
     from jbpe.io import scans
 
     reading = request(options)
-    data = advised(
-        lambda each: scans.read_scan(options.scan, each, options.bins), options.scan, reading
-    )
+    data = scans.read_scan(options.scan, reading, options.bins)
+    print_warnings(options.scan, reading)
     size = data.points.shape[1]
     name, unit = (
         (given or []) + [None] * (size - len(given or ())) for given in (options.name, options.unit)
@@ -149,6 +157,12 @@ def read_scan(options: Namespace) -> tuple[Scan, list[str]]:
         columns, data = data.source_columns, data.select(keep)
         data.source_columns = columns
     return data, reading.notes
+
+
+def print_warnings(source: str, reading: Request) -> None:
+    """What was guessed, converted or skipped."""
+    if reading.warnings:
+        print(printable(f"jbpe: {source}: {'; '.join(reading.warnings)}"), file=sys.stderr)
 
 
 def print_reading(data: Scan, notes: list[str]) -> None:

@@ -21,14 +21,14 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> None:
-    from jbpe.io.advice import advised
     from jbpe.io.scans import read_scan
     from jbpe.io.shots import for_scan_of
 
     shared.check_files([options.calibration, options.reference], options.output)
     calibration, source = jbpe.load(options.calibration), options.reference
     request = replace(for_scan_of(shared.request(options), calibration), round_theta=0)
-    reference = advised(lambda each: read_scan(source, each, None), source, request)
+    reference = read_scan(source, request, None)
+    shared.print_warnings(source, request)
     shared.print_reading(reference, request.notes)
     with naming(options.reference):
         updated = jbpe.recalibrate(calibration, reference)

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.calibration.drift.words import assumption
+from jbpe.calibration.drift.words import BEFORE_END, assumption
 from jbpe.calibration.signal import Fields, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.inference.batching import device_tables, log_prior
@@ -45,10 +45,17 @@ def posterior_of(
         support, unseen = _drawn(runs, prior, given, batch)
     else:
         support, unseen = _on_grid(runs, prior)
-    drift = calibration.drift
-    doubts = (assumption(drift),) if drift and not runs.is_timed else ()
     shots, unseen = (tallies.reshape(batch)[()] for tallies in (runs.shots, unseen))
-    return Posterior(support, shots, unseen, _doubts=doubts)
+    return Posterior(support, shots, unseen, _doubts=_doubts_of_times(runs))
+
+
+def _doubts_of_times(runs: Runs) -> tuple[str, ...]:
+    if not (drift := runs.calibration.drift):
+        return ()
+    if runs.times is None:
+        return (assumption(drift),)
+    end = min(runs.calibration.details.get("last_time", np.inf), float(drift.time))
+    return (BEFORE_END,) if (runs.times < end).any() else ()
 
 
 def _has_slow_noise(calibration: Calibration) -> bool:

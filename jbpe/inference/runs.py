@@ -41,7 +41,8 @@ class Runs(ABC):
 
     @property
     @abstractmethod
-    def is_timed(self) -> bool: ...
+    def times(self) -> Float[np.ndarray, " N"] | None:
+        """In seconds, if a drift can use them."""
 
     @abstractmethod
     def take(self, rows: Int[np.ndarray, " rows"]) -> "Runs":
@@ -88,8 +89,8 @@ class CountedRuns(Runs):
         return self.table.sum(axis=(1, 2), dtype=np.int64) + self.unseen
 
     @property
-    def is_timed(self) -> bool:
-        return self.when is not None and self.when.times is not None
+    def times(self) -> Float[np.ndarray, " N"] | None:
+        return None if self.when is None else self.when.times
 
     def take(self, rows: Int[np.ndarray, " rows"]) -> "CountedRuns":
         when = self.when and self.when.of_runs(rows)
@@ -123,8 +124,8 @@ class MeasuredRuns(Runs):
         return np.bincount(rows.run, each, self.count)
 
     @property
-    def is_timed(self) -> bool:
-        return self.rows.times is not None
+    def times(self) -> Float[np.ndarray, " N"] | None:
+        return self.rows.times
 
     def take(self, rows: Int[np.ndarray, " rows"]) -> "MeasuredRuns":
         return MeasuredRuns(self.calibration, self.rows.of_runs(rows), len(rows))

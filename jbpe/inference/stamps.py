@@ -6,7 +6,7 @@ import numpy as np
 
 from jbpe.calibration.drift.words import assumption
 from jbpe.calibration.table import Calibration
-from jbpe.data.times import ROWS, Times, require_clock
+from jbpe.data.times import ROWS, Times, require_clock, require_zone
 from jbpe.errors import InputError
 from jbpe.inference.posterior import Posterior
 
@@ -54,4 +54,5 @@ def on_clock(calibration: Calibration, stamps: Times | None) -> np.ndarray | Non
     if not (stamps and calibration.drift and calibration.drift.can_read(stamps.clock)):
         return None
     require_clock(stamps, calibration.clock)
+    require_zone(stamps, calibration.details.get("has_zone"))
     return stamps.seconds

@@ -7,18 +7,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from jbpe import limits
+from jbpe.data import labels
 from jbpe.data.counts import check_table_size
+from jbpe.data.names import plain_name, split_unit
 from jbpe.data.quantity import Quantity
-from jbpe.errors import InputError, Unclear, listing
-from jbpe.io import grids, roles
+from jbpe.errors import InputError, listing, within_limit
+from jbpe.io import axes, grids, roles, vocabulary
+from jbpe.io.advice import Shown, Unassigned
 from jbpe.io.grids import Named
 from jbpe.io.groups import KEY_ROLES, one_table
-from jbpe.io.request import Request
-from jbpe.io.stored import Arrays, without_records
+from jbpe.io.request import ROLES, Request
+from jbpe.io.stored import Arrays, Stored, without_records
 from jbpe.io.table import Table, from_columns
 
 Found = dict[str, list[str]]  # the arrays of each role
 MOST_COLUMNS = 64  # of a matrix that is a table; and of parts that an axis names
+MOST_SHOWN_VALUES = 1_000_000  # of an array that is read only to be shown
+FEWEST_POINTS = 3  # a shorter list is more likely a pair of limits than a θ
 
 
 class _Arrays:
@@ -35,31 +41,53 @@ class _Arrays:
         """Those that are still unused."""
         return [n for n in self.stored if low <= len(self.shape(n)) <= high and n not in self.used]
 
+    def load(self, names: Sequence[str]) -> list[Named]:
+        """Several, if they are within the limits together."""
+        sizes = [math.prod(self.stored[name].shape) for name in names]
+        within_limit("values in its arrays", sum(sizes), limits.READING_VALUES)
+        return [self[name] for name in names]
+
+    def shown(self) -> list[Shown]:
+        def one(name: str, stored: Stored) -> Shown:
+            quantity = Quantity(split_unit(name).name, split_unit(name).unit or stored.stated.unit)
+            is_small = math.prod(stored.shape) <= MOST_SHOWN_VALUES and stored.dtype.kind != "O"
+            values = stored.load(name).ravel() if is_small else np.zeros(0)
+            line = values[np.isfinite(values)] if values.dtype.kind in "iuf" else np.zeros(0)
+            shown, shape = Shown.of(name, quantity, values, line), self.shape(name)
+            return shown._replace(name=f"{shown.name} ({'x'.join(map(str, shape))})")
+
+        return [one(*pair) for pair in self.stored.items()]
+
+    def free_axes(self, name: str) -> list[str]:
+        """Those of an array that no key runs along."""
+        sizes = zip(self.stored[name].dimensions, self.stored[name].shape)
+        return [axis for axis, size in sizes if size > 1 and axis not in self.leading]
+
     def __getitem__(self, name: str) -> Named:
         self.used.add(name)
         stored = self.stored[name]
         array, dimensions = stored.load(name), stored.dimensions
         if array.dtype.kind == "O" and array.size and isinstance(array.flat[0], list | np.ndarray):
             raise InputError(f"{name} is ragged: its rows differ in length")
-        axes = [dimensions.index(d) for d in dict.fromkeys(self.leading) if d in dimensions]
-        array = np.moveaxis(array, axes, range(len(axes)))
+        places = [dimensions.index(d) for d in dict.fromkeys(self.leading) if d in dimensions]
+        array = np.moveaxis(array, places, range(len(places)))
         return Named(name, np.atleast_1d(array.squeeze()) if array.ndim else array, stored.stated)
 
     def last_axis(self, name: str) -> np.ndarray | None:
         """The labels along it, where the file has them."""
-        stored = self.stored[name]
-        axes = [
-            d for d, n in zip(stored.dimensions, stored.shape) if n > 1 and d not in self.leading
-        ]
-        return self[axes[-1]].values if axes and axes[-1] in self.of_rank(1, 1) else None
+        free = self.free_axes(name)
+        return self[free[-1]].values if free and free[-1] in self.of_rank(1, 1) else None
 
 
 def from_arrays(given: Arrays, request: Request) -> Table:
-    arrays = _Arrays(one_table(without_records(given), request))
+    stored, selected = axes.selected_arrays(
+        one_table(without_records(given), request), request.select
+    )
+    arrays = _Arrays(stored)
     table = _from_matrix(arrays, request) or _from_roles(arrays, request)
     if unused := [name for name in arrays.stored if name not in arrays.used]:
         request.note(f"ignored arrays: {listing(unused)}")
-    return table
+    return table._replace(selected=selected)
 
 
 def _from_matrix(arrays: _Arrays, request: Request) -> Table | None:
@@ -80,7 +108,7 @@ def _from_roles(arrays: _Arrays, request: Request) -> Table:
     names = [*arrays.stored]
     found = {r: [names[i] for i in own] for r, own in roles.required(names, request).items()}
     # A position counts among all the arrays, and not only among the table's.
-    request = replace(request, columns={role: found.get(role) for role in request.columns})
+    request = replace(request, columns={role: found.get(role, "") for role in request.columns})
     if request.is_scan and not request.wanted("time"):
         found.pop("time", None)  # it may be the axis of a trace; a list as long as θ comes along
     total = _one_total(arrays, found)
@@ -114,7 +142,7 @@ def _are_lists(arrays: _Arrays, found: Found, request: Request) -> bool:
         return False
     if not keys and len(arrays.of_rank(1)) == 1 and found.keys() <= {"outcome", "total", "reading"}:
         return request.is_scan  # else a lone list of shots
-    if "reading" in found or not arrays.of_rank(2):
+    if "reading" in found or request.wide or not arrays.of_rank(2):
         return True
     return bool(keys and data) and set(keys) == set(filter(None, data))
 
@@ -124,63 +152,105 @@ def _from_lists(arrays: _Arrays, found: Found, request: Request) -> Table:
     lengths = {name: arrays.shape(name)[0] for name in arrays.of_rank(1, 1)}
     if len(own := {lengths[name] for name in wanted if name in lengths}) > 1:
         raise InputError(f"the arrays differ in length: {listing(lengths.items())}")
+    wanted += [name for name in lengths if plain_name(name) in ROLES["time"]]
     usual = Counter(n for n in lengths.values() if n > 1).most_common(1) or [(1, 0)]
     rows = own.pop() if own else usual[0][0]
     same = [
-        arrays[name]
+        name
         for name, length in lengths.items()
         if length == rows and (name in wanted or arrays.stored[name].dtype.kind != "O")
     ]
-    return grids.as_table(same)._replace(columns=request.columns)
+    coordinates = [name for name in same if arrays.stored[name].dimensions == (name,)]
+    table = grids.as_table(arrays.load(same))
+    return table._replace(columns=request.columns, coordinates=coordinates)
+
+
+def _spare_lists(arrays: _Arrays, found: Found, sizes: set[int], kinds: str) -> list[str]:
+    """The lists of numbers without a role, that are as long as an axis and are no counters."""
+    taken = {name for own in found.values() for name in own}
+    return [
+        name
+        for name in arrays.of_rank(1, 1)
+        if name not in taken and arrays.shape(name)[0] in sizes
+        if arrays.stored[name].dtype.kind in kinds
+        if not (vocabulary.names_counter(name) or vocabulary.names_sensors(name))
+    ]
 
 
 def _axis_of_grid(arrays: _Arrays, found: Found, request: Request) -> str:
-    """The list that is as long as an axis of the grid, where none is called θ."""
-    taken = {name for own in found.values() for name in own}
-    sizes = {size for name in arrays.of_rank(2) for size in arrays.shape(name)[:2]}
-    lists = [n for n in arrays.of_rank(1, 1) if n not in taken and arrays.shape(n)[0] in sizes]
-    lists = [name for name in lists if arrays.stored[name].dtype.kind in "iuf"]
+    """The one list that is as long as an axis of the grid, where none is called θ."""
+    sizes = {size for name in arrays.of_rank(2) for size in arrays.shape(name)}
+    lists = _spare_lists(arrays, found, {size for size in sizes if size >= FEWEST_POINTS}, "iuf")
     if len(lists) != 1:
-        lists.sort(key=lambda name: arrays.stored[name].dtype.kind != "f")
-        remedy = {"columns": {"theta": lists[0]}} if lists else {}
-        raise Unclear(roles.lacking("theta", _with_shapes(arrays)), remedy)
+        has_data = not found.keys().isdisjoint(roles.DATA)
+        raise Unassigned(["theta"] if has_data else ["theta", "reading"], arrays.shown())
     request.warn(f"took {lists[0]} as theta")
     return lists[0]
 
 
-def _with_shapes(arrays: _Arrays) -> list[str]:
-    shapes = {name: "x".join(map(str, arrays.shape(name))) for name in arrays.stored}
-    return [f"{name} ({shape})" if "x" in shape else name for name, shape in shapes.items()]
+def _data_of_grid(arrays: _Arrays, found: Found, request: Request) -> tuple[str, list[str]]:
+    """Its role, and its arrays."""
+    if "reading" in found:
+        return "reading", found["reading"]
+    of_shots = "reading" if request.form else "outcome"
+    keys = {name for role in KEY_ROLES for name in found.get(role, ())}
+    candidates = [name for name in arrays.of_rank(2) or arrays.of_rank(1) if name not in keys]
+    for role in ("outcome", "count", "probability", "total"):
+        if found.get(role, [""])[0] in candidates:
+            return of_shots if role in ("outcome", "total") else role, found[role][:1]
+    is_pair = vocabulary.are_quadratures(candidates)
+    if is_pair or (len(candidates) == 1 and not _has_rival(arrays, found, candidates[0], request)):
+        role = "reading" if is_pair else of_shots
+        if len(arrays.stored) > 1:
+            request.warn(f"took {listing(candidates)} as {role}")
+        return role, candidates
+    raise Unassigned(["reading" if request.is_scan or request.form else "outcome"], arrays.shown())
+
+
+def _has_rival(arrays: _Arrays, found: Found, name: str, request: Request) -> bool:
+    """A matrix of fractions may be derived from lists of counts, or be traces along a list."""
+    stored = arrays.stored[name]
+    if stored.dtype.kind not in "fc" or not request.is_scan or stored.dimensions:
+        return False
+    points = {arrays.shape(found["theta"][0])[0]} if arrays.shape(found["theta"][0]) else set()
+    counts = _spare_lists(arrays, found, points, "iu")
+    return bool(counts or _spare_lists(arrays, found, set(arrays.shape(name)) - points, "iuf"))
+
+
+def _labelled_axes(arrays: _Arrays, role: str, names: list[str]) -> dict[str, np.ndarray]:
+    """The labels along those axes that would otherwise be repeats. The last may hold the parts."""
+    free, is_real = arrays.free_axes(names[0]), arrays.stored[names[0]].dtype.kind != "c"
+    is_lone = role == "reading" and len(names) == 1 and is_real
+    if role in ("count", "probability") or is_lone or len(free) > 1:
+        free = free[:-1]
+    along = {
+        axis: arrays.stored[axis].load(axis) if axis in arrays.stored else None for axis in free
+    }
+    return {axis: x for axis, x in along.items() if x is not None and axes.is_labelled(axis, x)}
 
 
 def _from_grid(arrays: _Arrays, found: Found, request: Request) -> Table:
     if "monitor" in found:
         raise InputError("a monitor needs a table, or lists of one length, with one reading a row")
-    key_names = _keys(arrays, found)
+    for name in (key_names := _keys(arrays, found)).values():
+        arrays.stored[name].require_within_limits(name)
+    role, names = _data_of_grid(arrays, found, request)
     arrays.leading = [d for name in key_names.values() for d in arrays.stored[name].dimensions]
+    for axis, along in _labelled_axes(arrays, role, names).items():
+        key_names[axes.role_of(axis, [*map(labels.canonical, along)], key_names, request)] = axis
+        arrays.leading.append(axis)
     keys = grids.as_keys({role: arrays[name] for role, name in key_names.items()})
-    if "reading" in found:
-        return _from_readings(keys, arrays, found["reading"], found.get("error", []), request)
-    candidates = arrays.of_rank(2) or arrays.of_rank(1)
-    named = [
-        (role, found[role][0])
-        for role in ("outcome", "count", "probability", "total")
-        if found.get(role, [""])[0] in candidates
-    ]
-    if not named and len(candidates) != 1:
-        remedy = {"columns": {"outcome": candidates[0]}} if candidates else {}
-        raise Unclear(roles.lacking("outcome", candidates), remedy)
-    role, name = named[0] if named else ("outcome", candidates[0])
-    if role in ("count", "probability"):
-        check_table_size(*arrays.shape(name))
-        labels = arrays[found["outcome"][0]].values if "outcome" in found else None
-        if role == "probability" and "total" in found:
-            keys["total"] = arrays[found["total"][0]]
-        labels = arrays.last_axis(name) if labels is None else labels
-        return grids.from_counts(keys, role, arrays[name], labels, request)
-    if request.form:
-        return _from_readings(keys, arrays, [name], [], request)
-    return grids.from_shots(keys, arrays[name], request)
+    if role == "reading":
+        errors = found.get("error", []) if "reading" in found else []
+        return _from_readings(keys, arrays, names, errors, request)
+    if role == "outcome":
+        return grids.from_shots(keys, arrays[names[0]], request)
+    check_table_size(*arrays.shape(names[0]))
+    outcomes = arrays[found["outcome"][0]].values if "outcome" in found else None
+    if role == "probability" and "total" in found:
+        keys["total"] = arrays[found["total"][0]]
+    outcomes = arrays.last_axis(names[0]) if outcomes is None else outcomes
+    return grids.from_counts(keys, role, arrays[names[0]], outcomes, request)
 
 
 def _from_readings(
@@ -188,13 +258,15 @@ def _from_readings(
 ) -> Table:
     if len({arrays.shape(name) for name in (*names, *errors)}) > 1 and len(names) > 1:
         raise InputError(f"the arrays {listing([*names, *errors])} differ in shape")
-    parts = [arrays[name] for name in names]
+    parts, free = arrays.load(names), arrays.free_axes(names[0])
+    are_repeats = len(free) == 1 and vocabulary.names_counter(free[0])
     has_parts = (
         len(parts) == 1 and parts[0].values.ndim > 1 and arrays.shape(names[0])[-1] <= MOST_COLUMNS
     )
-    labels = arrays.last_axis(names[0]) if has_parts else None
-    if labels is not None and labels.dtype.kind in "SUO":
-        whole, names = parts[0], [x.decode() if isinstance(x, bytes) else str(x) for x in labels]
+    along = arrays.last_axis(names[0]) if has_parts else None
+    if along is not None and along.dtype.kind in "SUO":
+        whole, names = parts[0], [x.decode() if isinstance(x, bytes) else str(x) for x in along]
         stated = Quantity("", whole.stated.unit)
         parts = [Named(label, whole.values[..., i], stated) for i, label in enumerate(names)]
-    return grids.from_readings(keys, parts, [arrays[name] for name in errors], request)
+    errors_of = arrays.load(errors)
+    return grids.from_readings(keys, parts, errors_of, request, are_repeats=are_repeats)

@@ -2,10 +2,8 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from datetime import UTC, datetime
 from decimal import Decimal
 from typing import NoReturn
 
@@ -14,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from jbpe import limits
 from jbpe.data import labels
-from jbpe.data.times import DATES, NUMBERS, SECONDS_IN, as_times
 from jbpe.errors import InputError, Unclear
 from jbpe.io.stored import as_array
 from jbpe.io.table import Block, Cells
@@ -22,24 +19,8 @@ from jbpe.io.table import Block, Cells
 _DECIMAL_COMMA = re.compile(r"\s*[+\-−]?\d+,\d+([eE][+\-−]?\d+)?\s*")
 _THOUSANDS = re.compile(r"\s*[+\-−]?[1-9]\d{0,2}[.,]\d{3}\s*")
 _SPACED = re.compile(r"[+-]?\d{1,3}( \d{3})+([.,]\d+)?")
-FIRST_TIMES = 20
-_DATE = re.compile(r"\s*\d{4}-\d\d-")
-_LONG_NAMES = {"nanoseconds": "ns", "microseconds": "us", "milliseconds": "ms"}
 _BLANK = re.compile(r"|nan|n/?a|<na>|null|none", re.IGNORECASE)
 _MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|n/?a|<na>|nat|null|#.*[!?]|#n/a", re.IGNORECASE)
-
-
-def _dates(numbers: np.ndarray, unit: str) -> np.ndarray:
-    """From a unit such as "minutes since 2026-03-01"."""
-    import xarray  # slow to import
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return xarray.decode_cf(xarray.Dataset({"t": ("n", numbers, {"units": unit})}))[
-                "t"
-            ].values
-    except (ValueError, OverflowError):
-        raise InputError(f"its times in {unit!r} cannot be read as dates") from None
 
 
 def _as_python(found: re.Match[str]) -> str:
@@ -52,6 +33,13 @@ def _is_missing(cell: object) -> bool:
     if isinstance(cell, complex):
         return not np.isfinite(cell)
     return cell is None or bool(_MISSING.fullmatch(str(cell).strip()))
+
+
+def _number_or_nan(cell: object) -> float:
+    try:
+        return float(str(cell).replace(",", ".").replace("−", "-"))
+    except ValueError:
+        return np.nan
 
 
 class Column:
@@ -82,6 +70,16 @@ class Column:
             ]
             return (cells.is_in(lost) | cells.is_null()).to_numpy()
         return np.fromiter(map(_is_missing, cells), bool, len(cells))
+
+    def is_among(self, values: ArrayLike) -> np.ndarray:
+        """To the precision of float32, in which a file may hold them."""
+        cells = self.cells.cast(float, strict=False).to_numpy() if self.in_polars else self.cells
+        if not np.size(values):
+            return np.zeros(len(cells), bool)
+        if not (isinstance(cells, np.ndarray) and cells.dtype.kind in "biufc"):
+            cells = np.array([_number_or_nan(cell) for cell in cells])
+        is_equal = np.isclose(cells[..., None], values, rtol=1e-7, atol=0)
+        return np.asarray(is_equal.reshape(len(cells), -1).any(axis=1))
 
     def require(self, good: ArrayLike, cause: str) -> None:
         if not np.all(good):
@@ -163,32 +161,6 @@ class Column:
         blank = [cell is None or bool(_BLANK.fullmatch(str(cell).strip())) for cell in cells]
         filled = Block([["0" if gap else cell for cell, gap in zip(cells, blank)]], self.place)
         return np.where(blank, np.nan, Column(filled, 0, self.name, self.delimiter).numbers())
-
-    def clock(self) -> tuple[str, str]:
-        """Whether the column holds dates or numbers, and the unit of `times`."""
-        if isinstance(self.cells[0], np.timedelta64):
-            return NUMBERS, "s"
-        if " since " in self.unit or any(map(_DATE.match, map(str, self.cells[:FIRST_TIMES]))):
-            return DATES, "s"
-        return NUMBERS, self.unit if self.unit in SECONDS_IN else _LONG_NAMES.get(self.unit, "")
-
-    def times(self) -> np.ndarray:
-        """Numbers as they are; dates as seconds since 1970."""
-        if isinstance(self.cells[0], np.datetime64 | np.timedelta64):
-            self.require(~np.isnat(self.cells), "")
-            return as_times(self.cells).values
-        if " since " in self.unit:
-            return as_times(_dates(self.numbers(), self.unit)).values
-        if self.clock()[0] == NUMBERS:
-            return self.numbers()
-        seconds = []
-        for row, cell in enumerate(self.cells):
-            try:
-                moment = datetime.fromisoformat(str(cell).strip())
-            except ValueError:
-                self.refuse(row, "is not a date")
-            seconds.append(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
-        return np.array(seconds)
 
     def rounding(self) -> np.ndarray:
         """How far each number may lie from its true value, given the digits written."""

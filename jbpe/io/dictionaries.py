@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from jbpe import limits
-from jbpe.data.names import plain_name, title
-from jbpe.errors import InputError, Unclear, within_limit
+from jbpe.data.names import plain_name, split_unit, title
+from jbpe.errors import InputError, within_limit
 from jbpe.io import roles
+from jbpe.io.advice import Shown, Unassigned
 from jbpe.io.arrays import from_arrays
 from jbpe.io.request import THETAS, Request
 from jbpe.io.stored import flattened, in_memory
@@ -172,13 +173,10 @@ def _from_records(records: Sequence[Record], request: Request, numbered: bool = 
             pair = keys.pop("theta")
             keys |= {f"theta{i + 1}": value for i, value in enumerate(pair)}
         elif request.is_scan and "theta" not in keys:
-            numbers = [name for name, x in zip(names, values) if isinstance(x, int | float)]
-            remedy = (
-                {"columns": {"theta": numbers[0]}}
-                if numbers and not request.wanted("theta")
-                else {}
-            )
-            raise Unclear(roles.lacking("theta", names, *request.wanted("theta")[:1]), remedy)
+            if wanted := request.wanted("theta"):
+                raise InputError(roles.lacking("theta", names, wanted[0]))
+            shown = [Shown(name, *split_unit(name), first=str(x)) for name, x in zip(names, values)]
+            raise Unassigned(["theta"], shown)
         if numbered and not keys and len(records) > 1:
             keys["run"] = number
         tally = record.get(_counts_key(record, request))

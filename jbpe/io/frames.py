@@ -24,6 +24,8 @@ def from_frame(frame: Any) -> Table:
     if len(set(names)) < len(names):
         raise InputError("the data frame has two columns of one name")
     columns = [frame[name] for name in names]
+    # NumPy would drop the time zone of Polars' dates.
+    columns = [x.dt.to_string("%+") if getattr(x.dtype, "time_zone", None) else x for x in columns]
     is_text = [str(column.dtype) == "String" for column in columns]  # Polars parses that itself
     return from_columns(names, [c if text else np.asarray(c) for c, text in zip(columns, is_text)])
 

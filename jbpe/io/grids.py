@@ -47,22 +47,28 @@ def _with_roles(keys: Keys, repeats: int, **data: Sequence[Named]) -> Table:
     return table._replace(columns={r: [c.name for c in own] for r, own in by_role.items()})
 
 
+def _is_mesh(keys: Keys, array: np.ndarray) -> bool:
+    """Whether each key runs along an axis of its own."""
+    sizes = tuple(len(key.values) for key in keys.values())
+    is_distinct = all(len(np.unique(key.values)) == len(key.values) for key in keys.values())
+    return bool(keys) and is_distinct and array.shape[: len(keys)] == sizes
+
+
 def _by_point(keys: Keys, grid: Named, request: Request) -> tuple[Keys, np.ndarray]:
     """The grid with one row for each entry of the keys; without keys, each row is a run."""
     array = grid.values
     keys = keys or {"run": Named("run", np.arange(len(array)))}
     sizes = tuple(len(key.values) for key in keys.values())
-    distinct = all(len(np.unique(key.values)) == len(key.values) for key in keys.values())
-    if len(keys) > 1 and array.ndim > len(keys) and array.shape[: len(keys)] == sizes and distinct:
+    if len(keys) > 1 and _is_mesh(keys, array):
         request.note(f"{grid.name} is a grid over {listing(keys)}")
         mesh = np.meshgrid(*(key.values for key in keys.values()), indexing="ij")
         keys = {role: key.of(x.ravel()) for (role, key), x in zip(keys.items(), mesh)}
         return keys, array.reshape(-1, *array.shape[len(sizes) :])
     if set(sizes) == {len(array)}:
         return keys, array
-    if array.ndim > 1 and set(sizes) == {array.shape[1]}:
-        request.note(f"{grid.name} has its points along the second axis")
-        return keys, array.swapaxes(0, 1)
+    if along := [axis for axis, size in enumerate(array.shape) if set(sizes) == {size}]:
+        request.note(f"{grid.name} has its points along axis {along[0] + 1}")
+        return keys, np.moveaxis(array, along[0], 0)
     given = listing(f"{key} has {size}" for key, size in zip(keys, sizes))
     raise InputError(f"{grid.name} has shape {array.shape}, but {given} values")
 
@@ -86,10 +92,16 @@ def from_counts(
 
 
 def from_readings(
-    keys: Keys, parts: Sequence[Named], errors: Sequence[Named], request: Request
+    keys: Keys,
+    parts: Sequence[Named],
+    errors: Sequence[Named],
+    request: Request,
+    *,
+    are_repeats: bool,
 ) -> Table:
-    """Each of several arrays is one part. A lone array may hold all parts, on its last axes."""
-    name, rank = parts[0].name, _rank_of_reading(keys, parts, request)
+    """Each of several arrays is one part. A lone array may hold all parts, on its last axes,
+    unless the file has named that as an axis of repeats."""
+    name, rank = parts[0].name, 0 if are_repeats else _rank_of_reading(keys, parts, request)
     if not keys and parts[0].values.ndim <= 1 + rank:
         if parts[0].values.ndim == rank:  # one reading
             parts, errors = ([x.of(x.values[None]) for x in own] for own in (parts, errors))
@@ -115,8 +127,9 @@ def from_readings(
 def _rank_of_reading(keys: Keys, parts: Sequence[Named], request: Request) -> int:
     """How many of an array's last axes make one reading."""
     values, form = parts[0].values, request.form
+    leading = len(keys) if _is_mesh(keys, values) else 1
     if len(parts) > 1:
-        return max(values.ndim - 2, 0)
+        return max(values.ndim - leading - 1, 0)
     if form:
         size = form.size // (1 + (values.dtype.kind == "c"))
         ranks = [
@@ -127,11 +140,8 @@ def _rank_of_reading(keys: Keys, parts: Sequence[Named], request: Request) -> in
         return ranks[0]
     if not keys:
         return values.ndim - 1
-    sizes = tuple(len(key.values) for key in keys.values())
-    distinct = all(len(np.unique(key.values)) == len(key.values) for key in keys.values())
-    is_grid = distinct and values.ndim > len(keys) and values.shape[: len(keys)] == sizes
-    rest = values.ndim - (len(keys) if is_grid else 1)
-    if not is_grid and len(set(sizes)) == 1:
+    rest = values.ndim - leading
+    if not _is_mesh(keys, values) and len({len(key.values) for key in keys.values()}) == 1:
         rows = np.column_stack([key.values for key in keys.values()])
         if len(np.unique(rows, axis=0)) < len(rows):
             return rest  # θ repeats, so each row is one reading

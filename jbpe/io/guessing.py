@@ -1,200 +1,203 @@
-"""Roles for columns whose names give none: taken if only one reading is sensible, else advised."""
+"""Roles for columns whose names give none. Each is taken only if it has no sensible rival."""
 
-import re
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from jbpe.data.names import plain_name
-from jbpe.errors import InputError, Unclear, listing
-from jbpe.io import roles
-from jbpe.io.cells import Column
+from jbpe.errors import listing
+from jbpe.io import roles, vocabulary
+from jbpe.io.advice import Shown, Unassigned
+from jbpe.io.profiles import REPEATS, Profile
 from jbpe.io.records import Records
 from jbpe.io.request import Request
 from jbpe.io.roles import DATA, Roles
 from jbpe.io.table import Block, Table
 
-SAMPLE_ROWS = 2000
-ROW_NUMBERS = re.compile(r"|unnamed.*|index|id|row|shot|rep|repetition|trial|time|timestamp")
-ERROR_LIKE = re.compile("err|std|sigma|uncert|^d[uviy]$")
-LABEL_LIKE = re.compile(r"[-+\d. ]+|\w|[01ge]+|[gr]+|up|down|dark|bright")
-_FRACTION = re.compile(r"^\W*\d+[.,]\d+\W*\w{0,4}$")
-QUADRATURES = ({"i", "q"}, {"x", "y"}, {"re", "im"}, {"real", "imag"})
-EVEN = 0.02  # of a step, by which the steps of a sweep may differ
-REPEATS = 3  # of each value, in a column of θ or of outcomes
+Profiles = list[Profile]
+DELAY_UNITS = ("ps", "ns", "us", "µs", "μs")  # of a time that is set, and not read off a clock
 
 
-class Guess(NamedTuple):
-    roles: Roles
-    sure: bool = True
+def is_complete(found: Roles, request: Request) -> bool:
+    return _has_theta(found, request) and _has_data(found, request)
 
 
-class Spare(NamedTuple):
-    """The columns that have no role yet."""
-
-    numbers: dict[int, np.ndarray]  # samples of those that may be θ or data
-    counters: dict[int, np.ndarray]  # times and row numbers
-    errors: list[int]
-    text: list[int]  # those of a few labels
+def _has_theta(found: Roles, request: Request) -> bool:
+    return "theta" in found or not request.is_scan
 
 
-def completed(table: Table, first: Block, found: Roles, request: Request) -> Roles:
-    has_theta = "theta" in found or not request.is_scan
-    has_data = request.wide is not None or not found.keys().isdisjoint(DATA)
-    if has_theta and has_data:
-        return found
-    header, spare = table.header, _spare(table, first, found, request)
-    theta = Guess({}) if has_theta else _theta(spare, has_data=has_data)
-    for index in theta.roles.get("theta", ()):
-        spare.numbers.pop(index, None)
+def _has_data(found: Roles, request: Request) -> bool:
+    return request.wide is not None or not found.keys().isdisjoint(DATA)
+
+
+def completed(table: Table, blocks: Sequence[Block], found: Roles, request: Request) -> Roles:
+    """The role "wide" has the columns that count an outcome each."""
+    header, columns = table.header, [Profile(table, blocks, i) for i in range(len(table.header))]
+    taken = {index for role, own in found.items() for index in own if role != "time"}
+    given = {plain_name(q.name) for q in request.parameters if not request.is_scan}
+    spare = [
+        column
+        for column in columns
+        if column.index not in taken and column.header not in (request.wide or ())
+        if plain_name(column.header) not in given
+    ]
+    errors = [x for x in spare if x.values is not None and any(map(x.is_error_of, columns))]
+    spare = [column for column in spare if column not in errors]
     has_total = "total" in found or request.total is not None
-    if has_data:
-        data = Guess({})
-    elif request.is_scan:
-        data = _of_scan(spare, table, has_total=has_total, has_theta=has_theta)
-    else:
-        data = _of_shots(spare, table, request)
-    guessed = theta.roles | data.roles
+    guessed: Roles = {}
+    lacking: list[str] = []
+    if not _has_theta(found, request):
+        if theta := _theta(spare, has_data=_has_data(found, request), is_wide=request.wide == []):
+            guessed["theta"] = [theta.index]
+            spare.remove(theta)
+        else:
+            lacking.append("theta")
+    if not _has_data(found, request):
+        data = (
+            _of_scan(spare, has_total=has_total) if request.is_scan else _of_shots(spare, request)
+        )
+        if data is None or lacking:
+            lacking.append("reading" if request.is_scan or request.form else "outcome")
+        guessed |= data or {}
+    if lacking:
+        is_headless = header == [str(i + 1) for i in range(len(header))]
+        shown = [shown_as(column) for column in columns]
+        raise Unassigned(lacking, shown, "it has no header, so " * is_headless)
     if "reading" in guessed and "error" not in {*found, *request.columns}:
-        guessed |= _errors(guessed["reading"], spare.errors)
-    headless = header == [str(i + 1) for i in range(len(header))]
-    if not (theta.sure and data.sure):
-        lacks = "theta" if not has_theta else "reading" if request.form else "outcome"
-        cause = "it has no header, so " * headless + roles.lacking(lacks, header)
-        raise Unclear(cause, roles.naming(header, guessed) if has_theta or theta.roles else {})
-    if guessed:
-        each = (f"{listing(header[i] for i in own)} as {role}" for role, own in guessed.items())
-        request.warn(f"took {'column ' * headless}{', '.join(each)}")
+        thetas = [columns[i] for i in (found | guessed).get("theta", ())]
+        named = [x for x in errors if vocabulary.beside_error_word(x.header)]
+        errors = [x for x in errors if not (x in named and any(map(x.is_error_of, thetas)))]
+        guessed |= _errors([columns[i] for i in guessed["reading"]], errors)
+    if said := [
+        f"{listing(header[i] for i in own)} as {role}"
+        for role, own in guessed.items()
+        if role != "wide"
+    ]:
+        request.warn(f"took {'column ' * header[0].isdecimal()}{', '.join(said)}")
     return {role: own for role, own in found.items() if own != guessed.get("theta")} | guessed
 
 
-def _spare(table: Table, first: Block, found: Roles, request: Request) -> Spare:
-    taken = {index for role, own in found.items() for index in own if role != "time"}
-    given = {plain_name(q.name) for q in request.parameters if not request.is_scan}
-    spare = Spare({}, {}, [], [])
-    # A constant, such as a temperature, is no reading; but a count or a share may be one.
-    keeps_constants = not request.is_scan or "total" in found or request.total is not None
-    for index, header in enumerate(table.header):
-        if (
-            index in taken
-            or header in (request.wide or ())
-            or (name := plain_name(header)) in given
-        ):
-            continue
-        values = numbers_in(table, first, index, SAMPLE_ROWS)
-        is_counter = ROW_NUMBERS.fullmatch(name) or index in found.get("time", ())
-        if values is None:
-            cells = [str(cell) for cell in first.columns[index][:SAMPLE_ROWS]]
-            are_labels = 1 < len(set(cells)) <= len(cells) / REPEATS
-            # Numbers with a fault in them are no labels, and reading them will name the fault.
-            if 2 * sum(map(bool, map(_FRACTION.search, cells))) > len(cells) and not is_counter:
-                spare.numbers[index] = np.array([0.5])
-            spare.text.extend(
-                [index] * (are_labels and not is_counter and index not in spare.numbers)
-            )
-        elif is_counter:
-            spare.counters[index] = values
-        elif ERROR_LIKE.search(name):
-            spare.errors.append(index)
-        elif keeps_constants or (values != values[0]).any() or _is_whole(values):
-            spare.numbers[index] = values
-    return spare
+def shown_as(column: Profile) -> Shown:
+    values = column.values
+    cells = column.first_cells if values is None else values
+    name = roles.usable_name(column.table.header, column.index)
+    return Shown.of(name, column.table.quantity(column.index), cells, column.line)
 
 
-def numbers_in(table: Table, first: Block, index: int, rows: int) -> np.ndarray | None:
-    """Those in the first rows that are not missing; None if the column holds anything else."""
-    some = Block([first.columns[index][:rows]], first.place)
-    some = some.select(~Column(some, 0, "", table.delimiter).missing())
-    try:
-        return Column(some, 0, "", table.delimiter).readings() if len(some.columns[0]) else None
-    except InputError:
+def _may_be_measured(column: Profile) -> bool:
+    return column.values is not None and not (column.is_counter or column.is_clock)
+
+
+def _theta(spare: Profiles, *, has_data: bool, is_wide: bool) -> Profile | None:
+    """A column of set points; else a clock or a counter, if nothing else is left."""
+    varying = [column for column in spare if len(column.line) and not column.is_constant]
+    free = [column for column in spare if _may_be_measured(column) and not column.is_constant]
+    clocks = [column for column in varying if column.is_clock]
+    counters = [column for column in varying if column.is_counter and not column.is_clock]
+    delays = [column for column in clocks if column.unit in DELAY_UNITS]
+    # These may have been set, as θ is.
+    rivals = [column for column in clocks if column.is_swept or column in delays]
+    rivals += [column for column in counters if not column.is_named_counter]
+    has_data = has_data or any(column.has_labels for column in spare)
+    if has_data and len(free) > 1 and not is_wide:
         return None
+    if len(free) + has_data > 1:
+        chosen = _swept(free) or _ordered(free, has_rival=bool(rivals), has_data=has_data)
+        least = 1 if any(column.is_swept for column in delays) else 0 if rivals else -1
+        if chosen and chosen.leaning >= least:
+            return chosen
+    names = [column.header for column in free]
+    is_data = len(free) == 1 or vocabulary.are_quadratures(names) or vocabulary.are_outcomes(names)
+    last = delays or rivals or clocks or counters
+    return last[0] if len(last) == 1 and (not free if has_data else is_data) else None
 
 
-def _sweep_like(values: np.ndarray) -> int:
-    """2 for even steps, 1 for values that repeat or only move one way, and otherwise 0."""
-    if values.ndim > 1 or values.dtype.kind == "c" or len(distinct := np.unique(values)) < 2:
-        return 0
-    steps = np.diff(distinct.astype(float))
-    if len(steps) > 1 and np.ptp(steps) < EVEN * steps.min():
-        return 2
-    return int(REPEATS * len(distinct) <= len(values) or len(set(np.diff(values) > 0)) == 1)
+def _swept(free: Profiles) -> Profile | None:
+    """The only one. A few counts may come in even steps too."""
+    swept = [x for x in free if x.is_swept and not (x.is_whole and x.leaning < 0)]
+    return swept[0] if len(swept) == 1 else None
 
 
-def _is_whole(values: np.ndarray) -> bool:
-    return values.dtype.kind != "c" and bool((values == np.rint(values)).all())
+def _ordered(free: Profiles, *, has_rival: bool, has_data: bool) -> Profile | None:
+    """Order is weak evidence, since a response may be monotonic, and a reading rounded.
+
+    It counts for the first column if no name speaks against it; for another, if all speak for it.
+    """
+    monotonic = [x for x in free if x.is_swept] or [x for x in free if x.is_monotonic]
+    ordered = monotonic or [column for column in free if column.is_repeated and not has_rival]
+    for column in ordered:
+        others = [other for other in free if other is not column]
+        against = max((other.leaning for other in others), default=-1)
+        if column is not free[0]:
+            is_theta = column.leaning > against and (against < 0 or len(monotonic) == 1)
+            is_theta &= not has_rival
+        elif has_rival:
+            is_theta = column.leaning > against and not (column.is_repeated and not column.is_swept)
+        else:
+            is_theta = column.leaning >= against or (monotonic == [column] and column.leaning == 0)
+        if is_theta:
+            return column
+    is_named = has_data and len(free) == 1 and free[0].leaning > 0
+    return free[0] if is_named and not has_rival else None
 
 
-def _theta(spare: Spare, *, has_data: bool) -> Guess:
-    """Of columns that look equally like a sweep, the first."""
-    numbers = spare.numbers
-    if len(numbers) + bool(has_data or spare.text) < 2:  # nothing else is left to be θ
-        numbers = spare.counters | numbers
-    if not numbers:
-        return Guess({}, False)
-    first, likeness = next(iter(numbers)), {i: _sweep_like(x) for i, x in numbers.items()}
-    # Counts, codes and outcomes come in even steps too.
-    likeness |= {
-        i: 0 for i, x in numbers.items() if i != first and _is_whole(x) and likeness[first]
-    }
-    best = max(likeness, key=likeness.__getitem__)
-    axes = [i for i in likeness if likeness[i] == 2][: len(numbers) - (not has_data)]
-    if len(axes) > 1 and all(REPEATS * len(np.unique(numbers[i])) <= len(numbers[i]) for i in axes):
-        return Guess({"theta": axes}, False)
-    has_rivals = len(numbers) > 1 if has_data else len(axes) > 1
-    return Guess({"theta": [best]}, bool(likeness[best]) and not has_rivals)
-
-
-def _of_scan(spare: Spare, table: Table, *, has_total: bool, has_theta: bool) -> Guess:
-    """Columns that get no role here may still count an outcome each."""
-    free, text = [*spare.numbers], spare.text
-    names = {plain_name(table.header[i]) for i in free}
-    whole = all(map(_is_whole, spare.numbers.values()))
+def _of_scan(spare: Profiles, *, has_total: bool) -> Roles | None:
+    """The one column that is left; or quadratures, or counts of outcomes."""
+    numbers = [x for x in spare if x.values is not None and not (x.is_named_counter or x.is_clock)]
+    numbers = [column for column in numbers if not column.is_coordinate]
+    free = [x for x in numbers if not x.is_counter and (has_total or not x.is_constant)]
+    labels = [column.index for column in spare if column.has_labels]
+    if any(x.is_coordinate and not (x.is_named_counter or x.is_clock) for x in spare):
+        return None  # a second parameter, or a setting
+    for parts in (numbers, free):
+        names, is_whole = [part.header for part in parts], all(part.is_whole for part in parts)
+        is_counted = (is_whole or has_total) and all((part.line >= 0).all() for part in parts)
+        is_pair = vocabulary.are_quadratures(names) and not any(part.is_swept for part in parts)
+        if is_pair or (is_whole and not is_counted and vocabulary.are_outcomes(names)):
+            return {"reading": [part.index for part in parts]}
+        if is_counted and (vocabulary.are_outcomes(names) or _add_up(parts)):
+            return {"wide": [part.index for part in parts]}
     if not free:
-        return Guess({"outcome": text}) if len(text) == 1 else Guess({}, has_theta)
-    if len(free) > 1 and (whole or has_total):
-        return Guess({}, has_theta or all(map(LABEL_LIKE.fullmatch, names)))
-    if len(free) > 1:
-        alike = len({table.quantity(i).unit for i in free}) == 1
-        paired = any(ERROR_LIKE.search(plain_name(name)) for name in table.header)
-        parts = free if names in QUADRATURES or (alike and not paired) else free[:1]
-        return Guess({"reading": parts}, names in QUADRATURES)
-    if whole and len(text) == 1:
-        return Guess({"outcome": text, "count": free}, False)
+        return {"outcome": labels} if len(labels) == 1 else None
+    if len(free) > 1 or labels or (free[0].is_swept and free[0].leaning > 0):
+        return None
+    (column,), (distinct, counts) = free, free[0].tally
     if has_total:
-        return Guess({"count" if whole else "probability": free})
-    distinct, counts = np.unique(spare.numbers[free[0]], return_counts=True)
-    if whole and len(distinct) <= 2 and counts.sum() >= 2 * REPEATS:
-        return Guess({"outcome": free})
-    return Guess(
-        {"reading": free}, not text and (not whole or Records.are_measured(distinct, counts))
-    )
+        return {"count" if column.is_whole else "probability": [column.index]}
+    if column.is_whole and len(distinct) <= 2 and counts.sum() >= 2 * REPEATS:
+        return {"outcome": [column.index]}
+    is_measured = not column.is_whole or Records.are_measured(distinct, counts)
+    return {"reading": [column.index]} if is_measured else None
 
 
-def _of_shots(spare: Spare, table: Table, request: Request) -> Guess:
-    free, width = [*spare.numbers], len(table.header)
+def _add_up(parts: Profiles) -> bool:
+    """To the same total in every row, as counts or shares of outcomes do."""
+    if len(parts) < 2 or len({len(part.line) for part in parts}) > 1 or not len(parts[0].line):
+        return False
+    totals = np.sum([part.line for part in parts], axis=0)
+    return bool(np.ptp(totals) <= 0.02 * (totals.max() < 2))
+
+
+def _of_shots(spare: Profiles, request: Request) -> Roles | None:
+    """Counts need no guess: the calibration knows its outcomes by name."""
+    free = [x for x in spare if x.values is not None and not (x.is_named_counter or x.is_clock)]
     if not request.form:
-        lone = len(spare.text + free) == 1 < width
-        return Guess({"outcome": spare.text + free}, False) if lone else Guess({})
-    if (size := request.form.size) == width == 1:  # whatever is wrong with it
-        return Guess({"reading": [0]})
-    if len(free) == 1:
-        values = spare.numbers[free[0]]
-        if size == 1 or values.ndim > 1 or values.dtype.kind == "c":
-            return Guess({"reading": free})
-    # A time or an index is more often first than last.
-    return Guess({"reading": free[-size:]}, False) if len(free) >= size else Guess({})
+        return {} if len(free) > 1 else None
+    if len(spare) == 1 == request.form.size == len(spare[0].table.header):
+        return {"reading": [0]}  # whatever is wrong with it
+    free = [column for column in free if not (column.is_counter or column.is_coordinate)] or free
+    if len(free) == 1 and (request.form.size == 1 or not len(free[0].line)):
+        return {"reading": [free[0].index]}
+    return None
 
 
-def _errors(parts: list[int], errors: list[int]) -> Roles:
-    """The one that follows each part, or the only one."""
-    following = [i + 1 for i in parts]
-    if set(following) <= set(errors):
-        return {"error": following}
-    return {"error": errors} if len(errors) == 1 == len(parts) else {}
-
-
-def as_readings(header: list[str], index: int, spare: list[int]) -> Roles:
-    """For a column that cannot be counts."""
-    errors = [i for i in spare if ERROR_LIKE.search(plain_name(header[i]))]
-    return {"reading": [index]} | _errors([index], errors)
+def _errors(parts: Profiles, errors: Profiles) -> Roles:
+    """The one that follows each part, or that bears its name."""
+    chosen = []
+    for part in parts:
+        own = [error for error in errors if error.is_error_of(part)]
+        named = [error for error in own if vocabulary.beside_error_word(error.header)]
+        following = [error for error in own if error.index == part.index + 1]
+        chosen += (following or named)[:1]
+    is_paired = len(set(chosen)) == len(parts)
+    return {"error": [error.index for error in chosen]} if is_paired else {}

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 from jbpe.data.names import KNOWN_UNIT, title
 from jbpe.data.quantity import Quantity
-from jbpe.errors import InputError, Unclear
+from jbpe.errors import InputError
 from jbpe.io import roles
+from jbpe.io.advice import Shown, Unassigned
 from jbpe.io.request import Request
 
 DELIMITERS = ("\t", ";", ",", " ")
@@ -213,18 +214,15 @@ def _without_header(body: Split, first: int, request: Request) -> Start:
     if parts and not request.has_positions:
         request.note("no header, so each line is one reading")
         return Start([f"reading{i + 1}" for i in places], body.delimiter, first)
-    if request.has_positions or request.is_scan:
-        request.note("no header, so the columns are numbered from 1")
-        return Start([str(i + 1) for i in places], body.delimiter, first)
     leading = [cells[:1] for cells in (top, *rest[:4])]
-    if not request.form and leading not in ([[str(i + n)] for i in range(5)] for n in (0, 1)):
+    is_numbered = leading in ([[str(i + n)] for i in range(5)] for n in (0, 1))
+    if not (request.has_positions or request.is_scan or request.form or is_numbered):
         return Start(top, body.delimiter, first + 1)
-    size = request.form.size if request.form else 1
-    role, last = "reading" if request.form else "outcome", [str(i + 1) for i in places[-size:]]
-    raise Unclear(
-        f"it has {body.width} columns and no header; give them by position",
-        {"columns": {role: last if size > 1 else last[0]}},
-    )
+    if not (request.has_positions or request.is_scan):
+        shown = [Shown(str(i + 1), str(i + 1), first=cell) for i, cell in enumerate(top)]
+        raise Unassigned(["reading" if request.form else "outcome"], shown, "it has no header, so ")
+    request.note("no header, so the columns are numbered from 1")
+    return Start([str(i + 1) for i in places], body.delimiter, first)
 
 
 def _as_units(cells: list[str]) -> tuple[Quantity, ...]:
@@ -233,15 +231,13 @@ def _as_units(cells: list[str]) -> tuple[Quantity, ...]:
 
 def _with_units(start: Start, lines: list[str], request: Request) -> Start:
     """A line of units may stand between the header and the numbers."""
-    below = [
-        cells_of(content(line), start.delimiter) for line in lines[start.line : start.line + 2]
-    ]
+    filled = ((i, text) for i, x in enumerate(lines[start.line :]) if (text := content(x)))
+    places, texts = zip(*[*islice(filled, 2)] or [(0, "")])
+    below, line = [cells_of(text, start.delimiter) for text in texts], start.line + places[0] + 1
     if len(below) < 2 or not below[0] or not all(map(_UNIT.fullmatch, below[0])):
         return start
     of_values = len(below[1]) > 1 or (request.form and start.line)
     if not (of_values and any(re.search(r"\d", value) for value in below[1])):
         return start
-    request.note(f"skipped the units in row {start.line + 1}")
-    return start._replace(
-        line=start.line + 1, stated=_as_units(below[0]), units_row=tuple(below[0])
-    )
+    request.note(f"skipped the units in row {line}")
+    return start._replace(line=line, stated=_as_units(below[0]), units_row=tuple(below[0]))

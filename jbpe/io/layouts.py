@@ -12,8 +12,12 @@ from jbpe.data.names import plain_name
 from jbpe.data.quantity import Quantity
 from jbpe.data.units import Conversion
 from jbpe.errors import InputError, Unclear, listing
-from jbpe.io import guessing, roles
-from jbpe.io.cells import FIRST_TIMES, Column
+from jbpe.io import roles, vocabulary
+from jbpe.io.advice import Unassigned
+from jbpe.io.cells import Column
+from jbpe.io.clocks import FIRST_TIMES, AmbiguousDates, Clock, is_date
+from jbpe.io.guessing import shown_as
+from jbpe.io.profiles import Profile
 from jbpe.io.records import Part, Records
 from jbpe.io.request import THETAS, Request
 from jbpe.io.roles import Roles
@@ -24,7 +28,7 @@ Totals = int | np.ndarray  # of shots: one for all rows, or one a row
 SAMPLE_ROWS = 100_000
 AMOUNTS = ("count", "probability", "expectation")
 REMEMBERED = (*THETAS, "outcome", "count", "setting", "reading", "error", "time", "monitor")
-_TIME_LIKE = re.compile(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?|\d{4}-\d\d-.*")
+_TIME_LIKE = re.compile(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?")
 
 
 class Layout:
@@ -33,12 +37,14 @@ class Layout:
     ) -> None:
         self.table, self.request, self.first = table, request, first
         self.conversions: dict[int, Conversion] = {}
-        self.roles = {role: indices[0] for role, indices in found.items() if role != "error"}
+        self.roles = {r: indices[0] for r, indices in found.items() if r not in ("error", "wide")}
+        self.counting = found.get("wide")
         self.values = found.get("reading") or found.get("outcome", [])
         self.real = real or "reading" in found or (request.is_scan and self._looks_measured())
         self._settle_values(wanted=real)
         self.errors = self._usable_errors(found.get("error", []))
-        if "time" in self.roles and not self._has_times():
+        self.clock = self._clock() if "time" in self.roles else None
+        if "time" in self.roles and not self.clock:
             del self.roles["time"]
         self.given = self._given()
         self.used = {*self.roles.values(), *self.values, *self.errors, *self.given.values()}
@@ -171,43 +177,66 @@ class Layout:
         return np.any(each, axis=0) if each else np.zeros(len(block.columns[0]), bool)
 
     def without_missing(self, block: Block) -> Block:
-        blank = {self.roles.get(role) for role in THETAS} if self.request.references else set()
-        lost = self._missing(block, (self.used | self.wide.keys()) - blank)
+        """A value that the user has declared missing needs no further leave to be skipped."""
+        request = self.request
+        if not (request.skip_missing or np.size(request.missing_values)):
+            return block
+        blank = {self.roles.get(role) for role in THETAS} if request.references else set()
+        indices = self.used | self.wide.keys()
+        lost = self._missing(block, indices - blank if request.skip_missing else ())
+        for index in indices - {self.roles.get(role) for role in ("setting", "run")}:
+            lost |= self.column(block, index).is_among(request.missing_values)
         return block.select(~lost) if lost.any() else block
 
     def _looks_measured(self) -> bool:
         """From the first rows, so that millions of values never become labels."""
         if not self.values or self.roles.keys() & {"count", "probability"}:
             return False
-        some = guessing.numbers_in(self.table, self.first, self.values[0], SAMPLE_ROWS)
-        if some is None:
+        sample = Block([cells[:SAMPLE_ROWS] for cells in self.first.columns], self.first.place)
+        if (some := Profile(self.table, [sample], self.values[0]).values) is None:
             return False
         values, totals = np.unique(some, return_counts=True)
         if values.dtype.kind == "c":
             return True
         return bool((values != np.rint(values)).any()) and Records.are_measured(values, totals)
 
-    def _has_times(self) -> bool:
+    def _clock(self) -> Clock | None:
         """A column of something else is ignored. One that lacks a time is not, if times matter."""
         index, request, first = self.roles["time"], self.request, self.first
         if request.skip_missing:
             first = first.select(~self._missing(first, [index]))
+        if not len(cells := first.columns[index][:FIRST_TIMES]):
+            return None
         try:
-            return bool(len(first.columns[0]) and len(self.column(first, index).times()))
+            clock = Clock.of(column := self.column(first, index))
+            clock.times(column)
+            return clock
         except InputError as error:
-            cells = first.columns[index][:FIRST_TIMES]
             if request.wanted("time") or isinstance(cells[0], np.datetime64):
                 raise
-            some = [str(cell).strip() for cell in cells]
-            if (request.is_scan or request.drifts) and any(map(_TIME_LIKE.fullmatch, some)):
+            if isinstance(error, AmbiguousDates):
+                request.warn(f"ignored its times, since {error}")
+                return None
+            is_timed = any(is_date(x) or _TIME_LIKE.fullmatch(str(x).strip()) for x in cells)
+            if is_timed and (request.is_scan or request.drifts):
                 remedy = getattr(error, "remedy", {"columns": {"time": ""}})
                 raise Unclear(f"{error}; or do without times: --time-column ''", remedy) from None
-            return False
+            if is_timed:
+                request.warn(f"ignored its times: {error}")
+            return None
 
     def _not_counts(self, cause: str) -> Unclear:
-        named = guessing.as_readings(self.table.header, self.roles[str(self.amount)], self.spare)
-        remedy = roles.naming(self.table.header, named)
-        return Unclear(f"{cause}; or else read it as measured values", remedy)
+        """The column can only be a reading, unless another could be that or the outcome."""
+        header, index = self.table.header, self.roles[str(self.amount)]
+        columns = [Profile(self.table, [self.first], i) for i in range(len(header))]
+        spare, cause = [columns[i] for i in self.spare], f"{cause}; or else"
+        errors = [column.index for column in spare if column.is_error_of(columns[index])]
+        rivals = [x for x in spare if not (x.is_named_counter or x.is_clock or x.is_constant)]
+        if len(rivals) > len(errors) or len(errors) > 1 or errors[:1] not in ([], [index + 1]):
+            return Unassigned(["reading"], [*map(shown_as, columns)], f"{cause}: ")
+        named = zip(("reading", "error"), (index, *errors))
+        remedy = {"columns": {role: roles.usable_name(header, i) for role, i in named}}
+        return Unclear(f"{cause} read it as measured values", remedy)
 
     def _numbers(
         self, block: Block, index: int, read: Callable[[Column], np.ndarray] = Column.numbers
@@ -233,7 +262,8 @@ class Layout:
         return [
             i
             for i in self.spare
-            if not guessing.ROW_NUMBERS.fullmatch(plain_name(self.table.header[i]))
+            if not vocabulary.names_counter(self.table.header[i])
+            and not vocabulary.names_clock(self.table.header[i], "")
             and any(
                 re.fullmatch(r"[-+−\d.,eE\s]*\d\s*", str(c)) for c in self.first.columns[i][:20]
             )
@@ -243,7 +273,8 @@ class Layout:
         header, wanted = self.table.header, self.request.wide
         if absent := [name for name in wanted or () if str(name) not in header]:
             raise InputError(f"no column {absent[0]!r} for --wide; found {listing(header)}")
-        chosen = [header.index(str(name)) for name in wanted] if wanted else self.numeric_spares()
+        chosen = [header.index(str(name)) for name in wanted or ()]
+        chosen = chosen or self.counting or self.numeric_spares()
         names = [
             unicodedata.normalize("NFKC", x) if x.isdecimal() else x
             for x in (header[i] for i in chosen)
@@ -269,9 +300,10 @@ class Layout:
         separate = "run" in column and not self.request.is_scan
         run = column["run"].codes(records.runs, _as_spelt) if separate else nothing
         errors = self._values(block, self.errors) if self.errors else None
-        time = column["time"].times() if "time" in column else None
-        if time is not None and not records.clock[1]:
-            records.clock = column["time"].clock()
+        time = None
+        if self.clock:
+            stamps = self.clock.times(column["time"])
+            time, records.clock = stamps.values, stamps[1:]
         monitor = self._numbers(block, self.roles["monitor"]) if "monitor" in column else None
         given = [self._numbers(block, index) for index in self.given.values()]
         for outcome, count in self._amounts(block, column):

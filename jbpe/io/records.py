@@ -58,7 +58,7 @@ class Records:
     given: list[str] = field(default_factory=list)  # the parameters that have a column
     titles: list[Quantity] = field(default_factory=list)  # of θ
     columns: dict[str, list[Quantity]] = field(default_factory=dict)  # by role
-    clock: tuple[str, str] = (NUMBERS, "")  # and the unit, of the times
+    clock: tuple[str, str, bool | None] = (NUMBERS, "", None)  # the rest of `Times`
 
     def times(self, values: np.ndarray | None) -> Times | None:
         return None if values is None else Times(values, *self.clock)

@@ -4,7 +4,9 @@ import re
 import shlex
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from jbpe import limits
 from jbpe.data.columns import ByRole
@@ -45,6 +47,8 @@ class Request:
     table: str | None = None
     skip_missing: bool = False
     round_theta: float | None = None
+    select: Mapping[str, object] = field(default_factory=dict)  # one label of each of these axes
+    missing_values: ArrayLike = ()  # that a logger writes where it has none
     live: bool = False  # rows are wanted as they arrive
     references: bool = False  # rows may leave θ blank
     one_point: bool = False  # a file of a folder: a scan's shots, whose θ is in its name
@@ -69,6 +73,14 @@ class Request:
             object.__setattr__(self, "columns", {**self.columns, **dict(zip(THETAS, several))})
         if self.wide is not None and not isinstance(self.wide, list | tuple):
             raise InputError(f"wide must be a list of column names; got {self.wide!r}")
+        if not isinstance(self.select, Mapping):
+            raise InputError(f"select must map an axis to one of its labels; got {self.select!r}")
+        try:
+            object.__setattr__(self, "missing_values", np.ravel(self.missing_values).astype(float))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"missing_value must be numbers; got {self.missing_values!r}"
+            ) from None
         if self.total is not None:
             object.__setattr__(self, "total", whole_number("total", self.total))
 
@@ -94,7 +106,7 @@ class Request:
     def has_positions(self) -> bool:
         return any(name.isdecimal() for role in self.columns for name in self.wanted(role))
 
-    def choose_table(self, names: Sequence[str], likeliest: str | None = None) -> str:
+    def choose_table(self, names: Sequence[str]) -> str:
         """The one that the user picked, or the only one. Quotes and spaces do not count."""
         short = {_short(name): name for name in names}
         short = short if len(short) == len(names) else {name: name for name in names}
@@ -110,8 +122,8 @@ class Request:
         cause = f"holds {len(names)} tables" if self.table is None else f"has no table {wanted!r}"
         shown = {name: key or "/" for key, name in short.items()}
         choices = [f"--table {shlex.quote(key)}" for key in shown.values()][:MOST_TABLES_SHOWN]
-        remedy: dict[str, Any] = {"table": shown[names[0] if likeliest is None else likeliest]}
-        raise Unclear(f"it {cause}; choose with {' or '.join(choices)}", remedy)
+        message = f"it {cause}; choose with {' or '.join(choices)}"
+        raise Unclear(message, {"table": "TABLE"}, is_certain=False)
 
     def require_one_table(self) -> None:
         if self.table is not None:

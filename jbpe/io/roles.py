@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 
 from jbpe.data.columns import order_of
-from jbpe.data.names import plain_name, split_unit
-from jbpe.errors import InputError, Unclear, listing
+from jbpe.data.names import KNOWN_UNIT, plain_name, split_unit
+from jbpe.errors import InputError, listing
 from jbpe.io.request import MANY, ROLES, THETAS, Request
 from jbpe.io.table import Table
 
@@ -28,12 +28,18 @@ def find(header: Sequence[str], request: Request, *, positions: bool = True) -> 
         if role not in named and taken.isdisjoint(own) and (not standard or standard >= set(own)):
             named[role], taken = own, taken | set(own)
     found = {role: [i for i in _by_usual_name(role, names) if i not in taken] for role in ROLES}
+    # "P (mW)" is a power.
+    found["probability"] = [i for i in found["probability"] if not _has_dimension(header[i])]
     found |= named
     if "reading" not in named and (any(found[r] for r in COUNTED) or request.wide is not None):
         found["reading"] = []
     if "monitor" not in named and not request.monitored:
         found["monitor"] = []
     return {role: indices for role, indices in found.items() if indices}
+
+
+def _has_dimension(header: str) -> bool:
+    return bool(re.fullmatch(KNOWN_UNIT, unit := split_unit(header).unit)) and unit != "%"
 
 
 def _by_usual_name(role: str, names: Sequence[str]) -> list[int]:
@@ -86,26 +92,20 @@ def lacking(role: str, header: Sequence[str], wanted: str | None = None) -> str:
     )
 
 
-def naming(header: Sequence[str], roles: Roles) -> dict[str, dict[str, str | list[str]]]:
-    """The remedy that gives these columns these roles."""
-
-    def name(index: int) -> str:
-        own = header[index]
-        usable = own and not own.startswith("-") and matches(own, header) == [index]
-        return own if usable else str(index + 1)
-
-    named = {role: [*map(name, indices)] for role, indices in roles.items()}
-    return {"columns": {role: own if len(own) > 1 else own[0] for role, own in named.items()}}
+def usable_name(header: Sequence[str], index: int) -> str:
+    """By which a flag finds this column: its name, or else its position."""
+    own = header[index]
+    is_usable = own and not own.startswith("-") and matches(own, header) == [index]
+    return own if is_usable else str(index + 1)
 
 
 def require_distinct(header: Sequence[str], found: Roles) -> None:
     for role, indices in found.items():
         if len(indices) > 1 and role not in (*MANY, "time"):
             flags = " or ".join(f"--{role}-column {i + 1}" for i in indices[:12])
-            raise Unclear(
+            raise InputError(
                 f"several columns could be {role} ({listing(header[i] for i in indices)}); "
-                f"use {flags}",
-                {"columns": {role: str(indices[0] + 1)}},
+                f"use {flags}"
             )
     if any(plain_name(name) in ("theta7", "theta_7") for name in header):
         raise InputError(

@@ -1,6 +1,7 @@
 """Build a calibration scan from records. docs/files.md shows each layout."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from jbpe.data.quantity import Names, quantities
 from jbpe.data.readings import Readings, Scan
 from jbpe.errors import InputError, Unclear, number_between, whole_number, within_limit
 from jbpe.io.advice import for_python
+from jbpe.io.doubts import check_far_values
 from jbpe.io.records import Part, Records
 from jbpe.io.request import Columns, Request
 from jbpe.io.sources import Source, opened
@@ -34,6 +36,8 @@ def read_calibration(
     table: str | None = None,
     round_theta: float | None = None,
     skip_missing: bool = False,
+    missing_value: float | Sequence[float] = (),
+    select: Mapping[str, object] | None = None,
     name: Names = None,
     unit: Names = None,
 ) -> Scan:
@@ -49,6 +53,8 @@ def read_calibration(
         table: picks one group, array or sheet.
         round_theta: the step to which a read-back θ is rounded.
         skip_missing: leaves out rows with a missing value, and logs how many.
+        missing_value: what a logger writes where it has none, such as -999. Its rows are left out.
+        select: one label of an axis or a column, such as {"qubit": "q1"}.
         name: of θ, in place of its column's.
         unit: of θ, likewise.
 
@@ -56,6 +62,7 @@ def read_calibration(
     2 points, θ from 0 to 0.5, 2 outcomes, 6 shots
     """
     request = Request(columns or {}, wide, total, encoding, table, skip_missing, round_theta)
+    request = replace(request, select=select or {}, missing_values=missing_value)
     return for_python(lambda each: read_scan(source, each, bins, name, unit), source, request)
 
 
@@ -85,6 +92,7 @@ def read_scan(
             data = _tabulate(records, None)
             if step is None:
                 _require_shared_theta(data)
+        check_far_values(data, request)
     known = quantities(len(records.titles), *map(list, zip(*records.titles)))
     if len(request.parameters) == len(known):  # a reference, which is in the scan's units by now
         known = tuple(request.parameters)

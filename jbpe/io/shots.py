@@ -27,7 +27,7 @@ from jbpe.inference.series import referenced
 from jbpe.inference.shots import Shots, When
 from jbpe.inference.stamps import on_clock, paced, stamped
 from jbpe.inference.tallies import Binned, outcome_codes
-from jbpe.io.advice import advised, for_python
+from jbpe.io.advice import for_python
 from jbpe.io.records import Part, Records
 from jbpe.io.request import Columns, Request
 from jbpe.io.sources import Source, opened
@@ -56,6 +56,8 @@ def read_shots(
     encoding: str | None = None,
     table: str | None = None,
     skip_missing: bool = False,
+    missing_value: float | Sequence[float] = (),
+    select: Mapping[str, object] | None = None,
 ) -> dict[Label | None, Run | Tally | BySetting]:
     """{run: shots}, where each `shots` is what `estimate` takes: a mapping of counts, or readings.
 
@@ -70,11 +72,13 @@ def read_shots(
         encoding: likewise.
         table: likewise.
         skip_missing: likewise.
+        missing_value: likewise.
+        select: likewise.
     """
     require_calibration(calibration)
-    request = for_shots(
-        Request(columns or {}, wide, total, encoding, table, skip_missing), calibration
-    )
+    request = Request(columns or {}, wide, total, encoding, table, skip_missing)
+    request = replace(request, select=select or {}, missing_values=missing_value)
+    request = for_shots(request, calibration)
     records, whole = for_python(partial(_read, source, calibration), source, request)
     settings = records.setting_names()
     order = np.argsort(whole.run, kind="stable")
@@ -179,8 +183,7 @@ def estimate_runs(
     source: Source, calibration: Calibration, request: Request, known: Known
 ) -> Posterior:
     """A batch with one posterior for each run of the source."""
-    read = partial(_read, source, calibration)
-    records, whole = advised(read, source, for_shots(request, calibration))
+    records, whole = _read(source, calibration, for_shots(request, calibration))
     with naming("standard input" if source == "-" else source):
         whole = whole.select(np.argsort(whole.run, kind="stable"))
         return _estimate(calibration, records, whole, records.run_names(), request, known)
@@ -229,7 +232,7 @@ def _stretches(
         if (part.shots != 1).any():
             raise InputError("--window needs one shot a row, in the order in which they came")
         if part.time is None:
-            records.clock = (ROWS, "")
+            records.clock = (ROWS, "", None)
             part = part._replace(time=paced(calibration, rows + np.arange(len(part.shots))).values)
         held, rows = [*held, part], rows + len(part.shots)
         if has_references is None and np.isnan(part.theta).any():

@@ -7,6 +7,7 @@ import sys
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -26,6 +27,7 @@ from jbpe.io.formats import (
     netcdf3,
     numpy_files,
     spreadsheet,
+    sqlite,
     tdms,
 )
 from jbpe.io.request import Request
@@ -86,6 +88,10 @@ def _from_file(raw: IO[bytes], request: Request, depth: int) -> Table:
         return frames.read_parquet(_seekable(file))
     if head.startswith(ZIP):
         return _from_zip(_seekable(file), request, depth)
+    if head.startswith(sqlite.MAGIC):
+        with guarded():
+            arrays = sqlite.read(_seekable(file), request)
+        return from_arrays(arrays, replace(request, table=None))
     if read := _reader_for(file, head):
         with guarded():
             arrays = read(_seekable(file))

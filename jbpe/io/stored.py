@@ -27,11 +27,14 @@ class Stored(NamedTuple):
     dimensions: tuple[str, ...] = ()  # the names of its axes, where the format has them
     own_name: str = ""  # the end of its path, where the format lets that hold a slash
 
-    def load(self, name: str) -> np.ndarray:
+    def require_within_limits(self, name: str) -> None:
         size, is_text = math.prod(self.shape), self.dtype.kind in "SUO"
         within_limit(f"values in {name}", size, limits.ROWS)
         most = limits.TEXT_BYTES if is_text else limits.UNPACKED_BYTES
         within_limit(f"bytes in {name}", size * self.dtype.itemsize, most)
+
+    def load(self, name: str) -> np.ndarray:
+        self.require_within_limits(name)
         with guarded():
             return self.read()
 

@@ -7,12 +7,12 @@ from itertools import chain
 from jbpe import limits
 from jbpe.data.counts import check_table_size
 from jbpe.errors import InputError, within_limit
-from jbpe.io import guessing, roles
+from jbpe.io import axes, guessing, roles
 from jbpe.io.doubts import check_layout
 from jbpe.io.layouts import Layout
 from jbpe.io.records import Part, Records
 from jbpe.io.request import Request
-from jbpe.io.table import Table
+from jbpe.io.table import Block, Table
 
 
 def read_records(table: Table, request: Request, real: bool) -> Records:
@@ -27,17 +27,24 @@ def stream_records(table: Table, request: Request, real: bool) -> Iterator[tuple
     if table.columns is not None:
         request = replace(request, columns=table.columns)
     request = replace(request, total=request.total or table.total)
+    table = axes.selected_rows(table, request)
     found = roles.required(table.header, request)
     roles.require_distinct(table.header, found)
     if (first := next(table.blocks, None)) is None:
         if request.is_scan and "theta" not in found:
             raise InputError(roles.lacking("theta", table.header))
         raise InputError("the file has a header but no rows")
-    found = guessing.completed(table, first, found, request)
+    blocks = [first]
+    is_unsettled = axes.sensor_columns(table, found, request)
+    if (is_unsettled or not guessing.is_complete(found, request)) and not request.references:
+        blocks += _rest(table)  # a stream, which may have references, may also have no end
+    found = axes.with_sensors_apart(table, blocks, found, request)
+    if not guessing.is_complete(found, request):
+        found = guessing.completed(table, blocks, found, request)
     layout = Layout(table, request, roles.with_parts_paired(table, found, request), first, real)
     records, rows, kept = layout.no_records(), 0, 0
-    for whole in chain([first], table.blocks):
-        block = layout.without_missing(whole) if request.skip_missing else whole
+    for whole in chain(blocks, table.blocks):
+        block = layout.without_missing(whole)
         rows, kept = rows + len(whole.columns[0]), kept + len(block.columns[0])
         within_limit("rows", rows, limits.ROWS)  # of all the files of a folder
         for part in layout.parts(block, records) if len(block.columns[0]) else ():
@@ -49,3 +56,10 @@ def stream_records(table: Table, request: Request, real: bool) -> Iterator[tuple
         raise InputError(f"each of its {rows} rows has a missing value")
     if kept < rows:
         request.warn(f"skipped {rows - kept} of {rows} rows, for a missing value")
+
+
+def _rest(table: Table) -> Iterator[Block]:
+    rows = 0
+    for block in table.blocks:
+        within_limit("rows", rows := rows + len(block.columns[0]), limits.ROWS)
+        yield block

@@ -37,6 +37,8 @@ class Table(NamedTuple):
     stated: Sequence[Quantity] = ()  # long names and units that stand apart from the header
     columns: Columns | None = None  # by role, where arranging the table has settled them
     total: int | None = None  # of shots, where the source states one for all rows
+    coordinates: Sequence[str] = ()  # the columns that the source itself calls set points
+    selected: Sequence[str] = ()  # the axes that have been chosen from
 
     def stated_of(self, index: int) -> Quantity:
         return self.stated[index] if index < len(self.stated) else Quantity("", "")

@@ -97,8 +97,8 @@ def test_pairs_of_parameters(source):
 @pytest.mark.parametrize(
     ("source", "cause"),
     [
-        ({"x": THETA, "y": THETA, "shots": SHOTS}, r"no column 'theta'; found x, y, shots \(3x10"),
-        ({"theta": THETA, "a": SHOTS, "b": SHOTS}, "no column 'outcome'; found a, b"),
+        ({"x": THETA, "y": THETA, "shots": SHOTS}, r"no column 'theta'; found x .*shots \(3x10"),
+        ({"theta": THETA, "a": SHOTS, "b": SHOTS}, r"no column 'reading'; found theta \(3\), a"),
         ({"theta": THETA, "outcome": [0, 1]}, "differ in length"),
         ({"theta": THETA, "shots": SHOTS[:2]}, r"shape \(2, 10\), but theta has 3"),
         ({"theta": THETA, "shots": [[0, 1], [1], [0, 0, 1]]}, "ragged"),
@@ -207,6 +207,6 @@ def test_parquets_limits(tmp_path, monkeypatch, limit, size):
 def test_calibrate_names_the_arrays_that_it_did_not_use(command):
     np.savez("a.npz", theta=THETA, shots=SHOTS.T, gain=3.0)
     said = command("calibrate a.npz -o b.npz --method histogram").out
-    assert "along the second axis; shots is 3 rows of 10 shots; ignored arrays: gain" in said
+    assert "along axis 2; shots is 3 rows of 10 shots; ignored arrays: gain" in said
     Path("a.zip").write_bytes(b"PK\x05\x06" + bytes(18))
     assert "holds no arrays" in command("calibrate a.zip -o b.npz", status=1).err

@@ -187,25 +187,7 @@ def test_other_scans(caplog):
     assert read("zero-errors.csv").errors is None and "ignored its errors" in caplog.text
 
 
-@pytest.mark.parametrize(
-    ("name", "holds", "flags", "read"),
-    [
-        ("nested.json", "needs a shot total", "--reading-column p", "30 readings"),
-        (
-            "two-signals.csv",
-            "found delay, Signal",
-            "--theta-column delay --reading-column Signal",
-            "with errors",
-        ),
-        (
-            "offset.xlsx",
-            "f, a, b",
-            "--theta-column f --reading-column a --reading-column b",
-            "2 parts",
-        ),
-    ],
-)
-def test_the_first_message_gives_a_command_that_works(lab, name, holds, flags, read):
-    said = lab(f"calibrate {name} -o a.npz --method histogram", status=1).err
-    assert holds in said and said.strip().endswith(f"histogram {flags}")
-    assert read in lab(" ".join(advised(said))).out
+def test_the_only_way_on_is_a_finished_command(lab):
+    said = lab("calibrate nested.json -o a.npz --method histogram", status=1).err
+    assert "needs a shot total" in said and said.strip().endswith("--reading-column p")
+    assert "30 readings" in lab(" ".join(advised(said))).out

@@ -118,7 +118,7 @@ def test_runs_and_their_shots(lab, line, runs):
     assert {e["run"]: e["shots"] for e in estimates(lab, f"sensor.npz {line}")} == runs
     if "--" in line:
         name, flags = line.split(" ", 1)
-        assert flags in lab(f"estimate sensor.npz {name}", status=1).err
+        assert flags.split()[0] in lab(f"estimate sensor.npz {name}", status=1).err
 
 
 def test_spellings_of_bitstrings(lab):

@@ -6,6 +6,10 @@ from jbpe.data.times import ROWS
 from jbpe.model.drift import Drift
 
 DRIFTS = "the sensor drifts"
+BEFORE_END = (
+    "some shots' times lie within or before the scan; if their clock started again, the drift "
+    "since the scan is left out and the error bars are too narrow; give times on the scan's clock"
+)
 UNITS = ((2 * 86400, 86400, "days"), (2 * 3600, 3600, "h"), (300, 60, "min"), (0.1, 1, "s"))
 
 

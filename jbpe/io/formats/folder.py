@@ -107,7 +107,8 @@ def _parameters(names: Sequence[str], request: Request) -> tuple[dict[str, list]
             raise Unclear(
                 f"several numbers differ in names such as {names[0]}; give the position of each "
                 "that is a parameter with --theta-column",
-                {"columns": {"theta": [str(i + 1) for i in picked[: len(THETAS)]]}},
+                {"columns": {"theta": "POSITION"}},
+                is_certain=False,
             )
         request.warn(f"took θ from the names: {fields[picked[0]][0][-1]:g} in {names[-1]}")
     return dict(zip(THETAS, (fields[i][0] for i in picked))), [fields[i][1] for i in picked]

@@ -11,6 +11,13 @@ from jbpe.errors import InputError
 from jbpe.io.stored import Arrays, Stored, decoded
 
 MAGIC = b"\x89HDF"
+UNMARKED_FILLS = (
+    0,
+    -127,
+    255,
+    -32767,
+    65535,
+)  # HDF5's and netCDF's defaults, which an ADC gives too
 
 
 def has_user_block(file: IO[bytes]) -> bool:
@@ -40,7 +47,10 @@ def require_inside(dataset: Any) -> None:
 
 def values_of(dataset: Any) -> np.ndarray:
     require_inside(dataset)
-    return decoded(np.asarray(dataset[()]), dataset.attrs)
+    attributes, fill = dict(dataset.attrs), dataset.fillvalue
+    if dataset.dtype.kind in "iuf" and fill not in UNMARKED_FILLS:
+        attributes.setdefault("_FillValue", fill)  # HDF5's own, where nothing was written
+    return decoded(np.asarray(dataset[()]), attributes)
 
 
 def read(file: IO[bytes]) -> Arrays:
