@@ -51,7 +51,9 @@ def fit(
     candidates = smooth_candidates(task, is_detector_stated=bool(has_detector))
     chosen, verdicts = _refereed(task, candidates, may_be_plain=may_be_plain)
     chosen, calibration = with_slow_noise(task, chosen)
-    if verdicts and not (calibration.drift or calibration.jitter or task.formula):
+    # A drift explains why left-out visits were missed only if each has shots that share it.
+    is_shared = calibration.drift and verdicts and verdicts[0].widening.shots > 1
+    if verdicts and not (is_shared or calibration.jitter or task.formula):
         calibration = _covering(calibration, verdicts[0])
     plain = [verdict for verdict in verdicts if isinstance(verdict.candidate, PolynomialFit)]
     calibration = calibration.detailing(
