@@ -38,6 +38,8 @@ class DriftStatistics:
         grid, levers, shots = self.means.signal.grid, self.means.levers, self.means.runs.shots
         table = np.zeros((*shots.shape, len(grid.volume) + 1))
         shifts = (levers.gain == 0) & ~levers.offset.any(axis=(1, 2))
+        if levers.flips is not None:
+            shifts &= ~levers.flips.any(axis=1)
         shifts[len(self.means.drift.names) if self.means.drift else 0 :] = False
         wider = blurring.extended(grid) if shifts.any() else grid
         points, step = (

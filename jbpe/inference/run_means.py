@@ -75,7 +75,7 @@ class RunMeans:
     def levers(self) -> Levers:
         """The drift's, and then the changes'."""
         each = [part.levers for part in (self.drift, *self.changes) if part]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), self.signal.no_levers, *each)
+        return Levers.stacked([self.signal.no_levers, *each])
 
     @property
     def width(self) -> int:

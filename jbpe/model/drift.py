@@ -1,8 +1,11 @@
 """Slow noise as a small linear state: eq. (17), (18) and (21)."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -23,6 +26,15 @@ class Levers:
     shift: Float[Tensor, "L P"]
     gain: Float[Tensor, " L"]
     offset: Float[Tensor, "L S J"]
+    # Where the outcomes count atoms: the chance that each is lost, and that each other is counted.
+    flips: Float[Tensor, "L 2"] | None = None
+
+    @staticmethod
+    def stacked(each: Sequence["Levers"]) -> "Levers":
+        if any(own.flips is not None for own in each):
+            none = (replace(own, flips=np.zeros((len(own.gain), 2))) for own in each)
+            each = [still if own.flips is None else own for own, still in zip(each, none)]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *each)
 
     def move(
         self,
@@ -35,9 +47,18 @@ class Levers:
         xp = namespace(self, curves)
         offset = xp.moveaxis(self.offset, 0, 1)[setting]
         factor = 1 + (displacement * self.gain).sum(axis=-1, keepdims=True)
+        if self.flips is not None:
+            offset = offset + self.flips @ _by_flips(curves)
         mean = factor * curves + (displacement[..., None] * offset).sum(axis=-2)
         along = (self.shift[..., None] * slopes[..., None, :, :]).sum(axis=-2)
         return mean, offset + self.gain[:, None] * curves[..., None, :] + factor[..., None] * along
+
+
+def _by_flips(p: Float[Tensor, "*rows J"]) -> Float[Tensor, "*rows 2 J"]:
+    """The rates of a birth and death process: (k + 1) p_k+1 - k p_k, and its mirror image."""
+    xp, counted = namespace(p), np.arange(p.shape[-1])
+    down, up = p * counted, p * counted[::-1]
+    return xp.stack([xp.roll(down, -1, axis=-1) - down, xp.roll(up, 1, axis=-1) - up], axis=-2)
 
 
 @pytree("Basis")

@@ -120,3 +120,13 @@ def test_bins_cover_every_row_and_keep_the_latest_apart(rows):
     sizes = np.diff(starts, append=rows)
     assert starts[0] == 0 and sizes.min() >= 1 and len(starts) <= 1024
     assert (sizes[-500:] == 1).all()
+
+
+@pytest.mark.parametrize(("flips", "slope"), [((1, 0), -0.3), ((0, 1), 0.7), ((-1, 1), 1.0)])
+def test_flips_move_the_chance_of_each_atom(flips, slope):
+    def binomial(p):
+        return stats.binom.pmf(np.arange(8), 7, p)
+
+    levers = Levers(np.zeros((1, 1)), np.zeros(1), np.zeros((1, 1, 8)), np.array([flips], float))
+    moved = levers.move(binomial(0.3), np.zeros((1, 8)), 0, np.array([1e-4]))[0]
+    np.testing.assert_allclose(moved, binomial(0.3 + 1e-4 * slope), atol=1e-7)

@@ -1,6 +1,7 @@
 """What may drift: the levers on offer, and their algebra."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -10,10 +11,16 @@ from jaxtyping import Float
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.readout.sample import FEW_PARTS
 from jbpe.calibration.signal import Signal
+from jbpe.data import labels
 from jbpe.data.labels import Label
 from jbpe.model.drift import Change, Levers
 
 MOST_OFFSETS = 4  # of single outcomes or features
+FLIPS = {
+    "the loss of each atom": (1.0, 0.0),
+    "the false count of each atom": (0.0, 1.0),
+    "the level of each atom": (-1.0, 1.0),
+}
 
 
 class Offer(NamedTuple):
@@ -37,7 +44,22 @@ def on_offer(
         np.pad(gain, (0, len(unit))),
         np.pad(offset, ((0, len(unit)), (0, 0), (0, 0))),
     )
-    return Offer((*named, *(f"the zero of {name}" for name in parameters)), levers)
+    offer = Offer((*named, *(f"the zero of {name}" for name in parameters)), levers)
+    return _with_flips(offer) if not readout and _count_atoms(outcomes) else offer
+
+
+def _count_atoms(outcomes: Sequence[Label]) -> bool:
+    """Whether they rise in even steps."""
+    values = labels.values(outcomes)
+    if values is None or len(values) <= 2:
+        return False
+    return bool(values[1] > values[0] and np.allclose(np.diff(values), values[1] - values[0]))
+
+
+def _with_flips(offer: Offer) -> Offer:
+    still = mixed(offer.levers, np.zeros((len(FLIPS), len(offer.names))))
+    flipping = replace(still, flips=np.array([*FLIPS.values()]))
+    return Offer((*offer.names, *FLIPS), Levers.stacked([offer.levers, flipping]))
 
 
 def _of_counts(
@@ -84,7 +106,7 @@ def joined(first: Change | None, second: Change | None) -> Change | None:
     """Two independent displacements as one."""
     if not (first and second):
         return first or second
-    levers = jax.tree.map(lambda *parts: np.concatenate(parts), first.levers, second.levers)
+    levers = Levers.stacked([first.levers, second.levers])
     covariance = np.pad(first.covariance, (0, len(second.mean)))
     covariance += np.pad(second.covariance, (len(first.mean), 0))
     return Change(levers, np.r_[first.mean, second.mean], covariance)
