@@ -53,7 +53,7 @@ def finite_array(name: str, value: ArrayLike) -> np.ndarray:
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be a rectangular array of real numbers") from None
-    _require(name, array, np.isfinite(array), "finite")
+    require_each(name, array, np.isfinite(array), "finite")
     return array
 
 
@@ -67,7 +67,9 @@ def number_array(name: str, value: ArrayLike) -> np.ndarray:
             raise TypeError
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a rectangular array of numbers") from None
-    _require(name, array, np.isfinite(array), "finite (skip_missing=True leaves out lost readings)")
+    require_each(
+        name, array, np.isfinite(array), "finite (skip_missing=True leaves out lost readings)"
+    )
     return array.view(np.int8) if array.dtype.kind == "b" else array
 
 
@@ -78,14 +80,14 @@ def count_array(name: str, value: ArrayLike, *, compact: bool = False) -> np.nda
     else:
         array = finite_array(name, value)
         whole = np.rint(array)
-        _require(name, array, abs(array - whole) <= 1e-6, "whole numbers, not probabilities")
+        require_each(name, array, abs(array - whole) <= 1e-6, "whole numbers, not probabilities")
     if whole.size and (whole.min() < 0 or whole.max() > limits.COUNT):
-        _require(name, array, whole >= 0, "zero or more")
-        _require(name, array, whole <= limits.COUNT, f"at most {limits.COUNT:.0e}")
+        require_each(name, array, whole >= 0, "zero or more")
+        require_each(name, array, whole <= limits.COUNT, f"at most {limits.COUNT:.0e}")
     return whole.astype(np.min_scalar_type(-1 - int(whole.max(initial=0))) if compact else np.int64)
 
 
-def _require(name: str, array: np.ndarray, good: np.ndarray, what: str) -> None:
+def require_each(name: str, array: np.ndarray, good: np.ndarray, what: str) -> None:
     if not good.all():
         index = np.unravel_index(np.argmin(good), good.shape)
         place = f" at index {[int(i) for i in index]}" if index else ""

@@ -8,6 +8,7 @@ from jbpe.calibration.table import Calibration
 from jbpe.data.columns import conversions, converted, log, order_of
 from jbpe.data.quantity import Quantity
 from jbpe.data.readings import Readings, Scan
+from jbpe.data.theta_errors import ThetaErrors
 from jbpe.data.units import Conversion
 
 
@@ -20,6 +21,12 @@ def as_scanned(calibration: Calibration, reference: Scan) -> Scan:
     if not alike and (found := _changes(reference.quantities, calibration.quantities)):
         theta = reference.theta.reshape(len(reference.theta), -1)[:, found[0]]
         reference = reference.replace(converted(theta, found[1]).reshape(reference.theta.shape))
+        if errors := reference.theta_errors:
+            factors = np.abs([each.factor for each in found[1]])
+            reference.theta_errors = ThetaErrors._make(x[..., found[0]] * factors for x in errors)
+    found = _changes(given.get("exposure", ()), wanted.get("exposure", ()))
+    if found and isinstance(reference, Readings) and reference.exposure is not None:
+        reference = reference.changed(exposure=converted(reference.exposure, found[1]))
     found = _changes(given.get("reading", ()), wanted.get("reading", ()))
     return (
         _with_parts(reference, *found) if found and isinstance(reference, Readings) else reference
@@ -41,12 +48,4 @@ def _with_parts(data: Readings, order: list[int], each: list[Conversion]) -> Rea
         factors = np.abs([own.factor for own in each])
         errors = errors[:, order] if errors.ndim > 1 and len(order) > 1 else errors
         errors = errors * (factors if errors.ndim > 1 else np.sqrt(np.mean(factors**2)))
-    settings = np.fromiter(data.settings, object)[data.setting_of_row] if data.settings else None
-    return Readings(
-        data.theta,
-        converted(values, each),
-        errors,
-        settings,
-        times=data.stamps,
-        monitor=data.monitor,
-    )
+    return data.changed(values=converted(values, each), errors=errors)

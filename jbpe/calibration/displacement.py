@@ -8,8 +8,10 @@ from scipy.special import chdtrc, softmax
 
 from jbpe.calibration.change import CHANGE_PRIOR, CHANGES, FALSE_ALARM
 from jbpe.calibration.drift.history import History
-from jbpe.calibration.drift.levers import joined
-from jbpe.calibration.signal import Signal
+from jbpe.calibration.drift.levers import joined, shifts
+from jbpe.calibration.signal import Signal, signal_of
+from jbpe.calibration.table import Calibration
+from jbpe.errors import listing
 from jbpe.model.drift import Change, Levers
 
 MOST_LEVELS = 8  # curves, the strongest, whose level may change by itself
@@ -23,7 +25,7 @@ def _levers(signal: Signal) -> Levers:
     (settings, _, size), usual = signal.mean.shape, signal.mean.mean(axis=1)
     heights, spans = signal.mean.std(axis=1), np.ptp(signal.grid.points, axis=0)
     levels = np.eye(size)[np.argsort(-heights.sum(axis=0))[:MOST_LEVELS], None] * heights
-    if signal.known_noise:  # probabilities keep their sum
+    if signal.sums_to_one:
         levels = levels - usual * levels.sum(axis=2, keepdims=True)
     offset = np.concatenate([np.zeros((len(spans), settings, size)), -usual[None], levels])
     shift = np.pad(np.diag(spans), ((0, 1 + len(levels)), (0, 0)))
@@ -83,3 +85,11 @@ def _gram(
             freedom + len(first) * signal.freedom[setting],
         )
     return gram, float(freedom)
+
+
+def with_shift(calibration: Calibration, variance: Float[np.ndarray, " P"]) -> Calibration:
+    """Every later estimate has this much more variance."""
+    shift = shifts(variance, signal_of(calibration).mean.shape[::2])
+    sizes = (f"{q.name} {x**0.5:.2g}{q.suffix}" for q, x in zip(calibration.quantities, variance))
+    remark = f"the errors of the known θ add to those of every estimate: {listing(sizes)}"
+    return replace(calibration, jitter=joined(calibration.jitter, shift)).noting(remarks=[remark])

@@ -10,13 +10,15 @@ import jax
 import numpy as np
 
 from jbpe.calibration import METHODS
+from jbpe.calibration.displacement import with_shift
+from jbpe.calibration.later_readings import with_readings
 from jbpe.calibration.options import NAMES
 from jbpe.calibration.preview import preview
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.tabulation import with_responses
 from jbpe.data.counts import CalibrationData, folded, merge_points, parameter_array
 from jbpe.data.quantity import Names, quantities
-from jbpe.data.readings import Scan
+from jbpe.data.readings import Readings, Scan
 from jbpe.errors import InputError, listing, require_type, whole_number
 from jbpe.grid import Period, periods_of
 from jbpe.model.field import Field
@@ -69,17 +71,39 @@ def calibrate(
         data = data.replace(folded(data.theta, periods))
     if len(periods) > 2 and method == "histogram":
         raise InputError("the histogram takes one or two parameters; use the smooth method")
-    table = _within_scan(fit(data, periods, seed, progress, **options), data)
-    if any(periods) and table.fitted and isinstance(given, CalibrationData):
+    if method != "smooth":
+        _require_plain(data, method)
+    exact, shift = data, data.theta_errors.shared**2 if data.theta_errors else None
+    if data.theta_errors and data.theta_errors.own.any():
+        from jbpe.calibration.errors_in_theta import imputed  # its search is slow to import
+
+        pilot = fit(data, periods, seed, progress, **(options | {"drift": False}))
+        exact, variance = imputed(data, pilot, seed)
+        exact, shift = exact.replace(folded(exact.theta, periods)), shift + variance
+    table = _within_scan(fit(exact, periods, seed, progress, **options), exact)
+    if shift is not None:
+        table = with_shift(replace(table, quantities=named), shift)
+    if isinstance(data, Readings):
+        table = with_readings(table, data)
+    if exact is not data and table.fitted and isinstance(given, CalibrationData):
+        table = replace(table, fitted=table.fitted.without_scan())  # its points are in a new order
+    elif any(periods) and table.fitted and isinstance(given, CalibrationData):
         table = replace(table, fitted=_unfolded(table.fitted, given, periods))
     details = dict(table.details)
     if stamps := data.stamps:
         last = float(stamps.seconds.max())
         details |= {"clock": stamps.clock, "has_zone": stamps.has_zone, "last_time": last}
-    details |= {"monitored": True} if getattr(data, "monitor", None) is not None else {}
     if own := given.source_columns:
         details["columns"] = {role: [*map(list, columns)] for role, columns in own.items()}
     return replace(table, details=details, quantities=named, preview=preview(data, table.readout))
+
+
+def _require_plain(data: Scan, method: str) -> None:
+    """The paper's methods weigh all shots alike, and know no error of their own."""
+    if data.theta_errors:
+        raise InputError(f"the {method} cannot allow for errors of θ; use the smooth method")
+    if isinstance(data, Readings) and data.exposure is not None and np.ptp(data.exposure):
+        raise InputError(f"the {method} cannot weigh readings by exposure; use the smooth method")
 
 
 def _unfolded(model: Model, data: CalibrationData, periods: tuple[float, ...]) -> Model:
@@ -144,16 +168,6 @@ def require_scan(name: str, data: object) -> None:
             f"{name} must be a CalibrationData or Readings, as jbpe.read_calibration gives; "
             f"got {type(data).__name__}"
         )
-
-
-def require_monitor(calibration: Calibration, given: bool) -> None:
-    if calibration.monitored and not given:
-        raise InputError(
-            "the scan's readings were divided by a monitor, so these need one too: monitor=, or "
-            "--monitor-column"
-        )
-    if given and not calibration.monitored:
-        raise InputError("the scan had no monitor, so leave it out here, or calibrate with one")
 
 
 def _within_scan(fit: Calibration, data: Scan) -> Calibration:

@@ -7,6 +7,7 @@ import numpy as np
 from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.kernel import candidate as kernel
 from jbpe.calibration.kernel.features import MOST_FEATURES
+from jbpe.calibration.kernel.photons import fit_photons, may_count_photons
 from jbpe.calibration.readout.cells import MOST_CELLS
 from jbpe.calibration.readout.sample import FEW_PARTS, count_levels
 from jbpe.calibration.smooth.lattice import fit_lattice
@@ -19,9 +20,15 @@ COLLINEAR = 0.9  # the correlation of two parameters, beyond which a length for 
 
 
 def smooth_candidates(task: Task, *, is_detector_stated: bool) -> list[Candidate]:
-    """The first is the one that the others must beat.
+    """The first is the one that the others must beat."""
+    candidates = _with_detector(task, is_detector_stated=is_detector_stated)
+    if candidates and not is_detector_stated and may_count_photons(task):
+        return [*candidates, fit_photons(task)]
+    return candidates
 
-    A detector makes the parts count as independent. Many parts may lose more by that than they
+
+def _with_detector(task: Task, *, is_detector_stated: bool) -> list[Candidate]:
+    """A detector makes the parts count as independent. Many parts may lose more by that than they
     gain, so they are first fitted without it.
     """
     if not (task.limits and len(task.limits.low) > FEW_PARTS):

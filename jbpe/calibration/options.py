@@ -29,6 +29,7 @@ class Options:
     correlations: bool = True  # noise whose correlations follow θ
     along_curve: bool = True  # noise that lies along the curve, as a jitter of θ does
     cells: bool = True  # readings counted in cells, for noise of any shape
+    poisson: bool = True  # whole numbers as counts of photons
     quasi_likelihood: bool = True  # for noise that is tied to the mean
     free_fallback: bool = True  # the free fit may replace a wrong formula
     detector: bool = True  # readings that clip, or are rounded

@@ -14,16 +14,17 @@ from jbpe.calibration.change import (
     update_curves,
 )
 from jbpe.calibration.conforming import as_scanned
-from jbpe.calibration.displacement import changed
+from jbpe.calibration.displacement import changed, with_shift
 from jbpe.calibration.drift.references import follow_references, forgotten
-from jbpe.calibration.methods import require_monitor, require_scan
+from jbpe.calibration.later_readings import require_divisors
+from jbpe.calibration.methods import require_scan
 from jbpe.calibration.offsets import UNFIXED, offsets
 from jbpe.calibration.reference import Setting, compare, history_of
 from jbpe.calibration.signal import Fields, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.tabulation import with_responses
 from jbpe.calibration.widening import Widening, with_error_in_scale
-from jbpe.data.readings import Scan
+from jbpe.data.readings import Readings, Scan
 from jbpe.data.times import require_clock
 from jbpe.errors import InputError, listing, require_type, within_limit
 from jbpe.model.error import by_information
@@ -65,9 +66,13 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
     within_limit(
         "reference points", len(reference.points), MOST_POINTS, "calibrate from them instead"
     )
-    require_monitor(calibration, getattr(reference, "monitor", None) is not None)
+    if isinstance(reference, Readings):
+        reference = _with_exposure(calibration, reference)
     if reference.stamps:
         require_clock(reference.stamps, calibration.clock)
+    if errors := reference.theta_errors:  # an offset is found from all the points together
+        variance = (errors.own**2).mean(axis=0) / len(reference.points) + errors.shared**2
+        calibration = with_shift(calibration, variance)
     if calibration.drift is None:
         return _changed(calibration, reference)
     history = history_of(calibration, reference)
@@ -80,9 +85,22 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
     return replace(calibration, drift=drift)
 
 
+def _with_exposure(calibration: Calibration, reference: Readings) -> Readings:
+    """So that its rows weigh as the scan's did."""
+    require_divisors(calibration, reference.monitor, reference.exposure)
+    if not (scanned := calibration.exposure):
+        return reference
+    exposure = scanned.constant if reference.exposure is None else reference.exposure
+    reference = reference.changed(exposure=exposure)
+    reference.usual_rate = scanned.usual_rate
+    return reference
+
+
 def _is_moved_whole(calibration: Calibration) -> bool:
-    """Fields of several parameters have no tables worth rewriting cell by cell."""
-    return calibration.parameters > 1 and isinstance(signal_of(calibration), Fields)
+    """Fields of several parameters, or of photons, have no tables worth rewriting cell by cell."""
+    signal = signal_of(calibration)
+    is_of_photons = signal.known_noise and not signal.sums_to_one
+    return isinstance(signal, Fields) and (calibration.parameters > 1 or is_of_photons)
 
 
 def _changed(calibration: Calibration, reference: Scan) -> Calibration:

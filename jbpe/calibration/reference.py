@@ -157,8 +157,8 @@ def _readings(
     if isinstance(reference, Readings):
         rows = reference.setting_of_row == own
         parts = form.parts(reference.values[rows])
-        if reference.monitor is not None:
-            parts = parts / reference.monitor[rows, None]
+        if reference.divisor is not None:
+            parts = parts / reference.divisor[rows, None]
         if parts.shape != (rows.sum(), form.size):
             raise InputError(f"each reference reading must have {form.size} parts, as in the scan")
         return parts, reference.point_of_row[rows], np.ones(len(parts))

@@ -20,6 +20,7 @@ from jbpe.model.model import Model
 WILD = 7.0  # times the usual residual: a reading beyond it is a glitch, and says nothing of drift
 LEAST_PROBABILITY = 1e-12
 
+Factors = tuple[float, float | Float[np.ndarray, "runs 1"]]  # on k, and on c
 Setting = Int[np.ndarray, "*#rows"] | int
 
 
@@ -41,6 +42,7 @@ class Signal(ABC):
     error: Float[np.ndarray, "S n"]  # c / k
 
     known_noise = False  # whether the white noise follows from the mean
+    sums_to_one = False  # as probabilities do
     wild = WILD
 
     def tails_of_mean(self, shots: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
@@ -91,7 +93,7 @@ class Signal(ABC):
         at: Moved,
         observed: Float[np.ndarray, "runs 1 J"],
         shots: Float[np.ndarray, "runs 1"],
-        factors: tuple[float, float],
+        factors: Factors,
     ) -> tuple[Float[np.ndarray, "runs n V J"], Float[np.ndarray, "runs n"]]:
         """Whitened by eq. (21)'s (k / m + c) Σ, and its log-determinant. `factors` scale k, c."""
         widening = factors[0] + factors[1] * shots * self.error[at.setting, at.cell]
@@ -121,7 +123,9 @@ class Signal(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Frequencies(Signal):
-    """Of counted outcomes."""
+    """Of counted outcomes, or of photons."""
+
+    sums_to_one: bool = True
 
     known_noise, wild = True, np.inf
 
@@ -153,7 +157,7 @@ class Frequencies(Signal):
 
     @property
     def freedom(self) -> Int[np.ndarray, " S"]:
-        return np.count_nonzero(self._usual, axis=1) - 1
+        return np.count_nonzero(self._usual, axis=1) - self.sums_to_one
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,6 +210,10 @@ class Fields(Signal):
         return self._fields[0].is_counted
 
     @property
+    def sums_to_one(self) -> bool:  # type: ignore[override]
+        return self._fields[0].sums_to_one
+
+    @property
     def wild(self) -> float:  # type: ignore[override]
         return np.inf if self.known_noise else WILD
 
@@ -218,7 +226,7 @@ class Fields(Signal):
 
     @cached_property
     def _counted(self) -> Frequencies:
-        return Frequencies(self.grid, self.mean, self.error)
+        return Frequencies(self.grid, self.mean, self.error, self.sums_to_one)
 
     def _evaluated(
         self, setting: int, x: Float[np.ndarray, "d P"], *, has_slopes: bool
@@ -280,11 +288,12 @@ class Fields(Signal):
         at: Moved,
         observed: Float[np.ndarray, "runs 1 J"],
         shots: Float[np.ndarray, "runs 1"],
-        factors: tuple[float, float],
+        factors: Factors,
     ) -> tuple[Float[np.ndarray, "runs n V J"], Float[np.ndarray, "runs n"]]:
         """Eq. (24)."""
         assert at.local and isinstance(at.setting, int)
         m, (_, noise, error) = shots[..., None], at.local
+        sharing = (factors[1] * shots)[..., None]
         if self.known_noise:
             usual = self._counted.whiten(np.ones_like(vectors[..., :1, :]), at)[..., 0, :] ** 2
             noise = 1 / (
@@ -296,11 +305,11 @@ class Fields(Signal):
             noise = noise * (averaged - (averaged - 1) / m.clip(1))
         if self.widening:
             error = error + self.widening.extra(noise, error)
-        variance = factors[0] * noise + factors[1] * m * error
+        variance = factors[0] * noise + sharing * error
         if self.known_noise:
             # As in eq. (16), only the directions that tell θ count against a doubtful curve.
             telling = min(1, len(self.grid.axes) / max(self.freedom[at.setting], 1))
-            volume = telling * np.log1p(factors[1] * m * error * usual).sum(axis=-1)
+            volume = telling * np.log1p(sharing * error * usual).sum(axis=-1)
         else:
             volume = np.log(variance[..., : self.freedom[at.setting]]).sum(axis=-1)
         return vectors * np.sqrt(m / variance)[..., None, :], (shots > 0) * volume

@@ -38,6 +38,13 @@ class Uncertainty(NamedTuple):
     dispersion: Float[np.ndarray, "S n"] | None = None  # k of eq. (16), for readings
 
 
+class ScanExposure(NamedTuple):
+    """Of a scan whose readings were divided by theirs."""
+
+    constant: float | None  # if all rows had one; later readings then need state none
+    usual_rate: float | None  # unless the scan stated errors
+
+
 class Labels(NamedTuple):
     """What the axes of a calibration's tables stand for."""
 
@@ -130,6 +137,18 @@ class Calibration(Named):
     def monitored(self) -> bool:
         """Whether the scan's readings were divided by a monitor."""
         return self.details.get("monitored", False)
+
+    @property
+    def exposure(self) -> ScanExposure | None:
+        return ScanExposure(*self.details["exposure"]) if "exposure" in self.details else None
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """Of its most detailed curve, or of its formula."""
+        if (formula := self.formula) and formula.fits:
+            return len(formula.values)
+        fits = self.details.get("fits", ())
+        return max([1.0, *(fit.get("degrees_of_freedom", 1.0) for fit in fits)])
 
     @property
     def formula(self) -> FittedFormula | None:

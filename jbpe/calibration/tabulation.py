@@ -86,4 +86,6 @@ def with_responses(calibration: Calibration, responses: Responses) -> Calibratio
     names = Labels(calibration.seen, calibration.outcomes, calibration.settings)
     fences = (readout.low, readout.high) if readout else None
     tables = on_grid(model, names, calibration.grid, calibration.details["usual_shots"], fences)[0]
+    if tables.readout and readout:
+        tables = replace(tables, readout=replace(tables.readout, factors=readout.factors))
     return replace(calibration, **{name: getattr(tables, name) for name in TABULATED})

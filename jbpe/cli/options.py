@@ -22,9 +22,9 @@ MOST_UNRESOLVED = 0.1  # of the range, before it is worth a warning
 def add_layout(parser: ArgumentParser) -> _ArgumentGroup:
     group = parser.add_argument_group("file layout (needed only where it is not the standard one)")
     for role in ROLES:
-        each = "parameter" if role == "theta" else "part" * (role in MANY)
+        each = "parameter" if role in ("theta", "theta_error") else "part" * (role in MANY)
         group.add_argument(
-            f"--{role}-column",
+            f"--{role.replace('_', '-')}-column",
             metavar="NAME",
             action="append" if each else "store",
             help="its name or position" + f", once for each {each}" * bool(each),
@@ -84,6 +84,13 @@ def add_scan(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--unit", action="append", help="of θ; repeat either flag for each parameter"
     )
+    parser.add_argument(
+        "--shared-theta-error",
+        type=float,
+        action="append",
+        metavar="SIGMA",
+        help="one that the whole scan shares, as a certificate states; likewise",
+    )
     add = add_layout(parser).add_argument
     add("--bins", type=int, metavar="N", help="sort a real-valued outcome into N bins")
     add("--round-theta", type=float, metavar="STEP", help="join θ that were read back")
@@ -135,6 +142,7 @@ def read_scan(options: Namespace) -> tuple[Scan, list[str]]:
 
     reading = request(options)
     data = scans.read_scan(options.scan, reading, options.bins)
+    data = scans.with_shared_error(data, options.shared_theta_error)
     print_warnings(options.scan, reading)
     size = data.points.shape[1]
     name, unit = (

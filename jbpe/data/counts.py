@@ -10,6 +10,7 @@ from jbpe import limits
 from jbpe.data import labelled, labels
 from jbpe.data.labels import Label
 from jbpe.data.quantity import Named, Names, Quantity, printable, quantities
+from jbpe.data.theta_errors import ThetaErrors, theta_errors_of
 from jbpe.data.times import Times, row_times
 from jbpe.errors import InputError, count_array, finite_array, within_limit
 
@@ -37,6 +38,8 @@ class CalibrationData(Named):
         bins: the K - 1 edges between outcomes that are bins of a real value.
         times: of each row, in seconds or as dates. Without them, rows are in the order taken.
             With them, a reference for `recalibrate` may have a single θ.
+        theta_errors: as for `Readings`.
+        shared_theta_error: likewise.
         name: of θ.
         unit: of θ.
 
@@ -53,6 +56,8 @@ class CalibrationData(Named):
         *,
         bins: ArrayLike | None = None,
         times: ArrayLike | Times | None = None,
+        theta_errors: ArrayLike | ThetaErrors | None = None,
+        shared_theta_error: ArrayLike | None = None,
         name: Names = None,
         unit: Names = None,
     ) -> None:
@@ -85,6 +90,9 @@ class CalibrationData(Named):
         steps = np.diff(row)
         in_order = times is None and ((steps > 0).all() or (steps < 0).all())
         self.visits = None if in_order else Visits(row, counts.reshape(len(row), -1, shape[-1]))
+        # Of each visit; without those, of each point.
+        errors = theta_errors_of(theta_errors, shared_theta_error, theta.shape)
+        self.theta_errors = errors.select(np.argsort(row)) if errors and in_order else errors
         if not self.counts.any():
             raise InputError("the scan holds no shots")
         if times is None:
@@ -130,24 +138,24 @@ class CalibrationData(Named):
     ) -> "CalibrationData":
         """The points at `rows`, moved to `theta`."""
         if self.visits is None:
-            return self._like(theta, self.counts[rows], None)
+            return self._like(theta, self.counts[rows], rows)
         place = np.full(len(self.theta), -1)
         place[rows] = np.arange(len(theta))
         place = place[self.visits.point]
-        return self._of_visits(theta[place[place >= 0]], place >= 0)
+        return self.with_visits(theta[place[place >= 0]], place >= 0)
 
     def select_rows(self, rows: np.ndarray) -> "CalibrationData":
         """Some of the visits."""
         assert self.visits
-        return self._of_visits(self.theta[self.visits.point[rows]], rows)
+        return self.with_visits(self.theta[self.visits.point[rows]], rows)
 
-    def _of_visits(self, theta: np.ndarray, rows: np.ndarray) -> "CalibrationData":
+    def with_visits(self, theta: np.ndarray, rows: np.ndarray) -> "CalibrationData":
         assert self.visits
         counts = self.visits.counts[rows].reshape(-1, *self.counts.shape[1:])
-        return self._like(theta, counts, self.stamps and self.stamps.select(rows))
+        return self._like(theta, counts, rows)
 
     def _like(
-        self, theta: np.ndarray, counts: np.ndarray, times: Times | None
+        self, theta: np.ndarray, counts: np.ndarray, rows: np.ndarray | slice
     ) -> "CalibrationData":
         return CalibrationData(
             theta,
@@ -155,7 +163,8 @@ class CalibrationData(Named):
             counts,
             self.settings,
             bins=self.bins,
-            times=times,
+            times=self.stamps and self.stamps.select(rows),
+            theta_errors=self.theta_errors and self.theta_errors.select(rows),
             name=self.name,
             unit=self.unit,
         )

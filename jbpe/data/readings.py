@@ -1,11 +1,13 @@
 """A calibration scan of real-valued or many-part readings."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 from numpy.typing import ArrayLike
 
 from jbpe import limits
@@ -19,14 +21,17 @@ from jbpe.data.counts import (
 )
 from jbpe.data.frames import columns_of, errors_in_units, unpacked
 from jbpe.data.labels import Label
+from jbpe.data.lost_parts import filled
 from jbpe.data.quantity import Named, Names, quantities
+from jbpe.data.theta_errors import ThetaErrors, theta_errors_of
 from jbpe.data.times import Times, row_times
-from jbpe.errors import InputError, finite_array, number_array, within_limit
+from jbpe.errors import InputError, finite_array, number_array, require_each, within_limit
 
 # Outcomes are learned letter by letter if they are this many, this long and of so few letters,
 FEWEST_STRINGS, SHORTEST_STRING, MOST_STRING_LETTERS = 32, 4, 6
 # and this share of the shots has an outcome with too few counts for a curve of its own.
 RARE_SHARE, RARE_STRING = 0.01, 100
+BY_ROW = ("theta", "values", "errors", "monitor", "exposure")  # of the arguments
 FOREIGN_LETTER = -100  # the code of a letter that the scan never had: unlike any reading of it
 
 
@@ -77,7 +82,7 @@ class Form:
         return values.reshape(*(values.shape[: values.ndim - len(shape)] or (1,)), self.size)
 
     def parts_or_missing(self, readings: ArrayLike) -> tuple[np.ndarray, np.ndarray | None]:
-        """The parts, with 0 for what is NaN or masked; and which readings those are."""
+        """The parts, with 0 for what is NaN or masked; and which those are."""
         if _is_text(readings):
             return self.parts(readings), None
         try:
@@ -86,8 +91,8 @@ class Form:
             )
         except (TypeError, ValueError):
             raise InputError("readings must be a rectangular array of numbers") from None
-        lost = np.ma.getmaskarray(values).astype(values.dtype)
-        return self.parts(values.filled(0)), np.count_nonzero(self.parts(lost), axis=-1) > 0
+        lost = np.ma.getmaskarray(values) * (1 + 1j if values.dtype.kind == "c" else 1.0)
+        return self.parts(values.filled(0)), self.parts(lost) != 0
 
 
 def _is_text(values: ArrayLike) -> bool:
@@ -122,6 +127,12 @@ class Readings(Named):
         times: of each row, in seconds or as dates. Without them, rows are in the order taken.
             With them, a reference for `recalibrate` may have a single θ.
         monitor: (n,): a channel with the readings' gain, by which they are divided.
+        exposure: (n,): the time in which each row's photons were counted.
+        theta_errors: the standard errors of θ, in its shape, that are independent from visit to
+            visit. Those points count for less.
+        shared_theta_error: one that the whole scan shares, as a reference instrument's offset is.
+        skip_missing: leaves out readings that are NaN or masked. One that has lost only some parts
+            counts by the rest.
         name: of θ.
         unit: of θ.
 
@@ -138,6 +149,10 @@ class Readings(Named):
         *,
         times: ArrayLike | Times | None = None,
         monitor: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        theta_errors: ArrayLike | ThetaErrors | None = None,
+        shared_theta_error: ArrayLike | None = None,
+        skip_missing: bool = False,
         name: Names = None,
         unit: Names = None,
     ) -> None:
@@ -146,7 +161,13 @@ class Readings(Named):
         values, errors = unpacked(values), errors_in_units(errors, values, ())
         if any(column.unit for column in columns_of(values)):
             self.source_columns = {"reading": columns_of(values)}
-        text = _is_text(values)
+        if any(column.unit for column in columns_of(exposure)):
+            self.source_columns = {**self.source_columns, "exposure": columns_of(exposure)}
+        text, is_kept = _is_text(values), None
+        if skip_missing and not text:
+            values, is_kept = _without_gaps(self.theta, values, settings)
+            if errors is not None and np.shape(errors)[:1] == is_kept.shape:
+                errors = np.where(is_kept, np.transpose(errors), 1.0).T
         self.values = np.array(values, str) if text else number_array("values", values).copy()
         if self.values.shape[:1] != self.theta.shape[:1] or not self.values.size:
             raise InputError(
@@ -170,6 +191,12 @@ class Readings(Named):
         self.monitor = (
             None if monitor is None else monitor_levels(monitor, self.theta.shape[:1], self.form)
         )
+        self.exposure = None if exposure is None else exposure_times(exposure, (len(self.theta),))
+        if self.exposure is not None and text:
+            raise InputError("an exposure goes with counts of photons, but these are strings")
+        self.theta_errors = theta_errors_of(theta_errors, shared_theta_error, self.theta.shape)
+        if is_kept is not None and not is_kept.all():
+            vars(self).update(vars(self.select_rows(np.flatnonzero(is_kept))))
         if times is None:
             self.require_informative()
 
@@ -181,43 +208,57 @@ class Readings(Named):
         if (self.values == self.values[0]).all():
             raise InputError("every reading is the same, so the scan says nothing of θ")
 
+    @property
+    def divisor(self) -> Float[np.ndarray, " N"] | None:
+        """The monitor times the exposure."""
+        given = [each for each in (self.monitor, self.exposure) if each is not None]
+        return np.prod(given, axis=0) if given else None
+
     @cached_property
     def parts(self) -> Shaped[np.ndarray, "N D"]:
-        parts = self.form.parts(self.values)
-        return parts if self.monitor is None else parts / self.monitor[:, None]
+        parts, divisor = self.form.parts(self.values), self.divisor
+        return parts if divisor is None else parts / divisor[:, None]
+
+    @cached_property
+    def usual_rate(self) -> float | None:
+        """If the exposures alone set the rows' weights."""
+        is_weighed = self.exposure is not None and self.errors is None
+        return float(abs(self.parts).mean()) if is_weighed else None
 
     @property
     def part_errors(self) -> np.ndarray | None:
-        """The errors, on the scale of the parts."""
-        if self.errors is None or self.monitor is None:
+        """The errors, on the scale of the parts. An exposure gives those of the usual rate."""
+        if (divisor := self.divisor) is None:
             return self.errors
-        return (self.errors.T / abs(self.monitor)).T
+        if self.usual_rate is not None:
+            return np.sqrt(self.usual_rate / abs(divisor))
+        return None if self.errors is None else (self.errors.T / abs(divisor)).T
 
     @property
     def measured_points(self) -> np.ndarray:
         return self.points
 
     def without_settings(self) -> "Readings":
-        if self.settings is None:
-            return self
-        return Readings(self.theta, self.values, self.errors, monitor=self.monitor)
+        return self if self.settings is None else self.changed(settings=None, times=None)
+
+    def changed(self, rows: np.ndarray | slice = slice(None), **changes: Any) -> "Readings":
+        """These rows, with other arguments for some."""
+        named = np.fromiter(self.settings or (), object)
+        by_row = {name: getattr(self, name) for name in BY_ROW}
+        arguments: dict[str, Any] = {
+            **{name: None if column is None else column[rows] for name, column in by_row.items()},
+            "settings": named[self.setting_of_row[rows]] if self.settings else None,
+            "times": self.stamps and self.stamps.select(rows),
+            "theta_errors": self.theta_errors and self.theta_errors.select(rows),
+        }
+        other = Readings(**(arguments | changes), name=self.name, unit=self.unit)
+        other.source_columns = dict(self.source_columns)
+        if other.exposure is not None and self.exposure is not None:
+            other.usual_rate = self.usual_rate  # so that a row keeps its weight
+        return other
 
     def replace(self, theta: np.ndarray, rows: np.ndarray | slice = slice(None)) -> "Readings":
-        errors = None if self.errors is None else self.errors[rows]
-        named = np.fromiter(self.settings or (), object)
-        settings = named[self.setting_of_row[rows]] if self.settings else None
-        found = Readings(
-            theta,
-            self.values[rows],
-            errors,
-            settings,
-            times=self.stamps and self.stamps.select(rows),
-            monitor=None if self.monitor is None else self.monitor[rows],
-            name=self.name,
-            unit=self.unit,
-        )
-        found.source_columns = dict(self.source_columns)
-        return found
+        return self.changed(rows, theta=theta)
 
     def select_rows(self, rows: np.ndarray) -> "Readings":
         return self.replace(self.theta[rows], rows)
@@ -279,8 +320,7 @@ def standard_errors(errors: ArrayLike, shape: tuple[int, ...]) -> Float[np.ndarr
     array = finite_array("errors", errors)
     if array.shape != shape[: array.ndim]:
         raise InputError(f"errors must be one a reading or one a value, {shape}; got {array.shape}")
-    if (array < 0).any() or not array.any():
-        raise InputError(f"errors must be positive; got {array.min():g}")
+    require_each("errors", array, array >= 0 if array.any() else array > 0, "positive")
     return array if array.ndim else np.full(shape[:1], array)
 
 
@@ -297,12 +337,33 @@ def monitor_levels(
     return np.broadcast_to(levels, shape)
 
 
-def over_monitor(
-    form: Form, parts: Shaped[np.ndarray, "*rows D"], errors: np.ndarray | None, monitor: ArrayLike
-) -> tuple[Float[np.ndarray, "*rows D"], np.ndarray | None]:
-    """Later readings, and their errors of one a reading, on the scale of the scan's parts."""
-    levels = monitor_levels(monitor, parts.shape[:-1], form)
-    return parts / levels[..., None], None if errors is None else errors / abs(levels).ravel()
+def exposure_times(
+    exposure: ArrayLike | None, shape: tuple[int, ...]
+) -> Float[np.ndarray, "*shape"]:
+    times = finite_array("exposure", np.nan if exposure is None else exposure)
+    if times.shape not in ((), shape, shape[-1:]):
+        raise InputError(f"exposure must be one for each reading, {shape}; got {times.shape}")
+    require_each("exposure", times, times > 0, "positive")
+    return np.broadcast_to(times, shape)
+
+
+def _without_gaps(
+    theta: np.ndarray, values: ArrayLike, settings: ArrayLike | None
+) -> tuple[np.ndarray, Bool[np.ndarray, " N"]]:
+    """With lost parts filled in; and the readings that have any part."""
+    given: np.ma.MaskedArray = np.ma.asarray(values)
+    if given.shape[:1] != theta.shape[:1]:
+        return np.asarray(values), np.ones(len(theta), bool)
+    parts, is_lost = Form(given.shape[1:], given.dtype.kind == "c").parts_or_missing(given)
+    assert is_lost is not None
+    if not (is_kept := np.asarray(~is_lost.all(axis=1))).any():
+        raise InputError("every reading is missing")
+    if is_lost[is_kept].any():
+        points, setting = theta.reshape(len(theta), -1), _settings(settings, len(theta))[1]
+        gapped = np.where(is_lost, np.nan, parts)
+        parts[is_kept] = filled(points[is_kept], gapped[is_kept], setting[is_kept])
+    whole = parts[:, ::2] + 1j * parts[:, 1::2] if given.dtype.kind == "c" else parts
+    return whole.reshape(given.shape), is_kept
 
 
 def _settings(
@@ -326,6 +387,9 @@ class Run:
     settings: list[Label] | None = None
     times: Times | None = None
     monitor: np.ndarray | None = None
+    exposure: np.ndarray | None = None
+    given: Mapping[str, np.ndarray] | None = None  # the parameters that have a column, for `given=`
+    has_lost_parts: bool = False  # which are NaN
 
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype)

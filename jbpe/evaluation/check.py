@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from tqdm import tqdm
 
+from jbpe.calibration.errors_in_theta import imputed
 from jbpe.calibration.methods import calibrate, find_method
 from jbpe.calibration.polynomial.candidate import PolynomialFit
 from jbpe.calibration.table import Calibration
@@ -337,6 +338,8 @@ def check(
     for method in tested:
         find_method(method, {})
     calibration = calibrate(data, "smooth", seed, period=period, **options)
+    if data.theta_errors:  # a left-out point would be blamed for the error of its own θ
+        data = imputed(data, calibration, seed).data
     freedom = max(fit.get("degrees_of_freedom", 0) for fit in calibration.details["fits"])
     held_out, failed = {}, {}
     bad = np.any(

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbpe.calibration.drift.words import DRIFTS
-from jbpe.calibration.methods import require_monitor
+from jbpe.calibration.later_readings import require_divisors
 from jbpe.calibration.table import Calibration
 from jbpe.data.labels import Label
 from jbpe.errors import InputError, finite_array, require_type
@@ -115,6 +115,7 @@ def update(
     setting: Label | None = None,
     error: ArrayLike | None = None,
     monitor: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
 ) -> Belief:
     """The belief after one more outcome or reading. Its posterior is what `estimate` gives for all.
 
@@ -124,6 +125,7 @@ def update(
         setting: its label, if the calibration has settings.
         error: the reading's standard error, if the scan had them.
         monitor: the reading's, if the scan had one.
+        exposure: likewise.
 
     >>> import jbpe
     >>> theta = np.linspace(0, 1, 101)
@@ -135,8 +137,8 @@ def update(
     """
     require_type("belief", belief, Belief, "jbpe.start")
     row = belief._calibration.setting_index(setting)
-    require_monitor(belief._calibration, monitor is not None)
-    record, shot = belief._record.after(outcome, row, error, monitor)
+    require_divisors(belief._calibration, monitor, exposure)
+    record, shot = belief._record.after(outcome, row, error, monitor, exposure)
     grid, is_unseen = belief._grid, shot is None
     if grid and shot:
         state = steps.update(grid.model, grid.state, shot.value, row, shot.error)

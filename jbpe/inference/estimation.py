@@ -7,19 +7,20 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbpe.calibration.methods import require_monitor
+from jbpe.calibration.later_readings import require_divisors
 from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
 from jbpe.data import labelled
 from jbpe.data.frames import errors_in_units, in_units
 from jbpe.data.labels import Label
-from jbpe.data.readings import Run, over_monitor, standard_errors
+from jbpe.data.readings import Run, standard_errors
 from jbpe.data.times import Times, as_times, require_clock
 from jbpe.errors import InputError, finite_array, listing, require_type, whole_number
+from jbpe.inference.conditions import divided, posterior_of_shots
 from jbpe.inference.known import Given, Prior
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.routing import posterior_of
-from jbpe.inference.runs import CountedRuns, MeasuredRuns, Runs
+from jbpe.inference.runs import CountedRuns, MeasuredRuns
 from jbpe.inference.shots import Shots, When
 from jbpe.inference.stamps import by_run, by_shot, on_clock, paced, stamped
 from jbpe.inference.tallies import (
@@ -44,6 +45,7 @@ def estimate(
     window: int | None = None,
     times: ArrayLike | Times | None = None,
     monitor: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
     prior: Prior = None,
     given: Given = None,
     skip_missing: bool = False,
@@ -63,10 +65,13 @@ def estimate(
         window: cuts the m shots into runs of that many, leaving out a last, short one.
         times: on the scan's clock: (..., m), one for each shot, or (...), one for each run.
         monitor: (..., m), if the scan had one.
+        exposure: (..., m), or one for all, if the scan had one.
         prior: replaces the calibration's: weights on `calibration.theta`, a density function, or
             for some parameters by name, {"T": (mean, width)} or {"T": density}.
-        given: parameters that are known, {"T": value}: a number, or one for each run.
-        skip_missing: leaves out readings that are NaN or masked; the warnings count them.
+        given: parameters that are known, {"T": value}: a number, one for each run, or (..., m), one
+            for each shot.
+        skip_missing: leaves out readings that are NaN or masked; the warnings count them. One that
+            has lost only some parts counts by the rest.
 
     >>> import jbpe
     >>> theta = np.linspace(0, 1, 101)
@@ -85,9 +90,11 @@ def estimate(
         errors = run.errors if errors is None else errors
         settings = run.settings if settings is None else settings
         monitor = run.monitor if monitor is None else monitor
+        exposure = run.exposure if exposure is None else exposure
+        skip_missing = skip_missing or run.has_lost_parts
     if (stamps := None if times is None else as_times(times)) is not None:
         require_clock(stamps, calibration.clock)
-    require_monitor(calibration, monitor is not None)
+    require_divisors(calibration, monitor, exposure)
     if counts is not None:
         if any(each is not None for each in (errors, settings, window)):
             raise InputError("errors, settings and window go with readings= or outcomes=")
@@ -97,6 +104,7 @@ def estimate(
         errors = errors_in_units(errors, readings, scanned.get("reading", ()))
         readings = in_units(readings, scanned.get("reading", ()))
         monitor = in_units(monitor, scanned.get("monitor", ()))
+        exposure = in_units(exposure, scanned.get("exposure", ()))
         form = calibration.readout.form
         values = cast(ArrayLike, readings if outcomes is None else [*outcomes])
         parts, lost = form.parts_or_missing(values) if skip_missing else (form.parts(values), None)
@@ -113,6 +121,7 @@ def estimate(
         setting_codes(calibration, settings, length), (*batch, length)
     ).ravel()
     stamps = stamps and by_shot(stamps, tuple(batch), length)
+    of_shots = (*batch, length)
     if window is not None and stamps is None:
         stamps = paced(calibration, np.arange(length))
     size, short = length, 0
@@ -126,34 +135,46 @@ def estimate(
     run_of_shot = np.repeat(np.arange(int(np.prod(batch))), size)
     used = slice(len(run_of_shot))
     stamps = stamps and stamps.select(used)
-    seconds, count = on_clock(calibration, stamps), int(np.prod(batch))
-    runs: Runs
-    if calibration.readout:
-        if lost is not None and np.shape(errors) == lost.shape:  # type: ignore[arg-type]
-            errors = np.where(lost, 1.0, errors)  # type: ignore[arg-type]
-        stated = None if errors is None else stated_errors(calibration, errors, parts.shape)
-        if monitor is not None:
-            parts, stated = over_monitor(calibration.readout.form, parts, stated, monitor)
-        flat, stated = (
-            parts.reshape(-1, parts.shape[-1])[used],
-            None if stated is None else stated[used],
-        )
-        shots = Shots(flat, run_of_shot, setting[used], np.ones(len(flat)), stated, seconds)
+    stated = is_lost = None
+    is_kept = np.ones(len(run_of_shot), bool)
+    if readout := calibration.readout:
         if lost is not None:
-            shots = shots.select(~lost.ravel()[used])
-        runs = MeasuredRuns(calibration, shots, count)
+            is_gone = lost.all(axis=-1) if readout.factors else lost.any(axis=-1)
+            is_kept, is_lost = ~is_gone.ravel()[used], lost.reshape(-1, lost.shape[-1])[used]
+            if np.shape(errors) == is_gone.shape:  # type: ignore[arg-type]
+                errors = np.where(is_gone, 1.0, errors)  # type: ignore[arg-type]
+        stated = None if errors is None else stated_errors(calibration, errors, parts.shape)
+        parts, stated = divided(calibration, parts, stated, monitor, exposure)
+        flat, stated = parts.reshape(-1, parts.shape[-1]), None if stated is None else stated[used]
+    elif errors is not None:
+        raise InputError("this calibration counts outcomes, so leave out the errors")
     else:
-        if errors is not None:
-            raise InputError("this calibration counts outcomes, so leave out the errors")
-        table = np.zeros((count, len(calibration.seen), len(calibration.outcomes) + 1), int)
-        np.add.at(table, (run_of_shot, setting[used], codes[used]), 1)
-        when = When(seconds, run_of_shot, np.ones(len(run_of_shot)))
-        runs = CountedRuns.of(calibration, table[..., :-1], table[..., -1].sum(-1), when)
-    posterior = posterior_of(runs, tuple(batch), prior, given)
-    if (runs.shots < size).any():
+        flat = codes[:, None]
+    repeats, seconds = np.ones(len(run_of_shot)), on_clock(calibration, stamps)
+    shots = Shots(flat[used], run_of_shot, setting[used], repeats, stated, seconds, None, is_lost)
+    shots = shots if is_kept.all() else shots.select(is_kept)
+    given, each = _by_run_and_by_shot(given, tuple(batch), of_shots)
+    each = {name: values[used][is_kept] for name, values in each.items()}
+    posterior = posterior_of_shots(calibration, shots, tuple(batch), prior, given, each)
+    if not is_kept.all():
         posterior = replace(posterior, _skipped=size - posterior.shots)
     middles = stamps and stamps._replace(values=stamps.values.reshape(-1, size or 1).mean(axis=1))
     return stamped(posterior, middles if size else None, short)
+
+
+def _by_run_and_by_shot(
+    given: Given, batch: tuple[int, ...], of_shots: tuple[int, ...]
+) -> tuple[Given, dict[str, np.ndarray]]:
+    """A shape that could be either is one for each run."""
+    if not isinstance(given, Mapping):
+        return given, {}
+    arrays = {name: finite_array(f"the given {name}", values) for name, values in given.items()}
+    each = {
+        name: np.broadcast_to(values, of_shots).ravel()
+        for name, values in arrays.items()
+        if values.shape != batch and values.shape in (of_shots, of_shots[-1:])
+    }
+    return {name: values for name, values in arrays.items() if name not in each}, each
 
 
 def require_calibration(calibration: object) -> None:

@@ -78,8 +78,8 @@ def known_from(
         axis, values = axis_of(calibration, name), finite_array(f"the given {name}", value)
         if values.shape not in ((), batch):
             raise InputError(
-                f"the given {name} must be a number, or one for each run {batch}; "
-                f"got {values.shape}"
+                f"the given {name} must be a number, one for each run {batch}, or one for each "
+                f"shot; got {values.shape}"
             )
         values = np.broadcast_to(values, batch).ravel()
         if not (inside := grid.along(axis).locate(values[:, None])[1]).all():

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from jbpe.calibration.table import Calibration
 from jbpe.data.labels import Label
-from jbpe.data.readings import over_monitor
 from jbpe.errors import InputError
+from jbpe.inference.conditions import divided
 from jbpe.inference.estimation import stated_errors
 from jbpe.inference.goodness_of_fit import GoodnessOfFit, OfCounts, OfReadings, Untested
 from jbpe.inference.run_means import RunMeans, summarised
@@ -40,6 +40,7 @@ class Record(ABC):
         setting: int,
         error: ArrayLike | None,
         monitor: ArrayLike | None,
+        exposure: ArrayLike | None,
     ) -> tuple["Record", Shot | None]:
         """With one more shot; and that shot, unless the scan never had its outcome."""
 
@@ -70,6 +71,7 @@ class CountRecord(Record):
         setting: int,
         error: ArrayLike | None,
         monitor: ArrayLike | None,
+        exposure: ArrayLike | None,
     ) -> tuple["CountRecord", Shot | None]:
         if error is not None:
             raise InputError("this calibration counts outcomes, so leave out the errors")
@@ -116,6 +118,7 @@ class ReadingRecord(Record):
         setting: int,
         error: ArrayLike | None,
         monitor: ArrayLike | None,
+        exposure: ArrayLike | None,
     ) -> tuple["ReadingRecord", Shot]:
         assert self.calibration.readout
         form, stated = self.calibration.readout.form, None
@@ -124,8 +127,7 @@ class ReadingRecord(Record):
         if error is not None:
             given = np.reshape(error, (1, -1)).squeeze()[None]
             stated = stated_errors(self.calibration, given, (1, form.size))
-        if monitor is not None:
-            parts, stated = over_monitor(form, parts.reshape(1, -1), stated, monitor)
+        parts, stated = divided(self.calibration, parts.reshape(1, -1), stated, monitor, exposure)
         reading = Reading(
             np.array(parts).ravel(), setting, np.nan if stated is None else stated.item()
         )

@@ -1,6 +1,7 @@
 """The one path from parsed runs to a posterior: each run goes to a support that resolves it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,11 +16,13 @@ from jbpe.inference.drifting import DriftStatistics
 from jbpe.inference.goodness_of_fit import OfMeans
 from jbpe.inference.gridded import GridSupport
 from jbpe.inference.known import Given, Prior, known_from
-from jbpe.inference.likelihood import Summed
+from jbpe.inference.likelihood import Summed, Tables
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.runs import Runs, Tallies
 from jbpe.inference.support import MixedSupport, Support
 from jbpe.model.likelihoods import Student
+
+Route = Callable[[Runs, Prior], tuple[Support, Tallies]]
 
 NARROW = 0.6  # cells: the width below which a grid's moments and regions go wrong
 NARROW_ON_A_LINE = 1.0  # there draws cost little
@@ -34,17 +37,22 @@ def posterior_of(
 ) -> Posterior:
     calibration = runs.calibration
     fewest = fewest_for_draws(calibration, prior, given)
-    is_sharp = runs.worth >= fewest
-    if is_sharp.any() and not is_sharp.all():
-        broad, sharp = np.flatnonzero(~is_sharp), np.flatnonzero(is_sharp)
-        on_grid, drawn = _on_grid(runs.take(broad), prior), _drawn(runs.take(sharp), prior)
-        support: Support = MixedSupport(calibration, (on_grid[0], drawn[0]), 1 * is_sharp)
-        unseen = np.zeros_like(runs.shots)
-        unseen[broad], unseen[sharp] = on_grid[1], drawn[1]
-    elif is_sharp.any() or not fewest:
-        support, unseen = _drawn(runs, prior, given, batch)
+    routes: tuple[Route, ...] = (
+        _on_grid,
+        _means_on_grid,
+        partial(_drawn, given=given, batch=batch),
+    )
+    route = np.where(runs.worth >= fewest, 2, 1 * runs.is_split)
+    taken, part_of_run = np.unique(route, return_inverse=True)
+    if len(taken) > 1:
+        supports, unseen = [], np.zeros_like(runs.shots)
+        for index in taken:
+            rows = np.flatnonzero(route == index)
+            part, unseen[rows] = routes[index](runs.take(rows), prior)
+            supports.append(part)
+        support: Support = MixedSupport(calibration, tuple(supports), part_of_run)
     else:
-        support, unseen = _on_grid(runs, prior)
+        support, unseen = routes[taken[0] if len(taken) else 2 * (not fewest)](runs, prior)
     shots, unseen = (tallies.reshape(batch)[()] for tallies in (runs.shots, unseen))
     return Posterior(support, shots, unseen, _doubts=_doubts_of_times(runs))
 
@@ -71,17 +79,24 @@ def _drawn(
     return DrawnSupport.of(runs.calibration, means, known), unseen
 
 
-def _on_grid(runs: Runs, prior: Prior) -> tuple[Support, Tallies]:
-    calibration = runs.calibration
+def _tables(calibration: Calibration, prior: Prior) -> Tables:
     tables = device_tables(calibration)
-    if prior is not None:
-        tables = tables._replace(log_prior=log_prior(calibration, prior))
-    if not _has_slow_noise(calibration):
-        statistics, goodness_of_fit, unseen = runs.on_grid()
-        return GridSupport(calibration, tables, statistics, goodness_of_fit), unseen
-    means, unseen = runs.means()
+    return tables if prior is None else tables._replace(log_prior=log_prior(calibration, prior))
+
+
+def _on_grid(runs: Runs, prior: Prior) -> tuple[Support, Tallies]:
+    if _has_slow_noise(calibration := runs.calibration):
+        return _means_on_grid(runs, prior)
+    statistics, goodness_of_fit, unseen = runs.on_grid()
+    return GridSupport(
+        calibration, _tables(calibration, prior), statistics, goodness_of_fit
+    ), unseen
+
+
+def _means_on_grid(runs: Runs, prior: Prior) -> tuple[Support, Tallies]:
+    (means, unseen), tables = runs.means(), _tables(runs.calibration, prior)
     tables = tables._replace(evidence=Summed(), error=None, dispersion=None)  # the means hold them
-    return GridSupport(calibration, tables, DriftStatistics(means), OfMeans(means)), unseen
+    return GridSupport(runs.calibration, tables, DriftStatistics(means), OfMeans(means)), unseen
 
 
 def fewest_for_draws(calibration: Calibration, prior: Prior, given: Given) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import chdtrc, fdtrc
 
-from jbpe.calibration.signal import WILD, Signal, signal_of
+from jbpe.calibration.signal import WILD, Moved, Signal, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.inference.shots import Shots, When
 from jbpe.model.arrays import segment_sum
@@ -96,6 +96,21 @@ class RunMeans:
             )
         return found
 
+    @property
+    def _white(self) -> float:
+        """The factor on the noise."""
+        return float(self.drift.white) if self.drift else 1.0
+
+    def _vectors(
+        self, at: Moved, observed: Float[np.ndarray, "runs 1 J"], *, tangents: bool
+    ) -> Float[np.ndarray, "runs n V J"]:
+        """The residual, the levers and the tangents."""
+        vectors = (observed - at.mean)[..., None, :]
+        for more in [at.levers] * bool(at.levers.size) + [at.tangents] * tangents:
+            more = np.broadcast_to(more, (*vectors.shape[:2], *more.shape[2:]))
+            vectors = np.concatenate([vectors, more], axis=2)
+        return vectors
+
     def _products(
         self,
         points: Float[np.ndarray, "#runs n P"],
@@ -106,16 +121,13 @@ class RunMeans:
     ) -> tuple[Float[np.ndarray, "runs n V V"], Float[np.ndarray, "runs n"]]:
         """Of the white residual, levers and tangents, over all settings; and log det Σ."""
         gram, log_determinant = np.zeros(()), np.zeros(())
-        factors = (float(self.drift.white) if self.drift else 1.0, error)
+        factors = self._white, error
         for setting, shots in enumerate(self.runs.shots.T[..., None]):
             at = self.signal.moved(self.levers, setting, points, forecast.mean, tangents=tangents)
             observed = self.runs.values[:, setting, None]
-            vectors = (observed - at.mean)[..., None, :]
-            for more in [at.levers] * bool(at.levers.size) + [at.tangents] * tangents:
-                more = np.broadcast_to(more, (*vectors.shape[:2], *more.shape[2:]))
-                vectors = np.concatenate([vectors, more], axis=2)
+            vectors = self._vectors(at, observed, tangents=tangents)
             white, own = self.signal.of_mean(vectors, at, observed, shots, factors)
-            gram = gram + _gram(white)
+            gram = gram + gram_of(white)
             log_determinant = log_determinant + own
         return gram, log_determinant
 
@@ -181,7 +193,7 @@ class RunMeans:
         return Shares(((steady - ideal) / whole).clip(0, 1), (1 - steady / whole).clip(0, 1))
 
 
-def _gram(white: Float[np.ndarray, "*rows V J"]) -> Float[np.ndarray, "*rows V V"]:
+def gram_of(white: Float[np.ndarray, "*rows V J"]) -> Float[np.ndarray, "*rows V V"]:
     """Each way is several times the quicker where it is used."""
     return (
         white @ white.mT if white.shape[-2] > 2 else np.einsum("...aj,...bj->...ab", white, white)

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from jbpe import limits
 from jbpe.calibration.table import Calibration
-from jbpe.errors import InputError, listing
+from jbpe.errors import InputError, listing, within_limit
 from jbpe.inference import run_means, statistics
 from jbpe.inference.goodness_of_fit import GoodnessOfFit, OfCounts, OfReadings
 from jbpe.inference.run_means import RunMeans
@@ -43,6 +44,11 @@ class Runs(ABC):
     @abstractmethod
     def times(self) -> Float[np.ndarray, " N"] | None:
         """In seconds, if a drift can use them."""
+
+    @property
+    def is_split(self) -> Bool[np.ndarray, " runs"]:
+        """Whether a run's shots are not all alike, so that the grid's tables cannot weigh them."""
+        return np.zeros(len(self.shots), bool)
 
     @abstractmethod
     def take(self, rows: Int[np.ndarray, " rows"]) -> "Runs":
@@ -139,3 +145,15 @@ class MeasuredRuns(Runs):
     def means(self) -> tuple[RunMeans, Tallies]:
         means, is_familiar = run_means.of_readings(self.calibration, self.rows, self.count)
         return means, self._tallies(~is_familiar)
+
+
+def runs_of(calibration: Calibration, rows: Shots, count: int) -> Runs:
+    if calibration.readout:
+        return MeasuredRuns(calibration, rows, count)
+    shape = (count, len(calibration.seen), len(calibration.outcomes) + 1)
+    within_limit("runs x settings x outcomes", np.prod(shape, dtype=float), limits.READING_VALUES)
+    table = np.zeros(shape, np.int64)
+    np.add.at(table, (rows.run, rows.setting, rows.parts[:, 0]), rows.repeats.astype(np.int64))
+    is_in_order = rows.times is not None or (rows.repeats == 1).all()
+    when = When(rows.times, rows.run, rows.repeats) if is_in_order else None
+    return CountedRuns.of(calibration, table[..., :-1], table[..., -1].sum(axis=1), when)

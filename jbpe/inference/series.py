@@ -33,10 +33,12 @@ def referenced(
     times: Times,
     errors: ArrayLike | None,
     monitor: ArrayLike | None,
+    exposure: ArrayLike | None,
 ) -> Calibration:
     """After the reference rows of a stream, one shot each."""
     if calibration.readout:
-        rows = Readings(theta, shots, errors, settings, times=times, monitor=monitor)  # type: ignore[arg-type]
+        beside: Row = {"times": times, "monitor": monitor, "exposure": exposure}
+        rows = Readings(theta, shots, errors, settings, **beside)  # type: ignore[arg-type]
         return recalibrate(calibration, rows)
     outcomes, outcome = labels.factorise("outcomes", shots)
     named, setting = labels.factorise("settings", settings or [0] * len(outcome))
@@ -57,7 +59,9 @@ def follow(
     times: Iterable[Any] | None = None,
     theta: Iterable[Any] | None = None,
     monitor: Iterable[float] | None = None,
+    exposure: Iterable[float] | float | None = None,
     given: Mapping[str, Iterable[float] | float] | None = None,
+    skip_missing: bool = False,
 ) -> Iterator[Posterior]:
     """A posterior each time `window` more shots have come, in constant memory.
 
@@ -71,7 +75,9 @@ def follow(
         theta: a stream that holds None or NaN, except for reference shots, whose θ is known.
             Those recalibrate the sensor, and are in no window.
         monitor: a stream of one for each reading, if the scan had one.
-        given: known parameters by name: a number, or a stream whose mean over a window is taken.
+        exposure: likewise, or one for all.
+        given: known parameters by name: a number, or a stream of one for each shot.
+        skip_missing: as in `estimate`.
 
     >>> import jbpe, numpy as np
     >>> theta = np.linspace(0, 1, 101)
@@ -82,16 +88,17 @@ def follow(
     require_calibration(calibration)
     size, start = whole_number("window", window), calibration
     beside: Row = {"errors": errors, "times": times, "theta": theta, "monitor": monitor}
+    beside["exposure"] = exposure
     beside |= {f"given {name}": values for name, values in (given or {}).items()}
 
     def columns(rows: list[Row]) -> Row:
         found: Row = {key: [row[key] for row in rows] for key in rows[0]}
         places = np.array(found.pop("place"))
         found["times"] = paced(start, places) if times is None else as_times(found["times"])
-        found |= {key: None for key in ("errors", "monitor") if beside[key] is None}
+        found |= {key: None for key in ("errors", "monitor", "exposure") if beside[key] is None}
         if len(start.settings or ()) > 1:
             found["shot"], found["settings"] = map(list, zip(*found["shot"]))
-        known = {name: np.mean(found.pop(f"given {name}")) for name in given or ()}
+        known = {name: found.pop(f"given {name}") for name in given or ()}
         return {"settings": None, "given": known} | found
 
     def posteriors(current: Calibration) -> Iterator[Posterior]:
@@ -107,6 +114,7 @@ def follow(
             if len(waiting) == size:
                 own, waiting = columns(waiting), []
                 del own["theta"]
+                own["skip_missing"] = skip_missing
                 yield estimate(current, outcomes=own.pop("shot"), prior=prior, **own)
 
     return posteriors(calibration)

@@ -3,18 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 
 class Shots(NamedTuple):
-    """Readings."""
-
-    parts: Shaped[np.ndarray, "N D"]
+    parts: Shaped[np.ndarray, "N D"]  # of a counted shot: its outcome's column, or K if it has none
     run: Int[np.ndarray, " N"]
     setting: Int[np.ndarray, " N"]
     repeats: Float[np.ndarray, " N"]
     errors: Float[np.ndarray, " N"] | None = None
     times: Float[np.ndarray, " N"] | None = None  # in seconds; only a drift reads them
+    offset: Float[np.ndarray, "N P"] | None = None  # of its given parameters, from its run's
+    is_lost: Bool[np.ndarray, "N D"] | None = None
 
     def select(self, rows: slice | np.ndarray) -> "Shots":
         return Shots(*(None if column is None else column[rows] for column in self))  # type: ignore[arg-type]

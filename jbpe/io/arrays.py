@@ -240,6 +240,12 @@ def _from_grid(arrays: _Arrays, found: Found, request: Request) -> Table:
         key_names[axes.role_of(axis, [*map(labels.canonical, along)], key_names, request)] = axis
         arrays.leading.append(axis)
     keys = grids.as_keys({role: arrays[name] for role, name in key_names.items()})
+    for beside in sorted(found.keys() & {"exposure", "theta_error"}):
+        own = arrays[found[beside][0]]
+        points = len(next(iter(keys.values())).values) if keys else 0
+        if len(found[beside]) > 1 or not points or own.values.shape not in ((), (1,), (points,)):
+            raise InputError(f"beside a grid, {beside} must be one number, or one for each row")
+        keys[beside] = own.of(np.resize(own.values, points))
     if role == "reading":
         errors = found.get("error", []) if "reading" in found else []
         return _from_readings(keys, arrays, names, errors, request)

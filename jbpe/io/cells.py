@@ -98,6 +98,29 @@ class Column:
         self.require(np.isfinite(cells).reshape(len(cells), -1).all(axis=1), "is not finite")
         return cells
 
+    def has_no_part(self) -> np.ndarray:
+        cells = self.cells
+        if isinstance(cells, np.ndarray) and cells.ndim > 1 and cells.dtype.kind in "fc":
+            return np.asarray(~np.isfinite(cells).reshape(len(cells), -1).any(axis=1))
+        return self.missing()
+
+    def readings_with_gaps(self) -> np.ndarray:
+        """NaN for what is missing."""
+        if isinstance(self.cells, np.ndarray) and self.cells.dtype.kind in "biufc":
+            return self.cells
+        if (is_lost := self.missing()).all():
+            return np.full(len(is_lost), np.nan)
+        rest = Block([self.cells], self.place).select(~is_lost)
+        present = Column(rest, 0, self.name, self.delimiter).readings()
+        values = np.full((len(is_lost), *present.shape[1:]), np.nan, np.result_type(present, float))
+        values[~is_lost] = present
+        return values
+
+    def errors(self) -> np.ndarray:
+        values = self.readings()
+        self.require((values.real >= 0).reshape(len(values), -1).all(axis=1), "is negative")
+        return values
+
     def numbers(self) -> np.ndarray:
         if self.in_polars:
             values = self.cells.cast(float, strict=False).to_numpy()

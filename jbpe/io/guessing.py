@@ -54,11 +54,16 @@ def completed(table: Table, blocks: Sequence[Block], found: Roles, request: Requ
             lacking.append("theta")
     if not _has_data(found, request):
         data = (
-            _of_scan(spare, has_total=has_total) if request.is_scan else _of_shots(spare, request)
+            _of_scan(spare, has_total=has_total, has_exposure="exposure" in found)
+            if request.is_scan
+            else _of_shots(spare, request)
         )
         if data is None or lacking:
             lacking.append("reading" if request.is_scan or request.form else "outcome")
         guessed |= data or {}
+    for role in guessed.keys() & {"wide", "outcome"} if "exposure" in found else ():
+        if all(columns[index].is_whole for index in guessed[role]):  # photons
+            guessed["reading"] = guessed.pop(role)
     if lacking:
         is_headless = header == [str(i + 1) for i in range(len(header))]
         shown = [shown_as(column) for column in columns]
@@ -141,7 +146,7 @@ def _ordered(free: Profiles, *, has_rival: bool, has_data: bool) -> Profile | No
     return free[0] if is_named and not has_rival else None
 
 
-def _of_scan(spare: Profiles, *, has_total: bool) -> Roles | None:
+def _of_scan(spare: Profiles, *, has_total: bool, has_exposure: bool) -> Roles | None:
     """The one column that is left; or quadratures, or counts of outcomes."""
     numbers = [x for x in spare if x.values is not None and not (x.is_named_counter or x.is_clock)]
     numbers = [column for column in numbers if not column.is_coordinate]
@@ -166,7 +171,7 @@ def _of_scan(spare: Profiles, *, has_total: bool) -> Roles | None:
         return {"count" if column.is_whole else "probability": [column.index]}
     if column.is_whole and len(distinct) <= 2 and counts.sum() >= 2 * REPEATS:
         return {"outcome": [column.index]}
-    is_measured = not column.is_whole or Records.are_measured(distinct, counts)
+    is_measured = has_exposure or not column.is_whole or Records.are_measured(distinct, counts)
     return {"reading": [column.index]} if is_measured else None
 
 

@@ -26,8 +26,19 @@ from jbpe.io.table import Block, Table
 Totals = int | np.ndarray  # of shots: one for all rows, or one a row
 
 SAMPLE_ROWS = 100_000
+SEVERAL = ("error", "theta_error", "wide")
 AMOUNTS = ("count", "probability", "expectation")
-REMEMBERED = (*THETAS, "outcome", "count", "setting", "reading", "error", "time", "monitor")
+REMEMBERED = (
+    *THETAS,
+    "outcome",
+    "count",
+    "setting",
+    "reading",
+    "error",
+    "time",
+    "monitor",
+    "exposure",
+)
 _TIME_LIKE = re.compile(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?")
 
 
@@ -37,17 +48,25 @@ class Layout:
     ) -> None:
         self.table, self.request, self.first = table, request, first
         self.conversions: dict[int, Conversion] = {}
-        self.roles = {r: indices[0] for r, indices in found.items() if r not in ("error", "wide")}
+        self.roles = {role: indices[0] for role, indices in found.items() if role not in SEVERAL}
+        self.theta_errors = found.get("theta_error", [])
         self.counting = found.get("wide")
         self.values = found.get("reading") or found.get("outcome", [])
         self.real = real or "reading" in found or (request.is_scan and self._looks_measured())
         self._settle_values(wanted=real)
+        if "exposure" in self.roles and (not self.real or (real and request.is_scan)):
+            if request.wanted("exposure"):
+                raise InputError("an exposure goes with photons; name them with --reading-column")
+            del self.roles["exposure"]
+        if len(self.theta_errors) not in (0, count := len(self.roles.keys() & set(THETAS))):
+            raise InputError(f"give one theta_error column for each of the {count} parameters")
         self.errors = self._usable_errors(found.get("error", []))
         self.clock = self._clock() if "time" in self.roles else None
         if "time" in self.roles and not self.clock:
             del self.roles["time"]
         self.given = self._given()
         self.used = {*self.roles.values(), *self.values, *self.errors, *self.given.values()}
+        self.used |= set(self.theta_errors)
         self.spare = [i for i in range(len(table.header)) if i not in self.used]
         self.has_total = "total" in self.roles or request.total is not None
         self.wide: dict[int, labels.Label] = {}
@@ -142,8 +161,8 @@ class Layout:
             convert(self.values, parts := [*map(own, self.values)], scanned)
             each = error_conversions([*map(own, self.errors)], parts, scanned, request.warn)
             found.update(zip(self.errors, each))
-        if "monitor" in self.roles:
-            convert([i := self.roles["monitor"]], [own(i)], request.scanned.get("monitor", ()))
+        for role in self.roles.keys() & {"monitor", "exposure"}:
+            convert([i := self.roles[role]], [own(i)], request.scanned.get(role, ()))
         for role, quantity in zip(THETAS, request.parameters):
             index = self.given.get(quantity.name)
             if index is None and (request.is_scan or request.references) and not self.given:
@@ -153,6 +172,10 @@ class Layout:
             if index is not None and own(index).unit not in as_scanned:
                 unit = quantity.unit or next(iter(as_scanned), "")
                 convert([index], [own(index)], [quantity._replace(unit=unit)])
+        for role, index in zip(THETAS, self.theta_errors):
+            (of_error,) = error_conversions([own(index)], [own(self.roles[role])], (), request.warn)
+            of_theta = found.get(self.roles[role], Conversion())
+            found[index] = Conversion(of_error.factor * of_theta.factor)
         return found
 
     def no_records(self) -> Records:
@@ -176,6 +199,14 @@ class Layout:
         each = [self.column(block, index).missing() for index in indices]
         return np.any(each, axis=0) if each else np.zeros(len(block.columns[0]), bool)
 
+    @property
+    def _fills_parts(self) -> bool:
+        """Whether a reading that has lost some parts is kept, with NaN for those."""
+        request, cells = self.request, self.first.columns[self.values[0]] if self.real else ()
+        has_parts = len(self.values) > 1 or getattr(cells, "ndim", 1) > 1
+        is_wanted = request.fills_parts or (request.is_scan and not request.scanned)
+        return self.real and has_parts and request.skip_missing and is_wanted
+
     def without_missing(self, block: Block) -> Block:
         """A value that the user has declared missing needs no further leave to be skipped."""
         request = self.request
@@ -183,7 +214,10 @@ class Layout:
             return block
         blank = {self.roles.get(role) for role in THETAS} if request.references else set()
         indices = self.used | self.wide.keys()
-        lost = self._missing(block, indices - blank if request.skip_missing else ())
+        parts = set(self.values if self._fills_parts else ())
+        lost = self._missing(block, indices - blank - parts if request.skip_missing else ())
+        if parts:
+            lost |= np.all([self.column(block, index).has_no_part() for index in parts], axis=0)
         for index in indices - {self.roles.get(role) for role in ("setting", "run")}:
             lost |= self.column(block, index).is_among(request.missing_values)
         return block.select(~lost) if lost.any() else block
@@ -243,8 +277,13 @@ class Layout:
     ) -> np.ndarray:
         return self.conversions.get(index, Conversion())(read(self.column(block, index)))
 
-    def _values(self, block: Block, indices: list[int]) -> np.ndarray:
-        parts = [self._numbers(block, index, Column.readings) for index in indices]
+    def _values(
+        self,
+        block: Block,
+        indices: list[int],
+        read: Callable[[Column], np.ndarray] = Column.readings,
+    ) -> np.ndarray:
+        parts = [self._numbers(block, index, read) for index in indices]
         return parts[0] if len(parts) == 1 else np.stack(parts, axis=1)
 
     def _spelling(self, outcome: object) -> labels.Label:
@@ -299,7 +338,14 @@ class Layout:
         setting = column["setting"].codes(records.settings) if "setting" in column else nothing
         separate = "run" in column and not self.request.is_scan
         run = column["run"].codes(records.runs, _as_spelt) if separate else nothing
-        errors = self._values(block, self.errors) if self.errors else None
+        errors = self._values(block, self.errors, Column.errors) if self.errors else None
+        each = [self._numbers(block, index, Column.errors) for index in self.theta_errors]
+        theta_errors = np.column_stack(each) if each else None
+        exposure = None
+        if "exposure" in column:
+            exposure = self._numbers(block, self.roles["exposure"])
+            column["exposure"].require(exposure > 0, "is not positive")
+        of_values = Column.readings_with_gaps if self._fills_parts else Column.readings
         time = None
         if self.clock:
             stamps = self.clock.times(column["time"])
@@ -308,7 +354,7 @@ class Layout:
         given = [self._numbers(block, index) for index in self.given.values()]
         for outcome, count in self._amounts(block, column):
             if self.real:
-                codes = self._values(block, self.values)
+                codes = self._values(block, self.values, of_values)
             elif isinstance(outcome, Column):
                 codes = outcome.codes(records.outcomes, self._spelling)
             else:
@@ -323,6 +369,8 @@ class Layout:
                 time,
                 monitor,
                 np.column_stack(given) if given else None,
+                exposure,
+                theta_errors,
             )
 
     def _amounts(

@@ -28,6 +28,8 @@ class Part(NamedTuple):
     time: np.ndarray | None = None
     monitor: np.ndarray | None = None
     given: np.ndarray | None = None  # (n, those that `Records.given` names)
+    exposure: np.ndarray | None = None
+    theta_errors: np.ndarray | None = None  # (n, parameters)
 
     def select(self, rows: slice | np.ndarray) -> "Part":
         return Part._make(None if column is None else column[rows] for column in self)

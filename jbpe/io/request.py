@@ -33,8 +33,10 @@ ROLES = {
     "error": ("error", "errors"),
     "time": ("time", "timestamp"),
     "monitor": ("monitor",),
+    "exposure": ("exposure",),
+    "theta_error": ("theta_error", "theta_errors", "θ_error"),
 }
-MANY = ("reading", "error")  # these take a column a part: reading1, reading2 ...
+MANY = ("reading", "error", "theta_error")  # a column for each part: reading1, reading2 ...
 MOST_TABLES_SHOWN = 12
 
 
@@ -58,6 +60,8 @@ class Request:
     outcomes: Sequence[Label] = ()
     form: Form | None = None
     monitored: bool = False
+    exposed: bool = False  # its scan had exposures
+    fills_parts: bool = False  # a reading that has lost some can count
     drifts: bool = False
     parameters: Sequence[Quantity] = ()
     scanned: ByRole = field(default_factory=dict)  # the columns of its scan

@@ -35,6 +35,13 @@ def find(header: Sequence[str], request: Request, *, positions: bool = True) -> 
         found["reading"] = []
     if "monitor" not in named and not request.monitored:
         found["monitor"] = []
+    is_scan = request.is_scan and not request.scanned
+    if "exposure" not in named and not (request.exposed or (is_scan and len(header) > 2)):
+        found["exposure"] = []
+    if found["exposure"] and not any(found[role] for role in ("reading", *COUNTED, "total")):
+        found["reading"], found["count"] = found["count"], []  # of photons
+    if not request.is_scan:
+        found["theta_error"] = []
     return {role: indices for role, indices in found.items() if indices}
 
 
@@ -45,9 +52,8 @@ def _has_dimension(header: str) -> bool:
 def _by_usual_name(role: str, names: Sequence[str]) -> list[int]:
     if role not in MANY:
         return [i for i, name in enumerate(names) if name in ROLES[role]]
-    found = [
-        i for i, name in enumerate(names) if name.rstrip("0123456789").rstrip("_") in ROLES[role]
-    ]
+    bare = [re.sub(r"(?<=theta)\d|_?\d*$", "", name) for name in names]
+    found = [i for i, name in enumerate(bare) if name in ROLES[role]]
     return sorted(found, key=lambda i: int(re.sub(r"\D", "", names[i])[:9] or 0))
 
 
@@ -88,7 +94,7 @@ def lacking(role: str, header: Sequence[str], wanted: str | None = None) -> str:
     return (
         f"no column {wanted or role!r}; found "
         f"{listing(name or '(unnamed)' for name in header) or 'none'}; "
-        f"name the right one, or its position, with --{role}-column{also}"
+        f"name the right one, or its position, with --{role.replace('_', '-')}-column{also}"
     )
 
 

@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jbpe import limits
 from jbpe.data import labels
 from jbpe.data.counts import CalibrationData, check_table_size, distinct_values
 from jbpe.data.quantity import Names, quantities
 from jbpe.data.readings import Readings, Scan
+from jbpe.data.theta_errors import theta_errors_of
 from jbpe.errors import InputError, Unclear, number_between, whole_number, within_limit
 from jbpe.io.advice import for_python
 from jbpe.io.doubts import check_far_values
@@ -38,6 +40,7 @@ def read_calibration(
     skip_missing: bool = False,
     missing_value: float | Sequence[float] = (),
     select: Mapping[str, object] | None = None,
+    shared_theta_error: ArrayLike | None = None,
     name: Names = None,
     unit: Names = None,
 ) -> Scan:
@@ -55,6 +58,7 @@ def read_calibration(
         skip_missing: leaves out rows with a missing value, and logs how many.
         missing_value: what a logger writes where it has none, such as -999. Its rows are left out.
         select: one label of an axis or a column, such as {"qubit": "q1"}.
+        shared_theta_error: as for `Readings`.
         name: of θ, in place of its column's.
         unit: of θ, likewise.
 
@@ -63,7 +67,17 @@ def read_calibration(
     """
     request = Request(columns or {}, wide, total, encoding, table, skip_missing, round_theta)
     request = replace(request, select=select or {}, missing_values=missing_value)
-    return for_python(lambda each: read_scan(source, each, bins, name, unit), source, request)
+    data = for_python(lambda each: read_scan(source, each, bins, name, unit), source, request)
+    return with_shared_error(data, shared_theta_error)
+
+
+def with_shared_error(data: Scan, error: ArrayLike | None) -> Scan:
+    """No column can state an error of θ that all rows share."""
+    if error is not None:
+        visits, known = getattr(data, "visits", None), data.theta_errors
+        shape = (len(visits.point if visits else data.theta), *data.theta.shape[1:])
+        data.theta_errors = theta_errors_of(known.own if known else None, error, shape)
+    return data
 
 
 def read_scan(
@@ -87,7 +101,7 @@ def read_scan(
             data = _tabulate(records, _bin(records, bins))
         elif records.real or _hardly_repeat(records):
             request.note("taken as measured values")
-            data = _readings(records)
+            data = _readings(records, request)
         else:
             data = _tabulate(records, None)
             if step is None:
@@ -149,10 +163,13 @@ def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
     if visits:
         points = _key(records.parts[0])[visits.first]
     counts = np.zeros((len(points), len(settings), len(outcomes)), np.int64)
+    errors = np.zeros((len(points), records.parts[0].theta.shape[1]))
     while records.parts:
         part = records.parts.pop()
         own, index = (np.arange(len(points)), visits.of_row) if visits else places.pop()
         rows = own if visits else np.searchsorted(points, own)
+        if part.theta_errors is not None:
+            np.maximum.at(errors, rows.take(index), part.theta_errors)
         cells = (rows * counts[0].size).take(index) + column.take(part.outcome)
         if records.settings:
             cells += (layer * len(outcomes)).take(part.setting)
@@ -160,9 +177,10 @@ def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
     theta = np.column_stack([points.real, points.imag]) if np.iscomplexobj(points) else points
     theta = points.view(float).reshape(len(points), -1) if points.dtype.names else theta
     times = records.times(visits and visits.times)
-    if records.settings:
-        return CalibrationData(theta, outcomes, counts, settings, bins=edges, times=times)
-    return CalibrationData(theta, outcomes, counts[:, 0], bins=edges, times=times)
+    table, named = (counts, settings) if records.settings else (counts[:, 0], None)
+    return CalibrationData(
+        theta, outcomes, table, named, bins=edges, times=times, theta_errors=errors
+    )
 
 
 def _hardly_repeat(records: Records) -> bool:
@@ -176,7 +194,7 @@ def _hardly_repeat(records: Records) -> bool:
     return Records.are_measured(values, totals)
 
 
-def _readings(records: Records) -> Readings:
+def _readings(records: Records, request: Request) -> Readings:
     whole = records.joined()
     within_limit("readings", whole.shots.sum(), limits.ROWS, "or use --bins N")
     rows = (
@@ -193,7 +211,11 @@ def _readings(records: Records) -> Readings:
         if records.settings
         else None
     )
-    times, monitor = (None if x is None else x[rows] for x in (whole.time, whole.monitor))
+    beside = whole.time, whole.monitor, whole.exposure, whole.theta_errors
+    times, monitor, exposure, theta_errors = (None if x is None else x[rows] for x in beside)
+    if has_gaps := request.skip_missing and not np.isfinite(values).all():
+        count = (~np.isfinite(values)).reshape(len(values), -1).any(axis=1).sum()
+        request.warn(f"{count} readings have lost some parts, and count by the rest")
     return Readings(
         whole.theta[rows],
         values[rows],
@@ -201,6 +223,9 @@ def _readings(records: Records) -> Readings:
         settings,
         times=records.times(times),
         monitor=monitor,
+        exposure=exposure,
+        theta_errors=theta_errors,
+        skip_missing=has_gaps,
     )
 
 

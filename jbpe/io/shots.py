@@ -5,26 +5,24 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jbpe import limits
-from jbpe.calibration.methods import require_monitor
+from jbpe.calibration.later_readings import require_divisors
 from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
 from jbpe.data import labels
 from jbpe.data.labels import Label
-from jbpe.data.readings import Run, over_monitor
+from jbpe.data.readings import Run
 from jbpe.data.times import ROWS
-from jbpe.errors import InputError, Unclear, naming, within_limit
+from jbpe.errors import InputError, Unclear, naming
+from jbpe.inference.conditions import divided, posterior_of_shots
 from jbpe.inference.estimation import require_calibration
 from jbpe.inference.known import Prior
 from jbpe.inference.posterior import Posterior
-from jbpe.inference.routing import posterior_of
-from jbpe.inference.runs import CountedRuns, MeasuredRuns, Runs
 from jbpe.inference.series import referenced
-from jbpe.inference.shots import Shots, When
+from jbpe.inference.shots import Shots
 from jbpe.inference.stamps import on_clock, paced, stamped
 from jbpe.inference.tallies import Binned, outcome_codes
 from jbpe.io.advice import for_python
@@ -92,7 +90,9 @@ def read_shots(
             times, named = records.times(part.time), records.settings_of(part)
             # Times that the calibration has no use for may be on any clock.
             times = times if request.drifts else None
-            found[run] = Run(part.outcome, part.errors, named, times, part.monitor)
+            beside = part.monitor, part.exposure, _given(records, part)
+            has_gaps = not np.isfinite(part.outcome).all()
+            found[run] = Run(part.outcome, part.errors, named, times, *beside, has_gaps)
         else:
             tallies = _tallies(part, settings, list(records.outcomes), calibration)
             found[run] = tallies if records.settings else tallies[None]
@@ -120,6 +120,7 @@ def for_scan_of(request: Request, calibration: Calibration) -> Request:
     return replace(
         request,
         monitored=calibration.monitored,
+        exposed=calibration.exposure is not None,
         parameters=calibration.quantities,
         scanned=calibration.scanned_columns,
     )
@@ -143,6 +144,7 @@ def for_shots(request: Request, calibration: Calibration) -> Request:
         knows_outcome=knows,
         knows_setting=lambda setting: labels.canonical(setting) in known_settings,
         outcomes=calibration.outcomes,
+        fills_parts=bool(readout and readout.factors),
         drifts=calibration.drift is not None,
         form=readout.form if readout and not readout.form.alphabet else None,
     )
@@ -273,16 +275,13 @@ def _referenced(calibration: Calibration, records: Records, part: Part) -> Calib
         times=times,
         errors=part.errors,
         monitor=part.monitor,
+        exposure=part.exposure,
     )
 
 
-def _given(records: Records, part: Part, request: Request) -> dict[str, Any]:
-    """Each run's mean of the columns that have a parameter's name."""
-    found = {}
-    for name, values in zip(records.given, () if part.given is None else part.given.T):
-        found[name] = np.bincount(part.run, values) / np.bincount(part.run)
-        request.note(f"{name} is given by its column")
-    return found
+def _given(records: Records, part: Part) -> dict[str, np.ndarray]:
+    """The columns that have a parameter's name."""
+    return dict(zip(records.given, () if part.given is None else part.given.T))
 
 
 def _estimate(
@@ -297,39 +296,33 @@ def _estimate(
     setting = np.array([calibration.setting_index(s) for s in records.setting_names()])[
         part.setting
     ]
-    require_monitor(calibration, part.monitor is not None)
-    seconds = on_clock(calibration, records.times(part.time))
-    prior, given = known.prior, _given(records, part, request) | dict(known.given)
-    runs: Runs
+    require_divisors(calibration, part.monitor, part.exposure)
+    errors = is_lost = None
     if readout := calibration.readout:
-        parts = readout.form.parts(_values(records, part))
+        values, form = _values(records, part), readout.form
+        if request.skip_missing:
+            parts, is_lost = form.parts_or_missing(values)
+        else:
+            parts = form.parts(values)
         if parts.shape[:-1] != part.shots.shape:
             raise InputError(
-                f"each reading must have {readout.form.size} parts, as in the scan; name them "
-                "with --reading-column"
+                f"each reading must have {form.size} parts, as in the scan; name them with "
+                "--reading-column"
             )
         errors = None if part.errors is None else row_errors(part.errors)
         if errors is not None and getattr(readout.densities[0], "stated_error", None) is None:
             request.note("ignored its errors, since the calibration takes the noise from the scan")
-        if part.monitor is not None:
-            parts, errors = over_monitor(readout.form, parts, errors, part.monitor)
-        shots = Shots(parts, part.run, setting, part.shots.astype(float), errors, seconds)
-        runs = MeasuredRuns(calibration, shots, len(names))
+        parts, errors = divided(calibration, parts, errors, part.monitor, part.exposure)
+    elif calibration.bins is not None:
+        parts = np.searchsorted(calibration.bins, part.outcome, side="right")[:, None]
     else:
-        if calibration.bins is not None:
-            codes = np.searchsorted(calibration.bins, part.outcome, side="right")
-        else:
-            codes = outcome_codes(calibration, list(records.outcomes))[part.outcome]
-        shape = (len(names), len(calibration.seen), len(calibration.outcomes) + 1)
-        within_limit(
-            "runs x settings x outcomes", np.prod(shape, dtype=float), limits.READING_VALUES
-        )
-        table = np.zeros(shape, np.int64)
-        np.add.at(table, (part.run, setting, codes), part.shots)
-        in_order = seconds is not None or (part.shots == 1).all()
-        when = When(seconds, part.run, part.shots.astype(float)) if in_order else None
-        runs = CountedRuns.of(calibration, table[..., :-1], table[..., -1].sum(axis=1), when)
-    posterior = posterior_of(runs, (len(names),), prior, given)
+        parts = outcome_codes(calibration, list(records.outcomes))[part.outcome, None]
+    seconds = on_clock(calibration, records.times(part.time))
+    shots = Shots(parts, part.run, setting, 1.0 * part.shots, errors, seconds, None, is_lost)
+    by_shot = {name: x for name, x in _given(records, part).items() if name not in known.given}
+    for name in by_shot:
+        request.note(f"{name} is given by its column")
+    posterior = posterior_of_shots(calibration, shots, (len(names),), *known, by_shot)
     times = None
     if part.time is not None:
         times = np.bincount(part.run, part.time) / np.bincount(part.run)

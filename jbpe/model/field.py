@@ -96,6 +96,11 @@ class Field(ABC):
 
     @property
     def is_counted(self) -> bool:
+        """Whether the variance of a shot is its mean."""
+        return self.sums_to_one
+
+    @property
+    def sums_to_one(self) -> bool:
         """Whether its curves are probabilities."""
         return self.features is None or self.features.cells is not None
 
@@ -104,15 +109,18 @@ class Field(ABC):
         return self.stated_error is not None
 
     def at(self, points: Points) -> Categorical | Density:
-        xp, (mean, noise, error) = namespace(self, points), self(points)
+        return self.density(self(points))
+
+    def density(self, local: Local) -> Categorical | Density:
+        xp, (mean, noise, error) = namespace(self, local), local
         if self.features is None or self.is_counted:
             p = mean.clip(LEAST_PROBABILITY)
             log = xp.log(p / p.sum(axis=1, keepdims=True)).T
             if self.features is None:
                 return Categorical(log)
             return Cells(self.features, np.eye(self.size), log, 1.0)  # each indicator is a centre
-        stated = None if self.stated_error is None else self.stated_error * xp.ones(len(points))
-        uncorrelated, (loss, most_distance) = xp.ones((1, 1, len(points))), self.usual_loss
+        stated = None if self.stated_error is None else self.stated_error * xp.ones(len(mean))
+        uncorrelated, (loss, most_distance) = xp.ones((1, 1, len(mean))), self.usual_loss
         tails = (self.freedom, loss, REACH + self.size**0.5)
         return Student(
             self.features,
@@ -173,6 +181,10 @@ class Wrapped(Field):
         return self.inner.most_freedom
 
     @property
+    def is_counted(self) -> bool:
+        return self.sums_to_one or self.inner.is_counted
+
+    @property
     def size(self) -> int:
         return self.inner.size
 
@@ -198,6 +210,9 @@ class Displaced(Wrapped):
 
     def slopes(self, points: Points) -> Float[Tensor, "d P J"]:
         return self.gain * self.inner.slopes(points + self.shift)
+
+    def density(self, local: Local) -> Categorical | Density:
+        return self.inner.density(local) if self.is_counted else super().density(local)
 
     def refitted(self, values: Tensor) -> Field:
         return self.inner.refitted(values)

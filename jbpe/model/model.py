@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from jbpe.data.readings import Form
 from jbpe.errors import InputError, count_array, number_array, require_type
-from jbpe.model import detected, kernel_field, polynomials, propagation, tilted  # noqa: F401  (files name their classes)
+from jbpe.model import detected, kernel_field, poisson, polynomials, propagation, tilted  # noqa: F401  (files name their classes)
 from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, static
 from jbpe.model.drift import Change, Drift
-from jbpe.model.field import Displaced, Field
+from jbpe.model.field import Displaced, Field, FieldScan
 from jbpe.model.refit import Structure, fit_structure
 from jbpe.model.response import Interpolated, Response
 from jbpe.precision import float64
@@ -46,6 +46,14 @@ class Model:
         fields = (each for each in self.responses if isinstance(each, Field))
         moved = (Displaced(f, shift, gain, offset[: f.size]) for f, offset in zip(fields, offsets))
         return replace(self, responses=tuple(moved))
+
+    def without_scan(self) -> "Model":
+        """It cannot be refitted."""
+
+        def is_scan(node: object) -> bool:
+            return isinstance(node, FieldScan | Structure)
+
+        return jax.tree.map(lambda node: None if is_scan(node) else node, self, is_leaf=is_scan)
 
     def __repr__(self) -> str:
         kind = "counts" if self.form is None else f"readings of {self.form.size} part(s)"
@@ -162,13 +170,12 @@ def refit(model: Model, values: ArrayLike) -> Model:
     require_one_model(model)
     fields = tuple(each for each in model.responses if isinstance(each, Field))
     if fields and not fields[0].scan:
-        raise InputError(
-            "this file is too old to keep what a refit of its formula needs; calibrate anew"
-        )
+        raise InputError("this model has not kept what a refit needs; calibrate anew")
     if (structure := fields[0].scan if fields else model.structure) is None:
         raise InputError(
             "this model only interpolates a table, as those of the network, the histogram, a "
-            "recalibration and a file of format 1 or 2 do; calibrate its scan by the smooth method"
+            "recalibration and a file of format 1 or 2 do, or its counts had errors of θ; "
+            "calibrate its scan anew by the smooth method"
         )
     xp = namespace(values)
     values = xp.asarray(values)

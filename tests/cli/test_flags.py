@@ -101,7 +101,7 @@ def test_the_networks_flags(command, flag):
 
 # Each value is wrong in its own way, so a command that dropped the flag would not say so.
 LAYOUT = {
-    **{f"--{role}-column absent": "no column 'absent'" for role in ROLES},
+    **{f"--{role.replace('_', '-')}-column absent": "no column 'absent'" for role in ROLES},
     "--wide g absent": "no column 'absent' for --wide",
     "--total 0": "total must be",
     "--encoding morse": "unknown encoding",

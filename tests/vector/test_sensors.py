@@ -119,7 +119,7 @@ def test_update_follow_and_a_saved_model_agree_with_estimate(probe, tmp_path):
     np.testing.assert_allclose(belief.posterior.mean, expected.mean)
     (window,) = jbpe.follow(loaded, run, 4, given={"T": [25, 26, 26, 27]})
     np.testing.assert_allclose(
-        window.mean, jbpe.estimate(probe, readings=run, given={"T": 26}).mean
+        window.mean, jbpe.estimate(probe, readings=run, given={"T": [25, 26, 26, 27]}).mean
     )
     with jax.enable_x64(True):
         curvature = jax.jit(jax.hessian(jbpe.log_likelihood, 1))(

@@ -32,7 +32,7 @@ def on_offer(
     signal: Signal, readout: Readout | None, outcomes: Sequence[Label], parameters: Sequence[str]
 ) -> Offer:
     usual = signal.mean.mean(axis=1)
-    if readout and not signal.known_noise:
+    if readout and not signal.sums_to_one:
         named = _of_readings(readout, usual)
     else:  # cells have numbers for names
         named = _of_counts(range(usual.shape[1]) if readout else outcomes, usual)
@@ -100,6 +100,13 @@ def _of_readings(
 
 def mixed(levers: Levers, matrix: Float[np.ndarray, "new L"]) -> Levers:
     return jax.tree.map(lambda part: np.tensordot(matrix, part, 1), levers)
+
+
+def shifts(variances: Float[np.ndarray, " P"], shape: tuple[int, ...]) -> Change:
+    """Of θ alone, for so many settings and curves."""
+    axes = np.eye(len(variances))[variances > 0]
+    levers = Levers(axes, np.zeros(len(axes)), np.zeros((len(axes), *shape)))
+    return Change(levers, np.zeros(len(axes)), np.diag(variances[variances > 0]))
 
 
 def joined(first: Change | None, second: Change | None) -> Change | None:

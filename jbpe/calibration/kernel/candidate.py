@@ -8,14 +8,20 @@ from jaxtyping import Float
 
 from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.comparison import Leverage
+from jbpe.calibration.drift.levers import shifts
 from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.jitter import jitter_of
-from jbpe.calibration.kernel.setting import MOST_POINTS, Setting, learn_setting
+from jbpe.calibration.kernel.setting import (
+    MOST_POINTS,
+    Likelihood,
+    Setting,
+    by_kind_of_data,
+    learn_setting,
+)
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
 from jbpe.data.readings import Scan
 from jbpe.errors import InputError, listing
-from jbpe.model.drift import Change, Levers
 from jbpe.model.kernel_field import KernelField
 from jbpe.shapes import Points
 
@@ -45,8 +51,8 @@ def require_independent(data: Scan) -> None:
             )
 
 
-def fit_kernel(task: Task) -> "GaussianProcess":
-    settings, bad = zip(*(learn_setting(task, index) for index in task.settings))
+def fit_kernel(task: Task, likelihood: Likelihood = by_kind_of_data) -> "GaussianProcess":
+    settings, bad = zip(*(learn_setting(task, index, likelihood) for index in task.settings))
     return GaussianProcess(task, list(settings), list(bad))
 
 
@@ -86,14 +92,12 @@ class GaussianProcess(Candidate):
             fields, details["formula"], remarks = with_formula(
                 task.lab, self.fits, fields, may_drop=task.options.free_fallback
             )
-        shifts = None
+        shift = None
         may_jitter = task.options.scatter and all(own.observed.may_jitter for own in self.settings)
         if may_jitter and (jitter := jitter_of(self.fits)):
             variances, named = jitter[0] * task.frame.span**2, task.data.quantities
             fields = [field.with_noise(*jitter[1:]) for field in fields]
-            size, width = len(variances), max(field.size for field in fields)
-            levers = Levers(np.eye(size), np.zeros(size), np.zeros((size, len(fields), width)))
-            shifts = Change(levers, np.zeros(size), np.diag(variances))
+            shift = shifts(variances, (len(fields), max(field.size for field in fields)))
             sizes = (f"{q.name} by {x**0.5:.2g}{q.suffix}" for q, x in zip(named, variances))
             remarks.append(f"part of the noise is as if θ jittered: {listing(sizes)}")
         if len(task.data.points) > MOST_POINTS:
@@ -106,7 +110,7 @@ class GaussianProcess(Candidate):
         tables = self._tabulated(fields, is_final=not task.limits)
         tables = tables.detailing(**details, fits=described)
         return self.naming_bad_points(
-            replace(tables, jitter=shifts).noting(doubts=doubts, remarks=remarks)
+            replace(tables, jitter=shift).noting(doubts=doubts, remarks=remarks)
         )
 
     def _described(self, fit: KernelFit, field: KernelField) -> dict[str, object]:

@@ -41,7 +41,7 @@ class MeanOfShots(NamedTuple):
         return fitted.mean
 
 
-def _fit(
+def fit_means(
     counted: Observed, rows: Groups, basis: Nystrom, variance: Callable[[Table], Table]
 ) -> KernelFit:
     problem = rows.problem()
@@ -82,7 +82,7 @@ class FreeCounts(Observed):
         def binomial(mean: Table) -> Table:
             return probability(mean) * (1 - probability(mean)) + 1e-12
 
-        free = _fit(self, rows, basis, binomial)
+        free = fit_means(self, rows, basis, binomial)
         # The frequencies sum to 1, so as independent errors they are those of p, not of p (1 - p).
         others = 1 - probability(free.curves.fitted.mean) + 1e-12
         return replace(free, error_factor=1 / others)
@@ -113,7 +113,7 @@ class TiltedCounts(FreeCounts):
             return np.einsum("djj->jd", self.family.with_mean(mean.T).covariance)
 
         scores = linear(Expansion(), 0 * self.family.base, self.family.scores)
-        latent = _fit(self, self.targets(rows), basis, variance)
+        latent = fit_means(self, self.targets(rows), basis, variance)
         return replace(latent, features=scores, response=partial(Tilted, family=self.family))
 
 

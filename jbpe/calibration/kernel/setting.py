@@ -1,5 +1,6 @@
 """Learn one setting on the kernel: its features, its lengths, its bad points and its fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,6 +26,8 @@ from jbpe.model.field import FieldScan
 from jbpe.model.kernel_field import KernelField
 from jbpe.model.regression import Problem
 from jbpe.shapes import Points
+
+Likelihood = Callable[[Task, int, Groups, Nystrom], Observed]  # of one setting's rows
 
 MOST_POINTS = 25_000  # the centres limit the fit long before, and each point costs 30 kB
 FIRST_STEPS, LATER_STEPS = 14, 8  # of the search for the kernel
@@ -77,7 +80,7 @@ class Setting:
         return replace(self, rows=self.rows._replace(values=own))
 
 
-def learn_setting(task: Task, index: int) -> tuple[Setting, Points]:
+def learn_setting(task: Task, index: int, observed_of: Likelihood) -> tuple[Setting, Points]:
     """With its bad points. Suspects would spoil the features and the lengths, so those are
     learned without them."""
     history, rng = task.history, np.random.default_rng(task.seed)
@@ -88,13 +91,18 @@ def learn_setting(task: Task, index: int) -> tuple[Setting, Points]:
     leading = features.leading(rows, _expansion(task, rows))
     kernel, ratio = best_kernel(leading.problem(), first_kernel(task.frame.wraps), FIRST_STEPS, rng)
     basis = basis_of(kernel, rows.points, ratio, rng)
-    observed, problem = _observed_and_searched(task, rows, basis)
+
+    def observed_and_searched(own: Groups) -> tuple[Observed, Problem]:
+        observed = observed_of(task, index, own, basis)
+        return observed, observed.searched(own._replace(values=observed.values(own.values)), basis)
+
+    observed, problem = observed_and_searched(rows)
     is_suspect = np.zeros(len(rows.points), bool)
     if task.options.bad_points and observed.can_show_outliers(rows):
         is_suspect = outliers.suspects(problem, basis)
     trusted = _rows(task, source[~is_suspect[rows.group]])
     if is_suspect.any():
-        observed, problem = _observed_and_searched(task, trusted, basis)
+        observed, problem = observed_and_searched(trusted)
     kernel, ratio = best_kernel(problem, kernel, LATER_STEPS, rng)
     basis = basis_of(kernel, rows.points, ratio, rng)
 
@@ -121,8 +129,7 @@ def _expansion(task: Task, rows: Groups) -> Expansion:
     return Expansion(levels if levels > 2 else 0)
 
 
-def _observed(task: Task, rows: Groups, basis: Nystrom) -> Observed:
-    """The one place where the kind of data picks the likelihood."""
+def by_kind_of_data(task: Task, index: int, rows: Groups, basis: Nystrom) -> Observed:
     options = task.options
     if task.limits:
         mapping, detector = in_features(rows.values, task.limits, features.noise(rows, basis))
@@ -131,8 +138,3 @@ def _observed(task: Task, rows: Groups, basis: Nystrom) -> Observed:
         return StudentReadings(options, features.whitened(rows, _expansion(task, rows), basis))
     family = options.latent_curves and exponential_family(rows.means * rows.worth[:, None])
     return TiltedCounts(options, family) if family else FreeCounts(options)
-
-
-def _observed_and_searched(task: Task, rows: Groups, basis: Nystrom) -> tuple[Observed, Problem]:
-    observed = _observed(task, rows, basis)
-    return observed, observed.searched(rows._replace(values=observed.values(rows.values)), basis)

@@ -75,11 +75,12 @@ def detector_of(data: Scan, options: Options, clip: Clip, step: ArrayLike | None
     obstacles = {
         f"readings of more than {MOST_PARTS} parts": data.form.size > MOST_PARTS,
         "a monitor": data.monitor is not None,
+        "an exposure": data.exposure is not None,
     }
     obstacle = next((name for name, applies in obstacles.items() if applies), None)
     if obstacle and is_stated:
         raise InputError(f"clip and step cannot be allowed for with {obstacle}; leave them out")
-    if not (options.detector or is_stated):
+    if data.exposure is not None or not (options.detector or is_stated):  # counts are whole
         return Found()
     order = np.lexsort((data.point_of_row, data.setting_of_row))
     parts = data.form.parts(data.values)

@@ -4,6 +4,7 @@ from jaxtyping import Bool, Float, Shaped
 
 from jbpe.data.readings import Form
 from jbpe.model.arrays import Tensor, pytree, static
+from jbpe.model.factors import Factors
 from jbpe.model.likelihoods import Density
 
 
@@ -15,6 +16,7 @@ class Readout:
     low: Float[Tensor, " D"]  # a part beyond these is unlike any in the scan
     high: Float[Tensor, " D"]
     densities: tuple[Density, ...]
+    factors: tuple[Factors, ...] | None = None  # of each setting, if parts may be lost
 
     def within_range(self, parts: Shaped[Tensor, "N D"]) -> Bool[Tensor, " N"]:
         return ((self.low <= parts) & (parts <= self.high)).all(axis=1)  # type: ignore[return-value]

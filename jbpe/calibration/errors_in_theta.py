@@ -1,0 +1,160 @@
+"""A scan whose θ has errors of its own: eq. (33).
+
+The true θ of each visit is imputed, given a pilot fit (Rubin 1987). The scan is then calibrated as
+if those were exact, so that their scatter passes neither for noise nor for jitter. What the errors
+leave unknown of the curves is a shift of θ, which all later runs share.
+"""
+
+from copy import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
+
+from jbpe.calibration.drift.history import History
+from jbpe.calibration.kernel.curves import KernelCurves
+from jbpe.calibration.kernel.search import basis_of, best_kernel, first_kernel
+from jbpe.calibration.reference import history_of
+from jbpe.calibration.signal import signal_of
+from jbpe.calibration.table import Calibration
+from jbpe.data.counts import CalibrationData
+from jbpe.data.readings import Scan
+from jbpe.grid import Frame
+from jbpe.model.arrays import segment_sum
+from jbpe.model.fitting import Working
+from jbpe.model.regression import AT_LEAST, Problem
+
+SEARCH_STEPS, NOISE_ROUNDS = 10, 3
+LEAST_NOISE = 1e-4  # of the pilot's
+FEWEST_REPEATS = 10  # degrees of freedom within visits, from which the noise is taken
+
+
+class Visits(NamedTuple):
+    """What each says of its true θ: score = information · (true - stated) + noise."""
+
+    points: Float[np.ndarray, "V P"]
+    variance: Float[np.ndarray, "V P"]  # stated
+    score: Float[np.ndarray, "V P"]
+    information: Float[np.ndarray, "V P P"]
+
+    def less(self, miss: Float[np.ndarray, "V P"]) -> "Visits":
+        return self._replace(score=self.score - np.einsum("vab,vb->va", self.information, miss))
+
+
+class Imputed(NamedTuple):
+    data: Scan
+    variance: Float[np.ndarray, " P"]  # of the shift
+
+
+def imputed(data: Scan, pilot: Calibration, seed: int) -> Imputed:
+    """With θ drawn from N(C (b - F g), C), C = (F + 1 / σ²)⁻¹; g is the pilot's own miss."""
+    assert data.theta_errors
+    (in_rows := copy(data)).stamps = None
+    history = history_of(replace(pilot, drift=None), in_rows)
+    row, rng = history.times.astype(int), np.random.default_rng(seed)
+    visits, visit, noise = _visits(pilot, history, data.theta_errors.own[row] ** 2)
+    frame = Frame.around(pilot.grid.points, pilot.grid.periods)
+    units, miss, freedom = frame.to_unit(visits.points), 0 * visits.score, pilot.degrees_of_freedom
+    for _ in range(1 if noise else NOISE_ROUNDS):
+        share = noise or _noise(visits.less(miss), freedom)
+        regular = visits.information / share + np.diag(frame.span**-2.0)
+        apart = np.linalg.solve(regular, visits.score[..., None] / share)[..., 0]
+        whole = visits.variance + np.einsum("vpp->vp", np.linalg.inv(regular))
+        misses, freedoms = zip(*(_miss(units, *x, frame, rng) for x in zip(apart.T, whole.T)))
+        miss, freedom = np.transpose(misses), max(pilot.degrees_of_freedom, *freedoms)
+
+    sigma = np.sqrt(visits.variance)
+    scaled = sigma[:, :, None] * visits.information / share * sigma[:, None] + np.eye(
+        sigma.shape[1]
+    )
+    root = sigma[:, :, None] * np.linalg.cholesky(np.linalg.inv(scaled))
+    pull = visits.less(miss).score / share
+    white = np.einsum("vab,va->vb", root, pull) + rng.standard_normal(sigma.shape)
+    moves = np.zeros(data.theta_errors.own.shape)
+    moves[row] = np.einsum("vab,vb->va", root, white)[visit]
+    variance = _shift_variance(units, visits, whole, freedom)
+    return Imputed(_moved(data, moves), variance)
+
+
+def _visits(
+    pilot: Calibration, history: History, variance: Float[np.ndarray, "N P"]
+) -> tuple[Visits, Int[np.ndarray, " N"], float | None]:
+    """Also the visit of each row; and the readings' own share of the pilot's noise, if it shows."""
+    signal, visit, weight = signal_of(pilot), history.visit, history.weight
+    count, size = int(visit[-1]) + 1, history.points.shape[1]
+    first = np.searchsorted(visit, np.arange(count))
+    gram, within, repeats = np.zeros((count, 1 + size, 1 + size)), 0.0, 0
+    for setting in np.unique(history.setting[weight > 0]).tolist():
+        rows = (history.setting == setting) & (weight > 0)
+        own, group = np.unique(visit[rows], return_inverse=True)
+        values, shots = history.values[rows], np.bincount(group, weight[rows])
+        means = segment_sum(values * weight[rows, None], group, len(own)) / shots[:, None]
+        at = signal.at_rest(setting, history.points[first[own]])
+        spread = segment_sum((values - means[group]) ** 2 * weight[rows, None], group, len(own))
+        vectors = np.concatenate([(means - at.mean)[:, None], at.tangents], axis=1)
+        white = signal.whiten(vectors, at)
+        gram[own] += shots[:, None, None] * white @ white.mT
+        within += float((signal.whiten(np.sqrt(spread)[:, None], at) ** 2).sum())
+        repeats += (len(group) - len(own)) * signal.freedom[setting]
+    stated = segment_sum(variance, visit, count) / np.bincount(visit)[:, None]
+    visits = Visits(history.points[first], stated, gram[:, 1:, 0], gram[:, 1:, 1:])
+    if signal.known_noise:
+        return visits, visit, 1.0
+    return visits, visit, max(within / repeats, LEAST_NOISE) if repeats >= FEWEST_REPEATS else None
+
+
+def _noise(visits: Visits, freedom: float) -> float:
+    """The share s of the pilot's noise that is the readings' own, in Var b = s F + F σ² F.
+
+    The largest that the likelihood allows within half a nat: too small an s would be overconfident.
+    """
+    shares = np.geomspace(LEAST_NOISE, 2, 200)[:, None, None]
+    powers, axes = np.linalg.eigh(visits.information)
+    powers, spare = powers.clip(1e-300), max(1 - freedom / len(powers), 0.1)
+    squares = np.einsum("vab,va->vb", axes, visits.score) ** 2 / powers / spare
+    expected = shares + powers * np.einsum("vab,va->vb", axes**2, visits.variance)
+    log = -(np.log(expected) + squares / expected).sum(axis=(1, 2)) / 2
+    return float(shares[log > log.max() - 0.5].max())
+
+
+def _miss(
+    units: Float[np.ndarray, "V P"],
+    apart: Float[np.ndarray, " V"],
+    variance: Float[np.ndarray, " V"],
+    frame: Frame,
+    rng: np.random.Generator,
+) -> tuple[Float[np.ndarray, " V"], float]:
+    """The pilot weighed all points alike. A smooth curve through the well-known ones corrects it.
+
+    Also that curve's degrees of freedom.
+    """
+    problem = Problem(units, apart[None], 1 / variance, AT_LEAST)
+    kernel, ratio = best_kernel(problem, first_kernel(frame.wraps), SEARCH_STEPS, rng)
+    working, basis = Working(apart[None], 1 / variance[None]), basis_of(kernel, units, ratio, rng)
+    fitted = KernelCurves.fit(basis, units, working, AT_LEAST).fitted
+    return fitted.mean[0], float(fitted.leverage.sum())
+
+
+def _shift_variance(
+    units: Float[np.ndarray, "V P"],
+    visits: Visits,
+    whole: Float[np.ndarray, "V P"],
+    freedom: float,
+) -> Float[np.ndarray, " P"]:
+    """What the errors add to that of a weighted mean over the points of one degree of freedom, on
+    average over the scan. Visits to one θ may share their error, so they count as one."""
+    points, first = np.unique(units, axis=0, return_index=True)
+    size = max(len(points) / freedom, 1.0)
+    nearest = first[KDTree(points).query(points, np.arange(1, round(size) + 1))[1]]
+    true, if_exact = (1 / (1 / x[nearest]).sum(axis=1) for x in (whole, whole - visits.variance))
+    return (true - if_exact).mean(axis=0).clip(0) * round(size) / size
+
+
+def _moved(data: Scan, moves: Float[np.ndarray, "rows P"]) -> Scan:
+    (exact := copy(data)).theta_errors = None
+    if isinstance(exact, CalibrationData) and exact.visits:
+        theta = exact.theta[exact.visits.point]
+        return exact.with_visits(theta + moves.reshape(theta.shape), np.arange(len(theta)))
+    return exact.replace(exact.theta + moves.reshape(exact.theta.shape))

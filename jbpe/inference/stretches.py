@@ -1,0 +1,114 @@
+"""Runs whose shots are not all alike. Each stretch of like shots counts by its own mean."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jbpe.inference.run_means import MeanShots, RunMeans, gram_of
+from jbpe.model.drift import Forecast
+
+VALUES_AT_ONCE = 2**20
+
+
+class Stretches(NamedTuple):
+    """Each run has G; those that it does not need hold no shots."""
+
+    values: Float[np.ndarray, "runs G S J"]
+    shots: Float[np.ndarray, "runs G S"]
+    offset: Float[np.ndarray, "runs G P"]  # of θ from the run's, along the axes that are given
+    doubt: Float[np.ndarray, "runs G S U J"]  # a root of the covariance that lost parts add
+    # The run's shots that share the calibration's error with a stretch, over the stretch's own.
+    sharing: Float[np.ndarray, "runs G S"]
+
+
+@dataclass(frozen=True, eq=False)
+class StretchMeans(RunMeans):
+    """The stretches of a run share its θ, but for their offsets, and its slow noise."""
+
+    stretches: Stretches
+
+    def take(self, rows: slice | Int[np.ndarray, " rows"]) -> "StretchMeans":
+        runs, stretches = jax.tree.map(lambda column: column[rows], (self.runs, self.stretches))
+        return replace(self, runs=runs, stretches=stretches)
+
+    @property
+    def width(self) -> int:
+        return super().width * (1 + self.stretches.doubt.shape[3])
+
+    def _products(
+        self,
+        points: Float[np.ndarray, "#runs n P"],
+        forecast: Forecast,
+        error: float,
+        *,
+        tangents: bool,
+    ) -> tuple[Float[np.ndarray, "runs n V V"], Float[np.ndarray, "runs n"]]:
+        """Summed over the stretches, each with its lost parts integrated out."""
+        gram, log_determinant, (runs, count, settings) = 0.0, 0.0, self.stretches.shots.shape
+        step = 1 + VALUES_AT_ONCE // (runs * points.shape[1] * self.width)
+        for first in range(0, count, step):
+            some = Stretches(*(column[:, first : first + step] for column in self.stretches))
+            size = some.shots.shape[1]
+            each = Stretches(*(x.reshape(runs * size, *x.shape[2:]) for x in some))
+            theta, mean = (
+                x if len(x) == 1 else np.repeat(x, size, axis=0) for x in (points, forecast.mean)
+            )
+            theta = theta + each.offset[:, None] if each.offset.any() else theta
+            for setting in range(settings):
+                own, more = self._of_stretches(each, setting, theta, mean, error, tangents)
+                gram = gram + own.reshape(runs, size, *own.shape[1:]).sum(axis=1)
+                more = np.broadcast_to(more, own.shape[:2])
+                log_determinant = log_determinant + more.reshape(runs, size, -1).sum(axis=1)
+        return np.asarray(gram), np.asarray(log_determinant)
+
+    def _of_stretches(
+        self,
+        each: Stretches,
+        setting: int,
+        theta: Float[np.ndarray, "#rows n P"],
+        displacement: Float[np.ndarray, "#rows #n L"],
+        error: float,
+        tangents: bool,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        at = self.signal.moved(self.levers, setting, theta, displacement, tangents=tangents)
+        observed, doubt = each.values[:, setting, None], each.doubt[:, setting, None]
+        vectors = self._vectors(at, observed, tangents=tangents)
+        doubt = np.broadcast_to(doubt, (*vectors.shape[:2], *doubt.shape[2:]))
+        factors = self._white, error * each.sharing[:, setting, None]
+        shots, known = each.shots[:, setting, None], vectors.shape[2]
+        white, log_determinant = self.signal.of_mean(
+            np.concatenate([vectors, doubt], axis=2), at, observed, shots, factors
+        )
+        gram = gram_of(white)
+        if not doubt.size:
+            return gram, log_determinant
+        cross, widened = (
+            gram[..., known:, :known],
+            gram[..., known:, known:] + np.eye(doubt.shape[2]),
+        )
+        gram = gram[..., :known, :known] - cross.mT @ np.linalg.solve(widened, cross)
+        return gram, log_determinant + np.linalg.slogdet(widened)[1]
+
+    @cached_property
+    def _freedom(self) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, " runs"]]:
+        """A direction in which the doubt is far above the noise has not been measured."""
+        shots, doubt = self.stretches.shots, self.stretches.doubt
+        measured = 1.0 * ((shots > 0) @ self.signal.freedom).sum(axis=1)
+        if doubt.size:
+            middle = self.signal.grid.points.mean(axis=0, keepdims=True)
+            for setting in range(shots.shape[2]):
+                white = self.signal.whiten(
+                    doubt[:, :, setting], self.signal.at_rest(setting, middle)
+                )
+                powers = np.linalg.eigvalsh(white @ white.mT) * shots[:, :, setting, None]
+                measured -= (powers / (1 + powers)).sum(axis=(1, 2))
+        return measured, self.signal.tails_of_mean(shots.sum(axis=(1, 2)))
+
+    @classmethod
+    def of(cls, whole: RunMeans, stretches: Stretches) -> "StretchMeans":
+        runs = MeanShots(whole.runs.values, stretches.shots.sum(axis=1), whole.runs.exposure)
+        return cls(whole.signal, whole.drift, whole.changes, runs, stretches)
