@@ -28,6 +28,7 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 
 test: lint
+	@command -v cc >/dev/null || { echo "The tests of jbpe export need a C compiler: install gcc or clang."; exit 1; }
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # The longest goes first, so that the others run beside it.

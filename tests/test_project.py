@@ -24,6 +24,7 @@ LAYERS = [
     "calibration",
     "inference",
     "evaluation",
+    "export",
     "io",
     "plots",
     "experiments",

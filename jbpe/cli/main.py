@@ -9,13 +9,13 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jbpe
-from jbpe.cli import asking, calibrate, check, estimate, gather, recalibrate, run, simulate
+from jbpe.cli import asking, calibrate, check, estimate, export, gather, recalibrate, run, simulate
 from jbpe.cli.options import flags_of
 from jbpe.data.quantity import printable, spell_out_symbols
 from jbpe.errors import InputError, Unclear
 from jbpe.io.advice import Unassigned
 
-COMMANDS = (simulate, calibrate, estimate, check, recalibrate, run, gather)
+COMMANDS = (simulate, calibrate, estimate, check, recalibrate, export, run, gather)
 
 
 class Parser(argparse.ArgumentParser):

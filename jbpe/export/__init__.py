@@ -1,0 +1,1 @@
+"""A calibration as tables, for controllers that run no Python."""
