@@ -23,7 +23,7 @@ CORE = """
     calibration.gp calibration.kernel calibration.polynomial calibration.referee
     calibration.smooth calibration.readout
     calibration.task calibration.groups calibration.candidate calibration.drift calibration.signal
-    calibration.change calibration.reference calibration.prior
+    calibration.change calibration.reference paper.prior
     inference.likelihood inference.summaries inference.sketch inference.regions inference.moments
     inference.diagnostics inference.misfit inference.diffusion inference.statistics
     inference.strangeness inference.quadratic inference.truncated

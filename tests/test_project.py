@@ -22,6 +22,7 @@ LAYERS = [
     "data",
     "model",
     "calibration",
+    "paper",
     "inference",
     "evaluation",
     "export",

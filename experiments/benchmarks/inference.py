@@ -109,7 +109,7 @@ def region_rows() -> Iterator[Row]:
 def prior(plain: bool) -> Timing:
     import jax
 
-    from jbpe.calibration.prior import recover_prior
+    from jbpe.paper.prior import recover_prior
 
     likelihood = _twisted()[0].likelihood
     posteriors = (likelihood / likelihood.sum(axis=0)).T

@@ -69,8 +69,8 @@ def _shots(data: jbpe.CalibrationData) -> tuple[np.ndarray, np.ndarray]:
 
 
 def our_step(job: Job) -> Timing:
-    from jbpe.calibration.network import encode
-    from jbpe.calibration.training import Recipe, train
+    from jbpe.paper.network import encode
+    from jbpe.paper.training import Recipe, train
 
     data, steps = simulated_scan("twisted", job.outcomes - 1, job.points, 500), 4 * job.timed_steps
     recipe, inputs = Recipe(job.hidden, steps, job.batch_size, 1e-3, False), encode(data.outcomes)

@@ -1,4 +1,8 @@
-"""Methods that turn a table of counts into a Calibration."""
+"""Methods that turn a scan into a Calibration."""
 
 # Each module has `fit(data, periods, seed, progress, *, options)`, and is imported only if used.
-METHODS = {"smooth": "driver", "network": "network", "histogram": "histogram"}
+METHODS = {
+    "smooth": "jbpe.calibration.driver",
+    "network": "jbpe.paper.network",
+    "histogram": "jbpe.paper.histogram",
+}

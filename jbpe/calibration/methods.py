@@ -191,7 +191,7 @@ def _within_scan(fit: Calibration, data: Scan) -> Calibration:
 def find_method(method: str, options: Iterable[str]) -> Callable[..., Calibration]:
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"unknown method {method!r}; choose from {listing(METHODS)}")
-    fit = import_module(f"jbpe.calibration.{METHODS[method]}").fit
+    fit = import_module(METHODS[method]).fit
     known = [p.name for p in inspect.signature(fit).parameters.values() if p.kind == p.KEYWORD_ONLY]
     known += NAMES if method == "smooth" else ()
     for name in options:

@@ -6,8 +6,8 @@ import pytest
 from scipy.linalg import null_space
 
 import jbpe
-from jbpe.calibration import training
-from jbpe.calibration.prior import recover_prior
+from jbpe.paper import training
+from jbpe.paper.prior import recover_prior
 
 
 @pytest.mark.parametrize("batch", [3, 64])  # fewer and more shots than outcomes

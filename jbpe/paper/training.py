@@ -1,4 +1,7 @@
-"""The paper's classifier from one outcome to a softmax over θ, and its mini-batch training."""
+"""The paper's classifier from one outcome to a softmax over θ, and its mini-batch training.
+
+The shots are draws from P(μ, θ) of eq. (1), so the least cross-entropy is at P(θ | μ).
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial

@@ -9,11 +9,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 def recover_prior(
     posteriors: Float[ArrayLike, "K d"], likelihood: Float[ArrayLike, "d K"]
 ) -> tuple[Float[Array, " d"], Float[Array, " K"], Int[Array, ""]]:
-    """Solve p(θ) = Σ_μ P(θ|μ) Σ_θ' P(μ|θ') p(θ').
+    """Solve eq. (3), p(θ) = Σ_μ P(θ|μ) Σ_θ' P(μ|θ') p(θ').
 
-    The paper's d x d matrix is the identity minus a rank-K term, so its null vector follows from
-    that of the K x K matrix for the outcome marginal. Returns the prior, that marginal, and the
-    dimension of the null space; the prior is unique only if that is 1.
+    The d x d matrix of eq. (4) is the identity minus a rank-K term, so its null vector follows
+    from that of the K x K matrix for the outcome marginal. Returns the prior, that marginal, and
+    the dimension of the null space; the prior is unique only if that is 1.
     """
     posteriors = jnp.asarray(posteriors)
     transition = (posteriors @ jnp.asarray(likelihood)).T

@@ -1,4 +1,11 @@
-"""The paper's method: classify θ from one outcome, recover the prior, and divide it out."""
+"""The paper's method: classify θ from one outcome, recover the prior, and divide it out.
+
+The network's softmax is the posterior of one shot, P(θ | μ): eq. (11). By Bayes's theorem, eq. (2),
+that over the learned prior P(θ) is the likelihood, up to a factor that θ does not change. The
+calibration keeps this likelihood, so `estimate` gives the posterior of m shots, eq. (5):
+
+    P(θ | μ_1 ... μ_m) ∝ P(θ) Π_i P(θ | μ_i) / P(θ)
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -7,16 +14,16 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
-from jbpe.calibration import of_readings
-from jbpe.calibration.histogram import nearest_measured
-from jbpe.calibration.prior import recover_prior
 from jbpe.calibration.table import Calibration, Labels, assemble
-from jbpe.calibration.training import Recipe, train, train_on_readings
 from jbpe.data import labels
 from jbpe.data.readings import Readings, Scan
 from jbpe.errors import InputError, number_between, whole_number, within_limit
 from jbpe.grid import tabulate
 from jbpe.model.features import FeatureMap
+from jbpe.paper import of_readings
+from jbpe.paper.histogram import nearest_measured
+from jbpe.paper.prior import recover_prior
+from jbpe.paper.training import Recipe, train, train_on_readings
 from jbpe.precision import float64
 
 MOST_CLASSES = 20_000

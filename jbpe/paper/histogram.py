@@ -1,4 +1,4 @@
-"""The paper's baseline: relative frequencies, interpolated by a cubic at twice the density.
+"""The baseline of Fig. 5: relative frequencies, interpolated by a cubic at twice the density.
 
 An empty cell, or a cubic that dips below zero, would rule a θ out for good on one shot. Values
 are therefore floored at 1e-12 and renormalised. With a `pseudocount`, that count is added to
@@ -13,11 +13,11 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 
-from jbpe.calibration import of_readings
 from jbpe.calibration.table import Calibration, Labels, assemble
 from jbpe.data.readings import Readings, Scan
 from jbpe.errors import number_between
 from jbpe.grid import Grid, tabulate
+from jbpe.paper import of_readings
 
 FLOOR = 1e-12
 MOST_POINTS = 20_000
