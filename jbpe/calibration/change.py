@@ -13,7 +13,7 @@ from jaxtyping import Float
 from scipy.interpolate import RegularGridInterpolator
 from scipy.special import chdtrc
 
-from jbpe.calibration.reference import UNSEEN, Setting
+from jbpe.calibration.reference import UNSEEN, ReferenceSetting
 from jbpe.grid import Grid
 from jbpe.shapes import Points
 
@@ -39,7 +39,7 @@ class Shifted(NamedTuple):
     unknown: Float[np.ndarray, "J d"]  # the variance from beyond the old scan's ends
 
 
-def _shifted(grid: Grid, setting: Setting, points: Points) -> Shifted:
+def _shifted(grid: Grid, setting: ReferenceSetting, points: Points) -> Shifted:
     low, high, periods = grid.points[0], grid.points[-1], np.array(grid.periods)
     points = np.where(periods > 0, low + (points - low) % np.where(periods > 0, periods, 1), points)
 
@@ -55,7 +55,11 @@ def _shifted(grid: Grid, setting: Setting, points: Points) -> Shifted:
 
 
 def _kernels(
-    grid: Grid, setting: Setting, points: Float[np.ndarray, "n P"], here: Shifted, there: Shifted
+    grid: Grid,
+    setting: ReferenceSetting,
+    points: Float[np.ndarray, "n P"],
+    here: Shifted,
+    there: Shifted,
 ) -> tuple[Float[np.ndarray, "J n d"], Float[np.ndarray, "J n d"]]:
     """The covariance with the reference points: of the old error, and of a change of size 1."""
     gaps = grid.difference(points[:, None], setting.points) / setting.length
@@ -65,13 +69,13 @@ def _kernels(
     return old, height[..., None] ** 2 + contrast
 
 
-def _height(setting: Setting) -> Float[np.ndarray, "J 1"]:
+def _height(setting: ReferenceSetting) -> Float[np.ndarray, "J 1"]:
     """Half of what a curve spans, or of the noise of one shot if that is more."""
     noise = np.sqrt(setting.one_shot.mean(axis=1, keepdims=True))
     return np.maximum(np.ptp(setting.curves, axis=1, keepdims=True), noise) / 2
 
 
-def _noise(setting: Setting, there: Shifted) -> Float[np.ndarray, "J d d"]:
+def _noise(setting: ReferenceSetting, there: Shifted) -> Float[np.ndarray, "J d d"]:
     # A count that the old curve all but ruled out is known as well as its own size allows.
     one_shot = np.maximum(
         there.one_shot,
@@ -84,7 +88,7 @@ def _noise(setting: Setting, there: Shifted) -> Float[np.ndarray, "J d d"]:
 
 
 def log_evidence(
-    grid: Grid, setting: Setting, offset: Float[np.ndarray, " P"]
+    grid: Grid, setting: ReferenceSetting, offset: Float[np.ndarray, " P"]
 ) -> Float[np.ndarray, " changes"]:
     there = _shifted(grid, setting, setting.points + offset)
     old, change = _kernels(grid, setting, setting.points, there, there)
@@ -95,7 +99,7 @@ def log_evidence(
 
 
 def update_curves(
-    grid: Grid, setting: Setting, offset: Float[np.ndarray, " P"], size: float
+    grid: Grid, setting: ReferenceSetting, offset: Float[np.ndarray, " P"], size: float
 ) -> Update:
     there, here = (
         _shifted(grid, setting, points + offset) for points in (setting.points, grid.points)

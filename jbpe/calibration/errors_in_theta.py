@@ -31,7 +31,7 @@ LEAST_NOISE = 1e-4  # of the pilot's
 FEWEST_REPEATS = 10  # degrees of freedom within visits, from which the noise is taken
 
 
-class Visits(NamedTuple):
+class VisitScores(NamedTuple):
     """What each says of its true θ: score = information · (true - stated) + noise."""
 
     points: Float[np.ndarray, "V P"]
@@ -39,7 +39,7 @@ class Visits(NamedTuple):
     score: Float[np.ndarray, "V P"]
     information: Float[np.ndarray, "V P P"]
 
-    def less(self, miss: Float[np.ndarray, "V P"]) -> "Visits":
+    def less(self, miss: Float[np.ndarray, "V P"]) -> "VisitScores":
         return self._replace(score=self.score - np.einsum("vab,vb->va", self.information, miss))
 
 
@@ -80,7 +80,7 @@ def imputed(data: Scan, pilot: Calibration, seed: int) -> Imputed:
 
 def _visits(
     pilot: Calibration, history: History, variance: Float[np.ndarray, "N P"]
-) -> tuple[Visits, Int[np.ndarray, " N"], float | None]:
+) -> tuple[VisitScores, Int[np.ndarray, " N"], float | None]:
     """Also the visit of each row; and the readings' own share of the pilot's noise, if it shows."""
     signal, visit, weight = signal_of(pilot), history.visit, history.weight
     count, size = int(visit[-1]) + 1, history.points.shape[1]
@@ -99,13 +99,13 @@ def _visits(
         within += float((signal.whiten(np.sqrt(spread)[:, None], at) ** 2).sum())
         repeats += (len(group) - len(own)) * signal.freedom[setting]
     stated = segment_sum(variance, visit, count) / np.bincount(visit)[:, None]
-    visits = Visits(history.points[first], stated, gram[:, 1:, 0], gram[:, 1:, 1:])
+    visits = VisitScores(history.points[first], stated, gram[:, 1:, 0], gram[:, 1:, 1:])
     if signal.known_noise:
         return visits, visit, 1.0
     return visits, visit, max(within / repeats, LEAST_NOISE) if repeats >= FEWEST_REPEATS else None
 
 
-def _noise(visits: Visits, freedom: float) -> float:
+def _noise(visits: VisitScores, freedom: float) -> float:
     """The share s of the pilot's noise that is the readings' own, in Var b = s F + F σ² F.
 
     The largest that the likelihood allows within half a nat: too small an s would be overconfident.
@@ -139,7 +139,7 @@ def _miss(
 
 def _shift_variance(
     units: Float[np.ndarray, "V P"],
-    visits: Visits,
+    visits: VisitScores,
     whole: Float[np.ndarray, "V P"],
     freedom: float,
 ) -> Float[np.ndarray, " P"]:

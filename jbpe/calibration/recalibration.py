@@ -19,7 +19,7 @@ from jbpe.calibration.drift.references import follow_references, forgotten
 from jbpe.calibration.later_readings import require_divisors
 from jbpe.calibration.methods import require_scan
 from jbpe.calibration.offsets import UNFIXED, offsets
-from jbpe.calibration.reference import Setting, compare, history_of
+from jbpe.calibration.reference import ReferenceSetting, compare, history_of
 from jbpe.calibration.signal import Fields, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.tabulation import with_responses
@@ -169,7 +169,7 @@ def _noted(calibration: Calibration, remark: str, doubts: list[str]) -> Calibrat
 
 def _updated(
     calibration: Calibration,
-    settings: dict[int, Setting],
+    settings: dict[int, ReferenceSetting],
     updates: dict[int, Update],
     shift: Float[np.ndarray, " P"],
 ) -> Calibration:

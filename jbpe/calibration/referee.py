@@ -35,7 +35,7 @@ MENDED_LEVEL = 0.975  # higher, since leverages flatter a fit that has chosen it
 CLEARLY = 0.003  # the chance that true regions cover so little
 
 
-class Visits(NamedTuple):
+class JudgedVisits(NamedTuple):
     """Those that are judged: the same for every candidate."""
 
     rows: Int[np.ndarray, " N"]  # of the history
@@ -45,7 +45,7 @@ class Visits(NamedTuple):
     between: Float[np.ndarray, "V P"]  # half way to the nearest other point
 
 
-def visits_of(task: Task, candidates: Sequence[Candidate]) -> Visits | None:
+def visits_of(task: Task, candidates: Sequence[Candidate]) -> JudgedVisits | None:
     """Not at the ends of a line, which only extrapolation finds; nor where all see a bad point."""
     history, points = task.history, task.frame.to_unit(task.data.points)
     is_used = np.any([candidate.history.weight > 0 for candidate in candidates], axis=0)
@@ -61,7 +61,7 @@ def visits_of(task: Task, candidates: Sequence[Candidate]) -> Visits | None:
     nearest = KDTree(points).query(points[own], 2)[1][:, 1]
     theta = task.data.points
     point = np.unique(own, return_inverse=True)[1]
-    return Visits(rows, visit, point, theta[own], (theta[own] + theta[nearest]) / 2)
+    return JudgedVisits(rows, visit, point, theta[own], (theta[own] + theta[nearest]) / 2)
 
 
 class LeftOut(NamedTuple):
@@ -91,7 +91,7 @@ class Score(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Verdict:
     candidate: Candidate
-    visits: Visits
+    visits: JudgedVisits
 
     @cached_property
     def _left_out(self) -> list[LeftOut]:

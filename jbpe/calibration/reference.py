@@ -30,7 +30,7 @@ FEWEST_FOR_NOISE = 8  # readings at a point
 NOISE_ERROR = 0.03**2  # of log σ², for noise that is not quite Student's
 
 
-class Setting(NamedTuple):
+class ReferenceSetting(NamedTuple):
     """One setting's old curves, and what the reference saw of them."""
 
     curves: Float[np.ndarray, "J n"]
@@ -122,7 +122,7 @@ def _over_usual(
     return ((errors[:, None] * gain / density.scale.T[cell]) ** 2).mean(axis=1)
 
 
-def compare(calibration: Calibration, index: int, reference: Scan, own: int) -> Setting:
+def compare(calibration: Calibration, index: int, reference: Scan, own: int) -> ReferenceSetting:
     assert calibration.uncertainty
     grid, error = calibration.grid, calibration.uncertainty.overall[index]
     curves, one_shot, observed, shots, means = _seen(calibration, index, reference, own)
@@ -135,7 +135,7 @@ def compare(calibration: Calibration, index: int, reference: Scan, own: int) -> 
     )
     length, used = CORRELATION * np.ptp(grid.points, axis=0) / freedom, (shots > UNSEEN).any(axis=0)
     own_error = np.maximum(error - scatter, LEAST_OWN_ERROR * error) * one_shot
-    return Setting(
+    return ReferenceSetting(
         curves,
         one_shot,
         own_error,

@@ -17,7 +17,7 @@ from jbpe.precision import in_float64
 TRIALS_AT_ONCE = 8  # their posteriors stay in a CPU's cache
 
 
-class Record(NamedTuple):
+class LoopRecord(NamedTuple):
     """Each field is (trials, shots). Only a run with drift follows the estimate."""
 
     setting: np.ndarray
@@ -41,16 +41,16 @@ def measure(
     key: Array,
     plan: np.ndarray | None = None,
     drift: float | None = None,
-) -> Record:
+) -> LoopRecord:
     """Take one shot at each true θ of (trials, shots): at the `plan`'s setting, or the best."""
     # What each setting would give is drawn beforehand, so the loop needs no physics.
     p = jnp.reshape(likelihood(theta), (*theta.shape, *calibration.seen.shape))
     outcomes = jax.random.categorical(key, jnp.log(p))
     if plan is not None:
         taken = np.asarray(outcomes)[:, np.arange(len(plan)), plan]
-        return Record(np.broadcast_to(plan, theta.shape), taken)
+        return LoopRecord(np.broadcast_to(plan, theta.shape), taken)
     cells = calibration.grid.locate(theta[..., None])[0]
-    return Record(*map(np.asarray, _trials(steps.prepare(calibration), outcomes, cells, drift)))
+    return LoopRecord(*map(np.asarray, _trials(steps.prepare(calibration), outcomes, cells, drift)))
 
 
 @jax.jit

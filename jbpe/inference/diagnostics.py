@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int, Real
 from jbpe.calibration.table import Calibration
 from jbpe.inference import regions
 from jbpe.inference.misfit import FALSE_ALARM
-from jbpe.inference.regions import Pieces
+from jbpe.inference.regions import RegionPieces
 from jbpe.inference.sketch import Sketch
 
 LEVEL = 0.95  # of the region whose peaks are counted
@@ -35,7 +35,7 @@ def _unresolved(calibration: Calibration) -> Bool[np.ndarray, "S n"]:
     return calibration.uncertainty.unresolved
 
 
-def shape_of_sketch(calibration: Calibration, sketch: Sketch, pieces: Pieces) -> Shape:
+def shape_of_sketch(calibration: Calibration, sketch: Sketch, pieces: RegionPieces) -> Shape:
     grid, runs = calibration.grid, len(sketch.starts)
     narrow = sketch.highest(sketch.mass) > max(ONE_CELL, ABOVE_FLAT / len(grid.volume))
     low, high = np.flatnonzero(calibration.scanned)[[0, -1]]

@@ -17,7 +17,7 @@ from jbpe.inference.batching import device_tables, host_tables, in_blocks
 from jbpe.inference.drifting import DriftStatistics
 from jbpe.inference.goodness_of_fit import GoodnessOfFit, Untested
 from jbpe.inference.likelihood import Summed, Tables
-from jbpe.inference.regions import Pieces
+from jbpe.inference.regions import RegionPieces
 from jbpe.inference.report import Interval
 from jbpe.inference.run_means import Shares
 from jbpe.inference.sketch import Sketch
@@ -202,7 +202,7 @@ class GridSupport(Support):
         lost = (information * (excess / (k + excess))[..., None]).sum(0)
         return Shares(lost / np.maximum(information.sum(0), 1e-300), none)
 
-    def _pieces(self, block: Sketch, level: float, axis: int = 0) -> Pieces:
+    def _pieces(self, block: Sketch, level: float, axis: int = 0) -> RegionPieces:
         """The values of one parameter that each run's region reaches."""
         grid = self.calibration.grid
         inside = regions.highest_density(block, level, len(grid.volume))

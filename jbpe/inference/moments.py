@@ -9,7 +9,7 @@ from jbpe.model.arrays import Tensor, namespace
 
 
 @runtime_checkable
-class Layout(Protocol):
+class GridLayout(Protocol):
     """How the cells of several runs lie along the last axes of an array."""
 
     def total(self, values: Tensor) -> Tensor:
@@ -29,7 +29,7 @@ class WholeGrid:
         return values[..., None]
 
 
-def offsets(layout: Layout, points: Tensor, centre: Tensor, periods: Tensor | None) -> Tensor:
+def offsets(layout: GridLayout, points: Tensor, centre: Tensor, periods: Tensor | None) -> Tensor:
     """Points (P, ...) less each run's centre (P, runs), the short way round where θ wraps."""
     xp, step = namespace(points, centre), points - layout.spread(centre)
     if periods is None:
@@ -39,7 +39,7 @@ def offsets(layout: Layout, points: Tensor, centre: Tensor, periods: Tensor | No
 
 
 def mean_and_covariance(
-    layout: Layout,
+    layout: GridLayout,
     weight: Tensor,
     points: Tensor,
     mode: Float[Tensor, "P runs"],

@@ -13,7 +13,7 @@ Region = Bool[np.ndarray, " n"]
 UNSEEN_IN_REGIONS = 18.0  # nats below the peak: cells so far down hold too little to enter a region
 
 
-class Pieces(NamedTuple):
+class RegionPieces(NamedTuple):
     """The stretches of cells that make up each run's credible region."""
 
     run: Int[np.ndarray, " pieces"]
@@ -54,11 +54,11 @@ def pieces_of(
     run: Int[np.ndarray, " C"],
     cell: Int[np.ndarray, " C"],
     mass: Float[np.ndarray, " C"],
-) -> Pieces:
+) -> RegionPieces:
     """Of cells along one axis, which come by run and then by θ."""
     begins = np.flatnonzero((np.diff(cell, prepend=-2) != 1) | (np.diff(run, prepend=-1) != 0))
     ends = np.r_[begins[1:], len(cell)] - 1
-    pieces = Pieces(run[begins], cell[begins], cell[ends] + 1, np.add.reduceat(mass, begins))
+    pieces = RegionPieces(run[begins], cell[begins], cell[ends] + 1, np.add.reduceat(mass, begins))
     if not grid.periods[0]:
         return pieces
     head = np.flatnonzero(np.diff(pieces.run, prepend=-1))
@@ -66,7 +66,7 @@ def pieces_of(
     across = (head < tail) & (pieces.first[head] == 0) & (pieces.stop[tail] == len(grid.volume))
     pieces.stop[tail[across]] += pieces.stop[head[across]]
     pieces.mass[tail[across]] += pieces.mass[head[across]]
-    return Pieces(*(np.delete(values, head[across]) for values in pieces))
+    return RegionPieces(*(np.delete(values, head[across]) for values in pieces))
 
 
 def runs(region: Region) -> Int[np.ndarray, "stretches 2"]:
@@ -74,7 +74,7 @@ def runs(region: Region) -> Int[np.ndarray, "stretches 2"]:
     return np.flatnonzero(np.diff(np.r_[False, region, False])).reshape(-1, 2)
 
 
-def intervals(grid: Grid, pieces: Pieces) -> list[list[tuple[float, float]]]:
+def intervals(grid: Grid, pieces: RegionPieces) -> list[list[tuple[float, float]]]:
     """Each run's region as rising intervals. One across the seam ends past the period."""
     (axis,), (edges,), (period,) = grid.axes, grid.edges, grid.periods
     edges = edges if period else edges.clip(axis[0], axis[-1])

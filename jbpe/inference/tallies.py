@@ -16,7 +16,7 @@ ByLabel = Mapping[Any, Any]  # {outcome: count}, or {setting: {outcome: count}};
 Counts = ArrayLike | ByLabel
 
 
-class Binned(Counter[Label]):
+class BinnedCounts(Counter[Label]):
     """Counts by the label of a bin, where a plain mapping holds values to be binned."""
 
 
@@ -79,7 +79,11 @@ def tabulate(calibration: Calibration, counts: ByLabel) -> tuple[np.ndarray, int
     """One run as (S, K) counts, and the shots that had none of those outcomes."""
     table, unknown = np.zeros(calibration.seen.shape, np.int64), 0
     for setting, tally, numbers in by_setting(calibration, counts):
-        find = calibration.label_index if isinstance(tally, Binned) else calibration.outcome_index
+        find = (
+            calibration.label_index
+            if isinstance(tally, BinnedCounts)
+            else calibration.outcome_index
+        )
         for outcome, count in zip(tally, numbers):
             if (column := find(outcome)) is None:
                 _require_padding(calibration, outcome)

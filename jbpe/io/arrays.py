@@ -15,7 +15,7 @@ from jbpe.data.quantity import Quantity
 from jbpe.errors import InputError, listing, within_limit
 from jbpe.io import axes, grids, roles, vocabulary
 from jbpe.io.advice import Shown, Unassigned
-from jbpe.io.grids import Named
+from jbpe.io.grids import NamedArray
 from jbpe.io.groups import KEY_ROLES, one_table
 from jbpe.io.request import ROLES, Request
 from jbpe.io.stored import Arrays, Stored, without_records
@@ -41,7 +41,7 @@ class _Arrays:
         """Those that are still unused."""
         return [n for n in self.stored if low <= len(self.shape(n)) <= high and n not in self.used]
 
-    def load(self, names: Sequence[str]) -> list[Named]:
+    def load(self, names: Sequence[str]) -> list[NamedArray]:
         """Several, if they are within the limits together."""
         sizes = [math.prod(self.stored[name].shape) for name in names]
         within_limit("values in its arrays", sum(sizes), limits.READING_VALUES)
@@ -63,7 +63,7 @@ class _Arrays:
         sizes = zip(self.stored[name].dimensions, self.stored[name].shape)
         return [axis for axis, size in sizes if size > 1 and axis not in self.leading]
 
-    def __getitem__(self, name: str) -> Named:
+    def __getitem__(self, name: str) -> NamedArray:
         self.used.add(name)
         stored = self.stored[name]
         array, dimensions = stored.load(name), stored.dimensions
@@ -71,7 +71,9 @@ class _Arrays:
             raise InputError(f"{name} is ragged: its rows differ in length")
         places = [dimensions.index(d) for d in dict.fromkeys(self.leading) if d in dimensions]
         array = np.moveaxis(array, places, range(len(places)))
-        return Named(name, np.atleast_1d(array.squeeze()) if array.ndim else array, stored.stated)
+        return NamedArray(
+            name, np.atleast_1d(array.squeeze()) if array.ndim else array, stored.stated
+        )
 
     def last_axis(self, name: str) -> np.ndarray | None:
         """The labels along it, where the file has them."""
@@ -273,6 +275,6 @@ def _from_readings(
     if along is not None and along.dtype.kind in "SUO":
         whole, names = parts[0], [x.decode() if isinstance(x, bytes) else str(x) for x in along]
         stated = Quantity("", whole.stated.unit)
-        parts = [Named(label, whole.values[..., i], stated) for i, label in enumerate(names)]
+        parts = [NamedArray(label, whole.values[..., i], stated) for i, label in enumerate(names)]
     errors_of = arrays.load(errors)
     return grids.from_readings(keys, parts, errors_of, request, are_repeats=are_repeats)

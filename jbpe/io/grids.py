@@ -11,16 +11,16 @@ from jbpe.io.request import THETAS, Request
 from jbpe.io.table import BLOCK_ROWS, Block, Table, from_columns
 
 
-class Named(NamedTuple):
+class NamedArray(NamedTuple):
     name: str
     values: np.ndarray
     stated: Quantity = Quantity("", "")
 
-    def of(self, values: np.ndarray) -> "Named":
+    def of(self, values: np.ndarray) -> "NamedArray":
         return self._replace(values=values)
 
 
-Keys = dict[str, Named]  # by role: what is the same all along a row of the grid
+Keys = dict[str, NamedArray]  # by role: what is the same all along a row of the grid
 
 
 def as_keys(given: Keys) -> Keys:
@@ -31,17 +31,17 @@ def as_keys(given: Keys) -> Keys:
         if len(columns) > len(THETAS):
             raise InputError(f"theta has {len(columns)} columns; the limit is {len(THETAS)}")
         keys |= {
-            role: Named(f"theta{i + 1}", x) for i, (role, x) in enumerate(zip(THETAS, columns))
+            role: NamedArray(f"theta{i + 1}", x) for i, (role, x) in enumerate(zip(THETAS, columns))
         }
     return keys
 
 
-def as_table(columns: Sequence[Named]) -> Table:
+def as_table(columns: Sequence[NamedArray]) -> Table:
     names, values, stated = zip(*columns) if columns else ((), (), ())
     return from_columns(names, values, "entry")._replace(stated=stated)
 
 
-def _with_roles(keys: Keys, repeats: int, **data: Sequence[Named]) -> Table:
+def _with_roles(keys: Keys, repeats: int, **data: Sequence[NamedArray]) -> Table:
     by_role = {role: [key.of(np.repeat(key.values, repeats))] for role, key in keys.items()} | data
     table = as_table([column for own in by_role.values() for column in own])
     return table._replace(columns={r: [c.name for c in own] for r, own in by_role.items()})
@@ -54,10 +54,10 @@ def _is_mesh(keys: Keys, array: np.ndarray) -> bool:
     return bool(keys) and is_distinct and array.shape[: len(keys)] == sizes
 
 
-def _by_point(keys: Keys, grid: Named, request: Request) -> tuple[Keys, np.ndarray]:
+def _by_point(keys: Keys, grid: NamedArray, request: Request) -> tuple[Keys, np.ndarray]:
     """The grid with one row for each entry of the keys; without keys, each row is a run."""
     array = grid.values
-    keys = keys or {"run": Named("run", np.arange(len(array)))}
+    keys = keys or {"run": NamedArray("run", np.arange(len(array)))}
     sizes = tuple(len(key.values) for key in keys.values())
     if len(keys) > 1 and _is_mesh(keys, array):
         request.note(f"{grid.name} is a grid over {listing(keys)}")
@@ -74,7 +74,7 @@ def _by_point(keys: Keys, grid: Named, request: Request) -> tuple[Keys, np.ndarr
 
 
 def from_counts(
-    keys: Keys, role: str, grid: Named, outcomes: np.ndarray | None, request: Request
+    keys: Keys, role: str, grid: NamedArray, outcomes: np.ndarray | None, request: Request
 ) -> Table:
     keys, counts = _by_point(keys, grid, request)
     if outcomes is None and request.outcomes:
@@ -87,14 +87,14 @@ def from_counts(
         raise InputError(
             f"counts must be points x {len(outcomes)} outcomes; got shape {counts.shape}"
         )
-    labels = Named("outcome", np.tile(outcomes, len(counts)))
+    labels = NamedArray("outcome", np.tile(outcomes, len(counts)))
     return _with_roles(keys, len(outcomes), outcome=[labels], **{role: [grid.of(counts.ravel())]})
 
 
 def from_readings(
     keys: Keys,
-    parts: Sequence[Named],
-    errors: Sequence[Named],
+    parts: Sequence[NamedArray],
+    errors: Sequence[NamedArray],
     request: Request,
     *,
     are_repeats: bool,
@@ -124,7 +124,7 @@ def from_readings(
     return _with_roles(keys, repeats, reading=parts, error=errors)
 
 
-def _rank_of_reading(keys: Keys, parts: Sequence[Named], request: Request) -> int:
+def _rank_of_reading(keys: Keys, parts: Sequence[NamedArray], request: Request) -> int:
     """How many of an array's last axes make one reading."""
     values, form = parts[0].values, request.form
     leading = len(keys) if _is_mesh(keys, values) else 1
@@ -156,12 +156,12 @@ def _expects_bits(request: Request, shots: np.ndarray) -> bool:
     return bool(request.knows_outcome and request.knows_outcome("0" * width))
 
 
-def from_shots(keys: Keys, grid: Named, request: Request) -> Table:
+def from_shots(keys: Keys, grid: NamedArray, request: Request) -> Table:
     name, shots = grid.name, grid.values
     if not keys and shots.ndim == 1:
         return _with_roles({}, 1, outcome=[grid])
     if not keys and shots.ndim == 2 and shots.size and _expects_bits(request, shots):
-        grid, keys = grid.of(shots[None]), {"run": Named("run", np.zeros(1, int))}
+        grid, keys = grid.of(shots[None]), {"run": NamedArray("run", np.zeros(1, int))}
     keys, shots = _by_point(keys, grid, request)
     if shots.ndim == 3 and np.isin(shots, (0, 1)).all():
         bits = np.ascontiguousarray(shots.astype(np.uint8) + ord("0"))

@@ -24,7 +24,7 @@ from jbpe.inference.posterior import Posterior
 from jbpe.inference.series import referenced
 from jbpe.inference.shots import Shots
 from jbpe.inference.stamps import on_clock, paced, stamped
-from jbpe.inference.tallies import Binned, outcome_codes
+from jbpe.inference.tallies import BinnedCounts, outcome_codes
 from jbpe.io.advice import for_python
 from jbpe.io.records import Part, Records
 from jbpe.io.request import Columns, Request
@@ -37,7 +37,7 @@ Tally = Counter[Label]
 BySetting = dict[Label | None, Tally]
 
 
-class Known(NamedTuple):
+class Foreknown(NamedTuple):
     """Of θ, before the shots."""
 
     prior: Prior
@@ -106,7 +106,7 @@ def _tallies(
     kind: type[Counter[Label]] = Counter
     if calibration.bins is not None:
         codes = np.searchsorted(calibration.bins, codes, side="right")
-        outcomes, kind = calibration.outcomes, Binned
+        outcomes, kind = calibration.outcomes, BinnedCounts
     cells, index = np.unique(part.setting.astype(int) * len(outcomes) + codes, return_inverse=True)
     found: BySetting = {}
     for cell, count in zip(cells, np.bincount(index, part.shots).astype(np.int64).tolist()):
@@ -182,7 +182,7 @@ def _checked(records: Records, calibration: Calibration) -> Part:
 
 
 def estimate_runs(
-    source: Source, calibration: Calibration, request: Request, known: Known
+    source: Source, calibration: Calibration, request: Request, known: Foreknown
 ) -> Posterior:
     """A batch with one posterior for each run of the source."""
     records, whole = _read(source, calibration, for_shots(request, calibration))
@@ -192,7 +192,7 @@ def estimate_runs(
 
 
 def estimate_windows(
-    source: Source, calibration: Calibration, request: Request, known: Known, window: int
+    source: Source, calibration: Calibration, request: Request, known: Foreknown, window: int
 ) -> Iterator[Posterior]:
     """Batches of windows, as soon as they fill. The request notes what is left over."""
     waiting, references, done, known_rows = [], [], 0, 0
@@ -290,7 +290,7 @@ def _estimate(
     part: Part,
     names: Sequence[Label | None],
     request: Request,
-    known: Known,
+    known: Foreknown,
 ) -> Posterior:
     """The part's rows are in the order of their runs."""
     setting = np.array([calibration.setting_index(s) for s in records.setting_names()])[

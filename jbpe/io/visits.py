@@ -12,13 +12,13 @@ SHARED_TIMES = 0.3  # of the rows: if so many repeat a time and θ, each time is
 PAUSE = 10  # usual steps between shots, that end a visit
 
 
-class Visits(NamedTuple):
+class RowVisits(NamedTuple):
     of_row: np.ndarray
     first: np.ndarray  # row of each
     times: np.ndarray | None
 
 
-def visits_of(records: Records, cells: int) -> Visits | None:
+def visits_of(records: Records, cells: int) -> RowVisits | None:
     """Rows in a row at one θ, without a pause. None if there are too many to keep apart."""
     if records.parts[0].time is None and sum(len(p.shots) for p in records.parts) > ORDERED_ROWS:
         return None
@@ -48,4 +48,4 @@ def visits_of(records: Records, cells: int) -> Visits | None:
         if time is None
         else np.bincount(of_row, time - time[0]) / np.bincount(of_row) + time[0]
     )
-    return Visits(of_row, order[np.r_[True, starts]], times)
+    return RowVisits(of_row, order[np.r_[True, starts]], times)

@@ -62,7 +62,7 @@ def _by_flips(p: Float[Tensor, "*rows J"]) -> Float[Tensor, "*rows 2 J"]:
 
 
 @pytree("Basis")
-class Basis:
+class StateBasis:
     """The functions of time and of θ in eq. (18)."""
 
     spans: Float[Tensor, " Q"]  # τ of the parts that relax
@@ -118,7 +118,7 @@ class Drift:
     """The state after the last known θ, under each of H spectra. X runs over L x STATES."""
 
     levers: Levers
-    basis: Basis
+    basis: StateBasis
     sizes: Float[Tensor, "X H"]
     mean: Float[Tensor, "X H"]
     covariance: Float[Tensor, "X X H"]

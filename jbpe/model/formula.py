@@ -15,7 +15,7 @@ TRUST = 1.0  # nats in favour of the formula, before the scan is seen
 LEAST_SHARE = 0.05  # a fit with less of the weight is left out of the average
 
 
-class Observations(NamedTuple):
+class ScanPoints(NamedTuple):
     """The scan's points beside the free fit."""
 
     points: Points
@@ -39,7 +39,7 @@ class Tangent:
         rows = self.spline(points).reshape(self.curves, -1, len(points))
         return rows[:, 0], rows[:, 1:].swapaxes(1, 2)
 
-    def problems(self, seen: Observations) -> list[Problem]:
+    def problems(self, seen: ScanPoints) -> list[Problem]:
         """For curves of the residuals, in which the formula's parameters are free to move again."""
         mean, at_scan = self(seen.points)
         residuals = seen.values - mean
@@ -54,7 +54,7 @@ class Tangent:
 
 
 def _least_squares(
-    tangents: Sequence[Tangent], scans: Sequence[Observations]
+    tangents: Sequence[Tangent], scans: Sequence[ScanPoints]
 ) -> tuple[Float[Tensor, " A"], Float[Tensor, "A A"]]:
     """δa, and a root of its covariance."""
     xp, gram, pull = namespace(scans), 0, 0
@@ -67,7 +67,7 @@ def _least_squares(
     return root @ (pull @ root), root
 
 
-def _free_predicts_better(seen: Observations, corrections: Sequence[Curves]) -> np.bool_ | Tensor:
+def _free_predicts_better(seen: ScanPoints, corrections: Sequence[Curves]) -> np.bool_ | Tensor:
     """By Akaike's criterion: χ² + 2 x the degrees of freedom."""
     free = seen.precision * (seen.values - seen.fitted) ** 2 + 2 * seen.leverage
     corrected = sum(
@@ -83,7 +83,7 @@ class KnownFormula:
     free_fallback: bool = static()
 
     def fit(
-        self, scans: Sequence[Observations], free: Sequence[Callable[[Points], Marginal]]
+        self, scans: Sequence[ScanPoints], free: Sequence[Callable[[Points], Marginal]]
     ) -> tuple[list[SplineCurves], Scalar]:
         """The plain fit, its correction and the free fit, weighed; and the evidence against it."""
         xp, (step, root) = namespace(scans), _least_squares(self.tangents, scans)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jbpe.model.arrays import Points, Tensor, in_blocks, invert, namespace, pytree
-from jbpe.model.formula import Observations
+from jbpe.model.formula import ScanPoints
 from jbpe.model.located import Located
 from jbpe.model.spline import Marginal, SplineCurves, product
 from jbpe.model.student import LEAST_NOISE, Rows
@@ -89,11 +89,11 @@ class PiecewiseStructure:
 
     def fit(
         self, parts: Shaped[Tensor, "N D"], point: Int[Tensor, " N"], repeats: Tensor | None
-    ) -> tuple[SplineCurves, Located, Observations]:
+    ) -> tuple[SplineCurves, Located, ScanPoints]:
         rows = Rows(self.pieces.x[:, None], point, self.stated, repeats)
         return self.of_sums(Sums.of(rows, self.likelihood.features(parts)))
 
-    def of_sums(self, sums: Sums) -> tuple[SplineCurves, Located, Observations]:
+    def of_sums(self, sums: Sums) -> tuple[SplineCurves, Located, ScanPoints]:
         xp, points = namespace(self, sums), self.pieces.x[:, None]
         curves, noise = (
             SplineCurves.through(self.knots, each)
@@ -101,5 +101,5 @@ class PiecewiseStructure:
         )
         (mean, error), precision = curves(points), sums.worth / xp.exp(noise(points).mean)
         leverage = xp.minimum(error * precision, 1)
-        seen = Observations(points, sums.mean, precision, precision, mean, leverage, sums.shots)
+        seen = ScanPoints(points, sums.mean, precision, precision, mean, leverage, sums.shots)
         return curves, replace(self.likelihood, log_variance=noise), seen

@@ -19,7 +19,7 @@ from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, special
 from jbpe.model.censored import Censoring
 from jbpe.model.detector import NO_RAIL, Intervals, truncated
 from jbpe.model.fitting import Fitted, Fixed, Working, fit
-from jbpe.model.formula import Observations
+from jbpe.model.formula import ScanPoints
 from jbpe.model.refit_readings import ReadingsStructure
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem, as_spline
 from jbpe.model.spline import Marginal, SplineCurves, product
@@ -34,7 +34,7 @@ HIDDEN_WEIGHT = 0.5  # as much as one reading
 PRIOR_WEIGHT = 0.5  # the precision of that, in log σ²
 
 
-class Weighed(NamedTuple):
+class CensoredWeights(NamedTuple):
     sites: Working
     noise_score: Float[Tensor, "r d"]
     noise_information: Float[Tensor, "r d"]
@@ -61,7 +61,7 @@ def without_one(rows: Rows, fitted: Fitted, sites: Working) -> Marginal:
 
 def weigh(
     rows: Rows, seen: Intervals, others: Marginal, variance: Float[Tensor, "r d"], freedom: Scalar
-) -> Weighed:
+) -> CensoredWeights:
     xp, (mean, doubt) = namespace(seen, others), map(rows.spread, others)
     noise = rows.spread(variance) * rows.stated
     standard, sharpness = truncated(seen, mean, doubt + noise)
@@ -73,7 +73,9 @@ def weigh(
     values = others.mean + rows.sums(xp.sqrt(total) * first / left) / precision
     score = noise / total * (first**2 - sharpness) / 2
     information = (noise / total * sharpness) ** 2 / 2
-    return Weighed(Working(values, precision), rows.sums(score), rows.sums(information), standard)
+    return CensoredWeights(
+        Working(values, precision), rows.sums(score), rows.sums(information), standard
+    )
 
 
 def damped(old: Working, new: Working) -> Working:
@@ -84,7 +86,10 @@ def damped(old: Working, new: Working) -> Working:
 
 
 def noise_problem(
-    rows: Rows, weighed: Weighed, log_variance: Float[Tensor, "r d"], step: Float[Tensor, " r"]
+    rows: Rows,
+    weighed: CensoredWeights,
+    log_variance: Float[Tensor, "r d"],
+    step: Float[Tensor, " r"],
 ) -> tuple[Problem, Float[Tensor, " r"]]:
     """A step of Fisher scoring for log σ²: as a curve, and as a constant."""
     xp, score, information = namespace(weighed), weighed.noise_score, weighed.noise_information
@@ -117,7 +122,7 @@ class CensoredLikelihood(NamedTuple):
     freedom: Callable[[Marginal, Tensor], Scalar]  # ν, from m and s², and σ²
     log_variance: Callable[[Problem, Tensor], Tensor]  # from its problem, and constant solution
 
-    def weighed(self, state: Propagating) -> Weighed:
+    def weighed(self, state: Propagating) -> CensoredWeights:
         others = without_one(self.rows, state.fitted, state.sites)
         variance = namespace(state).exp(state.log_variance)
         return weigh(self.rows, self.seen, others, variance, self.freedom(others, variance))
@@ -136,7 +141,7 @@ class CensoredLikelihood(NamedTuple):
 class CensoredStructure(ReadingsStructure):
     def fit(
         self, parts: Shaped[Tensor, "N D"], point: Int[Tensor, " N"], repeats: Tensor | None
-    ) -> tuple[SplineCurves, Censoring, Observations]:
+    ) -> tuple[SplineCurves, Censoring, ScanPoints]:
         xp, known = namespace(self, parts), self.likelihood
         assert isinstance(known, Censoring)
         rows, z = Rows(self.points, point, self.stated, repeats), known.features(parts)
@@ -167,7 +172,7 @@ class CensoredStructure(ReadingsStructure):
         noise = SplineCurves.through(knots, self.log_variance(problem, flat, product(knots)))
         mean, _, leverage = Fitted.of(last)
         precision = sites.precision / xp.concatenate([c.noise_factor for c in last])[:, None]
-        observed = Observations(
+        observed = ScanPoints(
             self.points, sites.values, precision, precision, mean, leverage, shots
         )
         return as_spline(last, self.knots), replace(known, log_variance=noise), observed

@@ -21,7 +21,7 @@ from jbpe.model.bases import Polynomial, Prior
 from jbpe.model.counted import Counted, Linked, Probabilities, both, certain, score_variance
 from jbpe.model.features import nearest
 from jbpe.model.fitting import Fitted, Fixed, Working, fit
-from jbpe.model.formula import Observations
+from jbpe.model.formula import ScanPoints
 from jbpe.model.regression import AT_LEAST, Curves, Problem, as_spline
 from jbpe.model.spline import Marginal, SplineCurves, product
 
@@ -47,13 +47,13 @@ def observations(
     inflation: Float[Tensor, "J d"],
     p: Float[Tensor, "J d"],
     leverage: Float[Tensor, "fitted d"],
-) -> Observations:
+) -> ScanPoints:
     xp, shots = namespace(counts, p), counts.sum(axis=0).clip(1e-100)
     least_variance = 1 / (4 * shots.sum())  # a quarter of a count in the whole scan
     precision = shots / inflation / xp.maximum(p * (1 - p), least_variance)
     pearson = precision * xp.maximum(1 - p, 1e-9)  # n / p
     leverage = xp.broadcast_to(leverage, p.shape)
-    return Observations(points, counts / shots, precision, pearson, p, leverage, shots)
+    return ScanPoints(points, counts / shots, precision, pearson, p, leverage, shots)
 
 
 def latent_problem(
@@ -93,7 +93,7 @@ class CountsStructure:
 
     def fit(
         self, shots: Shaped[Tensor, "N *D"], point: Int[Tensor, " N"], repeats: Tensor | None
-    ) -> tuple[Probabilities | SplineCurves, Counted, Observations]:
+    ) -> tuple[Probabilities | SplineCurves, Counted, ScanPoints]:
         known, size, xp = self.likelihood, len(self.points), namespace(self, shots)
         outcome = (
             nearest(known.cells.centres, known.cells.features(shots)) if known.cells else shots

@@ -9,7 +9,7 @@ from jbpe.model import student
 from jbpe.model.arrays import Points, Scalar, Tensor, each, namespace, pytree, static
 from jbpe.model.bases import Prior
 from jbpe.model.fitting import Fitted, Fixed, fit
-from jbpe.model.formula import Observations
+from jbpe.model.formula import ScanPoints
 from jbpe.model.located import Located, correlation_spline
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem, as_spline
 from jbpe.model.spline import Marginal, SplineCurves, product
@@ -51,7 +51,7 @@ class ReadingsStructure:
 
     def fit(
         self, parts: Shaped[Tensor, "N D"], point: Int[Tensor, " N"], repeats: Tensor | None
-    ) -> tuple[SplineCurves, Located, Observations]:
+    ) -> tuple[SplineCurves, Located, ScanPoints]:
         xp, known = namespace(self, parts), self.likelihood
         rows, z = Rows(self.points, point, self.stated, repeats), known.features(parts)
         shots, size, calm = rows.shots, z.shape[1], student.tamed(rows, z)
@@ -61,13 +61,15 @@ class ReadingsStructure:
         first = Curves(start, self.common)
         variance, floor = student.first_variance(rows, calm, first.fitted.mean)
 
-        def noise_problem(weighed: student.Weighed, variance: Tensor) -> tuple[Problem, Tensor]:
+        def noise_problem(
+            weighed: student.StudentWeights, variance: Tensor
+        ) -> tuple[Problem, Tensor]:
             """That of log σ², and its constant solution."""
             squares = weighed.squares / rows.mean(weighed.weight)  # ⟨u⟩ ends at 1; this is sooner
             working = student.working_log_variances(rows, squares, xp.log(variance))
             return Problem(self.points, working, shots / 2, AT_LEAST), xp.log(rows.mean(squares))
 
-        def next_variance(weighed: student.Weighed, variance: Tensor) -> Tensor:
+        def next_variance(weighed: student.StudentWeights, variance: Tensor) -> Tensor:
             return xp.exp(self.log_variance(*noise_problem(weighed, variance), self.points).mean)
 
         def mean_curve(values: Tensor, precision: Tensor, prior: Prior) -> Curves:
@@ -107,5 +109,5 @@ class ReadingsStructure:
         if known.uniform is not None:
             likelihood = replace(likelihood, uniform=(now.variance @ shots / shots.sum())[:, None])
         precision = precision / factor[:, None]
-        seen = Observations(self.points, values, precision, precision, mean, leverage, shots)
+        seen = ScanPoints(self.points, values, precision, precision, mean, leverage, shots)
         return as_spline(curves, self.knots), likelihood, seen

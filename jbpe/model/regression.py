@@ -50,7 +50,7 @@ class Problem(NamedTuple):
     trend: Callable[[Points], Float[Tensor, "d q"]] | None = None  # h(x), beside a constant
 
 
-class Fitted(NamedTuple):
+class BasisFit(NamedTuple):
     """The posterior under one basis, in the directions in which it is diagonal."""
 
     basis: Basis
@@ -172,13 +172,13 @@ def log_evidence(problem: Problem, basis: Basis) -> Float[Tensor, " J"]:
     return _levels(problem, _spectrum(problem, basis)).log_evidence
 
 
-def fit_basis(problem: Problem, basis: Basis) -> Fitted:
+def fit_basis(problem: Problem, basis: Basis) -> BasisFit:
     """Eq. (2), averaged over the levels."""
     spectrum = _spectrum(problem, basis)
     levels, gain, factor, weight, total_evidence = _levels(problem, spectrum)
     xp, projections, squares = namespace(weight), spectrum.projections, spectrum.squares
     mean_gain, freedom = weight @ gain, len(problem.precision) - len(spectrum.trend_root)
-    return Fitted(
+    return BasisFit(
         basis,
         spectrum.directions,
         spectrum.trend_root,
@@ -281,7 +281,7 @@ def as_spline(curves: list[Curves], knots: Axes = ()) -> SplineCurves:
     return SplineCurves.through(knots, stacked([each(points) for each in curves]))
 
 
-def _predict(fit: Fitted, trend: Float[Tensor, "n q"], points: Points) -> Marginal:
+def _predict(fit: BasisFit, trend: Float[Tensor, "n q"], points: Points) -> Marginal:
     trend = trend @ fit.trend_root
     features = fit.basis(points) - trend @ fit.trend_overlap
     along = features @ fit.directions

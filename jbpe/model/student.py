@@ -155,7 +155,7 @@ class Settling(NamedTuple):
     variance: Float[Tensor, "r d"]  # σ²
 
 
-class Weighed(NamedTuple):
+class StudentWeights(NamedTuple):
     residual: Float[Tensor, "N r"]
     weight: Float[Tensor, "N 1"]  # u
     squares: Float[Tensor, "N r"]  # each an estimate of σ², with its weight
@@ -171,9 +171,9 @@ class StudentLikelihood(NamedTuple):
     warp_cost: Scalar
     # From each reading's Q and the spare degrees of freedom: ν, and a factor on the scale².
     tails: Callable[[Tensor, Scalar], tuple[Scalar, Scalar]]
-    variance: Callable[[Weighed, Tensor], Tensor]  # the next σ², given the present one
+    variance: Callable[[StudentWeights, Tensor], Tensor]  # the next σ², given the present one
 
-    def weighed(self, state: Settling) -> Weighed:
+    def weighed(self, state: Settling) -> StudentWeights:
         rows = self.rows
         residual = self.z - rows.spread(state.mean)
         squares = squared_residuals(rows, residual, state.leverage, self.floor, self.warp_cost)
@@ -181,9 +181,9 @@ class StudentLikelihood(NamedTuple):
         freedom, factor = self.tails(distance, rows.spare(state.leverage))
         weight = tail_weights(distance / factor, freedom, len(self.floor))
         squares *= weight
-        return Weighed(residual, weight, squares, freedom)
+        return StudentWeights(residual, weight, squares, freedom)
 
-    def working(self, state: Settling, weighed: Weighed) -> Working:
+    def working(self, state: Settling, weighed: StudentWeights) -> Working:
         pull = weighed.residual * weighed.weight
         return Working(*working_means(self.rows, state.mean, pull, state.variance, weighed.freedom))
 

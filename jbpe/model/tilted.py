@@ -21,7 +21,7 @@ RIDGE = 1e-4
 LEAST_VARIANCE = 1e-3  # of a score, which is 1 at a usual θ
 
 
-class Member(NamedTuple):
+class FamilyMember(NamedTuple):
     probability: Float[Tensor, "d K"]
     mean: Float[Tensor, "d r"]
     covariance: Float[Tensor, "d r r"]
@@ -32,16 +32,18 @@ class ExponentialFamily:
     base: Float[Tensor, " K"]  # h; zero for an outcome that was never seen
     scores: Float[Tensor, "K r"]
 
-    def _member(self, natural: Float[Tensor, "d r"]) -> Member:
+    def _member(self, natural: Float[Tensor, "d r"]) -> FamilyMember:
         xp, rank = namespace(self, natural), self.scores.shape[1]
         log = natural @ self.scores.T + xp.log(self.base + 1e-300 * (xp is np))
         weight = xp.exp(log - log.max(axis=1, keepdims=True))
         p = weight / weight.sum(axis=1, keepdims=True)
         products = (self.scores[:, :, None] * self.scores[:, None]).reshape(-1, rank**2)
         mean, second = p @ self.scores, (p @ products).reshape(-1, rank, rank)
-        return Member(p, mean, second - mean[:, :, None] * mean[:, None] + RIDGE * np.eye(rank))
+        return FamilyMember(
+            p, mean, second - mean[:, :, None] * mean[:, None] + RIDGE * np.eye(rank)
+        )
 
-    def with_mean(self, mean: Float[Tensor, "d r"]) -> Member:
+    def with_mean(self, mean: Float[Tensor, "d r"]) -> FamilyMember:
         """By Newton's method, with Nesterov and Nemirovski's damping by 1 + the decrement."""
         xp, natural = namespace(self, mean), 0 * mean
         for _ in range(MOST_STEPS):

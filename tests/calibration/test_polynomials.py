@@ -46,7 +46,7 @@ def test_a_member_is_weighted_least_squares(rng):
     y = 1 + x - 3 * x**2 + 0.01 * rng.normal(size=15) / weight**0.5
     groups = Groups(x[:, None], np.arange(15), np.arange(15), y[:, None], weight)
     plain = search.Hypothesis(search.Scale((0.0,)), False, search.CONSTANT, 0.0, 0.0)
-    member = search.Search(groups, (False,), None).members([plain])[0]
+    member = search.PolynomialSearch(groups, (False,), None).members([plain])[0]
     design = chebyshev.chebvander(2 * x - 1, 2) * weight[:, None] ** 0.5
     weights, (squares,), *_ = np.linalg.lstsq(design, y * weight**0.5)
     assert (member.degree, member.freedom) == (2, 12)

@@ -22,7 +22,7 @@ def line(rng, monkeypatch):
     """A scan, and the verdict on a straight line alone."""
     plain = search.Hypothesis(search.Scale((0.0,)), False, search.CONSTANT, 0.0, 0.0)
     monkeypatch.setattr(search, "MOST_DEGREE", 1)
-    monkeypatch.setattr(search.Search, "hypotheses", lambda *_, **__: [plain])
+    monkeypatch.setattr(search.PolynomialSearch, "hypotheses", lambda *_, **__: [plain])
     scan = jbpe.Readings(THETA, rng.normal(1 - 3 * THETA, 0.05))
     task = Task(scan, (0.0,), 0, False, Options(), None, None)
     return scan, referee.judge([fit_polynomials(task, None)])[0]

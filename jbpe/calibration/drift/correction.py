@@ -13,12 +13,12 @@ from jbpe.calibration.drift.hysteresis import Hysteresis, find_hysteresis
 from jbpe.calibration.drift.learning import (
     FEWEST_ROWS,
     FEWEST_SHAPES,
-    Search,
+    DriftSearch,
     basis_for,
     find_drift,
 )
 from jbpe.calibration.drift.levers import joined, mixed, on_offer
-from jbpe.calibration.drift.spectra import Prior
+from jbpe.calibration.drift.spectra import SpectrumPrior
 from jbpe.calibration.signal import Signal, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
@@ -97,17 +97,19 @@ def with_slow_noise(task: Task, candidate: Candidate) -> tuple[Candidate, Calibr
     return candidate, replace(calibration, drift=drift, jitter=joined(calibration.jitter, jitter))
 
 
-def _search(candidate: Candidate, *, one_sweep: bool) -> Search:
+def _search(candidate: Candidate, *, one_sweep: bool) -> DriftSearch:
     task, history, data = candidate.task, candidate.history, candidate.task.data
     shapes = int(np.clip(np.ceil(candidate.degrees_of_freedom), FEWEST_SHAPES, SHAPES))
-    prior = Prior(basis_for(history.times, task.frame), len(history.times), shapes, one_sweep)
+    prior = SpectrumPrior(
+        basis_for(history.times, task.frame), len(history.times), shapes, one_sweep
+    )
     signal, names = signal_of(candidate.free), [quantity.name for quantity in data.quantities]
     offer = on_offer(signal, candidate.free.readout, getattr(data, "outcomes", ()), names)
     clock = data.stamps.clock if data.stamps else ROWS
-    return Search(history, signal, offer, prior, clock, np.random.default_rng(task.seed))
+    return DriftSearch(history, signal, offer, prior, clock, np.random.default_rng(task.seed))
 
 
-def _by_sweep(search: Search) -> tuple[Hysteresis | None, Batches | None]:
+def _by_sweep(search: DriftSearch) -> tuple[Hysteresis | None, Batches | None]:
     """Sweeps that differ by their direction, or else each by itself."""
     if len(search.history.times) > MOST_ROWS:
         return None, None
@@ -116,7 +118,7 @@ def _by_sweep(search: Search) -> tuple[Hysteresis | None, Batches | None]:
     return None, find_batches(search.history, search.at_rest)
 
 
-def _explain_all(batches: Batches, search: Search) -> bool:
+def _explain_all(batches: Batches, search: DriftSearch) -> bool:
     """Whether neither the batches' levels nor the rows within them look like a drift."""
     rows = without(batches, search.at_rest)
     # With times a drift can be followed, and the rows rule one out only if batches stand far out.
@@ -126,7 +128,7 @@ def _explain_all(batches: Batches, search: Search) -> bool:
     return screening.is_white_but_for_visits(search.history, rows)
 
 
-def _is_by_visit(candidate: Candidate, search: Search) -> bool:
+def _is_by_visit(candidate: Candidate, search: DriftSearch) -> bool:
     """Whether the rows share only what the candidate's error holds already."""
     has_repeats = search.history.visit[-1] < len(search.history.times) / 2
     if not (candidate.allows_for_visits and has_repeats):

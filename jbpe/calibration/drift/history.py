@@ -9,7 +9,7 @@ from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.signal import Signal
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan
-from jbpe.model.drift import RELAXING, STATES, TIMED, TREND, VISIT, Basis, Levers
+from jbpe.model.drift import RELAXING, STATES, TIMED, TREND, VISIT, Levers, StateBasis
 from jbpe.model.kalman import Observations
 
 MOSTLY = 0.9
@@ -111,15 +111,19 @@ def growing_bins(rows: int) -> Int[np.ndarray, " bins"]:
     return np.unique(rows - np.r_[1:UNPOOLED, np.rint(ages).astype(int)])
 
 
-class Binned(NamedTuple):
+class BinnedRows(NamedTuple):
     observations: Observations  # L of them a bin
     observed: Bool[np.ndarray, " T"]
     time: float  # of the last bin
 
 
 def observe(
-    basis: Basis, history: History, rows: Linearised, starts: Int[np.ndarray, " bins"], since: float
-) -> Binned:
+    basis: StateBasis,
+    history: History,
+    rows: Linearised,
+    starts: Int[np.ndarray, " bins"],
+    since: float,
+) -> BinnedRows:
     """Each bin as white observations of the state at its middle. `since` is the state's time."""
     levers, sizes = rows.score.shape[1], np.diff(starts, append=len(history.times))
 
@@ -163,7 +167,7 @@ def observe(
         (whitening @ loadings.reshape(len(starts), levers, -1)).reshape(-1, levers * STATES),
         (whitening @ total(rows.score)[..., None]).ravel(),
     )
-    return Binned(observations, observed.ravel(), float(middle[-1]))
+    return BinnedRows(observations, observed.ravel(), float(middle[-1]))
 
 
 def _variance_of_mean(x: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:

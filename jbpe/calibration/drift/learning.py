@@ -20,13 +20,13 @@ from jbpe.calibration.drift.history import (
 )
 from jbpe.calibration.drift.levers import Offer, mixed, orthonormal
 from jbpe.calibration.drift.references import advanced
-from jbpe.calibration.drift.spectra import Evidence, Particles, Prior
+from jbpe.calibration.drift.spectra import Evidence, Particles, SpectrumPrior
 from jbpe.calibration.signal import Signal
 from jbpe.data.times import ROWS
 from jbpe.grid import Frame
 from jbpe.model import kalman
 from jbpe.model.arrays import VALUES_AT_ONCE
-from jbpe.model.drift import RELAXING, SHAPES, TIMED, Basis, Drift, Levers
+from jbpe.model.drift import RELAXING, SHAPES, TIMED, Drift, Levers, StateBasis
 
 MOST_LEVERS = 4
 KEPT_SPECTRA = 32
@@ -39,24 +39,24 @@ LEAK = 4.0  # times the drift's variance over the scan: the most that one shape 
 SMOOTHED_BINS = (2**10, 2**12, 2**15)  # a few sizes, so that a new scan seldom compiles
 
 
-def basis_for(times: Float[np.ndarray, " N"], frame: Frame) -> Basis:
+def basis_for(times: Float[np.ndarray, " N"], frame: Frame) -> StateBasis:
     duration, steps = float(np.ptp(times)), np.diff(times)
     fastest = max(np.median(steps[steps > 0]) / 2, duration * 1e-9)
     spans = np.r_[np.geomspace(fastest, SLOWEST * duration, RELAXING - 1), WALK * duration]
     orders = sorted(
         product(range(SHAPES if len(frame.low) < 3 else 3), repeat=len(frame.low)), key=sum
     )[:SHAPES]
-    return Basis(spans, float(times[0] + duration / 2), duration, *frame, np.array(orders))
+    return StateBasis(spans, float(times[0] + duration / 2), duration, *frame, np.array(orders))
 
 
 @dataclass
-class Search:
+class DriftSearch:
     """The levers found so far, each with its spectra and its displacement at every row."""
 
     history: History
     signal: Signal
     offer: Offer
-    prior: Prior
+    prior: SpectrumPrior
     clock: str
     rng: np.random.Generator
     picks: list[int] = field(default_factory=list)  # among the levers on offer
@@ -231,7 +231,7 @@ class Search:
         return advanced(drift, self.history, rows, learn=False)[0]
 
 
-def find_drift(search: Search, refit: Callable[[Float[np.ndarray, "N J"]], Signal]) -> bool:
+def find_drift(search: DriftSearch, refit: Callable[[Float[np.ndarray, "N J"]], Signal]) -> bool:
     """`refit` learns the curves from steadied values. Its last result is the one to keep.
 
     The first curves hold some of the drift, and their noise does too, so the first lever is

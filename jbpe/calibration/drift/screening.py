@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.drift.history import History, Linearised
-from jbpe.model.drift import Basis
+from jbpe.model.drift import StateBasis
 from jbpe.model.student import spread_rows
 
 SIGNIFICANT = 4.5  # σ, of the likeliest of about fifty levers and time scales
@@ -26,7 +26,7 @@ def bursts(rows: int) -> slice | np.ndarray:
     return slice(None) if stride < 2 else np.flatnonzero(np.arange(rows) // BURST % stride == 0)
 
 
-def is_one_sweep(basis: Basis, history: History) -> bool:
+def is_one_sweep(basis: StateBasis, history: History) -> bool:
     """Whether time is a smooth function of θ at each setting, so that drift passes for signal."""
     some = history.select(spread_rows(len(history.times), RANKED_ROWS))
     places = np.column_stack([np.searchsorted(np.sort(x), x) for x in (some.times, *some.points.T)])
@@ -41,7 +41,7 @@ def is_one_sweep(basis: Basis, history: History) -> bool:
     return bool(left <= (1 - ORDERED) * whole)
 
 
-def is_scrambled(basis: Basis, history: History) -> bool:
+def is_scrambled(basis: StateBasis, history: History) -> bool:
     return bool(
         (np.median(abs(np.diff(history.points, axis=0)), axis=0) > SCRAMBLED * basis.span).all()
     )

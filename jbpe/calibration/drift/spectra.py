@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
-from jbpe.calibration.drift.history import BINS, Binned, padded
+from jbpe.calibration.drift.history import BINS, BinnedRows, padded
 from jbpe.model import kalman
-from jbpe.model.drift import RELAXING, SHAPES, STATES, TIMED, TREND, VISIT, Basis
+from jbpe.model.drift import RELAXING, SHAPES, STATES, TIMED, TREND, VISIT, StateBasis
 
 PARTICLES = 64
 TERMS = (
@@ -30,8 +30,8 @@ Particles = Float[np.ndarray, "H terms"]  # in the unit cube
 
 
 @dataclass(frozen=True)
-class Prior:
-    basis: Basis
+class SpectrumPrior:
+    basis: StateBasis
     rows: int
     shapes: int  # of Φ, that the curves are free to take
     one_sweep: bool
@@ -66,7 +66,9 @@ class Evidence(NamedTuple):
     white: Float[np.ndarray, " H"]  # over that of the tables
 
 
-def evidence(prior: Prior, binned: Binned, known_noise: bool) -> Callable[[Particles], Evidence]:
+def evidence(
+    prior: SpectrumPrior, binned: BinnedRows, known_noise: bool
+) -> Callable[[Particles], Evidence]:
     """Eq. (19) times the terms' prior odds, for a lever whose mean information in a row is 1."""
     rows, count = padded(binned.observations, BINS), len(binned.observed)
     worth = KNOWN if known_noise else UNKNOWN

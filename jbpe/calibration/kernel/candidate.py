@@ -13,8 +13,8 @@ from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.jitter import jitter_of
 from jbpe.calibration.kernel.setting import (
     MOST_POINTS,
+    KernelSetting,
     Likelihood,
-    Setting,
     by_kind_of_data,
     learn_setting,
 )
@@ -58,7 +58,7 @@ def fit_kernel(task: Task, likelihood: Likelihood = by_kind_of_data) -> "Gaussia
 
 @dataclass(frozen=True, eq=False)
 class GaussianProcess(Candidate):
-    settings: list[Setting]
+    settings: list[KernelSetting]
     left_out: list[Points]
 
     name = "Gaussian process"

@@ -34,7 +34,7 @@ FIRST_STEPS, LATER_STEPS = 14, 8  # of the search for the kernel
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class KernelSetting:
     task: Task
     index: int
     source: Int[np.ndarray, " N"]  # the rows' places in the history
@@ -63,7 +63,7 @@ class Setting:
         targets = observed.targets(left_out._replace(values=observed.values(left_out.values)))
         return outliers.confirmed(observed.predicting(self.fit), targets, len(self.rows.points))
 
-    def in_cells(self) -> "Setting":
+    def in_cells(self) -> "KernelSetting":
         """Its readings as counts, in cells of its features."""
         assert self.fit.features
         centres = choose_centres(self.rows.values, self.task.seed)[0]
@@ -74,13 +74,13 @@ class Setting:
         basis = basis_of(kernel, rows.points, ratio, rng)
         return replace(self, rows=rows, observed=counted, basis=basis)
 
-    def with_values(self, values: Float[np.ndarray, "all J"]) -> "Setting":
+    def with_values(self, values: Float[np.ndarray, "all J"]) -> "KernelSetting":
         """Other values for the rows of the history."""
         own = values[self.source, : self.rows.values.shape[1]]
         return replace(self, rows=self.rows._replace(values=own))
 
 
-def learn_setting(task: Task, index: int, observed_of: Likelihood) -> tuple[Setting, Points]:
+def learn_setting(task: Task, index: int, observed_of: Likelihood) -> tuple[KernelSetting, Points]:
     """With its bad points. Suspects would spoil the features and the lengths, so those are
     learned without them."""
     history, rng = task.history, np.random.default_rng(task.seed)
@@ -106,10 +106,12 @@ def learn_setting(task: Task, index: int, observed_of: Likelihood) -> tuple[Sett
     kernel, ratio = best_kernel(problem, kernel, LATER_STEPS, rng)
     basis = basis_of(kernel, rows.points, ratio, rng)
 
-    def without(is_left_out: Bool[np.ndarray, " d"]) -> Setting:
+    def without(is_left_out: Bool[np.ndarray, " d"]) -> KernelSetting:
         own = _rows(task, kept := source[~is_left_out[rows.group]])
         seen = observed.of_rows(own.values)
-        return Setting(task, index, kept, own._replace(values=seen.values(own.values)), seen, basis)
+        return KernelSetting(
+            task, index, kept, own._replace(values=seen.values(own.values)), seen, basis
+        )
 
     setting, is_bad = without(is_suspect), is_suspect.copy()
     if is_suspect.any():

@@ -42,7 +42,7 @@ class StudentReadings(Observed):
                 return noise.FREEDOMS[1], 1.0
             return noise.tails_about_curves(distance, size, float(spare))
 
-        def variance(weighed: student.Weighed, before: Table) -> Table:
+        def variance(weighed: student.StudentWeights, before: Table) -> Table:
             squares = each.sums(weighed.squares) / each.shots
             if not self.options.varying_noise:
                 return each.mean(weighed.squares)[:, None] + 0 * squares
@@ -65,7 +65,11 @@ class StudentReadings(Observed):
         return len(mean) <= CELL_FEATURES and cells.is_far_from_gaussian(standard)
 
     def _learned(
-        self, rows: Groups, curves: KernelCurves, weighed: student.Weighed, state: student.Settling
+        self,
+        rows: Groups,
+        curves: KernelCurves,
+        weighed: student.StudentWeights,
+        state: student.Settling,
     ) -> KernelFit:
         each, size = as_rows(rows), len(state.mean)
         ratios = weighed.squares / each.spread(state.variance)
@@ -87,7 +91,7 @@ class StudentReadings(Observed):
         )
 
     def _split(
-        self, rows: Groups, weighed: student.Weighed, curves: KernelCurves, variance: Table
+        self, rows: Groups, weighed: student.StudentWeights, curves: KernelCurves, variance: Table
     ) -> tuple[Table, Table]:
         """Into the variance of repeats about their point's mean, and what they share beyond it."""
         each = as_rows(rows)

@@ -10,7 +10,7 @@ from scipy.special import fdtrc
 from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.comparison import Leverage
 from jbpe.calibration.groups import Groups
-from jbpe.calibration.polynomial.setting import Setting, fit_setting
+from jbpe.calibration.polynomial.setting import PolynomialSetting, fit_setting
 from jbpe.calibration.readout.sample import count_levels
 from jbpe.calibration.smooth.bad_points import FALSE_ALARM
 from jbpe.calibration.table import Calibration
@@ -24,7 +24,7 @@ PLAIN_DEGREE = 3.5  # on average over the members: up to a cubic
 
 def _without_bad_points(
     task: Task, index: int, suspects: Points
-) -> tuple[Setting | None, Float[np.ndarray, "bad P"]]:
+) -> tuple[PolynomialSetting | None, Float[np.ndarray, "bad P"]]:
     """Points that another candidate left out, and a lone miss, stay out if eq. (10) has it so."""
     history = task.history
     is_suspect = task.is_among(suspects)[history.point] & (history.setting == index)
@@ -63,7 +63,7 @@ def fit_polynomials(task: Task, suspects: list[Points] | None) -> "PolynomialFit
 
 @dataclass(frozen=True, eq=False)
 class PolynomialFit(Candidate):
-    settings: list[Setting]
+    settings: list[PolynomialSetting]
     left_out: list[Points]
 
     name = "polynomial"
@@ -134,7 +134,7 @@ class PolynomialFit(Candidate):
         return [own.leverage for own in self.settings]
 
     def refitted(self, values: Float[np.ndarray, "N J"]) -> "PolynomialFit":
-        def moved(own: Setting) -> Setting:
+        def moved(own: PolynomialSetting) -> PolynomialSetting:
             levels = own.scaling.levels(values[own.source, : len(own.scaling.unit)])
             return replace(own, groups=own.groups._replace(values=levels))
 

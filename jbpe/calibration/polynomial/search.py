@@ -79,7 +79,7 @@ class Member(NamedTuple):
     freedom: float  # of the first
 
 
-class Weighed(NamedTuple):
+class HypothesisEvidence(NamedTuple):
     """By degree; and by whether the groups scatter by more than their repeats explain."""
 
     log_evidence: Float[np.ndarray, "2 degrees"]
@@ -94,7 +94,7 @@ def term_counts(parameters: int, points: int) -> Int[np.ndarray, " degrees"]:
     return counts[counts <= min(MOST_TERMS, points - 1)]
 
 
-class Search:
+class PolynomialSearch:
     """`stated` is the variance of a row of weight 1, if the lab or the counting gives it."""
 
     def __init__(self, groups: Groups, wraps: tuple[bool, ...], stated: float | None) -> None:
@@ -172,7 +172,7 @@ class Search:
         tame = leverage.max(axis=0)[self.counts.clip(max=fixed) - 1] < MOST_LEVERAGE
         return tame & (self.counts <= fixed)
 
-    def weigh(self, hypothesis: Hypothesis) -> Weighed:
+    def weigh(self, hypothesis: Hypothesis) -> HypothesisEvidence:
         (count, size), counts, (row, mean) = (
             self.means.shape,
             self.counts,
@@ -210,11 +210,13 @@ class Search:
         )  # the constant is uniform over the level
         possible = self._is_tame(hypothesis, precision, factor) & (freedom >= LEAST_SPARE)
         log = np.where(possible, log + log_scale + hypothesis.log_prior, -np.inf)
-        return Weighed(log, variance, np.array([pooled, np.minimum(noise, apart * grown)]), freedom)
+        return HypothesisEvidence(
+            log, variance, np.array([pooled, np.minimum(noise, apart * grown)]), freedom
+        )
 
     def members(self, hypotheses: list[Hypothesis]) -> list[Member]:
         """Picked at even steps of the summed probability, the likeliest first; maybe none."""
-        weighed = Weighed(*map(np.array, zip(*map(self.weigh, hypotheses))))
+        weighed = HypothesisEvidence(*map(np.array, zip(*map(self.weigh, hypotheses))))
         if not np.isfinite(weighed.log_evidence).any():
             return []
         probability = softmax(weighed.log_evidence.ravel())

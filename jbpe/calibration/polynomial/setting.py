@@ -12,7 +12,7 @@ from jbpe.calibration.comparison import Leverage
 from jbpe.calibration.groups import Groups
 from jbpe.calibration.polynomial import words
 from jbpe.calibration.polynomial.scaling import Scaling, scaling_of
-from jbpe.calibration.polynomial.search import CONSTANT, Member, Search, term_counts
+from jbpe.calibration.polynomial.search import CONSTANT, Member, PolynomialSearch, term_counts
 from jbpe.calibration.smooth.bad_points import FEWEST_POINTS
 from jbpe.calibration.smooth.noise import FREEDOMS, tails, usual_loss
 from jbpe.calibration.task import Task
@@ -29,7 +29,7 @@ UPPER_TAIL = 0.975  # the quantile that this keeps
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class PolynomialSetting:
     task: Task
     index: int
     source: Int[np.ndarray, " N"]  # the rows' places in the history
@@ -49,13 +49,13 @@ class Setting:
     def members(self) -> list[Member]:
         groups, frame = self.groups, self.task.frame
         wraps = tuple(frame.wraps.tolist())
-        search = Search(groups, wraps, self._stated)
+        search = PolynomialSearch(groups, wraps, self._stated)
         has_logarithm = (frame.low * (frame.low + frame.span) > 0) & ~frame.wraps
         natural = has_logarithm * frame.span / np.where(has_logarithm, frame.low, 1)
         positive = groups.values.shape[1] == 1 and bool((groups.values > 0).all())
         hypotheses = list(search.hypotheses(natural, positive=positive))
         if len(groups.points) > 2 * SCREENED_GROUPS and len(hypotheses) > KEPT_HYPOTHESES:
-            fewer = Search(_thinned(groups), wraps, self._stated)
+            fewer = PolynomialSearch(_thinned(groups), wraps, self._stated)
             if len(fewer.counts):
                 hypotheses.sort(key=lambda each: -fewer.weigh(each).log_evidence.max())
                 hypotheses = hypotheses[:KEPT_HYPOTHESES]
@@ -198,7 +198,9 @@ def _thinned(groups: Groups) -> Groups:
     )
 
 
-def fit_setting(task: Task, index: int, is_used: Bool[np.ndarray, " rows"]) -> Setting | None:
+def fit_setting(
+    task: Task, index: int, is_used: Bool[np.ndarray, " rows"]
+) -> PolynomialSetting | None:
     history = task.history
     source = np.flatnonzero((history.setting == index) & is_used)
     labels = task.group if task.form else history.point  # a refit has counts only by point
@@ -211,5 +213,5 @@ def fit_setting(task: Task, index: int, is_used: Bool[np.ndarray, " rows"]) -> S
     if not (scaling := scaling_of(task, groups)):
         return None
     levels = scaling.levels(scaling.features(values) if scaling.features else values)
-    setting = Setting(task, index, source, groups._replace(values=levels), scaling)
+    setting = PolynomialSetting(task, index, source, groups._replace(values=levels), scaling)
     return setting if setting.members else None

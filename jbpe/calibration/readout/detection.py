@@ -57,13 +57,13 @@ class Limits(NamedTuple):
         )
 
 
-class Found(NamedTuple):
+class Detection(NamedTuple):
     limits: Limits | None = None  # if the fit is to allow for them
     remarks: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
 
 
-def detector_of(data: Scan, options: Options, clip: Clip, step: ArrayLike | None) -> Found:
+def detector_of(data: Scan, options: Options, clip: Clip, step: ArrayLike | None) -> Detection:
     """What the scan shows, or the lab states. One detector serves all settings."""
     is_stated = clip is not None or step is not None
     if not isinstance(data, Readings) or data.form.alphabet:
@@ -71,7 +71,7 @@ def detector_of(data: Scan, options: Options, clip: Clip, step: ArrayLike | None
             raise InputError(
                 "clip and step describe measured values, but this scan counts outcomes"
             )
-        return Found()
+        return Detection()
     obstacles = {
         f"readings of more than {MOST_PARTS} parts": data.form.size > MOST_PARTS,
         "a monitor": data.monitor is not None,
@@ -81,7 +81,7 @@ def detector_of(data: Scan, options: Options, clip: Clip, step: ArrayLike | None
     if obstacle and is_stated:
         raise InputError(f"clip and step cannot be allowed for with {obstacle}; leave them out")
     if data.exposure is not None or not (options.detector or is_stated):  # counts are whole
-        return Found()
+        return Detection()
     order = np.lexsort((data.point_of_row, data.setting_of_row))
     parts = data.form.parts(data.values)
     rows = order[_bursts(len(order), parts.shape[1])]
@@ -93,12 +93,12 @@ def detector_of(data: Scan, options: Options, clip: Clip, step: ArrayLike | None
     if not (
         limits.any if is_stated or parts.shape[1] <= FEW_PARTS else _has_rail(limits, parts[rows])
     ):
-        return Found()
+        return Detection()
     if obstacle:
-        return Found(
+        return Detection(
             doubts=(f"{limits.in_words()}, which the fit cannot allow for with {obstacle}",)
         )
-    return Found(limits, (f"{limits.in_words()}; the fit allows for that",))
+    return Detection(limits, (f"{limits.in_words()}; the fit allows for that",))
 
 
 def _has_rail(limits: Limits, parts: Shaped[np.ndarray, "N D"]) -> bool:
@@ -108,12 +108,14 @@ def _has_rail(limits: Limits, parts: Shaped[np.ndarray, "N D"]) -> bool:
     return bool(has_floor.any() or np.isfinite(limits.high).any())
 
 
-def _of_many(parts: Shaped[np.ndarray, "N D"]) -> Found:
+def _of_many(parts: Shaped[np.ndarray, "N D"]) -> Detection:
     """Features are sums of many parts, and learn a rail as they do any other response."""
     column = parts[:, (parts == parts.max()).sum(axis=0).argmax()].astype(float)
     if count_levels(parts) or np.isnan(rail := _of_part(column)[1]):
-        return Found()
-    return Found(remarks=(f"some parts clip at {rail:.8g}, which is learned as their response",))
+        return Detection()
+    return Detection(
+        remarks=(f"some parts clip at {rail:.8g}, which is learned as their response",)
+    )
 
 
 def _stated(clip: Clip, step: ArrayLike | None, size: int) -> Limits:

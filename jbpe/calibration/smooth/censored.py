@@ -17,7 +17,7 @@ from jbpe.model.censored import Censoring
 from jbpe.model.detector import Detector, Intervals, log_probability, student_score
 from jbpe.model.features import FeatureMap
 from jbpe.model.fitting import Fitted, Working, fit
-from jbpe.model.formula import Observations
+from jbpe.model.formula import ScanPoints
 from jbpe.model.located import correlated_pairs
 from jbpe.model.propagation import CensoredStructure
 from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Curves, Problem
@@ -32,7 +32,7 @@ SHAPE_ERROR = 0.003  # the c that stands for noise which is not quite Student's
 USUAL_DISTANCE = 1.0  # σ from a rail or a code's end, at which readings tell of the signal
 
 
-class _Search(Searching):
+class _CensoredSchedule(Searching):
     """Round 0 fits the readings as if they were exact. Later ones choose the noise too."""
 
     def __init__(self, sample: Sample, seen: Intervals) -> None:
@@ -94,7 +94,7 @@ class ChosenCensored(ChosenLocated):
 
     def _fit(self, sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
         rows, seen = sample.rows, self._intervals(sample, z)
-        search, sites = _Search(sample, seen), propagation.first_sites(rows, z, seen)
+        search, sites = _CensoredSchedule(sample, seen), propagation.first_sites(rows, z, seen)
         choices = search.chosen_freedom, search.chosen_log_variance
         likelihood = propagation.CensoredLikelihood(rows, seen, self.detector.step, *choices)
         start = propagation.Propagating(search.regress(sites), sites, 0 * sites.values)
@@ -109,7 +109,7 @@ class ChosenCensored(ChosenLocated):
         size = z.shape[1]
         return StudentFit(
             curves,
-            Observations(
+            ScanPoints(
                 sample.points, sites.values, precision, precision, mean, leverage, rows.shots
             ),
             search.log_variance,

@@ -11,7 +11,7 @@ from jbpe.calibration.smooth.grouping import group_outcomes
 from jbpe.calibration.smooth.outcomes import deviance
 from jbpe.calibration.smooth.response import Chosen
 from jbpe.calibration.smooth.scan import Tally
-from jbpe.calibration.smooth.selection import Candidate, plausible_fits
+from jbpe.calibration.smooth.selection import LinkFit, plausible_fits
 from jbpe.model import link
 from jbpe.model.arrays import segment_sum
 from jbpe.model.counted import Counted, Linked, Probabilities, both, certain, scatter_kinds
@@ -137,7 +137,7 @@ class ChosenCounts(Chosen):
         }
 
 
-def _link_structure(fit: Candidate) -> LinkStructure:
+def _link_structure(fit: LinkFit) -> LinkStructure:
     curves, latent = fit.outcomes.curves, fit.latent
     return LinkStructure(
         fit.outcomes.relative_softness,

@@ -18,7 +18,7 @@ from jbpe.calibration.smooth.located import ChosenLocated
 from jbpe.calibration.smooth.piecewise import ChosenPieces
 from jbpe.calibration.smooth.response import Chosen
 from jbpe.calibration.smooth.scan import pool
-from jbpe.calibration.smooth.setting import Setting
+from jbpe.calibration.smooth.setting import LatticeSetting
 from jbpe.calibration.table import Calibration, Labels
 from jbpe.calibration.task import Task
 from jbpe.data.counts import CalibrationData
@@ -58,7 +58,7 @@ def fit_lattice(given: Task) -> "Lattice":
 @dataclass(frozen=True, eq=False)
 class Lattice(Candidate):
     given: Task  # `task` has counted strings as readings, if they are learned by letter
-    settings: list[Setting]
+    settings: list[LatticeSetting]
 
     name = "smooth curve"
 
@@ -195,7 +195,7 @@ class Lattice(Candidate):
 
     def _of_frequencies(
         self, data: CalibrationData, values: Float[np.ndarray, "N K"]
-    ) -> list[Setting]:
+    ) -> list[LatticeSetting]:
         given, rows, frame = data.table, self.task.history, self.task.frame
         table = np.zeros(given.shape)
         np.add.at(table, (rows.point, rows.setting), values * rows.weight[:, None])

@@ -63,7 +63,7 @@ def usual_loss(
     return (float(loss.mean()), float(loss.var())), most
 
 
-class Found(NamedTuple):
+class NoiseFit(NamedTuple):
     """Quantities that may follow θ, with what they were fitted to."""
 
     varying: Varying
@@ -84,22 +84,22 @@ class Found(NamedTuple):
         return self.varying(self.problem, self.constant, points)
 
 
-def constant(sample: Sample, values: Float[np.ndarray, " J"]) -> Found:
+def constant(sample: Sample, values: Float[np.ndarray, " J"]) -> NoiseFit:
     problem = Problem(sample.points, values[:, None], sample.shots)
-    return Found(Varying(np.zeros(len(values), bool), None), problem, values)
+    return NoiseFit(Varying(np.zeros(len(values), bool), None), problem, values)
 
 
-def choose(sample: Sample, problem: Problem, flat: np.ndarray, prior: Prior | None) -> Found:
+def choose(sample: Sample, problem: Problem, flat: np.ndarray, prior: Prior | None) -> NoiseFit:
     """`prior` is that of an earlier fit of nearly the same values."""
     prior = prior or fit_curves(problem, sample.wraps, sample.options, shared=True)[1].prior
     each = fit_basis(problem, prior.bases[0])
     clear = each.log_evidence - each.log_evidence_of_trend > CLEAR_EVIDENCE
-    return Found(Varying(clear, prior if clear.any() else None), problem, flat)
+    return NoiseFit(Varying(clear, prior if clear.any() else None), problem, flat)
 
 
 def log_variances(
-    sample: Sample, rows: Rows, squares: Float[np.ndarray, "N r"], before: Found
-) -> Found:
+    sample: Sample, rows: Rows, squares: Float[np.ndarray, "N r"], before: NoiseFit
+) -> NoiseFit:
     found = before._replace(constant=np.log(squares.mean(axis=0) + 1e-300))
     for step in range(SCORING_STEPS - 1 if before.follows.any() else 0, SCORING_STEPS):
         working = working_log_variances(rows, squares, found(sample.points).mean)
@@ -110,7 +110,7 @@ def log_variances(
     return found
 
 
-def correlations(sample: Sample, products: Float[np.ndarray, "pairs d"]) -> Found:
+def correlations(sample: Sample, products: Float[np.ndarray, "pairs d"]) -> NoiseFit:
     flat = products @ sample.shots / len(sample.point)
     if not len(products) or not sample.options.correlations:
         return constant(sample, flat)

@@ -54,7 +54,7 @@ class OutcomeCurves(NamedTuple):
         return np.concatenate([c.leverage for c in self.curves])
 
 
-class _Search(Searching):
+class _OutcomeSchedule(Searching):
     """Each round also estimates the scatter, until neither it nor the curves move."""
 
     def __init__(
@@ -116,7 +116,7 @@ def fit_outcomes(
     usual = np.quantile(shots * guess * (1 - guess), SPARSE_SHARE, axis=1)
     noises = [AT_LEAST if x >= COUNTS_TO_SEE_SCATTER and not steady else EXACT for x in usual]
     binomial = link.Binomial(softness, hits / shots, lambda: shots / search.inflation)
-    search: _Search = _Search(tally, binomial, noises, choose, steady=steady)
+    search: _OutcomeSchedule = _OutcomeSchedule(tally, binomial, noises, choose, steady=steady)
     fitting.fit(binomial, start, search)
 
     fit = OutcomeCurves(relative_softness, softness, search.curves, search.amounts, 0.0)

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from jbpe.calibration.comparison import BEYOND_MEANS, Leverage
 from jbpe.model.counted import Counted, Probabilities
-from jbpe.model.formula import Observations
+from jbpe.model.formula import ScanPoints
 from jbpe.model.located import Located
 from jbpe.model.pieces import PiecewiseStructure
 from jbpe.model.refit_counts import CountsStructure
@@ -19,7 +19,7 @@ from jbpe.model.spline import SplineCurves
 class Chosen(ABC):
     """J curves: the probabilities of outcomes, or the means of features."""
 
-    observations: Observations
+    observations: ScanPoints
     heavy_tailed: bool = False
     least_surprise: float = 0.0  # the scale that `surprise` would have, were there no scatter
 

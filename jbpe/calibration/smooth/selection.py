@@ -34,7 +34,7 @@ ROUGHER = ((0, -1), (-2, -2))  # steps in cutoff and order: a slower roll-off ha
 CUTOFF_SPREAD = 0.25  # between outcomes, in the logarithm
 
 
-class Candidate(NamedTuple):
+class LinkFit(NamedTuple):
     outcomes: OutcomeCurves
     log_evidence: float
     prior: Prior  # that each of many outcomes averages over
@@ -43,7 +43,7 @@ class Candidate(NamedTuple):
     half_waves: float = 2.0  # of the first guess
 
 
-def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[float, Candidate]]:
+def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[float, LinkFit]]:
     """The best fits and their weights, best first. Of two outcomes, only the first is fitted."""
     totals = whole.counts.sum(axis=1)
     everyone = np.arange(1 if len(totals) == 2 else len(totals))
@@ -103,9 +103,9 @@ def _over_links(
     cost: float = 0.0,
     *,
     steady: bool = False,
-) -> list[Candidate]:
+) -> list[LinkFit]:
     """From the softest link to the sharpest, each starting where the last one ended."""
-    found: list[Candidate] = []
+    found: list[LinkFit] = []
     choice = Choice(start or [], np.zeros(0))
     shared = len(outcomes) > 1
     if isinstance(source, LatentCurves):
@@ -127,9 +127,9 @@ def _over_links(
         fit = fit_outcomes(tally, outcomes, softness, guess, choose, steady=steady)
         if isinstance(source, Priors):
             evidence = fit.log_evidence - source.warpings[choice.priors[0].warp].cost
-            found.append(Candidate(fit, evidence, _near(source, choice.priors[0])))
+            found.append(LinkFit(fit, evidence, _near(source, choice.priors[0])))
         else:
-            found.append(Candidate(fit, fit.log_evidence - cost, Prior.of(polynomials[0]), source))
+            found.append(LinkFit(fit, fit.log_evidence - cost, Prior.of(polynomials[0]), source))
         guess = fit.fitted
         # A sharp link pays in evidence for prior mass below zero, which costs later shots nothing.
         merits = [(each.log_evidence + each.outcomes.log_prediction) / 2 for each in found]
@@ -159,7 +159,7 @@ def _near(priors: Priors, common: Site) -> Prior:
     return priors.prior(Choice(near, log_weight))
 
 
-def _for_everyone(tally: Tally, rough: Float[np.ndarray, "K d"], fit: Candidate) -> Candidate:
+def _for_everyone(tally: Tally, rough: Float[np.ndarray, "K d"], fit: LinkFit) -> LinkFit:
     common = Prior.of(fit.prior.bases[fit.prior.log_weight.argmax()])
     everyone, softness = np.arange(len(rough)), fit.outcomes.relative_softness
     settled = fit_outcomes(tally, everyone, softness, rough, lambda *_: common, steady=fit.steady)

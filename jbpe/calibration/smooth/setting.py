@@ -22,7 +22,7 @@ from jbpe.model.refit import Source
 from jbpe.shapes import Points, Wraps
 
 
-class Setting(NamedTuple):
+class LatticeSetting(NamedTuple):
     chosen: Chosen
     means: Chosen  # what a formula describes: the same, unless readings are counted in cells
     bad: Points
@@ -41,12 +41,14 @@ class Setting(NamedTuple):
 
 def of_counts(
     points: Points, table: Float[np.ndarray, "d K"], wraps: Wraps, options: Options
-) -> Setting:
+) -> LatticeSetting:
     chosen, bad = learn_counts(whole := tally(points, table.T, wraps, options))
-    return Setting(chosen, chosen, whole.points[bad], None)
+    return LatticeSetting(chosen, chosen, whole.points[bad], None)
 
 
-def of_readings(sample: Sample, limits: Limits | None, seed: int, *, only_linear: bool) -> Setting:
+def of_readings(
+    sample: Sample, limits: Limits | None, seed: int, *, only_linear: bool
+) -> LatticeSetting:
     """A formula needs linear features, and one curve."""
     learned = cache(partial(learn_features, sample, only_linear=only_linear))
     chosen, bad, means = learn_readings(sample, limits, learned, seed, may_cut=not only_linear)
@@ -54,7 +56,7 @@ def of_readings(sample: Sample, limits: Limits | None, seed: int, *, only_linear
     return _setting(chosen, means, sample, bad)._replace(feature_leverage=of_features)
 
 
-def of_features(earlier: Setting, values: Float[np.ndarray, "N r"]) -> Setting:
+def of_features(earlier: LatticeSetting, values: Float[np.ndarray, "N r"]) -> LatticeSetting:
     """Other values of the same features. Noise that needed cells has no tails to discount."""
     assert isinstance(earlier.means, ChosenLocated)
     sample = earlier.means.whole
@@ -65,6 +67,10 @@ def of_features(earlier: Setting, values: Float[np.ndarray, "N r"]) -> Setting:
     return _setting(chosen, chosen, sample, bad)
 
 
-def _setting(chosen: Chosen, means: Chosen, sample: Sample, bad: Bool[np.ndarray, " d"]) -> Setting:
+def _setting(
+    chosen: Chosen, means: Chosen, sample: Sample, bad: Bool[np.ndarray, " d"]
+) -> LatticeSetting:
     kept = sample.select(np.flatnonzero(~bad[sample.point])) if bad.any() else sample
-    return Setting(chosen, means, sample.points[bad], Source(kept.source, kept.point.astype("i4")))
+    return LatticeSetting(
+        chosen, means, sample.points[bad], Source(kept.source, kept.point.astype("i4"))
+    )

@@ -13,7 +13,7 @@ from jbpe.model import student
 from jbpe.model.arrays import Scalar
 from jbpe.model.bases import Prior
 from jbpe.model.fitting import Working, fit
-from jbpe.model.formula import Observations
+from jbpe.model.formula import ScanPoints
 from jbpe.model.likelihoods import MOST_CORRELATED
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem
 
@@ -25,10 +25,10 @@ REPEATS_TO_SEE_SCATTER = 3  # readings at a point
 
 class StudentFit(NamedTuple):
     curves: list[Curves]  # of each feature's mean
-    observations: Observations
-    log_variance: noise.Found
+    observations: ScanPoints
+    log_variance: noise.NoiseFit
     one_shot: Float[np.ndarray, "r d"]  # σ² of a usual reading
-    correlation: noise.Found
+    correlation: noise.NoiseFit
     freedom: float  # ν
     standard: Float[np.ndarray, "N r"]  # residuals over σ
     noise_factor: Float[np.ndarray, " r"]  # s of eq. (2)
@@ -42,7 +42,7 @@ def is_repeated(sample: Sample) -> bool:
     return bool(np.median(sample.shots) >= REPEATS_TO_SEE_SCATTER)
 
 
-class _Search(Searching):
+class _StudentSchedule(Searching):
     """Each round also chooses the tails and the noise; the last one, each mean's smoothness."""
 
     def __init__(self, sample: Sample, calm: Float[np.ndarray, "N r"]) -> None:
@@ -64,7 +64,7 @@ class _Search(Searching):
         return noise.tails_about_curves(distance, self.size, float(spare))
 
     def variance(
-        self, weighed: student.Weighed, before: Float[np.ndarray, "r d"]
+        self, weighed: student.StudentWeights, before: Float[np.ndarray, "r d"]
     ) -> Float[np.ndarray, "r d"]:
         sample, found = self.sample, self.log_variance
         if (self.number == VARIANCE_ROUND and sample.options.varying_noise) or found.follows.any():
@@ -95,7 +95,7 @@ class _Search(Searching):
 
 
 def fit_student(sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
-    search = _Search(sample, student.tamed(sample.rows, z))
+    search = _StudentSchedule(sample, student.tamed(sample.rows, z))
     rows, choices = search.rows, (search.tails, search.variance)
     likelihood = student.StudentLikelihood(rows, z, search.floor, search.warp_cost, *choices)
     mean, leverage, variance = fit(likelihood, search.start, search)
@@ -107,7 +107,7 @@ def fit_student(sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
     values, precision = search.working.values, search.working.precision / noise_factor[:, None]
     return StudentFit(
         search.curves,
-        Observations(sample.points, values, precision, precision, mean, leverage, rows.shots),
+        ScanPoints(sample.points, values, precision, precision, mean, leverage, rows.shots),
         search.log_variance,
         variance,
         noise.correlations(sample, student.mean_products(rows, residual * np.sqrt(weight))),
