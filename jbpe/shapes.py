@@ -1,7 +1,7 @@
 """Names for the array shapes that recur in the numerical core.
 
 P parameters; d scan points; n grid points; S settings; K outcomes; J curves; N readings of D
-parts, reduced to r features; L levers of a drift, under H spectra; M centres of a kernel.
+parts, reduced to r features; L loadings of a drift, under H spectra; M centres of a kernel.
 """
 
 from collections.abc import Sequence

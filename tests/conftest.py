@@ -24,9 +24,9 @@ CORE = """
     calibration.smooth calibration.readout
     calibration.task calibration.groups calibration.candidate calibration.drift calibration.signal
     calibration.change calibration.reference paper.prior
-    inference.likelihood inference.summaries inference.sketch inference.regions inference.moments
-    inference.diagnostics inference.misfit inference.diffusion inference.statistics
-    inference.strangeness inference.quadratic inference.truncated
+    inference.likelihood inference.summaries inference.sparse_posterior inference.regions
+    inference.moments inference.diagnostics inference.fit_of_counts inference.diffusion
+    inference.statistics inference.fit_of_readings inference.quadratic inference.truncated
     inference.drifting inference.run_means inference.blurring
 """
 CHECKED_CALLS = 1  # of each function in each test: to check them all doubles a fit's time

@@ -8,11 +8,11 @@ from scipy.special import chdtrc, softmax
 
 from jbpe.calibration.change import CHANGE_PRIOR, CHANGES, FALSE_ALARM
 from jbpe.calibration.drift.history import History
-from jbpe.calibration.drift.levers import joined, shifts
+from jbpe.calibration.drift.loadings import joined, shifts
 from jbpe.calibration.signal import Signal, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.errors import listing
-from jbpe.model.drift import Change, Levers
+from jbpe.model.drift import Change, Loadings
 
 MOST_LEVELS = 8  # curves, the strongest, whose level may change by itself
 OFFSETS, OFFSET_PRIOR = np.array([0, 0.003, 0.03, 0.15]), np.array([0.5, 0.15, 0.25, 0.1])
@@ -20,7 +20,7 @@ STEPS = 6  # of Gauss and Newton, since an offset of θ is not linear
 LEAST = 1e-14  # a variance that stands for none
 
 
-def _levers(signal: Signal) -> Levers:
+def _loadings(signal: Signal) -> Loadings:
     """One unit is the range, the whole contrast, or the curve's own height."""
     (settings, _, size), usual = signal.mean.shape, signal.mean.mean(axis=1)
     heights, spans = signal.mean.std(axis=1), np.ptp(signal.grid.points, axis=0)
@@ -29,16 +29,16 @@ def _levers(signal: Signal) -> Levers:
         levels = levels - usual * levels.sum(axis=2, keepdims=True)
     offset = np.concatenate([np.zeros((len(spans), settings, size)), -usual[None], levels])
     shift = np.pad(np.diag(spans), ((0, 1 + len(levels)), (0, 0)))
-    return Levers(shift, 1.0 * (np.arange(len(offset)) == len(spans)), offset)
+    return Loadings(shift, 1.0 * (np.arange(len(offset)) == len(spans)), offset)
 
 
 def changed(
     signal: Signal, before: Change | None, jitter: Change | None, history: History
 ) -> tuple[Change, bool]:
     """Also whether that explains the references. Each size of change counts by its evidence."""
-    levers, count = _levers(signal), len(signal.grid.axes)
-    before = before or Change(levers, 0 * levers.gain, LEAST * np.eye(len(levers.gain)))
-    is_shift = np.arange(len(levers.gain)) < count
+    loadings, count = _loadings(signal), len(signal.grid.axes)
+    before = before or Change(loadings, 0 * loadings.gain, LEAST * np.eye(len(loadings.gain)))
+    is_shift = np.arange(len(loadings.gain)) < count
     sizes = np.where(is_shift, OFFSETS[:, None, None], CHANGES[:, None]).reshape(-1, len(is_shift))
     priors = before.covariance + sizes[..., None] ** 2 * np.eye(len(is_shift))
     log_prior, now = np.log(np.outer(OFFSET_PRIOR, CHANGE_PRIOR)).ravel(), before
@@ -61,11 +61,11 @@ def changed(
 def _gram(
     signal: Signal, change: Change, jitter: Change | None, history: History
 ) -> tuple[Float[np.ndarray, "L_and_1 L_and_1"], float]:
-    """Of the white residuals and levers, over the references; and its degrees of freedom."""
+    """Of the white residuals and loadings, over the references; and its degrees of freedom."""
     gram, freedom, rest = np.zeros(()), 0.0, 1 + len(change.mean)
     both = joined(change, jitter)
     assert both
-    levers, mean = both.levers, both.mean
+    loadings, mean = both.loadings, both.mean
     for setting in np.unique(history.setting[history.weight > 0]).tolist():
         rows = history.select((history.setting == setting) & (history.weight > 0))
         _, first, point = np.unique(rows.point, return_index=True, return_inverse=True)
@@ -73,8 +73,8 @@ def _gram(
         observed = ((point == np.arange(len(first))[:, None]) * rows.weight @ rows.values / shots)[
             :, None
         ]
-        at = signal.moved(levers, setting, rows.points[first, None], mean[None, None])
-        vectors = np.concatenate([(observed - at.mean)[:, :, None], at.levers], axis=2)
+        at = signal.moved(loadings, setting, rows.points[first, None], mean[None, None])
+        vectors = np.concatenate([(observed - at.mean)[:, :, None], at.loadings], axis=2)
         white = signal.of_mean(vectors, at, observed, shots, (1.0, 1.0))[0][:, 0]
         own = white @ white.mT
         if jitter:

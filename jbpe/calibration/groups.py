@@ -20,7 +20,7 @@ class Groups(NamedTuple):
     weight: Float[np.ndarray, " N"]
 
     @property
-    def worth(self) -> Float[np.ndarray, " G"]:
+    def effective_shots(self) -> Float[np.ndarray, " G"]:
         """n, in usual readings."""
         return np.bincount(self.group, self.weight, len(self.points))
 
@@ -32,10 +32,10 @@ class Groups(NamedTuple):
     @property
     def means(self) -> Float[np.ndarray, "G J"]:
         sums = segment_sum(self.values * self.weight[:, None], self.group, len(self.points))
-        return sums / self.worth[:, None]
+        return sums / self.effective_shots[:, None]
 
     def problem(self) -> Problem:
-        return Problem(self.points, self.means.T, self.worth, UNKNOWN)
+        return Problem(self.points, self.means.T, self.effective_shots, UNKNOWN)
 
     @property
     def deviations(self) -> Float[np.ndarray, "N J"]:

@@ -142,7 +142,7 @@ def _moved(calibration: Calibration, reference: Scan) -> Calibration:
     """The change stays beside the curves, and the tables follow it."""
     history, signal = history_of(calibration, reference), signal_of(calibration)
     change, explained = changed(signal, calibration.change, calibration.jitter, history)
-    shift, count = change.levers.shift, calibration.parameters
+    shift, count = change.loadings.shift, calibration.parameters
     spread = np.sqrt(np.diagonal(shift.T @ change.covariance @ shift))
     size = float(np.linalg.norm(change.mean[count:]))
     update = Update(

@@ -104,7 +104,7 @@ class Verdict:
             visit, index = np.unique(visits.visit[own], return_inverse=True)
             point, unit = visits.point[visit], task.frame.to_unit(visits.theta[visit])
             groups = Groups(unit, point, index, values[own], history.weight[own])
-            shots, observed = groups.worth, groups.means
+            shots, observed = groups.effective_shots, groups.means
             at, between = (
                 signal.at_rest(setting, x[visit, None]) for x in (visits.theta, visits.between)
             )

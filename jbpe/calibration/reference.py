@@ -117,7 +117,7 @@ def _over_usual(
 ) -> Float[np.ndarray, " N"]:
     """The variance that the lab states for each reading, over the scan's."""
     if density.stated_error is not None or not density.features.is_linear:
-        return 1 / density.worth(errors, len(errors))
+        return 1 / density.effective_shots(errors, len(errors))
     gain = np.linalg.norm(density.features.weights[0], axis=0)
     return ((errors[:, None] * gain / density.scale.T[cell]) ** 2).mean(axis=1)
 
@@ -235,7 +235,7 @@ def _features(
         errors = None if reference.part_errors is None else row_errors(reference.part_errors)[rows]
         z, usable = density.features(parts), readout.within_range(parts)
         values[rows, : z.shape[1]] = z * usable[:, None]
-        weight[rows] = usable * density.worth(errors, len(z))
+        weight[rows] = usable * density.effective_shots(errors, len(z))
     if np.mean(weight > 0) < LEAST_FAMILIAR:
         raise InputError(UNFAMILIAR)
     return values, weight

@@ -13,11 +13,13 @@ from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration, Uncertainty
 from jbpe.calibration.widening import Widening
 from jbpe.grid import Grid
-from jbpe.model.drift import Levers
+from jbpe.model.drift import Loadings
 from jbpe.model.field import RARE, Field, Local
 from jbpe.model.model import Model
 
-WILD = 7.0  # times the usual residual: a reading beyond it is a glitch, and says nothing of drift
+OUTLIER_SIGMAS = (
+    7.0  # times the usual residual: a reading beyond it is a glitch, and says nothing of drift
+)
 LEAST_PROBABILITY = 1e-12
 
 Factors = tuple[float, float | Float[np.ndarray, "runs 1"]]  # on k, and on c
@@ -26,7 +28,7 @@ Setting = Int[np.ndarray, "*#rows"] | int
 
 class Moved(NamedTuple):
     mean: Float[np.ndarray, "*rows J"]
-    levers: Float[np.ndarray, "*rows L J"]  # ∂μ/∂d
+    loadings: Float[np.ndarray, "*rows L J"]  # ∂μ/∂d
     tangents: Float[np.ndarray, "*rows P J"]  # ∂μ/∂θ
     setting: Setting
     cell: Int[np.ndarray, "*rows"]
@@ -43,7 +45,7 @@ class Signal(ABC):
 
     known_noise = False  # whether the white noise follows from the mean
     sums_to_one = False  # as probabilities do
-    wild = WILD
+    outlier_sigmas = OUTLIER_SIGMAS
 
     def tails_of_mean(self, shots: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
         """Student's ν for the mean of a run; infinite where it is Gaussian."""
@@ -61,7 +63,7 @@ class Signal(ABC):
 
     def moved(
         self,
-        levers: Levers,
+        loadings: Loadings,
         setting: Setting,
         points: Float[np.ndarray, "*#rows P"],
         displacement: Float[np.ndarray, "*#rows L"],
@@ -69,23 +71,23 @@ class Signal(ABC):
         tangents: bool = True,
     ) -> Moved:
         """A parabola about the nearest cell. Beyond the scanned range, it goes on straight."""
-        points = points + displacement @ levers.shift
+        points = points + displacement @ loadings.shift
         cell, inside = self.grid.locate(points)
         step = self.grid.difference(points, self.grid.points[cell])[..., None]
         bend = (self._bends[setting, cell] * step[..., None]).sum(axis=-3) * inside[..., None, None]
         slopes = self._slopes[setting, cell] + bend
         curves = self.mean[setting, cell] + ((slopes - bend / 2) * step).sum(axis=-2)
-        return Moved(*levers.move(curves, slopes, setting, displacement), slopes, setting, cell)
+        return Moved(*loadings.move(curves, slopes, setting, displacement), slopes, setting, cell)
 
     @cached_property
-    def no_levers(self) -> Levers:
+    def no_loadings(self) -> Loadings:
         settings, _, size = self.mean.shape
-        return Levers(
+        return Loadings(
             np.zeros((0, len(self.grid.axes))), np.zeros(0), np.zeros((0, settings, size))
         )
 
     def at_rest(self, setting: Setting, points: Float[np.ndarray, "*#rows P"]) -> Moved:
-        return self.moved(self.no_levers, setting, points, np.zeros((*points.shape[:-1], 0)))
+        return self.moved(self.no_loadings, setting, points, np.zeros((*points.shape[:-1], 0)))
 
     def of_mean(
         self,
@@ -127,7 +129,7 @@ class Frequencies(Signal):
 
     sums_to_one: bool = True
 
-    known_noise, wild = True, np.inf
+    known_noise, outlier_sigmas = True, np.inf
 
     def whiten(
         self,
@@ -214,8 +216,8 @@ class Fields(Signal):
         return self._fields[0].sums_to_one
 
     @property
-    def wild(self) -> float:  # type: ignore[override]
-        return np.inf if self.known_noise else WILD
+    def outlier_sigmas(self) -> float:  # type: ignore[override]
+        return np.inf if self.known_noise else OUTLIER_SIGMAS
 
     def tails_of_mean(self, shots: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
         """A mean of m has m times one reading's, as far as the size of the noise is known."""
@@ -245,16 +247,16 @@ class Fields(Signal):
 
     def moved(
         self,
-        levers: Levers,
+        loadings: Loadings,
         setting: Setting,
         points: Float[np.ndarray, "*#rows P"],
         displacement: Float[np.ndarray, "*#rows L"],
         *,
         tangents: bool = True,
     ) -> Moved:
-        points, size = points + displacement @ levers.shift, self.mean.shape[2]
+        points, size = points + displacement @ loadings.shift, self.mean.shape[2]
         x, rows = (points - self.model.low) / self.model.span, points.shape[:-1]
-        has_slopes, flat = tangents or bool(levers.shift.any()), x.reshape(-1, x.shape[-1])
+        has_slopes, flat = tangents or bool(loadings.shift.any()), x.reshape(-1, x.shape[-1])
         if isinstance(setting, int):
             tables = self._evaluated(setting, flat, has_slopes=has_slopes)
         else:
@@ -267,8 +269,8 @@ class Fields(Signal):
             tables = [np.concatenate(parts)[places] for parts in zip(*each)]
         *local, slopes = (table.reshape(*rows, *table.shape[1:]) for table in tables)
         mean, moving = local[0], np.zeros((*rows, 0, size))
-        if len(levers.gain):
-            mean, moving = levers.move(mean, slopes, setting, displacement)
+        if len(loadings.gain):
+            mean, moving = loadings.move(mean, slopes, setting, displacement)
         return Moved(mean, moving, slopes, setting, np.zeros(rows, int), Local(*local))
 
     def whiten(

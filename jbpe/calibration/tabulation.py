@@ -22,7 +22,7 @@ TABLE_COPIES = 4  # that are in memory at once
 UNRESOLVED = 0.01  # a c at which p = 1/2 is uncertain by 0.05
 UNRESOLVED_POINTS = 3  # and the curve is this many times less certain than one point of the scan
 
-Fences = tuple[np.ndarray, np.ndarray] | None  # of the parts of a reading
+ReadingBounds = tuple[np.ndarray, np.ndarray] | None  # of the parts of a reading
 
 
 def tabulate(
@@ -31,29 +31,29 @@ def tabulate(
     points: Points,
     periods: tuple[float, ...],
     shots: Sequence[float],
-    fences: Fences,
+    reading_bounds: ReadingBounds,
     *,
     is_final: bool,
 ) -> Calibration:
     """On a grid that resolves the narrowest posterior. `shots` are those at a usual scan point."""
     if len(periods) not in GRID_SIZES:
         corners = even_grid(points, (MARKING_SIDE,) * len(periods), periods)
-        return on_grid(model, names, corners, shots, fences)[0]
+        return on_grid(model, names, corners, shots, reading_bounds)[0]
     fewest, most = GRID_SIZES[len(periods)]
     rows = len(model.responses) * (ROWS_OF_READINGS if model.form else len(model.outcomes))  # type: ignore[arg-type]
     most = max(2, min(most, int((limits.CELLS / TABLE_COPIES / rows) ** (1 / len(periods)))))
     coarse = even_grid(points, (min(fewest, most),) * len(periods), periods)
-    calibration, precision = on_grid(model, names, coarse, shots, fences)
+    calibration, precision = on_grid(model, names, coarse, shots, reading_bounds)
     if not is_final:
         return calibration
     wanted = 2 ** np.ceil(np.log2(np.maximum(CELLS_PER_WIDTH * np.sqrt(precision), fewest)))
     if (sizes := tuple(min(int(size), most) for size in wanted)) == coarse.shape:
         return calibration
-    return on_grid(model, names, even_grid(points, sizes, periods), shots, fences)[0]
+    return on_grid(model, names, even_grid(points, sizes, periods), shots, reading_bounds)[0]
 
 
 def on_grid(
-    model: Model, names: Labels, grid: Grid, shots: Sequence[float], fences: Fences
+    model: Model, names: Labels, grid: Grid, shots: Sequence[float], reading_bounds: ReadingBounds
 ) -> tuple[Calibration, np.ndarray]:
     """Also the precision F / c of the narrowest posterior, along each axis."""
     axes = Frame(model.low, model.span, model.wraps).axes_of(grid)
@@ -65,10 +65,10 @@ def on_grid(
     unresolved = (overall > UNRESOLVED) & (overall * np.c_[shots] > UNRESOLVED_POINTS * dispersion)
     unresolved &= len(axes) in GRID_SIZES  # corners alone say nothing of the range
     precision = np.quantile((fisher / overall[:, None]).sum(axis=0), SHARPEST_QUANTILE, axis=1)
-    if model.form and fences:
+    if model.form and reading_bounds:
         likelihood = np.zeros((len(errors), 0, len(grid.volume)))
         uncertainty = Uncertainty(overall, likelihood, unresolved, dispersion)
-        readout = Readout(model.form, *fences, densities)
+        readout = Readout(model.form, *reading_bounds, densities)
     else:
         seen = np.array([response.seen for response in model.responses])  # type: ignore[union-attr]
         likelihood = np.exp([density.log_probability for density in densities]) * seen[..., None]
@@ -84,8 +84,10 @@ def with_responses(calibration: Calibration, responses: Responses) -> Calibratio
     assert calibration.fitted
     model, readout = replace(calibration.fitted, responses=responses), calibration.readout
     names = Labels(calibration.seen, calibration.outcomes, calibration.settings)
-    fences = (readout.low, readout.high) if readout else None
-    tables = on_grid(model, names, calibration.grid, calibration.details["usual_shots"], fences)[0]
+    reading_bounds = (readout.low, readout.high) if readout else None
+    tables = on_grid(
+        model, names, calibration.grid, calibration.details["usual_shots"], reading_bounds
+    )[0]
     if tables.readout and readout:
         tables = replace(tables, readout=replace(tables.readout, factors=readout.factors))
     return replace(calibration, **{name: getattr(tables, name) for name in TABULATED})

@@ -12,9 +12,9 @@ from jbpe.calibration.drift.history import History, history_of_scan, order_in_ti
 from jbpe.calibration.lab_formula import LabFormula, Written
 from jbpe.calibration.options import Options
 from jbpe.calibration.readout.detection import Limits
-from jbpe.calibration.readout.sample import fences, row_errors
+from jbpe.calibration.readout.sample import reading_bounds, row_errors
 from jbpe.calibration.table import Calibration, Labels
-from jbpe.calibration.tabulation import Fences, tabulate
+from jbpe.calibration.tabulation import ReadingBounds, tabulate
 from jbpe.data.readings import Form, Readings, Scan
 from jbpe.errors import InputError
 from jbpe.grid import Frame
@@ -68,8 +68,8 @@ class Task:
         return self.data.form if isinstance(self.data, Readings) else None
 
     @cached_property
-    def fences(self) -> Fences:
-        return fences(self.data.parts) if isinstance(self.data, Readings) else None
+    def reading_bounds(self) -> ReadingBounds:
+        return reading_bounds(self.data.parts) if isinstance(self.data, Readings) else None
 
     def stated_error(self, setting: int) -> float | None:
         """The rms of the lab's errors: that of a row of weight 1."""
@@ -120,7 +120,7 @@ class Task:
             points,
             self.periods,
             shots,
-            self.fences,
+            self.reading_bounds,
             is_final=is_final,
         )
 

@@ -34,7 +34,7 @@ def probed(
     means = RunMeans(signal, None, tuple(filter(None, [calibration.jitter])), runs)
     for setting in range(len(signal.mean)):
         runs.values[:, setting] = signal.moved(
-            means.levers, setting, theta, 0 * means.levers.gain
+            means.loadings, setting, theta, 0 * means.loadings.gain
         ).mean
     runs.values[:] = runs.values.clip(0) if signal.known_noise else runs.values
     return theta, means

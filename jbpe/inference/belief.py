@@ -59,7 +59,7 @@ class Belief:
         calibration, record, drift = self._calibration, self._record, self._calibration.drift
         fewest = fewest_for_draws(calibration, self._prior, self._given)
         support: Support
-        if self._grid and not (self._steady and record.worth >= fewest):
+        if self._grid and not (self._steady and record.effective_shots >= fewest):
             (model, state), unseen = self._grid, self._unseen_shots
             tables = model.tables._replace(log_prior=state.log_density)
             tested = record.goodness_of_fit() if self._steady and not drift else Untested()

@@ -7,9 +7,9 @@ from jaxtyping import Bool, Float, Int, Real
 
 from jbpe.calibration.table import Calibration
 from jbpe.inference import regions
-from jbpe.inference.misfit import FALSE_ALARM
+from jbpe.inference.fit_of_counts import FALSE_ALARM
 from jbpe.inference.regions import RegionPieces
-from jbpe.inference.sketch import Sketch
+from jbpe.inference.sparse_posterior import SparsePosterior
 
 LEVEL = 0.95  # of the region whose peaks are counted
 LEAST_PEAK = 0.01  # of the probability
@@ -35,29 +35,31 @@ def _unresolved(calibration: Calibration) -> Bool[np.ndarray, "S n"]:
     return calibration.uncertainty.unresolved
 
 
-def shape_of_sketch(calibration: Calibration, sketch: Sketch, pieces: RegionPieces) -> Shape:
-    grid, runs = calibration.grid, len(sketch.starts)
-    narrow = sketch.highest(sketch.mass) > max(ONE_CELL, ABOVE_FLAT / len(grid.volume))
+def shape_of_sketch(
+    calibration: Calibration, sparse: SparsePosterior, pieces: RegionPieces
+) -> Shape:
+    grid, runs = calibration.grid, len(sparse.starts)
+    narrow = sparse.highest(sparse.mass) > max(ONE_CELL, ABOVE_FLAT / len(grid.volume))
     low, high = np.flatnonzero(calibration.scanned)[[0, -1]]
     at_edge = np.zeros(runs, bool)
     if not grid.periods[0] and len(
-        ends := np.flatnonzero((sketch.cell == low) | (sketch.cell == high))
+        ends := np.flatnonzero((sparse.cell == low) | (sparse.cell == high))
     ):
-        mean = sketch.total(np.exp(sketch.log))[sketch.run[ends]] / (high - low + 1)
-        piled = np.exp(sketch.log[ends]) > np.maximum(EDGE_OF_PEAK, EDGE_OF_MEAN * mean)
-        at_edge[sketch.run[ends[piled]]] = True
+        mean = sparse.total(np.exp(sparse.log))[sparse.run[ends]] / (high - low + 1)
+        piled = np.exp(sparse.log[ends]) > np.maximum(EDGE_OF_PEAK, EDGE_OF_MEAN * mean)
+        at_edge[sparse.run[ends[piled]]] = True
     peaks = np.bincount(pieces.run[pieces.mass >= LEAST_PEAK], minlength=runs)
     unresolved = [
-        sketch.total(sketch.mass * row[sketch.cell]) if row.any() else np.zeros(runs)
+        sparse.total(sparse.mass * row[sparse.cell]) if row.any() else np.zeros(runs)
         for row in _unresolved(calibration)
     ]
     return Shape(narrow, at_edge, peaks, np.transpose(unresolved))
 
 
-def shape_of_maps(calibration: Calibration, sketch: Sketch) -> Shape:
+def shape_of_maps(calibration: Calibration, sparse: SparsePosterior) -> Shape:
     """For several parameters."""
-    masses = np.zeros((len(sketch.starts), len(calibration.prior)))
-    masses[sketch.run, sketch.cell] = sketch.mass
+    masses = np.zeros((len(sparse.starts), len(calibration.prior)))
+    masses[sparse.run, sparse.cell] = sparse.mass
     grid, narrow, at_edge = calibration.grid, *np.zeros((2, len(masses)), bool)
     scanned = np.argwhere(calibration.scanned.reshape(grid.shape))
     for axis, (widths, period) in enumerate(zip(grid.widths, grid.periods)):
@@ -68,7 +70,7 @@ def shape_of_maps(calibration: Calibration, sketch: Sketch) -> Shape:
         density = (marginal / widths)[:, scanned[:, axis].min() : scanned[:, axis].max() + 1]
         piled = np.maximum(EDGE_OF_PEAK * density.max(axis=1), EDGE_OF_MEAN * density.mean(axis=1))
         at_edge |= (density[:, [0, -1]].max(axis=1) > piled) & (not period)
-    masks = regions.masks(sketch, LEVEL, len(grid.volume))
+    masks = regions.masks(sparse, LEVEL, len(grid.volume))
     pieces = (regions.piece_masses(grid, *run) for run in zip(masks, masses))
     peaks = np.array([(found >= LEAST_PEAK).sum() for found in pieces], int)
     return Shape(narrow, at_edge, peaks, masses @ _unresolved(calibration).T)
@@ -89,7 +91,7 @@ def in_words(
     shape: Shape,
     shots: Float[np.ndarray, "runs S"],
     ridge: Bool[np.ndarray, " runs"],
-    misfit_chance: Float[np.ndarray, " runs"],
+    p_value: Float[np.ndarray, " runs"],
     advice: str,
 ) -> list[list[str]]:
     found: list[list[str]] = [[] for _ in shots]
@@ -105,7 +107,7 @@ def in_words(
         "the scan is too coarse (or too unsteady) to resolve the response here, so the "
         f"posterior is wider; {advice}": coarse,
         "the shots fit no θ in the range: the sensor may have changed since calibration "
-        f"(false-alarm rate at most {FALSE_ALARM:.1%})": misfit_chance < FALSE_ALARM,
+        f"(false-alarm rate at most {FALSE_ALARM:.1%})": p_value < FALSE_ALARM,
     }
     for sentence, applies in sentences.items():
         for row in np.flatnonzero(applies):

@@ -270,7 +270,7 @@ class DrawnSupport(Support):
         mode, _, _, covariance, effective, peaks, ridge = self._moments
         width = np.sqrt(np.einsum("rpp->rp", covariance))
         near = (0.5 - abs(mode - 0.5) < AT_EDGE * width) & (width < 0.2) & ~self.unknowns.wraps
-        none, chance = np.zeros(len(mode), bool), self.unknowns.means.misfit_chance(self._peak)
+        none, chance = np.zeros(len(mode), bool), self.unknowns.means.p_value(self._peak)
         shape = diagnostics.Shape(
             none, near.any(axis=1), np.where(ridge, 1, peaks), 0.0 * none[:, None]
         )

@@ -12,7 +12,7 @@ from jbpe.inference import blurring
 from jbpe.inference.run_means import RunMeans, Shares, exposure_of
 from jbpe.model.drift import Change
 
-VALUES_AT_ONCE = 2**18  # runs x grid points x curves x levers
+VALUES_AT_ONCE = 2**18  # runs x grid points x curves x loadings
 KEPT_VALUES = 2**23  # more log-likelihoods than this are computed anew for each summary
 
 
@@ -35,11 +35,11 @@ class DriftStatistics:
 
     @cached_property
     def _table(self) -> Float[np.ndarray, "runs S n_and_1"]:
-        grid, levers, shots = self.means.signal.grid, self.means.levers, self.means.runs.shots
+        grid, loadings, shots = self.means.signal.grid, self.means.loadings, self.means.runs.shots
         table = np.zeros((*shots.shape, len(grid.volume) + 1))
-        shifts = (levers.gain == 0) & ~levers.offset.any(axis=(1, 2))
-        if levers.flips is not None:
-            shifts &= ~levers.flips.any(axis=1)
+        shifts = (loadings.gain == 0) & ~loadings.offset.any(axis=(1, 2))
+        if loadings.flips is not None:
+            shifts &= ~loadings.flips.any(axis=1)
         shifts[len(self.means.drift.names) if self.means.drift else 0 :] = False
         wider = blurring.extended(grid) if shifts.any() else grid
         points, step = (
@@ -51,7 +51,7 @@ class DriftStatistics:
             forecast = some.forecast(points)
             log = some.log_likelihood(points, forecast._replace(fresh=forecast.fresh * ~shifts))
             if shifts.any():
-                spread = (levers.shift.T * (forecast.fresh * shifts)[:, None]) @ levers.shift
+                spread = (loadings.shift.T * (forecast.fresh * shifts)[:, None]) @ loadings.shift
                 log = blurring.blurred(log, wider, grid, spread)
             table[rows, 0, :-1] = log * shots[rows].any(axis=1, keepdims=True)
         table[..., -1] = shots
@@ -77,9 +77,9 @@ def at_rest(
         np.zeros((len(cells), len(drift.names))),
     )
     for setting in range(len(signal.mean)):
-        at = signal.moved(drift.levers, setting, signal.grid.points[cells], still)
-        tangents, levers = (signal.whiten(x, at) for x in (at.tangents, at.levers))
-        fisher, overlap = fisher + (tangents**2).sum(axis=2), overlap + tangents @ levers.mT
+        at = signal.moved(drift.loadings, setting, signal.grid.points[cells], still)
+        tangents, loadings = (signal.whiten(x, at) for x in (at.tangents, at.loadings))
+        fisher, overlap = fisher + (tangents**2).sum(axis=2), overlap + tangents @ loadings.mT
     return drift.white * len(signal.mean) / fisher, (overlap / fisher[..., None]) ** 2
 
 
@@ -88,9 +88,9 @@ def displacement_error(calibration: Calibration, change: Change) -> Float[np.nda
     signal, points = signal_of(calibration), calibration.grid.points
     errors, still = [], np.zeros((len(points), len(change.mean)))
     for setting in range(len(signal.mean)):
-        at = signal.moved(change.levers, setting, points, still)
-        tangents, levers = (signal.whiten(x, at) for x in (at.tangents, at.levers))
-        overlap = tangents @ levers.mT
+        at = signal.moved(change.loadings, setting, points, still)
+        tangents, loadings = (signal.whiten(x, at) for x in (at.tangents, at.loadings))
+        overlap = tangents @ loadings.mT
         variance = np.einsum("npl,lk,npk->np", overlap, change.covariance, overlap)
         errors.append((variance / ((tangents**2).sum(axis=2) + 1e-300)).max(axis=1))
     return np.array(errors)

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Int, Real
 
 from jbpe.calibration.table import Calibration
-from jbpe.inference.misfit import misfit_chance
+from jbpe.inference.fit_of_counts import p_value
+from jbpe.inference.fit_of_readings import FitTest, p_values_of_readings
 from jbpe.inference.run_means import RunMeans
 from jbpe.inference.shots import Shots
-from jbpe.inference.strangeness import Strangeness, strangeness
 
 Cells = Int[np.ndarray, " runs"]
 
@@ -17,7 +17,7 @@ Cells = Int[np.ndarray, " runs"]
 class GoodnessOfFit(Protocol):
     def take(self, rows: Int[np.ndarray, " rows"]) -> "GoodnessOfFit": ...
 
-    def at(self, calibration: Calibration, mode: Cells) -> Strangeness: ...
+    def at(self, calibration: Calibration, mode: Cells) -> FitTest: ...
 
 
 class Untested:
@@ -26,8 +26,8 @@ class Untested:
     def take(self, rows: Int[np.ndarray, " rows"]) -> "Untested":
         return self
 
-    def at(self, calibration: Calibration, mode: Cells) -> Strangeness:
-        return Strangeness(np.ones(len(mode)), np.zeros(len(mode), bool))
+    def at(self, calibration: Calibration, mode: Cells) -> FitTest:
+        return FitTest(np.ones(len(mode)), np.zeros(len(mode), bool))
 
 
 class OfCounts(NamedTuple):
@@ -36,8 +36,8 @@ class OfCounts(NamedTuple):
     def take(self, rows: Int[np.ndarray, " rows"]) -> "OfCounts":
         return OfCounts(self.table[rows])
 
-    def at(self, calibration: Calibration, mode: Cells) -> Strangeness:
-        return Strangeness(misfit_chance(calibration, self.table, mode), np.zeros(len(mode), bool))
+    def at(self, calibration: Calibration, mode: Cells) -> FitTest:
+        return FitTest(p_value(calibration, self.table, mode), np.zeros(len(mode), bool))
 
 
 class OfReadings(NamedTuple):
@@ -46,8 +46,8 @@ class OfReadings(NamedTuple):
     def take(self, rows: Int[np.ndarray, " rows"]) -> "OfReadings":
         return OfReadings(self.shots.of_runs(rows))
 
-    def at(self, calibration: Calibration, mode: Cells) -> Strangeness:
-        return strangeness(calibration, self.shots, mode)
+    def at(self, calibration: Calibration, mode: Cells) -> FitTest:
+        return p_values_of_readings(calibration, self.shots, mode)
 
 
 class OfMeans(NamedTuple):
@@ -56,6 +56,6 @@ class OfMeans(NamedTuple):
     def take(self, rows: Int[np.ndarray, " rows"]) -> "OfMeans":
         return OfMeans(self.means.take(rows))
 
-    def at(self, calibration: Calibration, mode: Cells) -> Strangeness:
-        chance = self.means.misfit_chance(calibration.grid.points[mode])
-        return Strangeness(chance, np.zeros(len(mode), bool))
+    def at(self, calibration: Calibration, mode: Cells) -> FitTest:
+        chance = self.means.p_value(calibration.grid.points[mode])
+        return FitTest(chance, np.zeros(len(mode), bool))

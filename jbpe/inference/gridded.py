@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jbpe.calibration.table import Calibration
 from jbpe.grid import Grid
-from jbpe.inference import diagnostics, regions, sketch, summaries
+from jbpe.inference import diagnostics, regions, sparse_posterior, summaries
 from jbpe.inference.batching import device_tables, host_tables, in_blocks
 from jbpe.inference.drifting import DriftStatistics
 from jbpe.inference.goodness_of_fit import GoodnessOfFit, Untested
@@ -20,7 +20,7 @@ from jbpe.inference.likelihood import Summed, Tables
 from jbpe.inference.regions import RegionPieces
 from jbpe.inference.report import Interval
 from jbpe.inference.run_means import Shares
-from jbpe.inference.sketch import Sketch
+from jbpe.inference.sparse_posterior import SparsePosterior
 from jbpe.inference.statistics import RunStatistics, Statistics, take
 from jbpe.inference.support import Spread, Support, reduced
 from jbpe.inference.thinning import thinned_moments
@@ -30,7 +30,9 @@ FEWEST_TILED = 1024  # grid points; a smaller grid is quicker to evaluate whole
 CROWDED = 0.15  # a posterior on more of the grid than this is quicker to reduce whole
 TRIAL_RUNS = 16
 
-_tilings: WeakKeyDictionary[Calibration, tuple[Tables, sketch.Tiling]] = WeakKeyDictionary()
+_tilings: WeakKeyDictionary[Calibration, tuple[Tables, sparse_posterior.Tiling]] = (
+    WeakKeyDictionary()
+)
 
 
 class Moments(NamedTuple):
@@ -124,7 +126,7 @@ class GridSupport(Support):
         return np.array(self.tables.evidence.shots(block), float)
 
     @cached_property
-    def _tiling(self) -> sketch.Tiling | None:
+    def _tiling(self) -> sparse_posterior.Tiling | None:
         """The coarse pass, where it applies and pays. An accelerator is quicker without."""
         calibration, runs = self.calibration, len(self.statistics)
         if (
@@ -138,9 +140,9 @@ class GridSupport(Support):
         ):
             return None
         if calibration not in _tilings or _tilings[calibration][0] is not self.tables:
-            _tilings[calibration] = self.tables, sketch.tile(self.tables)
+            _tilings[calibration] = self.tables, sparse_posterior.tile(self.tables)
         tiling, step = _tilings[calibration][1], runs // TRIAL_RUNS
-        trial = sketch.from_counts(
+        trial = sparse_posterior.from_counts(
             tiling, self.statistics[::step].astype(float), calibration.grid.volume
         )
         return (
@@ -149,17 +151,19 @@ class GridSupport(Support):
             else None
         )
 
-    def _sketches(self) -> Iterator[tuple[slice, Sketch]]:
+    def _sketches(self) -> Iterator[tuple[slice, SparsePosterior]]:
         volume = self.calibration.grid.volume
         for rows in self._blocks(DENSE_BLOCK * (4 if self._tiling else 1)):
             if self._tiling:
                 yield (
                     rows,
-                    sketch.from_counts(self._tiling, self.statistics[rows].astype(float), volume),
+                    sparse_posterior.from_counts(
+                        self._tiling, self.statistics[rows].astype(float), volume
+                    ),
                 )
             else:
                 log = in_blocks(summaries.log_densities, self.tables, self.uncounted[rows])
-                yield rows, sketch.from_dense(log, volume)
+                yield rows, sparse_posterior.from_dense(log, volume)
 
     @cached_property
     def moments(self) -> Moments:
@@ -168,7 +172,8 @@ class GridSupport(Support):
         (axis,), (period,) = self.calibration.grid.axes, self.calibration.grid.periods
         central = self.calibration.uncertainty is not None
         found = [
-            sketch.moments(each, axis, period, central=central) for _, each in self._sketches()
+            sparse_posterior.moments(each, axis, period, central=central)
+            for _, each in self._sketches()
         ]
         return Moments(*map(np.concatenate, zip(*found)))
 
@@ -202,7 +207,7 @@ class GridSupport(Support):
         lost = (information * (excess / (k + excess))[..., None]).sum(0)
         return Shares(lost / np.maximum(information.sum(0), 1e-300), none)
 
-    def _pieces(self, block: Sketch, level: float, axis: int = 0) -> RegionPieces:
+    def _pieces(self, block: SparsePosterior, level: float, axis: int = 0) -> RegionPieces:
         """The values of one parameter that each run's region reaches."""
         grid = self.calibration.grid
         inside = regions.highest_density(block, level, len(grid.volume))

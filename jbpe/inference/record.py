@@ -46,7 +46,7 @@ class Record(ABC):
 
     @property
     @abstractmethod
-    def worth(self) -> float:
+    def effective_shots(self) -> float:
         """In the scan's usual shots."""
 
     @abstractmethod
@@ -83,7 +83,7 @@ class CountRecord(Record):
         return replace(self, table=table), Shot(column)
 
     @property
-    def worth(self) -> float:
+    def effective_shots(self) -> float:
         return float(self.table.sum() + self.unseen)
 
     def means(self) -> tuple[RunMeans, int]:
@@ -94,7 +94,7 @@ class CountRecord(Record):
         return OfCounts(self.table)
 
     def require_mostly_seen(self) -> None:
-        require_mostly_seen(self.calibration, self.unseen, int(self.worth))
+        require_mostly_seen(self.calibration, self.unseen, int(self.effective_shots))
 
 
 class Reading(NamedTuple):
@@ -152,8 +152,8 @@ class ReadingRecord(Record):
         return ReadingRecord(self.calibration, self.recent[count:], sums, weights, unseen)
 
     @property
-    def worth(self) -> float:
-        return float(np.sum(self.weights) + self._runs(self.recent).worth[0])
+    def effective_shots(self) -> float:
+        return float(np.sum(self.weights) + self._runs(self.recent).effective_shots[0])
 
     def means(self) -> tuple[RunMeans, int]:
         means, unseen = self._runs(self.recent).means()

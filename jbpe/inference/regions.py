@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jbpe.grid import Grid
-from jbpe.inference.sketch import NEGLIGIBLE, Sketch
+from jbpe.inference.sparse_posterior import NEGLIGIBLE, SparsePosterior
 from jbpe.inference.summaries import TIE
 
 Region = Bool[np.ndarray, " n"]
@@ -22,20 +22,20 @@ class RegionPieces(NamedTuple):
     mass: Float[np.ndarray, " pieces"]
 
 
-def highest_density(sketch: Sketch, level: float, size: int) -> Int[np.ndarray, " inside"]:
+def highest_density(sparse: SparsePosterior, level: float, size: int) -> Int[np.ndarray, " inside"]:
     """The fewest cells, densest first, that hold `level` of the probability; ties all join.
 
-    They are places in the sketch, whose grid has `size` cells.
+    They are places in the sparse posterior, whose grid has `size` cells.
     """
     # Cells below this density hold less than 1 - level together, unless their sizes differ.
     depth = (
         np.log(size / (1 - level))
-        if sketch.mass[sketch.log < -UNSEEN_IN_REGIONS].sum() < (1 - level) / 2
+        if sparse.mass[sparse.log < -UNSEEN_IN_REGIONS].sum() < (1 - level) / 2
         else np.inf
     )
-    near = np.flatnonzero(sketch.log > -max(depth, UNSEEN_IN_REGIONS))
-    run, log, mass = sketch.run[near], sketch.log[near], sketch.mass[near]
-    starts = np.searchsorted(near, sketch.starts)
+    near = np.flatnonzero(sparse.log > -max(depth, UNSEEN_IN_REGIONS))
+    run, log, mass = sparse.run[near], sparse.log[near], sparse.mass[near]
+    starts = np.searchsorted(near, sparse.starts)
     order = np.argsort(run * (2 * NEGLIGIBLE) - log, kind="stable")
     total = np.cumsum(mass[order])
     last = np.searchsorted(total, np.r_[0, total][starts] + level)
@@ -43,9 +43,9 @@ def highest_density(sketch: Sketch, level: float, size: int) -> Int[np.ndarray, 
     return near[log >= log[order[last]][run] - TIE]
 
 
-def masks(sketch: Sketch, level: float, size: int) -> Bool[np.ndarray, "runs n"]:
-    inside, found = highest_density(sketch, level, size), np.zeros((len(sketch.starts), size), bool)
-    found[sketch.run[inside], sketch.cell[inside]] = True
+def masks(sparse: SparsePosterior, level: float, size: int) -> Bool[np.ndarray, "runs n"]:
+    inside, found = highest_density(sparse, level, size), np.zeros((len(sparse.starts), size), bool)
+    found[sparse.run[inside], sparse.cell[inside]] = True
     return found
 
 

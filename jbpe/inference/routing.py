@@ -42,7 +42,7 @@ def posterior_of(
         _means_on_grid,
         partial(_drawn, given=given, batch=batch),
     )
-    route = np.where(runs.worth >= fewest, 2, 1 * runs.is_split)
+    route = np.where(runs.effective_shots >= fewest, 2, 1 * runs.is_split)
     taken, part_of_run = np.unique(route, return_inverse=True)
     if len(taken) > 1:
         supports, unseen = [], np.zeros_like(runs.shots)

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import chdtrc, fdtrc
 
-from jbpe.calibration.signal import WILD, Moved, Signal, signal_of
+from jbpe.calibration.signal import OUTLIER_SIGMAS, Moved, Signal, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.inference.shots import Shots, When
 from jbpe.model.arrays import segment_sum
-from jbpe.model.drift import Change, Drift, Exposure, Forecast, Levers, integrate_out
+from jbpe.model.drift import Change, Drift, Exposure, Forecast, Loadings, integrate_out
 
 FORGOTTEN = 40.0  # spans, after which nothing of a part is left
 
@@ -72,15 +72,15 @@ class RunMeans:
         return replace(self, runs=jax.tree.map(lambda column: column[rows], self.runs))
 
     @cached_property
-    def levers(self) -> Levers:
+    def loadings(self) -> Loadings:
         """The drift's, and then the changes'."""
-        each = [part.levers for part in (self.drift, *self.changes) if part]
-        return Levers.stacked([self.signal.no_levers, *each])
+        each = [part.loadings for part in (self.drift, *self.changes) if part]
+        return Loadings.stacked([self.signal.no_loadings, *each])
 
     @property
     def width(self) -> int:
         """The values that one run needs at one θ."""
-        return self.signal.mean.shape[2] * (1 + len(self.levers.gain))
+        return self.signal.mean.shape[2] * (1 + len(self.loadings.gain))
 
     def forecast(self, points: Float[np.ndarray, "#runs n P"]) -> Forecast:
         found = Forecast(np.zeros((1, 1, 0)), np.zeros((1, 1, 0, 0)), np.zeros((1, 0)))
@@ -104,9 +104,9 @@ class RunMeans:
     def _vectors(
         self, at: Moved, observed: Float[np.ndarray, "runs 1 J"], *, tangents: bool
     ) -> Float[np.ndarray, "runs n V J"]:
-        """The residual, the levers and the tangents."""
+        """The residual, the loadings and the tangents."""
         vectors = (observed - at.mean)[..., None, :]
-        for more in [at.levers] * bool(at.levers.size) + [at.tangents] * tangents:
+        for more in [at.loadings] * bool(at.loadings.size) + [at.tangents] * tangents:
             more = np.broadcast_to(more, (*vectors.shape[:2], *more.shape[2:]))
             vectors = np.concatenate([vectors, more], axis=2)
         return vectors
@@ -119,11 +119,11 @@ class RunMeans:
         *,
         tangents: bool,
     ) -> tuple[Float[np.ndarray, "runs n V V"], Float[np.ndarray, "runs n"]]:
-        """Of the white residual, levers and tangents, over all settings; and log det Σ."""
+        """Of the white residual, loadings and tangents, over all settings; and log det Σ."""
         gram, log_determinant = np.zeros(()), np.zeros(())
         factors = self._white, error
         for setting, shots in enumerate(self.runs.shots.T[..., None]):
-            at = self.signal.moved(self.levers, setting, points, forecast.mean, tangents=tangents)
+            at = self.signal.moved(self.loadings, setting, points, forecast.mean, tangents=tangents)
             observed = self.runs.values[:, setting, None]
             vectors = self._vectors(at, observed, tangents=tangents)
             white, own = self.signal.of_mean(vectors, at, observed, shots, factors)
@@ -156,19 +156,19 @@ class RunMeans:
     ) -> Float[np.ndarray, "runs P_and_1 P_and_1"]:
         """Of the residual and the tangents at each run's own θ, under the whole covariance.
 
-        `error` and `moving` are factors on the calibration's error, and on the levers' variance.
+        `error` and `moving` are factors on the calibration's error, and on the loadings' variance.
         """
         forecast = self.forecast(theta[:, None])
         gram = self._products(theta[:, None], forecast, error, tangents=True)[0][:, 0]
-        levers = slice(1, 1 + forecast.fresh.shape[1])
-        rest, variance = np.r_[0, levers.stop : gram.shape[1]], moving * forecast.variance[:, 0]
+        loadings = slice(1, 1 + forecast.fresh.shape[1])
+        rest, variance = np.r_[0, loadings.stop : gram.shape[1]], moving * forecast.variance[:, 0]
         cross, widened = (
-            gram[:, levers][..., rest],
-            np.eye(levers.stop - 1) + variance @ gram[:, levers, levers],
+            gram[:, loadings][..., rest],
+            np.eye(loadings.stop - 1) + variance @ gram[:, loadings, loadings],
         )
         return gram[:, rest[:, None], rest] - cross.mT @ np.linalg.solve(widened, variance @ cross)
 
-    def misfit_chance(self, theta: Float[np.ndarray, "runs P"]) -> Float[np.ndarray, " runs"]:
+    def p_value(self, theta: Float[np.ndarray, "runs P"]) -> Float[np.ndarray, " runs"]:
         (size, tails), squares = self._freedom, self.gram(theta)[:, 0, 0].clip(0)
         if np.isfinite(tails).all():
             return fdtrc(size.clip(1), tails, squares / size.clip(1))
@@ -209,7 +209,7 @@ def without_glitches(
     for feature, least in zip(z.T, noise):
         apart = abs(feature - feature[np.lexsort((feature, run))][middle])
         spread = apart[np.lexsort((apart, run))][middle]
-        kept &= apart <= WILD * np.maximum(spread, least)
+        kept &= apart <= OUTLIER_SIGMAS * np.maximum(spread, least)
     return kept
 
 
@@ -228,7 +228,9 @@ def of_readings(
         z, run = density.plotted(shots.parts[rows]), shots.run[rows]
         if may_glitch and len(z) > runs:
             weight[rows] *= without_glitches(z, run, density.moments().variance.max(axis=1) ** 0.5)
-        weight[rows] *= density.worth(None if shots.errors is None else shots.errors[rows], len(z))
+        weight[rows] *= density.effective_shots(
+            None if shots.errors is None else shots.errors[rows], len(z)
+        )
         sums[:, setting, : z.shape[1]] = segment_sum(z * weight[rows, None], run, runs)
         totals[:, setting] = np.bincount(run, weight[rows], runs)
     times, exposure = shots.times, None

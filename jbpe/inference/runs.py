@@ -36,7 +36,7 @@ class Runs(ABC):
         """All of them, the unseen ones too."""
 
     @property
-    def worth(self) -> Float[np.ndarray, " runs"]:
+    def effective_shots(self) -> Float[np.ndarray, " runs"]:
         """In the scan's usual shots."""
         return 1.0 * self.shots
 
@@ -123,10 +123,10 @@ class MeasuredRuns(Runs):
         return self._tallies(True)
 
     @property
-    def worth(self) -> Float[np.ndarray, " runs"]:
+    def effective_shots(self) -> Float[np.ndarray, " runs"]:
         rows, readout = self.rows, self.calibration.readout
         assert readout
-        each = rows.repeats * readout.densities[0].worth(rows.errors, len(rows.run))
+        each = rows.repeats * readout.densities[0].effective_shots(rows.errors, len(rows.run))
         return np.bincount(rows.run, each, self.count)
 
     @property

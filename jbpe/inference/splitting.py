@@ -30,8 +30,8 @@ class SplitRuns(Runs):
         return self._whole.shots
 
     @property
-    def worth(self) -> Float[np.ndarray, " runs"]:
-        return self._whole.worth
+    def effective_shots(self) -> Float[np.ndarray, " runs"]:
+        return self._whole.effective_shots
 
     @property
     def times(self) -> Float[np.ndarray, " N"] | None:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jbpe.calibration.drift.levers import joined
+from jbpe.calibration.drift.loadings import joined
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.widening import widened

@@ -74,7 +74,7 @@ class StretchMeans(RunMeans):
         error: float,
         tangents: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        at = self.signal.moved(self.levers, setting, theta, displacement, tangents=tangents)
+        at = self.signal.moved(self.loadings, setting, theta, displacement, tangents=tangents)
         observed, doubt = each.values[:, setting, None], each.doubt[:, setting, None]
         vectors = self._vectors(at, observed, tangents=tangents)
         doubt = np.broadcast_to(doubt, (*vectors.shape[:2], *doubt.shape[2:]))

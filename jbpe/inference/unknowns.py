@@ -71,7 +71,7 @@ class Unknowns:
         for setting, shots in enumerate(means.runs.shots.T):
             at, some = (
                 means.signal.moved(
-                    means.levers, setting, own, means.forecast(own).mean, tangents=False
+                    means.loadings, setting, own, means.forecast(own).mean, tangents=False
                 )
                 for own in (theta, theta[:, :NOISE_PROBES])
             )

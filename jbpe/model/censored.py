@@ -15,8 +15,8 @@ from jbpe.model.arrays import Axes, Points, Scalar, Tensor, namespace, pytree, s
 from jbpe.model.detector import Detector, Intervals
 from jbpe.model.error import Errors
 from jbpe.model.likelihoods import Batch, Features, Slopes, StatedErrors, Student
-from jbpe.model.located import Located
 from jbpe.model.spline import Marginal, product
+from jbpe.model.student_noise import StudentNoise
 
 # Normal scores at which the signal is cut into bins; finer than any step that matters.
 BIN_SCORES = np.linspace(-5, 5, 61)
@@ -30,11 +30,11 @@ class Censored(Student):
     detector: Detector = None  # type: ignore[assignment]
 
     def weighted(self, z: Features, errors: StatedErrors) -> tuple[Float[Tensor, "N n"], Tensor]:
-        xp, worth = namespace(self, z), self.worth(errors, len(z))[:, None]
-        scale = self.scale / xp.sqrt(xp.minimum(worth, 1))[..., None]
+        xp, effective_shots = namespace(self, z), self.effective_shots(errors, len(z))[:, None]
+        scale = self.scale / xp.sqrt(xp.minimum(effective_shots, 1))[..., None]
         seen = Intervals(*(end[..., None] for end in self.detector.intervals(z)))
         log = detector.log_probability(seen, self.mean, scale, self.freedom).sum(axis=1)
-        return log * xp.maximum(worth, 1), worth[:, 0]
+        return log * xp.maximum(effective_shots, 1), effective_shots[:, 0]
 
     def summed(self, batch: Batch, runs: int) -> Float[np.ndarray, "runs n_and_1"]:
         """Equal readings of a run are evaluated once."""
@@ -113,7 +113,7 @@ class Censored(Student):
 
 
 @pytree("Censoring")
-class Censoring(Located):
+class Censoring(StudentNoise):
     """Its curves' error counts as far as the detector passes it on."""
 
     detector: Detector = None  # type: ignore[assignment]

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jbpe.data.times import ROWS
-from jbpe.model.arrays import Scalar, Tensor, invert, namespace, pytree, static
+from jbpe.model.arrays import Scalar, Tensor, invert, namespace, pytree, saved_as, static
 
-# A lever's state: the parts that relax, the trend, the visit, and the weights of Φ(θ).
+# A loading's state: the parts that relax, the trend, the visit, and the weights of Φ(θ).
 RELAXING, TREND, VISIT, SHAPES = 11, 11, 12, 12
 TIMED = VISIT + 1
 STATES = TIMED + SHAPES
@@ -20,7 +20,7 @@ SERIES_BELOW = 0.01  # of x = τ / span, where the closed form of an Allan varia
 
 
 @pytree("Levers")
-class Levers:
+class Loadings:
     """What each displacement moves, at each setting."""
 
     shift: Float[Tensor, "L P"]
@@ -30,7 +30,7 @@ class Levers:
     flips: Float[Tensor, "L 2"] | None = None
 
     @staticmethod
-    def stacked(each: Sequence["Levers"]) -> "Levers":
+    def stacked(each: Sequence["Loadings"]) -> "Loadings":
         if any(own.flips is not None for own in each):
             none = (replace(own, flips=np.zeros((len(own.gain), 2))) for own in each)
             each = [still if own.flips is None else own for own, still in zip(each, none)]
@@ -96,7 +96,7 @@ class Exposure(NamedTuple):
 class Change:
     """Eq. (15) as displacements that stay as references have found them."""
 
-    levers: Levers
+    loadings: Loadings = saved_as("levers")
     mean: Float[Tensor, " L"]
     covariance: Float[Tensor, "L L"]
 
@@ -117,7 +117,7 @@ class Forecast(NamedTuple):
 class Drift:
     """The state after the last known θ, under each of H spectra. X runs over L x STATES."""
 
-    levers: Levers
+    loadings: Loadings = saved_as("levers")
     basis: StateBasis
     sizes: Float[Tensor, "X H"]
     mean: Float[Tensor, "X H"]
@@ -126,7 +126,7 @@ class Drift:
     white: Scalar  # k, over that of the tables
     time: Scalar  # of the state
     step: Scalar  # from one of the scan's rows to the next
-    names: tuple[str, ...] = static()  # of the levers
+    names: tuple[str, ...] = static()  # of the loadings
     clock: str = static()
 
     def assumed_times(self, rows: Int[Tensor, " N"]) -> Float[Tensor, " N"]:
@@ -154,7 +154,7 @@ class Drift:
         return xp.where(np.arange(STATES) == TREND, square, sizes)
 
     def forecast(self, exposure: Exposure, points: Float[Tensor, "#runs n P"]) -> Forecast:
-        """V = φᵀ Cov(state) φ + Σ_q s_q (pairs - memory²) + s_visit, for the run's loadings φ."""
+        """V = φᵀ Cov(state) φ + Σ_q s_q (pairs - memory²) + s_visit, for the run's design φ."""
         xp, (mean, covariance) = namespace(self, exposure, points), self._moments
         timed = xp.column_stack([exposure.memory, self.basis.trend(exposure.time)])[:, None]
         shapes, (now, fixed) = self.basis.shapes(points), (slice(VISIT), slice(TIMED, None))
@@ -175,7 +175,7 @@ class Drift:
     def _hedged(
         self, exposure: Exposure, timed: Float[Tensor, "runs timed"]
     ) -> tuple[Float[Tensor, "runs L"], Float[Tensor, "runs L"]]:
-        """Eq. (22) for the level of each lever, less what the mixture's state holds already."""
+        """Eq. (22) for the level of each loading, less what the mixture's state holds already."""
         xp, shape, weights = namespace(self, timed), (len(self.names), STATES), self.weights
         level = xp.pad(timed, ((0, 0), (0, STATES - VISIT))) + (np.arange(STATES) == TIMED)
         own = xp.einsum("lalbh->ablh", self.covariance.reshape(*shape, *shape, -1))

@@ -16,10 +16,10 @@ from jbpe.model.arrays import Tensor
 
 
 class Observations(NamedTuple):
-    """A row with a decay of 1 and no loadings changes nothing, so rows can be padded."""
+    """A row with a decay of 1 and a design of zeros changes nothing, so rows can be padded."""
 
     decays: Float[Tensor, "*T X"]  # a, since the row before
-    loadings: Float[Tensor, "*T X"]  # h
+    design: Float[Tensor, "*T X"]  # h
     values: Float[Tensor, "*T"]  # y
 
 
@@ -45,7 +45,7 @@ def stationary(sizes: Float[Tensor, "X H"]) -> Filtered:
 def step(
     state: Filtered, sizes: Float[Tensor, "X H"], row: Observations
 ) -> tuple[Filtered, Innovation]:
-    a, h = row.decays[:, None], row.loadings[:, None]
+    a, h = row.decays[:, None], row.design[:, None]
     fresh = jnp.eye(len(a))[..., None] * (sizes * (1 - a**2))
     mean, covariance = a * state.mean, a[:, None] * a * state.covariance + fresh
     pull = (covariance * h[:, None]).sum(axis=0)
@@ -85,11 +85,11 @@ def leave_one_out(sizes: Float[Tensor, "X 1"], rows: Observations) -> tuple[Arra
     ) -> tuple[tuple[Array, Array], Array]:
         (score, information), (a, h, value, variance, gain) = later, row
         pull = (information * gain).sum(axis=1)
-        surprise, precision = value / variance - gain @ score, 1 / variance + gain @ pull
+        loo_residuals, precision = value / variance - gain @ score, 1 / variance + gain @ pull
         cross = h[:, None] * (pull - precision * h / 2)
         information = a[:, None] * a * (information - (cross + cross.T))
-        return (a * (score + h * surprise), information), surprise / precision
+        return (a * (score + h * loo_residuals), information), loo_residuals / precision
 
     nothing = jnp.zeros_like(last.mean[:, 0]), jnp.zeros_like(last.covariance[..., 0])
-    columns = (rows.decays, rows.loadings, *(part[..., 0] for part in seen))
+    columns = (rows.decays, rows.design, *(part[..., 0] for part in seen))
     return jax.lax.scan(back, nothing, columns, reverse=True)[1], last.mean[:, 0]

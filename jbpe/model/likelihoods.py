@@ -130,7 +130,7 @@ class Density(ShotLikelihood):
     def reported(self) -> "Student":
         """With the mean and covariance of what `plotted` gives."""
 
-    def worth(self, errors: StatedErrors, count: int) -> Float[Tensor, " N"]:
+    def effective_shots(self, errors: StatedErrors, count: int) -> Float[Tensor, " N"]:
         return np.ones(count)
 
     def plotted(self, parts: Shaped[Tensor, "N D"]) -> Features:
@@ -174,7 +174,7 @@ def student_loss(ratio: Tensor, freedom: Scalar, size: int) -> Tensor:
 class Student(Density):
     """Eq. (12): log p = -(ν + r) / 2 log(1 + Q / ν) - ½ log det Σ, Q = (z - μ)ᵀ Σ⁻¹ (z - μ).
 
-    Its tails keep one wild reading from deciding a run. Only the first few features are correlated.
+    Its tails keep one outlier from deciding a run. Only the first few features are correlated.
     """
 
     mean: Float[Tensor, "r n"]
@@ -229,7 +229,7 @@ class Student(Density):
         xp = namespace(self)
         return xp.log(self.scale).sum(axis=0) + self._inverted[1] / 2
 
-    def worth(self, errors: StatedErrors, count: int) -> Float[Tensor, " N"]:
+    def effective_shots(self, errors: StatedErrors, count: int) -> Float[Tensor, " N"]:
         """Of readings with the lab's errors, in the scan's usual readings."""
         if errors is None or self.stated_error is None:
             return np.ones(count)
@@ -239,14 +239,17 @@ class Student(Density):
         """A very precise reading counts as the mean of several: the curves' error in Σ does not
         shrink, and would put so sharp a reading far out in the tails."""
         ratio, size = (self._terms(z) @ self._quadratic).clip(0), z.shape[1]
-        worth = self.worth(errors, len(z))
+        effective_shots = self.effective_shots(errors, len(z))
         if errors is None:
             log = student_loss(ratio, self.freedom, size)
         else:
-            less, more = worth.clip(max=SHARPEST)[:, None], (worth / SHARPEST).clip(1)[:, None]
+            less, more = (
+                effective_shots.clip(max=SHARPEST)[:, None],
+                (effective_shots / SHARPEST).clip(1)[:, None],
+            )
             log = more * student_loss(ratio * less, self.freedom, size)
         log -= self.half_log_determinant
-        return log, worth
+        return log, effective_shots
 
     def intervals(self, z: Features) -> Intervals:
         """In which the signal lay."""
@@ -262,7 +265,7 @@ class Student(Density):
         squares = (white[:, few:] ** 2).sum(axis=1)
         for i in range(few):
             squares += leading[:, i] * (inverse[cell, i] * leading).sum(axis=1)
-        return squares * self.worth(errors, len(z))
+        return squares * self.effective_shots(errors, len(z))
 
     def reported(self) -> "Student":
         return self

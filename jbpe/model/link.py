@@ -81,8 +81,8 @@ def linearise(
     binomial = p * (1 - p)
     precision, score = shots * slope**2 / binomial, shots * slope * (observed - p) / binomial
     # This leaves the optimum where it is, and shortens the step that a lone count would cause.
-    steadied = xp.maximum(precision, (score / MOST_SURPRISE) ** 2)
-    precision = xp.where(shots * binomial < 1, steadied, precision) + 1e-200
+    drift_corrected = xp.maximum(precision, (score / MOST_SURPRISE) ** 2)
+    precision = xp.where(shots * binomial < 1, drift_corrected, precision) + 1e-200
     return curve.mean + score / precision, precision
 
 
@@ -97,10 +97,14 @@ class Binomial(NamedTuple):
 
     softness: Float[Tensor, "K 1"]
     observed: Float[Tensor, "K d"]
-    worth: Callable[[], Float[Tensor, "K d"]]  # each point's shots, over its overdispersion
+    effective_shots: Callable[
+        [], Float[Tensor, "K d"]
+    ]  # each point's shots, over its overdispersion
 
     def linearised(self, state: Marginal) -> tuple[Marginal, Working]:
-        return state, Working(*linearise(state, self.softness, self.observed, self.worth()))
+        return state, Working(
+            *linearise(state, self.softness, self.observed, self.effective_shots())
+        )
 
     def following(self, state: Marginal, fitted: Fitted) -> Marginal:
         return damped(state, Marginal(fitted.mean, fitted.variance))

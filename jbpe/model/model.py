@@ -40,9 +40,9 @@ class Model:
 
     def displaced(self, change: Change) -> "Model":
         """Its fields, where a recalibration has found them."""
-        levers, mean = change.levers, change.mean
-        shift, gain = mean @ levers.shift / self.span, 1 + mean @ levers.gain
-        offsets = np.tensordot(mean, levers.offset, 1)
+        loadings, mean = change.loadings, change.mean
+        shift, gain = mean @ loadings.shift / self.span, 1 + mean @ loadings.gain
+        offsets = np.tensordot(mean, loadings.offset, 1)
         fields = (each for each in self.responses if isinstance(each, Field))
         moved = (Displaced(f, shift, gain, offset[: f.size]) for f, offset in zip(fields, offsets))
         return replace(self, responses=tuple(moved))

@@ -8,9 +8,9 @@ from jaxtyping import Float, Int, Shaped
 
 from jbpe.model.arrays import Points, Tensor, in_blocks, invert, namespace, pytree
 from jbpe.model.formula import ScanPoints
-from jbpe.model.located import Located
 from jbpe.model.spline import Marginal, SplineCurves, product
 from jbpe.model.student import LEAST_NOISE, Rows
+from jbpe.model.student_noise import StudentNoise
 
 MOST_TERMS = 4  # a cubic
 
@@ -20,15 +20,15 @@ class Sums(NamedTuple):
 
     mean: Float[Tensor, "r d"]
     squares: Float[Tensor, "r d"]  # about that mean
-    worth: Float[Tensor, " d"]
+    effective_shots: Float[Tensor, " d"]
     shots: Float[Tensor, " d"]
 
     @classmethod
     def of(cls, rows: Rows, z: Float[Tensor, "N r"]) -> "Sums":
-        mean = rows.sums(z / rows.stated) / rows.worth
+        mean = rows.sums(z / rows.stated) / rows.effective_shots
         squares = rows.sums((z - rows.spread(mean)) ** 2 / rows.stated)
         floor = (LEAST_NOISE / 10 * z.std(axis=0)[:, None]) ** 2 * rows.shots
-        return cls(mean, squares + floor, rows.worth, rows.shots)
+        return cls(mean, squares + floor, rows.effective_shots, rows.shots)
 
 
 @pytree("Pieces")
@@ -51,7 +51,7 @@ class Pieces:
         """The curves and log σ². Between two pieces, their disagreement counts as error."""
         xp, index = namespace(self, sums), np.arange(len(self.x))
         holds = (self.first[:, None] <= index) & (index <= self.last[:, None])
-        weight, powers = holds * sums.worth, self._powers(self.x) * holds
+        weight, powers = holds * sums.effective_shots, self._powers(self.x) * holds
         total = weight.sum(axis=1)
         gram = xp.einsum("akd,bkd->abk", powers * weight, powers) / total
         unused = np.eye(MOST_TERMS)[..., None] * (np.arange(MOST_TERMS)[:, None] >= self.terms)
@@ -82,24 +82,24 @@ class Pieces:
 
 @pytree("PiecewiseStructure")
 class PiecewiseStructure:
-    likelihood: Located
+    likelihood: StudentNoise
     stated: Float[Tensor, "#N 1"]
     pieces: Pieces
     knots: tuple[Float[Tensor, " _size"], ...]
 
     def fit(
         self, parts: Shaped[Tensor, "N D"], point: Int[Tensor, " N"], repeats: Tensor | None
-    ) -> tuple[SplineCurves, Located, ScanPoints]:
+    ) -> tuple[SplineCurves, StudentNoise, ScanPoints]:
         rows = Rows(self.pieces.x[:, None], point, self.stated, repeats)
         return self.of_sums(Sums.of(rows, self.likelihood.features(parts)))
 
-    def of_sums(self, sums: Sums) -> tuple[SplineCurves, Located, ScanPoints]:
+    def of_sums(self, sums: Sums) -> tuple[SplineCurves, StudentNoise, ScanPoints]:
         xp, points = namespace(self, sums), self.pieces.x[:, None]
         curves, noise = (
             SplineCurves.through(self.knots, each)
             for each in self.pieces.fit(sums, product(self.knots))
         )
-        (mean, error), precision = curves(points), sums.worth / xp.exp(noise(points).mean)
+        (mean, error), precision = curves(points), sums.effective_shots / xp.exp(noise(points).mean)
         leverage = xp.minimum(error * precision, 1)
         seen = ScanPoints(points, sums.mean, precision, precision, mean, leverage, sums.shots)
         return curves, replace(self.likelihood, log_variance=noise), seen

@@ -27,11 +27,11 @@ class Poisson(Student):
         return xp.vstack([xp.log(rate), -rate.sum(axis=0)])
 
     def weighted(self, z: Features, errors: StatedErrors) -> tuple[Float[Tensor, "N n"], Tensor]:
-        worth, natural = self.worth(errors, len(z)), self._natural
-        return worth[:, None] * (z @ natural[:-1] + natural[-1]), worth
+        effective_shots, natural = self.effective_shots(errors, len(z)), self._natural
+        return effective_shots[:, None] * (z @ natural[:-1] + natural[-1]), effective_shots
 
     def summed(self, batch: Batch, runs: int) -> Float[np.ndarray, "runs n_and_1"]:
-        weight = batch.repeats * self.worth(batch.errors, len(batch.z))
+        weight = batch.repeats * self.effective_shots(batch.errors, len(batch.z))
         sums = segment_sum(np.c_[batch.z * weight[:, None], weight], batch.run, runs)
         return np.c_[sums @ self._natural, sums[:, -1]]
 

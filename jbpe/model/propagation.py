@@ -44,12 +44,15 @@ class CensoredWeights(NamedTuple):
 def first_sites(rows: Rows, z: Float[Tensor, "N r"], seen: Intervals) -> Working:
     """As if the readings were exact. Where most are on a rail, their share says how far beyond it
     the signal is, in units of the noise; the rounds would take long to get there."""
-    xp, values = namespace(z, seen), rows.sums(student.tamed(rows, z) / rows.stated) / rows.worth
+    xp, values = (
+        namespace(z, seen),
+        rows.sums(student.winsorised(rows, z) / rows.stated) / rows.effective_shots,
+    )
     below, above = (rows.sums(1.0 * (abs(end) > NO_RAIL / 2)) for end in seen)
     railed = xp.maximum(below, above)
     beyond = special(xp).ndtri(xp.maximum((railed + 0.5) / (rows.shots + 1), 0.5))
     free = xp.where(beyond > 0, (rows.shots - railed + 0.5) / (rows.shots + 1), 1)
-    return Working(values + xp.sign(above - below) * beyond, rows.worth * free)
+    return Working(values + xp.sign(above - below) * beyond, rows.effective_shots * free)
 
 
 def without_one(rows: Rows, fitted: Fitted, sites: Working) -> Marginal:

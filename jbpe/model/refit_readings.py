@@ -10,10 +10,10 @@ from jbpe.model.arrays import Points, Scalar, Tensor, each, namespace, pytree, s
 from jbpe.model.bases import Prior
 from jbpe.model.fitting import Fitted, Fixed, fit
 from jbpe.model.formula import ScanPoints
-from jbpe.model.located import Located, correlation_spline
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem, as_spline
 from jbpe.model.spline import Marginal, SplineCurves, product
 from jbpe.model.student import Rows
+from jbpe.model.student_noise import StudentNoise, correlation_spline
 
 ROUNDS = 6  # of reweighting: enough for heavy tails, or a σ that follows θ, to settle
 
@@ -37,7 +37,7 @@ class Varying:
 @pytree("ReadingsStructure")
 class ReadingsStructure:
     points: Points
-    likelihood: Located
+    likelihood: StudentNoise
     stated: Float[Tensor, "#N 1"]
     common: Prior  # of all means, while the noise settles
     priors: tuple[Prior, ...]  # of each mean
@@ -51,12 +51,15 @@ class ReadingsStructure:
 
     def fit(
         self, parts: Shaped[Tensor, "N D"], point: Int[Tensor, " N"], repeats: Tensor | None
-    ) -> tuple[SplineCurves, Located, ScanPoints]:
+    ) -> tuple[SplineCurves, StudentNoise, ScanPoints]:
         xp, known = namespace(self, parts), self.likelihood
         rows, z = Rows(self.points, point, self.stated, repeats), known.features(parts)
-        shots, size, calm = rows.shots, z.shape[1], student.tamed(rows, z)
+        shots, size, calm = rows.shots, z.shape[1], student.winsorised(rows, z)
         start = Problem(
-            self.points, rows.sums(calm / rows.stated) / rows.worth, rows.worth, UNKNOWN
+            self.points,
+            rows.sums(calm / rows.stated) / rows.effective_shots,
+            rows.effective_shots,
+            UNKNOWN,
         )
         first = Curves(start, self.common)
         variance, floor = student.first_variance(rows, calm, first.fitted.mean)

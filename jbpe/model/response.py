@@ -11,8 +11,8 @@ from jbpe.model.likelihoods import (
     Density,
     StatedErrors,
 )
-from jbpe.model.located import Located
 from jbpe.model.spline import Spline, SplineCurves, product
+from jbpe.model.student_noise import StudentNoise
 
 INTEGRAL_STEPS = 4  # between knots of one parameter, for the trapezium rule
 TABLE_WIDTH = 3  # a table may be jagged, and a wider polynomial would ring
@@ -23,13 +23,15 @@ class Response:
     """shot ~ likelihood(curves(θ))."""
 
     curves: SplineCurves | Probabilities
-    likelihood: Counted | Located
+    likelihood: Counted | StudentNoise
 
     @classmethod
-    def of(cls, curves: SplineCurves | Probabilities, likelihood: Counted | Located) -> "Response":
+    def of(
+        cls, curves: SplineCurves | Probabilities, likelihood: Counted | StudentNoise
+    ) -> "Response":
         """Let the likelihood see the curves over the whole range."""
         knots = curves.knots
-        if isinstance(likelihood, Located) and likelihood.quasi:
+        if isinstance(likelihood, StudentNoise) and likelihood.quasi:
             knots = [np.linspace(0, 1, INTEGRAL_STEPS * len(knots[0]))]
         return cls(curves, likelihood.given(curves(product(knots)), knots))
 

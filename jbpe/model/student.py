@@ -14,13 +14,13 @@ from jaxtyping import Float, Int
 
 from jbpe.model.arrays import Points, Scalar, Tensor, namespace, pytree, segment_sum
 from jbpe.model.fitting import Fitted, Working
-from jbpe.model.located import correlated_pairs
+from jbpe.model.student_noise import correlated_pairs
 
-WILD = 8.0  # scales: a residual counts for no more, at the start and towards a bad point
+OUTLIER_SIGMAS = 8.0  # scales: a residual counts for no more, at the start and towards a bad point
 LEAST_NOISE = 1e-6  # of a feature's spread: a noiseless scan still needs a width
 LEAST_SPARE = 2  # degrees of freedom that count as left for the noise, however close the fit
-MEDIAN_ROWS = 5  # of the running median, which so withstands two wild readings in a row
-USUAL_QUANTILE = 0.8  # of the steps between readings: most of them, but no wild one
+MEDIAN_ROWS = 5  # of the running median, which so withstands two outlying readings in a row
+USUAL_QUANTILE = 0.8  # of the steps between readings: most of them, but no outlying one
 WILD_SHARE = 0.005  # of a large scan, at each end
 ROWS_FOR_QUANTILES = 20_000  # these give a variance to 1%
 LARGEST_STEP = 12.0  # of one squared residual over its expectation, in the scoring of log σ²
@@ -50,7 +50,7 @@ class Rows:
         return self.sums(np.ones((1, 1)))[0].clip(1e-100)
 
     @cached_property
-    def worth(self) -> Float[Tensor, " d"]:
+    def effective_shots(self) -> Float[Tensor, " d"]:
         """Each point's, in usual readings."""
         return self.sums(1 / self.stated)[0].clip(1e-100)
 
@@ -67,8 +67,8 @@ class Rows:
         return namespace(left).maximum(left, LEAST_SPARE)
 
 
-def tamed(rows: Rows, z: Float[Tensor, "N r"]) -> Float[Tensor, "N r"]:
-    """Values drawn in towards a running median, so that a wild one cannot steer the first fit."""
+def winsorised(rows: Rows, z: Float[Tensor, "N r"]) -> Float[Tensor, "N r"]:
+    """Values drawn in towards a running median, so that an outlier cannot steer the first fit."""
     xp = namespace(z)
     if rows.repeats is not None:
         return z
@@ -82,14 +82,14 @@ def tamed(rows: Rows, z: Float[Tensor, "N r"]) -> Float[Tensor, "N r"]:
     centre = xp.median(xp.stack([padded[i : i + len(z)] for i in range(MEDIAN_ROWS)]), axis=0)
     # Where the signal outruns the noise, the median is the value itself; steps then set the room.
     steps = xp.stack([abs(z - centre)[1:], abs(xp.diff(z, axis=0)) / 2])
-    room = WILD * xp.quantile(steps, USUAL_QUANTILE, axis=1).max(axis=0)
+    room = OUTLIER_SIGMAS * xp.quantile(steps, USUAL_QUANTILE, axis=1).max(axis=0)
     return xp.where(room > 0, xp.clip(z, centre - room, centre + room), z)
 
 
 def first_variance(
     rows: Rows, calm: Float[Tensor, "N r"], mean: Float[Tensor, "r d"]
 ) -> tuple[Float[Tensor, "r d"], Float[Tensor, " r"]]:
-    """One σ² for all θ, from tamed values; and the least that it may be."""
+    """One σ² for all θ, from winsorised values; and the least that it may be."""
     floor = (LEAST_NOISE * calm.std(axis=0)) ** 2 + 1e-200
     usual = rows.mean((calm - rows.spread(mean)) ** 2 / rows.stated) + floor
     return usual[:, None] + 0 * mean, floor
@@ -125,8 +125,8 @@ def working_means(
 ) -> tuple[Float[Tensor, "r d"], Float[Tensor, "r d"]]:
     """y and W."""
     kappa = (freedom + len(mean)) / (freedom + len(mean) + 2)
-    step = rows.sums(weighted_residual / rows.stated) / rows.worth
-    return mean + step / kappa, kappa * rows.worth / variance
+    step = rows.sums(weighted_residual / rows.stated) / rows.effective_shots
+    return mean + step / kappa, kappa * rows.effective_shots / variance
 
 
 def working_log_variances(

@@ -11,7 +11,7 @@ from jbpe.calibration.options import Options
 from jbpe.calibration.readout.cells import MOST_CELLS, choose_centres
 from jbpe.calibration.readout.learning import learn_features
 from jbpe.calibration.readout.readout import Readout
-from jbpe.calibration.readout.sample import fences, samples
+from jbpe.calibration.readout.sample import reading_bounds, samples
 from jbpe.calibration.table import Calibration, Labels, assemble
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings
@@ -35,7 +35,7 @@ def classify(data: Readings, periods: tuple[float, ...], train: Trainer) -> Cali
     shots = np.bincount(data.point_of_row)[:, None, None]
     grid = tabulate(data.points, shots, periods, MOST_CLASSES)[0]
     classes, densities = grid.locate(data.points)[0][data.point_of_row], []
-    low, high = fences(data.parts)
+    low, high = reading_bounds(data.parts)
     for setting in range(len(data.settings or [None])):
         rows = np.flatnonzero(data.setting_of_row == setting)
         rows = rows[spread_rows(len(rows), MOST_TRAINED)]
@@ -89,6 +89,6 @@ def count_in_cells(
     densities: tuple[Density, ...] = tuple(
         Cells(features, centres, table, reach) for table in tables
     )
-    readout = Readout(data.form, *fences(data.parts), densities)
+    readout = Readout(data.form, *reading_bounds(data.parts), densities)
     calibration = assemble("histogram", Labels.of(data), counted.grid, counted.prior, tables[:, :0])
     return replace(calibration, readout=readout)

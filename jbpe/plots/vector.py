@@ -69,7 +69,7 @@ def cut(calibration: Calibration, parameter: int, ax: Axes, *, shared: bool = Fa
     high = np.where(calibration.grid.periods, low + calibration.grid.periods, high)
     points = np.tile((low + high) / 2, (1, CUT_POINTS, 1))
     points[0, :, parameter] = x = np.linspace(low[parameter], high[parameter], CUT_POINTS)
-    at = means.signal.moved(means.levers, 0, points, means.forecast(points).mean)
+    at = means.signal.moved(means.loadings, 0, points, means.forecast(points).mean)
     assert at.local
     for index, colour in zip(
         np.sort(np.argsort(-means.signal.mean[0].std(axis=0))[:CURVES]), style.COLOURS

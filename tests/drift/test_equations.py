@@ -16,7 +16,7 @@ from jbpe.grid import Frame, Grid
 from jbpe.inference import blurring
 from jbpe.inference.run_means import exposure_of
 from jbpe.model import kalman
-from jbpe.model.drift import STATES, TIMED, TREND, VISIT, Drift, Levers, integrate_out
+from jbpe.model.drift import STATES, TIMED, TREND, VISIT, Drift, Loadings, integrate_out
 
 FRAME = Frame(np.array([2.0]), np.array([3.0]), np.array([False]))
 
@@ -29,10 +29,10 @@ def double_precision():
 
 def test_the_filter_gives_the_dense_evidence_and_predictions(rng):
     times, spans = np.cumsum(rng.exponential(1, 23)), np.array([0.7, 9.0, 1e9])
-    sizes, loadings, y = np.array([2.0, 0.3, 5.0]), rng.normal(size=(23, 3)), rng.normal(size=23)
-    rows = kalman.Observations(np.exp(-np.diff(times, prepend=0)[:, None] / spans), loadings, y)
+    sizes, design, y = np.array([2.0, 0.3, 5.0]), rng.normal(size=(23, 3)), rng.normal(size=23)
+    rows = kalman.Observations(np.exp(-np.diff(times, prepend=0)[:, None] / spans), design, y)
     memory = np.exp(-abs(times[:, None] - times)[..., None] / spans)
-    dense = np.einsum("iq,jq,ijq,q->ij", loadings, loadings, memory, sizes) + np.eye(23)
+    dense = np.einsum("iq,jq,ijq,q->ij", design, design, memory, sizes) + np.eye(23)
     state = kalman.advance(kalman.stationary(sizes[:, None]), sizes[:, None], rows, 23)
     precision = np.linalg.inv(dense)
     assert state.squares[0] == pytest.approx(y @ precision @ y)
@@ -44,10 +44,12 @@ def test_the_filter_gives_the_dense_evidence_and_predictions(rng):
 def untaught(times, sizes):
     """Under one spectrum, before any row."""
     count, start = len(sizes), kalman.stationary(sizes.reshape(-1, 1))
-    levers = Levers(np.zeros((count, 1)), np.zeros(count), np.ones((count, 1, 1)))
+    loadings = Loadings(np.zeros((count, 1)), np.zeros(count), np.ones((count, 1, 1)))
     state = (np.asarray(start.mean), np.asarray(start.covariance), np.ones(1))
     basis, names = basis_for(times, FRAME), ("a lever",) * count
-    return Drift(levers, basis, sizes.reshape(-1, 1), *state, 1.0, times[0], 1.0, names, "numbers")
+    return Drift(
+        loadings, basis, sizes.reshape(-1, 1), *state, 1.0, times[0], 1.0, names, "numbers"
+    )
 
 
 def test_a_forecast_of_two_levers_is_that_of_the_dense_process(rng):
@@ -127,6 +129,8 @@ def test_flips_move_the_chance_of_each_atom(flips, slope):
     def binomial(p):
         return stats.binom.pmf(np.arange(8), 7, p)
 
-    levers = Levers(np.zeros((1, 1)), np.zeros(1), np.zeros((1, 1, 8)), np.array([flips], float))
-    moved = levers.move(binomial(0.3), np.zeros((1, 8)), 0, np.array([1e-4]))[0]
+    loadings = Loadings(
+        np.zeros((1, 1)), np.zeros(1), np.zeros((1, 1, 8)), np.array([flips], float)
+    )
+    moved = loadings.move(binomial(0.3), np.zeros((1, 8)), 0, np.array([1e-4]))[0]
     np.testing.assert_allclose(moved, binomial(0.3 + 1e-4 * slope), atol=1e-7)

@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 import jbpe
-from jbpe.inference.misfit import FALSE_ALARM, misfit_chance
+from jbpe.inference.fit_of_counts import FALSE_ALARM, p_value
 
 
 def spins(theta):
@@ -21,7 +21,7 @@ def test_false_alarms_keep_to_the_stated_rate(rng, calibrations, m):
     for calibration in calibrations:
         counts = rng.multinomial(m, spins(rng.uniform(0.1, 3, 2000)))
         modes = np.searchsorted(calibration.theta, jbpe.estimate(calibration, counts).map)
-        chances += misfit_chance(calibration, counts[:, None], modes).tolist()
+        chances += p_value(calibration, counts[:, None], modes).tolist()
     alarms = np.sum(np.array(chances) < FALSE_ALARM)
     assert alarms <= stats.poisson.ppf(0.99, FALSE_ALARM * len(chances))
 
@@ -38,14 +38,14 @@ def test_the_chance_is_that_of_the_deviance(rng, m):
     theta = np.array([0.9, 1.5])
     exact = jbpe.from_likelihood(theta, range(7), np.stack([spins(theta)] * 2, 1), ["a", "b"])
     counts = rng.multinomial([m, 0], spins(theta)[0], (20_000, 2))
-    chance = misfit_chance(exact, counts, np.zeros(len(counts), int))
+    chance = p_value(exact, counts, np.zeros(len(counts), int))
     for rate in (0.5, 0.05):
         assert np.mean(chance < rate) == pytest.approx(rate, rel=0.15 if m > 40 else 0.5)
 
 
 def test_a_method_that_does_not_know_its_error_raises_no_alarm(simulate):
     histogram = jbpe.calibrate(simulate(spins, np.linspace(0, 3, 20), 100), "histogram")
-    assert np.isnan(misfit_chance(histogram, np.ones((1, 1, 7)), np.array([3]))).all()
+    assert np.isnan(p_value(histogram, np.ones((1, 1, 7)), np.array([3]))).all()
 
 
 def test_readings_that_have_grown_noisier_are_noticed(rng):
@@ -67,4 +67,4 @@ def test_rare_outcomes_have_the_deviance_of_poisson_counts():
     mean = cell.pmf(k) @ deviance
     mean, variance = 200 * mean - 1, 200 * (cell.pmf(k) @ deviance**2 - mean**2) - 1
     expected = stats.gamma.sf(deviance[counts].sum(), mean**2 / variance, scale=variance / mean)
-    assert misfit_chance(exact, counts, np.array([0])) == pytest.approx([expected], rel=0.03)
+    assert p_value(exact, counts, np.array([0])) == pytest.approx([expected], rel=0.03)

@@ -18,10 +18,10 @@ from jbpe.model.error import by_information, inflation, temper
 from jbpe.model.features import Expansion, linear
 from jbpe.model.formula import mixture
 from jbpe.model.likelihoods import Batch, Cells, QuasiLikelihood, Student
-from jbpe.model.located import Located, correlation_matrices, correlation_spline
 from jbpe.model.refit_counts import local_mean
 from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Curves, Problem
 from jbpe.model.spline import Marginal, Spline, SplineCurves, knots_for, product
+from jbpe.model.student_noise import StudentNoise, correlation_matrices, correlation_spline
 
 close = np.testing.assert_allclose
 X = np.linspace(0, 1, 201)
@@ -238,13 +238,14 @@ def covariance(density, cell):
 
 def test_students_density_against_scipys(noisy, rng):
     z, cells = rng.normal(0.5, 1, (4, 3)), [10, 90, 200]
-    for errors, worth in ((None, 1), (np.full(4, 0.2), 0.25)):
+    for errors, effective_shots in ((None, 1), (np.full(4, 0.2), 0.25)):
         log, weight = noisy.weighted(z, errors)
         each = [
-            stats.multivariate_t(noisy.mean[:, c], covariance(noisy, c) / worth, 5) for c in cells
+            stats.multivariate_t(noisy.mean[:, c], covariance(noisy, c) / effective_shots, 5)
+            for c in cells
         ]
         assert np.ptp(log[:, cells].T - [t.logpdf(z) for t in each]) < 1e-10
-        close(weight, worth)
+        close(weight, effective_shots)
     familiar = noisy.is_familiar(np.array([[1, 1, 15.5], [1, 1, 18], [-4.4, 0, 1]]))
     assert familiar.tolist() == [True, False, False]
 
@@ -297,7 +298,7 @@ def test_the_errors_of_readings():
         correlation_spline([X], np.zeros((0, 201)), 1),
     )
     noise = curves(np.log(0.5) + 0 * X, 0.01)
-    located = Located(PLAIN, noise, flat, 9.0, (0, 1), 8.0, np.array([0.1]), 101, (0.2, 0.3))
+    located = StudentNoise(PLAIN, noise, flat, 9.0, (0, 1), 8.0, np.array([0.1]), 101, (0.2, 0.3))
     errors, density = located.errors(found, [X]), located.at(found, X[:, None])
     close(
         [errors.overall, errors.dispersion, errors.fisher[0]], np.c_[[0.14, 0.9, 18]] / 1.04 + 0 * X
@@ -345,11 +346,11 @@ def test_residuals_make_up_for_what_the_fit_took():
 def test_only_a_wild_reading_is_tamed(rng, count):
     z = np.linspace(0, 1, count)[:, None] + rng.normal(0, 0.01, (count, 1))
     z[30] = 1e6
-    calm = student.tamed(student.Rows(X[:, None], np.arange(count) % 201, np.ones((1, 1))), z)
+    calm = student.winsorised(student.Rows(X[:, None], np.arange(count) % 201, np.ones((1, 1))), z)
     assert np.flatnonzero(calm != z).tolist() == [30]
     assert 0.5 < calm[30, 0] < 1.6
     z[30] = -1e6
-    calm = student.tamed(student.Rows(X[:, None], np.arange(count) % 201, np.ones((1, 1))), z)
+    calm = student.winsorised(student.Rows(X[:, None], np.arange(count) % 201, np.ones((1, 1))), z)
     assert -0.6 < calm[30, 0] < 0.5
 
 

@@ -7,20 +7,20 @@ from jaxtyping import Float, Int
 from scipy.special import fdtrc, ndtri, stdtrit
 
 from jbpe.calibration.drift.history import History, Linearised
-from jbpe.calibration.drift.levers import orthonormal
+from jbpe.calibration.drift.loadings import orthonormal
 
 FALSE_ALARM = 1e-3  # of a steady sensor being given batches
 FEWEST_VISITS = 3  # in a usual batch
 MOST_BATCHES = 10_000
-MOST_LEVERS = 2  # an offset and a gain, say
+MOST_LOADINGS = 2  # an offset and a gain, say
 LEAST_FREEDOM = 2  # Student's t for fewer is so wide as to say nothing
 UPPER_TAIL = 0.975
 
 
 class Batches(NamedTuple):
     batch: Int[np.ndarray, " N"]  # of each row
-    mixes: Float[np.ndarray, "L C"]  # of the levers on offer
-    picks: list[int]  # the levers that name them
+    mixes: Float[np.ndarray, "L C"]  # of the loadings on offer
+    picks: list[int]  # the loadings that name them
     levels: Float[np.ndarray, "B L"]  # each batch's displacement
 
     @property
@@ -29,7 +29,7 @@ class Batches(NamedTuple):
         count = len(self.levels)
         widening = stdtrit(max(count - 1, LEAST_FREEDOM), UPPER_TAIL) / ndtri(UPPER_TAIL)
         sample = self.levels.T @ self.levels / (count - 1)
-        # Fewer batches than levers would leave it singular.
+        # Fewer batches than loadings would leave it singular.
         return (0.99 * sample + 0.01 * np.diag(np.diag(sample))) * (1 + 1 / count) * widening**2
 
     @property
@@ -61,7 +61,7 @@ def _levels(
     score: Float[np.ndarray, " N"],
     information: Float[np.ndarray, " N"],
 ) -> tuple[float, float, Float[np.ndarray, " B"]]:
-    """Along one lever: the chance of Fisher's F between and within batches, F, and the levels."""
+    """Along one loading: the chance of Fisher's F between and within batches, F, and the levels."""
     visit = history.visit
     first = np.flatnonzero(np.diff(visit, prepend=-1))
     point, batch = history.point[first], batch[first]
@@ -83,16 +83,16 @@ def _levels(
 
 
 def find_batches(history: History, rows: Linearised) -> Batches | None:
-    """The levers along which whole batches are displaced, the clearest first."""
+    """The loadings along which whole batches are displaced, the clearest first."""
     if (batch := batch_of(history)) is None:
         return None
     gram, size = rows.information.mean(axis=0), rows.score.shape[1]
     found = Batches(batch, np.zeros((0, size)), [], np.zeros((batch[-1] + 1, 0)))
-    for _ in range(MOST_LEVERS):
+    for _ in range(MOST_LOADINGS):
         mixes, score = orthonormal(gram, found.mixes), without(found, rows).score
         information = np.einsum("ac,ncd,ad->an", mixes, rows.information, mixes, optimize=True)
         tests = [_levels(history, batch, *each) for each in zip(mixes @ score.T, information)]
-        pick = max(range(size), key=lambda lever: tests[lever][1])
+        pick = max(range(size), key=lambda loading: tests[loading][1])
         chance, _, levels = tests[pick]
         if chance > FALSE_ALARM / size:
             break

@@ -17,14 +17,14 @@ from jbpe.calibration.drift.learning import (
     basis_for,
     find_drift,
 )
-from jbpe.calibration.drift.levers import joined, mixed, on_offer
+from jbpe.calibration.drift.loadings import joined, mixed, on_offer
 from jbpe.calibration.drift.spectra import SpectrumPrior
 from jbpe.calibration.signal import Signal, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
 from jbpe.data.counts import CalibrationData
 from jbpe.data.times import ROWS
-from jbpe.model.drift import SHAPES, Change, Levers
+from jbpe.model.drift import SHAPES, Change, Loadings
 from jbpe.precision import in_float64
 
 MOST_ROWS = 500_000  # that are searched for hysteresis and batches
@@ -65,9 +65,11 @@ def with_slow_noise(task: Task, candidate: Candidate) -> tuple[Candidate, Calibr
     offer, jitter, remarks, details = search.offer, None, [], dict[str, object](one_sweep=one_sweep)
 
     if hysteresis:
-        lever = mixed(offer.levers, np.eye(len(offer.names))[[hysteresis.lever]])
-        candidate = _steadied(candidate, lever, hysteresis.displacement * hysteresis.side[:, None])
-        jitter = Change(lever, np.zeros(1), np.full((1, 1), hysteresis.displacement**2))
+        loading = mixed(offer.loadings, np.eye(len(offer.names))[[hysteresis.loading]])
+        candidate = _drift_corrected(
+            candidate, loading, hysteresis.displacement * hysteresis.side[:, None]
+        )
+        jitter = Change(loading, np.zeros(1), np.full((1, 1), hysteresis.displacement**2))
         remarks.append(hysteresis.in_words(data.quantities))
         details["hysteresis"] = {"size": hysteresis.size, "remark": remarks[-1]}
         search = _search(candidate, one_sweep=one_sweep)
@@ -87,9 +89,9 @@ def with_slow_noise(task: Task, candidate: Candidate) -> tuple[Candidate, Calibr
         drift = search.drift()
         remarks.append(words.remark(drift))
     elif batches:
-        levers = mixed(offer.levers, batches.mixes)
-        candidate = _steadied(candidate, levers, batches.levels[batches.batch])
-        jitter = Change(levers, np.zeros(len(batches.picks)), batches.covariance)
+        loadings = mixed(offer.loadings, batches.mixes)
+        candidate = _drift_corrected(candidate, loadings, batches.levels[batches.batch])
+        jitter = Change(loadings, np.zeros(len(batches.picks)), batches.covariance)
         remarks.append(
             words.of_batches(len(batches.levels), [offer.names[i] for i in batches.picks])
         )
@@ -136,13 +138,13 @@ def _is_by_visit(candidate: Candidate, search: DriftSearch) -> bool:
     return screening.is_white_but_for_visits(search.history, search.at_rest)
 
 
-def _steadied(
-    candidate: Candidate, levers: Levers, displacement: Float[np.ndarray, "N L"]
+def _drift_corrected(
+    candidate: Candidate, loadings: Loadings, displacement: Float[np.ndarray, "N L"]
 ) -> Candidate:
     """Fitted to the values that the rows would have had without their displacements."""
     history, signal = candidate.history, signal_of(candidate.free)
     moved, still = (
-        signal.moved(levers, history.setting, history.points, d).mean
+        signal.moved(loadings, history.setting, history.points, d).mean
         for d in (displacement, 0 * displacement)
     )
     return candidate.refitted(history.values - (moved - still))

@@ -9,7 +9,7 @@ from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.signal import Signal
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan
-from jbpe.model.drift import RELAXING, STATES, TIMED, TREND, VISIT, Levers, StateBasis
+from jbpe.model.drift import RELAXING, STATES, TIMED, TREND, VISIT, Loadings, StateBasis
 from jbpe.model.kalman import Observations
 
 MOSTLY = 0.9
@@ -74,32 +74,34 @@ class Linearised(NamedTuple):
     information: Float[np.ndarray, "N L L"]
     squares: Float[np.ndarray, " N"]  # of its white residual, at the given displacement
 
-    def of_lever(self, lever: int, displacement: Float[np.ndarray, "N L"]) -> "Linearised":
-        """With the other levers held where they are."""
-        others = displacement * (np.arange(displacement.shape[1]) != lever)
+    def of_loading(self, loading: int, displacement: Float[np.ndarray, "N L"]) -> "Linearised":
+        """With the other loadings held where they are."""
+        others = displacement * (np.arange(displacement.shape[1]) != loading)
         score = (
-            self.score[:, [lever]]
-            - np.einsum("nl,nl->n", self.information[:, lever], others)[:, None]
+            self.score[:, [loading]]
+            - np.einsum("nl,nl->n", self.information[:, loading], others)[:, None]
         )
-        return Linearised(score, self.information[:, lever, lever, None, None], self.squares)
+        return Linearised(score, self.information[:, loading, loading, None, None], self.squares)
 
 
 def linearise(
-    signal: Signal, levers: Levers, history: History, displacement: Float[np.ndarray, "N L"]
+    signal: Signal, loadings: Loadings, history: History, displacement: Float[np.ndarray, "N L"]
 ) -> Linearised:
     """About the given displacement. Glitches get no weight."""
     blocks = []
     for first in range(0, len(displacement), ROWS_AT_ONCE):
         rows, d = history.select(own := slice(first, first + ROWS_AT_ONCE)), displacement[own]
-        at = signal.moved(levers, rows.setting, rows.points, d)
-        vectors = np.concatenate([(rows.values - at.mean)[:, None], at.levers], axis=1)
+        at = signal.moved(loadings, rows.setting, rows.points, d)
+        vectors = np.concatenate([(rows.values - at.mean)[:, None], at.loadings], axis=1)
         white = signal.whiten(vectors, at) * np.sqrt(rows.weight)[:, None, None]
         gram = np.einsum("naj,nbj->nab", white, white)
         score = gram[:, 1:, 0] + np.einsum("nab,nb->na", gram[:, 1:, 1:], d)
         blocks.append((score, gram[:, 1:, 1:], gram[:, 0, 0]))
     score, information, squares = map(np.concatenate, zip(*blocks))
     usual = max(np.median(squares), 1)
-    tame = np.sqrt(squares) < np.sqrt(usual) + signal.wild * np.sqrt(usual / signal.freedom.max())
+    tame = np.sqrt(squares) < np.sqrt(usual) + signal.outlier_sigmas * np.sqrt(
+        usual / signal.freedom.max()
+    )
     return Linearised(score * tame[:, None], information * tame[:, None, None], squares * tame)
 
 
@@ -125,7 +127,7 @@ def observe(
     since: float,
 ) -> BinnedRows:
     """Each bin as white observations of the state at its middle. `since` is the state's time."""
-    levers, sizes = rows.score.shape[1], np.diff(starts, append=len(history.times))
+    loadings, sizes = rows.score.shape[1], np.diff(starts, append=len(history.times))
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, starts)
@@ -146,7 +148,7 @@ def observe(
         total(rows.information * shape[index, None, None])
         for shape in basis.shapes(history.points[first]).T
     ]
-    loadings = np.concatenate(
+    design = np.concatenate(
         [information[..., None] * timed[:, None, None], np.stack(shapes, -1)], -1
     )
 
@@ -155,7 +157,7 @@ def observe(
     whitening = (
         directions.swapaxes(1, 2) / np.sqrt(np.where(observed, strengths, np.inf))[..., None]
     )
-    decays = np.ones((len(starts), levers, levers, STATES))
+    decays = np.ones((len(starts), loadings, loadings, STATES))
     decays[:, 0, :, :RELAXING] = np.exp(
         -abs(np.diff(middle, prepend=since))[:, None, None] / basis.spans
     )
@@ -163,8 +165,8 @@ def observe(
         :, None
     ]
     observations = Observations(
-        decays.reshape(-1, levers * STATES),
-        (whitening @ loadings.reshape(len(starts), levers, -1)).reshape(-1, levers * STATES),
+        decays.reshape(-1, loadings * STATES),
+        (whitening @ design.reshape(len(starts), loadings, -1)).reshape(-1, loadings * STATES),
         (whitening @ total(rows.score)[..., None]).ravel(),
     )
     return BinnedRows(observations, observed.ravel(), float(middle[-1]))
@@ -180,6 +182,6 @@ def padded(rows: Observations, size: int) -> Observations:
     more = ((0, size - len(rows.values)), (0, 0))
     return Observations(
         np.pad(rows.decays, more, constant_values=1),
-        np.pad(rows.loadings, more),
+        np.pad(rows.design, more),
         np.pad(rows.values, more[0]),
     )

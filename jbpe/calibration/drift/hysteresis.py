@@ -19,9 +19,9 @@ STUDENT_SPREAD = (
 
 class Hysteresis(NamedTuple):
     parameter: int
-    lever: int
+    loading: int
     side: Float[np.ndarray, " N"]  # of each row: 1 rising, -1 falling
-    displacement: float  # of a rising row, along the lever
+    displacement: float  # of a rising row, along the loading
     size: float  # between rising and falling, in the noise of one row
     sweeps: int
 
@@ -48,7 +48,7 @@ def find_hysteresis(history: History, rows: Linearised, grid: Grid) -> Hysteresi
         sweep = np.r_[0, np.cumsum(np.diff(side[both]) != 0)]
         spare = len(sweep) - len(np.unique(point[both])) - 1
         each = zip(rows.score[both].T, np.einsum("nll->ln", rows.information[both]))
-        for lever, (score, information) in enumerate(each):
+        for loading, (score, information) in enumerate(each):
             level = np.bincount(point[both], score) / (
                 np.bincount(point[both], information) + 1e-300
             )
@@ -56,7 +56,7 @@ def find_hysteresis(history: History, rows: Linearised, grid: Grid) -> Hysteresi
             half, error = _alternation(sweep, side[both], score, information, spare)
             if abs(half) > CLEAR * error:
                 size = 2 * abs(half) * float(information.mean()) ** 0.5
-                found.append(Hysteresis(parameter, lever, side, half, size, int(sweep[-1]) + 1))
+                found.append(Hysteresis(parameter, loading, side, half, size, int(sweep[-1]) + 1))
     return max(found, key=lambda each: each.size, default=None)
 
 

@@ -1,4 +1,4 @@
-"""Choose the levers that drift, fit the curves without them, and keep the last state."""
+"""Choose the loadings that drift, fit the curves without them, and keep the last state."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -18,7 +18,7 @@ from jbpe.calibration.drift.history import (
     observe,
     padded,
 )
-from jbpe.calibration.drift.levers import Offer, mixed, orthonormal
+from jbpe.calibration.drift.loadings import Offer, mixed, orthonormal
 from jbpe.calibration.drift.references import advanced
 from jbpe.calibration.drift.spectra import Evidence, Particles, SpectrumPrior
 from jbpe.calibration.signal import Signal
@@ -26,9 +26,9 @@ from jbpe.data.times import ROWS
 from jbpe.grid import Frame
 from jbpe.model import kalman
 from jbpe.model.arrays import VALUES_AT_ONCE
-from jbpe.model.drift import RELAXING, SHAPES, TIMED, Drift, Levers, StateBasis
+from jbpe.model.drift import RELAXING, SHAPES, TIMED, Drift, Loadings, StateBasis
 
-MOST_LEVERS = 4
+MOST_LOADINGS = 4
 KEPT_SPECTRA = 32
 FIRST_SUSPICION = 0.7  # of a screen's score: a faint walk that is missed costs most of the coverage
 LEAST_GAIN = 2.0  # nats, by which drift must beat white noise
@@ -51,7 +51,7 @@ def basis_for(times: Float[np.ndarray, " N"], frame: Frame) -> StateBasis:
 
 @dataclass
 class DriftSearch:
-    """The levers found so far, each with its spectra and its displacement at every row."""
+    """The loadings found so far, each with its spectra and its displacement at every row."""
 
     history: History
     signal: Signal
@@ -59,7 +59,7 @@ class DriftSearch:
     prior: SpectrumPrior
     clock: str
     rng: np.random.Generator
-    picks: list[int] = field(default_factory=list)  # among the levers on offer
+    picks: list[int] = field(default_factory=list)  # among the loadings on offer
     particles: list[Particles] = field(default_factory=list)
     evidence: list[Evidence] = field(default_factory=list)
 
@@ -68,22 +68,22 @@ class DriftSearch:
         self.displacement = self.wandering = np.zeros((len(self.history.times), 0))
 
     @property
-    def levers(self) -> Levers:
-        return mixed(self.offer.levers, self.mixes)
+    def loadings(self) -> Loadings:
+        return mixed(self.offer.loadings, self.mixes)
 
     @cached_property
     def at_rest(self) -> Linearised:
-        """The rows, along all the levers on offer."""
+        """The rows, along all the loadings on offer."""
         still = np.zeros((len(self.history.times), len(self.offer.names)))
-        return linearise(self.signal, self.offer.levers, self.history, still)
+        return linearise(self.signal, self.offer.loadings, self.history, still)
 
     def _with(
         self, more: Float[np.ndarray, "more C"], rows: slice | np.ndarray = slice(None)
     ) -> Linearised:
-        """Further levers, at rest, after those that are found."""
-        levers = mixed(self.offer.levers, np.r_[self.mixes, more])
+        """Further loadings, at rest, after those that are found."""
+        loadings = mixed(self.offer.loadings, np.r_[self.mixes, more])
         displacement = np.pad(self.displacement[rows], ((0, 0), (0, len(more))))
-        return linearise(self.signal, levers, self.history.select(rows), displacement)
+        return linearise(self.signal, loadings, self.history.select(rows), displacement)
 
     def _candidates(self, found: int) -> Float[np.ndarray, "C C"]:
         rows, size = screening.bursts(len(self.history.times)), len(self.offer.names)
@@ -93,14 +93,14 @@ class DriftSearch:
     def _alone(
         self, mixes: Float[np.ndarray, "more C"], instead_of: int | None
     ) -> Iterator[Linearised]:
-        """What the rows say of each further lever, which may take the place of a found one."""
+        """What the rows say of each further loading, which may take the place of a found one."""
         found = len(self.picks)
         at_once = max(1, int(np.sqrt(VALUES_AT_ONCE / len(self.displacement))) - found)
         held = self.displacement * (np.arange(found) != instead_of)
         for first in range(0, len(mixes), at_once):
             rows = self._with(some := mixes[first : first + at_once])
             displacement = np.pad(held, ((0, 0), (0, len(some))))
-            yield from (rows.of_lever(found + index, displacement) for index in range(len(some)))
+            yield from (rows.of_loading(found + index, displacement) for index in range(len(some)))
 
     def _evidence(self, rows: Linearised) -> Callable[[Particles], Evidence]:
         """Over that of a steady sensor."""
@@ -116,7 +116,7 @@ class DriftSearch:
         return relative
 
     def suspect(self) -> int | None:
-        """The lever on offer along which the residuals are most correlated, if that is clear."""
+        """The loading on offer along which the residuals are most correlated, if that is clear."""
         rows, found = screening.bursts(len(self.history.times)), len(self.picks)
         history = self.history.select(rows)
         seen = self._with(self._candidates(found), rows)
@@ -132,7 +132,7 @@ class DriftSearch:
         return int(scores.argmax()) if scores.max() > least else None
 
     def add(self, suspect: int) -> bool:
-        """Take the suspect or a better lever, unless white noise explains the rows as well."""
+        """Take the suspect or a better loading, unless white noise explains the rows as well."""
         mix = self._candidates(len(self.picks))[suspect]
         of = self._evidence(next(self._alone(mix[None], None)))
         particles = spectra.sample(lambda each: of(each).log, self.rng)
@@ -148,63 +148,65 @@ class DriftSearch:
         self.settle(len(self.picks) - 1, choose=True)
         return True
 
-    def settle(self, lever: int, *, choose: bool) -> None:
-        """Bring one lever up to date with the curves and the others. Only the last may choose."""
-        candidates, particles = self._candidates(lever), self.particles[lever]
-        rivals = np.flatnonzero(candidates.any(axis=1)).tolist() if choose else [self.picks[lever]]
+    def settle(self, loading: int, *, choose: bool) -> None:
+        """Bring one loading up to date with the curves and the others. Only the last may choose."""
+        candidates, particles = self._candidates(loading), self.particles[loading]
+        rivals = (
+            np.flatnonzero(candidates.any(axis=1)).tolist() if choose else [self.picks[loading]]
+        )
         merit = -np.inf
-        for rival, own in zip(rivals, self._alone(candidates[rivals], lever)):
+        for rival, own in zip(rivals, self._alone(candidates[rivals], loading)):
             log = (function := self._evidence(own))(particles).log
             if (total := logsumexp(log)) > merit or rival == rivals[0]:
                 merit, best = total, (rival, own, function, log)
-        self.picks[lever], rows, of, log = best
+        self.picks[loading], rows, of, log = best
         kept = spectra.resample(softmax(log / max(np.std(log[np.isfinite(log)]), 1) / 2))
-        self.particles[lever] = spectra.move(
+        self.particles[loading] = spectra.move(
             lambda each: of(each).log, particles[kept], log[kept], 1.0, SETTLING_MOVES, self.rng
         )[0]
-        self.evidence[lever], self.mixes[lever] = (
-            of(self.particles[lever]),
-            candidates[self.picks[lever]],
+        self.evidence[loading], self.mixes[loading] = (
+            of(self.particles[loading]),
+            candidates[self.picks[loading]],
         )
-        self._smooth(lever, rows)
+        self._smooth(loading, rows)
 
-    def _smooth(self, lever: int, rows: Linearised) -> None:
+    def _smooth(self, loading: int, rows: Linearised) -> None:
         """Each row's displacement as the other rows predict it, which leaves the row its noise."""
         history, basis, count = self.history, self.prior.basis, len(rows.score)
         starts = np.arange(0, count, -(-count // SMOOTHED_BINS[-1]))
         rows = rows._replace(information=rows.information + 1e-6)  # a flat curve has a place too
         seen = observe(basis, history, rows, starts, history.times[0]).observations
-        sizes = self.prior.sizes(self.particles[lever]).mean(axis=1, keepdims=True)
+        sizes = self.prior.sizes(self.particles[loading]).mean(axis=1, keepdims=True)
         size = next(size for size in SMOOTHED_BINS if size >= len(starts))
         residual, state = map(np.asarray, kalman.leave_one_out(sizes, padded(seen, size)))
-        fixed = seen.loadings[:, TIMED:] @ state[TIMED:]
-        strength = seen.loadings[:, TIMED]  # Φ starts with a constant
+        fixed = seen.design[:, TIMED:] @ state[TIMED:]
+        strength = seen.design[:, TIMED]  # Φ starts with a constant
         wandering = (seen.values - residual[: len(starts)] - fixed) / strength
         wandering = np.repeat(wandering, np.diff(starts, append=count))
         _, first, index = np.unique(history.point, return_index=True, return_inverse=True)
         shape = (basis.shapes(history.points[first]) @ state[TIMED:])[index]
-        self.displacement[:, lever] = wandering + shape
-        self.wandering[:, lever] = wandering - np.average(
+        self.displacement[:, loading] = wandering + shape
+        self.wandering[:, loading] = wandering - np.average(
             wandering, weights=rows.information.ravel()
         )
 
-    def steadied(self) -> Float[np.ndarray, "N J"]:
+    def drift_corrected(self) -> Float[np.ndarray, "N J"]:
         """The rows' values, had the sensor stood still."""
-        history, levers = self.history, self.levers
+        history, loadings = self.history, self.loadings
         moved, still = (
-            self.signal.moved(levers, history.setting, history.points, d).mean
+            self.signal.moved(loadings, history.setting, history.points, d).mean
             for d in (self.displacement, self.displacement - self.wandering)
         )
         return history.values - (moved - still)
 
     def take_curves(self, signal: Signal) -> None:
-        """Those of the steadied values, which hold the shapes already."""
+        """Those of the drift-corrected values, which hold the shapes already."""
         self.signal, self.displacement = signal, self.wandering.copy()
 
     def drift(self) -> Drift:
-        """With the state at the end of the scan, under all levers at once."""
-        for lever in range(len(self.picks)):
-            self.settle(lever, choose=False)
+        """With the state at the end of the scan, under all loadings at once."""
+        for loading in range(len(self.picks)):
+            self.settle(loading, choose=False)
         rows, sizes = self._with(self.mixes[:0]), []
         for particles, found, wandering in zip(self.particles, self.evidence, self.wandering.T):
             kept = self.rng.permutation(len(particles))[:KEPT_SPECTRA]
@@ -216,7 +218,7 @@ class DriftSearch:
             white = max(white, rows.squares.sum() / np.count_nonzero(rows.squares) / freedom)
         times, start = self.history.times, kalman.stationary(np.concatenate(sizes))
         drift = Drift(
-            self.levers,
+            self.loadings,
             self.prior.basis,
             np.concatenate(sizes),
             np.asarray(start.mean),
@@ -232,17 +234,17 @@ class DriftSearch:
 
 
 def find_drift(search: DriftSearch, refit: Callable[[Float[np.ndarray, "N J"]], Signal]) -> bool:
-    """`refit` learns the curves from steadied values. Its last result is the one to keep.
+    """`refit` learns the curves from drift-corrected values. Its last result is the one to keep.
 
-    The first curves hold some of the drift, and their noise does too, so the first lever is
+    The first curves hold some of the drift, and their noise does too, so the first loading is
     chosen again once they are rid of it.
     """
     if (suspect := search.suspect()) is None or not search.add(suspect):
         return False
-    search.take_curves(refit(search.steadied()))
+    search.take_curves(refit(search.drift_corrected()))
     search.settle(0, choose=True)
-    while len(search.picks) < MOST_LEVERS:
+    while len(search.picks) < MOST_LOADINGS:
         if (suspect := search.suspect()) is None or not search.add(suspect):
             break
-    search.take_curves(refit(search.steadied()))
+    search.take_curves(refit(search.drift_corrected()))
     return True

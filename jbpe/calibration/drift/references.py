@@ -29,7 +29,7 @@ NOISE_DOUBT = 1.3  # the white noise is known this well, however many rows test 
 def advanced(
     drift: Drift, history: History, rows: Linearised, *, learn: bool
 ) -> tuple[Drift, float]:
-    """Also how often the rows would fit as badly along the levers, under their best spectrum.
+    """Also how often the rows would fit as badly along the loadings, under their best spectrum.
 
     The scan must not `learn`: its evidence has chosen the spectra already.
     """
@@ -63,12 +63,12 @@ def displacement_at(drift: Drift, history: History) -> Float[np.ndarray, "N L"]:
 def follow_references(drift: Drift, signal: Signal, history: History) -> tuple[Drift, float]:
     """The new state, and how often drift alone would fit the references as badly."""
     after = drift
-    for _ in range(RELINEARISATIONS if drift.levers.shift.any() else 2):
+    for _ in range(RELINEARISATIONS if drift.loadings.shift.any() else 2):
         rows = linearise(
-            signal, drift.levers, history, displacement := displacement_at(after, history)
+            signal, drift.loadings, history, displacement := displacement_at(after, history)
         )
         after, chance = advanced(drift, history, rows, learn=True)
-    # What no lever can explain.
+    # What no loading can explain.
     score = rows.score - np.einsum("nab,nb->na", rows.information, displacement)
     inverse = np.linalg.pinv(rows.information, 1e-6, hermitian=True)
     across = (rows.squares - np.einsum("na,nab,nb->n", score, inverse, score)) / drift.white

@@ -9,7 +9,7 @@ from jbpe.calibration.drift.history import History, Linearised
 from jbpe.model.drift import StateBasis
 from jbpe.model.student import spread_rows
 
-SIGNIFICANT = 4.5  # σ, of the likeliest of about fifty levers and time scales
+SIGNIFICANT = 4.5  # σ, of the likeliest of about fifty loadings and time scales
 ASTRAY = 0.9  # of the KPSS statistic, which white noise passes once in 250 times
 FEWEST_BLOCKS = 4
 BURST, BURSTS = 2**11, 32  # a large scan is screened on so many stretches of so many rows
@@ -64,7 +64,7 @@ def is_sorted_by_value(history: History, values: Float[np.ndarray, " N"]) -> boo
 def correlation_scores(
     history: History, rows: Linearised, *, trust_curves: bool
 ) -> Float[np.ndarray, " L"]:
-    """For each lever, how far its residuals hang together; above 1 is worth a closer look.
+    """For each loading, how far its residuals hang together; above 1 is worth a closer look.
 
     Neighbouring blocks of any size may agree. A faint walk shows best in the running sum.
 

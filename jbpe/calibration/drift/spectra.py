@@ -1,4 +1,4 @@
-"""The sizes of one lever's slow noise: the prior of eq. (20), and draws from its posterior."""
+"""The sizes of one loading's slow noise: the prior of eq. (20), and draws from its posterior."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -69,15 +69,15 @@ class Evidence(NamedTuple):
 def evidence(
     prior: SpectrumPrior, binned: BinnedRows, known_noise: bool
 ) -> Callable[[Particles], Evidence]:
-    """Eq. (19) times the terms' prior odds, for a lever whose mean information in a row is 1."""
+    """Eq. (19) times the terms' prior odds, for a loading whose mean information in a row is 1."""
     rows, count = padded(binned.observations, BINS), len(binned.observed)
-    worth = KNOWN if known_noise else UNKNOWN
-    freedom = worth + max(binned.observed.sum() - prior.shapes, 1)
+    effective_shots = KNOWN if known_noise else UNKNOWN
+    freedom = effective_shots + max(binned.observed.sum() - prior.shapes, 1)
 
     def of(particles: Particles) -> Evidence:
         sizes = prior.sizes(particles)
         state = kalman.advance(kalman.stationary(sizes), sizes, rows, count)
-        white = (worth + np.asarray(state.squares)) / freedom
+        white = (effective_shots + np.asarray(state.squares)) / freedom
         log = -(np.asarray(state.log_determinant) + freedom * np.log(white)) / 2
         odds = np.where(
             particles[:, :-1] > ABSENT, PRESENT / (1 - PRESENT) * ABSENT / (1 - ABSENT), 1

@@ -19,7 +19,7 @@ SWEEPS = 40
 RIDGE = 1e-2  # keeps η finite at a point whose shots all had the same outcome
 LONGEST_STEP = 2.0  # nats, in any log-probability that matters
 NOISE_EDGE = 1.3  # times the largest singular value that shot noise gives the residuals
-WILD = 2.0  # times the usual norm of a point's residuals: a bad point counts for no more
+OUTLIER_SIGMAS = 2.0  # times the usual norm of a point's residuals: a bad point counts for no more
 
 Counts = Float[np.ndarray, "d K"]
 
@@ -77,7 +77,7 @@ def _is_noise(counts: Counts, expected: Counts) -> bool:
     """By Freeman and Tukey's residuals, whose variance is at most about 1."""
     residual = np.sqrt(counts) + np.sqrt(counts + 1) - np.sqrt(4 * expected + 1)
     norm = np.linalg.norm(residual, axis=1, keepdims=True) + 1e-300
-    residual = residual * np.minimum(1, WILD * np.median(norm) / norm)
+    residual = residual * np.minimum(1, OUTLIER_SIGMAS * np.median(norm) / norm)
     variance = np.minimum(2 * expected, 1)
     edge = np.sqrt(variance.sum(axis=0).max()) + np.sqrt(variance.sum(axis=1).max())
     return bool(np.linalg.norm(residual, 2) < NOISE_EDGE * edge)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.comparison import Leverage
-from jbpe.calibration.drift.levers import shifts
+from jbpe.calibration.drift.loadings import shifts
 from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.jitter import jitter_of
 from jbpe.calibration.kernel.setting import (
@@ -73,7 +73,7 @@ class GaussianProcess(Candidate):
         return [own.field for own in self.settings]
 
     def _tabulated(self, fields: list[KernelField], *, is_final: bool) -> Calibration:
-        shots = [float(np.median(fit.worth)) for fit in self.fits]
+        shots = [float(np.median(fit.effective_shots)) for fit in self.fits]
         responses = tuple(fit.response(field) for fit, field in zip(self.fits, fields))
         return self.task.tabulated(responses, shots, is_final=is_final)
 

@@ -64,9 +64,9 @@ class CensoredReadings(Observed):
         each, ends = as_rows(rows), self.detector.intervals(self.features(self.parts))
         is_free = (ends.low > -NO_RAIL / 2) & (ends.high < NO_RAIL / 2)
         weight = (is_free + ON_RAIL) / each.stated
-        worth = each.sums(weight)
-        sites = Working(each.sums(weight * rows.values) / worth, worth)
-        return KernelCurves.fit(basis, rows.points, sites, UNKNOWN, len(worth)), is_free
+        effective_shots = each.sums(weight)
+        sites = Working(each.sums(weight * rows.values) / effective_shots, effective_shots)
+        return KernelCurves.fit(basis, rows.points, sites, UNKNOWN, len(effective_shots)), is_free
 
     def _variance(
         self, rows: Groups, curves: KernelCurves, is_free: Bool[np.ndarray, "N J"]
@@ -97,13 +97,13 @@ class CensoredReadings(Observed):
         start = propagation.Propagating(first.fitted, sites, np.log(variance))
         variance = np.exp(fit(likelihood, start, Fixed(regress, ROUNDS)).log_variance)
         curves = regress.curves
-        shared = (curves.noise_factor[:, None] - 1) * variance / rows.worth
+        shared = (curves.noise_factor[:, None] - 1) * variance / rows.effective_shots
         return KernelFit(
             curves,
             self.features,
             variance,
             shared,
-            rows.worth,
+            rows.effective_shots,
             rows.weight,
             curves.precision,
             USUAL_FREEDOM,

@@ -31,11 +31,11 @@ class MeanOfShots(NamedTuple):
     """For the fit loop: means whose variance follows from their expectation (Wedderburn 1974)."""
 
     observed: Table
-    worth: Float[np.ndarray, " d"]
+    effective_shots: Float[np.ndarray, " d"]
     variance: Callable[[Table], Table]  # of one shot
 
     def linearised(self, mean: Table) -> tuple[Table, Working]:
-        return mean, Working(self.observed, self.worth / self.variance(mean))
+        return mean, Working(self.observed, self.effective_shots / self.variance(mean))
 
     def following(self, mean: Table, fitted: Fitted) -> Table:
         return fitted.mean
@@ -47,14 +47,18 @@ def fit_means(
     problem = rows.problem()
     regress = Regression(basis, rows.points, AT_LEAST, affordable(rows, basis))
     start = KernelCurves.through(basis, problem).fitted.mean
-    mean = fit(MeanOfShots(problem.values, rows.worth, variance), start, Fixed(regress, ROUNDS))
+    mean = fit(
+        MeanOfShots(problem.values, rows.effective_shots, variance), start, Fixed(regress, ROUNDS)
+    )
     curves, noise = regress.curves, variance(mean)
-    expected = noise / rows.worth + curves.left_out_error
+    expected = noise / rows.effective_shots + curves.left_out_error
     ratios = curves.left_out_residual**2 / expected
     excess = ratios.mean(axis=1, keepdims=True) - 1
     is_clear = excess > EXCESS * ratios.std(axis=1, keepdims=True) / np.sqrt(len(rows.points))
     shared = excess * expected * (is_clear & counted.options.scatter)
-    return KernelFit(curves, None, noise, shared, rows.worth, rows.weight, curves.precision)
+    return KernelFit(
+        curves, None, noise, shared, rows.effective_shots, rows.weight, curves.precision
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +75,7 @@ class FreeCounts(Observed):
 
     def can_show_outliers(self, rows: Groups) -> bool:
         """Among a few shots, any rare outcome would pass for one."""
-        return bool(np.median(rows.worth) >= FEWEST_SHOTS)
+        return bool(np.median(rows.effective_shots) >= FEWEST_SHOTS)
 
     def fit(self, rows: Groups, basis: Nystrom) -> KernelFit:
         usual = np.average(rows.values, axis=0, weights=rows.weight)[:, None]
@@ -89,7 +93,7 @@ class FreeCounts(Observed):
 
     def is_strained(self, rows: Groups, fit: KernelFit) -> bool:
         """A probability that comes near zero needs a link."""
-        is_rare = fit.curves.fitted.mean * rows.worth < FEW_COUNTS
+        is_rare = fit.curves.fitted.mean * rows.effective_shots < FEW_COUNTS
         return bool(is_rare[rows.values.any(axis=0)].mean() > RARE_SHARE)
 
 

@@ -9,7 +9,7 @@ from jbpe.model.bases import Nystrom
 from jbpe.model.features import Expansion, FeatureMap, linear
 
 MOST_FEATURES = 32
-WILD_QUANTILE = 0.98  # of the residuals' distances, beyond which they do not shape the noise
+OUTLIER_QUANTILE = 0.98  # of the residuals' distances, beyond which they do not shape the noise
 ABOVE_NOISE = 1.05  # times the largest eigenvalue that noise alone would give
 CURVES_AT_ONCE = 512
 
@@ -83,6 +83,8 @@ def _whitening(rows: Groups, basis: Nystrom) -> Float[np.ndarray, "D r"]:
     else:
         left = left @ matrix
     distance = np.linalg.norm(left, axis=1, keepdims=True) + 1e-300
-    powers, axes = principal(left * np.minimum(1, np.quantile(distance, WILD_QUANTILE) / distance))
+    powers, axes = principal(
+        left * np.minimum(1, np.quantile(distance, OUTLIER_QUANTILE) / distance)
+    )
     matrix = matrix @ axes / np.sqrt(powers)
     return matrix @ principal(rows.values @ matrix)[1]

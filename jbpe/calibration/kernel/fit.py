@@ -29,7 +29,7 @@ class KernelFit:
     features: FeatureMap | None  # from a reading's parts or from frequencies, to the curves
     noise: Table  # the variance of one shot
     shared: Table  # the variance that a point's shots share
-    worth: Float[np.ndarray, " d"]  # each point's shots
+    effective_shots: Float[np.ndarray, " d"]  # each point's shots
     row_weight: Float[np.ndarray, " N"]  # in its point's mean
     precision: Table  # under which those means give the curves
     freedom: float = FREEDOMS[1]  # ν
@@ -54,7 +54,7 @@ class KernelFit:
     @property
     def left_out_variance(self) -> Table:
         """Of each point's mean about the curves without it."""
-        return self.noise / self.worth + self.shared + self.curves.left_out_error
+        return self.noise / self.effective_shots + self.shared + self.curves.left_out_error
 
     @cached_property
     def field(self) -> KernelField:

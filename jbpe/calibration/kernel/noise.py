@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.kernel.curves import KernelCurves, Table
-from jbpe.calibration.signal import WILD
+from jbpe.calibration.signal import OUTLIER_SIGMAS
 from jbpe.model.bases import Nystrom
 from jbpe.model.regression import UNKNOWN, Problem
 from jbpe.shapes import Points
@@ -26,6 +26,6 @@ def smooth_variance(
         curves = KernelCurves.through(basis, Problem(points, log, weight, UNKNOWN))
         level = level * np.exp(log - curves.left_out_residual)
         ratio = squares / level
-        winsorised = np.minimum(ratio, WILD**2 * np.median(ratio))
+        winsorised = np.minimum(ratio, OUTLIER_SIGMAS**2 * np.median(ratio))
         level = level * np.average(winsorised, axis=1, weights=weight)[:, None]
     return level

@@ -37,6 +37,6 @@ def suspects(problem: Problem, basis: Nystrom) -> Bool[np.ndarray, " d"]:
 def confirmed(field: Field, left_out: Groups, points: int) -> Bool[np.ndarray, " some"]:
     """Whether a fit without them, with its own noise and tails, rules these points out."""
     mean, noise, error = field(left_out.points)
-    squares = (left_out.means - mean) ** 2 / (noise / left_out.worth[:, None] + error)
+    squares = (left_out.means - mean) ** 2 / (noise / left_out.effective_shots[:, None] + error)
     freedom = np.clip(field.freedom, LEAST_FREEDOM, NOISE_FREEDOM)
     return fdtrc(field.size, freedom, squares.mean(axis=1)) < FALSE_ALARM / points

@@ -15,7 +15,7 @@ from jbpe.calibration.kernel.curves import KernelCurves, Table
 from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.observed import Observed
 from jbpe.calibration.readout.sample import LARGEST, count_levels
-from jbpe.calibration.signal import WILD
+from jbpe.calibration.signal import OUTLIER_SIGMAS
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
 from jbpe.data.readings import Readings
@@ -54,11 +54,11 @@ class PhotonCounts(Observed):
         return rows.problem()._replace(values=features.components(rows.means / noise).T)
 
     def can_show_outliers(self, rows: Groups) -> bool:
-        return bool(np.median(rows.worth * rows.means.sum(axis=1)) >= FEWEST_PHOTONS)
+        return bool(np.median(rows.effective_shots * rows.means.sum(axis=1)) >= FEWEST_PHOTONS)
 
     def fit(self, rows: Groups, basis: Nystrom) -> KernelFit:
         """No exposure averages a flicker away, so it counts as what a point's shots share."""
-        usual, exposure = _usual(rows), rows.worth / (1 + rows.repeats)
+        usual, exposure = _usual(rows), rows.effective_shots / (1 + rows.repeats)
 
         def variance(mean: Table) -> Table:
             return _rate(usual, mean) * (1 + self.flicker * exposure * _rate(usual, mean))
@@ -88,15 +88,17 @@ def _dispersion(rows: Groups, basis: Nystrom) -> tuple[float, float]:
     if rows.repeats.sum() >= len(rows.points):
         ratios = rows.deviations**2 / rate[rows.group] * len(rows.group) / rows.repeats.sum()
     else:
-        ratios = curves.left_out_residual.T**2 * (1 - leverage) * rows.worth[:, None] / rate
-        counts = (rows.worth / (1 + rows.repeats))[:, None] * rate
+        ratios = (
+            curves.left_out_residual.T**2 * (1 - leverage) * rows.effective_shots[:, None] / rate
+        )
+        counts = (rows.effective_shots / (1 + rows.repeats))[:, None] * rate
     ratios, counts = (x[:, usual > 0].ravel() for x in (ratios, counts))
     some = spread_rows(len(ratios), ROWS_FOR_QUANTILES)
     ratios, counts = ratios[some] + 1e-300, counts[some]
     shapes = 1 + FLICKERS[:, None] * counts / counts.mean()
     scaled = ratios / shapes
     if np.median(counts) >= FEWEST_PHOTONS:  # a dead point must not pass for noise
-        scaled = np.minimum(scaled, WILD**2 * np.median(scaled, axis=1, keepdims=True))
+        scaled = np.minimum(scaled, OUTLIER_SIGMAS**2 * np.median(scaled, axis=1, keepdims=True))
     log = -(np.log(shapes).sum(axis=1) + len(ratios) * np.log(scaled.mean(axis=1))) / 2
     # The largest flicker within half a nat: a long exposure leans on nothing else.
     best = np.flatnonzero(log > log.max() - 0.5)[-1] if log.max() > log[0] + CLEAR_GAIN else 0

@@ -138,5 +138,7 @@ def by_kind_of_data(task: Task, index: int, rows: Groups, basis: Nystrom) -> Obs
         return CensoredReadings(options, mapping, detector, rows.values)
     if task.form:
         return StudentReadings(options, features.whitened(rows, _expansion(task, rows), basis))
-    family = options.latent_curves and exponential_family(rows.means * rows.worth[:, None])
+    family = options.latent_curves and exponential_family(
+        rows.means * rows.effective_shots[:, None]
+    )
     return TiltedCounts(options, family) if family else FreeCounts(options)

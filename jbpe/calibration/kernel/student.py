@@ -11,7 +11,7 @@ from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.noise import smooth_variance
 from jbpe.calibration.kernel.observed import Observed, as_rows
 from jbpe.calibration.readout import cells
-from jbpe.calibration.signal import WILD
+from jbpe.calibration.signal import OUTLIER_SIGMAS
 from jbpe.calibration.smooth import noise
 from jbpe.model import student
 from jbpe.model.arrays import Scalar
@@ -81,13 +81,18 @@ class StudentReadings(Observed):
         if len(rows.group) >= REPEATS * len(rows.points):
             own, shared = self._split(rows, weighed, curves, variance)
         distance = (ratios / each.mean(ratios)).sum(axis=1) / weighed.weight[:, 0]
-        averaged = distance[distance < size * WILD**2].mean() / size
+        averaged = distance[distance < size * OUTLIER_SIGMAS**2].mean() / size
         row_weight = rows.weight * weighed.weight[:, 0]
         efficiency = (weighed.freedom + size) / (weighed.freedom + size + 2)
-        precision = curves.precision * np.bincount(rows.group, row_weight) / rows.worth / efficiency
+        precision = (
+            curves.precision
+            * np.bincount(rows.group, row_weight)
+            / rows.effective_shots
+            / efficiency
+        )
         tails = float(weighed.freedom), float(averaged)
         return KernelFit(
-            curves, self.features, own, shared, rows.worth, row_weight, precision, *tails
+            curves, self.features, own, shared, rows.effective_shots, row_weight, precision, *tails
         )
 
     def _split(

@@ -41,7 +41,7 @@ def _without_bad_points(
         task.frame.to_unit(task.data.points[point]), point, group, values, rows.weight
     )
     mean, noise, error = field(left_out.points)
-    squares = (left_out.means - mean) ** 2 / (noise / left_out.worth[:, None] + error)
+    squares = (left_out.means - mean) ** 2 / (noise / left_out.effective_shots[:, None] + error)
     chance = fdtrc(field.size, field.freedom, squares.mean(axis=1))
     is_bad = chance < FALSE_ALARM / len(setting.groups.points)
     if not is_bad.all():
@@ -74,7 +74,8 @@ class PolynomialFit(Candidate):
 
     def _tabulated(self, *, is_final: bool) -> Calibration:
         each = [
-            own.groups.repeats + 1 if self.task.form else own.groups.worth for own in self.settings
+            own.groups.repeats + 1 if self.task.form else own.groups.effective_shots
+            for own in self.settings
         ]
         shots = [float(np.median(own)) for own in each]
         return self.task.tabulated(

@@ -99,10 +99,14 @@ class PolynomialSearch:
 
     def __init__(self, groups: Groups, wraps: tuple[bool, ...], stated: float | None) -> None:
         self.groups, self.wraps, self.stated = groups, wraps, stated
-        self.means, self.worth, self.repeats = groups.means, groups.worth, groups.repeats
+        self.means, self.effective_shots, self.repeats = (
+            groups.means,
+            groups.effective_shots,
+            groups.repeats,
+        )
         self.within = np.bincount(groups.group, (groups.deviations**2).sum(axis=1))
         self.counts = term_counts(len(wraps), len(np.unique(groups.point)))
-        self.usual_worth = float(np.median(self.worth))
+        self.usual_worth = float(np.median(self.effective_shots))
         self._designs: dict[Scale, np.ndarray] = {}
 
     def hypotheses(
@@ -124,7 +128,7 @@ class PolynomialSearch:
             laws = [CONSTANT, PROPORTIONAL] if positive else [CONSTANT]
             noises = {(law, r): p / len(laws) for law in laws for r, p in SCATTERS.items() if r}
             noises[CONSTANT, 0.0] = SCATTERS[0.0]
-        elif np.ptp(self.worth):
+        elif np.ptp(self.effective_shots):
             noises |= {(law, max(SCATTERS)): p / 2 for (law, _), p in noises.items()}
         for (scale, p), (link, q), (noise, r) in product(
             scales.items(), links.items(), noises.items()
@@ -150,7 +154,7 @@ class PolynomialSearch:
         """Over σ²: of a row of weight 1, and of the mean, in each group."""
         law = powers(self.means[:, 0]) @ hypothesis.law
         row = np.ones(len(law)) if self.stated else law
-        return row, row / self.worth + law * hypothesis.scatter / self.usual_worth
+        return row, row / self.effective_shots + law * hypothesis.scatter / self.usual_worth
 
     def _factors(self, hypothesis: Hypothesis) -> tuple[Float[np.ndarray, " G"], np.ndarray]:
         """The weights, and R of the weighted terms with the values beside them."""

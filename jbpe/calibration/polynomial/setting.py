@@ -72,7 +72,7 @@ class PolynomialSetting:
         if groups.repeats.sum() > 2 * len(shares) and groups.deviations.any():
             shares = (groups.deviations**2).sum(axis=0) + 1e-300
             shares = shares / shares.mean()
-        noise, shared, usual = [], [], np.median(groups.worth)
+        noise, shared, usual = [], [], np.median(groups.effective_shots)
         for member, factor in zip(self.members, stretch):
             hypothesis, own = member.hypothesis, member.noise * shares
             whole = member.variance * (1 + hypothesis.scatter) * np.mean(self.scaling.growth**2)
@@ -129,7 +129,7 @@ class PolynomialSetting:
         return replace(field, scan=replace(scan, factor=field.squared_residuals(scan, values)))
 
     def _with_tails(self, field: Polynomials) -> Polynomials:
-        """As heavy as the residuals have them, so that one wild reading cannot decide a run."""
+        """As heavy as the residuals have them, so that one outlying reading cannot decide a run."""
         groups, rows = self.groups, spread_rows(len(self.source), ROWS_FOR_QUANTILES)
         mean, noise, error = (x[groups.group[rows]] for x in field(groups.points))
         residual = field.origin + groups.values[rows] - mean
@@ -168,7 +168,7 @@ class PolynomialSetting:
         groups, member = self.groups, self.members[0]
         mean, noise, error = self.field(groups.points)
         residual = self.scaling.origin + self.scaling.unit * groups.means - mean
-        squares = (residual**2 / (noise / groups.worth[:, None] + error)).sum(axis=1)
+        squares = (residual**2 / (noise / groups.effective_shots[:, None] + error)).sum(axis=1)
         left_out = squares / (1 - member.leverage).clip(1e-9)
         worst = int(left_out.argmax())
         is_inner = (abs(groups.points[worst] - 0.5) < 0.5).all()

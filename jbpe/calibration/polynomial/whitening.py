@@ -29,7 +29,7 @@ def _residuals(
     """Of the degree that predicts left-out groups best; and 1 - h of each group."""
     counts, root = (
         term_counts(len(wraps), len(np.unique(groups.point))),
-        groups.worth[:, None] ** 0.5,
+        groups.effective_shots[:, None] ** 0.5,
     )
     basis = np.linalg.qr(terms(groups.points, wraps, len(counts)) * root)[0]
     values, fits = groups.means * root, []

@@ -16,7 +16,7 @@ MOST_CELLS = {1: 24, 2: 48, 3: 64}  # by features; 24 lose under 1% of a Gaussia
 FEWEST_CELLS = 4
 READINGS_PER_CELL = 40  # so that each cell has a curve worth fitting
 OUTERMOST = 2.6  # σ: one feature's centres are spaced as a Gaussian's quantiles, up to here
-FARTHEST_QUANTILE = 0.9995  # of the scan's readings, so that a wild one does not set the reach
+FARTHEST_QUANTILE = 0.9995  # of the scan's readings, so that an outlying one does not set the reach
 LEAST_REACH = 3.0  # features have unit noise
 REACH = 2.0  # times the farthest that the scan's readings lie from a centre
 FEWEST_FOR_CELLS = 400  # readings
@@ -54,11 +54,13 @@ def choose_centres(
             levels = ndtr(np.linspace(-OUTERMOST, OUTERMOST, count))
             centres = np.unique(np.quantile(z, levels, method="nearest"))[:, None]
         else:
-            tamed = np.clip(z, *np.quantile(z, [RARE_TAIL, 1 - RARE_TAIL], axis=0))
+            winsorised = np.clip(z, *np.quantile(z, [RARE_TAIL, 1 - RARE_TAIL], axis=0))
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "One of the clusters is empty")
-                start = np.random.default_rng(seed).choice(tamed, min(count, len(z)), replace=False)
-                centres = kmeans2(tamed, start, iter=20, minit="matrix")[0]
+                start = np.random.default_rng(seed).choice(
+                    winsorised, min(count, len(z)), replace=False
+                )
+                centres = kmeans2(winsorised, start, iter=20, minit="matrix")[0]
     centres = centres[np.unique(nearest(centres, z))]
     farthest = np.quantile(
         np.linalg.norm(z - centres[nearest(centres, z)], axis=1), FARTHEST_QUANTILE

@@ -30,11 +30,11 @@ FEWEST_POOLED = 48  # parts, that pooling must leave
 LEAST_NOISE = 1e-3  # of a part's spread, so that a noiseless one does not drown the others
 SURELY_PREDICTED = 0.7  # a correlation that counts however few the readings are
 USUAL_RANGE = (0.05, 0.95)  # as quantiles
-WILD_QUANTILE = 0.99  # of squared residuals, beyond which they do not widen a judged scale
+OUTLIER_QUANTILE = 0.99  # of squared residuals, beyond which they do not widen a judged scale
 # What the features are learned from; the curves then use every reading.
 MOST_ROWS, MOST_VALUES, MOST_SQUARE = 60_000, 30_000_000, 3000
 RIDGES = np.geomspace(1e-4, 1e3, 15)  # in units of what one noisy part adds to the Gram matrix
-WILD = 8.0  # times the usual range: a value beyond it is cut off for the regression
+OUTLIER_SIGMAS = 8.0  # times the usual range: a value beyond it is cut off for the regression
 JUDGED_ROWS = 5000  # on which dictionaries are compared
 JUDGED_GRID = {1: 513, 2: 33}  # along an axis, by parameters
 JUDGED_FREEDOM = 6  # of the Student likelihood by which dictionaries are compared
@@ -133,7 +133,7 @@ def _standardised(
     x = expansion(sample.parts)
     some = x[spread_rows(len(x), min(JUDGED_ROWS, MOST_VALUES // 10 // x.shape[1] + 50))]
     low, high = np.quantile(some, USUAL_RANGE, axis=0)
-    room = np.where(high > low, WILD * (high - low), np.inf)
+    room = np.where(high > low, OUTLIER_SIGMAS * (high - low), np.inf)
     np.clip(x, low - room, high + room, out=x)
     centre = x.mean(axis=0)
     x -= centre
@@ -203,14 +203,14 @@ def _whitened(
     sample: Sample,
     features: FeatureMap,
     values: Float[np.ndarray, "N r"],
-    tamed: Float[np.ndarray, "N r"] | None = None,
+    winsorised: Float[np.ndarray, "N r"] | None = None,
 ) -> Learned:
     """Rotate so that the noise is white, and the features follow θ in falling order."""
-    tamed = values - values.mean(axis=0) if tamed is None else tamed
-    series = _series(sample, tamed / (tamed.std(axis=0) + 1e-300))
-    signal = series.T @ tamed
-    residual = tamed - series @ signal
-    total = tamed.T @ tamed
+    winsorised = values - values.mean(axis=0) if winsorised is None else winsorised
+    series = _series(sample, winsorised / (winsorised.std(axis=0) + 1e-300))
+    signal = series.T @ winsorised
+    residual = winsorised - series @ signal
+    total = winsorised.T @ winsorised
     powers, axes = np.linalg.eigh(total)
     kept = powers > 1e-12 * powers[-1]  # a part that is the sum of others adds nothing
     matrix = axes[:, kept] / np.sqrt(powers[kept])
@@ -235,7 +235,7 @@ def _held_out_score(sample: Sample, learned: Learned) -> Float[np.ndarray, " row
         shared = segment_sum(left, visit, int(visit[-1]) + 1) / np.bincount(visit)[:, None]
         residual += h / (1 - h) * shared[visit[rows]]
     scale = np.sqrt(
-        np.mean(np.minimum(residual**2, np.quantile(residual**2, WILD_QUANTILE, axis=0)), axis=0)
+        np.mean(np.minimum(residual**2, np.quantile(residual**2, OUTLIER_QUANTILE, axis=0)), axis=0)
     )
     z = (own + residual) / (scale + 1e-300)
     grid = product([np.linspace(0, 1, JUDGED_GRID[parameters])] * parameters)

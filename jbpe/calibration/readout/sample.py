@@ -113,7 +113,7 @@ def samples(data: Readings, points: Points, wraps: Wraps, options: Options) -> l
     return found
 
 
-def fences(
+def reading_bounds(
     parts: Shaped[np.ndarray, "N D"],
 ) -> tuple[Float[np.ndarray, " D"], Float[np.ndarray, " D"]]:
     """Each part's range in the scan, widened by as much again. A constant part has no bounds."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.student_fit import StudentFit
-from jbpe.model.located import Located
 from jbpe.model.spline import SplineCurves
 from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows, tail_weights
+from jbpe.model.student_noise import StudentNoise
 
 STEP = 1e-3  # of the range, over which a tangent is taken
 JITTER_SHARES = (0.0, 0.5, 0.9)  # of the noise along the curve, that grows with its steepness
@@ -18,7 +18,7 @@ LEAST_FACTOR = 1.1  # a smaller one is not worth allowing for
 
 
 def along_curve(
-    sample: Sample, fit: StudentFit, curves: SplineCurves, noise: Located
+    sample: Sample, fit: StudentFit, curves: SplineCurves, noise: StudentNoise
 ) -> tuple[float, float] | None:
     """The most probable a and b, if the residuals along the tangents are larger than Σ says."""
     size, points = len(fit.curves), sample.points

@@ -50,14 +50,19 @@ def without_bad_points(
     if (pairs := _hidden_pairs(first, points, wraps) & ~cleared).any():
         bad, current = pairs, fit(~pairs)
     for _ in range(MOST_ROUNDS):
-        surprise = current.surprise(~bad)
-        score, typical = _score(surprise), max(_typical(surprise[:, ~bad]), current.least_surprise)
-        confirmed = bad & (_score(surprise / max(typical, 1)) > threshold)
-        supported = _supported(surprise, confirmed, neighbours)
+        loo_residuals = current.loo_residuals(~bad)
+        score, typical = (
+            _score(loo_residuals),
+            max(_typical(loo_residuals[:, ~bad]), current.least_residual),
+        )
+        confirmed = bad & (_score(loo_residuals / max(typical, 1)) > threshold)
+        supported = _supported(loo_residuals, confirmed, neighbours)
         cleared |= (bad & ~confirmed) | supported
         # A bad point drags the fit, so that its neighbours look bad too: take only the worst.
         worst = score >= np.where(bad, 0, score)[neighbours].max(axis=1)
-        suspects = worst & (score > LEAST_SUSPICIOUS) & (_score(surprise / typical) > threshold)
+        suspects = (
+            worst & (score > LEAST_SUSPICIOUS) & (_score(loo_residuals / typical) > threshold)
+        )
         proposed = (confirmed | suspects) & ~cleared
         if (proposed == bad).all():
             break
@@ -91,20 +96,20 @@ def _nearest(points: Points, wraps: Wraps, count: int) -> Int[np.ndarray, "d cou
     return tree.query(ranks, min(1 + count, len(points)))[1]
 
 
-def _score(surprise: Float[np.ndarray, "J d"]) -> Float[np.ndarray, " d"]:
+def _score(loo_residuals: Float[np.ndarray, "J d"]) -> Float[np.ndarray, " d"]:
     """The Gaussian σ that is as unlikely as a point's χ², or as its worst curve."""
-    squares = surprise**2
+    squares = loo_residuals**2
     chance = np.minimum(
         chdtrc(len(squares), squares.sum(axis=0)), len(squares) * chdtrc(1, squares.max(axis=0))
     )
     return np.where(chance > 1e-300, -ndtri(chance.clip(1e-300, 1 - 1e-9)), squares.sum(axis=0))
 
 
-def _typical(surprise: Float[np.ndarray, "J d"]) -> float:
+def _typical(loo_residuals: Float[np.ndarray, "J d"]) -> float:
     """The scale of the median point; 1 for χ² residuals."""
-    curves = len(surprise)
+    curves = len(loo_residuals)
     median = curves * (1 - 2 / (9 * curves)) ** 3  # of χ², by Wilson and Hilferty
-    return float(np.sqrt(np.median((surprise**2).sum(axis=0)) / median)) + 1e-9
+    return float(np.sqrt(np.median((loo_residuals**2).sum(axis=0)) / median)) + 1e-9
 
 
 def _neighbours(points: Points, wraps: Wraps) -> Int[np.ndarray, "d 2*P"]:
@@ -118,14 +123,17 @@ def _neighbours(points: Points, wraps: Wraps) -> Int[np.ndarray, "d 2*P"]:
 
 
 def _supported(
-    surprise: Float[np.ndarray, "J d"],
+    loo_residuals: Float[np.ndarray, "J d"],
     suspects: Bool[np.ndarray, " d"],
     neighbours: Int[np.ndarray, "d sides"],
 ) -> Bool[np.ndarray, " d"]:
     """The members of each chain of FEATURE_POINTS or more that deviate the same way."""
     found = np.zeros_like(suspects)
     for start in np.flatnonzero(suspects):
-        agrees = surprise[:, start] @ surprise / np.linalg.norm(surprise[:, start]) > SUPPORT
+        agrees = (
+            loo_residuals[:, start] @ loo_residuals / np.linalg.norm(loo_residuals[:, start])
+            > SUPPORT
+        )
         chain = [start]
         for member in chain:
             chain += [n for n in set(neighbours[member]) if agrees[n] and n not in chain]

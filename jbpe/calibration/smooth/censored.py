@@ -9,7 +9,7 @@ from jbpe.calibration.comparison import BEYOND_MEANS
 from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth import noise
-from jbpe.calibration.smooth.located import ChosenLocated
+from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.calibration.smooth.schedule import Searching
 from jbpe.calibration.smooth.student_fit import StudentFit, is_repeated
 from jbpe.model import propagation
@@ -18,11 +18,11 @@ from jbpe.model.detector import Detector, Intervals, log_probability, student_sc
 from jbpe.model.features import FeatureMap
 from jbpe.model.fitting import Fitted, Working, fit
 from jbpe.model.formula import ScanPoints
-from jbpe.model.located import correlated_pairs
 from jbpe.model.propagation import CensoredStructure
 from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Curves, Problem
 from jbpe.model.spline import Marginal, stacked
-from jbpe.model.student import ROWS_FOR_QUANTILES, WILD, spread_rows
+from jbpe.model.student import OUTLIER_SIGMAS, ROWS_FOR_QUANTILES, spread_rows
+from jbpe.model.student_noise import correlated_pairs
 
 SEARCH_ROUNDS = (0, 4, 9, propagation.ROUNDS)  # in which the smoothness is chosen anew
 TAIL_ROUNDS = (3, 7, 12, 14)  # in which ν is, once the curves have settled again
@@ -69,7 +69,7 @@ class _CensoredSchedule(Searching):
         return self.number == propagation.ROUNDS
 
 
-class ChosenCensored(ChosenLocated):
+class ChosenCensored(ChosenStudent):
     """`values` may differ from the readings' features by a drift, which moves their intervals."""
 
     def __init__(
@@ -123,7 +123,7 @@ class ChosenCensored(ChosenLocated):
             0.0,
         )
 
-    def surprise(self, kept: Bool[np.ndarray, " all"]) -> Float[np.ndarray, "J all"]:
+    def loo_residuals(self, kept: Bool[np.ndarray, " all"]) -> Float[np.ndarray, "J all"]:
         """Of the nearest signal that gives each reading."""
         whole, found = self.whole, self.fit
         mean, error = stacked([curve(whole.points) for curve in found.curves])
@@ -137,8 +137,8 @@ class ChosenCensored(ChosenLocated):
         residual /= np.sqrt(rows.spread(variance) * rows.stated)
         spread = found.noise_factor[:, None] / whole.shots + error / variance
         # Most readings lie within their intervals, so the median point sets no scale.
-        self.least_surprise = 1.0
-        return whole.means(residual.clip(-WILD, WILD)) / np.sqrt(spread)
+        self.least_residual = 1.0
+        return whole.means(residual.clip(-OUTLIER_SIGMAS, OUTLIER_SIGMAS)) / np.sqrt(spread)
 
     def _distances(self) -> Float[np.ndarray, " rows"]:
         """The intervals hide the scan's own, so these are drawn from its model."""

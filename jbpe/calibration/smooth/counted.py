@@ -48,7 +48,7 @@ class ChosenCounts(Chosen):
             best = self.fits[0][1].outcomes
             p, leverage = both(best.fitted), best.leverage
             self._excess = tally.shots_sharing_scatter * self._scatter_at(tally.points, p)
-        self.least_surprise = float(np.mean(1 + self._excess) ** -0.5)
+        self.least_residual = float(np.mean(1 + self._excess) ** -0.5)
         self.observations = observations(tally.points, tally.counts, 1 + self._excess, p, leverage)
 
     def grouped(self, values: Float[np.ndarray, "K n"]) -> Float[np.ndarray, "J n"]:
@@ -61,7 +61,7 @@ class ChosenCounts(Chosen):
         slopes = scatter.slopes(lambda x: both(best.probability(x)), points)
         return np.minimum(np.tensordot(best.scatter, scatter_kinds(p, slopes), 1), 1)
 
-    def surprise(self, kept: Bool[np.ndarray, " all"]) -> Float[np.ndarray, "J all"]:
+    def loo_residuals(self, kept: Bool[np.ndarray, " all"]) -> Float[np.ndarray, "J all"]:
         tally = self.whole
         if not self.fits:
             return 0 * tally.counts

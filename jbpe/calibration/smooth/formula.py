@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.lab_formula import LabFormula, Parameters, Solution
 from jbpe.calibration.options import Options
-from jbpe.calibration.smooth.located import ChosenLocated
+from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.calibration.smooth.response import Chosen
 from jbpe.errors import InputError
 from jbpe.model.formula import KnownFormula, Tangent
@@ -54,7 +54,7 @@ class FormulaFit:
     def _learn_noise_about_formula(self) -> None:
         """The free fit has taken some of the response for noise, as it must with few points."""
         for index, free in enumerate(self.responses):
-            if type(free) is ChosenLocated:
+            if type(free) is ChosenStudent:
                 curves = self._curves(index, free.whole.points, self.solution.values)
                 left = free.values - curves.T[free.whole.point]
                 # The residuals' own fit takes a line from them, and the formula took more.

@@ -13,8 +13,8 @@ from jbpe.calibration.drift import screening
 from jbpe.calibration.drift.history import Linearised, order_in_time
 from jbpe.calibration.readout.sample import samples
 from jbpe.calibration.smooth import setting
+from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.calibration.smooth.formula import FormulaFit
-from jbpe.calibration.smooth.located import ChosenLocated
 from jbpe.calibration.smooth.piecewise import ChosenPieces
 from jbpe.calibration.smooth.response import Chosen
 from jbpe.calibration.smooth.scan import pool
@@ -69,7 +69,7 @@ class Lattice(Candidate):
     @property
     def is_warped(self) -> bool:
         """Whether some readings' curves have more detail where they were seen to bend."""
-        return any(fit.fit.warp_cost > 0 for fit in self._located)
+        return any(fit.fit.warp_cost > 0 for fit in self._student_fits)
 
     @property
     def _usual_shots(self) -> list[float]:
@@ -170,15 +170,15 @@ class Lattice(Candidate):
         return max(own.chosen.allowance for own in self.settings)
 
     @property
-    def _located(self) -> list[ChosenLocated]:
-        return [own.means for own in self.settings if isinstance(own.means, ChosenLocated)]
+    def _student_fits(self) -> list[ChosenStudent]:
+        return [own.means for own in self.settings if isinstance(own.means, ChosenStudent)]
 
     @property
     def values(self) -> Float[np.ndarray, "N J"]:
         if not isinstance(data := self.task.data, Readings):
             return self.task.history.values
-        values = np.zeros((len(data.theta), max(fit.values.shape[1] for fit in self._located)))
-        for fit in self._located:
+        values = np.zeros((len(data.theta), max(fit.values.shape[1] for fit in self._student_fits)))
+        for fit in self._student_fits:
             values[fit.whole.source, : fit.values.shape[1]] = fit.values
         return values[order_in_time(data)]
 
@@ -189,7 +189,7 @@ class Lattice(Candidate):
         as_given[order_in_time(data)] = values
         settings = [
             setting.of_features(own, as_given[fit.whole.source, : fit.values.shape[1]])
-            for own, fit in zip(self.settings, self._located)
+            for own, fit in zip(self.settings, self._student_fits)
         ]
         return replace(self, settings=settings)
 

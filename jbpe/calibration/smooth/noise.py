@@ -17,7 +17,7 @@ from jbpe.model.spline import Marginal, knots_for
 from jbpe.model.student import ROWS_FOR_QUANTILES, Rows, spread_rows, working_log_variances
 from jbpe.shapes import Axes, Points
 
-FREEDOMS = (1.5, 200.0)  # of the Student noise; the upper is Gaussian, bar one wild reading
+FREEDOMS = (1.5, 200.0)  # of the Student noise; the upper is Gaussian, bar one outlying reading
 USUAL_FREEDOM = 30.0  # the centre of the prior on ν, which is one e-fold wide
 CLEAR_EVIDENCE = 3.0  # nats, before a curve replaces a constant
 SCORING_STEPS = 3  # from a constant σ; from an earlier curve, one is enough

@@ -19,8 +19,8 @@ from jbpe.calibration.readout.learning import Learned
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.bad_points import without_bad_points
 from jbpe.calibration.smooth.censored import ChosenCensored
+from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.calibration.smooth.counted import ChosenCounts
-from jbpe.calibration.smooth.located import ChosenLocated
 from jbpe.calibration.smooth.piecewise import or_pieces
 from jbpe.calibration.smooth.response import Chosen
 from jbpe.calibration.smooth.student_fit import is_repeated
@@ -38,15 +38,15 @@ def learn_readings(
     seed: int,
     *,
     may_cut: bool,
-) -> tuple[Chosen, Bool[np.ndarray, " d"], ChosenLocated]:
+) -> tuple[Chosen, Bool[np.ndarray, " d"], ChosenStudent]:
     """The choice, its bad points, and the fit of the means."""
 
     @cache
-    def plain() -> tuple[ChosenLocated, Bool[np.ndarray, " d"]]:
+    def plain() -> tuple[ChosenStudent, Bool[np.ndarray, " d"]]:
         features, z, _ = learned()
-        return without_bad_points(partial(ChosenLocated, sample, features, z), sample)
+        return without_bad_points(partial(ChosenStudent, sample, features, z), sample)
 
-    means: ChosenLocated
+    means: ChosenStudent
     if limits:
         features, detector = in_features(sample.parts, limits)
         censored = partial(ChosenCensored, sample, features, detector, features(sample.parts))
@@ -65,7 +65,7 @@ def learn_readings(
 
 
 def _cells(
-    sample: Sample, located: ChosenLocated, seed: int
+    sample: Sample, located: ChosenStudent, seed: int
 ) -> tuple[ChosenCounts, Bool[np.ndarray, " d"], Float[np.ndarray, "N few"]] | None:
     """With their bad points and features, if the noise is far from Gaussian."""
     fit, z = located.fit, located.values

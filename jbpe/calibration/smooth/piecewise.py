@@ -9,13 +9,13 @@ from scipy.special import gammaln, logsumexp
 
 from jbpe.calibration.comparison import wins
 from jbpe.calibration.readout.sample import FEW_PARTS, Sample
-from jbpe.calibration.smooth.located import ChosenLocated
+from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.calibration.smooth.student_fit import StudentFit
 from jbpe.model.likelihoods import Student, student_loss
-from jbpe.model.located import Located, correlated_pairs, correlation_spline
 from jbpe.model.pieces import MOST_TERMS, Pieces, PiecewiseStructure, Sums
 from jbpe.model.spline import SplineCurves
 from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
+from jbpe.model.student_noise import StudentNoise, correlated_pairs, correlation_spline
 
 MOST_BREAKS = 250  # places at which a piece may start
 BREAK_PRIOR = 0.05  # of each of them
@@ -57,17 +57,21 @@ def _log_evidence(
     def total(values: np.ndarray) -> np.ndarray:
         return np.cumsum(values, axis=-1)[..., last - first]
 
-    u, worth, orders = x[first:] - x[first], sums.worth[first:], np.arange(MOST_TERMS)
+    u, effective_shots, orders = (
+        x[first:] - x[first],
+        sums.effective_shots[first:],
+        np.arange(MOST_TERMS),
+    )
     y, length = sums.mean[:, first:] - sums.mean[:, first, None], x[last] - x[first] + 1e-12
     every = np.arange(2 * MOST_TERMS - 1)[:, None]
-    moments = total(worth * u**every) / length**every
+    moments = total(effective_shots * u**every) / length**every
     gram = moments[orders[:, None] + orders].T + 1e-11 * moments[0, :, None, None] * np.eye(
         MOST_TERMS
     )
     root = np.linalg.cholesky(gram)
-    pull = total(worth * y[:, None] * u ** orders[:, None]) / length ** orders[:, None]
+    pull = total(effective_shots * y[:, None] * u ** orders[:, None]) / length ** orders[:, None]
     along = np.linalg.solve(root, pull.T)  # (L, terms, r)
-    whole = total(worth * y**2).T[:, None]
+    whole = total(effective_shots * y**2).T[:, None]
     left = np.maximum(whole - np.cumsum(along**2, axis=1), 1e-10 * whole)
     left += total(sums.squares[:, first:]).T[:, None]
     spare = total(sums.shots[first:])[:, None] - orders - 1
@@ -81,10 +85,10 @@ def _log_evidence(
     return np.where(possible, log.sum(axis=2), -np.inf)
 
 
-class ChosenPieces(ChosenLocated):
+class ChosenPieces(ChosenStudent):
     """In place of a smooth fit to the same features, whose summary of the scan it keeps."""
 
-    def __init__(self, smooth: ChosenLocated) -> None:
+    def __init__(self, smooth: ChosenStudent) -> None:
         self.smooth = smooth
         super().__init__(smooth.whole, smooth.features, smooth.values, smooth.kept)
         rows, z = self.sample.rows, self.z
@@ -122,7 +126,7 @@ class ChosenPieces(ChosenLocated):
         return self._curves
 
     @cached_property
-    def likelihood(self) -> Located:
+    def likelihood(self) -> StudentNoise:
         return self._structure.likelihood
 
     @property
@@ -139,7 +143,7 @@ class ChosenPieces(ChosenLocated):
         return super().describe() | {"model": "pieces", "pieces": pieces}
 
 
-def or_pieces(smooth: ChosenLocated) -> ChosenLocated:
+def or_pieces(smooth: ChosenStudent) -> ChosenStudent:
     """Pieces, if the smooth fit looks strained and they predict left-out points clearly better."""
     whole, size = smooth.whole, len(smooth.fit.curves)
     if (
@@ -163,7 +167,7 @@ def or_pieces(smooth: ChosenLocated) -> ChosenLocated:
     return ChosenPieces(smooth) if wins(*np.concatenate(scores, axis=1)) else smooth
 
 
-def _log_density(chosen: ChosenLocated, out: Bool[np.ndarray, " d"]) -> Float[np.ndarray, " out"]:
+def _log_density(chosen: ChosenStudent, out: Bool[np.ndarray, " d"]) -> Float[np.ndarray, " out"]:
     """The mean over each of these points' readings."""
     rows = np.flatnonzero(out[chosen.whole.point])
     some = chosen.whole.select(rows := rows[spread_rows(len(rows), ROWS_FOR_QUANTILES)])

@@ -8,12 +8,12 @@ from jaxtyping import Bool, Float
 from jbpe.calibration.comparison import BEYOND_MEANS, Leverage
 from jbpe.model.counted import Counted, Probabilities
 from jbpe.model.formula import ScanPoints
-from jbpe.model.located import Located
 from jbpe.model.pieces import PiecewiseStructure
 from jbpe.model.refit_counts import CountsStructure
 from jbpe.model.refit_readings import ReadingsStructure
 from jbpe.model.response import Response
 from jbpe.model.spline import SplineCurves
+from jbpe.model.student_noise import StudentNoise
 
 
 class Chosen(ABC):
@@ -21,7 +21,7 @@ class Chosen(ABC):
 
     observations: ScanPoints
     heavy_tailed: bool = False
-    least_surprise: float = 0.0  # the scale that `surprise` would have, were there no scatter
+    least_residual: float = 0.0  # the scale that `loo_residuals` would have, were there no scatter
 
     @property
     @abstractmethod
@@ -29,7 +29,7 @@ class Chosen(ABC):
 
     @property
     @abstractmethod
-    def likelihood(self) -> Counted | Located: ...
+    def likelihood(self) -> Counted | StudentNoise: ...
 
     @property
     @abstractmethod
@@ -70,5 +70,5 @@ class Chosen(ABC):
         return len(self.observations.values)
 
     @abstractmethod
-    def surprise(self, kept: Bool[np.ndarray, " all"]) -> Float[np.ndarray, "J all"]:
+    def loo_residuals(self, kept: Bool[np.ndarray, " all"]) -> Float[np.ndarray, "J all"]:
         """Each point of the whole scan less what the other `kept` points predict of it, in σ."""

@@ -13,8 +13,8 @@ from jbpe.calibration.readout.detection import Limits
 from jbpe.calibration.readout.learning import learn_features
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.bad_points import without_bad_points
+from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.calibration.smooth.counted import learn_counts
-from jbpe.calibration.smooth.located import ChosenLocated
 from jbpe.calibration.smooth.of_readings import learn_readings
 from jbpe.calibration.smooth.response import Chosen
 from jbpe.calibration.smooth.scan import tally
@@ -36,7 +36,7 @@ class LatticeSetting(NamedTuple):
         if self.feature_leverage:
             hidden = self.feature_leverage.at(own.points).values
             return own._replace(growth=((1 - own.values) / (1 - hidden)).clip(1))
-        return own.whitened(*self.means.z.shape) if isinstance(self.means, ChosenLocated) else own
+        return own.whitened(*self.means.z.shape) if isinstance(self.means, ChosenStudent) else own
 
 
 def of_counts(
@@ -58,7 +58,7 @@ def of_readings(
 
 def of_features(earlier: LatticeSetting, values: Float[np.ndarray, "N r"]) -> LatticeSetting:
     """Other values of the same features. Noise that needed cells has no tails to discount."""
-    assert isinstance(earlier.means, ChosenLocated)
+    assert isinstance(earlier.means, ChosenStudent)
     sample = earlier.means.whole
     if earlier.chosen is not earlier.means:
         sample = sample._replace(options=replace(sample.options, heavy_tails=False))

@@ -19,7 +19,7 @@ from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem
 
 FEWEST_ROUNDS, MOST_ROUNDS = 3, 12  # of reweighting; the last one searches the smoothness again
 SETTLED = 0.05  # the rms step of log σ² at which the rounds end; what is left is far less
-VARIANCE_ROUND = 1  # σ may follow θ only once wild readings have lost their weight
+VARIANCE_ROUND = 1  # σ may follow θ only once outlying readings have lost their weight
 REPEATS_TO_SEE_SCATTER = 3  # readings at a point
 
 
@@ -48,8 +48,8 @@ class _StudentSchedule(Searching):
     def __init__(self, sample: Sample, calm: Float[np.ndarray, "N r"]) -> None:
         self.sample, self.rows, self.size = sample, sample.rows, calm.shape[1]
         rows = self.rows
-        means = rows.sums(calm / rows.stated) / rows.worth
-        start = Problem(sample.points, means, rows.worth, UNKNOWN)
+        means = rows.sums(calm / rows.stated) / rows.effective_shots
+        start = Problem(sample.points, means, rows.effective_shots, UNKNOWN)
         self.priors, first, self.choice = fit_curves(start, sample.wraps, sample.options)
         self.informative = first.log_evidence - first.log_evidence_of_trend > noise.CLEAR_EVIDENCE
         variance, self.floor = student.first_variance(rows, calm, first.fitted.mean)
@@ -60,7 +60,7 @@ class _StudentSchedule(Searching):
 
     def tails(self, distance: Float[np.ndarray, " N"], spare: Scalar) -> tuple[float, float]:
         if self.sample.is_string or not self.sample.options.heavy_tails:
-            return noise.FREEDOMS[1], 1.0  # no letter is wild; a rare one is evidence
+            return noise.FREEDOMS[1], 1.0  # no letter is outlying; a rare one is evidence
         return noise.tails_about_curves(distance, self.size, float(spare))
 
     def variance(
@@ -95,7 +95,7 @@ class _StudentSchedule(Searching):
 
 
 def fit_student(sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
-    search = _StudentSchedule(sample, student.tamed(sample.rows, z))
+    search = _StudentSchedule(sample, student.winsorised(sample.rows, z))
     rows, choices = search.rows, (search.tails, search.variance)
     likelihood = student.StudentLikelihood(rows, z, search.floor, search.warp_cost, *choices)
     mean, leverage, variance = fit(likelihood, search.start, search)

@@ -1,4 +1,4 @@
-"""What may drift: the levers on offer, and their algebra."""
+"""What may drift: the loadings on offer, and their algebra."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +13,7 @@ from jbpe.calibration.readout.sample import FEW_PARTS
 from jbpe.calibration.signal import Signal
 from jbpe.data import labels
 from jbpe.data.labels import Label
-from jbpe.model.drift import Change, Levers
+from jbpe.model.drift import Change, Loadings
 
 MOST_OFFSETS = 4  # of single outcomes or features
 FLIPS = {
@@ -25,7 +25,7 @@ FLIPS = {
 
 class Offer(NamedTuple):
     names: tuple[str, ...]
-    levers: Levers
+    loadings: Loadings
 
 
 def on_offer(
@@ -39,12 +39,12 @@ def on_offer(
     named["the contrast"] = 1.0, -usual
     gain, offset = (np.array(part) for part in zip(*named.values()))
     count, unit = len(named), np.eye(len(parameters))
-    levers = Levers(
+    loadings = Loadings(
         np.pad(unit, ((count, 0), (0, 0))),
         np.pad(gain, (0, len(unit))),
         np.pad(offset, ((0, len(unit)), (0, 0), (0, 0))),
     )
-    offer = Offer((*named, *(f"the zero of {name}" for name in parameters)), levers)
+    offer = Offer((*named, *(f"the zero of {name}" for name in parameters)), loadings)
     return _with_flips(offer) if not readout and _count_atoms(outcomes) else offer
 
 
@@ -57,15 +57,15 @@ def _count_atoms(outcomes: Sequence[Label]) -> bool:
 
 
 def _with_flips(offer: Offer) -> Offer:
-    still = mixed(offer.levers, np.zeros((len(FLIPS), len(offer.names))))
+    still = mixed(offer.loadings, np.zeros((len(FLIPS), len(offer.names))))
     flipping = replace(still, flips=np.array([*FLIPS.values()]))
-    return Offer((*offer.names, *FLIPS), Levers.stacked([offer.levers, flipping]))
+    return Offer((*offer.names, *FLIPS), Loadings.stacked([offer.loadings, flipping]))
 
 
 def _of_counts(
     outcomes: Sequence[Label], usual: Float[np.ndarray, "S K"]
 ) -> dict[str, tuple[float, np.ndarray]]:
-    """Every lever keeps the sum of the probabilities."""
+    """Every loading keeps the sum of the probabilities."""
     common, named = np.argsort(-usual.sum(axis=0))[:MOST_OFFSETS], {}
     for k in common:
         only = (np.arange(len(outcomes)) == k) * (usual[:, [k]] > 0)
@@ -98,31 +98,31 @@ def _of_readings(
     return named
 
 
-def mixed(levers: Levers, matrix: Float[np.ndarray, "new L"]) -> Levers:
-    return jax.tree.map(lambda part: np.tensordot(matrix, part, 1), levers)
+def mixed(loadings: Loadings, matrix: Float[np.ndarray, "new L"]) -> Loadings:
+    return jax.tree.map(lambda part: np.tensordot(matrix, part, 1), loadings)
 
 
 def shifts(variances: Float[np.ndarray, " P"], shape: tuple[int, ...]) -> Change:
     """Of θ alone, for so many settings and curves."""
     axes = np.eye(len(variances))[variances > 0]
-    levers = Levers(axes, np.zeros(len(axes)), np.zeros((len(axes), *shape)))
-    return Change(levers, np.zeros(len(axes)), np.diag(variances[variances > 0]))
+    loadings = Loadings(axes, np.zeros(len(axes)), np.zeros((len(axes), *shape)))
+    return Change(loadings, np.zeros(len(axes)), np.diag(variances[variances > 0]))
 
 
 def joined(first: Change | None, second: Change | None) -> Change | None:
     """Two independent displacements as one."""
     if not (first and second):
         return first or second
-    levers = Levers.stacked([first.levers, second.levers])
+    loadings = Loadings.stacked([first.loadings, second.loadings])
     covariance = np.pad(first.covariance, (0, len(second.mean)))
     covariance += np.pad(second.covariance, (len(first.mean), 0))
-    return Change(levers, np.r_[first.mean, second.mean], covariance)
+    return Change(loadings, np.r_[first.mean, second.mean], covariance)
 
 
 def orthonormal(
     gram: Float[np.ndarray, "C C"], chosen: Float[np.ndarray, "L C"]
 ) -> Float[np.ndarray, "C C"]:
-    """Each lever on offer, less its part along the chosen ones, at a mean information of 1.
+    """Each loading on offer, less its part along the chosen ones, at a mean information of 1.
 
     One that the chosen ones all but repeat becomes zero.
     """

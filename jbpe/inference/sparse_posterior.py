@@ -46,7 +46,7 @@ def tile(tables: Tables) -> Tiling:
     return Tiling(log_prior.reshape(count, TILE), table, error, np.ascontiguousarray(ends), excess)
 
 
-class Sketch(NamedTuple):
+class SparsePosterior(NamedTuple):
     """The cells that matter, by run and then by θ. Every run has at least one."""
 
     run: Int[np.ndarray, " C"]
@@ -75,13 +75,17 @@ class Sketch(NamedTuple):
         return (np.diff(self.cell) == 1) & (np.diff(self.run) == 0)
 
 
-def _sketch(run: np.ndarray, cell: np.ndarray, log: np.ndarray, volume: np.ndarray) -> Sketch:
+def _sketch(
+    run: np.ndarray, cell: np.ndarray, log: np.ndarray, volume: np.ndarray
+) -> SparsePosterior:
     starts = np.flatnonzero(np.diff(run, prepend=-1))
     mass = np.exp(log) * volume[cell]
-    return Sketch(run, cell, log, mass / np.add.reduceat(mass, starts)[run], starts)
+    return SparsePosterior(run, cell, log, mass / np.add.reduceat(mass, starts)[run], starts)
 
 
-def from_dense(log: Float[np.ndarray, "runs n"], volume: Float[np.ndarray, " n"]) -> Sketch:
+def from_dense(
+    log: Float[np.ndarray, "runs n"], volume: Float[np.ndarray, " n"]
+) -> SparsePosterior:
     log = log - log.max(axis=1, keepdims=True)
     run, cell = np.nonzero(log > -NEGLIGIBLE)
     return _sketch(run, cell, log[run, cell], volume)
@@ -89,7 +93,7 @@ def from_dense(log: Float[np.ndarray, "runs n"], volume: Float[np.ndarray, " n"]
 
 def from_counts(
     tiling: Tiling, counts: Float[np.ndarray, "runs S K"], volume: np.ndarray
-) -> Sketch:
+) -> SparsePosterior:
     """As `likelihood.log_density`, for a table without calibration error or of one setting."""
     shots = counts[:, 0].sum(axis=1, keepdims=True)
     flat = counts.reshape(len(counts), -1)
@@ -128,17 +132,19 @@ def from_counts(
 
 
 def moments(
-    sketch: Sketch, axis: Float[np.ndarray, " n"], period: float, *, central: bool
+    sparse: SparsePosterior, axis: Float[np.ndarray, " n"], period: float, *, central: bool
 ) -> tuple[Int[np.ndarray, " runs"], Float[np.ndarray, "runs 1"], Float[np.ndarray, "runs 1 1"]]:
     """The MAP's cell, the mean and the covariance, as `summaries.moments` defines them."""
-    mode, x = sketch.first_highest(sketch.log), axis[None, sketch.cell]
+    mode, x = sparse.first_highest(sparse.log), axis[None, sparse.cell]
     periods = np.array([period]) if period else None
     mean, covariance = mean_and_covariance(
-        sketch, sketch.mass, x, axis[None, mode], axis[:1], periods
+        sparse, sparse.mass, x, axis[None, mode], axis[:1], periods
     )
     if central:
-        top = np.flatnonzero(sketch.log > -PEAK_TIE)
-        tied = Sketch._make([*(a[top] for a in sketch[:4]), np.searchsorted(top, sketch.starts)])
+        top = np.flatnonzero(sparse.log > -PEAK_TIE)
+        tied = SparsePosterior._make(
+            [*(a[top] for a in sparse[:4]), np.searchsorted(top, sparse.starts)]
+        )
         rise, joined = np.diff(tied.log), tied.joined
         peak = ~np.r_[False, joined & (rise < 0)] & ~np.r_[joined & (rise > 0), False]
         (step,) = offsets(tied, x[:, top], mean.T, periods)

@@ -48,7 +48,7 @@ def _poisson_moments() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.log(expected[:, 0]), mean, (chance * cell**2).sum(1) - mean**2
 
 
-def misfit_chance(
+def p_value(
     calibration: Calibration,
     counts: Real[np.ndarray, "runs S K"],
     mode: Int[np.ndarray, " runs"],

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jbpe.calibration.table import Calibration
-from jbpe.inference.misfit import Statistic, knows_its_error
+from jbpe.inference.fit_of_counts import Statistic, knows_its_error
 from jbpe.inference.shots import Shots
 from jbpe.model.arrays import segment_sum
 from jbpe.model.likelihoods import Density
@@ -17,14 +17,14 @@ BEYOND = 4.0  # standard deviations past the last mean
 USUAL_NOISE = 0.9  # as a quantile over θ; the ends of a fit may claim far more
 
 
-class Strangeness(NamedTuple):
-    misfit_chance: Float[np.ndarray, " runs"]  # NaN if the calibration does not know its error
+class FitTest(NamedTuple):
+    p_value: Float[np.ndarray, " runs"]  # NaN if the calibration does not know its error
     beyond: Bool[np.ndarray, " runs"]  # most readings lie outside all of the scan's
 
 
-def strangeness(
+def p_values_of_readings(
     calibration: Calibration, shots: Shots, mode: Int[np.ndarray, " runs"]
-) -> Strangeness:
+) -> FitTest:
     assert calibration.readout
     runs, densities = len(mode), calibration.readout.densities
     shortfall, variance, beyond = np.zeros((3, runs))
@@ -54,7 +54,7 @@ def strangeness(
         chance, Statistic(np.maximum(variance + shortfall, 0), variance, variance).chance
     )
     most = 2 * beyond > np.bincount(shots.run, shots.repeats, runs)
-    return Strangeness(chance if knows_its_error(calibration) else np.nan * chance, most)
+    return FitTest(chance if knows_its_error(calibration) else np.nan * chance, most)
 
 
 def _blocks(shots: Shots) -> Iterator[Shots]:
@@ -71,11 +71,14 @@ def _of_block(
     """Sums of the excess loss, its variance, the curves' share in it, and readings beyond."""
     z, error, errors = density.features(shots.parts), error[shots.run], shots.errors
     if errors is not None:  # however precise a reading is, the curves are not
-        errors = errors * np.sqrt(1 + error * density.worth(errors, len(z)))
+        errors = errors * np.sqrt(1 + error * density.effective_shots(errors, len(z)))
     excess, spread = density.excess_loss(z, errors, mode[shots.run])
     mean, variance = density.moments()
     margin = BEYOND * np.sqrt(np.quantile(variance, USUAL_NOISE, axis=1))
-    margin = margin / np.minimum(worth := density.worth(errors, len(z)), 1)[:, None] ** 0.5
+    margin = (
+        margin
+        / np.minimum(effective_shots := density.effective_shots(errors, len(z)), 1)[:, None] ** 0.5
+    )
     outside = ((z < mean.min(axis=1) - margin) | (z > mean.max(axis=1) + margin)).any(axis=1)
-    columns = np.c_[excess, spread, error * worth, outside]
+    columns = np.c_[excess, spread, error * effective_shots, outside]
     return segment_sum(columns * shots.repeats[:, None], shots.run, len(mode))

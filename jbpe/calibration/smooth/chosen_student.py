@@ -14,12 +14,12 @@ from jbpe.calibration.smooth.response import Chosen
 from jbpe.calibration.smooth.student_fit import StudentFit, fit_student, is_repeated
 from jbpe.model.features import Expansion, FeatureMap
 from jbpe.model.letters import LetterShares
-from jbpe.model.located import Located, correlation_spline
 from jbpe.model.refit_readings import ReadingsStructure, Varying
 from jbpe.model.regression import as_spline, used_prior
 from jbpe.model.response import Response
 from jbpe.model.spline import SplineCurves, product, stacked
-from jbpe.model.student import ROWS_FOR_QUANTILES, WILD, shared_scatter, spread_rows
+from jbpe.model.student import OUTLIER_SIGMAS, ROWS_FOR_QUANTILES, shared_scatter, spread_rows
+from jbpe.model.student_noise import StudentNoise, correlation_spline
 
 HEAVY_FREEDOM = 8.0  # a ν below which a far point is one of the tail, and no bad point
 TELLING_NOISE = 0.2  # of what the mean tells of θ
@@ -32,7 +32,7 @@ LEAST_REACH = 8.0  # scales from the nearest mean, beyond which a reading is unl
 FAR_QUANTILE = 0.99  # with heavy tails, the reach is twice the residual at this quantile
 
 
-class ChosenLocated(Chosen):
+class ChosenStudent(Chosen):
     """Its curves are the means of the features."""
 
     def __init__(
@@ -49,7 +49,7 @@ class ChosenLocated(Chosen):
         self.sample, self.z, self.fit = sample, z, self._fit(sample, z)
         self.observations = self.fit.observations
         if is_repeated(sample):
-            self.least_surprise = float(np.mean(self.fit.noise_factor) ** -0.5)
+            self.least_residual = float(np.mean(self.fit.noise_factor) ** -0.5)
         else:
             self.heavy_tailed = self.fit.freedom < HEAVY_FREEDOM
 
@@ -58,9 +58,9 @@ class ChosenLocated(Chosen):
 
     def of_values(
         self, whole: Sample, values: Float[np.ndarray, "N r"], kept: Bool[np.ndarray, " d"]
-    ) -> "ChosenLocated":
+    ) -> "ChosenStudent":
         """The same kind of fit, to other values of the same features."""
-        return ChosenLocated(whole, self.features, values, kept)
+        return ChosenStudent(whole, self.features, values, kept)
 
     @property
     def _sharing(self) -> float | None:
@@ -79,7 +79,7 @@ class ChosenLocated(Chosen):
         doubt = 1 + 2 * np.sqrt(2 / len(self.z))  # a variance from N readings is known this well
         return np.clip(1 - doubt * stated / fit.one_shot.mean(axis=1), 0, 1)
 
-    def surprise(self, kept: Bool[np.ndarray, " all"]) -> Float[np.ndarray, "J all"]:
+    def loo_residuals(self, kept: Bool[np.ndarray, " all"]) -> Float[np.ndarray, "J all"]:
         whole, (mean, error) = self.whole, stacked([c(self.whole.points) for c in self.fit.curves])
         variance = np.repeat(np.median(self.fit.one_shot, axis=1)[:, None], len(kept), axis=1)
         variance[:, kept] = self.fit.one_shot
@@ -90,14 +90,16 @@ class ChosenLocated(Chosen):
         own = self.fit.noise_factor[:, None] / whole.shots
         spread = own + error / variance
         spread[:, kept] = own[:, kept] * (1 - self.observations.leverage)
-        return whole.means(standard.clip(-WILD, WILD, out=standard)) / np.sqrt(spread)
+        return whole.means(standard.clip(-OUTLIER_SIGMAS, OUTLIER_SIGMAS, out=standard)) / np.sqrt(
+            spread
+        )
 
     @cached_property
     def curves(self) -> SplineCurves:
         return as_spline(self.fit.curves)
 
     @cached_property
-    def likelihood(self) -> Located:
+    def likelihood(self) -> StudentNoise:
         """Eq. (12), unless the noise is tied to the mean, so that it would count evidence twice."""
         plain, sample, fit = self._student(), self.sample, self.fit
         if not sample.is_string:
@@ -137,7 +139,7 @@ class ChosenLocated(Chosen):
         """Q of some of the scan's readings."""
         return (self.fit.standard[spread_rows(len(self.z), ROWS_FOR_QUANTILES)] ** 2).sum(axis=1)
 
-    def _student(self) -> Located:
+    def _student(self) -> StudentNoise:
         fit, size, lab = self.fit, len(self.fit.curves), self.sample.errors
         # A scale that was estimated from few residuals gives heavier tails.
         spare = float(self.sample.rows.spare(self.observations.leverage))
@@ -146,7 +148,7 @@ class ChosenLocated(Chosen):
         loss, most = usual_loss(distance, freedom, size)
         far = np.sqrt(np.quantile(distance, FAR_QUANTILE))
         knots, pair_knots = fit.log_variance.knots, fit.correlation.knots
-        return Located(
+        return StudentNoise(
             self.features,
             SplineCurves.through(knots, fit.log_variance(product(knots))),
             correlation_spline(pair_knots, fit.correlation(product(pair_knots)).mean, size),

@@ -35,7 +35,7 @@ def correlation_spline(knots: Axes, pairs: Float[Tensor, "pairs n"], size: int) 
 
 
 @pytree("Located")
-class Located:
+class StudentNoise:
     """Student noise about the curves. Σ holds their error too, which is exact for one reading."""
 
     features: FeatureMap
@@ -56,7 +56,7 @@ class Located:
     most_distance: Scalar | None = None
     letters: LetterShares | None = None
 
-    def given(self, curves: Marginal, knots: Axes) -> "Located":
+    def given(self, curves: Marginal, knots: Axes) -> "StudentNoise":
         """With the quasi-likelihood's integral along these curves."""
         if not self.quasi:
             return self
