@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jbpe
-from jbpe.calibration.kernel import planes
+from jbpe.calibration.kernel import jitter, planes
 from jbpe.calibration.kernel.association import exponential_family
 from jbpe.calibration.kernel.curves import KernelCurves
 from jbpe.calibration.kernel.search import basis_of
@@ -177,3 +177,16 @@ def test_the_order_of_the_rows_shows_a_drift_of_three_parameters(rng):
     wander = 0.02 * np.sin(np.arange(200) / 9)[:, None]
     assert jbpe.calibrate(jbpe.Readings(theta, rng.normal(theta @ MIXING + wander, 0.004))).drift
     assert not jbpe.calibrate(jbpe.Readings(theta, rng.normal(theta @ MIXING, 0.004))).drift
+
+
+def test_a_jitter_with_heavy_tails_is_raised_until_it_covers(rng):
+    """A tenth of the points jitter five times as far, so the variance of the rest covers 88%."""
+    count, information = 4000, 1e4
+    error = rng.normal(size=count) * np.where(rng.random(count) < 0.1, 5, 1)
+    score = information * error
+    gram = np.array([[score * error + 3, score], [score, information + 0 * score]]).transpose(
+        2, 0, 1
+    )
+    (variance,) = jitter._covering(gram, np.ones(1), 1e3, np.full(count, 4))
+    assert np.mean(abs(error) < 1.96) < 0.9
+    assert np.mean(abs(error) < 1.96 * variance**0.5) == pytest.approx(0.95, abs=0.012)

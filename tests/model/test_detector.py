@@ -1,6 +1,8 @@
 """Eq. (26) to (28) against SciPy and plain sums."""
 
+import inspect
 from itertools import pairwise, product
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -9,10 +11,11 @@ from scipy import stats
 
 from jbpe.calibration.smooth import piecewise
 from jbpe.model import detector
-from jbpe.model.censored import Censored
+from jbpe.model.censored import Censored, Censoring
 from jbpe.model.detector import NO_RAIL, Detector, Intervals
 from jbpe.model.features import Expansion, linear
 from jbpe.model.pieces import Pieces, Sums
+from jbpe.model.spline import Marginal
 
 ADC = Detector(*np.array([[-1.5, -NO_RAIL], [4.5, 2.0], [1.5, 0], [0, 0]]))
 SEEN = Intervals(np.array([-NO_RAIL, 0.3, 2.0, 0.7, 9.0]), np.array([-1, 1.1, NO_RAIL, 0.7, 9.5]))
@@ -88,3 +91,16 @@ def test_the_sum_over_cuts_against_listing_them(rng):
     assert found.probability[(found.first == 0) & (found.last == 3)].sum() == pytest.approx(
         expected, abs=0.01
     )
+
+
+@pytest.mark.parametrize("inside", [-1.5, -0.5, 0.0, 1.0])
+def test_a_rail_passes_its_share_of_the_fisher_information(inside):
+    """So many σ below a rail: F = Φ - z φ + φ² / (1 - Φ), of a censored Gaussian's mean."""
+    density, below = stats.norm.pdf(inside), stats.norm.cdf(inside)
+    share = below - inside * density + density**2 / (1 - below)
+    rail = Detector(np.array([-NO_RAIL]), np.array([0.2 * inside]), np.zeros(1), np.zeros(1))
+    noise = Marginal(np.full((1, 1), np.log(0.2**2)), np.zeros((1, 1)))
+    behind = SimpleNamespace(detector=rail, log_variance=lambda _: noise, shape_error=0.0)
+    curves = Marginal(np.zeros((1, 1)), np.full((1, 1), 0.01))
+    passed = inspect.unwrap(Censoring._passed)(behind, curves, np.zeros((1, 1)))
+    assert passed.variance.item() / 0.01 == pytest.approx(share, abs=0.04)

@@ -8,15 +8,22 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
+import jbpe
 from jbpe.calibration.gp import warp
 from jbpe.calibration.gp.spectrum import fourier_basis
+from jbpe.calibration.options import Options
+from jbpe.calibration.polynomial.candidate import fit_polynomials
+from jbpe.calibration.signal import signal_of
 from jbpe.calibration.smooth.bad_points import _neighbours
+from jbpe.calibration.task import Task
 from jbpe.model import arrays, link, regression, student
 from jbpe.model.bases import Polynomial, Prior
 from jbpe.model.counted import Counted, Linked, Probabilities, latent_error, scatter_kinds
 from jbpe.model.error import by_information, inflation, temper
 from jbpe.model.features import Expansion, linear
 from jbpe.model.formula import mixture
+from jbpe.model.kernel import Kernel
+from jbpe.model.kernel_field import KernelField
 from jbpe.model.likelihoods import Batch, Cells, QuasiLikelihood, Student
 from jbpe.model.refit_counts import local_mean
 from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Curves, Problem
@@ -375,3 +382,31 @@ def test_dictionaries():
 @pytest.mark.parametrize(("wraps", "expected"), [(True, [3, 1]), (False, [0, 1])])
 def test_a_bad_points_neighbours_reach_across_a_period(wraps, expected):
     assert _neighbours(np.c_[[0, 0.2, 0.5, 0.9]], np.r_[wraps])[0].tolist() == expected
+
+
+def flat_field(noise, error, freedom):
+    """One curve, 0.3 everywhere."""
+    kernel, features = (
+        Kernel(np.ones(1), 5.0, np.zeros(1, bool)),
+        linear(Expansion(), np.zeros(1), np.eye(1)),
+    )
+    constant = np.array([0.3, np.log(noise), np.log(error)])
+    return KernelField(kernel, np.zeros((1, 1)), np.zeros((1, 3)), constant, features, freedom, 1.0)
+
+
+def test_a_kernels_density_is_students_with_the_curves_error():
+    readings = np.array([-1.0, 0.3, 0.9])
+    log = flat_field(0.04, 0.21, 7.0).log_prob(readings[:, None], None, np.array([[0.4]]))
+    expected = stats.t(7, 0.3, np.sqrt(0.04 + 0.21)).logpdf(readings)
+    np.testing.assert_allclose(np.diff(log), np.diff(expected))
+
+
+def test_the_mean_of_many_readings_has_lighter_tails(rng):
+    """Its excess kurtosis is 1 / m of one reading's. Student's is 6 / (ν - 4), so ν grows as m."""
+    theta = np.linspace(0, 1, 400)
+    scan = jbpe.Readings(theta, theta + 0.01 * rng.standard_t(4, 400))
+    calibration = fit_polynomials(
+        Task(scan, (0.0,), 0, False, Options(), None, None), None
+    ).calibration
+    one, ten, countless = signal_of(calibration).tails_of_mean(np.array([1.0, 10, 1e9]))
+    assert 3 < one < 9 and ten == pytest.approx(10 * one) and countless <= 400
