@@ -106,9 +106,9 @@ def monomials(curves: Float[Tensor, "J d"]) -> tuple[Float[Tensor, "d B"], Float
 class Prior:
     """The bases that eq. (4) averages, and their log-weights: for all curves, or for each."""
 
-    bases: tuple[Fourier | Polynomial | Nystrom, ...]
+    bases: tuple[Basis, ...]
     log_weight: Float[Tensor, "bases *curves"]
 
     @classmethod
-    def of(cls, basis: Fourier | Polynomial | Nystrom) -> "Prior":
+    def of(cls, basis: Basis) -> "Prior":
         return cls((basis,), np.zeros(1))
