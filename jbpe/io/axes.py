@@ -108,12 +108,19 @@ def role_of(
 
 def sensor_columns(table: Table, found: Roles, request: Request) -> list[int]:
     """Those of a long table that are named as such an axis is, and have no role."""
+    used = {index for indices in found.values() for index in indices}
+    spare = {
+        index: header
+        for index, header in enumerate(table.header)
+        if index not in used and header not in (request.wide or ())
+        if not (vocabulary.names_counter(header) or vocabulary.names_clock(header, ""))
+    }
+    # The detector that clicked is the outcome, if no other column can be.
+    needed = (request.is_scan and "theta" not in found) + found.keys().isdisjoint(roles.DATA)
     is_declined = any(request.columns.get(role) == "" for role in ("setting", "run"))
-    if is_declined or len(table.header) <= 1 + request.is_scan:  # then it is the data
+    if is_declined or (len(spare) <= needed and not request.wide):
         return []
-    used = {index for own in found.values() for index in own}
-    named = (i for i, header in enumerate(table.header) if vocabulary.names_sensors(header))
-    return [i for i in named if i not in used and table.header[i] not in (request.wide or ())]
+    return [index for index, header in spare.items() if vocabulary.names_sensors(header)]
 
 
 def with_sensors_apart(table: Table, blocks: list[Block], found: Roles, request: Request) -> Roles:

@@ -109,3 +109,8 @@ def test_a_guess_is_said_on_standard_error(command):
     Path("scan.csv").write_text("knob,out\n" + "".join(f"{a},{b}\n" for a, b in zip(EVEN, FRINGE)))
     said = command("calibrate scan.csv -o a.npz --method histogram")
     assert "took knob as theta, out as reading" in said.err
+
+
+def test_the_detector_that_clicked_is_an_outcome():
+    table = {"shot": ROW, "theta": ROW // 10, "detector": np.where(FRINGE > 0, "A", "B")}
+    assert jbpe.read_calibration(table).outcomes == ("A", "B")
