@@ -75,9 +75,9 @@ class _Repairing:
     def __call__(self, message: Warning | str, *details: object, **named: object) -> None:
         import jax
 
-        if not (found := re.match(DAMAGED_ENTRY + r" for '([\w.<>-]+)'", str(message))):
+        if not (damaged := re.match(DAMAGED_ENTRY + r" for '([\w.<>-]+)'", str(message))):
             return self.show(message, *details, **named)
         folder = Path(jax.config.jax_compilation_cache_dir or "")  # type: ignore[attr-defined]
         with suppress(OSError):
-            for entry in folder.glob(f"{found[1]}-*-cache"):
+            for entry in folder.glob(f"{damaged[1]}-*-cache"):
                 entry.unlink()

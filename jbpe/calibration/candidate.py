@@ -71,8 +71,11 @@ class Candidate(ABC):
         """A formula's parameters are taken to lean on all points alike."""
         if not (self.follows_formula and (formula := self.calibration.formula)):
             return self.leverages
-        share = len(formula.values) / sum(len(own.points) for own in self.leverages)
-        return [Leverage(own.points, np.full(len(own.points), share)) for own in self.leverages]
+        share = len(formula.values) / sum(len(leverage.points) for leverage in self.leverages)
+        return [
+            Leverage(leverage.points, np.full(len(leverage.points), share))
+            for leverage in self.leverages
+        ]
 
     @property
     def description(self) -> str:
@@ -83,7 +86,7 @@ class Candidate(ABC):
 
     @property
     def degrees_of_freedom(self) -> float:
-        return float(max(own.values.sum() for own in self.leverages))
+        return float(max(leverage.values.sum() for leverage in self.leverages))
 
     @property
     def richness(self) -> int:

@@ -16,20 +16,22 @@ def as_scanned(calibration: Calibration, reference: Scan) -> Scan:
     given, wanted = reference.source_columns, calibration.scanned_columns
     # Equal headers agree, whatever name and unit the scan was then given.
     alike = "theta" in wanted and all(
-        given.get(r) == own for r, own in wanted.items() if "theta" in r
+        given.get(r) == columns for r, columns in wanted.items() if "theta" in r
     )
-    if not alike and (found := _changes(reference.quantities, calibration.quantities)):
-        theta = reference.theta.reshape(len(reference.theta), -1)[:, found[0]]
-        reference = reference.replace(converted(theta, found[1]).reshape(reference.theta.shape))
+    if not alike and (changes := _changes(reference.quantities, calibration.quantities)):
+        theta = reference.theta.reshape(len(reference.theta), -1)[:, changes[0]]
+        reference = reference.replace(converted(theta, changes[1]).reshape(reference.theta.shape))
         if errors := reference.theta_errors:
-            factors = np.abs([each.factor for each in found[1]])
-            reference.theta_errors = ThetaErrors._make(x[..., found[0]] * factors for x in errors)
-    found = _changes(given.get("exposure", ()), wanted.get("exposure", ()))
-    if found and isinstance(reference, Readings) and reference.exposure is not None:
-        reference = reference.changed(exposure=converted(reference.exposure, found[1]))
-    found = _changes(given.get("reading", ()), wanted.get("reading", ()))
+            factors = np.abs([each.factor for each in changes[1]])
+            reference.theta_errors = ThetaErrors._make(x[..., changes[0]] * factors for x in errors)
+    changes = _changes(given.get("exposure", ()), wanted.get("exposure", ()))
+    if changes and isinstance(reference, Readings) and reference.exposure is not None:
+        reference = reference.changed(exposure=converted(reference.exposure, changes[1]))
+    changes = _changes(given.get("reading", ()), wanted.get("reading", ()))
     return (
-        _with_parts(reference, *found) if found and isinstance(reference, Readings) else reference
+        _with_parts(reference, *changes)
+        if changes and isinstance(reference, Readings)
+        else reference
     )
 
 
@@ -45,7 +47,7 @@ def _changes(
 def _with_parts(data: Readings, order: list[int], each: list[Conversion]) -> Readings:
     values, errors = data.values[:, order] if len(order) > 1 else data.values, data.errors
     if errors is not None:
-        factors = np.abs([own.factor for own in each])
+        factors = np.abs([conversion.factor for conversion in each])
         errors = errors[:, order] if errors.ndim > 1 and len(order) > 1 else errors
         errors = errors * (factors if errors.ndim > 1 else np.sqrt(np.mean(factors**2)))
     return data.changed(values=converted(values, each), errors=errors)

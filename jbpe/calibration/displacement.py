@@ -76,12 +76,14 @@ def _gram(
         at = signal.moved(loadings, setting, rows.points[first, None], mean[None, None])
         vectors = np.concatenate([(observed - at.mean)[:, :, None], at.loadings], axis=2)
         white = signal.of_mean(vectors, at, observed, shots, (1.0, 1.0))[0][:, 0]
-        own = white @ white.mT
+        of_visits = white @ white.mT
         if jitter:
-            inner = np.linalg.inv(jitter.covariance) + own[:, rest:, rest:]
-            own = own - own[..., rest:] @ np.linalg.solve(inner, own[:, rest:])
+            inner = np.linalg.inv(jitter.covariance) + of_visits[:, rest:, rest:]
+            of_visits = of_visits - of_visits[..., rest:] @ np.linalg.solve(
+                inner, of_visits[:, rest:]
+            )
         gram, freedom = (
-            gram + own[:, :rest, :rest].sum(axis=0),
+            gram + of_visits[:, :rest, :rest].sum(axis=0),
             freedom + len(first) * signal.freedom[setting],
         )
     return gram, float(freedom)

@@ -88,16 +88,16 @@ def _visits(
     gram, within, repeats = np.zeros((count, 1 + size, 1 + size)), 0.0, 0
     for setting in np.unique(history.setting[weight > 0]).tolist():
         rows = (history.setting == setting) & (weight > 0)
-        own, group = np.unique(visit[rows], return_inverse=True)
+        visited, group = np.unique(visit[rows], return_inverse=True)
         values, shots = history.values[rows], np.bincount(group, weight[rows])
-        means = segment_sum(values * weight[rows, None], group, len(own)) / shots[:, None]
-        at = signal.at_rest(setting, history.points[first[own]])
-        spread = segment_sum((values - means[group]) ** 2 * weight[rows, None], group, len(own))
+        means = segment_sum(values * weight[rows, None], group, len(visited)) / shots[:, None]
+        at = signal.at_rest(setting, history.points[first[visited]])
+        spread = segment_sum((values - means[group]) ** 2 * weight[rows, None], group, len(visited))
         vectors = np.concatenate([(means - at.mean)[:, None], at.tangents], axis=1)
         white = signal.whiten(vectors, at)
-        gram[own] += shots[:, None, None] * white @ white.mT
+        gram[visited] += shots[:, None, None] * white @ white.mT
         within += float((signal.whiten(np.sqrt(spread)[:, None], at) ** 2).sum())
-        repeats += (len(group) - len(own)) * signal.freedom[setting]
+        repeats += (len(group) - len(visited)) * signal.freedom[setting]
     stated = segment_sum(variance, visit, count) / np.bincount(visit)[:, None]
     visits = VisitScores(history.points[first], stated, gram[:, 1:, 0], gram[:, 1:, 1:])
     if signal.known_noise:

@@ -23,10 +23,10 @@ class FittedFormula(_Fields):
     names: tuple[str, ...] = ()
 
     @classmethod
-    def described(cls, found: dict[str, Any]) -> "FittedFormula":
-        values, covariance = np.array(found["values"]), np.array(found["covariance"])
-        result = cls(values, np.sqrt(np.diagonal(covariance)), covariance, found["fits"])
-        result.names = tuple(found.get("names") or (f"a[{i}]" for i in range(len(values))))
+    def described(cls, description: dict[str, Any]) -> "FittedFormula":
+        values, covariance = np.array(description["values"]), np.array(description["covariance"])
+        result = cls(values, np.sqrt(np.diagonal(covariance)), covariance, description["fits"])
+        result.names = tuple(description.get("names") or (f"a[{i}]" for i in range(len(values))))
         return result
 
     def __getitem__(self, key: Any) -> Any:
@@ -36,11 +36,11 @@ class FittedFormula(_Fields):
 
     def rows(self) -> list[tuple[str, str]]:
         """Each value to the second digit of its error, however far from zero it lies."""
-        found = []
+        lines = []
         for name, value, error in zip(self.names, self.values, self.errors):
             digits = math.log10(max(abs(value) / (error + 1e-300), 1))
-            found.append((name, f"{value:.{min(math.ceil(digits) + 2, 17)}g} ± {error:.2g}"))
-        return found
+            lines.append((name, f"{value:.{min(math.ceil(digits) + 2, 17)}g} ± {error:.2g}"))
+        return lines
 
     def __repr__(self) -> str:
         lines = [f"{printable(name)} = {value}" for name, value in self.rows()]

@@ -199,7 +199,7 @@ class LabFormula(NamedTuple):
         def value(x: Parameters) -> Parameters:
             return (guess + (x - offset)).clip(low, high)
 
-        found = least_squares(
+        solution = least_squares(
             lambda x: residuals(value(x)),
             offset,
             lambda x: slopes(value(x)),
@@ -207,7 +207,7 @@ class LabFormula(NamedTuple):
             x_scale="jac",
             max_nfev=MOST_EVALUATIONS * len(names),
         )
-        if found.status < 1 or not np.isfinite(best := value(found.x)).all():
+        if solution.status < 1 or not np.isfinite(best := value(solution.x)).all():
             raise InputError(
                 "the formula's fit does not converge; give a closer guess, or leave it out"
             )
@@ -215,7 +215,7 @@ class LabFormula(NamedTuple):
         sure = 1 / (np.linalg.norm(jacobian, axis=0) + 1e-150)
         at_bound = np.minimum(best - low, high - best) < AT_BOUND * sure
         free, determined = _root(jacobian * (~at_bound | at_bound.all()))
-        return Solution(best, found.fun, root @ root.T, free[:, determined], at_bound)
+        return Solution(best, solution.fun, root @ root.T, free[:, determined], at_bound)
 
     def describe(self, solution: Solution, *, fits: bool) -> dict[str, object]:
         return {

@@ -93,8 +93,10 @@ def calibrate(
     if stamps := data.stamps:
         last = float(stamps.seconds.max())
         details |= {"clock": stamps.clock, "has_zone": stamps.has_zone, "last_time": last}
-    if own := given.source_columns:
-        details["columns"] = {role: [*map(list, columns)] for role, columns in own.items()}
+    if source_columns := given.source_columns:
+        details["columns"] = {
+            role: [*map(list, columns)] for role, columns in source_columns.items()
+        }
     return replace(table, details=details, quantities=named, preview=preview(data, table.readout))
 
 
@@ -119,8 +121,8 @@ def _unfolded(model: Model, data: CalibrationData, periods: tuple[float, ...]) -
     def of_field(field: Field) -> Field:
         if not (scan := field.scan):
             return field
-        found = traced(scan.source, scan.point, len(data.seen))
-        source, point = found.rows, found.point
+        unfolded = traced(scan.source, scan.point, len(data.seen))
+        source, point = unfolded.rows, unfolded.point
         shots = data.table.sum(axis=2).ravel()[source]
         share = shots / np.bincount(point, shots)[point]
         scan = replace(scan, shape=data.counts.shape, source=source, point=point, share=share)
@@ -128,7 +130,9 @@ def _unfolded(model: Model, data: CalibrationData, periods: tuple[float, ...]) -
 
     if not (structure := model.structure):
         return replace(model, responses=tuple(map(of_field, model.responses)))  # type: ignore[arg-type]
-    sources = tuple(traced(own.rows, own.point, data.counts[0].size) for own in structure.sources)
+    sources = tuple(
+        traced(source.rows, source.point, data.counts[0].size) for source in structure.sources
+    )
     return replace(model, structure=replace(structure, sources=sources, shape=data.counts.shape))
 
 
@@ -143,12 +147,14 @@ def with_model(calibration: Calibration, model: Model) -> Calibration:
     """
     require_type("calibration", calibration, Calibration, "jbpe.calibrate or jbpe.load")
     require_one_model(model)
-    own, model = calibration.fitted, replace(model, drift=None)
-    if own is None or len({jax.tree.structure(model), jax.tree.structure(own)}) > 1:
+    original, model = calibration.fitted, replace(model, drift=None)
+    if original is None or len({jax.tree.structure(model), jax.tree.structure(original)}) > 1:
         raise InputError("model must come from jbpe.refit(calibration.model, values)")
     # A traced model may have come back in single precision, which θ far from zero cannot bear.
     responses = jax.tree.map(
-        lambda new, old: np.asarray(new, np.result_type(old))[()], model.responses, own.responses
+        lambda new, old: np.asarray(new, np.result_type(old))[()],
+        model.responses,
+        original.responses,
     )
     kept = {key: value for key, value in calibration.details.items() if key not in OF_ONE_SCAN}
     return replace(

@@ -37,13 +37,13 @@ def offsets(log_evidence: Evidence, parameters: int) -> Offsets:
     """Each parameter has an offset or none. But where the reference could not have shown one, the
     prior alone would vouch for none; so that is then not on offer."""
     rng, cases = np.random.default_rng(0), np.array([*product([False, True], repeat=parameters)])
-    found = [_draws(log_evidence, moved, rng) for moved in cases]
+    by_case = [_draws(log_evidence, moved, rng) for moved in cases]
     prior = np.where(cases, OFFSET_PRIOR, 1 - OFFSET_PRIOR).prod(axis=1)
-    mass = softmax([logsumexp(log) for _, log in found]) * prior
+    mass = softmax([logsumexp(log) for _, log in by_case]) * prior
     decided = mass @ ~cases * OFFSET_PRIOR > DECISIVE * (mass @ cases) * (1 - OFFSET_PRIOR)
     kept = np.flatnonzero((cases | decided).all(axis=1))
-    log = np.concatenate([found[i][1] + np.log(prior[i]) for i in kept])
-    return Offsets(np.concatenate([found[i][0] for i in kept]), softmax(log))
+    log = np.concatenate([by_case[i][1] + np.log(prior[i]) for i in kept])
+    return Offsets(np.concatenate([by_case[i][0] for i in kept]), softmax(log))
 
 
 def _draws(

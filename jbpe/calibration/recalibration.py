@@ -109,7 +109,10 @@ def _changed(calibration: Calibration, reference: Scan) -> Calibration:
     if _is_moved_whole(calibration):
         return _moved(calibration, reference)
     named = {calibration.setting_index(s): i for i, s in enumerate(reference.settings or [None])}
-    settings = {index: compare(calibration, index, reference, own) for index, own in named.items()}
+    settings = {
+        index: compare(calibration, index, reference, given_index)
+        for index, given_index in named.items()
+    }
 
     spans = np.ptp(grid.points, axis=0)
 
@@ -117,14 +120,14 @@ def _changed(calibration: Calibration, reference: Scan) -> Calibration:
         each = [log_evidence(grid, setting, shares * spans) for setting in settings.values()]
         return np.log(CHANGE_PRIOR) + np.sum(each, axis=0)
 
-    found = offsets(evidence, calibration.parameters)
+    offset_posterior = offsets(evidence, calibration.parameters)
     # In order along the widest offset, so that a few picks span it.
-    order = np.argsort(found.shares[:, found.spread.argmax()], kind="stable")
-    weights = found.weights[order].T
+    order = np.argsort(offset_posterior.shares[:, offset_posterior.spread.argmax()], kind="stable")
+    weights = offset_posterior.weights[order].T
     picks = np.searchsorted(np.cumsum(weights), (np.arange(HYPOTHESES) + 0.5) / HYPOTHESES)
     picks, repeats = np.unique(picks, return_counts=True)
     chosen = [
-        (found.shares[order[i]] * spans, CHANGES[j])
+        (offset_posterior.shares[order[i]] * spans, CHANGES[j])
         for j, i in zip(*np.unravel_index(picks, weights.shape))
     ]
     updates = {
@@ -132,7 +135,7 @@ def _changed(calibration: Calibration, reference: Scan) -> Calibration:
         for index, s in settings.items()
     }
 
-    shift, spread = found.mean * spans, found.spread * spans
+    shift, spread = offset_posterior.mean * spans, offset_posterior.spread * spans
     updated = replace(_updated(calibration, settings, updates, shift), fitted=None)
     updated = with_error_in_scale(updated)
     return _noted(updated, *_in_words(calibration, updates, shift, spread))

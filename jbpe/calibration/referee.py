@@ -57,11 +57,11 @@ def visits_of(task: Task, candidates: Sequence[Candidate]) -> JudgedVisits | Non
     used = np.random.default_rng(0).permutation(used)[:affordable]
     rows = np.flatnonzero(is_used & np.isin(history.point, used))
     _, first, visit = np.unique(task.group[rows], return_index=True, return_inverse=True)
-    own = history.point[rows[first]]
-    nearest = KDTree(points).query(points[own], 2)[1][:, 1]
+    visited = history.point[rows[first]]
+    nearest = KDTree(points).query(points[visited], 2)[1][:, 1]
     theta = task.data.points
-    point = np.unique(own, return_inverse=True)[1]
-    return JudgedVisits(rows, visit, point, theta[own], (theta[own] + theta[nearest]) / 2)
+    point = np.unique(visited, return_inverse=True)[1]
+    return JudgedVisits(rows, visit, point, theta[visited], (theta[visited] + theta[nearest]) / 2)
 
 
 class LeftOut(NamedTuple):
@@ -96,14 +96,14 @@ class Verdict:
     @cached_property
     def _left_out(self) -> list[LeftOut]:
         candidate, visits, signal = self.candidate, self.visits, signal_of(self.candidate.judged)
-        task, found = candidate.task, []
+        task, by_setting = candidate.task, []
         values, history = candidate.history.values[visits.rows], task.history.select(visits.rows)
         for setting, leverage in enumerate(candidate.judged_leverages):
-            if not (own := history.setting == setting).any():
+            if not (is_here := history.setting == setting).any():
                 continue
-            visit, index = np.unique(visits.visit[own], return_inverse=True)
+            visit, index = np.unique(visits.visit[is_here], return_inverse=True)
             point, unit = visits.point[visit], task.frame.to_unit(visits.theta[visit])
-            groups = Groups(unit, point, index, values[own], history.weight[own])
+            groups = Groups(unit, point, index, values[is_here], history.weight[is_here])
             shots, observed = groups.effective_shots, groups.means
             at, between = (
                 signal.at_rest(setting, x[visit, None]) for x in (visits.theta, visits.between)
@@ -120,10 +120,10 @@ class Verdict:
                 white = signal.whiten(spread[:, None, None], at)
                 within = max(1.0, float((white**2).sum() / repeats / signal.freedom[setting]))
             residual = np.c_[growth] * (residual + np.c_[h / (1 - h)] * of_point)
-            found.append(
+            by_setting.append(
                 LeftOut(setting, visit, shots, observed, residual, harder, at, between, within)
             )
-        return found
+        return by_setting
 
     @cached_property
     def score(self) -> Score:
@@ -131,21 +131,27 @@ class Verdict:
         count, size = self.visits.theta.shape
         gram, sharpness = np.zeros((count, 2 + size, 2 + size)), np.zeros((count, size, size))
         measured, shots = np.zeros((2, count))
-        for own in self._left_out:
+        for left_out in self._left_out:
             m, factors, residual = (
-                own.shots[:, None],
-                (own.within, 1.0),
-                own.residual[:, None, None],
+                left_out.shots[:, None],
+                (left_out.within, 1.0),
+                left_out.residual[:, None, None],
             )
-            standard = residual / np.sqrt(own.harder)[:, None, None, None]
-            vectors = np.concatenate([standard, residual, own.at.tangents * span[:, None]], axis=2)
-            white = signal.of_mean(vectors, own.at, own.observed[:, None], m, factors)[0][:, 0]
-            gram[own.visit] += white @ white.mT
-            tangents = own.between.tangents * span[:, None]
-            white = signal.of_mean(tangents, own.between, own.between.mean, m, factors)[0][:, 0]
-            sharpness[own.visit] += white @ white.mT
-            measured[own.visit] += signal.freedom[own.setting]
-            shots[own.visit] += own.shots
+            standard = residual / np.sqrt(left_out.harder)[:, None, None, None]
+            vectors = np.concatenate(
+                [standard, residual, left_out.at.tangents * span[:, None]], axis=2
+            )
+            white = signal.of_mean(vectors, left_out.at, left_out.observed[:, None], m, factors)[0][
+                :, 0
+            ]
+            gram[left_out.visit] += white @ white.mT
+            tangents = left_out.between.tangents * span[:, None]
+            white = signal.of_mean(tangents, left_out.between, left_out.between.mean, m, factors)[
+                0
+            ][:, 0]
+            sharpness[left_out.visit] += white @ white.mT
+            measured[left_out.visit] += signal.freedom[left_out.setting]
+            shots[left_out.visit] += left_out.shots
 
         prior = FLAT * np.eye(size)
         steps = np.linalg.solve(gram[:, 2:, 2:] + prior, gram[:, 2:, :2])
@@ -179,7 +185,7 @@ class Verdict:
     @property
     def widening(self) -> Widening:
         """With which the regions would have covered."""
-        shots = np.median(np.concatenate([own.shots for own in self._left_out]))
+        shots = np.median(np.concatenate([left_out.shots for left_out in self._left_out]))
         return Widening(float(np.quantile(self.score.reach, MENDED_LEVEL)), float(shots))
 
     def summary(self) -> dict[str, object]:

@@ -68,12 +68,17 @@ def _of_features(
     repeated = (rows.shots >= FEWEST_FOR_NOISE) & (density.letters is None)
     repeated &= not isinstance(density, QuasiLikelihood)
     for number in range(2 * ROUNDS):
-        found = propagation.weigh(rows, seen, Marginal(mean, 0 * mean), variance, density.freedom)
-        mean, told = found.sites.values, 2 * found.noise_information * repeated
+        censored_weights = propagation.weigh(
+            rows, seen, Marginal(mean, 0 * mean), variance, density.freedom
+        )
+        mean, told = (
+            censored_weights.sites.values,
+            2 * censored_weights.noise_information * repeated,
+        )
         if number >= ROUNDS:
-            step = 2 * found.noise_score / np.maximum(told, rows.shots / 4)
+            step = 2 * censored_weights.noise_score / np.maximum(told, rows.shots / 4)
             variance = variance * np.exp(step.clip(-2, 2) * repeated)
-    shots = found.sites.precision * np.minimum(variance, old) * (rows.shots > UNSEEN)
+    shots = censored_weights.sites.precision * np.minimum(variance, old) * (rows.shots > UNSEEN)
     noise = np.log(variance) + 2 / rows.shots.clip(1)  # the likeliest σ² is low by so much
     return Seen(
         np.r_[density.mean, 2 * np.log(density.scale)],
@@ -84,13 +89,13 @@ def _of_features(
     )
 
 
-def _seen(calibration: Calibration, index: int, reference: Scan, own: int) -> Seen:
+def _seen(calibration: Calibration, index: int, reference: Scan, given_index: int) -> Seen:
     if not (readout := calibration.readout):
-        sums = _counts(calibration, reference, None)[:, own].T
+        sums = _counts(calibration, reference, None)[:, given_index].T
         return _of_counts(calibration.log_likelihood[index], sums)
     density, (parts, point, repeats) = (
         readout.densities[index],
-        _readings(calibration, reference, own),
+        _readings(calibration, reference, given_index),
     )
     z, cells = density.features(parts), calibration.grid.locate(reference.points)[0]
     usable = density.is_familiar(z) & readout.within_range(parts)
@@ -106,7 +111,7 @@ def _seen(calibration: Calibration, index: int, reference: Scan, own: int) -> Se
     assert isinstance(density, Student)
     stated = np.ones((len(z), 1))
     if isinstance(reference, Readings) and reference.part_errors is not None:
-        errors = row_errors(reference.part_errors)[reference.setting_of_row == own]
+        errors = row_errors(reference.part_errors)[reference.setting_of_row == given_index]
         stated = _over_usual(density, errors, cells[point])[:, None]
     rows = Rows(reference.points, point[usable], stated[usable], 1.0 * repeats[usable, None])
     return _of_features(density, rows, z[usable], cells)
@@ -122,10 +127,12 @@ def _over_usual(
     return ((errors[:, None] * gain / density.scale.T[cell]) ** 2).mean(axis=1)
 
 
-def compare(calibration: Calibration, index: int, reference: Scan, own: int) -> ReferenceSetting:
+def compare(
+    calibration: Calibration, index: int, reference: Scan, given_index: int
+) -> ReferenceSetting:
     assert calibration.uncertainty
     grid, error = calibration.grid, calibration.uncertainty.overall[index]
-    curves, one_shot, observed, shots, means = _seen(calibration, index, reference, own)
+    curves, one_shot, observed, shots, means = _seen(calibration, index, reference, given_index)
     fits = calibration.details.get("fits") or [{}] * (index + 1)
     freedom = max(fits[index].get("degrees_of_freedom", 1), 2) ** (1 / calibration.parameters)
     scatter = (
@@ -149,13 +156,13 @@ def compare(calibration: Calibration, index: int, reference: Scan, own: int) -> 
 
 
 def _readings(
-    calibration: Calibration, reference: Scan, own: int
+    calibration: Calibration, reference: Scan, given_index: int
 ) -> tuple[Shaped[np.ndarray, "N D"], Int[np.ndarray, " N"], Shaped[np.ndarray, " N"]]:
     """The parts, the point and the repeats of each reading at one setting."""
     assert calibration.readout
     form = calibration.readout.form
     if isinstance(reference, Readings):
-        rows = reference.setting_of_row == own
+        rows = reference.setting_of_row == given_index
         parts = form.parts(reference.values[rows])
         if reference.divisor is not None:
             parts = parts / reference.divisor[rows, None]
@@ -164,8 +171,12 @@ def _readings(
         return parts, reference.point_of_row[rows], np.ones(len(parts))
     if not form.alphabet:
         raise InputError("the calibration is of readings, so the reference must be Readings too")
-    point, outcome = np.nonzero(reference.table[:, own])
-    return form.parts(reference.strings[outcome]), point, reference.table[point, own, outcome]
+    point, outcome = np.nonzero(reference.table[:, given_index])
+    return (
+        form.parts(reference.strings[outcome]),
+        point,
+        reference.table[point, given_index, outcome],
+    )
 
 
 def _counts(
@@ -199,14 +210,14 @@ def history_of(calibration: Calibration, reference: Scan) -> History:
         if isinstance(reference, CalibrationData) and calibration.readout.form.alphabet:
             reference = string_readings(reference)
         values, weight = _features(calibration, reference, known)
-        row, own = np.arange(len(values)), reference.setting_of_row  # type: ignore[union-attr]
+        row, given_setting = np.arange(len(values)), reference.setting_of_row  # type: ignore[union-attr]
         point = reference.point_of_row  # type: ignore[union-attr]
     else:
         visits = getattr(reference, "visits", None)
         counts = _counts(calibration, reference, visits and visits.counts) * calibration.seen[known]
-        row, own = np.nonzero(counts.any(axis=2))
-        weight, point = counts[row, own].sum(axis=1), visits.point[row] if visits else row
-        values = counts[row, own] / weight[:, None]
+        row, given_setting = np.nonzero(counts.any(axis=2))
+        weight, point = counts[row, given_setting].sum(axis=1), visits.point[row] if visits else row
+        values = counts[row, given_setting] / weight[:, None]
     times = drift.assumed_times(row) if drift else 1.0 * row
     if drift and reference.stamps and drift.can_read(reference.stamps.clock):
         require_zone(reference.stamps, calibration.details.get("has_zone"))
@@ -216,7 +227,7 @@ def history_of(calibration: Calibration, reference: Scan) -> History:
                 f"the reference starts {early:.6g} s before the calibration's last row; give "
                 "references in the order taken, on the scan's clock"
             )
-    history = History(times, reference.points[point], point, known[own], values, weight)
+    history = History(times, reference.points[point], point, known[given_setting], values, weight)
     return history.select(np.argsort(times, kind="stable"))
 
 
@@ -226,12 +237,17 @@ def _features(
     """Of each reading, and its weight."""
     readout = calibration.readout
     assert readout
-    found = [_readings(calibration, reference, own)[0] for own in range(len(known))]
+    by_setting = [
+        _readings(calibration, reference, given_index)[0] for given_index in range(len(known))
+    ]
     assert isinstance(reference, Readings)
     size = max(density.features.size for density in readout.densities)
     values, weight = np.zeros((len(reference.theta), size)), np.zeros(len(reference.theta))
-    for own, parts in enumerate(found):
-        density, rows = readout.densities[known[own]], reference.setting_of_row == own
+    for given_index, parts in enumerate(by_setting):
+        density, rows = (
+            readout.densities[known[given_index]],
+            reference.setting_of_row == given_index,
+        )
         errors = None if reference.part_errors is None else row_errors(reference.part_errors)[rows]
         z, usable = density.features(parts), readout.within_range(parts)
         values[rows, : z.shape[1]] = z * usable[:, None]

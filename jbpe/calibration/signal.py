@@ -345,15 +345,15 @@ def signal_of_tables(
     decorrelation = np.tile(np.eye(few), (*uncertainty.overall.shape, 1, 1))
     log_volume = np.zeros(uncertainty.overall.shape)
     for s, (student, k) in enumerate(zip(students, uncertainty.dispersion)):
-        own, correlated = len(student.mean), len(student.correlation)
-        mean[s, :, :own], precision[s, :, :own] = (
+        curve_count, correlated = len(student.mean), len(student.correlation)
+        mean[s, :, :curve_count], precision[s, :, :curve_count] = (
             student.mean.T,
             (student.scale.T * k[:, None] ** 0.5) ** -1,
         )
         if correlated > 1:
             root = np.linalg.cholesky(np.moveaxis(student.correlation, -1, 0))
             decorrelation[s, :, :correlated, :correlated] = np.linalg.inv(root).swapaxes(1, 2)
-        log_volume[s] = 2 * student.half_log_determinant + own * np.log(k)
+        log_volume[s] = 2 * student.half_log_determinant + curve_count * np.log(k)
     error = uncertainty.overall / uncertainty.dispersion
     tails = min(float(student.freedom) for student in students)
     return Features(grid, mean, error, precision, decorrelation, log_volume, tails)

@@ -115,7 +115,7 @@ class Calibration(Named):
     @property
     def bad_points(self) -> list[float | list[float]]:
         """The θ that were left out of the fit, at any setting."""
-        return [theta for found in self.details.get("bad_points", ()) for theta in found]
+        return [theta for of_setting in self.details.get("bad_points", ()) for theta in of_setting]
 
     @property
     def has_grid(self) -> bool:
@@ -130,8 +130,10 @@ class Calibration(Named):
     @property
     def scanned_columns(self) -> dict[str, list[Quantity]]:
         """By role, their names and units; none unless the scan was read from a table."""
-        found = self.details.get("columns", {})
-        return {role: [Quantity(*column) for column in own] for role, own in found.items()}
+        by_role = self.details.get("columns", {})
+        return {
+            role: [Quantity(*column) for column in columns] for role, columns in by_role.items()
+        }
 
     @property
     def monitored(self) -> bool:
@@ -152,8 +154,8 @@ class Calibration(Named):
 
     @property
     def formula(self) -> FittedFormula | None:
-        found = self.details.get("formula")
-        return found and FittedFormula.described(found)
+        description = self.details.get("formula")
+        return description and FittedFormula.described(description)
 
     @property
     def parameters(self) -> int:
@@ -204,7 +206,9 @@ class Calibration(Named):
         assert parts is not None
         totals = np.array(self.details.get("string_totals", np.ones(self.seen.shape)), float)
         each = zip(self.readout.densities, totals)
-        return np.array([strings.log_probabilities(d.log_prob(parts), own) for d, own in each])
+        return np.array(
+            [strings.log_probabilities(d.log_prob(parts), seen_totals) for d, seen_totals in each]
+        )
 
     @property
     def likelihood(self) -> np.ndarray:

@@ -53,10 +53,13 @@ class Task:
 
     def is_among(self, places: Points) -> Bool[np.ndarray, " points"]:
         """Which of the scan's points lie at these places, which run from 0 to 1."""
-        points, found = self.frame.to_unit(self.data.points), np.zeros(len(self.data.points), bool)
+        points, is_listed = (
+            self.frame.to_unit(self.data.points),
+            np.zeros(len(self.data.points), bool),
+        )
         for place in places:
-            found |= (abs(points - place) < SAME_POINT).all(axis=1)
-        return found
+            is_listed |= (abs(points - place) < SAME_POINT).all(axis=1)
+        return is_listed
 
     @property
     def settings(self) -> range:

@@ -124,13 +124,13 @@ def _prior(
         raise InputError(f"the width in --prior must be positive; got {widths[:, 1].min():g}")
 
     def density(theta: np.ndarray) -> np.ndarray:
-        points, found = theta.reshape(len(theta), -1), np.ones(len(theta))
+        points, prior = theta.reshape(len(theta), -1), np.ones(len(theta))
         for axis, (mean, width) in enumerate(widths):
-            found *= np.exp(-((grid.difference(points, mean)[:, axis] / width) ** 2) / 2)
+            prior *= np.exp(-((grid.difference(points, mean)[:, axis] / width) ** 2) / 2)
         for axis, (low, high) in enumerate(ends):
             middle = (low + high) / 2
-            found *= abs(grid.difference(points, middle)[:, axis]) <= high - middle
-        return found
+            prior *= abs(grid.difference(points, middle)[:, axis]) <= high - middle
+        return prior
 
     if calibration.has_grid and not density(grid.points)[calibration.scanned].any():
         raise InputError(f"the prior holds no θ of {calibration!r}")

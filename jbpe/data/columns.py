@@ -25,7 +25,7 @@ def order_of(given: Sequence[Quantity], scanned: Sequence[Quantity], note: Note)
     if set(names) == set(wanted):
         note(f"put the parts in the scan's order: {listing(each.name for each in scanned)}")
         return [names.index(name) for name in wanted]
-    if any(name in wanted and name != own for name, own in zip(names, wanted)):
+    if any(name in wanted and name != expected for name, expected in zip(names, wanted)):
         raise InputError(
             f"its parts are {listing(each.name for each in given)}, but the scan's were "
             f"{listing(each.name for each in scanned)}"
@@ -40,11 +40,13 @@ def conversions(
     if len(given) != len(wanted):
         stated = {each.unit for each in wanted}
         wanted = [Quantity("", stated.pop() if len(stated) == 1 else "")] * len(given)
-    found = [units.conversion(*own, other.unit) for own, other in zip(given, wanted)]
-    for own, other, conversion in zip(given, wanted, found):
+    each_conversion = [
+        units.conversion(*column, other.unit) for column, other in zip(given, wanted)
+    ]
+    for column, other, conversion in zip(given, wanted, each_conversion):
         if conversion != Conversion():
-            note(f"converted {own.name} from {own.unit} to {other.unit}")
-    return found
+            note(f"converted {column.name} from {column.unit} to {other.unit}")
+    return each_conversion
 
 
 def error_conversions(
@@ -56,11 +58,11 @@ def error_conversions(
     wanted = scanned if any(column.unit for column in scanned) else parts
     # The error of a level in dBm is a ratio, in dB.
     is_level = wanted[0].unit.startswith("dB")
-    own = [
+    stated = [
         Quantity(name, "" if is_level and unit == "dB" else unit or part.unit)
         for (name, unit), part in zip(errors, beside)
     ]
-    return [Conversion(abs(each.factor)) for each in conversions(own, wanted, note)]
+    return [Conversion(abs(each.factor)) for each in conversions(stated, wanted, note)]
 
 
 def converted(values: np.ndarray, each: Sequence[Conversion]) -> np.ndarray:

@@ -242,9 +242,9 @@ def distinct_values(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     table, index, missed = np.zeros(2**HASH_BITS, np.int32), np.empty(len(values), np.int32), []
     table[hashed(some)] = np.arange(len(some))
     for first in range(0, len(values), SAMPLED):  # so many stay in the cache
-        own = values[first : first + SAMPLED]
-        index[first : first + SAMPLED] = found = table.take(hashed(own), mode="clip")
-        missed.append(first + np.flatnonzero(some.take(found, mode="clip") != own))
+        block = values[first : first + SAMPLED]
+        index[first : first + SAMPLED] = places = table.take(hashed(block), mode="clip")
+        missed.append(first + np.flatnonzero(some.take(places, mode="clip") != block))
     rest = np.concatenate(missed)
     distinct = np.union1d(some, values[rest])
     if len(distinct) > len(some):

@@ -49,26 +49,34 @@ def unpacked(given: Any) -> Any:
 def in_units(given: Any, wanted: Sequence[Quantity]) -> Any:
     """Labelled values in the order and the units wanted. Anything else stays as it is."""
     given = unpacked(given)
-    if not (wanted and (own := columns_of(given))):
+    if not (wanted and (stated := columns_of(given))):
         return given
-    if not is_frame(given) or len(own) != len(wanted):
-        return converted(np.asarray(given), conversions(own, wanted, log.warning))
-    order = order_of(own, wanted, log.warning)
-    each = conversions([own[i] for i in order], wanted, log.warning)
+    if not is_frame(given) or len(stated) != len(wanted):
+        return converted(np.asarray(given), conversions(stated, wanted, log.warning))
+    order = order_of(stated, wanted, log.warning)
+    each = conversions([stated[i] for i in order], wanted, log.warning)
     values = converted(np.asarray(given)[:, order], each)
     return values[:, 0] if len(wanted) == 1 else values
 
 
 def errors_in_units(errors: Any, readings: object, wanted: Sequence[Quantity]) -> Any:
     """Errors that state no unit are in that of their readings."""
-    parts, own = columns_of(readings), columns_of(errors)
-    if errors is None or not any(column.unit for column in (*parts, *own)):
+    parts, stated = columns_of(readings), columns_of(errors)
+    if errors is None or not any(column.unit for column in (*parts, *stated)):
         return errors
     values = np.asarray(unpacked(errors))
     if len(parts) > 1 and values.shape[-1:] == (len(parts),) and values.ndim > 1:
-        own = own * len(parts) if len(own) == 1 else own or [Quantity("error", "")] * len(parts)
+        stated = (
+            stated * len(parts)
+            if len(stated) == 1
+            else stated or [Quantity("error", "")] * len(parts)
+        )
         order = order_of(parts, wanted, lambda _: None)
-        parts, own, values = [parts[i] for i in order], [own[i] for i in order], values[..., order]
-    each = error_conversions(own or [Quantity("error", "")], parts, wanted, log.warning)
+        parts, stated, values = (
+            [parts[i] for i in order],
+            [stated[i] for i in order],
+            values[..., order],
+        )
+    each = error_conversions(stated or [Quantity("error", "")], parts, wanted, log.warning)
     values = converted(values, each)
-    return values[:, 0] if is_frame(errors) and len(own) == 1 == len(wanted or parts) else values
+    return values[:, 0] if is_frame(errors) and len(stated) == 1 == len(wanted or parts) else values

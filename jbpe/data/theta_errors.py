@@ -20,13 +20,13 @@ class ThetaErrors(NamedTuple):
 
 
 def theta_errors_of(
-    own: ArrayLike | ThetaErrors | None, shared: ArrayLike | None, shape: tuple[int, ...]
+    independent: ArrayLike | ThetaErrors | None, shared: ArrayLike | None, shape: tuple[int, ...]
 ) -> ThetaErrors | None:
     """For a θ of this shape. None if it is exact."""
-    if isinstance(own, ThetaErrors):
-        return own
+    if isinstance(independent, ThetaErrors):
+        return independent
     size = int(np.prod(shape[1:]))
-    each = finite_array("theta_errors", 0 if own is None else own)
+    each = finite_array("theta_errors", 0 if independent is None else independent)
     each = each[:, 0] if size == 1 and each.shape[1:] == (1,) else each
     if each.shape not in ((), shape, shape[1:]):
         raise InputError(f"theta_errors must have the shape of theta, {shape}; got {each.shape}")

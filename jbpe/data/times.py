@@ -100,12 +100,12 @@ def row_times(times: ArrayLike | Times | None, rows: int) -> Times | None:
     """One for each row, or one for all."""
     if times is None:
         return None
-    found = as_times(times)
-    if found.values.shape not in ((), (rows,)):
+    stamps = as_times(times)
+    if stamps.values.shape not in ((), (rows,)):
         raise InputError(
-            f"times must be one for each of the {rows} rows; got shape {found.values.shape}"
+            f"times must be one for each of the {rows} rows; got shape {stamps.values.shape}"
         )
-    return found._replace(values=np.broadcast_to(found.values, rows))
+    return stamps._replace(values=np.broadcast_to(stamps.values, rows))
 
 
 def require_clock(times: Times, clock: str | None) -> None:

@@ -74,7 +74,7 @@ class Report:
             "unit": calibration.unit,
             "model": calibration.description,
             "candidates": calibration.details["candidates"],
-            "holdout": {method: _tested(found) for method, found in self.held_out.items()},
+            "holdout": {method: _tested(held_out) for method, held_out in self.held_out.items()},
             "later": self.later and _tested(self.later),
             "hysteresis": calibration.details.get("hysteresis", {}).get("size"),
             "one_sweep": calibration.details.get("one_sweep"),
@@ -94,17 +94,17 @@ class Report:
 
     def _sensitivity(self) -> dict[str, Any]:
         calibration = self.calibration
-        found = sensitivities.numbers(calibration) if calibration.parameters > 1 else {}
+        by_parameter = sensitivities.numbers(calibration) if calibration.parameters > 1 else {}
         if calibration.has_grid:
             cell, best = fit_quality.best_sensitivity(calibration)
-            found["median"] = (
+            by_parameter["median"] = (
                 np.median(fit_quality.sensitivity(calibration), axis=0).squeeze().tolist()
             )
-            found["best"], found["best_theta"] = (
+            by_parameter["best"], by_parameter["best_theta"] = (
                 best.squeeze().tolist(),
                 calibration.grid.points[cell].squeeze().tolist(),
             )
-        return found
+        return by_parameter
 
     def _error_in_words(self, key: str, index: int) -> str:
         """An error of one shot that is wider than the range says nothing, so it is not given."""
@@ -150,45 +150,53 @@ class Report:
 
     @cached_property
     def reasons(self) -> list[str]:
-        numbers, found = self.numbers, []
+        numbers, sentences = self.numbers, []
         smooth = numbers["holdout"].get("smooth")
         if smooth is None or smooth["points"] < FEWEST_HELD_OUT:
-            found.append("the scan is too small to test its error bars")
+            sentences.append("the scan is too small to test its error bars")
         # Left-out points are estimated, and residuals taken, as if the sensor were steady.
         elif _falls_short(smooth, LEAST_COVERAGE) and not numbers["drift"]:
-            found.append(f"95% regions hold only {smooth['coverage']:.0%} of left-out points")
+            sentences.append(f"95% regions hold only {smooth['coverage']:.0%} of left-out points")
         if self.calibration.details.get("loses_to_plain_fit"):
-            found.append("a plain polynomial finds left-out points better than this model does")
+            sentences.append("a plain polynomial finds left-out points better than this model does")
         if (rms := numbers["residual_rms"] or 0) > MOST_RESIDUAL and not numbers["drift"]:
-            found.append(f"the fit misses the scan by {rms:.1f} times its shot noise")
+            sentences.append(f"the fit misses the scan by {rms:.1f} times its shot noise")
         if (share := numbers["unresolved_share"]) > MOST_UNRESOLVED:
-            found.append(f"the scan is too coarse or unsteady over {share:.0%} of its range")
+            sentences.append(f"the scan is too coarse or unsteady over {share:.0%} of its range")
         if (share := numbers["ambiguous_share"]) > MOST_AMBIGUOUS:
-            found.append(f"{share:.0%} of the range looks like other θ; narrow it or add a setting")
+            sentences.append(
+                f"{share:.0%} of the range looks like other θ; narrow it or add a setting"
+            )
         if (share := fit_quality.clipped_share(self.calibration)) > MOST_AMBIGUOUS:
-            found.append(f"the detector clips over {share:.0%} of the range, which all looks alike")
+            sentences.append(
+                f"the detector clips over {share:.0%} of the range, which all looks alike"
+            )
         if not self.calibration.has_grid and (blind := numbers["sensitivity"]["combinations"]):
-            found.append(f"the sensor cannot tell some parameters apart ({printable(blind[0])})")
+            sentences.append(
+                f"the sensor cannot tell some parameters apart ({printable(blind[0])})"
+            )
         spans = np.ptp(self.calibration.grid.points, axis=0)
         floor = np.array(numbers["sensitivity"]["median"]) / np.sqrt(
             max(numbers["useful_shots"], 1)
         )
         if (floor > MOST_FLOOR * spans * np.sqrt(len(self.calibration.seen))).any():
-            found.append("the outcomes say little of θ over most of the range")
-        return self._in_time() + found + self.calibration.doubts
+            sentences.append("the outcomes say little of θ over most of the range")
+        return self._in_time() + sentences + self.calibration.doubts
 
     def _in_time(self) -> list[str]:
-        later, drift, found = self.numbers["later"], self.numbers["drift"], []
+        later, drift, sentences = self.numbers["later"], self.numbers["drift"], []
         if hysteresis := self.calibration.details.get("hysteresis"):
-            found.append(hysteresis["remark"])
+            sentences.append(hysteresis["remark"])
         if later and _falls_short(later, LEAST_LATER):
-            found.append(
+            sentences.append(
                 f"calibrated on earlier sweeps, 95% regions hold only {later['coverage']:.0%} of "
                 "later points; take references, or scan for longer"
             )
         if drift and drift["time_unit"] == "rows" and drift["reference_every"]:
-            found.append("the sensor drifts slowly, and without times no estimate can follow that")
-        return found
+            sentences.append(
+                "the sensor drifts slowly, and without times no estimate can follow that"
+            )
+        return sentences
 
     def plot(self) -> "Figure":
         """One page: the fit, its residuals, the sensitivity, left-out points and look-alikes."""
@@ -287,12 +295,12 @@ def _aligned(rows: Sequence[tuple[str, ...]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def _tested(found: HeldOut) -> dict[str, Any]:
+def _tested(held_out: HeldOut) -> dict[str, Any]:
     return {
-        "points": len(found.covered),
-        "median_error": np.median(abs(found.error), axis=0).squeeze().tolist(),
-        "coverage": float(found.covered.mean()),
-        "coverage_of_each": found.each.mean(axis=0).tolist(),
+        "points": len(held_out.covered),
+        "median_error": np.median(abs(held_out.error), axis=0).squeeze().tolist(),
+        "coverage": float(held_out.covered.mean()),
+        "coverage_of_each": held_out.each.mean(axis=0).tolist(),
     }
 
 

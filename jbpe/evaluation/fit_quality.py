@@ -52,8 +52,8 @@ def residuals(data: Scan, calibration: Calibration, setting: int) -> Float[np.nd
 
 
 def is_bad(data: Scan, calibration: Calibration, setting: int) -> Bool[np.ndarray, " d"]:
-    found = calibration.details.get("bad_points")
-    bad = np.reshape(found[setting] if found else [], (-1, calibration.parameters))
+    bad_points = calibration.details.get("bad_points")
+    bad = np.reshape(bad_points[setting] if bad_points else [], (-1, calibration.parameters))
     slack, same = 1e-9 * np.ptp(data.points, axis=0), np.zeros(len(data.points), bool)
     for point in bad:
         same |= (abs(calibration.grid.difference(data.points, point)) <= slack).all(axis=1)

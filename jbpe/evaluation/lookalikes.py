@@ -56,7 +56,7 @@ def _expected(calibration: Calibration, cells: np.ndarray) -> GridSupport:
 
 def ranges(probes: Probes) -> list[dict[str, list[float]]]:
     """Each stretch of θ that has a twin, and the span over which its twins lie."""
-    found = []
+    alike = []
     for start, stop in regions.runs(probes.ambiguous) if probes.intervals else ():
         theta = probes.theta[start:stop, 0]
         twins = [
@@ -65,5 +65,5 @@ def ranges(probes: Probes) -> list[dict[str, list[float]]]:
             for pair in sorted(intervals, key=lambda p: max(p[0] - x, x - p[1]))[1:]
         ]
         if twins:
-            found.append({"range": theta[[0, -1]].tolist(), "like": [np.min(twins), np.max(twins)]})
-    return found
+            alike.append({"range": theta[[0, -1]].tolist(), "like": [np.min(twins), np.max(twins)]})
+    return alike

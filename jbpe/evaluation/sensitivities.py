@@ -71,18 +71,18 @@ def _blind(
     """
     spans, names = np.ptp(calibration.grid.points, axis=0), [q.name for q in calibration.quantities]
     powers, axes = np.linalg.eigh(fisher.mean(axis=0) * np.outer(spans, spans))
-    found, named = [], np.zeros(len(names), bool)
+    combinations, named = [], np.zeros(len(names), bool)
     for direction in axes.T[powers < powers[-1] / BLIND**2]:
         used, steps = abs(direction) > NAMED_PART, direction * spans
         named, steps = named | used, steps / steps[abs(direction).argmax()]
         moves = " with ".join(
             f"{name} by {step:+.2g}" for name, step, x in zip(names, steps, used) if x
         )
-        found.append(
+        combinations.append(
             f"moving {moves} changes next to nothing"
             if used.sum() > 1
             else f"{names[used.argmax()]} changes next to nothing"
         )
     if (mixed := (loss > CONFOUNDED**2) & ~named).sum() > 1:
-        found.append(f"{', '.join(np.array(names)[mixed])} stand in for each other")
-    return found
+        combinations.append(f"{', '.join(np.array(names)[mixed])} stand in for each other")
+    return combinations

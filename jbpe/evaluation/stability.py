@@ -52,8 +52,8 @@ class Stability:
 
     def __repr__(self) -> str:
         lines = (
-            f"{tau:<16} {found:<22} " + "".join(f"{x:<13}" for x in rest)
-            for tau, found, *rest in self._rows()
+            f"{tau:<16} {deviation:<22} " + "".join(f"{x:<13}" for x in rest)
+            for tau, deviation, *rest in self._rows()
         )
         return "\n".join([*(line.rstrip() for line in lines), f"Note: {CAVEAT}."])
 
@@ -127,7 +127,7 @@ def _overlapping(
         float(steps[abs(steps - usual) < usual / 2].mean()),
         np.r_[0, np.cumsum(values - values[0])],
     )
-    found = {}
+    deviations = {}
     for k in 2 ** np.arange(int(np.log2(len(values) - 1))):
         first = np.flatnonzero(times + (2 * k - 1.5) * step <= times[-1])
         middle, stop = (np.searchsorted(times, times[first] + (n * k - 0.5) * step) for n in (1, 2))
@@ -137,5 +137,5 @@ def _overlapping(
             before, after = (
                 (sums[b] - sums[a]) / (b - a) for a, b in ((first, middle), (middle, stop))
             )
-            found[k] = np.sqrt(np.mean((after - before) ** 2) / 2)
-    return step, np.array(list(found)), np.array(list(found.values()))
+            deviations[k] = np.sqrt(np.mean((after - before) ** 2) / 2)
+    return step, np.array(list(deviations)), np.array(list(deviations.values()))

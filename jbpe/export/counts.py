@@ -253,6 +253,6 @@ def as_header(calibration: Calibration, points: int | None, prefix: str) -> Expo
         wraps=int(wraps),
         one=2**FRACTION_BITS,
         ruled_out=RULED_OUT,
-        tables="\n".join(c_text.array(f"{prefix}_{name}", own) for name, own in tables.items()),
+        tables="\n".join(c_text.array(f"{prefix}_{name}", table) for name, table in tables.items()),
     )
-    return Exported(text, points, shots, 4 * sum(own.size for own in tables.values()))
+    return Exported(text, points, shots, 4 * sum(table.size for table in tables.values()))

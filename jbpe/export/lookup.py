@@ -176,7 +176,9 @@ def as_header(table: Lookup, calibration: Calibration, prefix: str) -> tuple[str
         np.c_[[reading_step, theta_step, theta_step]],
     )
     codes = np.rint((np.array(table) - zeros) / steps)
-    arrays = (c_text.array(f"{prefix}_{name}", own) for name, own in zip(table._fields, codes))
+    arrays = (
+        c_text.array(f"{prefix}_{name}", column) for name, column in zip(table._fields, codes)
+    )
     name, unit = calibration.quantities[0]
     text = c_text.header(
         prefix,

@@ -72,7 +72,7 @@ def shape_of_maps(calibration: Calibration, sparse: SparsePosterior) -> Shape:
         at_edge |= (density[:, [0, -1]].max(axis=1) > piled) & (not period)
     masks = regions.masks(sparse, LEVEL, len(grid.volume))
     pieces = (regions.piece_masses(grid, *run) for run in zip(masks, masses))
-    peaks = np.array([(found >= LEAST_PEAK).sum() for found in pieces], int)
+    peaks = np.array([(run_pieces >= LEAST_PEAK).sum() for run_pieces in pieces], int)
     return Shape(narrow, at_edge, peaks, masses @ _unresolved(calibration).T)
 
 
@@ -94,7 +94,7 @@ def in_words(
     p_value: Float[np.ndarray, " runs"],
     advice: str,
 ) -> list[list[str]]:
-    found: list[list[str]] = [[] for _ in shots]
+    by_run: list[list[str]] = [[] for _ in shots]
     coarse = (shots * shape.unresolved).sum(axis=1) > MOSTLY_UNRESOLVED * shots.sum(axis=1)
     sentences = {
         "the posterior is narrower than the grid, which now limits the estimate": shape.narrow,
@@ -111,8 +111,8 @@ def in_words(
     }
     for sentence, applies in sentences.items():
         for row in np.flatnonzero(applies):
-            found[row].append(sentence.format(shape.peaks[row]))
-    return found
+            by_run[row].append(sentence.format(shape.peaks[row]))
+    return by_run
 
 
 def on_ridge(calibration: Calibration, shots: Real[np.ndarray, " S"], mode: int) -> bool:

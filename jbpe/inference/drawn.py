@@ -153,8 +153,8 @@ class DrawnSupport(Support):
 
     @cached_property
     def shares(self) -> Shares:
-        found = self.unknowns.means.shares(self._peak, self.unknowns.free)
-        return Shares(*(part[:, list(self.kept)] for part in found))
+        of_all = self.unknowns.means.shares(self._peak, self.unknowns.free)
+        return Shares(*(part[:, list(self.kept)] for part in of_all))
 
     def covers(self, theta: Float[np.ndarray, "runs P"], level: float) -> Bool[np.ndarray, " runs"]:
         x = self.frame.to_unit(theta)
@@ -194,7 +194,7 @@ class DrawnSupport(Support):
         """On the calibration's grid, if it has one; else over the stretch that the runs reach."""
         if len(self.kept) == len(self.unknowns.means.signal.grid.axes) <= 2:
             return super().marginal(axis)
-        ends = np.concatenate([np.ravel(own) for own in self.projections(1 - 1e-6)[axis]])
+        ends = np.concatenate([np.ravel(of_run) for of_run in self.projections(1 - 1e-6)[axis]])
         edges, wraps = (
             np.linspace(ends.min(), ends.max(), MARGINAL_VALUES + 1),
             self.frame.wraps[[axis]],
@@ -212,18 +212,18 @@ class DrawnSupport(Support):
 
     def sample(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "runs count P"]:
         def of(draws: Draws) -> tuple[np.ndarray]:
-            size, found = 32 * (max(draws.points.shape[1], DRAWS_A_SAMPLE * count) // 32), []
+            size, samples = 32 * (max(draws.points.shape[1], DRAWS_A_SAMPLE * count) // 32), []
             for row in np.arange(len(draws.runs))[:, None]:
                 proposal = select(draws.proposal, row)
                 x, weights, *_ = sampling.weighed(self.unknowns, draws.runs[row], proposal, size)
-                found.append(rng.choice(x[0], count, p=weights[0]))
-            return (np.array(found),)
+                samples.append(rng.choice(x[0], count, p=weights[0]))
+            return (np.array(samples),)
 
         return self._theta(self._collect(of)[0])
 
     def projections(self, level: float) -> list[list[list[Interval]]]:
         def of(draws: Draws) -> tuple[np.ndarray, ...]:
-            found = np.empty((len(self.kept), len(draws.runs)), object)
+            intervals = np.empty((len(self.kept), len(draws.runs)), object)
             pieces = (
                 self._pieces(draws, level)
                 if len(self.kept) == 1
@@ -232,21 +232,25 @@ class DrawnSupport(Support):
             for row, (low, high) in enumerate(pieces):
                 for axis, (start, span, wraps) in enumerate(zip(*self.frame)):
                     ends = np.array([low[:, axis], high[:, axis]])
-                    found[axis, row] = _merged(start + span * (ends if wraps else ends.clip(0, 1)))
-            return tuple(found)
+                    intervals[axis, row] = _merged(
+                        start + span * (ends if wraps else ends.clip(0, 1))
+                    )
+            return tuple(intervals)
 
-        return [own.tolist() for own in self._collect(of)]
+        return [of_run.tolist() for of_run in self._collect(of)]
 
     def _pieces(self, draws: Draws, level: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For one parameter: each draw within the region stands for the stretch around it."""
         within = self._log_density(draws) >= self._threshold(draws, level)
         x = draws.points[..., self.kept]
-        for own, inside, used, mode in zip(
+        for values, inside, used, mode in zip(
             x, within, np.isfinite(draws.log), draws.mode[:, self.kept]
         ):
-            own = mode + shortest(own[used] - mode, self.frame.wraps)
-            order = np.argsort(own[:, 0])
-            edges = np.r_[own[order[:1]], (own[order[1:]] + own[order[:-1]]) / 2, own[order[-1:]]]
+            values = mode + shortest(values[used] - mode, self.frame.wraps)
+            order = np.argsort(values[:, 0])
+            edges = np.r_[
+                values[order[:1]], (values[order[1:]] + values[order[:-1]]) / 2, values[order[-1:]]
+            ]
             yield edges[:-1][inside[used][order]], edges[1:][inside[used][order]]
 
     def _ellipsoids(self, draws: Draws, level: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -255,11 +259,11 @@ class DrawnSupport(Support):
         height = shape.distances(shape.centres[:, :1], self.frame.wraps)[1][..., 0]
         reach = chdtri(len(self.kept), 1 - level) - 2 * (height.max(axis=1, keepdims=True) - height)
         widths = np.sqrt(reach.clip(0)[..., None] * np.einsum("rkpp->rkp", shape.covariances))
-        for centres, own, used, mode in zip(
+        for centres, half_widths, used, mode in zip(
             shape.centres, widths, reach > 0, draws.mode[:, self.kept]
         ):
             centres = mode + shortest(centres[used] - mode, self.frame.wraps)
-            yield centres - own[used], centres + own[used]
+            yield centres - half_widths[used], centres + half_widths[used]
 
     @property
     def ambiguous(self) -> Bool[np.ndarray, " runs"]:
@@ -274,10 +278,10 @@ class DrawnSupport(Support):
         shape = diagnostics.Shape(
             none, near.any(axis=1), np.where(ridge, 1, peaks), 0.0 * none[:, None]
         )
-        found = diagnostics.in_words(shape, np.ones((len(mode), 1)), ridge, chance, "")
+        by_run = diagnostics.in_words(shape, np.ones((len(mode), 1)), ridge, chance, "")
         for row in np.flatnonzero(effective < sampling.FEWEST_EFFECTIVE):
-            found[row].append(FEW.format(round(effective[row])))
-        return found
+            by_run[row].append(FEW.format(round(effective[row])))
+        return by_run
 
 
 def _merged(ends: Float[np.ndarray, "2 pieces"]) -> list[Interval]:

@@ -30,20 +30,23 @@ def p_values_of_readings(
     shortfall, variance, beyond = np.zeros((3, runs))
     chance, uncertainty = np.ones(runs), calibration.uncertainty
     for setting, density in enumerate(densities):
-        own = shots if len(densities) == 1 else shots.select(shots.setting == setting)
+        of_setting = shots if len(densities) == 1 else shots.select(shots.setting == setting)
         error = uncertainty.overall[setting, mode] if uncertainty else np.zeros(runs)
-        letters, size = getattr(density, "letters", None), np.bincount(own.run, own.repeats, runs)
+        letters, size = (
+            getattr(density, "letters", None),
+            np.bincount(of_setting.run, of_setting.repeats, runs),
+        )
         if letters:
             sums = sum(
                 segment_sum(letters.indicators(some.parts) * some.repeats[:, None], some.run, runs)
-                for some in _blocks(own)
+                for some in _blocks(of_setting)
             )
             m, mean = size.clip(1)[:, None], density.moments().mean.T[mode]
-            found = letters.chance(sums / m, m, mean, error[:, None])
-            chance = np.minimum(chance, np.where(size > 0, len(densities) * found, 1))
+            of_letters = letters.chance(sums / m, m, mean, error[:, None])
+            chance = np.minimum(chance, np.where(size > 0, len(densities) * of_letters, 1))
         elif not calibration.readout.form.alphabet:
-            found = sum(_of_block(density, some, mode, error) for some in _blocks(own))
-            loss, spread, shared, outside = np.transpose(found)
+            totals = sum(_of_block(density, some, mode, error) for some in _blocks(of_setting))
+            loss, spread, shared, outside = np.transpose(totals)
             shared = shared / size.clip(1)
             shortfall += loss - shared * spread
             variance += spread * (1 + size * shared)

@@ -121,8 +121,8 @@ class GridSupport(Support):
 
     def shots(self, block: np.ndarray | None = None) -> Float[np.ndarray, "runs S"]:
         if block is None:
-            found = [self.shots(self.statistics[rows]) for rows in self._blocks(8 * DENSE_BLOCK)]
-            return np.concatenate(found or [np.zeros((0, len(self.calibration.seen)))])
+            by_block = [self.shots(self.statistics[rows]) for rows in self._blocks(8 * DENSE_BLOCK)]
+            return np.concatenate(by_block or [np.zeros((0, len(self.calibration.seen)))])
         return np.array(self.tables.evidence.shots(block), float)
 
     @cached_property
@@ -171,21 +171,21 @@ class GridSupport(Support):
             return Moments(*self._reduce(summaries.moments))
         (axis,), (period,) = self.calibration.grid.axes, self.calibration.grid.periods
         central = self.calibration.uncertainty is not None
-        found = [
+        by_block = [
             sparse_posterior.moments(each, axis, period, central=central)
             for _, each in self._sketches()
         ]
-        return Moments(*map(np.concatenate, zip(*found)))
+        return Moments(*map(np.concatenate, zip(*by_block)))
 
     @cached_property
     def spread(self) -> Spread:
         """They need no MAP. A prior may be narrower than any peak."""
-        statistics, found = self.statistics, None
+        statistics, moments = self.statistics, None
         if isinstance(statistics, RunStatistics) and self.tables is device_tables(self.calibration):
-            found = thinned_moments(self.calibration, self.tables, statistics)
-        if found is None:
+            moments = thinned_moments(self.calibration, self.tables, statistics)
+        if moments is None:
             return self.moments[1:]
-        mean, covariance, again = found
+        mean, covariance, again = moments
         rest = take(statistics, np.flatnonzero(again))
         _, mean[again], covariance[again] = in_blocks(summaries.moments, self.tables, rest)
         return mean, covariance
@@ -221,8 +221,8 @@ class GridSupport(Support):
 
     def region(self, level: float) -> Bool[np.ndarray, "runs n"]:
         size = len(self.calibration.prior)
-        found = [regions.masks(block, level, size) for _, block in self._sketches()]
-        return np.concatenate([np.zeros((0, size), bool), *found])
+        by_block = [regions.masks(block, level, size) for _, block in self._sketches()]
+        return np.concatenate([np.zeros((0, size), bool), *by_block])
 
     def _in_words(self, rows: slice, shape: diagnostics.Shape, mode: np.ndarray) -> list[list[str]]:
         block = self.statistics[rows]
@@ -233,36 +233,38 @@ class GridSupport(Support):
             ]
         tested = self.goodness_of_fit.take(rows.start + np.arange(len(block)))
         chance, beyond = tested.at(self.calibration, mode)
-        found = diagnostics.in_words(
+        by_run = diagnostics.in_words(
             shape, shots, ridge, chance, diagnostics.remedy(self.calibration)
         )
-        return [[diagnostics.BEYOND] * bool(far) + own for far, own in zip(beyond, found)]
+        return [
+            [diagnostics.BEYOND] * bool(far) + sentences for far, sentences in zip(beyond, by_run)
+        ]
 
     @cached_property
     def _described(self) -> Described:
-        found = Described([], [])
+        described = Described([], [])
         for rows, block in self._sketches():
             if self.calibration.parameters > 1:
                 shape = diagnostics.shape_of_maps(self.calibration, block)
             else:
                 pieces = self._pieces(block, diagnostics.LEVEL)
                 shape = diagnostics.shape_of_sketch(self.calibration, block, pieces)
-                found.intervals.extend(regions.intervals(self.calibration.grid, pieces))
-            found.warnings.extend(self._in_words(rows, shape, block.first_highest(block.log)))
-        return found
+                described.intervals.extend(regions.intervals(self.calibration.grid, pieces))
+            described.warnings.extend(self._in_words(rows, shape, block.first_highest(block.log)))
+        return described
 
     def warnings(self) -> list[list[str]]:
-        return [list(own) for own in self._described.warnings]
+        return [list(sentences) for sentences in self._described.warnings]
 
     def projections(self, level: float) -> list[list[list[Interval]]]:
         grid = self.calibration.grid
         if len(grid.axes) == 1 and level == diagnostics.LEVEL:
-            return [[list(own) for own in self._described.intervals]]
-        found: list[list[list[Interval]]] = [[] for _ in grid.axes]
+            return [[list(run_intervals) for run_intervals in self._described.intervals]]
+        by_axis: list[list[list[Interval]]] = [[] for _ in grid.axes]
         for _, block in self._sketches():
-            for axis, projection in enumerate(found):
+            for axis, projection in enumerate(by_axis):
                 projection += regions.intervals(grid.along(axis), self._pieces(block, level, axis))
-        return found
+        return by_axis
 
 
 @dataclass(frozen=True, eq=False)

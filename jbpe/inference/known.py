@@ -59,7 +59,7 @@ def known_from(
     calibration: Calibration, prior: Prior, given: Given = None, batch: tuple[int, ...] = ()
 ) -> Known:
     """Weights on a grid are no function of θ, so they are not taken."""
-    found, grid = Known(joint=prior if callable(prior) else None), calibration.grid
+    known, grid = Known(joint=prior if callable(prior) else None), calibration.grid
     if prior is not None and not callable(prior) and not isinstance(prior, Mapping):
         raise InputError(
             "this posterior has no grid, so give the prior as a function of θ, or by name: "
@@ -67,9 +67,9 @@ def known_from(
         )
     for name, each in prior.items() if isinstance(prior, Mapping) else ():
         if callable(density := getattr(each, "pdf", each)):
-            found.densities[axis_of(calibration, name)] = density
+            known.densities[axis_of(calibration, name)] = density
         elif (pair := finite_array(f"the prior of {name}", each)).shape == (2,) and pair[1] > 0:
-            found.gaussians[axis_of(calibration, name)] = (float(pair[0]), float(pair[1]))
+            known.gaussians[axis_of(calibration, name)] = (float(pair[0]), float(pair[1]))
         else:
             raise InputError(f"the prior of {name} must be (mean, positive width), or a density")
     if given is not None and not isinstance(given, Mapping):
@@ -87,7 +87,7 @@ def known_from(
                 f"the given {name} = {values[~inside][0]:g} lies outside the scan, "
                 f"{grid.axes[axis][0]:g} to {grid.axes[axis][-1]:g}"
             )
-        found.given[axis] = values
-    if len(found.given) == calibration.parameters:
+        known.given[axis] = values
+    if len(known.given) == calibration.parameters:
         raise InputError("every parameter is given, so nothing is left to estimate")
-    return found
+    return known

@@ -46,12 +46,12 @@ def _starts(target: Target, runs: np.ndarray) -> Float[np.ndarray, "R K P"]:
     probes = even_points(PROBES, len(target.wraps))
     log = target.rough(runs, probes)
     nearest = probes[np.argsort(-log, axis=1)[:, : NEAREST * (1 if probes.shape[1] > 2 else 8)]]
-    taken, found = np.zeros(nearest.shape[:2], bool), []
+    taken, chosen = np.zeros(nearest.shape[:2], bool), []
     for _ in range(STARTS):
-        found.append(nearest[np.arange(len(runs)), taken.argmin(axis=1)])
-        apart = np.linalg.norm(shortest(nearest - found[-1][:, None], target.wraps), axis=2)
+        chosen.append(nearest[np.arange(len(runs)), taken.argmin(axis=1)])
+        apart = np.linalg.norm(shortest(nearest - chosen[-1][:, None], target.wraps), axis=2)
         taken |= apart < APART * (probes.shape[1] / 3) ** 1.5
-    return np.stack(found, axis=1)
+    return np.stack(chosen, axis=1)
 
 
 def _held(x: np.ndarray, slope: Slope, wraps: Wraps) -> Bool[np.ndarray, "A P"]:
@@ -96,9 +96,9 @@ def _climbed(
         if not len(active):
             break
         tried = aims[active]
-        better = (found := target.slope(run[active], tried)).squares < now.squares[active]
+        better = (trial := target.slope(run[active], tried)).squares < now.squares[active]
         x[active[better]] = tried[better]
-        for whole, part in zip(now, found):
+        for whole, part in zip(now, trial):
             whole[active[better]] = part[better]
         damping[active] = np.where(
             better, damping[active] / 10, np.maximum(10 * damping[active], 1e-2)
@@ -135,10 +135,10 @@ def find_peaks(target: Target, runs: np.ndarray) -> Mixture:
     starts = _starts(target, runs)
     x, slope = _climbed(target, runs, starts, may_merge=True)
     covariances = laplace(x, slope, target.wraps).reshape(*starts.shape, -1)
-    found = Mixture(np.ones(starts.shape[:2]), x.reshape(starts.shape), covariances)
+    peaks = Mixture(np.ones(starts.shape[:2]), x.reshape(starts.shape), covariances)
     log, (squares, height) = (
-        target.log_density(runs, found.centres),
-        found.distances(found.centres, target.wraps),
+        target.log_density(runs, peaks.centres),
+        peaks.distances(peaks.centres, target.wraps),
     )
     rank = np.argsort(np.argsort(-log, axis=1), axis=1)
     repeated = ((squares < SAME_PEAK**2) & (rank[..., None] < rank[:, None])).any(axis=1)
@@ -146,7 +146,7 @@ def find_peaks(target: Target, runs: np.ndarray) -> Mixture:
     weights = weights * (weights > FAINT)  # or another run's peaks would decide which are kept
     order = np.argsort(-weights, axis=1)[:, : max((weights > 0).sum(axis=1).max(), 1)]
     rows = np.arange(len(runs))[:, None]
-    return Mixture(weights[rows, order], found.centres[rows, order], covariances[rows, order])
+    return Mixture(weights[rows, order], peaks.centres[rows, order], covariances[rows, order])
 
 
 def landed(target: Target, runs: np.ndarray) -> Mixture:

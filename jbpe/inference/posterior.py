@@ -159,21 +159,23 @@ class Posterior:
 
     @cached_property
     def _warnings(self) -> list[list[str]]:
-        found, doubts = self._support.warnings(), [*self._doubts, *self._calibration.doubts]
+        by_run, doubts = self._support.warnings(), [*self._doubts, *self._calibration.doubts]
         shots, unseen = np.ravel(self.shots), np.ravel(self.unseen_shots)
         strange = "shots have an outcome never seen in calibration"
         if self._calibration.readout or not self._calibration.outcomes:
             strange = "readings are unlike any in the scan"
         for row in np.flatnonzero(unseen):
-            found[row].insert(0, f"{unseen[row]} of {shots[row]} {strange}, and carry no weight")
-            found[row][1:1] = [ONLY_PRIOR] * bool(unseen[row] == shots[row])
-        for own, skipped in zip(found, () if self._skipped is None else np.ravel(self._skipped)):
-            own += [f"skipped {skipped} missing reading(s)"] * bool(skipped)
-        return [own + doubts for own in found] if doubts else found
+            by_run[row].insert(0, f"{unseen[row]} of {shots[row]} {strange}, and carry no weight")
+            by_run[row][1:1] = [ONLY_PRIOR] * bool(unseen[row] == shots[row])
+        for sentences, skipped in zip(
+            by_run, () if self._skipped is None else np.ravel(self._skipped)
+        ):
+            sentences += [f"skipped {skipped} missing reading(s)"] * bool(skipped)
+        return [sentences + doubts for sentences in by_run] if doubts else by_run
 
     def warning_counts(self) -> dict[str, int]:
         """For each kind of warning, its first wording and the number of runs that have it."""
-        wordings = Counter(warning for own in self._warnings for warning in own)
+        wordings = Counter(warning for sentences in self._warnings for warning in sentences)
         first: dict[str, str] = {}
         counts: Counter[str] = Counter()
         for wording, count in wordings.items():
@@ -200,10 +202,12 @@ class Posterior:
         for index, pieces in enumerate(self._support.projections(level)):
             suffix = "" if self._calibration.parameters == 1 else str(index + 1)
             columns |= {name + suffix: value[:, index] for name, value in values.items()}
-            columns["low" + suffix] = np.array([own[0][0] for own in pieces])
-            columns["high" + suffix] = np.array([own[-1][1] for own in pieces])
-            columns["pieces" + suffix] = np.array([len(own) for own in pieces])
-        return columns | {"warnings": np.array(["; ".join(own) for own in self._warnings], object)}
+            columns["low" + suffix] = np.array([run_intervals[0][0] for run_intervals in pieces])
+            columns["high" + suffix] = np.array([run_intervals[-1][1] for run_intervals in pieces])
+            columns["pieces" + suffix] = np.array([len(run_intervals) for run_intervals in pieces])
+        return columns | {
+            "warnings": np.array(["; ".join(sentences) for sentences in self._warnings], object)
+        }
 
     def plot(self, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
         """Draw one run's posterior, or a batch as a series with its credible band."""

@@ -44,9 +44,12 @@ def highest_density(sparse: SparsePosterior, level: float, size: int) -> Int[np.
 
 
 def masks(sparse: SparsePosterior, level: float, size: int) -> Bool[np.ndarray, "runs n"]:
-    inside, found = highest_density(sparse, level, size), np.zeros((len(sparse.starts), size), bool)
-    found[sparse.run[inside], sparse.cell[inside]] = True
-    return found
+    inside, is_inside = (
+        highest_density(sparse, level, size),
+        np.zeros((len(sparse.starts), size), bool),
+    )
+    is_inside[sparse.run[inside], sparse.cell[inside]] = True
+    return is_inside
 
 
 def pieces_of(
@@ -80,9 +83,9 @@ def intervals(grid: Grid, pieces: RegionPieces) -> list[list[tuple[float, float]
     edges = edges if period else edges.clip(axis[0], axis[-1])
     turns = pieces.stop > len(axis)
     high = edges[pieces.stop - len(axis) * turns] + period * turns
-    found = list(zip(edges[pieces.first].tolist(), high.tolist()))
+    ends = list(zip(edges[pieces.first].tolist(), high.tolist()))
     starts = np.flatnonzero(np.diff(pieces.run, prepend=-1)).tolist()
-    return [found[a:b] for a, b in zip(starts, [*starts[1:], len(found)])]
+    return [ends[a:b] for a, b in zip(starts, [*starts[1:], len(ends)])]
 
 
 def piece_masses(

@@ -83,18 +83,18 @@ class RunMeans:
         return self.signal.mean.shape[2] * (1 + len(self.loadings.gain))
 
     def forecast(self, points: Float[np.ndarray, "#runs n P"]) -> Forecast:
-        found = Forecast(np.zeros((1, 1, 0)), np.zeros((1, 1, 0, 0)), np.zeros((1, 0)))
+        forecast = Forecast(np.zeros((1, 1, 0)), np.zeros((1, 1, 0, 0)), np.zeros((1, 0)))
         if self.drift and self.runs.exposure:
-            found = self.drift.forecast(self.runs.exposure, points)
+            forecast = self.drift.forecast(self.runs.exposure, points)
         for change in self.changes:
-            before, more = (found.fresh.shape[1], 0), (0, len(change.mean))
-            found = Forecast(
-                np.pad(found.mean, ((0, 0), (0, 0), more)) + np.pad(change.mean, before),
-                np.pad(found.of_state, ((0, 0), (0, 0), more, more))
+            before, more = (forecast.fresh.shape[1], 0), (0, len(change.mean))
+            forecast = Forecast(
+                np.pad(forecast.mean, ((0, 0), (0, 0), more)) + np.pad(change.mean, before),
+                np.pad(forecast.of_state, ((0, 0), (0, 0), more, more))
                 + np.pad(change.covariance, before),
-                np.pad(found.fresh, ((0, 0), more)),
+                np.pad(forecast.fresh, ((0, 0), more)),
             )
-        return found
+        return forecast
 
     @property
     def _white(self) -> float:
@@ -126,9 +126,9 @@ class RunMeans:
             at = self.signal.moved(self.loadings, setting, points, forecast.mean, tangents=tangents)
             observed = self.runs.values[:, setting, None]
             vectors = self._vectors(at, observed, tangents=tangents)
-            white, own = self.signal.of_mean(vectors, at, observed, shots, factors)
+            white, of_setting = self.signal.of_mean(vectors, at, observed, shots, factors)
             gram = gram + gram_of(white)
-            log_determinant = log_determinant + own
+            log_determinant = log_determinant + of_setting
         return gram, log_determinant
 
     @cached_property

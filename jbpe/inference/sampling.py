@@ -135,7 +135,7 @@ def _weighed_until_enough(
         mass = np.einsum("rkn,rn->rk", squares == squares.min(axis=1, keepdims=True), weights)
         tried = np.concatenate([peaks.centres, x], axis=1)
         best = np.c_[target.log_density(runs, peaks.centres), log].argmax(axis=1)
-        found = Draws(
+        draws = Draws(
             runs,
             x,
             weights,
@@ -147,12 +147,12 @@ def _weighed_until_enough(
             ridge,
         )
         if done.any():
-            yield select(found, done)
+            yield select(draws, done)
         if done.all():
             return
         runs, ridge, peaks = runs[~done], ridge[~done], select(peaks, ~done)
         if not round_:  # a peak that an edge cuts off only needs its own moments
-            proposal, count = select(found.shape, ~done), 2 * DRAWS
+            proposal, count = select(draws.shape, ~done), 2 * DRAWS
             continue
         count = MORE_DRAWS
         both = zip(_along(target, runs, x[~done], weights[~done]), landed(target, runs))

@@ -92,14 +92,14 @@ def follow(
     beside |= {f"given {name}": values for name, values in (given or {}).items()}
 
     def columns(rows: list[Row]) -> Row:
-        found: Row = {key: [row[key] for row in rows] for key in rows[0]}
-        places = np.array(found.pop("place"))
-        found["times"] = paced(start, places) if times is None else as_times(found["times"])
-        found |= {key: None for key in ("errors", "monitor", "exposure") if beside[key] is None}
+        by_name: Row = {key: [row[key] for row in rows] for key in rows[0]}
+        places = np.array(by_name.pop("place"))
+        by_name["times"] = paced(start, places) if times is None else as_times(by_name["times"])
+        by_name |= {key: None for key in ("errors", "monitor", "exposure") if beside[key] is None}
         if len(start.settings or ()) > 1:
-            found["shot"], found["settings"] = map(list, zip(*found["shot"]))
-        known = {name: found.pop(f"given {name}") for name in given or ()}
-        return {"settings": None, "given": known} | found
+            by_name["shot"], by_name["settings"] = map(list, zip(*by_name["shot"]))
+        known = {name: by_name.pop(f"given {name}") for name in given or ()}
+        return {"settings": None, "given": known} | by_name
 
     def posteriors(current: Calibration) -> Iterator[Posterior]:
         waiting: list[Row] = []
@@ -108,14 +108,16 @@ def follow(
             known = row["theta"] is not None and not np.isnan(np.array(row["theta"], float)).all()
             (references if known else waiting).append(row)
             if references and (not known or len(references) == MOST_PENDING):
-                own, references = columns(references), []
-                del own["given"]
-                current = referenced(current, own.pop("theta"), own.pop("shot"), **own)
+                arguments, references = columns(references), []
+                del arguments["given"]
+                current = referenced(
+                    current, arguments.pop("theta"), arguments.pop("shot"), **arguments
+                )
             if len(waiting) == size:
-                own, waiting = columns(waiting), []
-                del own["theta"]
-                own["skip_missing"] = skip_missing
-                yield estimate(current, outcomes=own.pop("shot"), prior=prior, **own)
+                arguments, waiting = columns(waiting), []
+                del arguments["theta"]
+                arguments["skip_missing"] = skip_missing
+                yield estimate(current, outcomes=arguments.pop("shot"), prior=prior, **arguments)
 
     return posteriors(calibration)
 

@@ -99,8 +99,10 @@ class SplitRuns(Runs):
                 factors, features = readout.factors[setting], readout.densities[setting].features
                 _, noise, shared = factors.filled(units[:0], is_lost)
                 slopes = features(units) - features(0 * units[:1])
-                own = noise[:, None] * slopes / np.sqrt(shots[run, place[row], setting])
-                _, widths, axes = np.linalg.svd(np.r_[own, shared.T @ slopes], full_matrices=False)
+                of_noise = noise[:, None] * slopes / np.sqrt(shots[run, place[row], setting])
+                _, widths, axes = np.linalg.svd(
+                    np.r_[of_noise, shared.T @ slopes], full_matrices=False
+                )
                 root = (widths[:, None] * axes)[:rank]
                 doubt[run, place[row], setting, : len(root), : root.shape[1]] = root
         return doubt

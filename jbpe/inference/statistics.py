@@ -25,15 +25,15 @@ class RunStatistics:
         return self.shape[0]
 
     def __getitem__(self, rows: slice) -> Float[np.ndarray, "rows S n_and_1"]:
-        (first, stop, _), shots, found = rows.indices(len(self)), self.shots, []
-        own = slice(*np.searchsorted(shots.run, [first, stop]))
+        (first, stop, _), shots, by_setting = rows.indices(len(self)), self.shots, []
+        of_runs = slice(*np.searchsorted(shots.run, [first, stop]))
         for setting, density in enumerate(self.readout.densities):
-            used = own.start + np.flatnonzero(shots.setting[own] == setting)
+            used = of_runs.start + np.flatnonzero(shots.setting[of_runs] == setting)
             errors = None if shots.errors is None else shots.errors[used]
             z = density.features(shots.parts[used])
             batch = Batch(z, shots.run[used] - first, shots.repeats[used], errors)
-            found.append(density.summed(batch, max(stop - first, 0)))
-        return found[0][:, None] if len(found) == 1 else np.stack(found, axis=1)
+            by_setting.append(density.summed(batch, max(stop - first, 0)))
+        return by_setting[0][:, None] if len(by_setting) == 1 else np.stack(by_setting, axis=1)
 
 
 Statistics = np.ndarray | RunStatistics | DriftStatistics
@@ -57,8 +57,8 @@ def of_readings(
     """Also which readings are familiar, and those."""
     familiar = are_familiar(readout, shots)
     # A copy, since these are read later, by when the caller may have filled its array anew.
-    found = RunStatistics(readout, kept := shots.select(familiar), runs, cells)
-    return found[:] if np.prod(found.shape) <= KEPT_VALUES else found, familiar, kept
+    statistics = RunStatistics(readout, kept := shots.select(familiar), runs, cells)
+    return statistics[:] if np.prod(statistics.shape) <= KEPT_VALUES else statistics, familiar, kept
 
 
 def take(statistics: Any, rows: Int[np.ndarray, " rows"]) -> Any:

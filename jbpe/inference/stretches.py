@@ -59,9 +59,9 @@ class StretchMeans(RunMeans):
             )
             theta = theta + each.offset[:, None] if each.offset.any() else theta
             for setting in range(settings):
-                own, more = self._of_stretches(each, setting, theta, mean, error, tangents)
-                gram = gram + own.reshape(runs, size, *own.shape[1:]).sum(axis=1)
-                more = np.broadcast_to(more, own.shape[:2])
+                of_each, more = self._of_stretches(each, setting, theta, mean, error, tangents)
+                gram = gram + of_each.reshape(runs, size, *of_each.shape[1:]).sum(axis=1)
+                more = np.broadcast_to(more, of_each.shape[:2])
                 log_determinant = log_determinant + more.reshape(runs, size, -1).sum(axis=1)
         return np.asarray(gram), np.asarray(log_determinant)
 

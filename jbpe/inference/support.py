@@ -174,10 +174,10 @@ class MixedSupport(Support):
         return self._array([part.region(level) for part in self.parts])
 
     def covers(self, theta: Float[np.ndarray, "runs P"], level: float) -> Bool[np.ndarray, " runs"]:
-        return self._at(theta, lambda part, own: part.covers(own, level))
+        return self._at(theta, lambda part, its_theta: part.covers(its_theta, level))
 
     def mse(self, theta: Float[np.ndarray, "runs P"]) -> Float[np.ndarray, "runs P"]:
-        return self._at(theta, lambda part, own: part.mse(own))
+        return self._at(theta, lambda part, its_theta: part.mse(its_theta))
 
     def projections(self, level: float) -> list[list[list[Interval]]]:
         return [*map(self._list, zip(*(part.projections(level) for part in self.parts)))]

@@ -52,15 +52,15 @@ class Unknowns:
     def log_density(
         self, runs: np.ndarray, x: Float[np.ndarray, "#A n P"]
     ) -> Float[np.ndarray, "A n"]:
-        step, found = 1 + VALUES_AT_ONCE // (x.shape[1] * self.means.width), []
+        step, by_block = 1 + VALUES_AT_ONCE // (x.shape[1] * self.means.width), []
         for first in range(0, len(runs), step):
-            some = self.take(runs[own := slice(first, first + step)])
-            theta = some.theta(x if len(x) == 1 else x[own])
-            found.append(
+            some = self.take(runs[block := slice(first, first + step)])
+            theta = some.theta(x if len(x) == 1 else x[block])
+            by_block.append(
                 some.means.log_likelihood(theta)
                 + some.known.log_prior(self.means.signal.grid, theta)
             )
-        return np.concatenate(found)
+        return np.concatenate(by_block)
 
     def rough(self, runs: np.ndarray, x: Float[np.ndarray, "n P"]) -> Float[np.ndarray, "A n"]:
         """Under the mean noise, distances are one product of matrices."""
@@ -71,9 +71,9 @@ class Unknowns:
         for setting, shots in enumerate(means.runs.shots.T):
             at, some = (
                 means.signal.moved(
-                    means.loadings, setting, own, means.forecast(own).mean, tangents=False
+                    means.loadings, setting, probes, means.forecast(probes).mean, tangents=False
                 )
-                for own in (theta, theta[:, :NOISE_PROBES])
+                for probes in (theta, theta[:, :NOISE_PROBES])
             )
             unit = np.tile(np.eye(at.mean.shape[2]), (1, NOISE_PROBES, 1, 1))
             matrix = np.median(means.signal.whiten(unit, some)[0], axis=0)
@@ -89,12 +89,12 @@ class Unknowns:
         precision = gram[:, along[:, None], along] * np.outer(span, span)
         for axis, (mean, width) in self.known.gaussians.items():
             if axis in self.free:
-                own = self.free.index(axis)
-                step = shortest((mean - self.frame.low) / span - x, self.wraps)[:, own]
-                sharpness = (span[own] / width) ** 2
-                squares, downhill[:, own] = (
+                place = self.free.index(axis)
+                step = shortest((mean - self.frame.low) / span - x, self.wraps)[:, place]
+                sharpness = (span[place] / width) ** 2
+                squares, downhill[:, place] = (
                     squares + sharpness * step**2,
-                    downhill[:, own] + sharpness * step,
+                    downhill[:, place] + sharpness * step,
                 )
-                precision[:, own, own] += sharpness
+                precision[:, place, place] += sharpness
         return Slope(squares, downhill, precision)

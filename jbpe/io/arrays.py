@@ -21,7 +21,7 @@ from jbpe.io.request import ROLES, Request
 from jbpe.io.stored import Arrays, Stored, without_records
 from jbpe.io.table import Table, from_columns
 
-Found = dict[str, list[str]]  # the arrays of each role
+Assigned = dict[str, list[str]]  # the arrays of each role
 MOST_COLUMNS = 64  # of a matrix that is a table; and of parts that an axis names
 MOST_SHOWN_VALUES = 1_000_000  # of an array that is read only to be shown
 FEWEST_POINTS = 3  # a shorter list is more likely a pair of limits than a θ
@@ -108,55 +108,61 @@ def _from_matrix(arrays: _Arrays, request: Request) -> Table | None:
 
 def _from_roles(arrays: _Arrays, request: Request) -> Table:
     names = [*arrays.stored]
-    found = {r: [names[i] for i in own] for r, own in roles.required(names, request).items()}
+    assigned = {
+        r: [names[i] for i in indices] for r, indices in roles.required(names, request).items()
+    }
     # A position counts among all the arrays, and not only among the table's.
-    request = replace(request, columns={role: found.get(role, "") for role in request.columns})
+    request = replace(request, columns={role: assigned.get(role, "") for role in request.columns})
     if request.is_scan and not request.wanted("time"):
-        found.pop("time", None)  # it may be the axis of a trace; a list as long as θ comes along
-    total = _one_total(arrays, found)
-    if _are_lists(arrays, found, request):
-        return _from_lists(arrays, found, request)._replace(total=total)
-    if request.is_scan and "theta" not in found:
-        found["theta"] = [_axis_of_grid(arrays, found, request)]
-    return _from_grid(arrays, found, request)._replace(total=total)
+        assigned.pop("time", None)  # it may be the axis of a trace; a list as long as θ comes along
+    total = _one_total(arrays, assigned)
+    if _are_lists(arrays, assigned, request):
+        return _from_lists(arrays, assigned, request)._replace(total=total)
+    if request.is_scan and "theta" not in assigned:
+        assigned["theta"] = [_axis_of_grid(arrays, assigned, request)]
+    return _from_grid(arrays, assigned, request)._replace(total=total)
 
 
-def _one_total(arrays: _Arrays, found: Found) -> int | None:
+def _one_total(arrays: _Arrays, assigned: Assigned) -> int | None:
     """A single number of shots, which then has no role among the columns."""
-    name = found.get("total", [""])[0]
+    name = assigned.get("total", [""])[0]
     if not name or math.prod(arrays.shape(name)) != 1 or len(arrays.stored) == 1:
         return None
-    del found["total"]
+    del assigned["total"]
     if not np.issubdtype((total := arrays[name].values).dtype, np.number):
         raise InputError(f"the shot total must be a number; got {total}")
     return int(total.item())
 
 
-def _keys(arrays: _Arrays, found: Found) -> dict[str, str]:
-    return {r: found[r][0] for r in KEY_ROLES if r in found and arrays.shape(found[r][0])}
+def _keys(arrays: _Arrays, assigned: Assigned) -> dict[str, str]:
+    return {r: assigned[r][0] for r in KEY_ROLES if r in assigned and arrays.shape(assigned[r][0])}
 
 
-def _are_lists(arrays: _Arrays, found: Found, request: Request) -> bool:
+def _are_lists(arrays: _Arrays, assigned: Assigned, request: Request) -> bool:
     """Whether the arrays that matter are the columns of a table. Others may be raw traces."""
-    keys = [arrays.shape(name) for name in _keys(arrays, found).values()]
-    data = [arrays.shape(name) for role in roles.DATA for name in found.get(role, ())]
+    keys = [arrays.shape(name) for name in _keys(arrays, assigned).values()]
+    data = [arrays.shape(name) for role in roles.DATA for name in assigned.get(role, ())]
     if any(len(shape) > 1 for shape in keys + data):
         return False
-    if not keys and len(arrays.of_rank(1)) == 1 and found.keys() <= {"outcome", "total", "reading"}:
+    if (
+        not keys
+        and len(arrays.of_rank(1)) == 1
+        and assigned.keys() <= {"outcome", "total", "reading"}
+    ):
         return request.is_scan  # else a lone list of shots
-    if "reading" in found or request.wide or not arrays.of_rank(2):
+    if "reading" in assigned or request.wide or not arrays.of_rank(2):
         return True
     return bool(keys and data) and set(keys) == set(filter(None, data))
 
 
-def _from_lists(arrays: _Arrays, found: Found, request: Request) -> Table:
-    wanted = [name for own in found.values() for name in own]
+def _from_lists(arrays: _Arrays, assigned: Assigned, request: Request) -> Table:
+    wanted = [name for arrays_of_role in assigned.values() for name in arrays_of_role]
     lengths = {name: arrays.shape(name)[0] for name in arrays.of_rank(1, 1)}
-    if len(own := {lengths[name] for name in wanted if name in lengths}) > 1:
+    if len(wanted_lengths := {lengths[name] for name in wanted if name in lengths}) > 1:
         raise InputError(f"the arrays differ in length: {listing(lengths.items())}")
     wanted += [name for name in lengths if plain_name(name) in ROLES["time"]]
     usual = Counter(n for n in lengths.values() if n > 1).most_common(1) or [(1, 0)]
-    rows = own.pop() if own else usual[0][0]
+    rows = wanted_lengths.pop() if wanted_lengths else usual[0][0]
     same = [
         name
         for name, length in lengths.items()
@@ -167,9 +173,9 @@ def _from_lists(arrays: _Arrays, found: Found, request: Request) -> Table:
     return table._replace(columns=request.columns, coordinates=coordinates)
 
 
-def _spare_lists(arrays: _Arrays, found: Found, sizes: set[int], kinds: str) -> list[str]:
+def _spare_lists(arrays: _Arrays, assigned: Assigned, sizes: set[int], kinds: str) -> list[str]:
     """The lists of numbers without a role, that are as long as an axis and are no counters."""
-    taken = {name for own in found.values() for name in own}
+    taken = {name for arrays_of_role in assigned.values() for name in arrays_of_role}
     return [
         name
         for name in arrays.of_rank(1, 1)
@@ -179,29 +185,31 @@ def _spare_lists(arrays: _Arrays, found: Found, sizes: set[int], kinds: str) -> 
     ]
 
 
-def _axis_of_grid(arrays: _Arrays, found: Found, request: Request) -> str:
+def _axis_of_grid(arrays: _Arrays, assigned: Assigned, request: Request) -> str:
     """The one list that is as long as an axis of the grid, where none is called θ."""
     sizes = {size for name in arrays.of_rank(2) for size in arrays.shape(name)}
-    lists = _spare_lists(arrays, found, {size for size in sizes if size >= FEWEST_POINTS}, "iuf")
+    lists = _spare_lists(arrays, assigned, {size for size in sizes if size >= FEWEST_POINTS}, "iuf")
     if len(lists) != 1:
-        has_data = not found.keys().isdisjoint(roles.DATA)
+        has_data = not assigned.keys().isdisjoint(roles.DATA)
         raise Unassigned(["theta"] if has_data else ["theta", "reading"], arrays.shown())
     request.warn(f"took {lists[0]} as theta")
     return lists[0]
 
 
-def _data_of_grid(arrays: _Arrays, found: Found, request: Request) -> tuple[str, list[str]]:
+def _data_of_grid(arrays: _Arrays, assigned: Assigned, request: Request) -> tuple[str, list[str]]:
     """Its role, and its arrays."""
-    if "reading" in found:
-        return "reading", found["reading"]
+    if "reading" in assigned:
+        return "reading", assigned["reading"]
     of_shots = "reading" if request.form else "outcome"
-    keys = {name for role in KEY_ROLES for name in found.get(role, ())}
+    keys = {name for role in KEY_ROLES for name in assigned.get(role, ())}
     candidates = [name for name in arrays.of_rank(2) or arrays.of_rank(1) if name not in keys]
     for role in ("outcome", "count", "probability", "total"):
-        if found.get(role, [""])[0] in candidates:
-            return of_shots if role in ("outcome", "total") else role, found[role][:1]
+        if assigned.get(role, [""])[0] in candidates:
+            return of_shots if role in ("outcome", "total") else role, assigned[role][:1]
     is_pair = vocabulary.are_quadratures(candidates)
-    if is_pair or (len(candidates) == 1 and not _has_rival(arrays, found, candidates[0], request)):
+    if is_pair or (
+        len(candidates) == 1 and not _has_rival(arrays, assigned, candidates[0], request)
+    ):
         role = "reading" if is_pair else of_shots
         if len(arrays.stored) > 1:
             request.warn(f"took {listing(candidates)} as {role}")
@@ -209,14 +217,16 @@ def _data_of_grid(arrays: _Arrays, found: Found, request: Request) -> tuple[str,
     raise Unassigned(["reading" if request.is_scan or request.form else "outcome"], arrays.shown())
 
 
-def _has_rival(arrays: _Arrays, found: Found, name: str, request: Request) -> bool:
+def _has_rival(arrays: _Arrays, assigned: Assigned, name: str, request: Request) -> bool:
     """A matrix of fractions may be derived from lists of counts, or be traces along a list."""
     stored = arrays.stored[name]
     if stored.dtype.kind not in "fc" or not request.is_scan or stored.dimensions:
         return False
-    points = {arrays.shape(found["theta"][0])[0]} if arrays.shape(found["theta"][0]) else set()
-    counts = _spare_lists(arrays, found, points, "iu")
-    return bool(counts or _spare_lists(arrays, found, set(arrays.shape(name)) - points, "iuf"))
+    points = (
+        {arrays.shape(assigned["theta"][0])[0]} if arrays.shape(assigned["theta"][0]) else set()
+    )
+    counts = _spare_lists(arrays, assigned, points, "iu")
+    return bool(counts or _spare_lists(arrays, assigned, set(arrays.shape(name)) - points, "iuf"))
 
 
 def _labelled_axes(arrays: _Arrays, role: str, names: list[str]) -> dict[str, np.ndarray]:
@@ -231,32 +241,36 @@ def _labelled_axes(arrays: _Arrays, role: str, names: list[str]) -> dict[str, np
     return {axis: x for axis, x in along.items() if x is not None and axes.is_labelled(axis, x)}
 
 
-def _from_grid(arrays: _Arrays, found: Found, request: Request) -> Table:
-    if "monitor" in found:
+def _from_grid(arrays: _Arrays, assigned: Assigned, request: Request) -> Table:
+    if "monitor" in assigned:
         raise InputError("a monitor needs a table, or lists of one length, with one reading a row")
-    for name in (key_names := _keys(arrays, found)).values():
+    for name in (key_names := _keys(arrays, assigned)).values():
         arrays.stored[name].require_within_limits(name)
-    role, names = _data_of_grid(arrays, found, request)
+    role, names = _data_of_grid(arrays, assigned, request)
     arrays.leading = [d for name in key_names.values() for d in arrays.stored[name].dimensions]
     for axis, along in _labelled_axes(arrays, role, names).items():
         key_names[axes.role_of(axis, [*map(labels.canonical, along)], key_names, request)] = axis
         arrays.leading.append(axis)
     keys = grids.as_keys({role: arrays[name] for role, name in key_names.items()})
-    for beside in sorted(found.keys() & {"exposure", "theta_error"}):
-        own = arrays[found[beside][0]]
+    for beside in sorted(assigned.keys() & {"exposure", "theta_error"}):
+        recorded = arrays[assigned[beside][0]]
         points = len(next(iter(keys.values())).values) if keys else 0
-        if len(found[beside]) > 1 or not points or own.values.shape not in ((), (1,), (points,)):
+        if (
+            len(assigned[beside]) > 1
+            or not points
+            or recorded.values.shape not in ((), (1,), (points,))
+        ):
             raise InputError(f"beside a grid, {beside} must be one number, or one for each row")
-        keys[beside] = own.of(np.resize(own.values, points))
+        keys[beside] = recorded.of(np.resize(recorded.values, points))
     if role == "reading":
-        errors = found.get("error", []) if "reading" in found else []
+        errors = assigned.get("error", []) if "reading" in assigned else []
         return _from_readings(keys, arrays, names, errors, request)
     if role == "outcome":
         return grids.from_shots(keys, arrays[names[0]], request)
     check_table_size(*arrays.shape(names[0]))
-    outcomes = arrays[found["outcome"][0]].values if "outcome" in found else None
-    if role == "probability" and "total" in found:
-        keys["total"] = arrays[found["total"][0]]
+    outcomes = arrays[assigned["outcome"][0]].values if "outcome" in assigned else None
+    if role == "probability" and "total" in assigned:
+        keys["total"] = arrays[assigned["total"][0]]
     outcomes = arrays.last_axis(names[0]) if outcomes is None else outcomes
     return grids.from_counts(keys, role, arrays[names[0]], outcomes, request)
 

@@ -106,9 +106,9 @@ def role_of(
     return role
 
 
-def sensor_columns(table: Table, found: Roles, request: Request) -> list[int]:
+def sensor_columns(table: Table, assigned: Roles, request: Request) -> list[int]:
     """Those of a long table that are named as such an axis is, and have no role."""
-    used = {index for indices in found.values() for index in indices}
+    used = {index for indices in assigned.values() for index in indices}
     spare = {
         index: header
         for index, header in enumerate(table.header)
@@ -116,15 +116,17 @@ def sensor_columns(table: Table, found: Roles, request: Request) -> list[int]:
         if not (vocabulary.names_counter(header) or vocabulary.names_clock(header, ""))
     }
     # The detector that clicked is the outcome, if no other column can be.
-    needed = (request.is_scan and "theta" not in found) + found.keys().isdisjoint(roles.DATA)
+    needed = (request.is_scan and "theta" not in assigned) + assigned.keys().isdisjoint(roles.DATA)
     is_declined = any(request.columns.get(role) == "" for role in ("setting", "run"))
     if is_declined or (len(spare) <= needed and not request.wide):
         return []
     return [index for index, header in spare.items() if vocabulary.names_sensors(header)]
 
 
-def with_sensors_apart(table: Table, blocks: list[Block], found: Roles, request: Request) -> Roles:
-    for index in sensor_columns(table, found, request):
+def with_sensors_apart(
+    table: Table, blocks: list[Block], assigned: Roles, request: Request
+) -> Roles:
+    for index in sensor_columns(table, assigned, request):
         header = table.header[index]
         known: dict[labels.Label, int] = {}
         for block in blocks:
@@ -132,5 +134,5 @@ def with_sensors_apart(table: Table, blocks: list[Block], found: Roles, request:
             Column(block.select(~column.missing()), index, header, table.delimiter).codes(known)
         is_whole = not any(isinstance(label, float) for label in known)
         if is_whole and 1 < len(known) <= MOST_SENSORS:
-            found = found | {role_of(header, [*known], found, request): [index]}
-    return found
+            assigned = assigned | {role_of(header, [*known], assigned, request): [index]}
+    return assigned

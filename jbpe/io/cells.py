@@ -23,8 +23,8 @@ _BLANK = re.compile(r"|nan|n/?a|<na>|null|none", re.IGNORECASE)
 _MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|n/?a|<na>|nat|null|#.*[!?]|#n/a", re.IGNORECASE)
 
 
-def _as_python(found: re.Match[str]) -> str:
-    return "j" * (found[0] == "i")
+def _as_python(match: re.Match[str]) -> str:
+    return "j" * (match[0] == "i")
 
 
 def _is_missing(cell: object) -> bool:
@@ -197,7 +197,7 @@ class Column:
     ) -> np.ndarray:
         """The index of each cell's label in `known`, which grows by the new ones."""
         distinct, index = self._distinct()
-        found = []
+        known_codes = []
         for number, cell in enumerate(distinct):
             text = cell
             if isinstance(cell, str) and self.delimiter not in (None, ","):
@@ -206,8 +206,8 @@ class Column:
                 self.refuse(np.argmax(index == number), "")
             if isinstance(text, str) and text.isdecimal():  # as a CJK keyboard types them
                 text = unicodedata.normalize("NFKC", text)
-            found.append(known.setdefault(spell(text), len(known)))
-        return np.array(found, np.int32).take(index, mode="clip")
+            known_codes.append(known.setdefault(spell(text), len(known)))
+        return np.array(known_codes, np.int32).take(index, mode="clip")
 
     def _distinct(self) -> tuple[list[object], np.ndarray]:
         """The different cells, as they first come, and each cell's index among them."""

@@ -69,12 +69,12 @@ def _join_quoted(lines: list[str], opened: str) -> str:
 
 def _blocks(blocks: Iterator[Lines], start: Start, request: Request) -> Iterator[Block]:
     opened, order = "", list(range(len(start.header)))
-    found = roles.find(start.header, request)
+    assigned = roles.find(start.header, request)
     for number, count, text in blocks:
         block = (
             None
             if opened or order != sorted(order)
-            else _regular_block(number, count, text, start, found)
+            else _regular_block(number, count, text, start, assigned)
         )
         if block is None:
             lines = text.split("\n")[:-1]
@@ -89,7 +89,9 @@ def _blocks(blocks: Iterator[Lines], start: Start, request: Request) -> Iterator
         raise InputError(f"a quote is never closed in the row that starts {opened[:30]!r}")
 
 
-def _regular_block(number: int, lines: int, text: str, start: Start, found: Roles) -> Block | None:
+def _regular_block(
+    number: int, lines: int, text: str, start: Start, assigned: Roles
+) -> Block | None:
     """Polars splits text in which every line is one whole row; None for any other."""
     delimiter = start.delimiter
     if not text or any(mark in text for mark in "#`\x1a") or (delimiter == " " and "\t" in text):
@@ -104,18 +106,18 @@ def _regular_block(number: int, lines: int, text: str, start: Start, found: Role
     if len(first) != len(start.header):
         return None
     # Labels and counts need their spelling, unless they are plain whole numbers.
-    measured = {i for role in (*THETAS, *MANY, "outcome") for i in found.get(role, ())}
+    measured = {i for role in (*THETAS, *MANY, "outcome") for i in assigned.get(role, ())}
     whole = {
-        i for role in ("outcome", "count") for i in found.get(role, ()) if first[i].isdecimal()
+        i for role in ("outcome", "count") for i in assigned.get(role, ()) if first[i].isdecimal()
     }
     whole = set() if whole and _has_leading_zero(raw, delimiter) else whole
     schema: dict[str, Any] = {
         str(i): pl.Float64 if i in measured and _MEASURED.fullmatch(cell) else pl.String
         for i, cell in enumerate(first)
     }
-    for own in [schema | {str(i): pl.Int64 for i in whole}, schema][: 1 + bool(whole)]:
+    for attempt in [schema | {str(i): pl.Int64 for i in whole}, schema][: 1 + bool(whole)]:
         with suppress(pl.exceptions.PolarsError):
-            frame = pl.read_csv(raw, has_header=False, separator=delimiter, schema=own)
+            frame = pl.read_csv(raw, has_header=False, separator=delimiter, schema=attempt)
             break
     else:
         return None
@@ -154,8 +156,8 @@ def _irregular_block(
     number: int, lines: list[str], start: Start, order: list[int], request: Request
 ) -> tuple[Block | None, list[int]]:
     """With comments, blank lines or padding. Also the order of the columns at its end."""
-    found, width = roles.find(start.header, request), len(start.header)
-    named_first = 0 in found.get("run", []) + found.get("setting", [])
+    assigned, width = roles.find(start.header, request), len(start.header)
+    named_first = 0 in assigned.get("run", []) + assigned.get("setting", [])
     texts = {line: _row_text(line, start, named_first) for line in set(lines)}
     numbers = [i for i, line in enumerate(lines) if texts[line]]
     if any(line.strip().startswith("#") and not text for line, text in texts.items()):

@@ -89,9 +89,9 @@ def _from_mapping(value: Record, request: Request) -> Table:
             nested = all(isinstance(item, Mapping) for item in value[key].values())
             return from_nested(value[key], request) if nested else _from_records([value], request)
         lists = {k: v for k, v in value.items() if hasattr(v, "__len__") and not isinstance(v, str)}
-        for role, found in roles.find(names := [str(name) for name in lists], request).items():
-            if role in KEY_ROLES and len(lists[names[found[0]]]) != len(value[key]):
-                raise InputError(f"{names[found[0]]} and {key} differ in length")
+        for role, indices in roles.find(names := [str(name) for name in lists], request).items():
+            if role in KEY_ROLES and len(lists[names[indices[0]]]) != len(value[key]):
+                raise InputError(f"{names[indices[0]]} and {key} differ in length")
         lists = {name: items for name, items in lists.items() if len(items) == len(value[key])}
         records = [dict(zip(lists, row)) for row in zip(*lists.values())]
         return _from_records(records, request, numbered=True)
@@ -166,9 +166,9 @@ def _from_records(records: Sequence[Record], request: Request, numbered: bool = 
     rows: list[dict[str, object]] = []
     for number, record in enumerate(records):
         names, values = [str(name) for name in record], list(record.values())
-        found = roles.find(names, request, positions=False)
-        titles = {role: title(names[own[0]]) for role, own in found.items()}
-        keys = {role: values[found[role][0]] for role in KEY_ROLES if role in found}
+        assigned = roles.find(names, request, positions=False)
+        titles = {role: title(names[indices[0]]) for role, indices in assigned.items()}
+        keys = {role: values[assigned[role][0]] for role in KEY_ROLES if role in assigned}
         if isinstance(keys.get("theta"), list | tuple):
             pair = keys.pop("theta")
             keys |= {f"theta{i + 1}": value for i, value in enumerate(pair)}

@@ -43,8 +43,8 @@ def as_table(columns: Sequence[NamedArray]) -> Table:
 
 def _with_roles(keys: Keys, repeats: int, **data: Sequence[NamedArray]) -> Table:
     by_role = {role: [key.of(np.repeat(key.values, repeats))] for role, key in keys.items()} | data
-    table = as_table([column for own in by_role.values() for column in own])
-    return table._replace(columns={r: [c.name for c in own] for r, own in by_role.items()})
+    table = as_table([column for of_role in by_role.values() for column in of_role])
+    return table._replace(columns={r: [c.name for c in of_role] for r, of_role in by_role.items()})
 
 
 def _is_mesh(keys: Keys, array: np.ndarray) -> bool:
@@ -104,7 +104,7 @@ def from_readings(
     name, rank = parts[0].name, 0 if are_repeats else _rank_of_reading(keys, parts, request)
     if not keys and parts[0].values.ndim <= 1 + rank:
         if parts[0].values.ndim == rank:  # one reading
-            parts, errors = ([x.of(x.values[None]) for x in own] for own in (parts, errors))
+            parts, errors = ([x.of(x.values[None]) for x in arrays] for arrays in (parts, errors))
         repeats = 1
     else:
         by_point = [_by_point(keys, part, request) for part in parts]
@@ -114,8 +114,8 @@ def from_readings(
         if first.ndim > 1 + rank:
             request.note(f"{name} is {len(first)} rows of {repeats} readings")
             parts, errors = (
-                [x.of(x.values.reshape(-1, *x.values.shape[2:])) for x in own]
-                for own in (parts, errors)
+                [x.of(x.values.reshape(-1, *x.values.shape[2:])) for x in arrays]
+                for arrays in (parts, errors)
             )
         elif rank:
             request.note(f"each row of {name} is one reading; --outcome-column takes it as repeats")

@@ -19,7 +19,7 @@ def _names(arrays: Arrays, request: Request) -> Names:
     ends = {path: _SLASH.split(path)[-1] for path in arrays}
     repeats = Counter(ends.values())
     wanted = [name for role in request.columns for name in request.wanted(role)]
-    wanted += [column.name for own in request.scanned.values() for column in own]
+    wanted += [column.name for of_role in request.scanned.values() for column in of_role]
 
     def name(path: str) -> str:
         if asked := [x for x in wanted if "/" in x and f"/{path}".endswith(f"/{x}")]:
@@ -50,26 +50,29 @@ def _within(names: Names, chosen: str, request: Request) -> Names:
     groups = {path: _group(path, names) for path in names}
     if chosen in names:
         beside = [path for path in names if groups[path] == groups[chosen] and path != chosen]
-        found = roles.find([names[path] for path in beside], request, positions=False)
-        kept = {chosen, *(beside[i] for r in (*KEY_ROLES, "error") for i in found.get(r, ()))}
+        assigned = roles.find([names[path] for path in beside], request, positions=False)
+        kept = {chosen, *(beside[i] for r in (*KEY_ROLES, "error") for i in assigned.get(r, ()))}
     else:
         kept = {path for path in names if path.startswith(chosen + "/")}
         above = (path for path, g in groups.items() if not g or chosen.startswith(g + "/"))
-        own = {names[path] for path in kept}
-        kept |= {path for path in above if names[path] not in own}
+        within = {names[path] for path in kept}
+        kept |= {path for path in above if names[path] not in within}
     return {path: name for path, name in names.items() if path in kept}
 
 
 def _require_one(arrays: Arrays, names: Names, request: Request) -> None:
     """Groups are tables if they hold the same role, or if no name tells which arrays are meant."""
     paths, groups = [*names], {path: _group(path, names) for path in names}
-    found = roles.find([*names.values()], request, positions=False)
-    rivals = [own for role, own in found.items() if role != "time"]
+    assigned = roles.find([*names.values()], request, positions=False)
+    rivals = [indices for role, indices in assigned.items() if role != "time"]
     by_path = any("/" in name for role in request.columns for name in request.wanted(role))
-    if not (by_path or request.table or "theta" in found or (found and not request.is_scan)):
+    if not (by_path or request.table or "theta" in assigned or (assigned and not request.is_scan)):
         rivals.append([i for i, path in enumerate(paths) if math.prod(arrays[path].shape) > 1])
     for indices in rivals:
         if len(apart := sorted({groups[paths[i]] for i in indices})) > 1:
             members = {g: [path for path in paths if groups[path] == g] for g in apart}
-            tables = [own[0] if len(own) == 1 and not found else g for g, own in members.items()]
+            tables = [
+                inside[0] if len(inside) == 1 and not assigned else g
+                for g, inside in members.items()
+            ]
             Request().choose_table(tables)

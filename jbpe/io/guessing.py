@@ -18,22 +18,22 @@ Profiles = list[Profile]
 DELAY_UNITS = ("ps", "ns", "us", "µs", "μs")  # of a time that is set, and not read off a clock
 
 
-def is_complete(found: Roles, request: Request) -> bool:
-    return _has_theta(found, request) and _has_data(found, request)
+def is_complete(assigned: Roles, request: Request) -> bool:
+    return _has_theta(assigned, request) and _has_data(assigned, request)
 
 
-def _has_theta(found: Roles, request: Request) -> bool:
-    return "theta" in found or not request.is_scan
+def _has_theta(assigned: Roles, request: Request) -> bool:
+    return "theta" in assigned or not request.is_scan
 
 
-def _has_data(found: Roles, request: Request) -> bool:
-    return request.wide is not None or not found.keys().isdisjoint(DATA)
+def _has_data(assigned: Roles, request: Request) -> bool:
+    return request.wide is not None or not assigned.keys().isdisjoint(DATA)
 
 
-def completed(table: Table, blocks: Sequence[Block], found: Roles, request: Request) -> Roles:
+def completed(table: Table, blocks: Sequence[Block], assigned: Roles, request: Request) -> Roles:
     """The role "wide" has the columns that count an outcome each."""
     header, columns = table.header, [Profile(table, blocks, i) for i in range(len(table.header))]
-    taken = {index for role, own in found.items() for index in own if role != "time"}
+    taken = {index for role, indices in assigned.items() for index in indices if role != "time"}
     given = {plain_name(q.name) for q in request.parameters if not request.is_scan}
     spare = [
         column
@@ -43,43 +43,47 @@ def completed(table: Table, blocks: Sequence[Block], found: Roles, request: Requ
     ]
     errors = [x for x in spare if x.values is not None and any(map(x.is_error_of, columns))]
     spare = [column for column in spare if column not in errors]
-    has_total = "total" in found or request.total is not None
+    has_total = "total" in assigned or request.total is not None
     guessed: Roles = {}
     lacking: list[str] = []
-    if not _has_theta(found, request):
-        if theta := _theta(spare, has_data=_has_data(found, request), is_wide=request.wide == []):
+    if not _has_theta(assigned, request):
+        if theta := _theta(
+            spare, has_data=_has_data(assigned, request), is_wide=request.wide == []
+        ):
             guessed["theta"] = [theta.index]
             spare.remove(theta)
         else:
             lacking.append("theta")
-    if not _has_data(found, request):
+    if not _has_data(assigned, request):
         data = (
-            _of_scan(spare, has_total=has_total, has_exposure="exposure" in found)
+            _of_scan(spare, has_total=has_total, has_exposure="exposure" in assigned)
             if request.is_scan
             else _of_shots(spare, request)
         )
         if data is None or lacking:
             lacking.append("reading" if request.is_scan or request.form else "outcome")
         guessed |= data or {}
-    for role in guessed.keys() & {"wide", "outcome"} if "exposure" in found else ():
+    for role in guessed.keys() & {"wide", "outcome"} if "exposure" in assigned else ():
         if all(columns[index].is_whole for index in guessed[role]):  # photons
             guessed["reading"] = guessed.pop(role)
     if lacking:
         is_headless = header == [str(i + 1) for i in range(len(header))]
         shown = [shown_as(column) for column in columns]
         raise Unassigned(lacking, shown, "it has no header, so " * is_headless)
-    if "reading" in guessed and "error" not in {*found, *request.columns}:
-        thetas = [columns[i] for i in (found | guessed).get("theta", ())]
+    if "reading" in guessed and "error" not in {*assigned, *request.columns}:
+        thetas = [columns[i] for i in (assigned | guessed).get("theta", ())]
         named = [x for x in errors if vocabulary.beside_error_word(x.header)]
         errors = [x for x in errors if not (x in named and any(map(x.is_error_of, thetas)))]
         guessed |= _errors([columns[i] for i in guessed["reading"]], errors)
     if said := [
-        f"{listing(header[i] for i in own)} as {role}"
-        for role, own in guessed.items()
+        f"{listing(header[i] for i in indices)} as {role}"
+        for role, indices in guessed.items()
         if role != "wide"
     ]:
         request.warn(f"took {'column ' * header[0].isdecimal()}{', '.join(said)}")
-    return {role: own for role, own in found.items() if own != guessed.get("theta")} | guessed
+    return {
+        role: indices for role, indices in assigned.items() if indices != guessed.get("theta")
+    } | guessed
 
 
 def shown_as(column: Profile) -> Shown:
@@ -200,9 +204,9 @@ def _errors(parts: Profiles, errors: Profiles) -> Roles:
     """The one that follows each part, or that bears its name."""
     chosen = []
     for part in parts:
-        own = [error for error in errors if error.is_error_of(part)]
-        named = [error for error in own if vocabulary.beside_error_word(error.header)]
-        following = [error for error in own if error.index == part.index + 1]
+        matching = [error for error in errors if error.is_error_of(part)]
+        named = [error for error in matching if vocabulary.beside_error_word(error.header)]
+        following = [error for error in matching if error.index == part.index + 1]
         chosen += (following or named)[:1]
     is_paired = len(set(chosen)) == len(parts)
     return {"error": [error.index for error in chosen]} if is_paired else {}

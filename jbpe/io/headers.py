@@ -45,8 +45,8 @@ class Split(NamedTuple):
 
 def content(line: str) -> str:
     """The line without its comment; empty if it holds no value."""
-    if ("#" in line or "`" in line) and (found := _COMMENT.search(line)):
-        line = line if line[: found.start()].count('"') % 2 else line[: found.start()]
+    if ("#" in line or "`" in line) and (match := _COMMENT.search(line)):
+        line = line if line[: match.start()].count('"') % 2 else line[: match.start()]
     # pandas writes a lone missing value as two quotes.
     return line if line.strip(' \t,;"\xa0\x1a') or line == '""' else ""
 
@@ -116,7 +116,7 @@ def _split_by(delimiter: str, lines: list[str], texts: dict[int, str]) -> Split:
 
 def _by_its_names(splits: list[Split], request: Request) -> Start | None:
     """The line that names most roles, and is as wide as the rows below it."""
-    found: list[tuple[tuple[int, ...], Start]] = []
+    starts: list[tuple[tuple[int, ...], Start]] = []
     for preference, (delimiter, rows, comments, width, _) in enumerate(splits):
         for i, cells in (comments | rows).items():
             if (i != min(rows) and are_numbers(cells)) or not (
@@ -126,12 +126,12 @@ def _by_its_names(splits: list[Split], request: Request) -> Start | None:
             start = Start(cells, delimiter, i + 1)
             fits = len(cells) == width and (width > 1 or not preference)
             if fits or (i in rows and named > 1):
-                found.append(((named, fits, len(cells) > 1, i in rows, -preference, -i), start))
+                starts.append(((named, fits, len(cells) > 1, i in rows, -preference, -i), start))
             elif i == min(rows) and (delimiter != " " or len(cells) == 1):
-                found.append(((0, len(cells)), start))
-    if not found or (request.has_positions and are_numbers(max(found)[1].header)):
+                starts.append(((0, len(cells)), start))
+    if not starts or (request.has_positions and are_numbers(max(starts)[1].header)):
         return None
-    return max(found)[1]
+    return max(starts)[1]
 
 
 def _bare_list(texts: dict[int, str], body: Split | None, request: Request) -> Start | None:

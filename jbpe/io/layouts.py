@@ -44,15 +44,15 @@ _TIME_LIKE = re.compile(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?")
 
 class Layout:
     def __init__(
-        self, table: Table, request: Request, found: Roles, first: Block, real: bool
+        self, table: Table, request: Request, assigned: Roles, first: Block, real: bool
     ) -> None:
         self.table, self.request, self.first = table, request, first
         self.conversions: dict[int, Conversion] = {}
-        self.roles = {role: indices[0] for role, indices in found.items() if role not in SEVERAL}
-        self.theta_errors = found.get("theta_error", [])
-        self.counting = found.get("wide")
-        self.values = found.get("reading") or found.get("outcome", [])
-        self.real = real or "reading" in found or (request.is_scan and self._looks_measured())
+        self.roles = {role: indices[0] for role, indices in assigned.items() if role not in SEVERAL}
+        self.theta_errors = assigned.get("theta_error", [])
+        self.counting = assigned.get("wide")
+        self.values = assigned.get("reading") or assigned.get("outcome", [])
+        self.real = real or "reading" in assigned or (request.is_scan and self._looks_measured())
         self._settle_values(wanted=real)
         if "exposure" in self.roles and (not self.real or (real and request.is_scan)):
             if request.wanted("exposure"):
@@ -60,7 +60,7 @@ class Layout:
             del self.roles["exposure"]
         if len(self.theta_errors) not in (0, count := len(self.roles.keys() & set(THETAS))):
             raise InputError(f"give one theta_error column for each of the {count} parameters")
-        self.errors = self._usable_errors(found.get("error", []))
+        self.errors = self._usable_errors(assigned.get("error", []))
         self.clock = self._clock() if "time" in self.roles else None
         if "time" in self.roles and not self.clock:
             del self.roles["time"]
@@ -151,32 +151,34 @@ class Layout:
 
     def _conversions(self) -> dict[int, Conversion]:
         """Into the units of the calibration's scan; and each error into its reading's."""
-        request, own, found = self.request, self.table.quantity, dict[int, Conversion]()
+        request, quantity_of, by_column = self.request, self.table.quantity, dict[int, Conversion]()
         scanned = request.scanned.get("reading") or request.scanned.get("outcome", ())
 
         def convert(indices: list[int], given: list[Quantity], wanted: Sequence[Quantity]) -> None:
-            found.update(zip(indices, conversions(given, wanted, request.warn)))
+            by_column.update(zip(indices, conversions(given, wanted, request.warn)))
 
         if self.real:
-            convert(self.values, parts := [*map(own, self.values)], scanned)
-            each = error_conversions([*map(own, self.errors)], parts, scanned, request.warn)
-            found.update(zip(self.errors, each))
+            convert(self.values, parts := [*map(quantity_of, self.values)], scanned)
+            each = error_conversions([*map(quantity_of, self.errors)], parts, scanned, request.warn)
+            by_column.update(zip(self.errors, each))
         for role in self.roles.keys() & {"monitor", "exposure"}:
-            convert([i := self.roles[role]], [own(i)], request.scanned.get(role, ()))
+            convert([i := self.roles[role]], [quantity_of(i)], request.scanned.get(role, ()))
         for role, quantity in zip(THETAS, request.parameters):
             index = self.given.get(quantity.name)
             if index is None and (request.is_scan or request.references) and not self.given:
                 index = self.roles.get(role)
             # --unit may have corrected the scan's header, and then this one has the same fault.
             as_scanned = [column.unit for column in request.scanned.get(role, ())]
-            if index is not None and own(index).unit not in as_scanned:
+            if index is not None and quantity_of(index).unit not in as_scanned:
                 unit = quantity.unit or next(iter(as_scanned), "")
-                convert([index], [own(index)], [quantity._replace(unit=unit)])
+                convert([index], [quantity_of(index)], [quantity._replace(unit=unit)])
         for role, index in zip(THETAS, self.theta_errors):
-            (of_error,) = error_conversions([own(index)], [own(self.roles[role])], (), request.warn)
-            of_theta = found.get(self.roles[role], Conversion())
-            found[index] = Conversion(of_error.factor * of_theta.factor)
-        return found
+            (of_error,) = error_conversions(
+                [quantity_of(index)], [quantity_of(self.roles[role])], (), request.warn
+            )
+            of_theta = by_column.get(self.roles[role], Conversion())
+            by_column[index] = Conversion(of_error.factor * of_theta.factor)
+        return by_column
 
     def no_records(self) -> Records:
         by_role = {role: [index] for role, index in self.roles.items()} | {"error": self.errors}

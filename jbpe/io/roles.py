@@ -23,26 +23,30 @@ def find(header: Sequence[str], request: Request, *, positions: bool = True) -> 
     taken = {index for indices in named.values() for index in indices}
     taken |= {i for i, name in enumerate(header) if name.strip() in (request.wide or ())}
     names = [plain_name(name) for name in header]
-    for role, own in _as_in_scan(header, request).items():
+    for role, as_scanned in _as_in_scan(header, request).items():
         standard = set(_by_usual_name(role, names)) - taken
-        if role not in named and taken.isdisjoint(own) and (not standard or standard >= set(own)):
-            named[role], taken = own, taken | set(own)
-    found = {role: [i for i in _by_usual_name(role, names) if i not in taken] for role in ROLES}
+        if (
+            role not in named
+            and taken.isdisjoint(as_scanned)
+            and (not standard or standard >= set(as_scanned))
+        ):
+            named[role], taken = as_scanned, taken | set(as_scanned)
+    assigned = {role: [i for i in _by_usual_name(role, names) if i not in taken] for role in ROLES}
     # "P (mW)" is a power.
-    found["probability"] = [i for i in found["probability"] if not _has_dimension(header[i])]
-    found |= named
-    if "reading" not in named and (any(found[r] for r in COUNTED) or request.wide is not None):
-        found["reading"] = []
+    assigned["probability"] = [i for i in assigned["probability"] if not _has_dimension(header[i])]
+    assigned |= named
+    if "reading" not in named and (any(assigned[r] for r in COUNTED) or request.wide is not None):
+        assigned["reading"] = []
     if "monitor" not in named and not request.monitored:
-        found["monitor"] = []
+        assigned["monitor"] = []
     is_scan = request.is_scan and not request.scanned
     if "exposure" not in named and not (request.exposed or (is_scan and len(header) > 2)):
-        found["exposure"] = []
-    if found["exposure"] and not any(found[role] for role in ("reading", *COUNTED, "total")):
-        found["reading"], found["count"] = found["count"], []  # of photons
+        assigned["exposure"] = []
+    if assigned["exposure"] and not any(assigned[role] for role in ("reading", *COUNTED, "total")):
+        assigned["reading"], assigned["count"] = assigned["count"], []  # of photons
     if not request.is_scan:
-        found["theta_error"] = []
-    return {role: indices for role, indices in found.items() if indices}
+        assigned["theta_error"] = []
+    return {role: indices for role, indices in assigned.items() if indices}
 
 
 def _has_dimension(header: str) -> bool:
@@ -53,22 +57,22 @@ def _by_usual_name(role: str, names: Sequence[str]) -> list[int]:
     if role not in MANY:
         return [i for i, name in enumerate(names) if name in ROLES[role]]
     bare = [re.sub(r"(?<=theta)\d|_?\d*$", "", name) for name in names]
-    found = [i for i, name in enumerate(bare) if name in ROLES[role]]
-    return sorted(found, key=lambda i: int(re.sub(r"\D", "", names[i])[:9] or 0))
+    indices = [i for i, name in enumerate(bare) if name in ROLES[role]]
+    return sorted(indices, key=lambda i: int(re.sub(r"\D", "", names[i])[:9] or 0))
 
 
 def _as_in_scan(header: Sequence[str], request: Request) -> Roles:
     """The roles whose columns all have the names that they had in the calibration's scan."""
     if not request.scanned:
         return {}
-    names, found = [plain_name(split_unit(name).name) for name in header], {}
+    names, assigned = [plain_name(split_unit(name).name) for name in header], {}
     for role, columns in request.scanned.items():
         wanted = [plain_name(split_unit(column.name).name) for column in columns]
         once = all(names.count(name) == 1 and not name.isdecimal() for name in wanted)
         once &= role == "count" or set(wanted).isdisjoint(ROLES["total"])  # an array of shots
         if once and (request.is_scan or role not in THETAS):
-            found[role] = [names.index(name) for name in wanted]
-    return found
+            assigned[role] = [names.index(name) for name in wanted]
+    return assigned
 
 
 def matches(wanted: str, header: Sequence[str], positions: bool = True) -> list[int]:
@@ -100,13 +104,13 @@ def lacking(role: str, header: Sequence[str], wanted: str | None = None) -> str:
 
 def usable_name(header: Sequence[str], index: int) -> str:
     """By which a flag finds this column: its name, or else its position."""
-    own = header[index]
-    is_usable = own and not own.startswith("-") and matches(own, header) == [index]
-    return own if is_usable else str(index + 1)
+    name = header[index]
+    is_usable = name and not name.startswith("-") and matches(name, header) == [index]
+    return name if is_usable else str(index + 1)
 
 
-def require_distinct(header: Sequence[str], found: Roles) -> None:
-    for role, indices in found.items():
+def require_distinct(header: Sequence[str], assigned: Roles) -> None:
+    for role, indices in assigned.items():
         if len(indices) > 1 and role not in (*MANY, "time"):
             flags = " or ".join(f"--{role}-column {i + 1}" for i in indices[:12])
             raise InputError(
@@ -119,9 +123,12 @@ def require_distinct(header: Sequence[str], found: Roles) -> None:
         )
 
 
-def with_parts_paired(table: Table, found: Roles, request: Request) -> Roles:
+def with_parts_paired(table: Table, assigned: Roles, request: Request) -> Roles:
     """Each part with its own error, and all in the scan's order."""
-    parts, errors = found.get("reading") or found.get("outcome", []), found.get("error", [])
+    parts, errors = (
+        assigned.get("reading") or assigned.get("outcome", []),
+        assigned.get("error", []),
+    )
     names = [plain_name(name) for name in table.header]
     if "error" not in request.columns and len(names) > len(parts) + len(errors):
         by_number = {_number(names[i]): i for i in errors}
@@ -129,12 +136,12 @@ def with_parts_paired(table: Table, found: Roles, request: Request) -> Roles:
         has_twin = any(names[i].rstrip("0123456789_") in names for i in parts if _number(names[i]))
         if len(errors) > len(parts) or (has_twin and len(errors) == 1 == len(parts)):
             errors = [by_number[n] for n in numbers] if by_number.keys() >= set(numbers) else []
-    if "reading" in found and (scanned := request.scanned.get("reading")):
+    if "reading" in assigned and (scanned := request.scanned.get("reading")):
         order = order_of([table.quantity(i) for i in parts], scanned, request.warn)
-        found = found | {"reading": [parts[i] for i in order]}
+        assigned = assigned | {"reading": [parts[i] for i in order]}
         errors = [errors[i] for i in order] if len(errors) == len(order) else errors
-    found = found | {"error": errors if parts else []}
-    return {role: indices for role, indices in found.items() if indices}
+    assigned = assigned | {"error": errors if parts else []}
+    return {role: indices for role, indices in assigned.items() if indices}
 
 
 def _number(name: str) -> str:

@@ -157,7 +157,7 @@ def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
     outcomes, column = labels.in_order(list(records.outcomes))
     settings, layer = labels.in_order(list(records.settings) or [0])
     places = [distinct_values(_key(part)) for part in records.parts]
-    points = np.unique(np.concatenate([own for own, _ in places]))
+    points = np.unique(np.concatenate([part_keys for part_keys, _ in places]))
     check_table_size(len(points), len(settings), len(outcomes))
     visits = visits_of(records, len(settings) * len(outcomes))
     if visits:
@@ -166,8 +166,8 @@ def _tabulate(records: Records, edges: np.ndarray | None) -> CalibrationData:
     errors = np.zeros((len(points), records.parts[0].theta.shape[1]))
     while records.parts:
         part = records.parts.pop()
-        own, index = (np.arange(len(points)), visits.of_row) if visits else places.pop()
-        rows = own if visits else np.searchsorted(points, own)
+        keys, index = (np.arange(len(points)), visits.of_row) if visits else places.pop()
+        rows = keys if visits else np.searchsorted(points, keys)
         if part.theta_errors is not None:
             np.maximum.at(errors, rows.take(index), part.theta_errors)
         cells = (rows * counts[0].size).take(index) + column.take(part.outcome)

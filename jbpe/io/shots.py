@@ -83,7 +83,7 @@ def read_shots(
     rows_by_run = np.split(
         order, np.searchsorted(whole.run[order], np.arange(1, len(records.runs)))
     )
-    found: dict[Label | None, Run | Tally | BySetting] = {}
+    runs: dict[Label | None, Run | Tally | BySetting] = {}
     for run, part in zip(records.run_names(), map(whole.select, rows_by_run)):
         if calibration.readout and records.real:
             part = part.select(np.repeat(np.arange(len(part.shots)), part.shots))
@@ -92,11 +92,11 @@ def read_shots(
             times = times if request.drifts else None
             beside = part.monitor, part.exposure, _given(records, part)
             has_gaps = not np.isfinite(part.outcome).all()
-            found[run] = Run(part.outcome, part.errors, named, times, *beside, has_gaps)
+            runs[run] = Run(part.outcome, part.errors, named, times, *beside, has_gaps)
         else:
             tallies = _tallies(part, settings, list(records.outcomes), calibration)
-            found[run] = tallies if records.settings else tallies[None]
-    return found
+            runs[run] = tallies if records.settings else tallies[None]
+    return runs
 
 
 def _tallies(
@@ -108,11 +108,11 @@ def _tallies(
         codes = np.searchsorted(calibration.bins, codes, side="right")
         outcomes, kind = calibration.outcomes, BinnedCounts
     cells, index = np.unique(part.setting.astype(int) * len(outcomes) + codes, return_inverse=True)
-    found: BySetting = {}
+    tallies: BySetting = {}
     for cell, count in zip(cells, np.bincount(index, part.shots).astype(np.int64).tolist()):
         setting, code = divmod(cell, len(outcomes))
-        found.setdefault(settings[setting], kind())[outcomes[code]] += count
-    return found
+        tallies.setdefault(settings[setting], kind())[outcomes[code]] += count
+    return tallies
 
 
 def for_scan_of(request: Request, calibration: Calibration) -> Request:

@@ -106,8 +106,8 @@ def _from_file(raw: IO[bytes], request: Request, depth: int) -> Table:
 
 
 def _reader_for(file: io.BufferedReader, head: bytes) -> Reader | None:
-    if found := next((read for magic, read in READERS.items() if head.startswith(magic)), None):
-        return found
+    if reader := next((read for magic, read in READERS.items() if head.startswith(magic)), None):
+        return reader
     if matlab.is_version_4(head):
         return matlab.read_4
     return hdf5.read if file.seekable() and not file.tell() and hdf5.has_user_block(file) else None

@@ -72,15 +72,15 @@ def in_memory(value: object) -> Stored:
 
 def flattened(given: Mapping[Any, object], path: str = "") -> Arrays:
     """Nested mappings are groups. So is a list of records, with an array for each key."""
-    found: Arrays = {}
+    arrays: Arrays = {}
     for name, value in given.items():
         if isinstance(value, list) and value and all(isinstance(x, Mapping) for x in value):
             value = {key: [record.get(key) for record in value] for key in value[0]}
         if isinstance(value, Mapping):
-            found |= flattened(value, f"{path}{name}/")
+            arrays |= flattened(value, f"{path}{name}/")
         elif value is not None:
-            found[f"{path}{name}"] = in_memory(value)._replace(own_name=str(name))
-    return found
+            arrays[f"{path}{name}"] = in_memory(value)._replace(own_name=str(name))
+    return arrays
 
 
 def without_records(given: Arrays) -> Arrays:
@@ -90,18 +90,20 @@ def without_records(given: Arrays) -> Arrays:
         values = array.load(name)
         return values[keys[0]] + 1j * values[keys[1]] if len(keys) > 1 else values[keys[0]]
 
-    found = {}
+    arrays = {}
     for name, array in given.items():
         keys, read = array.dtype.names or (), partial(field, array, name)
         if tuple(map(str.lower, keys)) in COMPLEX_FIELDS:
-            found[name] = array._replace(dtype=np.dtype(complex), read=partial(read, *keys))
+            arrays[name] = array._replace(dtype=np.dtype(complex), read=partial(read, *keys))
             continue
         for key in keys:
             kind = array.dtype[key]
-            found[f"{name}/{key}"] = Stored(array.shape + kind.shape, kind.base, partial(read, key))
+            arrays[f"{name}/{key}"] = Stored(
+                array.shape + kind.shape, kind.base, partial(read, key)
+            )
         if not keys:
-            found[name] = array
-    return found
+            arrays[name] = array
+    return arrays
 
 
 def decoded(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
@@ -111,15 +113,19 @@ def decoded(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
         return values
     packing = {key: np.ravel(attributes[key]) for key in PACKING if key in attributes}
     packing = {
-        key: own.astype(str) if own.dtype.kind == "S" else own for key, own in packing.items()
+        key: attribute.astype(str) if attribute.dtype.kind == "S" else attribute
+        for key, attribute in packing.items()
     }
-    is_packed = any(own.dtype.kind != "f" or not np.isnan(own).all() for own in packing.values())
+    is_packed = any(
+        attribute.dtype.kind != "f" or not np.isnan(attribute).all()
+        for attribute in packing.values()
+    )
     raw, unsigned = values, "true" in packing.get("_Unsigned", np.array([])).tolist()
     if is_packed:
         import xarray  # slow to import
 
-        own = {key: each.item() if each.size == 1 else each for key, each in packing.items()}
-        dataset = xarray.Dataset({"x": ("n", values.ravel(), own)})
+        scalars = {key: each.item() if each.size == 1 else each for key, each in packing.items()}
+        dataset = xarray.Dataset({"x": ("n", values.ravel(), scalars)})
         with warnings.catch_warnings(action="ignore"):
             values = xarray.decode_cf(dataset)["x"].values.reshape(values.shape)
     low, high = np.ravel(attributes.get("valid_range", [-np.inf, np.inf]))

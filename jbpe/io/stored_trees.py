@@ -31,8 +31,8 @@ def pack(tree: object, arrays: Arrays, prefix: str) -> object:
     def packed(value: object) -> object:
         if is_dataclass(value):
             renamed = field_names(type(value))
-            own = {saved: packed(getattr(value, name)) for saved, name in renamed.items()}
-            return {"kind": TAGS[type(value)], "fields": own}
+            packed_fields = {saved: packed(getattr(value, name)) for saved, name in renamed.items()}
+            return {"kind": TAGS[type(value)], "fields": packed_fields}
         if isinstance(value, np.ndarray):
             arrays[name := names.setdefault(id(value), f"{prefix}{len(arrays)}")] = value
             return {"array": name}

@@ -28,20 +28,20 @@ def stream_records(table: Table, request: Request, real: bool) -> Iterator[tuple
         request = replace(request, columns=table.columns)
     request = replace(request, total=request.total or table.total)
     table = axes.selected_rows(table, request)
-    found = roles.required(table.header, request)
-    roles.require_distinct(table.header, found)
+    assigned = roles.required(table.header, request)
+    roles.require_distinct(table.header, assigned)
     if (first := next(table.blocks, None)) is None:
-        if request.is_scan and "theta" not in found:
+        if request.is_scan and "theta" not in assigned:
             raise InputError(roles.lacking("theta", table.header))
         raise InputError("the file has a header but no rows")
     blocks = [first]
-    is_unsettled = axes.sensor_columns(table, found, request)
-    if (is_unsettled or not guessing.is_complete(found, request)) and not request.references:
+    is_unsettled = axes.sensor_columns(table, assigned, request)
+    if (is_unsettled or not guessing.is_complete(assigned, request)) and not request.references:
         blocks += _rest(table)  # a stream, which may have references, may also have no end
-    found = axes.with_sensors_apart(table, blocks, found, request)
-    if not guessing.is_complete(found, request):
-        found = guessing.completed(table, blocks, found, request)
-    layout = Layout(table, request, roles.with_parts_paired(table, found, request), first, real)
+    assigned = axes.with_sensors_apart(table, blocks, assigned, request)
+    if not guessing.is_complete(assigned, request):
+        assigned = guessing.completed(table, blocks, assigned, request)
+    layout = Layout(table, request, roles.with_parts_paired(table, assigned, request), first, real)
     records, rows, kept = layout.no_records(), 0, 0
     for whole in chain(blocks, table.blocks):
         block = layout.without_missing(whole)

@@ -110,8 +110,8 @@ def _is_cut(line: str, before: list[str]) -> bool:
     """Does it lack digits, or cells, that each of the lines before it has?"""
 
     def shape(text: str) -> tuple[int, int]:
-        found = _LAST_NUMBER.search(text)
-        return len(re.findall(r"[^\s,;]+", text)), len(found[1] or "") if found else -1
+        match = _LAST_NUMBER.search(text)
+        return len(re.findall(r"[^\s,;]+", text)), len(match[1] or "") if match else -1
 
     usual = set(map(shape, before[-LINES_COMPARED:]))
     if len(before) < FEWEST_COMPARED or not re.match(r"\s*[-+.\d]", line):

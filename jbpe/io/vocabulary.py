@@ -39,41 +39,49 @@ OUTCOME = re.compile(
 
 def names_counter(header: str) -> bool:
     """Such as "Point #", "shot number" or pandas' nameless index."""
-    own = {word for word in words(header) if not word.isdecimal()}
+    name_words = {word for word in words(header) if not word.isdecimal()}
     is_nameless = not re.search(r"\w", header)
-    return is_nameless or (bool(own & COUNTERS) and own <= COUNTERS | {"number", "num"})
+    return is_nameless or (
+        bool(name_words & COUNTERS) and name_words <= COUNTERS | {"number", "num"}
+    )
 
 
 def names_clock(header: str, unit: str) -> bool:
-    own = set(words(header))
-    is_t = own == {"t"} and unit.endswith(("s", "min", "h"))  # and not a temperature
-    return bool(own and own <= CLOCKS) or header == "t" or is_t
+    name_words = set(words(header))
+    is_t = name_words == {"t"} and unit.endswith(("s", "min", "h"))  # and not a temperature
+    return bool(name_words and name_words <= CLOCKS) or header == "t" or is_t
 
 
 def names_sensors(header: str) -> bool:
-    own = set(words(header))
-    return bool(own & SENSORS) and own <= SENSORS | {"id", "name", "index", "no", "number"}
+    name_words = set(words(header))
+    return bool(name_words & SENSORS) and name_words <= SENSORS | {
+        "id",
+        "name",
+        "index",
+        "no",
+        "number",
+    }
 
 
 def leaning(header: str, unit: str) -> int:
-    own = set(words(header))
-    is_parameter = bool(own & PARAMETERS or PARAMETER_UNITS.fullmatch(unit))
-    return -1 if own & READINGS else int(is_parameter)
+    name_words = set(words(header))
+    is_parameter = bool(name_words & PARAMETERS or PARAMETER_UNITS.fullmatch(unit))
+    return -1 if name_words & READINGS else int(is_parameter)
 
 
 def beside_error_word(header: str) -> set[str] | None:
     """The other words of an error's name; None if it is no such name."""
-    own = set(words(header))
+    name_words = set(words(header))
     if re.fullmatch("d[uviy]", plain_name(header)):
         return set()
-    return own - ERRORS - BESIDE_ERRORS if own & ERRORS else None
+    return name_words - ERRORS - BESIDE_ERRORS if name_words & ERRORS else None
 
 
 def _differing(headers: Sequence[str]) -> list[str]:
     """Each name without the words that all share."""
     each = [words(header) for header in headers]
     shared = set.intersection(*map(set, each))
-    return [" ".join(word for word in own if word not in shared) for own in each]
+    return [" ".join(word for word in name_words if word not in shared) for name_words in each]
 
 
 def are_quadratures(headers: Sequence[str]) -> bool:

@@ -29,10 +29,10 @@ class Basis(ABC):
         if namespace(self, points) is not np:
             return self._evaluate(points)
         kept, key = self._remembered, points.tobytes()
-        kept[key] = found = kept.pop(key) if key in kept else self._evaluate(points)
+        kept[key] = features = kept.pop(key) if key in kept else self._evaluate(points)
         if len(kept) > REMEMBERED:
             del kept[next(iter(kept))]
-        return found
+        return features
 
     @abstractmethod
     def _evaluate(self, points: Points) -> Float[Tensor, "d B"]: ...

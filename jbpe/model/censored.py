@@ -47,16 +47,18 @@ class Censored(Student):
     @cached_property
     def _bins(self) -> tuple[Float[Tensor, "K r n"], Float[Tensor, "K r n"]]:
         """What each part may report at each θ, and the probability of that. On the host."""
-        own, scores = self.detector, detector.student_score(BIN_SCORES, self.freedom)
+        limits, scores = self.detector, detector.student_score(BIN_SCORES, self.freedom)
         # An edge is the lower end of what a signal there is reported as.
-        at = own.reported((self.mean + self.scale * scores[:, None, None]).swapaxes(1, 2))
-        edges = (at - own.step / 2).swapaxes(1, 2)
+        at = limits.reported((self.mean + self.scale * scores[:, None, None]).swapaxes(1, 2))
+        edges = (at - limits.step / 2).swapaxes(1, 2)
         below = special(np).ndtr(
             detector.normal_score((edges - self.mean) / self.scale, self.freedom)
         )
         middles = (edges[1:] + edges[:-1]) / 2
-        ends = np.concatenate([edges[:1] - own.step[:, None], middles, edges[-1:]]).swapaxes(1, 2)
-        values = own.reported(ends + own.step * 1e-3).swapaxes(1, 2)
+        ends = np.concatenate([edges[:1] - limits.step[:, None], middles, edges[-1:]]).swapaxes(
+            1, 2
+        )
+        values = limits.reported(ends + limits.step * 1e-3).swapaxes(1, 2)
         return values, np.diff(below, axis=0, prepend=0, append=1)
 
     def moments(self) -> Marginal:
@@ -74,14 +76,14 @@ class Censored(Student):
         return Student(**{field.name: getattr(self, field.name) for field in fields(Student)})
 
     def expected(self, cells: Int[Tensor, " some"]) -> Float[Tensor, "some n"]:
-        (values, p), found = self._bins, []
+        (values, p), by_cell = self._bins, []
         for cell in cells:
             seen = Intervals(
                 *(end[..., None] for end in self.detector.intervals(values[..., cell]))
             )
             log = detector.log_probability(seen, self.mean, self.scale, self.freedom)
-            found.append(np.tensordot(p[..., cell], log, 2))
-        return np.array(found)
+            by_cell.append(np.tensordot(p[..., cell], log, 2))
+        return np.array(by_cell)
 
     def fisher(self, slopes: Slopes) -> Float[Tensor, "n P P"]:
         """Of the mean alone: Σ μ'² ⟨1 - Var(signal | reading) / σ²⟩ / σ²."""
@@ -94,9 +96,11 @@ class Censored(Student):
 
     @cached_property
     def _within_rails(self) -> Student:
-        xp, own = namespace(self), self.detector
-        mean = xp.clip(self.mean, own.low[:, None], own.high[:, None])
-        return replace(self._plain, mean=mean, scale=xp.maximum(self.scale, own.step[:, None] / 2))
+        xp, limits = namespace(self), self.detector
+        mean = xp.clip(self.mean, limits.low[:, None], limits.high[:, None])
+        return replace(
+            self._plain, mean=mean, scale=xp.maximum(self.scale, limits.step[:, None] / 2)
+        )
 
     def information_gain(self, mass: Float[Tensor, " n"]) -> Scalar:
         return self._within_rails.information_gain(mass)
@@ -122,18 +126,21 @@ class Censoring(StudentNoise):
     shape_error: Scalar = 0.0
 
     def _passed(self, curves: Marginal, points: Points) -> Marginal:
-        xp, own, noise = namespace(self, curves), self.detector, self.log_variance(points).mean
+        xp, limits, noise = namespace(self, curves), self.detector, self.log_variance(points).mean
         sigma, ndtr = xp.exp(noise / 2), special(namespace(self, curves)).ndtr
-        inside = xp.minimum(own.high[:, None] - curves.mean, curves.mean - own.low[:, None]) / sigma
+        inside = (
+            xp.minimum(limits.high[:, None] - curves.mean, curves.mean - limits.low[:, None])
+            / sigma
+        )
         # Φ(inside + 1) is within 0.03 of the share of Fisher information that a rail leaves.
-        by_shares = xp.maximum(ndtr(-inside), xp.minimum(own.step[:, None] / sigma / 2, 1) ** 4)
+        by_shares = xp.maximum(ndtr(-inside), xp.minimum(limits.step[:, None] / sigma / 2, 1) ** 4)
         error = curves.variance + self.shape_error * by_shares * sigma**2
         return Marginal(curves.mean, error * ndtr(inside + 1))
 
     def at(self, curves: Marginal, points: Points) -> Censored:
         plain = super().at(self._passed(curves, points), points)
-        own = {field.name: getattr(plain, field.name) for field in fields(plain)}
-        return Censored(**own, detector=self.detector)
+        arguments = {field.name: getattr(plain, field.name) for field in fields(plain)}
+        return Censored(**arguments, detector=self.detector)
 
     def errors(self, curves: Marginal, axes: Axes) -> Errors:
         """A code keeps σ² / (σ² + step² / 12) of a reading's information, and c is V times that."""

@@ -60,13 +60,13 @@ class Linked:
 
     def __call__(self, points: Points) -> tuple[Float[Tensor, "K n"], Float[Tensor, "K n"]]:
         """p and its error c."""
-        found = self.curves(points)
-        error = link.relative_error(*found, self.softness)
+        marginal = self.curves(points)
+        error = link.relative_error(*marginal, self.softness)
         if self.least_error is not None:
             # Both errors come from the same counts, and the larger holds the smaller.
             xp = namespace(error)
             error = xp.maximum(error, xp.exp(self.least_error(points)))
-        return link.average(*found, self.softness)[0], error
+        return link.average(*marginal, self.softness)[0], error
 
     def following(
         self, latent: SplineCurves, scores: Float[Tensor, "J K"], excess: Float[Tensor, " J"]

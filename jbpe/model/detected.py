@@ -78,5 +78,5 @@ class Detected(Wrapped):
 
     def at(self, points: Points) -> Censored:
         plain = self.inner.at(points)
-        own = {field.name: getattr(plain, field.name) for field in fields(plain)}
-        return Censored(**own, detector=self.detector)
+        arguments = {field.name: getattr(plain, field.name) for field in fields(plain)}
+        return Censored(**arguments, detector=self.detector)

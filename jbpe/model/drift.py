@@ -31,9 +31,11 @@ class Loadings:
 
     @staticmethod
     def stacked(each: Sequence["Loadings"]) -> "Loadings":
-        if any(own.flips is not None for own in each):
-            none = (replace(own, flips=np.zeros((len(own.gain), 2))) for own in each)
-            each = [still if own.flips is None else own for own, still in zip(each, none)]
+        if any(loadings.flips is not None for loadings in each):
+            none = (replace(loadings, flips=np.zeros((len(loadings.gain), 2))) for loadings in each)
+            each = [
+                still if loadings.flips is None else loadings for loadings, still in zip(each, none)
+            ]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *each)
 
     def move(
@@ -178,10 +180,10 @@ class Drift:
         """Eq. (22) for the level of each loading, less what the mixture's state holds already."""
         xp, shape, weights = namespace(self, timed), (len(self.names), STATES), self.weights
         level = xp.pad(timed, ((0, 0), (0, STATES - VISIT))) + (np.arange(STATES) == TIMED)
-        own = xp.einsum("lalbh->ablh", self.covariance.reshape(*shape, *shape, -1))
+        within_loadings = xp.einsum("lalbh->ablh", self.covariance.reshape(*shape, *shape, -1))
         sizes, means = self.sizes.reshape(*shape, -1), self.mean.reshape(*shape, -1)
         unknown = (exposure.pairs - exposure.memory**2).clip(0)
-        of_state = xp.einsum("rblh,rb->rlh", xp.tensordot(level, own, 1), level)
+        of_state = xp.einsum("rblh,rb->rlh", xp.tensordot(level, within_loadings, 1), level)
         variance = of_state + xp.tensordot(unknown, sizes[:, :RELAXING], (1, 1)) + sizes[:, VISIT]
         ahead = (exposure.time - self.time)[:, None, None] / self.basis.duration * means[:, TREND]
         mean, trust = xp.tensordot(level, means, (1, 1)), 1 / (variance + ahead**2)

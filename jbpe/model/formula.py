@@ -92,23 +92,29 @@ class KnownFormula:
             for tangent, seen, priors in zip(self.tangents, scans, self.priors)
         ]
         gains = xp.concatenate(
-            [c.log_evidence - c.log_evidence_of_trend for own in corrections for c in own]
+            [
+                c.log_evidence - c.log_evidence_of_trend
+                for of_setting in corrections
+                for c in of_setting
+            ]
         )
         against = xp.maximum(gains.sum(), gains.max() - np.log(len(gains))) - TRUST
         share = special(xp).expit(against)
-        share, found = share * (share >= LEAST_SHARE), []
-        for tangent, seen, own, free_curves in zip(self.tangents, scans, corrections, free):
+        share, by_setting = share * (share >= LEAST_SHARE), []
+        for tangent, seen, of_setting, free_curves in zip(self.tangents, scans, corrections, free):
             points = product(knots := tangent.spline.knots)
             mean, slopes = tangent(points)
             plain = other = Marginal(mean + slopes @ step, ((slopes @ root) ** 2).sum(axis=-1))
             if not surely(share == 0):
-                shift, variance = stacked([correction(points) for correction in own])
+                shift, variance = stacked([correction(points) for correction in of_setting])
                 shift = shift if len(shift) == len(mean) else xp.concatenate([shift, -shift])
-                is_free = self.free_fallback & _free_predicts_better(seen, own) & (against > 0)
+                is_free = (
+                    self.free_fallback & _free_predicts_better(seen, of_setting) & (against > 0)
+                )
                 pairs = zip(free_curves(points), (mean + shift, variance))
                 other = Marginal(*(xp.where(is_free, *pair) for pair in pairs))
-            found.append(SplineCurves.through(knots, mixture(plain, other, share)))
-        return found, against
+            by_setting.append(SplineCurves.through(knots, mixture(plain, other, share)))
+        return by_setting, against
 
 
 def mixture(first: Marginal, second: Marginal, share: Scalar) -> Marginal:

@@ -112,8 +112,8 @@ class KernelField(Field):
         mixing = inverse_root(self.kernel(centres, centres), LEAST_POWER)[1]
         prior, forms = Prior.of(Nystrom(self.kernel, centres, mixing)), []
         noise = AT_LEAST if len(scan.precision) > 1 and self.is_counted else UNKNOWN
-        for own, precision in zip(xp.split(means.T, len(scan.precision)), scan.precision):
-            curves = Curves(Problem(scan.points, own, precision, noise), prior)
+        for values, precision in zip(xp.split(means.T, len(scan.precision)), scan.precision):
+            curves = Curves(Problem(scan.points, values, precision, noise), prior)
             forms.append((*curves.linear_form(), curves.noise_factor))
         weights, constant, factor = map(xp.concatenate, zip(*forms))
         return mixing @ weights.T, constant, factor

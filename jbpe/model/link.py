@@ -31,9 +31,9 @@ def probability(curve: Values, softness: Softness) -> tuple[Values, Values]:
     xp, width = namespace(curve, softness), 1 / softness
     low = curve < width / 2
     near = xp.maximum(xp.where(low, curve, width - curve), -DEEPEST)
-    own, other = xp.exp(-abs(near)), xp.exp(near - width)
-    distance = softness * (xp.maximum(near, 0) + xp.log1p((own - other) / (1 + other)))
-    slope = softness * (xp.where(near > 0, 1, own) / (1 + own) - other / (1 + other))
+    nearer, other = xp.exp(-abs(near)), xp.exp(near - width)
+    distance = softness * (xp.maximum(near, 0) + xp.log1p((nearer - other) / (1 + other)))
+    slope = softness * (xp.where(near > 0, 1, nearer) / (1 + nearer) - other / (1 + other))
     return xp.where(low, distance, 1 - distance), slope
 
 
@@ -86,10 +86,10 @@ def linearise(
     return curve.mean + score / precision, precision
 
 
-def damped(now: Marginal, found: Marginal) -> Marginal:
+def damped(now: Marginal, fitted: Marginal) -> Marginal:
     """Where to linearise next. A first guess has no variance to keep."""
-    variance = (found.variance + now.variance) / (1 + (now.variance > 0))
-    return Marginal(now.mean + DAMPING * (found.mean - now.mean), variance)
+    variance = (fitted.variance + now.variance) / (1 + (now.variance > 0))
+    return Marginal(now.mean + DAMPING * (fitted.mean - now.mean), variance)
 
 
 class Binomial(NamedTuple):

@@ -69,15 +69,15 @@ class Pieces:
             share = xp.minimum((x - before) / (low - before), (after - x) / (after - high))
             share = self.probability[:, None] * xp.clip(share, 0, 1)
             share, powers = share / share.sum(axis=0), self._powers(x) * (share > 0)
-            own = xp.einsum("jak,akn->jkn", slopes, powers)
+            of_pieces = xp.einsum("jak,akn->jkn", slopes, powers)
             error = noise[..., None] * xp.einsum("akn,abk,bkn->kn", powers, inverse, powers)
-            mean = (share * own).sum(axis=1)
-            error = (share * (error + (own - mean[:, None]) ** 2)).sum(axis=1)
+            mean = (share * of_pieces).sum(axis=1)
+            error = (share * (error + (of_pieces - mean[:, None]) ** 2)).sum(axis=1)
             doubt = (2 / spare) @ share + 0 * mean
             return xp.stack([mean, error, xp.log(noise) @ share, doubt]).T
 
-        found = in_blocks(at, points[:, 0], 8 * MOST_TERMS * len(self.first)).T
-        return Marginal(found[0], found[1]), Marginal(found[2], found[3])
+        rows = in_blocks(at, points[:, 0], 8 * MOST_TERMS * len(self.first)).T
+        return Marginal(rows[0], rows[1]), Marginal(rows[2], rows[3])
 
 
 @pytree("PiecewiseStructure")

@@ -57,9 +57,9 @@ def first_sites(rows: Rows, z: Float[Tensor, "N r"], seen: Intervals) -> Working
 
 def without_one(rows: Rows, fitted: Fitted, sites: Working) -> Marginal:
     """m and s²: the curves without one of a point's readings."""
-    own = fitted.leverage / rows.shots.clip(1)
-    mean = fitted.mean - own / (1 - own) * (sites.values - fitted.mean)
-    return Marginal(mean, fitted.variance / (1 - own))
+    row_leverage = fitted.leverage / rows.shots.clip(1)
+    mean = fitted.mean - row_leverage / (1 - row_leverage) * (sites.values - fitted.mean)
+    return Marginal(mean, fitted.variance / (1 - row_leverage))
 
 
 def weigh(

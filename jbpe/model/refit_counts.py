@@ -109,18 +109,22 @@ class CountsStructure:
             return certain(self.knots), known, seen
         guess = rough = local_mean(self.points, counts, self.half_waves)
         fits = []
-        for number, own in enumerate(self.links):
+        for number, link_structure in enumerate(self.links):
             rounds = self.later_rounds if number else FIRST_ROUNDS
-            fits.append(self._fit_link(own, counts, inflation, rough, guess, rounds))
+            fits.append(self._fit_link(link_structure, counts, inflation, rough, guess, rounds))
             guess = fits[0][1]
         seen = observations(self.points, counts, inflation, *fits[0][1:])
         totals = xp.maximum(table.sum(axis=1), LEAST_TOTAL * (known.totals > 0))
         likelihood = replace(known, totals=totals, freedom=seen.leverage.sum(axis=1).max())
-        return Probabilities(tuple(own[0] for own in fits), self.weights), likelihood, seen
+        return (
+            Probabilities(tuple(link_fit[0] for link_fit in fits), self.weights),
+            likelihood,
+            seen,
+        )
 
     def _fit_link(
         self,
-        own: LinkStructure,
+        link_structure: LinkStructure,
         counts: Float[Tensor, "J d"],
         inflation: Float[Tensor, "J d"],
         rough: Float[Tensor, "J d"],
@@ -128,18 +132,22 @@ class CountsStructure:
         rounds: int,
     ) -> tuple[Linked, Float[Tensor, "J d"], Float[Tensor, "fitted d"]]:
         """Also p and the leverage at the scan's points."""
-        prior, shots, fitted = own.prior, counts.sum(axis=0).clip(1e-100), slice(len(own.noise))
-        if own.scores is not None:
+        prior, shots, fitted = (
+            link_structure.prior,
+            counts.sum(axis=0).clip(1e-100),
+            slice(len(link_structure.noise)),
+        )
+        if link_structure.scores is not None:
             latent = [
                 Curves(latent_problem(self.points, counts, score, rough), latent_prior)
-                for score, latent_prior in zip(own.scores, own.latent_priors)
+                for score, latent_prior in zip(link_structure.scores, link_structure.latent_priors)
             ]
             (basis,) = prior.bases
             assert isinstance(basis, Polynomial)
             spline = as_spline(latent, basis.latent.knots)
             prior = Prior.of(replace(basis, latent=spline, at_scan=spline(self.points).mean))
         share = counts[fitted].sum(axis=1, keepdims=True) / shots.sum()
-        softness, now = link.start(share, own.relative_softness, guess[fitted])
+        softness, now = link.start(share, link_structure.relative_softness, guess[fitted])
 
         def regress(working: Working, prior: Prior, knots: Axes = ()) -> list[Tensor]:
             def one(values: Tensor, precision: Tensor, noise: Scalar) -> list[Tensor]:
@@ -147,7 +155,7 @@ class CountsStructure:
                 more = curves(product(knots)) if knots else ()
                 return [row[0] for row in (*curves.fitted, curves.leverage, *more)]
 
-            return each(one, *working, own.noise)
+            return each(one, *working, link_structure.noise)
 
         binomial = link.Binomial(
             softness, counts[fitted] / shots, lambda: shots / inflation[fitted]
@@ -157,7 +165,7 @@ class CountsStructure:
         mean, variance, leverage, *at_knots = regress(
             binomial.linearised(now)[1], prior, self.knots
         )
-        found = Linked(SplineCurves.through(self.knots, Marginal(*at_knots)), softness, None)
-        if own.scores is not None:
-            found = found.following(spline, own.scores, latent_scatter(latent, shots))
-        return found, both(link.average(mean, variance, softness)[0]), leverage
+        linked = Linked(SplineCurves.through(self.knots, Marginal(*at_knots)), softness, None)
+        if link_structure.scores is not None:
+            linked = linked.following(spline, link_structure.scores, latent_scatter(latent, shots))
+        return linked, both(link.average(mean, variance, softness)[0]), leverage

@@ -89,7 +89,7 @@ class ReadingsStructure:
         residual, weight, _, _ = weighed = scoring.weighed(now)
         problem, flat = noise_problem(weighed, now.variance)
         values, precision = scoring.working(now, weighed)
-        curves = [mean_curve(*own) for own in zip(values, precision, self.priors)]
+        curves = [mean_curve(*curve) for curve in zip(values, precision, self.priors)]
         mean, leverage, factor = (
             xp.concatenate(part)
             for part in zip(*((c.fitted.mean, c.leverage, c.noise_factor) for c in curves))

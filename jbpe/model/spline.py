@@ -75,9 +75,9 @@ class Spline:
         def block(points: Points) -> Tensor:
             index, weight = _stencil(knots[0], points[:, 0], self.width)
             for axis, x in zip(knots[1:], points.T[1:]):
-                along, own = _stencil(axis, x, self.width)
+                along, weights_here = _stencil(axis, x, self.width)
                 index = (index[..., None] * len(axis) + along[:, None]).reshape(len(x), -1)
-                weight = (weight[..., None] * own[:, None]).reshape(len(x), -1)
+                weight = (weight[..., None] * weights_here[:, None]).reshape(len(x), -1)
             return (weight[:, None] @ values[index])[:, 0]
 
         return in_blocks(block, points, 4 * (self.width + 1) ** len(knots) * values.shape[1] + 1).T

@@ -64,10 +64,12 @@ class StudentNoise:
         return replace(self, integral=Spline(tuple(knots), whole.natural.T))  # type: ignore[attr-defined]
 
     def _log_variance(self, points: Points) -> Marginal:
-        found = self.log_variance(points)
+        log_variance = self.log_variance(points)
         if self.uniform is None:
-            return found
-        return Marginal(namespace(self).log(self.uniform) + 0 * found.mean, 0 * found.mean)
+            return log_variance
+        return Marginal(
+            namespace(self).log(self.uniform) + 0 * log_variance.mean, 0 * log_variance.mean
+        )
 
     def at(self, curves: Marginal, points: Points) -> Student:
         xp, size = namespace(self, curves), len(curves.mean)

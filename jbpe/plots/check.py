@@ -57,21 +57,21 @@ def _panels(report: Report, figure: Figure) -> None:
 
 def _by_parameter(report: Report, axes: np.ndarray) -> None:
     vector.fit_rows(report.data, report.calibration, axes)
-    if (found := report.held_out.get("smooth")) is None:
+    if (held_out := report.held_out.get("smooth")) is None:
         return
     for index, (ax, quantity) in enumerate(zip(axes[2], report.calibration.quantities)):
         for held, marker, label in ((True, ".", "in its 95% interval"), (False, "x", "outside")):
-            rows = found.each[:, index] == held
+            rows = held_out.each[:, index] == held
             ax.plot(
-                found.theta[rows, index],
-                found.error[rows, index],
+                held_out.theta[rows, index],
+                held_out.error[rows, index],
                 marker,
                 markersize=3,
                 label=label,
             )
-        limit = 1.5 * np.quantile(abs(found.error[:, index]), 0.97)
+        limit = 1.5 * np.quantile(abs(held_out.error[:, index]), 0.97)
         ax.set(xlabel=f"set {style.axis_label(quantity)}", ylim=(-limit, limit))
-        ax.set_title(f"left out: {found.each[:, index].mean():.0%} covered")
+        ax.set_title(f"left out: {held_out.each[:, index].mean():.0%} covered")
     axes[2, 0].set_ylabel("MAP − set value")
     axes[2, -1].legend(loc="upper left", bbox_to_anchor=(1, 1))
 
@@ -89,13 +89,15 @@ def _over_theta(
 
 
 def _held_out(ax: Axes, report: Report) -> None:
-    for (method, found), marker in zip(report.held_out.items(), style.MARKERS):
-        label = f"{method}\n{found.covered.mean():.0%} covered"
-        ax.plot(found.theta[:, 0], found.error[:, 0], marker, label=label, alpha=0.7, markersize=3)
-    if own := report.held_out.get("smooth"):
-        usual = ROOM * float(np.quantile(abs(own.error[:, 0]), 0.9))
+    for (method, held_out), marker in zip(report.held_out.items(), style.MARKERS):
+        label = f"{method}\n{held_out.covered.mean():.0%} covered"
+        ax.plot(
+            held_out.theta[:, 0], held_out.error[:, 0], marker, label=label, alpha=0.7, markersize=3
+        )
+    if smooth := report.held_out.get("smooth"):
+        usual = ROOM * float(np.quantile(abs(smooth.error[:, 0]), 0.9))
         if (
-            max(abs(found.error[:, 0]).max() for found in report.held_out.values())
+            max(abs(held_out.error[:, 0]).max() for held_out in report.held_out.values())
             > ROOM * usual
             > 0
         ):

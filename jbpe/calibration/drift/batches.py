@@ -87,18 +87,18 @@ def find_batches(history: History, rows: Linearised) -> Batches | None:
     if (batch := batch_of(history)) is None:
         return None
     gram, size = rows.information.mean(axis=0), rows.score.shape[1]
-    found = Batches(batch, np.zeros((0, size)), [], np.zeros((batch[-1] + 1, 0)))
+    batches = Batches(batch, np.zeros((0, size)), [], np.zeros((batch[-1] + 1, 0)))
     for _ in range(MOST_LOADINGS):
-        mixes, score = orthonormal(gram, found.mixes), without(found, rows).score
+        mixes, score = orthonormal(gram, batches.mixes), without(batches, rows).score
         information = np.einsum("ac,ncd,ad->an", mixes, rows.information, mixes, optimize=True)
         tests = [_levels(history, batch, *each) for each in zip(mixes @ score.T, information)]
         pick = max(range(size), key=lambda loading: tests[loading][1])
         chance, _, levels = tests[pick]
         if chance > FALSE_ALARM / size:
             break
-        mixes = np.r_[found.mixes, mixes[None, pick]]
-        found = Batches(batch, mixes, [*found.picks, pick], np.c_[found.levels, levels])
-    return found if found.picks else None
+        mixes = np.r_[batches.mixes, mixes[None, pick]]
+        batches = Batches(batch, mixes, [*batches.picks, pick], np.c_[batches.levels, levels])
+    return batches if batches.picks else None
 
 
 def without(batches: Batches, rows: Linearised) -> Linearised:

@@ -90,7 +90,7 @@ def linearise(
     """About the given displacement. Glitches get no weight."""
     blocks = []
     for first in range(0, len(displacement), ROWS_AT_ONCE):
-        rows, d = history.select(own := slice(first, first + ROWS_AT_ONCE)), displacement[own]
+        rows, d = history.select(block := slice(first, first + ROWS_AT_ONCE)), displacement[block]
         at = signal.moved(loadings, rows.setting, rows.points, d)
         vectors = np.concatenate([(rows.values - at.mean)[:, None], at.loadings], axis=1)
         white = signal.whiten(vectors, at) * np.sqrt(rows.weight)[:, None, None]

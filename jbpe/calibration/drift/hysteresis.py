@@ -36,7 +36,7 @@ class Hysteresis(NamedTuple):
 
 def find_hysteresis(history: History, rows: Linearised, grid: Grid) -> Hysteresis | None:
     """The clearest. Each sweep is set against the two beside it, so a slow drift cancels."""
-    visit, point, found = history.visit, history.point, []
+    visit, point, comparisons = history.visit, history.point, []
     points = history.points[np.flatnonzero(np.diff(visit, prepend=-1))]
     steps = np.sign(grid.difference(points, np.roll(points, 1, axis=0)))
     steps[0] = steps[min(1, len(steps) - 1)]
@@ -56,8 +56,10 @@ def find_hysteresis(history: History, rows: Linearised, grid: Grid) -> Hysteresi
             half, error = _alternation(sweep, side[both], score, information, spare)
             if abs(half) > CLEAR * error:
                 size = 2 * abs(half) * float(information.mean()) ** 0.5
-                found.append(Hysteresis(parameter, loading, side, half, size, int(sweep[-1]) + 1))
-    return max(found, key=lambda each: each.size, default=None)
+                comparisons.append(
+                    Hysteresis(parameter, loading, side, half, size, int(sweep[-1]) + 1)
+                )
+    return max(comparisons, key=lambda each: each.size, default=None)
 
 
 def _alternation(

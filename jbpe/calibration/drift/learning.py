@@ -85,22 +85,24 @@ class DriftSearch:
         displacement = np.pad(self.displacement[rows], ((0, 0), (0, len(more))))
         return linearise(self.signal, loadings, self.history.select(rows), displacement)
 
-    def _candidates(self, found: int) -> Float[np.ndarray, "C C"]:
+    def _candidates(self, chosen_count: int) -> Float[np.ndarray, "C C"]:
         rows, size = screening.bursts(len(self.history.times)), len(self.offer.names)
         gram = self._with(np.eye(size), rows).information.mean(axis=0)[-size:, -size:]
-        return orthonormal(gram, self.mixes[:found])
+        return orthonormal(gram, self.mixes[:chosen_count])
 
     def _alone(
         self, mixes: Float[np.ndarray, "more C"], instead_of: int | None
     ) -> Iterator[Linearised]:
         """What the rows say of each further loading, which may take the place of a found one."""
-        found = len(self.picks)
-        at_once = max(1, int(np.sqrt(VALUES_AT_ONCE / len(self.displacement))) - found)
-        held = self.displacement * (np.arange(found) != instead_of)
+        chosen_count = len(self.picks)
+        at_once = max(1, int(np.sqrt(VALUES_AT_ONCE / len(self.displacement))) - chosen_count)
+        held = self.displacement * (np.arange(chosen_count) != instead_of)
         for first in range(0, len(mixes), at_once):
             rows = self._with(some := mixes[first : first + at_once])
             displacement = np.pad(held, ((0, 0), (0, len(some))))
-            yield from (rows.of_loading(found + index, displacement) for index in range(len(some)))
+            yield from (
+                rows.of_loading(chosen_count + index, displacement) for index in range(len(some))
+            )
 
     def _evidence(self, rows: Linearised) -> Callable[[Particles], Evidence]:
         """Over that of a steady sensor."""
@@ -109,26 +111,30 @@ class DriftSearch:
         of = spectra.evidence(self.prior, binned, self.signal.known_noise)
 
         def relative(particles: Particles) -> Evidence:
-            found = of(particles)
-            return found._replace(log=found.log - steady)
+            posterior_evidence = of(particles)
+            return posterior_evidence._replace(log=posterior_evidence.log - steady)
 
         steady = of(self.prior.steady()).log.max()
         return relative
 
     def suspect(self) -> int | None:
         """The loading on offer along which the residuals are most correlated, if that is clear."""
-        rows, found = screening.bursts(len(self.history.times)), len(self.picks)
+        rows, chosen_count = screening.bursts(len(self.history.times)), len(self.picks)
         history = self.history.select(rows)
-        seen = self._with(self._candidates(found), rows)
-        held = np.einsum("nab,nb->na", seen.information[:, found:, :found], self.displacement[rows])
+        seen = self._with(self._candidates(chosen_count), rows)
+        held = np.einsum(
+            "nab,nb->na", seen.information[:, chosen_count:, :chosen_count], self.displacement[rows]
+        )
         seen = Linearised(
-            seen.score[:, found:] - held, seen.information[:, found:, found:], seen.squares
+            seen.score[:, chosen_count:] - held,
+            seen.information[:, chosen_count:, chosen_count:],
+            seen.squares,
         )
         trusted = not self.prior.one_sweep and (
             self.clock != ROWS or screening.is_scrambled(self.prior.basis, history)
         )
         scores = screening.correlation_scores(history, seen, trust_curves=trusted)
-        least = 1.0 if found or self.prior.one_sweep else FIRST_SUSPICION
+        least = 1.0 if chosen_count or self.prior.one_sweep else FIRST_SUSPICION
         return int(scores.argmax()) if scores.max() > least else None
 
     def add(self, suspect: int) -> bool:
@@ -136,11 +142,11 @@ class DriftSearch:
         mix = self._candidates(len(self.picks))[suspect]
         of = self._evidence(next(self._alone(mix[None], None)))
         particles = spectra.sample(lambda each: of(each).log, self.rng)
-        if np.median((found := of(particles)).log) < LEAST_GAIN:
+        if np.median((posterior_evidence := of(particles)).log) < LEAST_GAIN:
             return False
         self.picks.append(suspect)
         self.particles.append(particles)
-        self.evidence.append(found)
+        self.evidence.append(posterior_evidence)
         self.mixes = np.r_[self.mixes, mix[None]]
         self.displacement, self.wandering = (
             np.pad(x, ((0, 0), (0, 1))) for x in (self.displacement, self.wandering)
@@ -155,10 +161,10 @@ class DriftSearch:
             np.flatnonzero(candidates.any(axis=1)).tolist() if choose else [self.picks[loading]]
         )
         merit = -np.inf
-        for rival, own in zip(rivals, self._alone(candidates[rivals], loading)):
-            log = (function := self._evidence(own))(particles).log
+        for rival, rival_rows in zip(rivals, self._alone(candidates[rivals], loading)):
+            log = (function := self._evidence(rival_rows))(particles).log
             if (total := logsumexp(log)) > merit or rival == rivals[0]:
-                merit, best = total, (rival, own, function, log)
+                merit, best = total, (rival, rival_rows, function, log)
         self.picks[loading], rows, of, log = best
         kept = spectra.resample(softmax(log / max(np.std(log[np.isfinite(log)]), 1) / 2))
         self.particles[loading] = spectra.move(
@@ -208,12 +214,14 @@ class DriftSearch:
         for loading in range(len(self.picks)):
             self.settle(loading, choose=False)
         rows, sizes = self._with(self.mixes[:0]), []
-        for particles, found, wandering in zip(self.particles, self.evidence, self.wandering.T):
+        for particles, loading_evidence, wandering in zip(
+            self.particles, self.evidence, self.wandering.T
+        ):
             kept = self.rng.permutation(len(particles))[:KEPT_SPECTRA]
-            own = self.prior.sizes(particles[kept]) * found.white[kept]
-            own[TIMED + 1 :] = own[TIMED + 1 :].clip(max=LEAK * wandering.var())
-            sizes.append(own)
-        white = max(found.white.mean() for found in self.evidence)
+            spectrum = self.prior.sizes(particles[kept]) * loading_evidence.white[kept]
+            spectrum[TIMED + 1 :] = spectrum[TIMED + 1 :].clip(max=LEAK * wandering.var())
+            sizes.append(spectrum)
+        white = max(loading_evidence.white.mean() for loading_evidence in self.evidence)
         if not self.signal.known_noise and len(self.picks) < (freedom := self.signal.freedom.max()):
             white = max(white, rows.squares.sum() / np.count_nonzero(rows.squares) / freedom)
         times, start = self.history.times, kalman.stationary(np.concatenate(sizes))

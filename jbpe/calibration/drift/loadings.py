@@ -82,8 +82,8 @@ def _of_readings(
     size, named = readout.form.size, {}
 
     def features(reading: np.ndarray) -> Float[np.ndarray, "S J"]:
-        found = (density.features(reading[None])[0] for density in readout.densities)
-        return np.array([np.pad(z, (0, usual.shape[1] - len(z))) for z in found])
+        by_setting = (density.features(reading[None])[0] for density in readout.densities)
+        return np.array([np.pad(z, (0, usual.shape[1] - len(z))) for z in by_setting])
 
     linear = all(density.features.is_linear for density in readout.densities)
     if linear:

@@ -34,8 +34,8 @@ def is_one_sweep(basis: StateBasis, history: History) -> bool:
     shapes = replace(basis, low=0 * unit, span=unit, wraps=unit < 0).shapes(ranks[:, 1:])
     left = whole = 0.0
     for setting in np.unique(some.setting):
-        design, time = shapes[own := some.setting == setting], ranks[own, 0]
-        design = design[:, : max(len(np.unique(some.point[own])) // 3, 1 + len(unit))]
+        design, time = shapes[is_here := some.setting == setting], ranks[is_here, 0]
+        design = design[:, : max(len(np.unique(some.point[is_here])) // 3, 1 + len(unit))]
         left += ((time - design @ np.linalg.lstsq(design, time)[0]) ** 2).sum()
         whole += ((time - time.mean()) ** 2).sum()
     return bool(left <= (1 - ORDERED) * whole)
@@ -73,7 +73,7 @@ def correlation_scores(
     group = np.unique(
         history.point * (history.setting.max() + 1) + history.setting, return_inverse=True
     )[1]
-    alone, found = np.bincount(group)[group] == 1, []
+    alone, scores = np.bincount(group)[group] == 1, []
     for score, weight in zip(rows.score.T, np.einsum("nll->ln", rows.information)):
         total = np.bincount(group, weight)[group] + 1e-300
         share = weight / total * ~(alone & trust_curves)
@@ -89,8 +89,8 @@ def correlation_scores(
             best = max(best, (products.sum() - expected) / spread / SIGNIFICANT)
             pairs, expected = np.arange(0, len(score), 2), 0.0
             score, variance = np.add.reduceat(score, pairs), np.add.reduceat(variance, pairs)
-        found.append(best)
-    return np.array(found)
+        scores.append(best)
+    return np.array(scores)
 
 
 def is_white_but_for_visits(history: History, rows: Linearised) -> bool:

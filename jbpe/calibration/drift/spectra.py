@@ -125,7 +125,10 @@ def move(
         proposal = 1 - abs(1 - abs(particles + step))
         anew = rng.integers(2 * TERMS, size=(len(particles), 1)) == np.arange(TERMS)
         proposal = np.where(anew, rng.random(particles.shape), proposal)
-        found = log_evidence(proposal)
-        taken = np.log(rng.random(len(log))) < power * (found - log)
-        particles, log = np.where(taken[:, None], proposal, particles), np.where(taken, found, log)
+        proposed = log_evidence(proposal)
+        taken = np.log(rng.random(len(log))) < power * (proposed - log)
+        particles, log = (
+            np.where(taken[:, None], proposal, particles),
+            np.where(taken, proposed, log),
+        )
     return particles, log

@@ -108,10 +108,10 @@ class Priors:
                 float(0.5 / half_waves),
             )
         for strength in WARP_STRENGTHS if self.options.response_warps else ():
-            found = warp.following(
+            warping = warp.following(
                 np.interp(warp.KNOTS, x, activity), 0.5 / half_waves, strength, bool(self.wraps[0])
             )
-            self._offer((found,), RESPONSE_WARP_COST)
+            self._offer((warping,), RESPONSE_WARP_COST)
 
     def _offer_kink(self, smooth: Warping, place: float | None, width: float) -> None:
         """Several corners side by side allow for its unknown place, and for a cusp."""
@@ -140,13 +140,13 @@ class Priors:
         return Prior(tuple(map(self.basis, choice.priors)), choice.log_weight)
 
     def seeds(self, first_warp: int = 0) -> list[Site]:
-        found = []
+        starts = []
         for index, warping in list(enumerate(self.warpings))[first_warp:]:
             for order, share in SEEDS:
                 cutoff = np.maximum(share * np.pi * warping.half_waves / LOWEST_CUTOFF, 1)
                 steps = np.rint(np.log(cutoff) / np.log(self.step)).astype(int)
-                found.append(Site(index, order, tuple(steps.tolist())))
-        return found
+                starts.append(Site(index, order, tuple(steps.tolist())))
+        return starts
 
     def shifted(self, prior: Site, steps: Sequence[int], order: int = 0) -> Iterator[Site]:
         """The prior so many steps away, if the lattice reaches that far."""
@@ -175,9 +175,9 @@ class Priors:
                 basis = self.basis(prior)
                 if len(self.problem.points) * len(basis.amplitudes) > KEPT_FEATURES:
                     basis = replace(basis)  # a copy, so that its features are not remembered
-                own = np.concatenate([log_evidence(problem, basis) for problem in problems])
+                by_curve = np.concatenate([log_evidence(problem, basis) for problem in problems])
                 cost = self.warpings[prior.warp].cost
-                scores[prior] = (own.sum(keepdims=True) if shared else own) - cost
+                scores[prior] = (by_curve.sum(keepdims=True) if shared else by_curve) - cost
                 small, large = sorted([len(self.problem.points), len(basis.amplitudes)])
                 work += len(problems) * small**2 * (large + 10 * small)
             table = np.array(list(scores.values()))

@@ -66,11 +66,11 @@ class GaussianProcess(Candidate):
 
     @property
     def fits(self) -> list[KernelFit]:
-        return [own.fit for own in self.settings]
+        return [setting.fit for setting in self.settings]
 
     @cached_property
     def _fields(self) -> list[KernelField]:
-        return [own.field for own in self.settings]
+        return [setting.field for setting in self.settings]
 
     def _tabulated(self, fields: list[KernelField], *, is_final: bool) -> Calibration:
         shots = [float(np.median(fit.effective_shots)) for fit in self.fits]
@@ -93,7 +93,9 @@ class GaussianProcess(Candidate):
                 task.lab, self.fits, fields, may_drop=task.options.free_fallback
             )
         shift = None
-        may_jitter = task.options.scatter and all(own.observed.may_jitter for own in self.settings)
+        may_jitter = task.options.scatter and all(
+            setting.observed.may_jitter for setting in self.settings
+        )
         if may_jitter and (jitter := jitter_of(self.fits)):
             variances, named = jitter[0] * task.frame.span**2, task.data.quantities
             fields = [field.with_noise(*jitter[1:]) for field in fields]
@@ -132,11 +134,15 @@ class GaussianProcess(Candidate):
     @property
     def is_strained(self) -> bool:
         """Whether links or cells might do much better."""
-        return any(own.observed.is_strained(own.rows, own.fit) for own in self.settings)
+        return any(
+            setting.observed.is_strained(setting.rows, setting.fit) for setting in self.settings
+        )
 
     @property
     def values(self) -> Float[np.ndarray, "N J"]:
-        return self.task.gathered([(own.source, own.rows.values) for own in self.settings])
+        return self.task.gathered(
+            [(setting.source, setting.rows.values) for setting in self.settings]
+        )
 
     @property
     def bad_points(self) -> list[Points]:
@@ -153,17 +159,17 @@ class GaussianProcess(Candidate):
     @property
     def in_words(self) -> list[str]:
         return [
-            f"a Gaussian process of {own.fit.degrees_of_freedom:.0f} degrees of freedom"
-            + own.observed.in_words
-            for own in self.settings
+            f"a Gaussian process of {setting.fit.degrees_of_freedom:.0f} degrees of freedom"
+            + setting.observed.in_words
+            for setting in self.settings
         ]
 
     @property
     def allowance(self) -> float:
-        return max(own.observed.allowance for own in self.settings)
+        return max(setting.observed.allowance for setting in self.settings)
 
     def in_cells(self) -> "GaussianProcess":
-        return replace(self, settings=[own.in_cells() for own in self.settings])
+        return replace(self, settings=[setting.in_cells() for setting in self.settings])
 
     def refitted(self, values: Float[np.ndarray, "N J"]) -> "GaussianProcess":
-        return replace(self, settings=[own.with_values(values) for own in self.settings])
+        return replace(self, settings=[setting.with_values(values) for setting in self.settings])

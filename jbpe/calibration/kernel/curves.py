@@ -79,15 +79,17 @@ class KernelCurves:
     @cached_property
     def fitted(self) -> Fitted:
         each = [
-            (unit * own.fitted.mean, unit**2 * own.fitted.variance, own.leverage)
-            for _, unit, own in self.parts
+            (unit * curves.fitted.mean, unit**2 * curves.fitted.variance, curves.leverage)
+            for _, unit, curves in self.parts
         ]
         return Fitted(*(self._gathered(list(table)) for table in zip(*each)))
 
     @property
     def precision(self) -> Table:
         """As it was used."""
-        return self._gathered([own.problem.precision / unit**2 for _, unit, own in self.parts])
+        return self._gathered(
+            [curves.problem.precision / unit**2 for _, unit, curves in self.parts]
+        )
 
     @property
     def noise_factor(self) -> Float[np.ndarray, " J"]:
@@ -110,14 +112,16 @@ class KernelCurves:
         steps = np.array([np.median(np.diff(np.unique(x))) for x in self.points.T])
         inwards = np.where(self.points[some] < 0.5, OFF_LATTICE, -OFF_LATTICE)
         moved = self.points[some] + inwards * steps
-        beside = self._gathered([unit**2 * own(moved).variance for _, unit, own in self.parts])
+        beside = self._gathered(
+            [unit**2 * curves(moved).variance for _, unit, curves in self.parts]
+        )
         ratio = np.exp(np.log(beside / self.left_out_error[:, some]).mean(axis=1, keepdims=True))
         understated = self._gathered([understatement(part.curves) for part in self.parts])
         return ratio.clip(1) * understated[:, None] * self.left_out_error
 
     def linear_form(self) -> tuple[Float[np.ndarray, "M J"], Float[np.ndarray, " J"]]:
         """The weights on the kernel at its centres, and the constants."""
-        forms = [(unit, *own.linear_form()) for _, unit, own in self.parts]
+        forms = [(unit, *curves.linear_form()) for _, unit, curves in self.parts]
         weights = self._gathered([unit * weights for unit, weights, _ in forms])
         constants = self._gathered([unit[:, 0] * constant for unit, _, constant in forms])
         return self.basis.mixing @ weights.T, constants

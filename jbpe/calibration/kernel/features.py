@@ -57,13 +57,13 @@ def noise(rows: Groups, basis: Nystrom) -> Float[np.ndarray, " D"]:
 
 def residuals(rows: Groups, basis: Nystrom) -> Float[np.ndarray, "N J"]:
     """Of each row, from a fit that left its point out, in the noise of one shot."""
-    problem, found = rows.problem(), []
+    problem, predictions = rows.problem(), []
     for first in range(0, len(problem.values), CURVES_AT_ONCE):
         some = problem.values[first : first + CURVES_AT_ONCE]
-        found.append(
+        predictions.append(
             some - KernelCurves.through(basis, problem._replace(values=some)).left_out_residual
         )
-    return (rows.values - np.concatenate(found).T[rows.group]) * np.sqrt(rows.weight)[:, None]
+    return (rows.values - np.concatenate(predictions).T[rows.group]) * np.sqrt(rows.weight)[:, None]
 
 
 def _whitening(rows: Groups, basis: Nystrom) -> Float[np.ndarray, "D r"]:

@@ -115,13 +115,15 @@ def with_formula(
     settings = [FormulaSetting(lab, index, fit) for index, fit in enumerate(fits)]
 
     def standardised(residuals: list[Float[np.ndarray, "_d _J"]]) -> Float[np.ndarray, " values"]:
-        return np.concatenate([x / own.scale for x, own in zip(residuals, settings)], axis=None)
+        return np.concatenate(
+            [x / setting.scale for x, setting in zip(residuals, settings)], axis=None
+        )
 
     def slopes(a: Parameters) -> Float[np.ndarray, "values A"]:
-        each = (own.slopes(own.free.points, a) / own.scale for own in settings)
+        each = (setting.slopes(setting.free.points, a) / setting.scale for setting in settings)
         return -np.concatenate([x.reshape(len(a), -1).T for x in each])
 
-    best = lab.solve(lambda a: standardised([own.residuals(a) for own in settings]), slopes)
+    best = lab.solve(lambda a: standardised([setting.residuals(a) for setting in settings]), slopes)
     noise = float(np.mean(best.residuals**2))
     free = standardised([fit.curves.left_out_residual.T for fit in fits]) ** 2
     excess = best.residuals**2 - free
@@ -130,7 +132,7 @@ def with_formula(
     described, remarks = lab.describe(scaled, fits=holds), lab.remarks(scaled)
     if holds:
         return [s.field(x, best, noise, None) for s, x in zip(settings, fields)], described, remarks
-    corrections = [own.correction(best.values) for own in settings]
+    corrections = [setting.correction(best.values) for setting in settings]
     corrected = standardised([curves.left_out_residual.T for curves in corrections]) ** 2
     if may_drop and corrected.sum() > free.sum():
         return fields, described, [*remarks, DROPPED]

@@ -22,14 +22,14 @@ def jitter_of(fits: list[KernelFit]) -> tuple[Float[np.ndarray, " P"], float, fl
 
     They maximise Student's likelihood of the left-out residuals.
     """
-    if any(own.leverage.mean() > MOST_LEVERAGE for own in fits):
+    if any(fit.leverage.mean() > MOST_LEVERAGE for fit in fits):
         return None
     grams, sizes = list[np.ndarray](), list[int]()
-    for own in fits:
-        rows = spread_rows(len(own.points), JUDGED_POINTS)
-        residual = own.curves.left_out_residual.T[rows, None]
-        vectors = np.concatenate([residual, own.field.slopes(own.points[rows])], axis=1)
-        white = vectors / np.sqrt(own.left_out_variance.T[rows, None])
+    for fit in fits:
+        rows = spread_rows(len(fit.points), JUDGED_POINTS)
+        residual = fit.curves.left_out_residual.T[rows, None]
+        vectors = np.concatenate([residual, fit.field.slopes(fit.points[rows])], axis=1)
+        white = vectors / np.sqrt(fit.left_out_variance.T[rows, None])
         grams, sizes = [*grams, white @ white.mT], [*sizes, *[white.shape[2]] * len(rows)]
     gram, size = np.concatenate(grams), np.array(sizes)
     count = gram.shape[1] - 1
@@ -46,14 +46,18 @@ def jitter_of(fits: list[KernelFit]) -> tuple[Float[np.ndarray, " P"], float, fl
         return float(-np.mean(each - more / 2 - (freedom + size) / 2 * np.log1p(squares / freedom)))
 
     tails, bounds = np.log(fits[0].field.freedom), [LOG_SIZES] * count + [(-3, 1), np.log(FREEDOMS)]
-    found = minimize(loss, np.r_[np.full(count, -1.0), 0, tails], bounds=bounds)
+    with_jitter = minimize(loss, np.r_[np.full(count, -1.0), 0, tails], bounds=bounds)
     plain = minimize(
         lambda x: loss(np.r_[np.full(count, -30.0), x]), [0, tails], bounds=bounds[-2:]
     )
-    if (plain.fun - found.fun) * len(gram) < LEAST_GAIN:
+    if (plain.fun - with_jitter.fun) * len(gram) < LEAST_GAIN:
         return None
-    factor, freedom = np.exp(found.x[-2:]).tolist()
-    return _covering(gram / factor, unit * np.exp(found.x[:-2]), freedom, size), factor, freedom
+    factor, freedom = np.exp(with_jitter.x[-2:]).tolist()
+    return (
+        _covering(gram / factor, unit * np.exp(with_jitter.x[:-2]), freedom, size),
+        factor,
+        freedom,
+    )
 
 
 def _covering(

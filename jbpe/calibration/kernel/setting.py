@@ -76,8 +76,8 @@ class KernelSetting:
 
     def with_values(self, values: Float[np.ndarray, "all J"]) -> "KernelSetting":
         """Other values for the rows of the history."""
-        own = values[self.source, : self.rows.values.shape[1]]
-        return replace(self, rows=self.rows._replace(values=own))
+        of_setting = values[self.source, : self.rows.values.shape[1]]
+        return replace(self, rows=self.rows._replace(values=of_setting))
 
 
 def learn_setting(task: Task, index: int, observed_of: Likelihood) -> tuple[KernelSetting, Points]:
@@ -92,9 +92,11 @@ def learn_setting(task: Task, index: int, observed_of: Likelihood) -> tuple[Kern
     kernel, ratio = best_kernel(leading.problem(), first_kernel(task.frame.wraps), FIRST_STEPS, rng)
     basis = basis_of(kernel, rows.points, ratio, rng)
 
-    def observed_and_searched(own: Groups) -> tuple[Observed, Problem]:
-        observed = observed_of(task, index, own, basis)
-        return observed, observed.searched(own._replace(values=observed.values(own.values)), basis)
+    def observed_and_searched(some_rows: Groups) -> tuple[Observed, Problem]:
+        observed = observed_of(task, index, some_rows, basis)
+        return observed, observed.searched(
+            some_rows._replace(values=observed.values(some_rows.values)), basis
+        )
 
     observed, problem = observed_and_searched(rows)
     is_suspect = np.zeros(len(rows.points), bool)
@@ -107,10 +109,10 @@ def learn_setting(task: Task, index: int, observed_of: Likelihood) -> tuple[Kern
     basis = basis_of(kernel, rows.points, ratio, rng)
 
     def without(is_left_out: Bool[np.ndarray, " d"]) -> KernelSetting:
-        own = _rows(task, kept := source[~is_left_out[rows.group]])
-        seen = observed.of_rows(own.values)
+        kept_rows = _rows(task, kept := source[~is_left_out[rows.group]])
+        seen = observed.of_rows(kept_rows.values)
         return KernelSetting(
-            task, index, kept, own._replace(values=seen.values(own.values)), seen, basis
+            task, index, kept, kept_rows._replace(values=seen.values(kept_rows.values)), seen, basis
         )
 
     setting, is_bad = without(is_suspect), is_suspect.copy()

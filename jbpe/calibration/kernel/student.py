@@ -77,9 +77,9 @@ class StudentReadings(Observed):
         spare = float(each.spare(state.leverage))
         flattery = spare / max(spare - size + 1, spare / 2)
         variance = state.variance * each.mean(ratios)[:, None] * flattery
-        own, shared = variance, 0 * variance
+        single, shared = variance, 0 * variance
         if len(rows.group) >= REPEATS * len(rows.points):
-            own, shared = self._split(rows, weighed, curves, variance)
+            single, shared = self._split(rows, weighed, curves, variance)
         distance = (ratios / each.mean(ratios)).sum(axis=1) / weighed.weight[:, 0]
         averaged = distance[distance < size * OUTLIER_SIGMAS**2].mean() / size
         row_weight = rows.weight * weighed.weight[:, 0]
@@ -92,7 +92,14 @@ class StudentReadings(Observed):
         )
         tails = float(weighed.freedom), float(averaged)
         return KernelFit(
-            curves, self.features, own, shared, rows.effective_shots, row_weight, precision, *tails
+            curves,
+            self.features,
+            single,
+            shared,
+            rows.effective_shots,
+            row_weight,
+            precision,
+            *tails,
         )
 
     def _split(

@@ -74,12 +74,12 @@ class PolynomialFit(Candidate):
 
     def _tabulated(self, *, is_final: bool) -> Calibration:
         each = [
-            own.groups.repeats + 1 if self.task.form else own.groups.effective_shots
-            for own in self.settings
+            setting.groups.repeats + 1 if self.task.form else setting.groups.effective_shots
+            for setting in self.settings
         ]
-        shots = [float(np.median(own)) for own in each]
+        shots = [float(np.median(group_shots)) for group_shots in each]
         return self.task.tabulated(
-            tuple(own.field for own in self.settings), shots, is_final=is_final
+            tuple(setting.field for setting in self.settings), shots, is_final=is_final
         )
 
     @cached_property
@@ -87,32 +87,32 @@ class PolynomialFit(Candidate):
         fits = [
             {
                 "model": "polynomial",
-                "degree": own.members[0].degree,
-                "scatter": own.scatter.tolist(),
-                "tail_freedom": own.field.freedom,
-                "degrees_of_freedom": float(own.leverage.values.sum()),
+                "degree": setting.members[0].degree,
+                "scatter": setting.scatter.tolist(),
+                "tail_freedom": setting.field.freedom,
+                "degrees_of_freedom": float(setting.leverage.values.sum()),
             }
-            for own in self.settings
+            for setting in self.settings
         ]
         return self.naming_bad_points(self._tabulated(is_final=True).detailing(fits=fits))
 
     @property
     def in_words(self) -> list[str]:
-        return [own.in_words for own in self.settings]
+        return [setting.in_words for setting in self.settings]
 
     @property
     def values(self) -> Float[np.ndarray, "N J"]:
         """Also of the bad points, which other candidates may have kept."""
         history, parts = self.task.history, []
-        for own in self.settings:
-            rows, scaling = np.flatnonzero(history.setting == own.index), own.scaling
+        for setting in self.settings:
+            rows, scaling = np.flatnonzero(history.setting == setting.index), setting.scaling
             values = (
                 scaling.features(history.values[rows])
                 if scaling.features
                 else 1.0 * history.values[rows]
             )
-            values[np.searchsorted(rows, own.source)] = (
-                scaling.origin + scaling.unit * own.groups.values
+            values[np.searchsorted(rows, setting.source)] = (
+                scaling.origin + scaling.unit * setting.groups.values
             )
             parts.append((rows, values))
         return self.task.gathered(parts)
@@ -120,7 +120,7 @@ class PolynomialFit(Candidate):
     @property
     def richness(self) -> int:
         """A high degree is no plainer than a smooth curve, and rings where it is wrong."""
-        return 0 if max(own.degree for own in self.settings) < PLAIN_DEGREE else 2
+        return 0 if max(setting.degree for setting in self.settings) < PLAIN_DEGREE else 2
 
     @property
     def allows_for_visits(self) -> bool:
@@ -132,11 +132,11 @@ class PolynomialFit(Candidate):
 
     @property
     def leverages(self) -> list[Leverage]:
-        return [own.leverage for own in self.settings]
+        return [setting.leverage for setting in self.settings]
 
     def refitted(self, values: Float[np.ndarray, "N J"]) -> "PolynomialFit":
-        def moved(own: PolynomialSetting) -> PolynomialSetting:
-            levels = own.scaling.levels(values[own.source, : len(own.scaling.unit)])
-            return replace(own, groups=own.groups._replace(values=levels))
+        def moved(setting: PolynomialSetting) -> PolynomialSetting:
+            levels = setting.scaling.levels(values[setting.source, : len(setting.scaling.unit)])
+            return replace(setting, groups=setting.groups._replace(values=levels))
 
-        return replace(self, settings=[moved(own) for own in self.settings])
+        return replace(self, settings=[moved(setting) for setting in self.settings])

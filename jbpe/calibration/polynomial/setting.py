@@ -74,14 +74,16 @@ class PolynomialSetting:
             shares = shares / shares.mean()
         noise, shared, usual = [], [], np.median(groups.effective_shots)
         for member, factor in zip(self.members, stretch):
-            hypothesis, own = member.hypothesis, member.noise * shares
+            hypothesis, of_reading = member.hypothesis, member.noise * shares
             whole = member.variance * (1 + hypothesis.scatter) * np.mean(self.scaling.growth**2)
             # Without repeats or stated errors, all that the groups scatter by counts as noise.
-            own = own if self._stated or groups.repeats.any() else whole * shares
-            noise.append(factor * np.outer(CONSTANT if self._stated else hypothesis.law, own))
-            of_visit = (whole - own).clip(0) / usual
+            of_reading = of_reading if self._stated or groups.repeats.any() else whole * shares
+            noise.append(
+                factor * np.outer(CONSTANT if self._stated else hypothesis.law, of_reading)
+            )
+            of_visit = (whole - of_reading).clip(0) / usual
             if self._stated and not self.task.form:  # each row of counts is a visit
-                of_visit += (own - self._stated).clip(0) / np.median(groups.weight)
+                of_visit += (of_reading - self._stated).clip(0) / np.median(groups.weight)
             shared.append(factor * np.outer(hypothesis.law, of_visit))
         return self._mean(noise), self._mean(shared)
 
@@ -89,9 +91,11 @@ class PolynomialSetting:
     def field(self) -> Polynomials:
         members, groups, task = self.members, self.groups, self.task
         # Each member has its own ν. Under a common one, its variance keeps its 95% region.
-        own = np.array([member.freedom for member in members])
-        freedom = float(np.clip(1 / self._mean(list(1 / own)), LEAST_FREEDOM, FREEDOMS[1]))
-        stretch = (stdtrit(own, UPPER_TAIL) / stdtrit(freedom, UPPER_TAIL)) ** 2
+        member_freedoms = np.array([member.freedom for member in members])
+        freedom = float(
+            np.clip(1 / self._mean(list(1 / member_freedoms)), LEAST_FREEDOM, FREEDOMS[1])
+        )
+        stretch = (stdtrit(member_freedoms, UPPER_TAIL) / stdtrit(freedom, UPPER_TAIL)) ** 2
         count = max(len(member.root) for member in members)
         degree = next(n for n in range(count) if len(orders_of(len(task.periods), n)) == count)
         noise, shared = self._noise(stretch)

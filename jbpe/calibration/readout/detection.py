@@ -141,7 +141,7 @@ def _stated(clip: Clip, step: ArrayLike | None, size: int) -> Limits:
 
 def _find(parts: Float[np.ndarray, "N D"], given: Limits) -> Limits:
     """Neighbouring rows should have nearly one θ. What is given is checked, and not sought."""
-    found = np.transpose([_of_part(values) for values in parts.T])
+    by_part = np.transpose([_of_part(values) for values in parts.T])
     size, slack = parts.shape[1], 1e-6 * np.ptp(parts, axis=0)
     beyond = (parts.min(axis=0) < given.low - slack) | (parts.max(axis=0) > given.high + slack)
     for part in np.flatnonzero(beyond):
@@ -153,7 +153,7 @@ def _find(parts: Float[np.ndarray, "N D"], given: Limits) -> Limits:
     for values, step in zip(parts.T, given.step):
         if step > 0 and _off_code(np.unique(values)[1:-1], step) > 2 * OFF_CODE:
             raise InputError(f"the readings are not whole steps of {step:.8g} apart")
-    return Limits(*np.where(np.isnan(given), found, given))
+    return Limits(*np.where(np.isnan(given), by_part, given))
 
 
 def in_features(

@@ -54,11 +54,11 @@ def learn_features(sample: Sample, *, only_linear: bool = False) -> Learned:
     rows = spread_rows(len(sample.point), _affordable_rows(sample.parts.shape[1]))
     some = sample.select(rows)
     candidates = [
-        found
+        regression
         for expansion in (
             _dictionaries(some.parts) if sample.options.dictionaries else [Expansion()]
         )
-        if (expansion.is_linear or not only_linear) and (found := _regress(some, expansion))
+        if (expansion.is_linear or not only_linear) and (regression := _regress(some, expansion))
     ]
     size = some.parts.shape[1]
     if not candidates:  # nothing follows θ, and any feature will show that
@@ -227,8 +227,8 @@ def _held_out_score(sample: Sample, learned: Learned) -> Float[np.ndarray, " row
     curves = fit_curves(problem, sample.wraps, sample.options, shared=True)[1]
     rows = spread_rows(len(values), JUDGED_ROWS)
     point, parameters = sample.point[rows], len(sample.wraps)
-    own = curves.fitted.mean.T[point]
-    residual = (values[rows] - own) / (1 - (curves.leverage / sample.shots).T[point])
+    expected = curves.fitted.mean.T[point]
+    residual = (values[rows] - expected) / (1 - (curves.leverage / sample.shots).T[point])
     if learned.leverage:  # features that can single a visit out hide what its readings share
         visit, h = sample.visit, learned.leverage.values[point, None]
         left = values - curves.fitted.mean.T[sample.point]
@@ -237,7 +237,7 @@ def _held_out_score(sample: Sample, learned: Learned) -> Float[np.ndarray, " row
     scale = np.sqrt(
         np.mean(np.minimum(residual**2, np.quantile(residual**2, OUTLIER_QUANTILE, axis=0)), axis=0)
     )
-    z = (own + residual) / (scale + 1e-300)
+    z = (expected + residual) / (scale + 1e-300)
     grid = product([np.linspace(0, 1, JUDGED_GRID[parameters])] * parameters)
     path = curves.mean(grid).T / (scale + 1e-300)
     squares = (z**2).sum(axis=1)[:, None] - 2 * z @ path.T + (path**2).sum(axis=1)

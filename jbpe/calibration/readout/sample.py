@@ -88,7 +88,7 @@ def row_errors(errors: Float[np.ndarray, "N *parts"]) -> Float[np.ndarray, " N"]
 
 def samples(data: Readings, points: Points, wraps: Wraps, options: Options) -> list[Sample]:
     """One a setting. `points` are the scan's, in the coordinates that the method wants."""
-    found, errors = [], None if data.part_errors is None else row_errors(data.part_errors)
+    by_setting, errors = [], None if data.part_errors is None else row_errors(data.part_errors)
     for setting in range(len(data.settings or [None])):
         rows = np.flatnonzero(data.setting_of_row == setting)
         shots = np.bincount(data.point_of_row[rows], minlength=len(points))
@@ -97,20 +97,23 @@ def samples(data: Readings, points: Points, wraps: Wraps, options: Options) -> l
         point = point[data.point_of_row[rows]]
         order = np.argsort(point, kind="stable")
         point, rows = point[order], rows[order]
-        sharing, own = pooling.shots_sharing_scatter, None if errors is None else errors[rows]
-        found.append(
+        sharing, sorted_errors = (
+            pooling.shots_sharing_scatter,
+            None if errors is None else errors[rows],
+        )
+        by_setting.append(
             Sample(
                 pooling.points,
                 sharing,
                 point,
                 data.parts[rows],
-                own,
+                sorted_errors,
                 wraps,
                 options,
                 rows.astype(np.int32),
             )
         )
-    return found
+    return by_setting
 
 
 def reading_bounds(

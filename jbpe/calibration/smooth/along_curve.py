@@ -39,12 +39,12 @@ def along_curve(
     scores = np.einsum("pjn,nj->pn", pull[..., point], standard)
     squares = weight / weight.mean() * (scores**2).sum(axis=0) / information
     fisher = (tangents**2 / fit.one_shot).sum(axis=(0, 1))[point] + 1e-100
-    best, found = LEAST_GAIN, None
+    best, best_terms = LEAST_GAIN, None
     for share in JITTER_SHARES:
         shape = 1 - share + share * fisher / fisher.mean()
         level = float(np.mean(squares / shape))
         factor = np.maximum(level * shape, 1)
         gain = (squares - squares / factor - np.log(factor)).sum() / 2
         if gain > best and factor.mean() > LEAST_FACTOR:
-            best, found = gain, (level * (1 - share), float(level * share / fisher.mean()))
-    return found
+            best, best_terms = gain, (level * (1 - share), float(level * share / fisher.mean()))
+    return best_terms

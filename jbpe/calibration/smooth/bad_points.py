@@ -128,7 +128,7 @@ def _supported(
     neighbours: Int[np.ndarray, "d sides"],
 ) -> Bool[np.ndarray, " d"]:
     """The members of each chain of FEATURE_POINTS or more that deviate the same way."""
-    found = np.zeros_like(suspects)
+    is_supported = np.zeros_like(suspects)
     for start in np.flatnonzero(suspects):
         agrees = (
             loo_residuals[:, start] @ loo_residuals / np.linalg.norm(loo_residuals[:, start])
@@ -137,5 +137,5 @@ def _supported(
         chain = [start]
         for member in chain:
             chain += [n for n in set(neighbours[member]) if agrees[n] and n not in chain]
-        found[chain] |= len(chain) >= FEATURE_POINTS
-    return found
+        is_supported[chain] |= len(chain) >= FEATURE_POINTS
+    return is_supported

@@ -56,9 +56,9 @@ class _CensoredSchedule(Searching):
     def chosen_log_variance(
         self, problem: Problem, flat: Float[np.ndarray, " r"]
     ) -> Float[np.ndarray, "r d"]:
-        sample, found = self.sample, self.log_variance
-        if (self.number == NOISE_ROUND and sample.options.varying_noise) or found.follows.any():
-            prior = None if self.number - 1 in SEARCH_ROUNDS else found.varying.prior
+        sample, noise_fit = self.sample, self.log_variance
+        if (self.number == NOISE_ROUND and sample.options.varying_noise) or noise_fit.follows.any():
+            prior = None if self.number - 1 in SEARCH_ROUNDS else noise_fit.varying.prior
             self.log_variance = noise.choose(sample, problem, flat, prior)
         else:
             self.log_variance = noise.constant(sample, flat)
@@ -89,8 +89,8 @@ class ChosenCensored(ChosenStudent):
         return ChosenCensored(whole, self.features, self.detector, values, kept)
 
     def _intervals(self, sample: Sample, z: Float[np.ndarray, "N r"]) -> Intervals:
-        own = self.features(sample.parts)
-        return Intervals(*(end + (z - own) for end in self.detector.intervals(own)))
+        reported = self.features(sample.parts)
+        return Intervals(*(end + (z - reported) for end in self.detector.intervals(reported)))
 
     def _fit(self, sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
         rows, seen = sample.rows, self._intervals(sample, z)
@@ -125,17 +125,17 @@ class ChosenCensored(ChosenStudent):
 
     def loo_residuals(self, kept: Bool[np.ndarray, " all"]) -> Float[np.ndarray, "J all"]:
         """Of the nearest signal that gives each reading."""
-        whole, found = self.whole, self.fit
-        mean, error = stacked([curve(whole.points) for curve in found.curves])
-        own = self.observations
-        sites = Working(own.values, own.precision)
-        others = propagation.without_one(self.sample.rows, Fitted.of(found.curves), sites)
+        whole, student_fit = self.whole, self.fit
+        mean, error = stacked([curve(whole.points) for curve in student_fit.curves])
+        observations = self.observations
+        sites = Working(observations.values, observations.precision)
+        others = propagation.without_one(self.sample.rows, Fitted.of(student_fit.curves), sites)
         mean[:, kept], error[:, kept] = others
-        variance = np.exp(found.log_variance(whole.points).mean)
+        variance = np.exp(student_fit.log_variance(whole.points).mean)
         rows, seen = whole.rows, self._intervals(whole, self.values)
         residual = np.clip(rows.spread(mean), *seen) - rows.spread(mean)
         residual /= np.sqrt(rows.spread(variance) * rows.stated)
-        spread = found.noise_factor[:, None] / whole.shots + error / variance
+        spread = student_fit.noise_factor[:, None] / whole.shots + error / variance
         # Most readings lie within their intervals, so the median point sets no scale.
         self.least_residual = 1.0
         return whole.means(residual.clip(-OUTLIER_SIGMAS, OUTLIER_SIGMAS)) / np.sqrt(spread)
@@ -148,8 +148,8 @@ class ChosenCensored(ChosenStudent):
     def _student(self) -> Censoring:
         plain = super()._student()
         doubt = USUAL_DISTANCE**2 / 4 / (self._noise_information + propagation.PRIOR_WEIGHT)
-        own = {field.name: getattr(plain, field.name) for field in fields(plain)}
-        return Censoring(**own, detector=self.detector, shape_error=SHAPE_ERROR + doubt)
+        arguments = {field.name: getattr(plain, field.name) for field in fields(plain)}
+        return Censoring(**arguments, detector=self.detector, shape_error=SHAPE_ERROR + doubt)
 
     @property
     def structure(self) -> CensoredStructure:
@@ -174,10 +174,13 @@ def _tails(
     """The most probable ν, each at the best of a few scales."""
     rows, some = sample.rows, spread_rows(len(sample.point), ROWS_FOR_QUANTILES // 4)
     seen, mean = Intervals(seen.low[some], seen.high[some]), rows.spread(others.mean)[some]
-    doubt, own = rows.spread(others.variance)[some], (rows.spread(variance) * rows.stated)[some]
+    doubt, of_reading = (
+        rows.spread(others.variance)[some],
+        (rows.spread(variance) * rows.stated)[some],
+    )
 
     def merit(freedom: float) -> float:
-        scales = (np.sqrt(doubt + factor * own) for factor in 1.2 ** np.arange(-5.0, 3))
+        scales = (np.sqrt(doubt + factor * of_reading) for factor in 1.2 ** np.arange(-5.0, 3))
         best = max(log_probability(seen, mean, scale, freedom).sum() for scale in scales)
         return float(best - np.log(freedom / noise.USUAL_FREEDOM) ** 2 / 2)
 

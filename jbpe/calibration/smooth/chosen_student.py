@@ -87,9 +87,9 @@ class ChosenStudent(Chosen):
         standard /= np.sqrt(variance).T[whole.point]
         if whole.errors is not None:
             standard *= (np.median(whole.errors) / whole.errors)[:, None]
-        own = self.fit.noise_factor[:, None] / whole.shots
-        spread = own + error / variance
-        spread[:, kept] = own[:, kept] * (1 - self.observations.leverage)
+        of_mean = self.fit.noise_factor[:, None] / whole.shots
+        spread = of_mean + error / variance
+        spread[:, kept] = of_mean[:, kept] * (1 - self.observations.leverage)
         return whole.means(standard.clip(-OUTLIER_SIGMAS, OUTLIER_SIGMAS, out=standard)) / np.sqrt(
             spread
         )

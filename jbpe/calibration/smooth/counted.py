@@ -86,10 +86,12 @@ class ChosenCounts(Chosen):
             return certain(self._knots)
         linked = []
         for _, fit in self.fits:
-            own = Linked(as_spline(fit.outcomes.curves, self._knots), fit.outcomes.softness, None)
+            member = Linked(
+                as_spline(fit.outcomes.curves, self._knots), fit.outcomes.softness, None
+            )
             if latent := fit.latent:
-                own = own.following(latent.spline, latent.scores, latent.scatter)
-            linked.append(own)
+                member = member.following(latent.spline, latent.scores, latent.scatter)
+            linked.append(member)
         return Probabilities(tuple(linked), np.array([weight for weight, _ in self.fits]))
 
     @cached_property

@@ -61,12 +61,12 @@ class FormulaFit:
                 spare = len(left) - len(self.solution.values) / left.shape[1] / len(self.responses)
                 growth = np.sqrt(max((len(left) - LINE) / max(spare, 1), 1))
                 noise = free.of_values(free.whole, growth * left, free.kept)
-                own = noise.observations
+                observations = noise.observations
                 self.likelihoods[index] = noise.likelihood
                 self.scans[index] = self.scans[index]._replace(
-                    values=curves[:, free.kept] + own.values / growth,
-                    precision=own.precision,
-                    joint_precision=own.joint_precision,
+                    values=curves[:, free.kept] + observations.values / growth,
+                    precision=observations.precision,
+                    joint_precision=observations.joint_precision,
                 )
         self.solution = self._least_squares()
 

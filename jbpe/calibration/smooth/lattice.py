@@ -64,7 +64,7 @@ class Lattice(Candidate):
 
     @property
     def has_cells(self) -> bool:
-        return any(own.chosen is not own.means for own in self.settings)
+        return any(each_setting.chosen is not each_setting.means for each_setting in self.settings)
 
     @property
     def is_warped(self) -> bool:
@@ -73,11 +73,14 @@ class Lattice(Candidate):
 
     @property
     def _usual_shots(self) -> list[float]:
-        return [float(np.median(own.chosen.observations.shots)) for own in self.settings]
+        return [
+            float(np.median(each_setting.chosen.observations.shots))
+            for each_setting in self.settings
+        ]
 
     @cached_property
     def free(self) -> Calibration:
-        responses = tuple(own.means.response for own in self.settings)
+        responses = tuple(each_setting.means.response for each_setting in self.settings)
         return self.task.tabulated(responses, self._usual_shots)
 
     @cached_property
@@ -90,18 +93,24 @@ class Lattice(Candidate):
     def formula(self) -> FormulaFit | None:
         if not (lab := self.given.lab):
             return None
-        means = [own.means for own in self.settings]
-        reductions = [partial(_reduce, own, i, self._letters) for i, own in enumerate(means)]
+        means = [each_setting.means for each_setting in self.settings]
+        reductions = [
+            partial(_reduce, of_means, i, self._letters) for i, of_means in enumerate(means)
+        ]
         lab = lab._replace(normalised=self._letters is not None)
         return FormulaFit(lab, means, reductions, self.task.frame.wraps, self.task.options)
 
     @cached_property
     def calibration(self) -> Calibration:
-        data, formula, chosen = self.given.data, self.formula, [own.chosen for own in self.settings]
+        data, formula, chosen = (
+            self.given.data,
+            self.formula,
+            [each_setting.chosen for each_setting in self.settings],
+        )
         used = None if self.has_cells else formula
         if used or self.has_cells:
-            curves = used.curves if used else [own.curves for own in chosen]
-            noise = used.likelihoods if used else [own.likelihood for own in chosen]
+            curves = used.curves if used else [fit.curves for fit in chosen]
+            noise = used.likelihoods if used else [fit.likelihood for fit in chosen]
             responses = tuple(map(Response.of, curves, noise))
             tables = self.task.tabulated(responses, self._usual_shots)
         else:
@@ -114,13 +123,16 @@ class Lattice(Candidate):
             sources = [_source_of_counts(data, self.task.frame, *each) for each in bad]
             shape = data.counts.shape
         else:
-            sources, shape = [own.source for own in self.settings if own.source], data.parts.shape
-        fits, known = tuple(own.structure for own in chosen), used.known if used else None
+            sources, shape = (
+                [each_setting.source for each_setting in self.settings if each_setting.source],
+                data.parts.shape,
+            )
+        fits, known = tuple(fit.structure for fit in chosen), used.known if used else None
         structure = Structure(fits, tuple(sources), known, outcomes, shape)
         model = replace(tables.fitted, outcomes=outcomes, structure=structure)
         tables = replace(tables, fitted=model, **Labels.of(data)._asdict())
 
-        tables = self.naming_bad_points(tables).detailing(fits=[own.describe() for own in chosen])
+        tables = self.naming_bad_points(tables).detailing(fits=[fit.describe() for fit in chosen])
         if isinstance(data, CalibrationData) and self._letters is not None:
             tables = tables.detailing(string_totals=data.table.sum(axis=0).tolist())
         if formula:
@@ -131,21 +143,25 @@ class Lattice(Candidate):
 
     @property
     def bad_points(self) -> list[Points]:
-        return [own.bad for own in self.settings]
+        return [each_setting.bad for each_setting in self.settings]
 
     @property
     def leverages(self) -> list[Leverage]:
-        return [own.leverage for own in self.settings]
+        return [each_setting.leverage for each_setting in self.settings]
 
     @cached_property
     def _without_pieces(self) -> "Lattice":
         """A point may have a piece to itself, and then its leverage says nothing. So the referee
         judges the smooth curves, which the pieces have beaten on points really left out."""
         settings = [
-            own._replace(means=own.means.smooth) if isinstance(own.means, ChosenPieces) else own
-            for own in self.settings
+            each_setting._replace(means=each_setting.means.smooth)
+            if isinstance(each_setting.means, ChosenPieces)
+            else each_setting
+            for each_setting in self.settings
         ]
-        has_pieces = any(isinstance(own.means, ChosenPieces) for own in self.settings)
+        has_pieces = any(
+            isinstance(each_setting.means, ChosenPieces) for each_setting in self.settings
+        )
         return replace(self, settings=settings) if has_pieces else self
 
     @property
@@ -163,15 +179,19 @@ class Lattice(Candidate):
 
     @property
     def in_words(self) -> list[str]:
-        return [own.chosen.in_words for own in self.settings]
+        return [each_setting.chosen.in_words for each_setting in self.settings]
 
     @property
     def allowance(self) -> float:
-        return max(own.chosen.allowance for own in self.settings)
+        return max(each_setting.chosen.allowance for each_setting in self.settings)
 
     @property
     def _student_fits(self) -> list[ChosenStudent]:
-        return [own.means for own in self.settings if isinstance(own.means, ChosenStudent)]
+        return [
+            each_setting.means
+            for each_setting in self.settings
+            if isinstance(each_setting.means, ChosenStudent)
+        ]
 
     @property
     def values(self) -> Float[np.ndarray, "N J"]:
@@ -188,8 +208,8 @@ class Lattice(Candidate):
         as_given = np.empty_like(values)
         as_given[order_in_time(data)] = values
         settings = [
-            setting.of_features(own, as_given[fit.whole.source, : fit.values.shape[1]])
-            for own, fit in zip(self.settings, self._student_fits)
+            setting.of_features(each_setting, as_given[fit.whole.source, : fit.values.shape[1]])
+            for each_setting, fit in zip(self.settings, self._student_fits)
         ]
         return replace(self, settings=settings)
 
@@ -207,15 +227,15 @@ class Lattice(Candidate):
     def feels_drift(self, *, one_sweep: bool) -> bool:
         """Cells read θ from which cloud a reading is in, and a small drift of the clouds leaves
         that alone. A drift model reads means, and would lose this; so their own scores decide."""
-        if any(own.chosen is own.means for own in self.settings):
+        if any(each_setting.chosen is each_setting.means for each_setting in self.settings):
             return True
         history = self.task.history.select(screening.bursts(len(self.task.history.times)))
         history = history._replace(points=self.task.frame.to_unit(history.points))
         scores: np.ndarray = np.zeros(history.points.shape)
-        for index, own in enumerate(self.settings):
+        for index, each_setting in enumerate(self.settings):
             here = history.setting == index
             points, point = np.unique(history.points[here], axis=0, return_inverse=True)
-            response = own.chosen.response
+            response = each_setting.chosen.response
             for axis, step in enumerate(SLOPE_STEP * np.eye(scores.shape[1])):
                 after, before = (response.at((points + x).clip(0, 1)) for x in (step, -step))
                 cell = nearest(after.centres, after.features(history.values[here]))  # type: ignore[union-attr]

@@ -42,8 +42,8 @@ def tails(
 
     start = [np.log(USUAL_FREEDOM), np.log(np.median(some) / size + 1e-12)]
     freedoms = np.clip([least, np.inf], *FREEDOMS)
-    found = minimize(loss, start, method="L-BFGS-B", bounds=[np.log(freedoms), LOG_FACTORS]).x
-    return float(np.exp(found[0])), float(np.exp(found[1]))
+    optimum = minimize(loss, start, method="L-BFGS-B", bounds=[np.log(freedoms), LOG_FACTORS]).x
+    return float(np.exp(optimum[0])), float(np.exp(optimum[1]))
 
 
 def tails_about_curves(
@@ -100,14 +100,16 @@ def choose(sample: Sample, problem: Problem, flat: np.ndarray, prior: Prior | No
 def log_variances(
     sample: Sample, rows: Rows, squares: Float[np.ndarray, "N r"], before: NoiseFit
 ) -> NoiseFit:
-    found = before._replace(constant=np.log(squares.mean(axis=0) + 1e-300))
+    noise_fit = before._replace(constant=np.log(squares.mean(axis=0) + 1e-300))
     for step in range(SCORING_STEPS - 1 if before.follows.any() else 0, SCORING_STEPS):
-        working = working_log_variances(rows, squares, found(sample.points).mean)
+        working = working_log_variances(rows, squares, noise_fit(sample.points).mean)
         problem = Problem(sample.points, working, rows.shots / 2, AT_LEAST)
-        found = choose(sample, problem, found.constant, found.varying.prior if step > 1 else None)
-        if not found.follows.any():
+        noise_fit = choose(
+            sample, problem, noise_fit.constant, noise_fit.varying.prior if step > 1 else None
+        )
+        if not noise_fit.follows.any():
             break
-    return found
+    return noise_fit
 
 
 def correlations(sample: Sample, products: Float[np.ndarray, "pairs d"]) -> NoiseFit:

@@ -57,8 +57,8 @@ def learn_readings(
     # Equal strings get unequal features when each is left out, and cells would read θ from that.
     possible = sample.options.cells and not sample.is_string
     possible &= may_serve(len(sample.point), means.observations.fitted, means.fit.one_shot)
-    if possible and (found := _cells(sample, plain()[0], seed)):
-        cells, also_bad, z = found
+    if possible and (counted := _cells(sample, plain()[0], seed)):
+        cells, also_bad, z = counted
         if _score(cells, sample, z) > _score(means, sample, means.values):
             return cells, also_bad, plain()[0]
     return means, bad, means
@@ -94,7 +94,8 @@ def _score(chosen: Chosen, sample: Sample, z: Float[np.ndarray, "N r"]) -> float
     rows = spread_rows(len(z), ROWS_FOR_QUANTILES)
     cells = np.rint(sample.points[sample.point[rows]] * (side - 1)).astype(int).clip(0, side - 1)
     log = density.weighted(z[rows], None)[0]  # type: ignore[union-attr]
-    own = log[np.arange(len(rows)), np.ravel_multi_index(cells.T, [side] * len(axes))]
+    at_true_theta = log[np.arange(len(rows)), np.ravel_multi_index(cells.T, [side] * len(axes))]
     return float(
-        np.mean(own - logsumexp(log, axis=1)) - chosen.observations.leverage.sum() / len(z)
+        np.mean(at_true_theta - logsumexp(log, axis=1))
+        - chosen.observations.leverage.sum() / len(z)
     )

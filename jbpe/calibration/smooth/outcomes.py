@@ -74,22 +74,22 @@ class _OutcomeSchedule(Searching):
 
     def chosen_curves(self, working: Working) -> list[Curves]:
         each = zip(working.values[:, None], working.precision, self.noises)
-        problems = [Problem(self.tally.points, *own) for own in each]
+        problems = [Problem(self.tally.points, *curve) for curve in each]
         prior = self.choose(problems, self.number)
         return [Curves(problem, prior) for problem in problems]
 
     def repeat(self, step: Callable[[State], State], state: State) -> State:
         def with_scatter(before: State) -> State:
             after, self.used_inflation = step(before), self.inflation
-            fit, found = (
+            fit, new_scatter = (
                 OutcomeCurves(0.0, self.softness, self.curves, self.amounts, 0.0),
                 Fitted.of(self.curves),
             )
             if not self.steady:
                 self.amounts, self.inflation = _scatter(fit, self.tally, self.observed)
-            moved = abs(found.mean - before.mean) / np.sqrt(found.variance)  # type: ignore[attr-defined]
+            moved = abs(new_scatter.mean - before.mean) / np.sqrt(new_scatter.variance)  # type: ignore[attr-defined]
             moved += abs(np.log(self.inflation / self.used_inflation))
-            self.step = float(np.average(moved, weights=found.leverage))
+            self.step = float(np.average(moved, weights=new_scatter.leverage))
             return after
 
         return super().repeat(with_scatter, state)

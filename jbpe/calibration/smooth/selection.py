@@ -62,14 +62,14 @@ def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[f
     half_waves = first.leverage.sum(axis=1).max() ** (1 / len(tally.wraps))
     rough = local_mean(tally.points, tally.counts, half_waves)
 
-    found = _over_links(tally, chosen, rough[chosen], priors, choice.priors[:STARTS])
+    link_fits = _over_links(tally, chosen, rough[chosen], priors, choice.priors[:STARTS])
     if doubt_scatter:
         # Fast fringes pass for scatter, and a search that starts from scatter never finds them.
         others, _, fine = fit_curves(
             problem._replace(noise=EXACT), tally.wraps, tally.options, shared=len(chosen) > 1
         )
         observed = local_mean(tally.points, tally.counts, len(tally.points))[chosen]
-        found += _over_links(tally, chosen, observed, others, fine.priors[:STARTS], steady=True)
+        link_fits += _over_links(tally, chosen, observed, others, fine.priors[:STARTS], steady=True)
     with_fewer = -np.inf
     for curves in (
         find_latent_curves(tally, rough)
@@ -77,21 +77,21 @@ def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[f
         else ()
     ):
         cost = curves.complexity * len(chosen) / len(everyone)
-        found += (fits := _over_links(tally, chosen, rough[chosen], curves, cost=cost))
+        link_fits += (fits := _over_links(tally, chosen, rough[chosen], curves, cost=cost))
         if (best := max(fit.log_evidence for fit in fits)) < with_fewer + HOPELESS:
             break
         with_fewer = best
-    found = sorted(found, key=lambda fit: -fit.log_evidence)[
+    link_fits = sorted(link_fits, key=lambda fit: -fit.log_evidence)[
         : MOST_AVERAGED if tally.options.link_averaging else 1
     ]
-    lead = len(everyone) / len(chosen) * np.array([fit.log_evidence for fit in found])
+    lead = len(everyone) / len(chosen) * np.array([fit.log_evidence for fit in link_fits])
     weights = softmax(EVIDENCE_TRUST * np.maximum(lead, -1e300))
     weights = weights[weights > LEAST_WEIGHT * weights[0]]
     if len(everyone) > 1 or tally is not whole:
         rough = local_mean(whole.points, whole.counts, half_waves)[everyone]
-        found = [_for_everyone(whole, rough, fit) for fit in found[: len(weights)]]
-    found = [fit._replace(half_waves=float(half_waves)) for fit in found]
-    return list(zip(weights / weights.sum(), found))
+        link_fits = [_for_everyone(whole, rough, fit) for fit in link_fits[: len(weights)]]
+    link_fits = [fit._replace(half_waves=float(half_waves)) for fit in link_fits]
+    return list(zip(weights / weights.sum(), link_fits))
 
 
 def _over_links(
@@ -105,7 +105,7 @@ def _over_links(
     steady: bool = False,
 ) -> list[LinkFit]:
     """From the softest link to the sharpest, each starting where the last one ended."""
-    found: list[LinkFit] = []
+    link_fits: list[LinkFit] = []
     choice = Choice(start or [], np.zeros(0))
     shared = len(outcomes) > 1
     if isinstance(source, LatentCurves):
@@ -127,18 +127,20 @@ def _over_links(
         fit = fit_outcomes(tally, outcomes, softness, guess, choose, steady=steady)
         if isinstance(source, Priors):
             evidence = fit.log_evidence - source.warpings[choice.priors[0].warp].cost
-            found.append(LinkFit(fit, evidence, _near(source, choice.priors[0])))
+            link_fits.append(LinkFit(fit, evidence, _near(source, choice.priors[0])))
         else:
-            found.append(LinkFit(fit, fit.log_evidence - cost, Prior.of(polynomials[0]), source))
+            link_fits.append(
+                LinkFit(fit, fit.log_evidence - cost, Prior.of(polynomials[0]), source)
+            )
         guess = fit.fitted
         # A sharp link pays in evidence for prior mass below zero, which costs later shots nothing.
-        merits = [(each.log_evidence + each.outcomes.log_prediction) / 2 for each in found]
+        merits = [(each.log_evidence + each.outcomes.log_prediction) / 2 for each in link_fits]
         if merits[-1] < max(merits) - HOPELESS:
             break
-    shift = max(each.log_evidence for each in found) - max(merits)
+    shift = max(each.log_evidence for each in link_fits) - max(merits)
     return [
         each._replace(log_evidence=merit + shift, steady=steady)
-        for each, merit in zip(found, merits)
+        for each, merit in zip(link_fits, merits)
     ]
 
 

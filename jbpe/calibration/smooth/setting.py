@@ -32,11 +32,15 @@ class LatticeSetting(NamedTuple):
     @property
     def leverage(self) -> Leverage:
         """Features that can single a visit out hide its residual, as a curve's leverage does."""
-        own = self.means.leverage
+        of_means = self.means.leverage
         if self.feature_leverage:
-            hidden = self.feature_leverage.at(own.points).values
-            return own._replace(growth=((1 - own.values) / (1 - hidden)).clip(1))
-        return own.whitened(*self.means.z.shape) if isinstance(self.means, ChosenStudent) else own
+            hidden = self.feature_leverage.at(of_means.points).values
+            return of_means._replace(growth=((1 - of_means.values) / (1 - hidden)).clip(1))
+        return (
+            of_means.whitened(*self.means.z.shape)
+            if isinstance(self.means, ChosenStudent)
+            else of_means
+        )
 
 
 def of_counts(

@@ -66,14 +66,16 @@ class _StudentSchedule(Searching):
     def variance(
         self, weighed: student.StudentWeights, before: Float[np.ndarray, "r d"]
     ) -> Float[np.ndarray, "r d"]:
-        sample, found = self.sample, self.log_variance
-        if (self.number == VARIANCE_ROUND and sample.options.varying_noise) or found.follows.any():
-            found = noise.log_variances(sample, self.rows, weighed.squares, found)
+        sample, noise_fit = self.sample, self.log_variance
+        if (
+            self.number == VARIANCE_ROUND and sample.options.varying_noise
+        ) or noise_fit.follows.any():
+            noise_fit = noise.log_variances(sample, self.rows, weighed.squares, noise_fit)
         else:
-            found = noise.constant(sample, np.log(weighed.squares.mean(axis=0)))
-        self.log_variance, variance = found, np.exp(found(sample.points).mean)
+            noise_fit = noise.constant(sample, np.log(weighed.squares.mean(axis=0)))
+        self.log_variance, variance = noise_fit, np.exp(noise_fit(sample.points).mean)
         # A σ that follows θ passes for heavy tails at first, so σ and ν must settle together.
-        steps = np.log(variance / before)[found.follows]
+        steps = np.log(variance / before)[noise_fit.follows]
         self.is_settled = bool((np.mean(steps**2, axis=1) < SETTLED**2).all())
         if self.is_done:
             self.weighed = weighed

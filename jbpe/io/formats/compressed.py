@@ -33,5 +33,5 @@ class Limited(io.RawIOBase):
 
 def unpacked(file: IO[bytes], head: bytes) -> io.BufferedReader | None:
     """None if it is not compressed."""
-    opener = next((own for magic, own in OPENERS.items() if head.startswith(magic)), None)
+    opener = next((open_it for magic, open_it in OPENERS.items() if head.startswith(magic)), None)
     return opener and io.BufferedReader(Limited(opener(file)))

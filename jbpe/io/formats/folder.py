@@ -38,27 +38,27 @@ def read(names: Sequence[str], open_file: Opener, request: Request) -> Table:
     """The files' rows in turn, with columns for what their names say."""
     if not names:
         raise InputError("it holds no files")
-    own = request
+    of_file = request
     if request.is_scan:
         columns = {role: name for role, name in request.columns.items() if role not in THETAS}
-        own = replace(request, columns=columns, knows_outcome=lambda _: True, one_point=True)
-    with naming(names[0]), open_file(names[0], own) as first:
+        of_file = replace(request, columns=columns, knows_outcome=lambda _: True, one_point=True)
+    with naming(names[0]), open_file(names[0], of_file) as first:
         pass
-    inner = replace(own, columns=own.columns if first.columns is None else first.columns)
-    found, keys, stated = roles.find(first.header, inner), {}, list[Quantity]()
+    inner = replace(of_file, columns=of_file.columns if first.columns is None else first.columns)
+    assigned, keys, stated = roles.find(first.header, inner), {}, list[Quantity]()
     in_files = [
         name for name in request.wanted("theta") if roles.matches(name, first.header, False)
     ]
-    if not request.is_scan and "run" not in found:
+    if not request.is_scan and "run" not in assigned:
         keys, stated = {"run": [_SUFFIX.sub("", name) for name in names]}, [Quantity("", "")]
-    elif request.is_scan and not ("theta" in found or in_files):
+    elif request.is_scan and not ("theta" in assigned or in_files):
         keys, stated = _parameters(names, request)
     request.note(
         f"{len(names)} files" + f", each a {'point' if request.is_scan else 'run'}" * bool(keys)
     )
 
     def blocks(index: int) -> Iterator[Block]:
-        with naming(name := names[index]), open_file(name, own) as table:
+        with naming(name := names[index]), open_file(name, of_file) as table:
             order = _same_columns(table, first, names[0])
             for cells, place in table.blocks:
                 more = [np.full(len(cells[0]), values[index]) for values in keys.values()]
@@ -77,19 +77,23 @@ def _in_file(name: str, place: Callable[[int], str], row: int) -> str:
 
 
 def _same_columns(table: Table, first: Table, name: str) -> list[int]:
-    own, wanted = ([*map(each.quantity, range(len(each.header)))] for each in (table, first))
-    if sorted(own) != sorted(wanted):
-        found, expected = (listing(column.label for column in each) for each in (own, wanted))
-        raise InputError(f"its columns are {found}, but those of {name} are {expected}")
-    return list(range(len(own))) if own == wanted else [own.index(column) for column in wanted]
+    columns, wanted = ([*map(each.quantity, range(len(each.header)))] for each in (table, first))
+    if sorted(columns) != sorted(wanted):
+        present, expected = (listing(column.label for column in each) for each in (columns, wanted))
+        raise InputError(f"its columns are {present}, but those of {name} are {expected}")
+    return (
+        list(range(len(columns)))
+        if columns == wanted
+        else [columns.index(column) for column in wanted]
+    )
 
 
 def _parameters(names: Sequence[str], request: Request) -> tuple[dict[str, list], list[Quantity]]:
     """The numbers that differ from name to name. --theta-column picks some by their position."""
     stems = [_SUFFIX.sub("", name) for name in names]
     words = [_FIELD.split(stem)[::4] for stem in stems]
-    for name, own in zip(names, words):
-        if own != words[0]:
+    for name, between_numbers in zip(names, words):
+        if between_numbers != words[0]:
             raise InputError(
                 f"the names {names[0]} and {name} differ in more than numbers, so θ cannot be read "
                 "from them; move the other files out, or give each file a theta column"
@@ -114,16 +118,16 @@ def _parameters(names: Sequence[str], request: Request) -> tuple[dict[str, list]
     return dict(zip(THETAS, (fields[i][0] for i in picked))), [fields[i][1] for i in picked]
 
 
-def _field(before: str, found: Sequence[tuple[str, str, str]]) -> tuple[list[float], Quantity]:
+def _field(before: str, matches: Sequence[tuple[str, str, str]]) -> tuple[list[float], Quantity]:
     """A hyphen that follows a letter or a digit in every name is no minus."""
-    is_hyphen = all(sign for sign, _, _ in found) and before[-1:].isalnum()
-    unit, name = found[0][2], re.split(r"[\W_]+", before.strip(" _=-"))[-1]
-    if len({bool(own) for _, _, own in found}) > 1:
+    is_hyphen = all(sign for sign, _, _ in matches) and before[-1:].isalnum()
+    unit, name = matches[0][2], re.split(r"[\W_]+", before.strip(" _=-"))[-1]
+    if len({bool(its_unit) for _, _, its_unit in matches}) > 1:
         raise InputError(f"only some of the names give a unit after {before!r}")
     values = [
-        units.conversion("a name", own, unit)(
+        units.conversion("a name", its_unit, unit)(
             float(sign * (not is_hyphen) + digits.replace("p", "."))
         )
-        for sign, digits, own in found
+        for sign, digits, its_unit in matches
     ]
     return values, Quantity("" if name in ("theta", "θ") else name, unit)

@@ -22,9 +22,9 @@ UNMARKED_FILLS = (
 
 def has_user_block(file: IO[bytes]) -> bool:
     """The signature may stand at 512, 1024, 2048 ... bytes."""
-    found = any(file.seek(512 << n) and file.read(len(MAGIC)) == MAGIC for n in range(16))
+    has_signature = any(file.seek(512 << n) and file.read(len(MAGIC)) == MAGIC for n in range(16))
     file.seek(0)
-    return found
+    return has_signature
 
 
 def datasets(file: IO[bytes]) -> Iterator[tuple[str, Any]]:
@@ -54,7 +54,7 @@ def values_of(dataset: Any) -> np.ndarray:
 
 
 def read(file: IO[bytes]) -> Arrays:
-    found = {}
+    arrays = {}
     for name, item in datasets(file):
         if "not a netCDF variable" in str(item.attrs.get("NAME", "")):
             continue
@@ -62,5 +62,5 @@ def read(file: IO[bytes]) -> Arrays:
         paths = [item.name] if item.is_scale else scales * (len(scales) == item.ndim)
         dimensions = tuple(path.rpartition("/")[2] for path in paths)
         load = partial(values_of, item)
-        found[name] = Stored(item.shape, item.dtype, load, stated_in(item.attrs), dimensions)
-    return found
+        arrays[name] = Stored(item.shape, item.dtype, load, stated_in(item.attrs), dimensions)
+    return arrays

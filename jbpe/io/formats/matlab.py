@@ -55,7 +55,7 @@ def read_4(file: IO[bytes]) -> Arrays:
 def read_5(file: IO[bytes]) -> Arrays:
     from scipy.io.matlab import varmats_from_mat, whosmat
 
-    found: Arrays = {}
+    arrays: Arrays = {}
     for name, part in varmats_from_mat(file):
         try:
             ((_, shape, kind),) = whosmat(part)
@@ -63,10 +63,10 @@ def read_5(file: IO[bytes]) -> Arrays:
             continue
         if kind in NESTED:
             within_limit(f"bytes in {name}", _unpacked_size(part.getvalue()), limits.TEXT_BYTES)
-            found |= flattened({name: _variable(name, part)})
+            arrays |= flattened({name: _variable(name, part)})
         elif name and not name.startswith("__") and kind not in ("opaque", "function", "object"):
-            found[name] = _lazy(name, shape, part)
-    return found
+            arrays[name] = _lazy(name, shape, part)
+    return arrays
 
 
 def _unpacked_size(variable: bytes) -> int:
@@ -79,7 +79,7 @@ def _unpacked_size(variable: bytes) -> int:
 
 def read_73(file: IO[bytes]) -> Arrays:
     """Plain matrices, which are stored by column, stay unread until they are wanted."""
-    found, nested, size = Arrays(), set[str](), 0
+    arrays, nested, size = Arrays(), set[str](), 0
     items = dict(hdf5.datasets(file))
     for name, item in items.items():
         is_text = np.bytes_(item.attrs.get("MATLAB_class", b"")) == b"char"
@@ -90,7 +90,7 @@ def read_73(file: IO[bytes]) -> Arrays:
             size += item.nbytes + 8 * int(item.parent.attrs.get("MATLAB_sparse", 0)) * item.size
         else:
             load = partial(lambda dataset: hdf5.values_of(dataset).T, item)
-            found[name] = Stored(item.shape[::-1], item.dtype, load)
+            arrays[name] = Stored(item.shape[::-1], item.dtype, load)
     if nested := {name for name in nested if not name.startswith("#")}:
         within_limit("bytes in cells, structs and text", size, limits.TEXT_BYTES)
         for item in items.values():
@@ -99,10 +99,10 @@ def read_73(file: IO[bytes]) -> Arrays:
         for name in nested & items.keys():
             if items[name].dtype.kind == "O":
                 values[name] = _letters(values[name], items[name])
-        found |= flattened(
+        arrays |= flattened(
             {k: v.toarray() if hasattr(v, "toarray") else v for k, v in values.items()}
         )
-    return found
+    return arrays
 
 
 def _nested_73(file: IO[bytes], names: set[str]) -> dict[str, Any]:

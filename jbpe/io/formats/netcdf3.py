@@ -27,14 +27,14 @@ def read(file: IO[bytes]) -> Arrays:
 
     within_limit("unpacked bytes", file.seek(0, 2), limits.UNPACKED_BYTES)
     file.seek(0)
-    found = {}
+    arrays = {}
     for name, variable in netcdf_file(_Checked(file.read()), mmap=False).variables.items():
         values, attributes, dimensions = variable.data, variable._attributes, variable.dimensions
         if values.dtype.kind == "S" and values.ndim > 1:  # the last axis runs along each string
             values, dimensions = values.view(f"S{values.shape[-1]}")[..., 0], dimensions[:-1]
         load = partial(_values, values, attributes)
-        found[name] = Stored(values.shape, values.dtype, load, stated_in(attributes), dimensions)
-    return found
+        arrays[name] = Stored(values.shape, values.dtype, load, stated_in(attributes), dimensions)
+    return arrays
 
 
 def _values(values: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:

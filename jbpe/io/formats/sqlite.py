@@ -86,7 +86,7 @@ def _qcodes_run(database: sqlite3.Connection, tables: list[str], request: Reques
         if dependent in names:
             set_points.setdefault(names[dependent], []).append(names[independent])
     columns = _columns(database, table)
-    swept = {name for own in set_points.values() for name in own}
+    swept = {name for axes in set_points.values() for name in axes}
     measured = {name: set_points.get(name, []) for name in stated if name not in swept}
     arrays: Arrays = {}
     for name, values, axes in _side_by_side(columns, measured):
