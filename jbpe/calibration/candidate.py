@@ -82,7 +82,7 @@ class Candidate(ABC):
         if self.follows_formula:
             return "the lab's formula"
         first, *others = dict.fromkeys(self.in_words)
-        return first + " (at the first setting)" * bool(others)
+        return f"{first} (at the first setting)" if others else first
 
     @property
     def degrees_of_freedom(self) -> float:

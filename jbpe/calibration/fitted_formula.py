@@ -44,7 +44,9 @@ class FittedFormula(_Fields):
 
     def __repr__(self) -> str:
         lines = [f"{printable(name)} = {value}" for name, value in self.rows()]
-        return "\n".join(lines + ["the scan departs from the formula"] * (not self.fits))
+        if not self.fits:
+            lines.append("the scan departs from the formula")
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         return html_table(self.rows())

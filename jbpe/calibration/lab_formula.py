@@ -227,7 +227,7 @@ class LabFormula(NamedTuple):
 
     def remarks(self, solution: Solution) -> list[str]:
         held = [name for name, is_held in zip(self.written.names, solution.at_bound) if is_held]
-        return [f"the formula's {listing(held)} ended at a bound"] * bool(held)
+        return [f"the formula's {listing(held)} ended at a bound"] if held else []
 
 
 def _root(jacobian: Float[np.ndarray, "values A"]) -> tuple[Float[np.ndarray, "A A"], np.ndarray]:

@@ -40,8 +40,10 @@ def offsets(log_evidence: Evidence, parameters: int) -> Offsets:
     by_case = [_draws(log_evidence, moved, rng) for moved in cases]
     prior = np.where(cases, OFFSET_PRIOR, 1 - OFFSET_PRIOR).prod(axis=1)
     mass = softmax([logsumexp(log) for _, log in by_case]) * prior
-    decided = mass @ ~cases * OFFSET_PRIOR > DECISIVE * (mass @ cases) * (1 - OFFSET_PRIOR)
-    kept = np.flatnonzero((cases | decided).all(axis=1))
+    evidence_for_none = mass @ ~cases / (1 - OFFSET_PRIOR)
+    evidence_for_offset = mass @ cases / OFFSET_PRIOR
+    may_have_none = evidence_for_none > DECISIVE * evidence_for_offset
+    kept = np.flatnonzero((cases | may_have_none).all(axis=1))
     log = np.concatenate([by_case[i][1] + np.log(prior[i]) for i in kept])
     return Offsets(np.concatenate([by_case[i][0] for i in kept]), softmax(log))
 

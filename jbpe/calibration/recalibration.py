@@ -248,7 +248,9 @@ def _in_words(
     remark = (
         f"{UPDATED}: the readout moved by {largest.change:.1%} of the signal (contrast "
         f"{largest.contrast:+.1%}), and {moves}"
-    ) + "; the formula's parameters are still the scan's" * bool(calibration.formula)
+    )
+    if calibration.formula:
+        remark += "; the formula's parameters are still the scan's"
     doubts, far = [], (abs(shift) > LARGE_OFFSET * spans).any()
     if far or largest.change > LARGE_CHANGE or any(update.squares for update in updates.values()):
         doubts.append(

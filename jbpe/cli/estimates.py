@@ -77,7 +77,8 @@ class Output:
     def _write(self, summary: dict[str, np.ndarray]) -> None:
         if self.table:
             writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-            writer.writerows([summary] * (not self.runs))
+            if not self.runs:
+                writer.writerow(summary)
             writer.writerows(zip(*(map(_as_cell, column.tolist()) for column in summary.values())))
             self.table.write(text.getvalue().encode())
 

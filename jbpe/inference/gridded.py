@@ -237,7 +237,8 @@ class GridSupport(Support):
             shape, shots, ridge, chance, diagnostics.remedy(self.calibration)
         )
         return [
-            [diagnostics.BEYOND] * bool(far) + sentences for far, sentences in zip(beyond, by_run)
+            [diagnostics.BEYOND, *sentences] if far else [*sentences]
+            for far, sentences in zip(beyond, by_run)
         ]
 
     @cached_property

@@ -166,11 +166,13 @@ class Posterior:
             strange = "readings are unlike any in the scan"
         for row in np.flatnonzero(unseen):
             by_run[row].insert(0, f"{unseen[row]} of {shots[row]} {strange}, and carry no weight")
-            by_run[row][1:1] = [ONLY_PRIOR] * bool(unseen[row] == shots[row])
+            if unseen[row] == shots[row]:
+                by_run[row].insert(1, ONLY_PRIOR)
         for sentences, skipped in zip(
             by_run, () if self._skipped is None else np.ravel(self._skipped)
         ):
-            sentences += [f"skipped {skipped} missing reading(s)"] * bool(skipped)
+            if skipped:
+                sentences.append(f"skipped {skipped} missing reading(s)")
         return [sentences + doubts for sentences in by_run] if doubts else by_run
 
     def warning_counts(self) -> dict[str, int]:
@@ -197,7 +199,8 @@ class Posterior:
             columns["time"] = np.ravel(self.times)
         columns["shots"] = np.ravel(self.shots)
         names = ["map", "mean", "std", "calibration_share"]
-        names += ["drift_share"] * bool(self._calibration.drift)
+        if self._calibration.drift:
+            names.append("drift_share")
         values = {name: np.reshape(getattr(self, name), (runs, -1)) for name in names}
         for index, pieces in enumerate(self._support.projections(level)):
             suffix = "" if self._calibration.parameters == 1 else str(index + 1)

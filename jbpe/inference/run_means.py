@@ -106,7 +106,10 @@ class RunMeans:
     ) -> Float[np.ndarray, "runs n V J"]:
         """The residual, the loadings and the tangents."""
         vectors = (observed - at.mean)[..., None, :]
-        for more in [at.loadings] * bool(at.loadings.size) + [at.tangents] * tangents:
+        others = [at.loadings] if at.loadings.size else []
+        if tangents:
+            others.append(at.tangents)
+        for more in others:
             more = np.broadcast_to(more, (*vectors.shape[:2], *more.shape[2:]))
             vectors = np.concatenate([vectors, more], axis=2)
         return vectors

@@ -46,8 +46,9 @@ class Limits(NamedTuple):
         said: dict[str, list[int]] = {}
         for part, (low, high, step) in enumerate(zip(*self), 1):
             rails = " and ".join(f"{rail + 0:.8g}" for rail in (low, high) if np.isfinite(rail))
-            words = [f"clip at {rails}"] * bool(rails)
-            words += [f"are rounded to steps of {step:.6g}"] * bool(step > 0)
+            words = [f"clip at {rails}"] if rails else []
+            if step > 0:
+                words.append(f"are rounded to steps of {step:.6g}")
             said.setdefault(" and ".join(words), []).append(part)
         return "; ".join(
             f"the readings {words}"

@@ -190,7 +190,7 @@ class ChosenStudent(Chosen):
             return f"{self.curve_in_words}; strings learned by letter"
         noise = "heavy-tailed noise" if self.fit.freedom < HEAVY_FREEDOM else "Gaussian noise"
         varies = self.fit.log_variance.follows.any()
-        return f"{self.curve_in_words}; {noise}" + " that follows θ" * bool(varies)
+        return f"{self.curve_in_words}; {noise}{' that follows θ' if varies else ''}"
 
     @property
     def allowance(self) -> float:

@@ -43,8 +43,10 @@ def plausible_pieces(x: Float[np.ndarray, " d"], sums: Sums) -> Pieces:
         backward[-1 - i] = np.logaddexp.reduce(either[-1 - i, -i:] + backward[-i:])
     probability = np.exp(forward[:, None, None] + log + backward[:, None] - forward[-1])
     # Where the cuts are vague no piece is likely, so the best one over each place stays too.
-    best = np.maximum.accumulate(probability.max(axis=2)[:, ::-1], axis=1)[:, ::-1]
-    least = np.triu(np.maximum.accumulate(best, axis=0), 1).diagonal(1).min()
+    by_ends = probability.max(axis=2)
+    of_later_stops = np.maximum.accumulate(by_ends[:, ::-1], axis=1)[:, ::-1]
+    of_enclosing_pieces = np.maximum.accumulate(of_later_stops, axis=0)
+    least = of_enclosing_pieces.diagonal(1).min()
     start, stop, degree = np.nonzero(probability >= min(LEAST_PROBABILITY, least / 3))
     return Pieces(x, breaks[start], breaks[stop] - 1, degree + 1, probability[start, stop, degree])
 
