@@ -13,7 +13,7 @@ from jbpe.data.units import Conversion
 
 
 def as_scanned(calibration: Calibration, reference: Scan) -> Scan:
-    given, wanted = reference.source_columns, calibration.scanned_columns
+    given, wanted = reference.source_columns, calibration.details.columns
     # Equal headers agree, whatever name and unit the scan was then given.
     alike = "theta" in wanted and all(
         given.get(r) == columns for r, columns in wanted.items() if "theta" in r

@@ -17,6 +17,7 @@ from jbpe.calibration.signal import Fields, signal_of
 from jbpe.calibration.smooth.lattice import Lattice, fit_lattice
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
+from jbpe.calibration.widening import with_widening
 from jbpe.data.readings import Scan
 from jbpe.errors import InputError
 from jbpe.model.likelihoods import Student
@@ -120,4 +121,4 @@ def _covering(calibration: Calibration, verdict: Verdict) -> Calibration:
         f"calibration's error was raised to make them {verdict.widening.factor**0.5:.2g} "
         "times as wide"
     )
-    return verdict.widening.of(calibration).noting(remarks=[remark])
+    return with_widening(calibration, verdict.widening).noting(remarks=[remark])

@@ -1,6 +1,7 @@
 """The parameters of the lab's formula, as a result that shows their names."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,10 +24,16 @@ class FittedFormula(_Fields):
     names: tuple[str, ...] = ()
 
     @classmethod
-    def described(cls, description: dict[str, Any]) -> "FittedFormula":
-        values, covariance = np.array(description["values"]), np.array(description["covariance"])
-        result = cls(values, np.sqrt(np.diagonal(covariance)), covariance, description["fits"])
-        result.names = tuple(description.get("names") or (f"a[{i}]" for i in range(len(values))))
+    def of(
+        cls,
+        names: Sequence[str],
+        values: Float[np.ndarray, " A"],
+        covariance: Float[np.ndarray, "A A"],
+        *,
+        fits: bool,
+    ) -> "FittedFormula":
+        result = cls(values, np.sqrt(np.diagonal(covariance)), covariance, fits)
+        result.names = tuple(names)
         return result
 
     def __getitem__(self, key: Any) -> Any:

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 
+from jbpe.calibration.fitted_formula import FittedFormula
 from jbpe.errors import InputError, finite_array, listing
 from jbpe.precision import float64
 from jbpe.shapes import Points
@@ -217,13 +218,8 @@ class LabFormula(NamedTuple):
         free, determined = _root(jacobian * (~at_bound | at_bound.all()))
         return Solution(best, solution.fun, root @ root.T, free[:, determined], at_bound)
 
-    def describe(self, solution: Solution, *, fits: bool) -> dict[str, object]:
-        return {
-            "names": list(self.written.names),
-            "values": solution.values.tolist(),
-            "covariance": solution.covariance.tolist(),
-            "fits": fits,
-        }
+    def fitted(self, solution: Solution, *, fits: bool) -> FittedFormula:
+        return FittedFormula.of(self.written.names, solution.values, solution.covariance, fits=fits)
 
     def remarks(self, solution: Solution) -> list[str]:
         held = [name for name, is_held in zip(self.written.names, solution.at_bound) if is_held]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jbpe.calibration.details import ScanExposure
 from jbpe.calibration.table import Calibration
 from jbpe.data.readings import Readings
 from jbpe.errors import InputError
@@ -16,10 +17,10 @@ FACTOR_VALUES, FEWEST_FACTOR_ROWS = 1_000_000, 200  # readings x parts, to fit t
 
 def require_divisors(calibration: Calibration, monitor: object, exposure: object) -> None:
     """Later readings have a monitor and an exposure just if the scan's had."""
-    scanned = calibration.exposure
+    scanned = calibration.details.exposure
     needs_exposure = bool(scanned and scanned.constant is None)
     for name, given, had, is_needed in (
-        ("monitor", monitor, calibration.monitored, calibration.monitored),
+        ("monitor", monitor, calibration.details.monitored, calibration.details.monitored),
         ("exposure", exposure, scanned, needs_exposure),
     ):
         if is_needed and given is None:
@@ -37,7 +38,7 @@ def with_readings(table: Calibration, data: Readings) -> Calibration:
         table = table.detailing(monitored=True)
     if data.exposure is not None:
         constant = None if np.ptp(data.exposure) else float(data.exposure[0])
-        table = table.detailing(exposure=[constant, data.usual_rate])
+        table = table.detailing(exposure=ScanExposure(constant, data.usual_rate))
     assert table.readout
     densities = table.readout.densities
     is_linear = all(isinstance(x, Student) and x.features.is_linear for x in densities)

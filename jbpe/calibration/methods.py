@@ -27,8 +27,6 @@ from jbpe.model.refit import Source
 
 # On a circle, a gap this many times the next widest, and of this share, was not scanned.
 UNSCANNED_GAP, UNSCANNED_SHARE = 4.0, 0.1
-# The details that no refit keeps.
-OF_ONE_SCAN = ("formula", "description", "candidates", "loses_to_plain_fit", "widening")
 
 
 def calibrate(
@@ -89,15 +87,11 @@ def calibrate(
         table = replace(table, fitted=table.fitted.without_scan())  # its points are in a new order
     elif any(periods) and table.fitted and isinstance(given, CalibrationData):
         table = replace(table, fitted=_unfolded(table.fitted, given, periods))
-    details = dict(table.details)
     if stamps := data.stamps:
-        last = float(stamps.seconds.max())
-        details |= {"clock": stamps.clock, "has_zone": stamps.has_zone, "last_time": last}
-    if source_columns := given.source_columns:
-        details["columns"] = {
-            role: [*map(list, columns)] for role, columns in source_columns.items()
-        }
-    return replace(table, details=details, quantities=named, preview=preview(data, table.readout))
+        last_time = float(stamps.seconds.max())
+        table = table.detailing(clock=stamps.clock, has_zone=stamps.has_zone, last_time=last_time)
+    table = table.detailing(columns=dict(given.source_columns))
+    return replace(table, quantities=named, preview=preview(data, table.readout))
 
 
 def _require_plain(data: Scan, method: str) -> None:
@@ -156,10 +150,9 @@ def with_model(calibration: Calibration, model: Model) -> Calibration:
         model.responses,
         original.responses,
     )
-    kept = {key: value for key, value in calibration.details.items() if key not in OF_ONE_SCAN}
     return replace(
         with_responses(calibration, responses),
-        details=kept,
+        details=calibration.details.after_refit(),
         notes=tuple(calibration.doubts),
         remarks=(),
         preview=None,

@@ -23,7 +23,7 @@ from jbpe.calibration.reference import ReferenceSetting, compare, history_of
 from jbpe.calibration.signal import Fields, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.tabulation import with_responses
-from jbpe.calibration.widening import Widening, with_error_in_scale
+from jbpe.calibration.widening import with_error_in_scale, with_widening
 from jbpe.data.readings import Readings, Scan
 from jbpe.data.times import require_clock
 from jbpe.errors import InputError, listing, require_type, within_limit
@@ -69,7 +69,7 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
     if isinstance(reference, Readings):
         reference = _with_exposure(calibration, reference)
     if reference.stamps:
-        require_clock(reference.stamps, calibration.clock)
+        require_clock(reference.stamps, calibration.details.clock)
     if errors := reference.theta_errors:  # an offset is found from all the points together
         variance = (errors.own**2).mean(axis=0) / len(reference.points) + errors.shared**2
         calibration = with_shift(calibration, variance)
@@ -88,7 +88,7 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
 def _with_exposure(calibration: Calibration, reference: Readings) -> Readings:
     """So that its rows weigh as the scan's did."""
     require_divisors(calibration, reference.monitor, reference.exposure)
-    if not (scanned := calibration.exposure):
+    if not (scanned := calibration.details.exposure):
         return reference
     exposure = scanned.constant if reference.exposure is None else reference.exposure
     reference = reference.changed(exposure=exposure)
@@ -155,8 +155,8 @@ def _moved(calibration: Calibration, reference: Scan) -> Calibration:
     noted = _noted(calibration, *_in_words(calibration, updates, change.mean @ shift, spread))
     assert calibration.fitted
     moved = with_responses(noted, calibration.fitted.displaced(change).responses)
-    if widening := calibration.details.get("widening"):
-        moved = Widening(*widening).of(moved)
+    if widening := calibration.details.widening:
+        moved = with_widening(moved, widening)
     return replace(moved, fitted=calibration.fitted, change=change)
 
 

@@ -20,10 +20,13 @@ from scipy.special import bdtr, fdtri, gammaln
 
 from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.comparison import SAME_POINT, wins
+from jbpe.calibration.details import (
+    CandidateScore,
+    Widening,
+)
 from jbpe.calibration.groups import Groups
 from jbpe.calibration.signal import Moved, signal_of
 from jbpe.calibration.task import Task
-from jbpe.calibration.widening import Widening
 from jbpe.grid import FLAT
 from jbpe.model.arrays import segment_sum
 
@@ -188,8 +191,7 @@ class Verdict:
         shots = np.median(np.concatenate([left_out.shots for left_out in self._left_out]))
         return Widening(float(np.quantile(self.score.reach, MENDED_LEVEL)), float(shots))
 
-    def summary(self) -> dict[str, object]:
-        """In types that JSON can hold."""
+    def summary(self) -> CandidateScore:
         return {
             "name": self.candidate.name,
             "model": self.candidate.description,

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from jbpe.calibration.details import FitSummary
 from jbpe.calibration.drift.history import History
 from jbpe.calibration.readout.sample import row_errors
 from jbpe.calibration.table import Calibration
@@ -133,13 +134,9 @@ def compare(
     assert calibration.uncertainty
     grid, error = calibration.grid, calibration.uncertainty.overall[index]
     curves, one_shot, observed, shots, means = _seen(calibration, index, reference, given_index)
-    fits = calibration.details.get("fits") or [{}] * (index + 1)
-    freedom = max(fits[index].get("degrees_of_freedom", 1), 2) ** (1 / calibration.parameters)
-    scatter = (
-        float(np.quantile(error, SCATTER_QUANTILE))
-        if np.any(fits[index].get("scatter", 0))
-        else 0.0
-    )
+    fit = calibration.details.fits[index] if calibration.details.fits else FitSummary()
+    freedom = max(fit.degrees_of_freedom, 2) ** (1 / calibration.parameters)
+    scatter = float(np.quantile(error, SCATTER_QUANTILE)) if any(fit.overdispersion) else 0.0
     length, used = CORRELATION * np.ptp(grid.points, axis=0) / freedom, (shots > UNSEEN).any(axis=0)
     own_error = np.maximum(error - scatter, LEAST_OWN_ERROR * error) * one_shot
     return ReferenceSetting(
@@ -220,7 +217,7 @@ def history_of(calibration: Calibration, reference: Scan) -> History:
         values = counts[row, given_setting] / weight[:, None]
     times = drift.assumed_times(row) if drift else 1.0 * row
     if drift and reference.stamps and drift.can_read(reference.stamps.clock):
-        require_zone(reference.stamps, calibration.details.get("has_zone"))
+        require_zone(reference.stamps, calibration.details.has_zone)
         times = reference.stamps.seconds[row]
         if (early := drift.time - times.min()) > drift.step:
             raise InputError(

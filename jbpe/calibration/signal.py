@@ -9,9 +9,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from jaxtyping import Float, Int
 
+from jbpe.calibration.details import (
+    Widening,
+)
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration, Uncertainty
-from jbpe.calibration.widening import Widening
 from jbpe.grid import Grid
 from jbpe.model.drift import Loadings
 from jbpe.model.field import RARE, Field, Local
@@ -378,7 +380,7 @@ def signal_of(calibration: Calibration) -> Signal:
         )
         if calibration.drift and isinstance(signal, Features):  # its white factor holds the tails
             signal = replace(signal, tails=np.inf)
-        if isinstance(signal, Fields) and (widening := calibration.details.get("widening")):
-            signal = replace(signal, widening=Widening(*widening))  # tables hold it already
+        if isinstance(signal, Fields) and (widening := calibration.details.widening):
+            signal = replace(signal, widening=widening)  # tables hold it already
         _signals[calibration] = signal
     return _signals[calibration]

@@ -1,6 +1,7 @@
 """The Calibration type: all that inference knows of a sensor."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbpe.calibration import strings
+from jbpe.calibration.details import Details
 from jbpe.calibration.fitted_formula import FittedFormula
 from jbpe.calibration.preview import Preview
 from jbpe.calibration.readout.readout import Readout
@@ -36,13 +38,6 @@ class Uncertainty(NamedTuple):
     by_outcome: Float[np.ndarray, "S K n"]
     unresolved: Bool[np.ndarray, "S n"]  # the scan does not pin the response down here
     dispersion: Float[np.ndarray, "S n"] | None = None  # k of eq. (16), for readings
-
-
-class ScanExposure(NamedTuple):
-    """Of a scan whose readings were divided by theirs."""
-
-    constant: float | None  # if all rows had one; later readings then need state none
-    usual_rate: float | None  # unless the scan stated errors
 
 
 class Labels(NamedTuple):
@@ -80,7 +75,7 @@ class Calibration(Named):
     bins: np.ndarray | None = None
     uncertainty: Uncertainty | None = None
     notes: tuple[str, ...] = ()
-    details: dict[str, Any] = field(default_factory=dict)  # whatever JSON the method leaves
+    details: Details = field(default_factory=Details)
     remarks: tuple[str, ...] = ()  # those of the notes that cast no doubt on an estimate
     readout: Readout | None = None
     preview: Preview | None = None
@@ -88,9 +83,8 @@ class Calibration(Named):
     fitted: Model | None = None  # None where the tables are all that the method has
     drift: Drift | None = None  # which outlives `fitted`, in a recalibration
     change: Change | None = None  # of fields since their scan; tables are rewritten instead
-    jitter: Change | None = (
-        None  # from run to run, as of θ or of a batch, which no reference lessens
-    )
+    # What each run draws anew, as a jitter of θ or a batch's level. No reference lessens it.
+    jitter: Change | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "quantities", self.quantities or quantities(self.parameters))
@@ -104,18 +98,19 @@ class Calibration(Named):
         remarks = (*self.remarks, *remarks)
         return replace(self, notes=(*self.doubts, *doubts, *remarks), remarks=remarks)
 
-    def detailing(self, **details: object) -> "Calibration":
-        return replace(self, details=self.details | details)
+    def detailing(self, **details: Any) -> "Calibration":
+        """With other values for these fields of `Details`."""
+        return replace(self, details=replace(self.details, **details))
 
     @property
     def description(self) -> str:
         """The model in a line, such as "a cubic in log θ; noise 0.1% of the signal"."""
-        return self.details.get("description", f"that of the {self.method} method")
+        return self.details.description or f"that of the {self.method} method"
 
     @property
     def bad_points(self) -> list[float | list[float]]:
         """The θ that were left out of the fit, at any setting."""
-        return [theta for of_setting in self.details.get("bad_points", ()) for theta in of_setting]
+        return [theta for of_setting in self.details.bad_points for theta in of_setting]
 
     @property
     def has_grid(self) -> bool:
@@ -123,39 +118,15 @@ class Calibration(Named):
         return self.parameters <= 2 or self.method != "smooth"
 
     @property
-    def clock(self) -> str | None:
-        """Whether the scan's times were dates or numbers; None if it had none."""
-        return self.details.get("clock")
-
-    @property
-    def scanned_columns(self) -> dict[str, list[Quantity]]:
-        """By role, their names and units; none unless the scan was read from a table."""
-        by_role = self.details.get("columns", {})
-        return {
-            role: [Quantity(*column) for column in columns] for role, columns in by_role.items()
-        }
-
-    @property
-    def monitored(self) -> bool:
-        """Whether the scan's readings were divided by a monitor."""
-        return self.details.get("monitored", False)
-
-    @property
-    def exposure(self) -> ScanExposure | None:
-        return ScanExposure(*self.details["exposure"]) if "exposure" in self.details else None
-
-    @property
     def degrees_of_freedom(self) -> float:
         """Of its most detailed curve, or of its formula."""
         if (formula := self.formula) and formula.fits:
             return len(formula.values)
-        fits = self.details.get("fits", ())
-        return max([1.0, *(fit.get("degrees_of_freedom", 1.0) for fit in fits)])
+        return max([1.0, *(fit.degrees_of_freedom for fit in self.details.fits)])
 
     @property
     def formula(self) -> FittedFormula | None:
-        description = self.details.get("formula")
-        return description and FittedFormula.described(description)
+        return deepcopy(self.details.formula)  # the caller may write to its arrays
 
     @property
     def parameters(self) -> int:
@@ -204,7 +175,7 @@ class Calibration(Named):
             raise InputError("a calibration of readings has no table of outcomes")
         parts = self.outcome_shots
         assert parts is not None
-        totals = np.array(self.details.get("string_totals", np.ones(self.seen.shape)), float)
+        totals = np.array(self.details.string_totals or np.ones(self.seen.shape), float)
         each = zip(self.readout.densities, totals)
         return np.array(
             [strings.log_probabilities(d.log_prob(parts), seen_totals) for d, seen_totals in each]

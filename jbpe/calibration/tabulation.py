@@ -86,7 +86,7 @@ def with_responses(calibration: Calibration, responses: Responses) -> Calibratio
     names = Labels(calibration.seen, calibration.outcomes, calibration.settings)
     reading_bounds = (readout.low, readout.high) if readout else None
     tables = on_grid(
-        model, names, calibration.grid, calibration.details["usual_shots"], reading_bounds
+        model, names, calibration.grid, calibration.details.usual_shots, reading_bounds
     )[0]
     if tables.readout and readout:
         tables = replace(tables, readout=replace(tables.readout, factors=readout.factors))

@@ -1,30 +1,20 @@
 """Raise a calibration's error by a scatter that all the shots of a run share."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jbpe.calibration.details import Widening
 from jbpe.calibration.table import Calibration
 from jbpe.model.likelihoods import Student
 
 
-class Widening(NamedTuple):
-    """The factor by which the variance of a usual visit, of so many shots, must grow."""
-
-    factor: float
-    shots: float
-
-    def extra(self, noise: np.ndarray | float, error: np.ndarray) -> np.ndarray:
-        """(factor - 1) (k / m + c). It is error, so more shots do not lessen it."""
-        return (self.factor - 1) * (noise / self.shots + error)
-
-    def of(self, calibration: Calibration) -> Calibration:
-        old = calibration.uncertainty
-        assert old
-        relative = old.overall if old.dispersion is None else old.overall / old.dispersion
-        return widened(calibration, self.extra(1.0, relative)).detailing(widening=list(self))
+def with_widening(calibration: Calibration, widening: Widening) -> Calibration:
+    old = calibration.uncertainty
+    assert old
+    relative = old.overall if old.dispersion is None else old.overall / old.dispersion
+    return widened(calibration, widening.extra(1.0, relative)).detailing(widening=widening)
 
 
 def widened(calibration: Calibration, extra: Float[np.ndarray, "S n"]) -> Calibration:

@@ -73,11 +73,13 @@ class Report:
             "name": calibration.name,
             "unit": calibration.unit,
             "model": calibration.description,
-            "candidates": calibration.details["candidates"],
+            "candidates": list(calibration.details.candidates),
             "holdout": {method: _tested(held_out) for method, held_out in self.held_out.items()},
             "later": self.later and _tested(self.later),
-            "hysteresis": calibration.details.get("hysteresis", {}).get("size"),
-            "one_sweep": calibration.details.get("one_sweep"),
+            "hysteresis": hysteresis.size
+            if (hysteresis := calibration.details.hysteresis)
+            else None,
+            "one_sweep": calibration.details.one_sweep,
             "drift": advice.drift_numbers(calibration, _shots_a_row(self.data)),
             "not_tested": self.failed,
             "residual_rms": fit_quality.residual_rms(self.data, calibration)
@@ -157,7 +159,7 @@ class Report:
         # Left-out points are estimated, and residuals taken, as if the sensor were steady.
         elif _falls_short(smooth, LEAST_COVERAGE) and not numbers["drift"]:
             sentences.append(f"95% regions hold only {smooth['coverage']:.0%} of left-out points")
-        if self.calibration.details.get("loses_to_plain_fit"):
+        if self.calibration.details.loses_to_plain_fit:
             sentences.append("a plain polynomial finds left-out points better than this model does")
         if (rms := numbers["residual_rms"] or 0) > MOST_RESIDUAL and not numbers["drift"]:
             sentences.append(f"the fit misses the scan by {rms:.1f} times its shot noise")
@@ -185,8 +187,8 @@ class Report:
 
     def _in_time(self) -> list[str]:
         later, drift, sentences = self.numbers["later"], self.numbers["drift"], []
-        if hysteresis := self.calibration.details.get("hysteresis"):
-            sentences.append(hysteresis["remark"])
+        if hysteresis := self.calibration.details.hysteresis:
+            sentences.append(hysteresis.note)
         if later and _falls_short(later, LEAST_LATER):
             sentences.append(
                 f"calibrated on earlier sweeps, 95% regions hold only {later['coverage']:.0%} of "
@@ -348,7 +350,7 @@ def check(
     calibration = calibrate(data, "smooth", seed, period=period, **options)
     if data.theta_errors:  # a left-out point would be blamed for the error of its own θ
         data = imputed(data, calibration, seed).data
-    freedom = max(fit.get("degrees_of_freedom", 0) for fit in calibration.details["fits"])
+    freedom = max(fit.degrees_of_freedom for fit in calibration.details.fits)
     held_out, failed = {}, {}
     bad = np.any(
         [fit_quality.is_bad(data, calibration, s) for s in range(len(calibration.seen))], 0
@@ -368,7 +370,7 @@ def check(
         except InputError as error:
             failed[method] = str(error)
     later = None
-    if calibration.details.get("one_sweep") is False:
+    if calibration.details.one_sweep is False:
         try:
             later = forward.look_forward(good, seed, period, prior, **options)
         except InputError as error:

@@ -52,7 +52,7 @@ def residuals(data: Scan, calibration: Calibration, setting: int) -> Float[np.nd
 
 
 def is_bad(data: Scan, calibration: Calibration, setting: int) -> Bool[np.ndarray, " d"]:
-    bad_points = calibration.details.get("bad_points")
+    bad_points = calibration.details.bad_points
     bad = np.reshape(bad_points[setting] if bad_points else [], (-1, calibration.parameters))
     slack, same = 1e-9 * np.ptp(data.points, axis=0), np.zeros(len(data.points), bool)
     for point in bad:

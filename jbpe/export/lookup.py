@@ -121,13 +121,13 @@ def _tried_readings(calibration: Calibration) -> Float[np.ndarray, " rows"]:
 
 def _curve(calibration: Calibration) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
     """The reading's mean and std over the scanned θ, if a table can invert them."""
-    readout, exposure = calibration.readout, calibration.exposure
+    readout, exposure = calibration.readout, calibration.details.exposure
     assert readout
     obstacles = {
         "its readings have several parts": readout.form.size > 1,
         "it has several settings": len(readout.densities) > 1,
         "θ wraps around": any(calibration.grid.periods),
-        "each reading needs its monitor": calibration.monitored,
+        "each reading needs its monitor": calibration.details.monitored,
         "each reading needs its exposure": exposure and not exposure.constant,
     }
     if obstacle := next((name for name, applies in obstacles.items() if applies), None):
@@ -149,7 +149,7 @@ def _curve(calibration: Calibration) -> tuple[Float[np.ndarray, " n"], Float[np.
 
 
 def _reading_unit(calibration: Calibration) -> str:
-    return next((column.unit for column in calibration.scanned_columns.get("reading", ())), "")
+    return next((column.unit for column in calibration.details.columns.get("reading", ())), "")
 
 
 def as_csv(table: Lookup, calibration: Calibration) -> str:

@@ -27,7 +27,7 @@ def divided(
 ) -> tuple[Shaped[np.ndarray, "*rows D"], Float[np.ndarray, " N"] | None]:
     """Later readings and their errors, on the scale of the scan's parts: as rates, if those are."""
     require_divisors(calibration, monitor, exposure)
-    scanned, shape = calibration.exposure, parts.shape[:-1]
+    scanned, shape = calibration.details.exposure, parts.shape[:-1]
     if monitor is None and not scanned:
         return parts, errors
     assert calibration.readout

@@ -79,10 +79,10 @@ def shape_of_maps(calibration: Calibration, sparse: SparsePosterior) -> Shape:
 def remedy(calibration: Calibration) -> str:
     """For a response that is not resolved. Closer points do not help against noise that a point's
     readings share, if the curve stands far above it."""
-    for fit, density in zip(calibration.details.get("fits", ()), calibration.tables):
+    for fit, density in zip(calibration.details.fits, calibration.tables):
         mean, variance = density.moments()
         clear = (np.ptp(mean, axis=1) > CLEAR_SIGNAL * np.sqrt(variance.mean(axis=1))).any()
-        if clear and np.max(fit.get("scatter", 0)) > SHARED_NOISE:
+        if clear and max(fit.overdispersion, default=0) > SHARED_NOISE:
             return "neighbouring readings share their noise, so take several sweeps, with times"
     return "scan more closely spaced points"
 

@@ -93,14 +93,14 @@ def estimate(
         exposure = run.exposure if exposure is None else exposure
         skip_missing = skip_missing or run.has_lost_parts
     if (stamps := None if times is None else as_times(times)) is not None:
-        require_clock(stamps, calibration.clock)
+        require_clock(stamps, calibration.details.clock)
     require_divisors(calibration, monitor, exposure)
     if counts is not None:
         if any(each is not None for each in (errors, settings, window)):
             raise InputError("errors, settings and window go with readings= or outcomes=")
         return _from_counts(calibration, counts, stamps, prior, given)
     if calibration.readout:
-        scanned = calibration.scanned_columns
+        scanned = calibration.details.columns
         errors = errors_in_units(errors, readings, scanned.get("reading", ()))
         readings = in_units(readings, scanned.get("reading", ()))
         monitor = in_units(monitor, scanned.get("monitor", ()))

@@ -62,7 +62,8 @@ def _doubts_of_times(runs: Runs) -> tuple[str, ...]:
         return ()
     if runs.times is None:
         return (assumption(drift),)
-    end = min(runs.calibration.details.get("last_time", np.inf), float(drift.time))
+    last_time = runs.calibration.details.last_time
+    end = min(np.inf if last_time is None else last_time, float(drift.time))
     return (BEFORE_END,) if (runs.times < end).any() else ()
 
 

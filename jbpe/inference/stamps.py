@@ -53,6 +53,6 @@ def on_clock(calibration: Calibration, stamps: Times | None) -> np.ndarray | Non
     """The seconds, if the calibration has a drift that can use them."""
     if not (stamps and calibration.drift and calibration.drift.can_read(stamps.clock)):
         return None
-    require_clock(stamps, calibration.clock)
-    require_zone(stamps, calibration.details.get("has_zone"))
+    require_clock(stamps, calibration.details.clock)
+    require_zone(stamps, calibration.details.has_zone)
     return stamps.seconds

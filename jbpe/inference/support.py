@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jbpe.calibration.details import Details
 from jbpe.calibration.table import Calibration
 from jbpe.grid import Grid, even_grid
 from jbpe.inference.report import Interval
@@ -35,7 +36,7 @@ def reduced(calibration: Calibration, axes: list[int], grid: Grid | None = None)
         seen=np.ones((1, 2), bool),
         uncertainty=None,
         readout=None,
-        details={},
+        details=Details(),
     )
 
 

@@ -119,10 +119,10 @@ def for_scan_of(request: Request, calibration: Calibration) -> Request:
     """Later data are read against the columns of the calibration's scan."""
     return replace(
         request,
-        monitored=calibration.monitored,
-        exposed=calibration.exposure is not None,
+        monitored=calibration.details.monitored,
+        exposed=calibration.details.exposure is not None,
         parameters=calibration.quantities,
-        scanned=calibration.scanned_columns,
+        scanned=calibration.details.columns,
     )
 
 

@@ -13,7 +13,7 @@ from jbpe.data import labels
 from jbpe.data.quantity import Quantity
 from jbpe.errors import InputError, naming, require_type, within_limit
 from jbpe.grid import Grid
-from jbpe.io import stored_trees
+from jbpe.io import stored_details, stored_trees
 from jbpe.io.atomic import FilePath, as_path, replacing
 from jbpe.io.formats.numpy_files import read_npz
 from jbpe.io.stored_trees import Arrays
@@ -22,11 +22,7 @@ from jbpe.model.model import Model
 
 FORMAT_VERSION = 6
 HEADER = "jbpe_calibration"
-MOVING: dict[str, Any] = {
-    "drift": Drift,
-    "change": Change,
-    "jitter": Change,
-}  # the parts that move the curves
+MOVING = {"drift": Drift, "change": Change, "jitter": Change}  # the parts that move the curves
 ADDED_IN_FORMAT: dict[int, dict[str, object]] = {
     2: {"remarks": [], "quantities": [], "readout": None},
     3: {"model": None},
@@ -48,10 +44,13 @@ def save(calibration: Calibration, path: FilePath) -> None:
         "format_version": FORMAT_VERSION,
         "written_by": jbpe.__version__,
         "periods": calibration.grid.periods,
-        **{
-            n: getattr(calibration, n)
-            for n in ("method", "outcomes", "settings", "notes", "details", "remarks", "quantities")
-        },
+        "method": calibration.method,
+        "outcomes": calibration.outcomes,
+        "settings": calibration.settings,
+        "notes": calibration.notes,
+        "details": stored_details.pack(calibration.details),
+        "remarks": calibration.remarks,
+        "quantities": calibration.quantities,
     }
     arrays: Arrays = {
         **{f"axis{i}": axis for i, axis in enumerate(calibration.grid.axes)},
@@ -163,7 +162,7 @@ def _from_latest_format(header: dict[str, Any], arrays: Arrays) -> Calibration:
         bins=take("bins", (k - 1,)) if "bins" in arrays else None,
         uncertainty=uncertainty,
         notes=tuple(map(str, header["notes"])),
-        details=dict(header["details"]),
+        details=stored_details.unpack(header["details"]),
         remarks=tuple(map(str, header["remarks"])),
         readout=readout,
         preview=preview,

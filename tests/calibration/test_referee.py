@@ -63,8 +63,8 @@ def test_a_richer_model_must_win_by_more_than_the_standard_error():
 def test_the_plainest_model_that_does_as_well_is_chosen(response, name, rng):
     x = np.linspace(0, 1, 120)
     calibration = jbpe.calibrate(jbpe.Readings(x, rng.normal(response(x), 0.01)))
-    assert calibration.details["candidates"][0]["name"] == name
-    assert {row["name"] for row in calibration.details["candidates"]} == {
+    assert calibration.details.candidates[0]["name"] == name
+    assert {row["name"] for row in calibration.details.candidates} == {
         "polynomial",
         "smooth curve",
     }

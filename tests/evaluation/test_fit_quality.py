@@ -26,7 +26,7 @@ def test_residuals_are_pearsons_and_skip_bad_or_empty_cells():
     data, p = jbpe.CalibrationData(theta, [1, 0], np.c_[ups, shots - ups]), theta / 10
     expected = np.r_[np.nan, ((ups - shots * p) / np.sqrt(shots * p * (1 - p)))[1:]]
     np.testing.assert_allclose(fit_quality.residuals(data, calibration, 0), [expected, -expected])
-    without = replace(calibration, details={"bad_points": [[1.1]]})
+    without = calibration.detailing(bad_points=[[1.1]])
     assert fit_quality.residual_rms(data, without) == pytest.approx(
         np.mean(expected[2:] ** 2) ** 0.5
     )

@@ -40,7 +40,8 @@ def test_round_trip(tmp_path, smooth):
     loaded = jbpe.load(tmp_path / "sensor")
     found, expected = (jbpe.estimate(c, [3000, 7000]) for c in (loaded, smooth))
     assert (found.probability == expected.probability).all()
-    assert (loaded.outcomes, loaded.details) == (smooth.outcomes, smooth.details)
+    assert loaded.outcomes == smooth.outcomes
+    assert loaded.details == smooth.details
 
 
 def test_a_failed_write_leaves_the_earlier_file(tmp_path, smooth, monkeypatch):

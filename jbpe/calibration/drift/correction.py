@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.candidate import Candidate
+from jbpe.calibration.details import HysteresisSummary
 from jbpe.calibration.drift import screening, words
 from jbpe.calibration.drift.batches import Batches, find_batches, without
 from jbpe.calibration.drift.history import has_visits
@@ -54,7 +55,7 @@ def with_slow_noise(task: Task, candidate: Candidate) -> tuple[Candidate, Calibr
     data = task.data
     if not is_in_order(task, candidate):
         is_table = isinstance(data, CalibrationData) and not data.visits
-        return candidate, candidate.calibration.detailing(**{"one_sweep": True} if is_table else {})
+        return candidate, candidate.calibration.detailing(one_sweep=True if is_table else None)
     one_sweep = screening.is_one_sweep(
         basis_for(candidate.history.times, task.frame), candidate.history
     )
@@ -62,7 +63,9 @@ def with_slow_noise(task: Task, candidate: Candidate) -> tuple[Candidate, Calibr
         return candidate, candidate.calibration.detailing(one_sweep=one_sweep)
     search = _search(candidate, one_sweep=one_sweep)
     hysteresis, batches = (None, None) if one_sweep else _by_sweep(search)
-    offer, jitter, remarks, details = search.offer, None, [], dict[str, object](one_sweep=one_sweep)
+    offer = search.offer
+    jitter = summary = None
+    remarks = []
 
     if hysteresis:
         loading = mixed(offer.loadings, np.eye(len(offer.names))[[hysteresis.loading]])
@@ -71,7 +74,7 @@ def with_slow_noise(task: Task, candidate: Candidate) -> tuple[Candidate, Calibr
         )
         jitter = Change(loading, np.zeros(1), np.full((1, 1), hysteresis.displacement**2))
         remarks.append(hysteresis.in_words(data.quantities))
-        details["hysteresis"] = {"size": hysteresis.size, "remark": remarks[-1]}
+        summary = HysteresisSummary(hysteresis.size, remarks[-1])
         search = _search(candidate, one_sweep=one_sweep)
         # What is left of it must not pass for drift, so each side of a point is a point of its own.
         point = 2 * search.history.point + (hysteresis.side > 0)
@@ -95,7 +98,8 @@ def with_slow_noise(task: Task, candidate: Candidate) -> tuple[Candidate, Calibr
         remarks.append(
             words.of_batches(len(batches.levels), [offer.names[i] for i in batches.picks])
         )
-    calibration = candidate.calibration.detailing(**details).noting(remarks=remarks)
+    calibration = candidate.calibration.detailing(one_sweep=one_sweep, hysteresis=summary)
+    calibration = calibration.noting(remarks=remarks)
     return candidate, replace(calibration, drift=drift, jitter=joined(calibration.jitter, jitter))
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.comparison import Leverage
+from jbpe.calibration.details import FitSummary
 from jbpe.calibration.drift.loadings import shifts
 from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.jitter import jitter_of
@@ -83,13 +84,14 @@ class GaussianProcess(Candidate):
 
     @cached_property
     def calibration(self) -> Calibration:
-        task, fields, details, remarks = self.task, self._fields, dict[str, object](), list[str]()
+        task, fields = self.task, self._fields
+        formula = None
+        remarks: list[str] = []
         if task.lab:
-            from jbpe.calibration.kernel.formula import (
-                with_formula,  # scipy.stats is slow to import
-            )
+            # It needs scipy.stats, which is slow to import.
+            from jbpe.calibration.kernel.formula import with_formula
 
-            fields, details["formula"], remarks = with_formula(
+            fields, formula, remarks = with_formula(
                 task.lab, self.fits, fields, may_drop=task.options.free_fallback
             )
         shift = None
@@ -107,25 +109,13 @@ class GaussianProcess(Candidate):
                 f"the fit used {MOST_POINTS:,} of the points at each setting, picked at random"
             )
         doubts = [UNRESOLVED] if self.is_barely_sampled else []
-        described = [self._described(*each) for each in zip(self.fits, fields)]
+        summaries = [FitSummary(fit.degrees_of_freedom) for fit in self.fits]
         # Behind a detector every posterior is drawn, and fine tables would take gigabytes.
         tables = self._tabulated(fields, is_final=not task.limits)
-        tables = tables.detailing(**details, fits=described)
+        tables = tables.detailing(formula=formula, fits=summaries)
         return self.naming_bad_points(
             replace(tables, jitter=shift).noting(doubts=doubts, remarks=remarks)
         )
-
-    def _described(self, fit: KernelFit, field: KernelField) -> dict[str, object]:
-        return {
-            "model": "field",
-            "lengths": (field.kernel.lengths * self.task.frame.span).tolist(),
-            "kernel_shape": float(field.kernel.shape),
-            "points": len(fit.points),
-            "centres": len(field.centres),
-            "curves": field.size,
-            "tail_freedom": float(field.freedom),
-            "degrees_of_freedom": fit.degrees_of_freedom,
-        }
 
     @property
     def is_barely_sampled(self) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.stats import qmc
 
+from jbpe.calibration.fitted_formula import FittedFormula
 from jbpe.calibration.kernel.curves import KernelCurves, log_variances
 from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.search import basis_of
@@ -110,7 +111,7 @@ class FormulaSetting:
 
 def with_formula(
     lab: LabFormula, fits: list[KernelFit], fields: list[KernelField], *, may_drop: bool
-) -> tuple[list[KernelField], dict[str, object], list[str]]:
+) -> tuple[list[KernelField], FittedFormula, list[str]]:
     """The fields that predict left-out points best; the formula's parameters; and remarks."""
     settings = [FormulaSetting(lab, index, fit) for index, fit in enumerate(fits)]
 
@@ -129,12 +130,12 @@ def with_formula(
     excess = best.residuals**2 - free
     holds = bool(excess.sum() < WORSE * np.linalg.norm(excess - excess.mean()))
     scaled = best._replace(covariance=best.covariance * noise)
-    described, remarks = lab.describe(scaled, fits=holds), lab.remarks(scaled)
+    fitted, remarks = lab.fitted(scaled, fits=holds), lab.remarks(scaled)
     if holds:
-        return [s.field(x, best, noise, None) for s, x in zip(settings, fields)], described, remarks
+        return [s.field(x, best, noise, None) for s, x in zip(settings, fields)], fitted, remarks
     corrections = [setting.correction(best.values) for setting in settings]
     corrected = standardised([curves.left_out_residual.T for curves in corrections]) ** 2
     if may_drop and corrected.sum() > free.sum():
-        return fields, described, [*remarks, DROPPED]
+        return fields, fitted, [*remarks, DROPPED]
     each = zip(settings, fields, corrections)
-    return [s.field(x, best, noise, c) for s, x, c in each], described, [*remarks, CORRECTED]
+    return [s.field(x, best, noise, c) for s, x, c in each], fitted, [*remarks, CORRECTED]

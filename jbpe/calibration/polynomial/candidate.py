@@ -9,6 +9,7 @@ from scipy.special import fdtrc
 
 from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.comparison import Leverage
+from jbpe.calibration.details import FitSummary
 from jbpe.calibration.groups import Groups
 from jbpe.calibration.polynomial.setting import PolynomialSetting, fit_setting
 from jbpe.calibration.readout.sample import count_levels
@@ -85,13 +86,7 @@ class PolynomialFit(Candidate):
     @cached_property
     def calibration(self) -> Calibration:
         fits = [
-            {
-                "model": "polynomial",
-                "degree": setting.members[0].degree,
-                "scatter": setting.scatter.tolist(),
-                "tail_freedom": setting.field.freedom,
-                "degrees_of_freedom": float(setting.leverage.values.sum()),
-            }
+            FitSummary(float(setting.leverage.values.sum()), tuple(setting.scatter.tolist()))
             for setting in self.settings
         ]
         return self.naming_bad_points(self._tabulated(is_final=True).detailing(fits=fits))

@@ -164,9 +164,6 @@ class ChosenCensored(ChosenStudent):
     def allowance(self) -> float:
         return BEYOND_MEANS
 
-    def describe(self) -> dict[str, object]:
-        return super().describe() | {"model": "censored"}
-
 
 def _tails(
     sample: Sample, seen: Intervals, others: Marginal, variance: Float[np.ndarray, "r d"]

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbpe.calibration.comparison import BEYOND_MEANS, BEYOND_MEANS_BY_TAILS
+from jbpe.calibration.details import FitSummary
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.along_curve import along_curve
 from jbpe.calibration.smooth.noise import usual_loss
@@ -202,11 +203,6 @@ class ChosenStudent(Chosen):
             return BEYOND_MEANS
         return BEYOND_MEANS_BY_TAILS if fit.freedom < HEAVY_FREEDOM else 0.0
 
-    def describe(self) -> dict[str, object]:
-        return {
-            "model": "quasi-likelihood" if self.likelihood.quasi else "student",
-            "features": len(self.fit.curves),
-            "tail_freedom": self.fit.freedom,
-            "degrees_of_freedom": float(self.observations.leverage.sum(axis=1).max()),
-            "scatter": self.likelihood.shared.tolist(),
-        }
+    def summary(self) -> FitSummary:
+        most_detailed = float(self.observations.leverage.sum(axis=1).max())
+        return FitSummary(most_detailed, tuple(self.likelihood.shared.tolist()))

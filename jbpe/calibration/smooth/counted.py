@@ -5,6 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jbpe.calibration.details import FitSummary
 from jbpe.calibration.smooth import scatter
 from jbpe.calibration.smooth.bad_points import without_bad_points
 from jbpe.calibration.smooth.grouping import group_outcomes
@@ -125,18 +126,13 @@ class ChosenCounts(Chosen):
         noise = "readings counted in cells" if self.likelihood.cells else "shot noise"
         return f"{self.curve_in_words}; {noise}"
 
-    def describe(self) -> dict[str, object]:
+    def summary(self) -> FitSummary:
         if not self.fits:
-            return {}
+            return FitSummary()
         best = self.fits[0][1]
         curves = best.latent.curves if best.latent else best.outcomes.curves
-        return {
-            **({"model": "cells", "cells": len(self.cells.centres)} if self.cells else {}),
-            "link_softness": best.outcomes.relative_softness,
-            "degrees_of_freedom": float(np.mean([c.leverage.sum() for c in curves])),
-            "latent_curves": len(curves) if best.latent else None,
-            "scatter": best.outcomes.scatter.tolist(),
-        }
+        mean_dof = float(np.mean([curve.leverage.sum() for curve in curves]))
+        return FitSummary(mean_dof, tuple(best.outcomes.scatter.tolist()))
 
 
 def _link_structure(fit: LinkFit) -> LinkStructure:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float
 
+from jbpe.calibration.fitted_formula import FittedFormula
 from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.lab_formula import LabFormula, Parameters, Solution
 from jbpe.calibration.options import Options
@@ -115,5 +116,5 @@ class FormulaFit:
             "smooth curve corrects it; its fitted parameters may be off by more than their errors",
         )
 
-    def describe(self) -> dict[str, object]:
-        return self.model.describe(self.solution, fits=self.evidence_against < WRONG)
+    def fitted(self) -> FittedFormula:
+        return self.model.fitted(self.solution, fits=self.evidence_against < WRONG)

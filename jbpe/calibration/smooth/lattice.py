@@ -132,13 +132,13 @@ class Lattice(Candidate):
         model = replace(tables.fitted, outcomes=outcomes, structure=structure)
         tables = replace(tables, fitted=model, **Labels.of(data)._asdict())
 
-        tables = self.naming_bad_points(tables).detailing(fits=[fit.describe() for fit in chosen])
+        tables = self.naming_bad_points(tables).detailing(fits=[fit.summary() for fit in chosen])
         if isinstance(data, CalibrationData) and self._letters is not None:
             tables = tables.detailing(string_totals=data.table.sum(axis=0).tolist())
         if formula:
             remarks = formula.model.remarks(formula.solution)
             remarks += formula.remarks if used else [FORMULA_UNUSED]
-            tables = tables.detailing(formula=formula.describe()).noting(remarks=remarks)
+            tables = tables.detailing(formula=formula.fitted()).noting(remarks=remarks)
         return tables.noting(doubts=_crowding(self.task.frame.to_unit(data.measured_points)))
 
     @property

@@ -140,10 +140,6 @@ class ChosenPieces(ChosenStudent):
         pieces = self._structure.pieces.probability.sum()
         return f"{pieces:.0f} polynomial piece(s), each with its own noise"
 
-    def describe(self) -> dict[str, object]:
-        pieces = float(self._structure.pieces.probability.sum())
-        return super().describe() | {"model": "pieces", "pieces": pieces}
-
 
 def or_pieces(smooth: ChosenStudent) -> ChosenStudent:
     """Pieces, if the smooth fit looks strained and they predict left-out points clearly better."""

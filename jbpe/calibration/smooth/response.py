@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbpe.calibration.comparison import BEYOND_MEANS, Leverage
+from jbpe.calibration.details import FitSummary
 from jbpe.model.counted import Counted, Probabilities
 from jbpe.model.formula import ScanPoints
 from jbpe.model.pieces import PiecewiseStructure
@@ -44,7 +45,7 @@ class Chosen(ABC):
         """From probabilities of outcomes or mean readings, as a formula gives them."""
 
     @abstractmethod
-    def describe(self) -> dict[str, object]: ...
+    def summary(self) -> FitSummary: ...
 
     @property
     def leverage(self) -> Leverage:
