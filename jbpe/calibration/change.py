@@ -29,7 +29,7 @@ class Update(NamedTuple):
     change: float  # the rms of a + b (f - f̄), over that of f - f̄
     contrast: float  # b, averaged over the curves
     squares: float  # χ² of the reference about the new curves
-    freedom: int
+    dof: int
 
 
 class Shifted(NamedTuple):
@@ -83,7 +83,7 @@ def _noise(setting: ReferenceSetting, there: Shifted) -> Float[np.ndarray, "J d 
             abs(setting.observed - there.curves) / 2, setting.one_shot.max(axis=1, keepdims=True)
         ),
     )
-    variance = one_shot * (1 / setting.shots + setting.scatter) + there.unknown
+    variance = one_shot * (1 / setting.shots + setting.overdispersion) + there.unknown
     return variance[..., None] * np.eye(len(setting.points))
 
 
@@ -132,12 +132,12 @@ def averaged(updates: list[Update], weights: Float[np.ndarray, " H"]) -> Update:
         np.tensordot(weights, part, 1) for part in zip(*updates)
     )
     variance += np.tensordot(weights, [(update.mean - mean) ** 2 for update in updates], 1)
-    explained = chdtrc(updates[0].freedom, squares) > FALSE_ALARM
+    explained = chdtrc(updates[0].dof, squares) > FALSE_ALARM
     return Update(
         mean,
         variance,
         float(change),
         float(contrast),
         0.0 if explained else float(squares),
-        updates[0].freedom,
+        updates[0].dof,
     )

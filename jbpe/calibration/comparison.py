@@ -31,8 +31,10 @@ class Leverage(NamedTuple):
 
     def whitened(self, residuals: int, features: int) -> "Leverage":
         """A covariance that is fitted to n residuals makes them look (n - J + 1) / n their size."""
-        spare = max(residuals - self.values.sum(), 1)
-        return self._replace(growth=self.growth * spare / max(spare - features + 1, 1))
+        residual_dof = max(residuals - self.values.sum(), 1)
+        return self._replace(
+            growth=self.growth * residual_dof / max(residual_dof - features + 1, 1)
+        )
 
 
 def wins(richer: Float[np.ndarray, " held_out"], plainer: Float[np.ndarray, " held_out"]) -> bool:

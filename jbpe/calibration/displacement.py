@@ -9,7 +9,7 @@ from scipy.special import chdtrc, softmax
 from jbpe.calibration.change import CHANGE_PRIOR, CHANGES, FALSE_ALARM
 from jbpe.calibration.drift.history import History
 from jbpe.calibration.drift.loadings import joined, shifts
-from jbpe.calibration.signal import Signal, signal_of
+from jbpe.calibration.observation import Signal, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.errors import listing
 from jbpe.model.drift import Change, Loadings
@@ -43,7 +43,7 @@ def changed(
     priors = before.covariance + sizes[..., None] ** 2 * np.eye(len(is_shift))
     log_prior, now = np.log(np.outer(OFFSET_PRIOR, CHANGE_PRIOR)).ravel(), before
     for _ in range(STEPS):
-        gram, freedom = _gram(signal, now, jitter, history)
+        gram, dof = _gram(signal, now, jitter, history)
         information, moved = gram[1:, 1:], now.mean - before.mean
         score = gram[1:, 0] + information @ moved
         widened = np.eye(len(score)) + priors @ information
@@ -55,14 +55,14 @@ def changed(
         now = replace(
             now, mean=before.mean + weights @ means, covariance=(covariance + covariance.T) / 2
         )
-    return now, bool(chdtrc(freedom, gram[0, 0]) > FALSE_ALARM)
+    return now, bool(chdtrc(dof, gram[0, 0]) > FALSE_ALARM)
 
 
 def _gram(
     signal: Signal, change: Change, jitter: Change | None, history: History
 ) -> tuple[Float[np.ndarray, "L_and_1 L_and_1"], float]:
     """Of the white residuals and loadings, over the references; and its degrees of freedom."""
-    gram, freedom, rest = np.zeros(()), 0.0, 1 + len(change.mean)
+    gram, dof, rest = np.zeros(()), 0.0, 1 + len(change.mean)
     both = joined(change, jitter)
     assert both
     loadings, mean = both.loadings, both.mean
@@ -82,11 +82,11 @@ def _gram(
             of_visits = of_visits - of_visits[..., rest:] @ np.linalg.solve(
                 inner, of_visits[:, rest:]
             )
-        gram, freedom = (
+        gram, dof = (
             gram + of_visits[:, :rest, :rest].sum(axis=0),
-            freedom + len(first) * signal.freedom[setting],
+            dof + len(first) * signal.dof[setting],
         )
-    return gram, float(freedom)
+    return gram, float(dof)
 
 
 def with_shift(calibration: Calibration, variance: Float[np.ndarray, " P"]) -> Calibration:

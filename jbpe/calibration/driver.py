@@ -8,12 +8,12 @@ from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.drift.correction import with_slow_noise
 from jbpe.calibration.kernel.candidate import fewest_points
 from jbpe.calibration.lab_formula import Bounds, Formula, Guess, understood
+from jbpe.calibration.observation import Fields, signal_of
 from jbpe.calibration.offer import smooth_candidates
 from jbpe.calibration.options import Options
 from jbpe.calibration.polynomial.candidate import PolynomialFit, fit_polynomials
 from jbpe.calibration.readout.detection import Clip, detector_of
 from jbpe.calibration.referee import Verdict, choose, judge
-from jbpe.calibration.signal import Fields, signal_of
 from jbpe.calibration.smooth.lattice import Lattice, fit_lattice
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task

@@ -16,8 +16,8 @@ from scipy.spatial import KDTree
 from jbpe.calibration.drift.history import History
 from jbpe.calibration.kernel.curves import KernelCurves
 from jbpe.calibration.kernel.search import basis_of, best_kernel, first_kernel
+from jbpe.calibration.observation import signal_of
 from jbpe.calibration.reference import history_of
-from jbpe.calibration.signal import signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Scan
@@ -56,14 +56,14 @@ def imputed(data: Scan, pilot: Calibration, seed: int) -> Imputed:
     row, rng = history.times.astype(int), np.random.default_rng(seed)
     visits, visit, noise = _visits(pilot, history, data.theta_errors.own[row] ** 2)
     frame = Frame.around(pilot.grid.points, pilot.grid.periods)
-    units, miss, freedom = frame.to_unit(visits.points), 0 * visits.score, pilot.degrees_of_freedom
+    units, miss, dof = frame.to_unit(visits.points), 0 * visits.score, pilot.degrees_of_freedom
     for _ in range(1 if noise else NOISE_ROUNDS):
-        share = noise or _noise(visits.less(miss), freedom)
+        share = noise or _noise(visits.less(miss), dof)
         regular = visits.information / share + np.diag(frame.span**-2.0)
         apart = np.linalg.solve(regular, visits.score[..., None] / share)[..., 0]
         whole = visits.variance + np.einsum("vpp->vp", np.linalg.inv(regular))
-        misses, freedoms = zip(*(_miss(units, *x, frame, rng) for x in zip(apart.T, whole.T)))
-        miss, freedom = np.transpose(misses), max(pilot.degrees_of_freedom, *freedoms)
+        misses, dofs = zip(*(_miss(units, *x, frame, rng) for x in zip(apart.T, whole.T)))
+        miss, dof = np.transpose(misses), max(pilot.degrees_of_freedom, *dofs)
 
     sigma = np.sqrt(visits.variance)
     scaled = sigma[:, :, None] * visits.information / share * sigma[:, None] + np.eye(
@@ -74,7 +74,7 @@ def imputed(data: Scan, pilot: Calibration, seed: int) -> Imputed:
     white = np.einsum("vab,va->vb", root, pull) + rng.standard_normal(sigma.shape)
     moves = np.zeros(data.theta_errors.own.shape)
     moves[row] = np.einsum("vab,vb->va", root, white)[visit]
-    variance = _shift_variance(units, visits, whole, freedom)
+    variance = _shift_variance(units, visits, whole, dof)
     return Imputed(_moved(data, moves), variance)
 
 
@@ -97,7 +97,7 @@ def _visits(
         white = signal.whiten(vectors, at)
         gram[visited] += shots[:, None, None] * white @ white.mT
         within += float((signal.whiten(np.sqrt(spread)[:, None], at) ** 2).sum())
-        repeats += (len(group) - len(visited)) * signal.freedom[setting]
+        repeats += (len(group) - len(visited)) * signal.dof[setting]
     stated = segment_sum(variance, visit, count) / np.bincount(visit)[:, None]
     visits = VisitScores(history.points[first], stated, gram[:, 1:, 0], gram[:, 1:, 1:])
     if signal.known_noise:
@@ -105,15 +105,15 @@ def _visits(
     return visits, visit, max(within / repeats, LEAST_NOISE) if repeats >= FEWEST_REPEATS else None
 
 
-def _noise(visits: VisitScores, freedom: float) -> float:
+def _noise(visits: VisitScores, dof: float) -> float:
     """The share s of the pilot's noise that is the readings' own, in Var b = s F + F σ² F.
 
     The largest that the likelihood allows within half a nat: too small an s would be overconfident.
     """
     shares = np.geomspace(LEAST_NOISE, 2, 200)[:, None, None]
     powers, axes = np.linalg.eigh(visits.information)
-    powers, spare = powers.clip(1e-300), max(1 - freedom / len(powers), 0.1)
-    squares = np.einsum("vab,va->vb", axes, visits.score) ** 2 / powers / spare
+    powers, unfitted = powers.clip(1e-300), max(1 - dof / len(powers), 0.1)
+    squares = np.einsum("vab,va->vb", axes, visits.score) ** 2 / powers / unfitted
     expected = shares + powers * np.einsum("vab,va->vb", axes**2, visits.variance)
     log = -(np.log(expected) + squares / expected).sum(axis=(1, 2)) / 2
     return float(shares[log > log.max() - 0.5].max())
@@ -141,12 +141,12 @@ def _shift_variance(
     units: Float[np.ndarray, "V P"],
     visits: VisitScores,
     whole: Float[np.ndarray, "V P"],
-    freedom: float,
+    dof: float,
 ) -> Float[np.ndarray, " P"]:
     """What the errors add to that of a weighted mean over the points of one degree of freedom, on
     average over the scan. Visits to one θ may share their error, so they count as one."""
     points, first = np.unique(units, axis=0, return_index=True)
-    size = max(len(points) / freedom, 1.0)
+    size = max(len(points) / dof, 1.0)
     nearest = first[KDTree(points).query(points, np.arange(1, round(size) + 1))[1]]
     true, if_exact = (1 / (1 / x[nearest]).sum(axis=1) for x in (whole, whole - visits.variance))
     return (true - if_exact).mean(axis=0).clip(0) * round(size) / size

@@ -21,9 +21,9 @@ from jbpe.data.quantity import Names, quantities
 from jbpe.data.readings import Readings, Scan
 from jbpe.errors import InputError, listing, require_type, whole_number
 from jbpe.grid import Period, periods_of
-from jbpe.model.field import Field
 from jbpe.model.model import Model, require_one_model
 from jbpe.model.refit import Source
+from jbpe.model.surface import Field
 
 # On a circle, a gap this many times the next widest, and of this share, was not scanned.
 UNSCANNED_GAP, UNSCANNED_SHARE = 4.0, 0.1

@@ -18,9 +18,9 @@ from jbpe.calibration.displacement import changed, with_shift
 from jbpe.calibration.drift.references import follow_references, forgotten
 from jbpe.calibration.later_readings import require_divisors
 from jbpe.calibration.methods import require_scan
+from jbpe.calibration.observation import Fields, signal_of
 from jbpe.calibration.offsets import UNFIXED, offsets
 from jbpe.calibration.reference import ReferenceSetting, compare, history_of
-from jbpe.calibration.signal import Fields, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.tabulation import with_responses
 from jbpe.calibration.widening import with_error_in_scale, with_widening
@@ -198,12 +198,12 @@ def _updated(
                 densities[index] = replace(density, log_probability=np.log(p))
             else:
                 log_likelihood[index] = np.log(p)
-        excess = max(1.0, update.squares / max(update.freedom, 1))
+        excess = max(1.0, update.squares / max(update.dof, 1))
         error = np.minimum(excess * update.variance / one_shot, most_error)
         weight = (calibration.grid.slopes(update.mean) ** 2).sum(axis=0) / one_shot
-        overall[index] = by_information(error, weight) + setting.scatter
+        overall[index] = by_information(error, weight) + setting.overdispersion
         if not densities:
-            by_outcome[index] = np.clip(error + setting.scatter, overall[index], 1)
+            by_outcome[index] = np.clip(error + setting.overdispersion, overall[index], 1)
     return replace(
         calibration,
         log_likelihood=log_likelihood,

@@ -25,14 +25,14 @@ from jbpe.calibration.details import (
     Widening,
 )
 from jbpe.calibration.groups import Groups
-from jbpe.calibration.signal import Moved, signal_of
+from jbpe.calibration.observation import Moved, signal_of
 from jbpe.calibration.task import Task
 from jbpe.grid import FLAT
 from jbpe.model.arrays import segment_sum
 
 MOST_POINTS, MOST_ROWS = 600, 200_000  # that are judged
 FEWEST_POINTS = 20  # that are judged, however many rows they have
-MOST_LEVERAGE, MOST_FREEDOM = 0.999, 1e4
+MOST_LEVERAGE, MOST_NU = 0.999, 1e4
 LEVEL = 0.95
 MENDED_LEVEL = 0.975  # higher, since leverages flatter a fit that has chosen its weights and warps
 CLEARLY = 0.003  # the chance that true regions cover so little
@@ -121,7 +121,7 @@ class Verdict:
             if (repeats := len(index) - len(visit)) and not signal.known_noise:
                 spread = np.sqrt(segment_sum(groups.deviations**2, index, len(visit)))
                 white = signal.whiten(spread[:, None, None], at)
-                within = max(1.0, float((white**2).sum() / repeats / signal.freedom[setting]))
+                within = max(1.0, float((white**2).sum() / repeats / signal.dof[setting]))
             residual = np.c_[growth] * (residual + np.c_[h / (1 - h)] * of_point)
             by_setting.append(
                 LeftOut(setting, visit, shots, observed, residual, harder, at, between, within)
@@ -153,22 +153,22 @@ class Verdict:
                 0
             ][:, 0]
             sharpness[left_out.visit] += white @ white.mT
-            measured[left_out.visit] += signal.freedom[left_out.setting]
+            measured[left_out.visit] += signal.dof[left_out.setting]
             shots[left_out.visit] += left_out.shots
 
         prior = FLAT * np.eye(size)
         steps = np.linalg.solve(gram[:, 2:, 2:] + prior, gram[:, 2:, :2])
         explained = (steps[..., 0] * gram[:, 2:, 0]).sum(axis=1)
-        tails = np.minimum(signal.tails_of_mean(shots), MOST_FREEDOM)
-        freedom = tails + (measured - size).clip(0)
-        scale = (tails + (gram[:, 0, 0] - explained).clip(0)) / freedom
-        log = gammaln((freedom + size) / 2) - gammaln(freedom / 2)
-        log -= size / 2 * np.log(np.pi * freedom)
-        log -= (freedom + size) / 2 * np.log1p(explained / scale / freedom)
+        prior_nu = np.minimum(signal.nu_of_mean(shots), MOST_NU)
+        nu = prior_nu + (measured - size).clip(0)
+        scale = (prior_nu + (gram[:, 0, 0] - explained).clip(0)) / nu
+        log = gammaln((nu + size) / 2) - gammaln(nu / 2)
+        log -= size / 2 * np.log(np.pi * nu)
+        log -= (nu + size) / 2 * np.log1p(explained / scale / nu)
         log += np.linalg.slogdet(sharpness / scale[:, None, None] + prior)[1] / 2
         if not signal.known_noise:  # the left-out visit has helped to set the noise
             log -= 1 / max(len(self.candidate.history.times) - self.candidate.degrees_of_freedom, 1)
-        limit = size * scale * fdtri(size, freedom, LEVEL)
+        limit = size * scale * fdtri(size, nu, LEVEL)
         point = self.visits.point
         by_point = np.bincount(point, log) / np.bincount(point)
         return Score(by_point, explained / limit, steps[..., 1] * span)

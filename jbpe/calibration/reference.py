@@ -23,7 +23,7 @@ CORRELATION = 0.7  # length of the old error, in ranges over the degrees of free
 LEAST_FAMILIAR = 0.5  # of the reference's readings; with fewer, it is another sensor
 UNFAMILIAR = "most reference readings are unlike any in the scan; take a new scan"
 LEAST_KNOWN = 0.9  # of its counts, likewise
-SCATTER_QUANTILE = 0.1  # of c over θ: where the fit is surest, what is left is scatter
+OVERDISPERSION_QUANTILE = 0.1  # of c over θ: where the fit is surest, what is left is scatter
 LEAST_OWN_ERROR = 0.05  # of c, that is the fit's even there
 UNSEEN = 1e-6  # shots, which stand for none
 ROUNDS = 6  # of reweighting: for the means, and then for the noise too
@@ -40,7 +40,7 @@ class ReferenceSetting(NamedTuple):
     points: Float[np.ndarray, "d P"]
     observed: Float[np.ndarray, "J d"]
     shots: Float[np.ndarray, "J d"]
-    scatter: float  # c of the scatter from point to point, which no reference lessens
+    overdispersion: float  # c of the scatter from point to point, which no reference lessens
     length: Float[np.ndarray, " P"]
     means: int  # so many of the first curves; the rest are log σ²
 
@@ -70,7 +70,7 @@ def _of_features(
     repeated &= not isinstance(density, QuasiLikelihood)
     for number in range(2 * ROUNDS):
         censored_weights = propagation.weigh(
-            rows, seen, Marginal(mean, 0 * mean), variance, density.freedom
+            rows, seen, Marginal(mean, 0 * mean), variance, density.nu
         )
         mean, told = (
             censored_weights.sites.values,
@@ -135,10 +135,12 @@ def compare(
     grid, error = calibration.grid, calibration.uncertainty.overall[index]
     curves, one_shot, observed, shots, means = _seen(calibration, index, reference, given_index)
     fit = calibration.details.fits[index] if calibration.details.fits else FitSummary()
-    freedom = max(fit.degrees_of_freedom, 2) ** (1 / calibration.parameters)
-    scatter = float(np.quantile(error, SCATTER_QUANTILE)) if any(fit.overdispersion) else 0.0
-    length, used = CORRELATION * np.ptp(grid.points, axis=0) / freedom, (shots > UNSEEN).any(axis=0)
-    own_error = np.maximum(error - scatter, LEAST_OWN_ERROR * error) * one_shot
+    dof = max(fit.degrees_of_freedom, 2) ** (1 / calibration.parameters)
+    overdispersion = (
+        float(np.quantile(error, OVERDISPERSION_QUANTILE)) if any(fit.overdispersion) else 0.0
+    )
+    length, used = CORRELATION * np.ptp(grid.points, axis=0) / dof, (shots > UNSEEN).any(axis=0)
+    own_error = np.maximum(error - overdispersion, LEAST_OWN_ERROR * error) * one_shot
     return ReferenceSetting(
         curves,
         one_shot,
@@ -146,7 +148,7 @@ def compare(
         reference.points[used],
         observed[:, used],
         shots[:, used].clip(UNSEEN),
-        scatter,
+        overdispersion,
         length,
         means,
     )

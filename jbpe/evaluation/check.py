@@ -350,7 +350,7 @@ def check(
     calibration = calibrate(data, "smooth", seed, period=period, **options)
     if data.theta_errors:  # a left-out point would be blamed for the error of its own θ
         data = imputed(data, calibration, seed).data
-    freedom = max(fit.degrees_of_freedom for fit in calibration.details.fits)
+    dof = max(fit.degrees_of_freedom for fit in calibration.details.fits)
     held_out, failed = {}, {}
     bad = np.any(
         [fit_quality.is_bad(data, calibration, s) for s in range(len(calibration.seen))], 0
@@ -363,7 +363,7 @@ def check(
                 method,
                 seed,
                 period,
-                sparse=freedom > SPARSE * len(data.points),
+                sparse=dof > SPARSE * len(data.points),
                 prior=prior,
                 **(options | {"drift": False} if method == "smooth" else {}),
             )

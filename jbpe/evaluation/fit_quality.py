@@ -7,8 +7,8 @@ from jbpe.calibration.preview import point_means
 from jbpe.calibration.table import Calibration
 from jbpe.data.readings import Scan
 from jbpe.model.censored import Censored
-from jbpe.model.field import Field
 from jbpe.model.spline import Marginal
+from jbpe.model.surface import Field
 
 LEAST_VARIANCE = 0.1  # of a count, below which its residual is not Gaussian at all
 CONFIDENCE = 3.0  # σ of calibration error, that a slope must exceed to be more than a ripple

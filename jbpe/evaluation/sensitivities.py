@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.calibration.signal import signal_of
+from jbpe.calibration.observation import signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.grid import Frame
 from jbpe.inference.run_means import MeanShots, RunMeans

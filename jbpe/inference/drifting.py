@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from jbpe.calibration.signal import signal_of
+from jbpe.calibration.observation import signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.inference import blurring
 from jbpe.inference.run_means import RunMeans, Shares, exposure_of

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.drift.words import BEFORE_END, assumption
-from jbpe.calibration.signal import Fields, signal_of
+from jbpe.calibration.observation import Fields, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.inference.batching import device_tables, log_prior
 from jbpe.inference.drawn import DrawnSupport

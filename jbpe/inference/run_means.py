@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import chdtrc, fdtrc
 
-from jbpe.calibration.signal import OUTLIER_SIGMAS, Moved, Signal, signal_of
+from jbpe.calibration.observation import OUTLIER_SIGMAS, Moved, Signal, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.inference.shots import Shots, When
 from jbpe.model.arrays import segment_sum
@@ -135,23 +135,23 @@ class RunMeans:
         return gram, log_determinant
 
     @cached_property
-    def _freedom(self) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, " runs"]]:
+    def _dof_and_nu(self) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, " runs"]]:
         """The directions that each run has measured, and its ν."""
-        tails = self.signal.tails_of_mean(self.runs.shots.sum(axis=1))
-        return 1.0 * ((self.runs.shots > 0) @ self.signal.freedom), tails
+        nu = self.signal.nu_of_mean(self.runs.shots.sum(axis=1))
+        return 1.0 * ((self.runs.shots > 0) @ self.signal.dof), nu
 
     def log_likelihood(
         self, points: Float[np.ndarray, "#runs n P"], forecast: Forecast | None = None
     ) -> Float[np.ndarray, "runs n"]:
         forecast = forecast or self.forecast(points)
         gram, log_determinant = self._products(points, forecast, 1.0, tangents=False)
-        squares, (size, tails) = gram[..., 0, 0], (x[:, None] for x in self._freedom)
+        squares, (size, nu) = gram[..., 0, 0], (x[:, None] for x in self._dof_and_nu)
         if gram.shape[-1] > 1:
             variance = np.broadcast_to(forecast.variance, gram[..., 1:, 1:].shape)
             explained, more = integrate_out(gram[..., 1:, 0], gram[..., 1:, 1:], variance)
             squares, log_determinant = (squares - explained).clip(0), log_determinant + more
-        if np.isfinite(tails).all():
-            squares = (tails + size) * np.log1p(squares / tails)
+        if np.isfinite(nu).all():
+            squares = (nu + size) * np.log1p(squares / nu)
         return -(squares + log_determinant) / 2
 
     def gram(
@@ -172,9 +172,9 @@ class RunMeans:
         return gram[:, rest[:, None], rest] - cross.mT @ np.linalg.solve(widened, variance @ cross)
 
     def p_value(self, theta: Float[np.ndarray, "runs P"]) -> Float[np.ndarray, " runs"]:
-        (size, tails), squares = self._freedom, self.gram(theta)[:, 0, 0].clip(0)
-        if np.isfinite(tails).all():
-            return fdtrc(size.clip(1), tails, squares / size.clip(1))
+        (size, nu), squares = self._dof_and_nu, self.gram(theta)[:, 0, 0].clip(0)
+        if np.isfinite(nu).all():
+            return fdtrc(size.clip(1), nu, squares / size.clip(1))
         return chdtrc(size.clip(1), squares)
 
     def variances(

@@ -24,7 +24,7 @@ from jbpe.inference.target import (
 from jbpe.model.regression import normalised
 from jbpe.shapes import Wraps
 
-FREEDOM = 5  # of the proposals, whose tails must be heavier than the posterior's
+NU = 5  # of the proposals, whose tails must be heavier than the posterior's
 DRAWS, ENOUGH = 256, 0.5  # at first; and the effective share of them that ends the search
 MORE_DRAWS, COMPONENTS, ROUNDS = 2048, 32, 3  # for a ridge, an edge or a broad posterior
 WEIGHED_AT_ONCE = 32  # runs; each may hold draws x components x parameters values
@@ -37,7 +37,7 @@ OPEN, RIDGE_RATIO = 0.05, 8  # a ridge is this share of the range long, and so m
 @cache
 def _student(count: int, size: int) -> Float[np.ndarray, "count size"]:
     directions, quantiles = even_directions(count, size)
-    return directions * np.sqrt(size * fdtri(size, FREEDOM, quantiles))[:, None]
+    return directions * np.sqrt(size * fdtri(size, NU, quantiles))[:, None]
 
 
 def weighed(
@@ -65,10 +65,8 @@ def weighed(
     x = within_range(x, wraps)
 
     squares, height = proposal._replace(weights=2 * np.diff(edges, prepend=0)).distances(x, wraps)
-    scale = (
-        gammaln((FREEDOM + size) / 2) - gammaln(FREEDOM / 2) - size / 2 * np.log(FREEDOM * np.pi)
-    )
-    each = np.exp(height + scale - (FREEDOM + size) / 2 * np.log1p(squares / FREEDOM)) + NOTHING
+    scale = gammaln((NU + size) / 2) - gammaln(NU / 2) - size / 2 * np.log(NU * np.pi)
+    each = np.exp(height + scale - (NU + size) / 2 * np.log1p(squares / NU)) + NOTHING
     log = np.where(inside, target.log_density(runs, x), -np.inf)
     weights = normalised((log.clip(-1e250) - np.log(each.sum(axis=1) + flat)).T)[0].T
     return x, weights * (weights > NOTHING), log, each / each.sum(axis=1, keepdims=True)

@@ -94,10 +94,10 @@ class StretchMeans(RunMeans):
         return gram, log_determinant + np.linalg.slogdet(widened)[1]
 
     @cached_property
-    def _freedom(self) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, " runs"]]:
+    def _dof_and_nu(self) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, " runs"]]:
         """A direction in which the doubt is far above the noise has not been measured."""
         shots, doubt = self.stretches.shots, self.stretches.doubt
-        measured = 1.0 * ((shots > 0) @ self.signal.freedom).sum(axis=1)
+        measured = 1.0 * ((shots > 0) @ self.signal.dof).sum(axis=1)
         if doubt.size:
             middle = self.signal.grid.points.mean(axis=0, keepdims=True)
             for setting in range(shots.shape[2]):
@@ -106,7 +106,7 @@ class StretchMeans(RunMeans):
                 )
                 powers = np.linalg.eigvalsh(white @ white.mT) * shots[:, :, setting, None]
                 measured -= (powers / (1 + powers)).sum(axis=(1, 2))
-        return measured, self.signal.tails_of_mean(shots.sum(axis=(1, 2)))
+        return measured, self.signal.nu_of_mean(shots.sum(axis=(1, 2)))
 
     @classmethod
     def of(cls, whole: RunMeans, stretches: Stretches) -> "StretchMeans":

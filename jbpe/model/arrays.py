@@ -5,7 +5,7 @@ namespace from its arguments, and these few helpers cover where the two librarie
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, dataclass_transform
 
@@ -49,6 +49,11 @@ def pytree(tag: str) -> Callable[[Class], Class]:
         return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))  # type: ignore[return-value]
 
     return register
+
+
+def shared_fields(instance: object, kind: type) -> dict[str, Any]:
+    """Its values for the fields of `kind`, from which a subclass or a base class can be built."""
+    return {each.name: getattr(instance, each.name) for each in fields(kind)}
 
 
 def namespace(*trees: object) -> ModuleType:

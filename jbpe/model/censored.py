@@ -4,14 +4,23 @@ The curves are the signal before the detector. The parts count as independent, a
 takes up their correlation.
 """
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jbpe.model import detector
-from jbpe.model.arrays import Axes, Points, Scalar, Tensor, namespace, pytree, special
+from jbpe.model.arrays import (
+    Axes,
+    Points,
+    Scalar,
+    Tensor,
+    namespace,
+    pytree,
+    shared_fields,
+    special,
+)
 from jbpe.model.detector import Detector, Intervals
 from jbpe.model.error import Errors
 from jbpe.model.likelihoods import Batch, Features, Slopes, StatedErrors, Student
@@ -33,7 +42,7 @@ class Censored(Student):
         xp, effective_shots = namespace(self, z), self.effective_shots(errors, len(z))[:, None]
         scale = self.scale / xp.sqrt(xp.minimum(effective_shots, 1))[..., None]
         seen = Intervals(*(end[..., None] for end in self.detector.intervals(z)))
-        log = detector.log_probability(seen, self.mean, scale, self.freedom).sum(axis=1)
+        log = detector.log_probability(seen, self.mean, scale, self.nu).sum(axis=1)
         return log * xp.maximum(effective_shots, 1), effective_shots[:, 0]
 
     def summed(self, batch: Batch, runs: int) -> Float[np.ndarray, "runs n_and_1"]:
@@ -47,13 +56,11 @@ class Censored(Student):
     @cached_property
     def _bins(self) -> tuple[Float[Tensor, "K r n"], Float[Tensor, "K r n"]]:
         """What each part may report at each θ, and the probability of that. On the host."""
-        limits, scores = self.detector, detector.student_score(BIN_SCORES, self.freedom)
+        limits, scores = self.detector, detector.student_score(BIN_SCORES, self.nu)
         # An edge is the lower end of what a signal there is reported as.
         at = limits.reported((self.mean + self.scale * scores[:, None, None]).swapaxes(1, 2))
         edges = (at - limits.step / 2).swapaxes(1, 2)
-        below = special(np).ndtr(
-            detector.normal_score((edges - self.mean) / self.scale, self.freedom)
-        )
+        below = special(np).ndtr(detector.normal_score((edges - self.mean) / self.scale, self.nu))
         middles = (edges[1:] + edges[:-1]) / 2
         ends = np.concatenate([edges[:1] - limits.step[:, None], middles, edges[-1:]]).swapaxes(
             1, 2
@@ -73,7 +80,7 @@ class Censored(Student):
 
     @property
     def _plain(self) -> Student:
-        return Student(**{field.name: getattr(self, field.name) for field in fields(Student)})
+        return Student(**shared_fields(self, Student))
 
     def expected(self, cells: Int[Tensor, " some"]) -> Float[Tensor, "some n"]:
         (values, p), by_cell = self._bins, []
@@ -81,7 +88,7 @@ class Censored(Student):
             seen = Intervals(
                 *(end[..., None] for end in self.detector.intervals(values[..., cell]))
             )
-            log = detector.log_probability(seen, self.mean, self.scale, self.freedom)
+            log = detector.log_probability(seen, self.mean, self.scale, self.nu)
             by_cell.append(np.tensordot(p[..., cell], log, 2))
         return np.array(by_cell)
 
@@ -139,8 +146,7 @@ class Censoring(StudentNoise):
 
     def at(self, curves: Marginal, points: Points) -> Censored:
         plain = super().at(self._passed(curves, points), points)
-        arguments = {field.name: getattr(plain, field.name) for field in fields(plain)}
-        return Censored(**arguments, detector=self.detector)
+        return Censored(**shared_fields(plain, Student), detector=self.detector)
 
     def errors(self, curves: Marginal, axes: Axes) -> Errors:
         """A code keeps σ² / (σ² + step² / 12) of a reading's information, and c is V times that."""

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jbpe.model import link
-from jbpe.model.arrays import Axes, Points, Scalar, Tensor, namespace, pytree, segment_sum
+from jbpe.model.arrays import Axes, Points, Scalar, Tensor, namespace, pytree, saved_as, segment_sum
 from jbpe.model.error import Errors, by_information
 from jbpe.model.likelihoods import Categorical, Cells
 from jbpe.model.spline import Marginal, Spline, SplineCurves, gradient, product
@@ -14,7 +14,7 @@ from jbpe.model.spline import Marginal, Spline, SplineCurves, gradient, product
 MISSED_SHOTS = 0.05  # of each outcome, that the scan may have missed: the floor under p
 FLOORED_OUTCOMES = 10  # with more, they share that floor
 LEAST_FLOOR = 1e-3  # of one shot of the scan, for a fit that claims no error at all
-UNFITTED_FREEDOM = 2  # the level and the slope, which a member of a group could have of its own
+UNFITTED_DOF = 2  # the level and the slope, which a member of a group could have of its own
 LEAST_SCORE_VARIANCE = 1e-6  # of its mean: where one outcome is certain, no weight is infinite
 
 
@@ -23,7 +23,7 @@ def both(p: Float[Tensor, "fitted n"]) -> Float[Tensor, "J n"]:
     return namespace(p).concatenate([p, 1 - p]) if len(p) == 1 else p
 
 
-def scatter_kinds(
+def overdispersion_terms(
     p: Float[Tensor, "K d"], slope: Float[Tensor, "P K d"]
 ) -> Float[Tensor, "kinds K d"]:
     """Eq. (7): noise that mixes outcomes, noise on the log-probabilities, and jitter of θ."""
@@ -44,7 +44,7 @@ def latent_error(
     axes: Axes,
     p: Float[Tensor, "K n"],
 ) -> Float[Tensor, " n"]:
-    """c = Var(g) / Var(score of one shot) + the scatter of g, which no single outcome shows."""
+    """c = Var(g) / Var(score of one shot) + the overdispersion of g, which no single outcome shows."""
     (mean, variance), one_shot = latent(product(axes)), score_variance(scores, p / p.sum(axis=0))
     information = (gradient(mean, axes) ** 2).sum(axis=0) / one_shot
     return by_information(variance / one_shot + excess[:, None], information)
@@ -113,8 +113,8 @@ class Counted:
 
     groups: Int[Tensor, " K"]
     totals: Float[Tensor, " K"]  # each outcome's counts in the scan
-    scatter: Float[Tensor, " kinds"]  # the amounts of eq. (7)
-    freedom: Scalar  # that the most detailed curve uses
+    overdispersion: Float[Tensor, " kinds"] = saved_as("scatter")  # the amounts of eq. (7)
+    dof: Scalar = saved_as("freedom")  # that the most detailed curve uses
     cells: Cells | None  # where the outcomes are cells of readings; its table has no columns
     floor: Scalar = 0.0  # under each p
 
@@ -142,13 +142,15 @@ class Counted:
         (p, share), fit_error = self._probabilities(curves), _relative_error(curves)[1]
         slopes = gradient(p, axes)
         information = slopes**2 / p
-        each_kind = self.scatter[:, None, None] * scatter_kinds(p, slopes)
+        each_kind = self.overdispersion[:, None, None] * overdispersion_terms(p, slopes)
         overall = by_information(fit_error + each_kind[:2].sum(axis=0), information.sum(axis=0))
         fisher = information.sum(axis=1)
-        overall = (overall + self.scatter[2:] @ fisher).clip(least, 1)  # jitter moves all together
+        overall = (overall + self.overdispersion[2:] @ fisher).clip(
+            least, 1
+        )  # jitter moves all together
         error = xp.maximum(fit_error + each_kind.sum(axis=0), overall)
         # A member may differ from its group by as much as its own counts could have hidden.
         expected = share * p[self.groups] / self.totals.clip(1)[:, None]
-        hidden = (1 - share) * (self.freedom + UNFITTED_FREEDOM) * expected
+        hidden = (1 - share) * (self.dof + UNFITTED_DOF) * expected
         by_outcome = xp.where(share > 0, error[self.groups] + hidden, 1).clip(least, 1)
         return Errors(overall, fisher, by_outcome, np.ones(len(overall)))

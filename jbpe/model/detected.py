@@ -1,16 +1,17 @@
 """A field behind a detector. One shot has the likelihood of eq. (26); a run's mean has the moments
 of what the detector reports."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Points, Tensor, namespace, pytree, special
+from jbpe.model.arrays import Points, Tensor, namespace, pytree, shared_fields, special
 from jbpe.model.censored import Censored
 from jbpe.model.detector import FARTHEST, NO_RAIL, Detector, truncated
-from jbpe.model.field import Local, Wrapped
-from jbpe.model.kernel_field import KernelField
+from jbpe.model.likelihoods import Student
+from jbpe.model.sparse_gp import KernelField
+from jbpe.model.surface import Local, Wrapped
 
 # Of the noise's variance, that a part keeps on a rail. With this much, a Gaussian of the reported
 # moments is within a nat of eq. (26) as the signal crosses the rail.
@@ -78,5 +79,4 @@ class Detected(Wrapped):
 
     def at(self, points: Points) -> Censored:
         plain = self.inner.at(points)
-        arguments = {field.name: getattr(plain, field.name) for field in fields(plain)}
-        return Censored(**arguments, detector=self.detector)
+        return Censored(**shared_fields(plain, Student), detector=self.detector)

@@ -46,18 +46,18 @@ class Detector:
         )
 
 
-def normal_score(t: Float[Tensor, "*shape"], freedom: Scalar) -> Float[Tensor, "*shape"]:
+def normal_score(t: Float[Tensor, "*shape"], nu: Scalar) -> Float[Tensor, "*shape"]:
     """The z of Φ(z) = Student's F(t), by Wallace: (8ν + 1) / (8ν + 3) √(ν log(1 + t² / ν))."""
-    xp = namespace(t, freedom)
+    xp = namespace(t, nu)
     t = xp.clip(t, -FARTHEST, FARTHEST)
-    ratio = t**2 / freedom + 1e-20
-    return t * xp.sqrt(xp.log1p(ratio) / ratio) * (8 * freedom + 1) / (8 * freedom + 3)
+    ratio = t**2 / nu + 1e-20
+    return t * xp.sqrt(xp.log1p(ratio) / ratio) * (8 * nu + 1) / (8 * nu + 3)
 
 
-def student_score(z: Float[Tensor, "*shape"], freedom: Scalar) -> Float[Tensor, "*shape"]:
+def student_score(z: Float[Tensor, "*shape"], nu: Scalar) -> Float[Tensor, "*shape"]:
     """The inverse of `normal_score`."""
-    xp, z = namespace(z, freedom), z * (8 * freedom + 3) / (8 * freedom + 1)
-    return xp.sign(z) * xp.sqrt(freedom * xp.expm1(z**2 / freedom))
+    xp, z = namespace(z, nu), z * (8 * nu + 3) / (8 * nu + 1)
+    return xp.sign(z) * xp.sqrt(nu * xp.expm1(z**2 / nu))
 
 
 def log_mass(a: Float[Tensor, "*shape"], b: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
@@ -85,16 +85,16 @@ def _where_wide(
 
 
 def log_probability(
-    seen: Intervals, mean: Tensor, scale: Tensor, freedom: Scalar
+    seen: Intervals, mean: Tensor, scale: Tensor, nu: Scalar
 ) -> Float[Tensor, "*shape"]:
     """Eq. (26): log (F(b) - F(a)) at the interval's standardised ends; or Student's density."""
     xp, (a, b) = namespace(seen, mean, scale), ((end - mean) / scale for end in seen)
     gamma = special(xp).gammaln
-    exact = -(freedom + 1) / 2 * xp.log1p(xp.maximum(a, -FARTHEST) ** 2 / freedom) - xp.log(scale)
-    exact += gamma((freedom + 1) / 2) - gamma(freedom / 2) - xp.log(np.pi * freedom) / 2
+    exact = -(nu + 1) / 2 * xp.log1p(xp.maximum(a, -FARTHEST) ** 2 / nu) - xp.log(scale)
+    exact += gamma((nu + 1) / 2) - gamma(nu / 2) - xp.log(np.pi * nu) / 2
 
     def of_interval(a: Tensor, b: Tensor) -> Tensor:
-        return log_mass(normal_score(a, freedom), normal_score(b, freedom))
+        return log_mass(normal_score(a, nu), normal_score(b, nu))
 
     return _where_wide(seen.high > seen.low, of_interval, exact, a, b)
 

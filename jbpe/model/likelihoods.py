@@ -17,6 +17,7 @@ from jbpe.model.arrays import (
     invert,
     namespace,
     pytree,
+    saved_as,
     segment_sum,
 )
 from jbpe.model.detector import Intervals
@@ -165,9 +166,9 @@ def distance_to(landmarks: Float[Tensor, "L r"], z: Features) -> Float[Tensor, "
     return ((z - closest) ** 2).sum(axis=1) ** 0.5
 
 
-def student_loss(ratio: Tensor, freedom: Scalar, size: int) -> Tensor:
+def student_loss(ratio: Tensor, nu: Scalar, size: int) -> Tensor:
     """The first term of eq. (12), from Q / ν."""
-    return -(freedom + size) / 2 * namespace(ratio).log1p(ratio)
+    return -(nu + size) / 2 * namespace(ratio).log1p(ratio)
 
 
 @pytree("Student")
@@ -180,7 +181,7 @@ class Student(Density):
     mean: Float[Tensor, "r n"]
     scale: Float[Tensor, "r n"]
     correlation: Float[Tensor, "few few n"]
-    freedom: Scalar  # ν
+    nu: Scalar = saved_as("freedom")  # ν
     usual_loss: tuple[Scalar, Scalar]  # mean and variance of the first term, over the scan
     reach: Scalar  # in scales, beyond which a reading is unlike the scan's
     stated_error: Float[Tensor, " n"] | None = None  # the lab's, for a usual reading
@@ -218,7 +219,7 @@ class Student(Density):
         inner = inner * np.where(i == j, 1, 2)[:, None] / (self.scale[i] * self.scale[j])
         mean = self.mean - self._origin[:, None]
         pull = self.apply_precision(mean)
-        return xp.vstack([(pull * mean).sum(axis=0), -2 * pull, inner]) / self.freedom
+        return xp.vstack([(pull * mean).sum(axis=0), -2 * pull, inner]) / self.nu
 
     def _terms(self, z: Features) -> Float[Tensor, "N terms"]:
         (i, j, _), z = self._pairs, z - self._origin
@@ -241,13 +242,13 @@ class Student(Density):
         ratio, size = (self._terms(z) @ self._quadratic).clip(0), z.shape[1]
         effective_shots = self.effective_shots(errors, len(z))
         if errors is None:
-            log = student_loss(ratio, self.freedom, size)
+            log = student_loss(ratio, self.nu, size)
         else:
             less, more = (
                 effective_shots.clip(max=SHARPEST)[:, None],
                 (effective_shots / SHARPEST).clip(1)[:, None],
             )
-            log = more * student_loss(ratio * less, self.freedom, size)
+            log = more * student_loss(ratio * less, self.nu, size)
         log -= self.half_log_determinant
         return log, effective_shots
 
@@ -277,14 +278,14 @@ class Student(Density):
         covariance[:count] *= self.correlation[i[:count], j[:count]][:, cells]
         terms = self._terms(self.mean[:, cells].T)
         terms[:, -len(i) :] += covariance.T
-        return -self.freedom / 2 * terms @ self._quadratic - self.half_log_determinant
+        return -self.nu / 2 * terms @ self._quadratic - self.half_log_determinant
 
     def moments(self) -> Marginal:
         return Marginal(self.mean, self.scale**2)
 
     def excess_loss(self, z: Features, errors: StatedErrors, cell: Int[Tensor, " N"]) -> Excess:
         distance = self.distances(z, errors, cell).clip(0, self.most_distance)
-        loss = student_loss(distance / self.freedom, self.freedom, z.shape[1])
+        loss = student_loss(distance / self.nu, self.nu, z.shape[1])
         return self.usual_loss[0] - loss, np.full(len(z), self.usual_loss[1])
 
     def squared_distances(self, step: int) -> Float[Tensor, " pairs"]:
@@ -297,7 +298,7 @@ class Student(Density):
 
     def fisher(self, slopes: Slopes) -> Float[Tensor, "n P P"]:
         """κ (μ'ᵀ Σ⁻¹ μ' + 2 Σ (log σ)'²), with κ = (ν + r) / (ν + r + 2)."""
-        total, widening = self.freedom + len(self.mean), slopes(np.log(self.scale))
+        total, widening = self.nu + len(self.mean), slopes(np.log(self.scale))
         return (self._fisher_of_mean(slopes) + 2 * _outer(widening, widening)) * total / (total + 2)
 
     def information_gain(self, mass: Float[Tensor, " n"]) -> Scalar:

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from jbpe.data.readings import Form
 from jbpe.errors import InputError, count_array, number_array, require_type
-from jbpe.model import detected, kernel_field, poisson, polynomials, propagation, tilted  # noqa: F401  (files name their classes)
+from jbpe.model import detected, poisson, polynomials, propagation, sparse_gp, tilted  # noqa: F401  (files name their classes)
 from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, static
 from jbpe.model.drift import Change, Drift
-from jbpe.model.field import Displaced, Field, FieldScan
 from jbpe.model.refit import Structure, fit_structure
 from jbpe.model.response import Interpolated, Response
+from jbpe.model.surface import Displaced, Field, FieldScan
 from jbpe.precision import float64
 from jbpe.threads import one_blas_thread
 
@@ -195,7 +195,7 @@ def refit(model: Model, values: ArrayLike) -> Model:
 
 
 def _refit_fields(fields: tuple[Field, ...], values: Tensor) -> tuple[Field, ...]:
-    return kernel_field.sharing_parameters(tuple(field.refitted(values) for field in fields))
+    return sparse_gp.sharing_parameters(tuple(field.refitted(values) for field in fields))
 
 
 def _cast(tree: PyTree, dtype: DTypeLike) -> PyTree:

@@ -58,8 +58,8 @@ class Pieces:
         inverse = invert(gram + unused)[0] / total
         slopes = xp.einsum("abk,bkj->jak", inverse, (powers * weight) @ sums.mean.T)
         residual = sums.mean[:, None] - xp.einsum("jak,akd->jkd", slopes, powers)
-        spare = holds @ sums.shots - self.terms
-        noise = ((weight * residual**2).sum(axis=2) + sums.squares @ holds.T) / spare
+        residual_dof = holds @ sums.shots - self.terms
+        noise = ((weight * residual**2).sum(axis=2) + sums.squares @ holds.T) / residual_dof
         # A piece fades out over the gap to the next point.
         before = xp.concatenate([self.x[:1] - 1e9, self.x])[self.first, None]
         after = xp.concatenate([self.x, self.x[-1:] + 1e9])[self.last + 1, None]
@@ -73,7 +73,7 @@ class Pieces:
             error = noise[..., None] * xp.einsum("akn,abk,bkn->kn", powers, inverse, powers)
             mean = (share * of_pieces).sum(axis=1)
             error = (share * (error + (of_pieces - mean[:, None]) ** 2)).sum(axis=1)
-            doubt = (2 / spare) @ share + 0 * mean
+            doubt = (2 / residual_dof) @ share + 0 * mean
             return xp.stack([mean, error, xp.log(noise) @ share, doubt]).T
 
         rows = in_blocks(at, points[:, 0], 8 * MOST_TERMS * len(self.first)).T

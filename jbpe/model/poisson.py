@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jbpe.model.arrays import Points, Tensor, namespace, pytree, segment_sum
-from jbpe.model.field import RARE, Local, Wrapped
 from jbpe.model.likelihoods import Batch, Excess, Features, Slopes, StatedErrors, Student
+from jbpe.model.surface import RARE, Local, Wrapped
 
 LEAST_RATE = 1e-9
 
@@ -70,5 +70,5 @@ class Rates(Wrapped):
         assert self.features
         xp, rate = namespace(self, local), local.mean.T.clip(LEAST_RATE)
         stated = None if self.stated_error is None else self.stated_error * xp.ones(len(rate.T))
-        uncorrelated, tails = xp.ones((1, 1, len(rate.T))), (self.freedom, (0.0, 0.0), np.inf)
+        uncorrelated, tails = xp.ones((1, 1, len(rate.T))), (self.nu, (0.0, 0.0), np.inf)
         return Poisson(self.features, rate, rate**0.5, uncorrelated, *tails, stated)

@@ -7,9 +7,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from jbpe.model.arrays import Points, Scalar, Tensor, in_blocks, namespace, pytree, static
+from jbpe.model.arrays import Points, Scalar, Tensor, in_blocks, namespace, pytree, saved_as, static
 from jbpe.model.features import FeatureMap
-from jbpe.model.field import Field, FieldScan, Local
+from jbpe.model.surface import Field, FieldScan, Local
 
 IMAGINARY_STEP = 1e-30  # f'(x) = Im f(x + ih) / h takes no difference, so it loses no digits
 LARGEST_EXPONENT = 50.0  # of a level, whose rms over the scan is 1
@@ -85,8 +85,8 @@ class Polynomials(Field):
     origin: Float[Tensor, " J"]  # ℓ0
     unit: Float[Tensor, " J"]
     features: FeatureMap | None
-    freedom: Scalar
-    spare: Scalar  # the degrees of freedom from which the noise is known
+    nu: Scalar = saved_as("freedom")
+    residual_dof: Scalar = saved_as("spare")  # the degrees of freedom from which the noise is known
     loss: tuple[tuple[Scalar, Scalar], Scalar] | None  # over the scan
     stated_error: Scalar | None
     scan: FieldScan | None  # its factor is the rows' sum of squared residuals
@@ -146,8 +146,8 @@ class Polynomials(Field):
         return self.unit > 0
 
     @property
-    def most_freedom(self) -> Scalar:
-        return self.spare
+    def most_nu(self) -> Scalar:
+        return self.residual_dof
 
     @property
     def usual_loss(self) -> tuple[tuple[Scalar, Scalar], Scalar | None]:

@@ -63,12 +63,12 @@ def without_one(rows: Rows, fitted: Fitted, sites: Working) -> Marginal:
 
 
 def weigh(
-    rows: Rows, seen: Intervals, others: Marginal, variance: Float[Tensor, "r d"], freedom: Scalar
+    rows: Rows, seen: Intervals, others: Marginal, variance: Float[Tensor, "r d"], nu: Scalar
 ) -> CensoredWeights:
     xp, (mean, doubt) = namespace(seen, others), map(rows.spread, others)
     noise = rows.spread(variance) * rows.stated
     standard, sharpness = truncated(seen, mean, doubt + noise)
-    noise = noise * (freedom + 1 + standard**2 - sharpness) / (freedom + 1)  # over u, for the tails
+    noise = noise * (nu + 1 + standard**2 - sharpness) / (nu + 1)  # over u, for the tails
     total = doubt + noise
     first, sharpness = truncated(seen, mean, total)
     left = total - sharpness * doubt
@@ -122,13 +122,13 @@ class CensoredLikelihood(NamedTuple):
     rows: Rows
     seen: Intervals
     step: Float[Tensor, " r"]
-    freedom: Callable[[Marginal, Tensor], Scalar]  # ν, from m and s², and σ²
+    nu: Callable[[Marginal, Tensor], Scalar]  # ν, from m and s², and σ²
     log_variance: Callable[[Problem, Tensor], Tensor]  # from its problem, and constant solution
 
     def weighed(self, state: Propagating) -> CensoredWeights:
         others = without_one(self.rows, state.fitted, state.sites)
         variance = namespace(state).exp(state.log_variance)
-        return weigh(self.rows, self.seen, others, variance, self.freedom(others, variance))
+        return weigh(self.rows, self.seen, others, variance, self.nu(others, variance))
 
     def linearised(self, state: Propagating) -> tuple[Propagating, Working]:
         weighed = self.weighed(state)
@@ -161,7 +161,7 @@ class CensoredStructure(ReadingsStructure):
 
         shots = rows.shots  # cached now, or a value from within the traced loop would be kept
         likelihood = CensoredLikelihood(
-            rows, seen, known.detector.step, lambda *_: self.freedom, log_variance
+            rows, seen, known.detector.step, lambda *_: self.nu, log_variance
         )
         sites = first_sites(rows, z, seen)
         start = Propagating(

@@ -1,4 +1,4 @@
-"""Fit counts under given links, bases and scatter."""
+"""Fit counts under given links, bases and overdispersion."""
 
 from dataclasses import replace
 
@@ -65,7 +65,7 @@ def latent_problem(
     return Problem(points, (score @ counts / shots)[None], precision, AT_LEAST)
 
 
-def latent_scatter(curves: list[Curves], shots: Float[Tensor, " d"]) -> Float[Tensor, " J"]:
+def latent_overdispersion(curves: list[Curves], shots: Float[Tensor, " d"]) -> Float[Tensor, " J"]:
     """c = (s - 1) / n."""
     xp = namespace(shots)
     return (xp.concatenate([c.noise_factor for c in curves]) - 1) / xp.median(shots)
@@ -86,7 +86,9 @@ class CountsStructure:
     likelihood: Counted
     links: tuple[LinkStructure, ...]
     weights: Float[Tensor, " links"]
-    inflation: Float[Tensor, "J d"]  # of each count's variance by scatter, less 1, for each shot
+    inflation: Float[
+        Tensor, "J d"
+    ]  # of each count's variance by overdispersion, less 1, for each shot
     half_waves: Scalar
     knots: tuple[Float[Tensor, " _size"], ...]
     later_rounds: int = static(default=1)  # as files before format 6 have it
@@ -115,7 +117,7 @@ class CountsStructure:
             guess = fits[0][1]
         seen = observations(self.points, counts, inflation, *fits[0][1:])
         totals = xp.maximum(table.sum(axis=1), LEAST_TOTAL * (known.totals > 0))
-        likelihood = replace(known, totals=totals, freedom=seen.leverage.sum(axis=1).max())
+        likelihood = replace(known, totals=totals, dof=seen.leverage.sum(axis=1).max())
         return (
             Probabilities(tuple(link_fit[0] for link_fit in fits), self.weights),
             likelihood,
@@ -167,5 +169,7 @@ class CountsStructure:
         )
         linked = Linked(SplineCurves.through(self.knots, Marginal(*at_knots)), softness, None)
         if link_structure.scores is not None:
-            linked = linked.following(spline, link_structure.scores, latent_scatter(latent, shots))
+            linked = linked.following(
+                spline, link_structure.scores, latent_overdispersion(latent, shots)
+            )
         return linked, both(link.average(mean, variance, softness)[0]), leverage

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jbpe.model import student
-from jbpe.model.arrays import Points, Scalar, Tensor, each, namespace, pytree, static
+from jbpe.model.arrays import Points, Scalar, Tensor, each, namespace, pytree, saved_as, static
 from jbpe.model.bases import Prior
 from jbpe.model.fitting import Fitted, Fixed, fit
 from jbpe.model.formula import ScanPoints
@@ -43,7 +43,7 @@ class ReadingsStructure:
     priors: tuple[Prior, ...]  # of each mean
     log_variance: Varying
     correlation: Varying
-    freedom: Scalar  # ν, by which readings are weighed
+    nu: Scalar = saved_as("freedom")  # ν, by which readings are weighed
     warp_cost: Scalar
     knots: tuple[Float[Tensor, " _size"], ...]
     noise: float = static()  # what is known of the factor s
@@ -82,7 +82,7 @@ class ReadingsStructure:
             return [row[0] for row in Fitted.of([mean_curve(values, precision, self.common)])]
 
         scoring = student.StudentLikelihood(
-            rows, z, floor, self.warp_cost, lambda *_: (self.freedom, 1.0), next_variance
+            rows, z, floor, self.warp_cost, lambda *_: (self.nu, 1.0), next_variance
         )
         schedule = Fixed(lambda working: Fitted(*each(under_common_prior, *working)), ROUNDS)
         now = fit(scoring, student.Settling(first.fitted.mean, first.leverage, variance), schedule)
@@ -108,7 +108,9 @@ class ReadingsStructure:
             correlation=correlation_spline(pair_knots, pairs.mean, size),
         )
         if self.sharing is not None:
-            likelihood = replace(likelihood, shared=student.shared_scatter(factor, self.sharing))
+            likelihood = replace(
+                likelihood, shared=student.intraclass_correlation(factor, self.sharing)
+            )
         if known.uniform is not None:
             likelihood = replace(likelihood, uniform=(now.variance @ shots / shots.sum())[:, None])
         precision = precision / factor[:, None]

@@ -74,22 +74,22 @@ def _trend(problem: Problem, points: Points) -> Float[Tensor, "d q"]:
 
 
 def over_noise_factor(
-    squares: Float[Tensor, "*shape"], freedom: int, exact: Scalar
+    squares: Float[Tensor, "*shape"], dof: int, exact: Scalar
 ) -> tuple[Float[Tensor, "*shape"], Float[Tensor, "*shape"]]:
     """log ∫ s^(-ν/2) exp(-squares / 2s) p(s) ds, and the mean of s under it."""
     xp = namespace(squares, exact)
-    if surely(exact == EXACT) or freedom < 1:
+    if surely(exact == EXACT) or dof < 1:
         return -squares / 2, xp.ones_like(squares)
-    free = math.lgamma(freedom / 2) - freedom / 2 * xp.log(squares / 2) - np.log(LOG_FACTOR_RANGE)
-    factor = squares / max(freedom - 2, 0.5)
+    free = math.lgamma(dof / 2) - dof / 2 * xp.log(squares / 2) - np.log(LOG_FACTOR_RANGE)
+    factor = squares / max(dof - 2, 0.5)
     if surely(exact == UNKNOWN):
         return free, factor
     # Only s > 1 counts: P(χ² < squares), by Wilson and Hilferty.
-    spread = 2 / (9 * freedom)
-    free += special(xp).log_ndtr((xp.cbrt(squares / freedom) - 1 + spread) / spread**0.5)
+    spread = 2 / (9 * dof)
+    free += special(xp).log_ndtr((xp.cbrt(squares / dof) - 1 + spread) / spread**0.5)
     free += xp.log1p(-exact)
     total = xp.logaddexp(xp.log(exact) - squares / 2, free)
-    factor = xp.maximum(factor, 1 + (2 / freedom) ** 0.5)
+    factor = xp.maximum(factor, 1 + (2 / dof) ** 0.5)
     return total, 1 + (factor - 1) * xp.exp(free - total)
 
 
@@ -155,12 +155,12 @@ def _levels(problem: Problem, spectrum: Spectrum) -> Levels:
     """
     eigenvalues, _, projections, squares, trend_root, *_ = spectrum
     xp, total = namespace(projections), problem.precision.sum()
-    levels, freedom = LEVELS / total, len(problem.precision) - len(trend_root)
+    levels, dof = LEVELS / total, len(problem.precision) - len(trend_root)
     growth = 1 + levels[:, None] * xp.maximum(eigenvalues, 0)
     gain = levels[:, None] / growth
     left_over = xp.maximum(squares - projections**2 @ gain.T, 1e-12 * squares)
-    evidence, factor = over_noise_factor(left_over, freedom, problem.noise)
-    room = AMPLITUDE_ROOM * (squares + factor * freedom) / total
+    evidence, factor = over_noise_factor(left_over, dof, problem.noise)
+    room = AMPLITUDE_ROOM * (squares + factor * dof) / total
     prior = 1 / (1 + (levels * factor / room) ** 2)
     evidence += xp.log(prior / prior.sum(axis=1, keepdims=True)) - xp.log(growth).sum(axis=1) / 2
     weight, total_evidence = normalised(evidence.T)
@@ -177,7 +177,7 @@ def fit_basis(problem: Problem, basis: Basis) -> BasisFit:
     spectrum = _spectrum(problem, basis)
     levels, gain, factor, weight, total_evidence = _levels(problem, spectrum)
     xp, projections, squares = namespace(weight), spectrum.projections, spectrum.squares
-    mean_gain, freedom = weight @ gain, len(problem.precision) - len(spectrum.trend_root)
+    mean_gain, dof = weight @ gain, len(problem.precision) - len(spectrum.trend_root)
     return BasisFit(
         basis,
         spectrum.directions,
@@ -190,7 +190,7 @@ def fit_basis(problem: Problem, basis: Basis) -> BasisFit:
         prior_variance=(weight * factor) @ levels,
         noise_factor=(weight * factor).sum(axis=1),
         log_evidence=total_evidence,
-        log_evidence_of_trend=over_noise_factor(squares[:, 0], freedom, problem.noise)[0],
+        log_evidence_of_trend=over_noise_factor(squares[:, 0], dof, problem.noise)[0],
     )
 
 
@@ -262,9 +262,9 @@ class Curves:
     @property
     def complexity(self) -> Float[Tensor, " J"]:
         """Occam's penalty: the log-likelihood of the mean curve, less the log-evidence."""
-        factor, freedom = self.noise_factor, len(self.problem.precision) - 1
+        factor, dof = self.noise_factor, len(self.problem.precision) - 1
         squares = self.residuals**2 @ self.problem.precision
-        return -(squares / factor + freedom * namespace(factor).log(factor)) / 2 - self.log_evidence
+        return -(squares / factor + dof * namespace(factor).log(factor)) / 2 - self.log_evidence
 
 
 def used_prior(curves: list[Curves]) -> Prior:

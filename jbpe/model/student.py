@@ -18,7 +18,7 @@ from jbpe.model.student_noise import correlated_pairs
 
 OUTLIER_SIGMAS = 8.0  # scales: a residual counts for no more, at the start and towards a bad point
 LEAST_NOISE = 1e-6  # of a feature's spread: a noiseless scan still needs a width
-LEAST_SPARE = 2  # degrees of freedom that count as left for the noise, however close the fit
+LEAST_RESIDUAL_DOF = 2  # degrees of freedom that count as left for the noise, however close the fit
 MEDIAN_ROWS = 5  # of the running median, which so withstands two outlying readings in a row
 USUAL_QUANTILE = 0.8  # of the steps between readings: most of them, but no outlying one
 WILD_SHARE = 0.005  # of a large scan, at each end
@@ -61,10 +61,10 @@ class Rows:
         """Each row's value, from its point's."""
         return table.T[self.point]
 
-    def spare(self, leverage: Float[Tensor, "r d"]) -> Scalar:
+    def residual_dof(self, leverage: Float[Tensor, "r d"]) -> Scalar:
         """The degrees of freedom that the curves leave for the noise."""
         left = self.shots.sum() - leverage.sum(axis=1).max()
-        return namespace(left).maximum(left, LEAST_SPARE)
+        return namespace(left).maximum(left, LEAST_RESIDUAL_DOF)
 
 
 def winsorised(rows: Rows, z: Float[Tensor, "N r"]) -> Float[Tensor, "N r"]:
@@ -103,17 +103,19 @@ def squared_residuals(
     warp_cost: Scalar,
 ) -> Float[Tensor, "N r"]:
     """Each an estimate of σ². The curves have fitted some of the noise, and so has a warp."""
-    squares, spare = residual**2, rows.spare(leverage)
+    squares, residual_dof = residual**2, rows.residual_dof(leverage)
     squares /= rows.spread(1 - leverage / rows.shots.clip(1))
     squares /= rows.stated
     squares += floor
-    squares *= spare / namespace(spare, warp_cost).maximum(spare - warp_cost, spare / 2)
+    squares *= residual_dof / namespace(residual_dof, warp_cost).maximum(
+        residual_dof - warp_cost, residual_dof / 2
+    )
     return squares
 
 
-def tail_weights(distance: Float[Tensor, " N"], freedom: Scalar, size: int) -> Float[Tensor, "N 1"]:
+def tail_weights(distance: Float[Tensor, " N"], nu: Scalar, size: int) -> Float[Tensor, "N 1"]:
     """u, from Q."""
-    return ((freedom + size) / (freedom + distance))[:, None]
+    return ((nu + size) / (nu + distance))[:, None]
 
 
 def working_means(
@@ -121,10 +123,10 @@ def working_means(
     mean: Float[Tensor, "r d"],
     weighted_residual: Float[Tensor, "N r"],
     variance: Float[Tensor, "r d"],
-    freedom: Scalar,
+    nu: Scalar,
 ) -> tuple[Float[Tensor, "r d"], Float[Tensor, "r d"]]:
     """y and W."""
-    kappa = (freedom + len(mean)) / (freedom + len(mean) + 2)
+    kappa = (nu + len(mean)) / (nu + len(mean) + 2)
     step = rows.sums(weighted_residual / rows.stated) / rows.effective_shots
     return mean + step / kappa, kappa * rows.effective_shots / variance
 
@@ -144,7 +146,9 @@ def mean_products(rows: Rows, standard: Float[Tensor, "N r"]) -> Float[Tensor, "
     return namespace(standard).concatenate([np.zeros((0, len(rows.points))), *sums]) / rows.shots
 
 
-def shared_scatter(noise_factor: Float[Tensor, " r"], sharing: Scalar) -> Float[Tensor, " r"]:
+def intraclass_correlation(
+    noise_factor: Float[Tensor, " r"], sharing: Scalar
+) -> Float[Tensor, " r"]:
     """ρ, the share of the noise that a point's readings share: s = 1 + (n - 1) ρ."""
     return ((noise_factor - 1) / sharing).clip(0, 1)
 
@@ -159,7 +163,7 @@ class StudentWeights(NamedTuple):
     residual: Float[Tensor, "N r"]
     weight: Float[Tensor, "N 1"]  # u
     squares: Float[Tensor, "N r"]  # each an estimate of σ², with its weight
-    freedom: Scalar
+    nu: Scalar
 
 
 class StudentLikelihood(NamedTuple):
@@ -178,14 +182,14 @@ class StudentLikelihood(NamedTuple):
         residual = self.z - rows.spread(state.mean)
         squares = squared_residuals(rows, residual, state.leverage, self.floor, self.warp_cost)
         distance = (squares / rows.spread(state.variance)).sum(axis=1)
-        freedom, factor = self.tails(distance, rows.spare(state.leverage))
-        weight = tail_weights(distance / factor, freedom, len(self.floor))
+        nu, factor = self.tails(distance, rows.residual_dof(state.leverage))
+        weight = tail_weights(distance / factor, nu, len(self.floor))
         squares *= weight
-        return StudentWeights(residual, weight, squares, freedom)
+        return StudentWeights(residual, weight, squares, nu)
 
     def working(self, state: Settling, weighed: StudentWeights) -> Working:
         pull = weighed.residual * weighed.weight
-        return Working(*working_means(self.rows, state.mean, pull, state.variance, weighed.freedom))
+        return Working(*working_means(self.rows, state.mean, pull, state.variance, weighed.nu))
 
     def linearised(self, state: Settling) -> tuple[Settling, Working]:
         weighed = self.weighed(state)

@@ -1,11 +1,22 @@
 """The response of a sensor whose features have a mean that follows θ: eq. (12)."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Axes, Points, Scalar, Tensor, eigh, namespace, pytree, static
+from jbpe.model.arrays import (
+    Axes,
+    Points,
+    Scalar,
+    Tensor,
+    eigh,
+    namespace,
+    pytree,
+    saved_as,
+    shared_fields,
+    static,
+)
 from jbpe.model.error import Errors, by_information
 from jbpe.model.features import FeatureMap
 from jbpe.model.letters import LetterShares
@@ -41,7 +52,7 @@ class StudentNoise:
     features: FeatureMap
     log_variance: SplineCurves
     correlation: Spline  # the entries of its matrix
-    freedom: Scalar  # ν
+    nu: Scalar = saved_as("freedom")  # ν
     usual_loss: tuple[Scalar, Scalar]
     reach: Scalar
     shared: Float[Tensor, " r"]  # ρ, the share of the noise that a point's readings share
@@ -82,7 +93,7 @@ class StudentNoise:
             scale, stated = scale * rms / median, rms * xp.ones(len(points))
         correlation = self.correlation(points).reshape(few, few, -1)
         tails = (
-            self.freedom,
+            self.nu,
             self.usual_loss,
             self.reach,
             stated,
@@ -93,9 +104,7 @@ class StudentNoise:
         if not self.quasi:
             return density
         integral = None if self.integral is None else self.integral(points)
-        return QuasiLikelihood(
-            **{f.name: getattr(density, f.name) for f in fields(density)}, integral=integral
-        )
+        return QuasiLikelihood(**shared_fields(density, Student), integral=integral)
 
     def errors(self, curves: Marginal, axes: Axes) -> Errors:
         xp, points = namespace(self, curves), product(axes)

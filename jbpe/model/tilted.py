@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbpe.model.arrays import Points, Tensor, namespace, pytree, surely
-from jbpe.model.field import Field, Local, Wrapped
+from jbpe.model.surface import Field, Local, Wrapped
 
 MOST_STEPS = 30
 SETTLED = 1e-9  # the squared miss of the mean, in the variance of one shot

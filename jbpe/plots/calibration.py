@@ -133,7 +133,9 @@ def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
                 **_dots(len(seen.points)),
             )
     for number, bad in enumerate((calibration.details.bad_points or [[]])[0]):
-        ax.axvline(np.ravel(bad)[0], color="0.5", linestyle=":", label=None if number else "left out")
+        ax.axvline(
+            np.ravel(bad)[0], color="0.5", linestyle=":", label=None if number else "left out"
+        )
     if ax.get_legend_handles_labels()[0]:
         ax.legend(title=kind if len(shown) > 1 else None, loc="upper left", bbox_to_anchor=(1, 1))
     if seen:

@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
+from jbpe.calibration.observation import signal_of
 from jbpe.calibration.preview import point_means
-from jbpe.calibration.signal import signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.data.readings import Scan
 from jbpe.inference.posterior import Posterior
@@ -96,7 +96,7 @@ def misfit(data: Scan, calibration: Calibration, axes: np.ndarray) -> None:
     runs = MeanShots(values[:, None], shots[rows, None], None)
     squares = RunMeans(means.signal, None, means.changes, runs).gram(data.points[rows])[:, 0, 0]
     for ax, x, quantity in zip(axes, data.points[rows].T, calibration.quantities):
-        ax.plot(x, np.sqrt(squares.clip(0) / means.signal.freedom[0]), ".", markersize=2, alpha=0.4)
+        ax.plot(x, np.sqrt(squares.clip(0) / means.signal.nu[0]), ".", markersize=2, alpha=0.4)
         ax.axhline(1, color="k", linestyle="--", linewidth=0.8)
         ax.set_xlabel(style.axis_label(quantity))
         ax.xaxis.set_major_locator(MaxNLocator(4))

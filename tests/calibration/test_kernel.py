@@ -13,8 +13,8 @@ from jbpe.model.detected import LEAST_VARIANCE, Detected
 from jbpe.model.detector import NO_RAIL, Detector
 from jbpe.model.fitting import Working
 from jbpe.model.kernel import Kernel
-from jbpe.model.kernel_field import KernelField
 from jbpe.model.regression import UNKNOWN, Problem
+from jbpe.model.sparse_gp import KernelField
 from jbpe.model.tilted import Tilted
 
 KERNEL = Kernel(np.array([0.9, 0.6]), 50.0, np.zeros(2, bool))

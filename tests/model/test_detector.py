@@ -28,12 +28,12 @@ def test_a_reading_is_its_code_a_rail_or_itself():
 
 
 @pytest.mark.parametrize(("freedom", "tolerance"), [(4.0, 0.04), (200.0, 0.002)])
-def test_intervals_have_students_probability(freedom, tolerance):
-    some, noise = Intervals(SEEN.low[:4], SEEN.high[:4]), stats.t(freedom, 0.2, 1.3)
+def test_intervals_have_students_probability(nu, tolerance):
+    some, noise = Intervals(SEEN.low[:4], SEEN.high[:4]), stats.t(nu, 0.2, 1.3)
     expected = np.r_[(noise.cdf(some.high) - noise.cdf(some.low))[:3], noise.pdf(0.7)]
     for convert in (np.asarray, jax.numpy.asarray):
         log = detector.log_probability(
-            Intervals(*map(convert, some)), 0.2 * np.ones(4), np.array(1.3), freedom
+            Intervals(*map(convert, some)), 0.2 * np.ones(4), np.array(1.3), nu
         )
         np.testing.assert_allclose(np.exp(log), expected, rtol=tolerance)
 

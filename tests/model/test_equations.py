@@ -11,9 +11,9 @@ from scipy import integrate, special, stats
 import jbpe
 from jbpe.calibration.gp import warp
 from jbpe.calibration.gp.spectrum import fourier_basis
+from jbpe.calibration.observation import signal_of
 from jbpe.calibration.options import Options
 from jbpe.calibration.polynomial.candidate import fit_polynomials
-from jbpe.calibration.signal import signal_of
 from jbpe.calibration.smooth.bad_points import _neighbours
 from jbpe.calibration.task import Task
 from jbpe.model import arrays, link, regression, student
@@ -23,10 +23,10 @@ from jbpe.model.error import by_information, inflation, temper
 from jbpe.model.features import Expansion, linear
 from jbpe.model.formula import mixture
 from jbpe.model.kernel import Kernel
-from jbpe.model.kernel_field import KernelField
 from jbpe.model.likelihoods import Batch, Cells, QuasiLikelihood, Student
 from jbpe.model.refit_counts import local_mean
 from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Curves, Problem
+from jbpe.model.sparse_gp import KernelField
 from jbpe.model.spline import Marginal, Spline, SplineCurves, knots_for, product
 from jbpe.model.student_noise import StudentNoise, correlation_matrices, correlation_spline
 
@@ -266,7 +266,7 @@ def test_runs_sum_their_readings(noisy, rng, run, repeats):
 
 
 def test_students_summaries_against_gaussian_ones(noisy, rng):
-    light, slopes = replace(noisy, freedom=1e7), lambda t: np.gradient(t, X, axis=1)[None]
+    light, slopes = replace(noisy, nu=1e7), lambda t: np.gradient(t, X, axis=1)[None]
     z = rng.multivariate_normal(noisy.mean[:, 40], covariance(noisy, 40), 20_000)
     log = light.weighted(z, None)[0]
     close(light.expected(np.array([40]))[0], log.mean(axis=0), rtol=0.03, atol=0.03)
@@ -384,14 +384,14 @@ def test_a_bad_points_neighbours_reach_across_a_period(wraps, expected):
     assert _neighbours(np.c_[[0, 0.2, 0.5, 0.9]], np.r_[wraps])[0].tolist() == expected
 
 
-def flat_field(noise, error, freedom):
+def flat_field(noise, error, nu):
     """One curve, 0.3 everywhere."""
     kernel, features = (
         Kernel(np.ones(1), 5.0, np.zeros(1, bool)),
         linear(Expansion(), np.zeros(1), np.eye(1)),
     )
     constant = np.array([0.3, np.log(noise), np.log(error)])
-    return KernelField(kernel, np.zeros((1, 1)), np.zeros((1, 3)), constant, features, freedom, 1.0)
+    return KernelField(kernel, np.zeros((1, 1)), np.zeros((1, 3)), constant, features, nu, 1.0)
 
 
 def test_a_kernels_density_is_students_with_the_curves_error():
@@ -408,5 +408,5 @@ def test_the_mean_of_many_readings_has_lighter_tails(rng):
     calibration = fit_polynomials(
         Task(scan, (0.0,), 0, False, Options(), None, None), None
     ).calibration
-    one, ten, countless = signal_of(calibration).tails_of_mean(np.array([1.0, 10, 1e9]))
+    one, ten, countless = signal_of(calibration).nu_of_mean(np.array([1.0, 10, 1e9]))
     assert 3 < one < 9 and ten == pytest.approx(10 * one) and countless <= 400

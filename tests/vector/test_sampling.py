@@ -10,7 +10,7 @@ from jbpe.inference import sampling
 from jbpe.inference.target import Slope, shortest
 from jbpe.inference.truncated import truncated_gaussians
 from jbpe.model.kernel import Kernel
-from jbpe.model.kernel_field import KernelField
+from jbpe.model.sparse_gp import KernelField
 from jbpe.model.spline import product
 
 

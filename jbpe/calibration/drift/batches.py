@@ -13,7 +13,7 @@ FALSE_ALARM = 1e-3  # of a steady sensor being given batches
 FEWEST_VISITS = 3  # in a usual batch
 MOST_BATCHES = 10_000
 MOST_LOADINGS = 2  # an offset and a gain, say
-LEAST_FREEDOM = 2  # Student's t for fewer is so wide as to say nothing
+LEAST_DOF = 2  # Student's t for fewer is so wide as to say nothing
 UPPER_TAIL = 0.975
 
 
@@ -27,7 +27,7 @@ class Batches(NamedTuple):
     def covariance(self) -> Float[np.ndarray, "L L"]:
         """Of a new batch about the mean of these, as wide at 95% as Student's t has it."""
         count = len(self.levels)
-        widening = stdtrit(max(count - 1, LEAST_FREEDOM), UPPER_TAIL) / ndtri(UPPER_TAIL)
+        widening = stdtrit(max(count - 1, LEAST_DOF), UPPER_TAIL) / ndtri(UPPER_TAIL)
         sample = self.levels.T @ self.levels / (count - 1)
         # Fewer batches than loadings would leave it singular.
         return (0.99 * sample + 0.01 * np.diag(np.diag(sample))) * (1 + 1 / count) * widening**2

@@ -20,7 +20,7 @@ from jbpe.calibration.drift.learning import (
 )
 from jbpe.calibration.drift.loadings import joined, mixed, on_offer
 from jbpe.calibration.drift.spectra import SpectrumPrior
-from jbpe.calibration.signal import Signal, signal_of
+from jbpe.calibration.observation import Signal, signal_of
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
 from jbpe.data.counts import CalibrationData

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jbpe.calibration.observation import Signal
 from jbpe.calibration.readout.sample import row_errors
-from jbpe.calibration.signal import Signal
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan
 from jbpe.model.drift import RELAXING, STATES, TIMED, TREND, VISIT, Loadings, StateBasis
@@ -100,7 +100,7 @@ def linearise(
     score, information, squares = map(np.concatenate, zip(*blocks))
     usual = max(np.median(squares), 1)
     tame = np.sqrt(squares) < np.sqrt(usual) + signal.outlier_sigmas * np.sqrt(
-        usual / signal.freedom.max()
+        usual / signal.dof.max()
     )
     return Linearised(score * tame[:, None], information * tame[:, None, None], squares * tame)
 

@@ -46,14 +46,14 @@ def find_hysteresis(history: History, rows: Linearised, grid: Grid) -> Hysteresi
             continue
         both = (rising & falling)[point] & (side != 0)
         sweep = np.r_[0, np.cumsum(np.diff(side[both]) != 0)]
-        spare = len(sweep) - len(np.unique(point[both])) - 1
+        residual_dof = len(sweep) - len(np.unique(point[both])) - 1
         each = zip(rows.score[both].T, np.einsum("nll->ln", rows.information[both]))
         for loading, (score, information) in enumerate(each):
             level = np.bincount(point[both], score) / (
                 np.bincount(point[both], information) + 1e-300
             )
             score = score - information * level[point[both]]
-            half, error = _alternation(sweep, side[both], score, information, spare)
+            half, error = _alternation(sweep, side[both], score, information, residual_dof)
             if abs(half) > CLEAR * error:
                 size = 2 * abs(half) * float(information.mean()) ** 0.5
                 comparisons.append(
@@ -67,20 +67,20 @@ def _alternation(
     side: Float[np.ndarray, " N"],
     score: Float[np.ndarray, " N"],
     information: Float[np.ndarray, " N"],
-    spare: int,
+    residual_dof: int,
 ) -> tuple[float, float]:
     """Half of what rising sweeps exceed falling ones by, and its error. The rows leave so many
-    degrees of freedom `spare` for their noise."""
+    degrees of freedom `residual_dof` for their noise."""
     weight = np.bincount(sweep, information) + 1e-300
     levels, sides = np.bincount(sweep, score) / weight, np.sign(np.bincount(sweep, side))
     half = sides @ (weight * levels) / weight.sum()
     left = (score - information * side * half) ** 2 / (information + 1e-300)
-    noise = np.sqrt(left.sum() / spare / weight.sum()) * (1 + STUDENT_SPREAD / spare)
+    noise = np.sqrt(left.sum() / residual_dof / weight.sum()) * (1 + STUDENT_SPREAD / residual_dof)
     if len(levels) < FEWEST_TURNS:
         return float(half), float(noise)
     each = -sides[1:-1] * np.diff(levels, 2) / 4
     shares = 1 / (1 / weight[:-2] + 4 / weight[1:-1] + 1 / weight[2:])
     size = np.average(each, weights=shares)
     # Neighbouring second differences share their sweeps, which costs a factor of about three.
-    scatter = np.sqrt(3 * ((shares * (each - size)) ** 2).sum()) / shares.sum()
-    return float(size), float(max(noise, scatter * (1 + STUDENT_SPREAD / len(each))))
+    between_sweeps = np.sqrt(3 * ((shares * (each - size)) ** 2).sum()) / shares.sum()
+    return float(size), float(max(noise, between_sweeps * (1 + STUDENT_SPREAD / len(each))))

@@ -21,7 +21,7 @@ from jbpe.calibration.drift.history import (
 from jbpe.calibration.drift.loadings import Offer, mixed, orthonormal
 from jbpe.calibration.drift.references import advanced
 from jbpe.calibration.drift.spectra import Evidence, Particles, SpectrumPrior
-from jbpe.calibration.signal import Signal
+from jbpe.calibration.observation import Signal
 from jbpe.data.times import ROWS
 from jbpe.grid import Frame
 from jbpe.model import kalman
@@ -222,8 +222,8 @@ class DriftSearch:
             spectrum[TIMED + 1 :] = spectrum[TIMED + 1 :].clip(max=LEAK * wandering.var())
             sizes.append(spectrum)
         white = max(loading_evidence.white.mean() for loading_evidence in self.evidence)
-        if not self.signal.known_noise and len(self.picks) < (freedom := self.signal.freedom.max()):
-            white = max(white, rows.squares.sum() / np.count_nonzero(rows.squares) / freedom)
+        if not self.signal.known_noise and len(self.picks) < (dof := self.signal.dof.max()):
+            white = max(white, rows.squares.sum() / np.count_nonzero(rows.squares) / dof)
         times, start = self.history.times, kalman.stationary(np.concatenate(sizes))
         drift = Drift(
             self.loadings,

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jbpe.calibration.observation import Signal
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.readout.sample import FEW_PARTS
-from jbpe.calibration.signal import Signal
 from jbpe.data import labels
 from jbpe.data.labels import Label
 from jbpe.model.drift import Change, Loadings

@@ -15,7 +15,7 @@ from jbpe.calibration.drift.history import (
     observe,
     padded,
 )
-from jbpe.calibration.signal import Signal
+from jbpe.calibration.observation import Signal
 from jbpe.model import kalman
 from jbpe.model.drift import Drift, Exposure
 from jbpe.precision import float64, in_float64
@@ -72,11 +72,9 @@ def follow_references(drift: Drift, signal: Signal, history: History) -> tuple[D
     score = rows.score - np.einsum("nab,nb->na", rows.information, displacement)
     inverse = np.linalg.pinv(rows.information, 1e-6, hermitian=True)
     across = (rows.squares - np.einsum("na,nab,nb->n", score, inverse, score)) / drift.white
-    freedom = signal.freedom[history.setting].sum() - np.einsum(
-        "nab,nba", inverse, rows.information
-    )
-    if freedom > 0.5:
+    dof = signal.dof[history.setting].sum() - np.einsum("nab,nba", inverse, rows.information)
+    if dof > 0.5:
         cell = signal.grid.locate(history.points)[0]
         excess = NOISE_DOUBT + history.weight * signal.error[history.setting, cell]
-        chance = min(chance, float(chdtrc(freedom, (across / excess).sum())))
+        chance = min(chance, float(chdtrc(dof, (across / excess).sum())))
     return after, chance

@@ -72,13 +72,13 @@ def evidence(
     """Eq. (19) times the terms' prior odds, for a loading whose mean information in a row is 1."""
     rows, count = padded(binned.observations, BINS), len(binned.observed)
     effective_shots = KNOWN if known_noise else UNKNOWN
-    freedom = effective_shots + max(binned.observed.sum() - prior.shapes, 1)
+    dof = effective_shots + max(binned.observed.sum() - prior.shapes, 1)
 
     def of(particles: Particles) -> Evidence:
         sizes = prior.sizes(particles)
         state = kalman.advance(kalman.stationary(sizes), sizes, rows, count)
-        white = (effective_shots + np.asarray(state.squares)) / freedom
-        log = -(np.asarray(state.log_determinant) + freedom * np.log(white)) / 2
+        white = (effective_shots + np.asarray(state.squares)) / dof
+        log = -(np.asarray(state.log_determinant) + dof * np.log(white)) / 2
         odds = np.where(
             particles[:, :-1] > ABSENT, PRESENT / (1 - PRESENT) * ABSENT / (1 - ABSENT), 1
         )

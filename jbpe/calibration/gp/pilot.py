@@ -43,20 +43,18 @@ def choose_orders(
         factor = cholesky(gram + RIDGE * gram.max() * np.eye(len(gram)), lower=True)
         explained = (solve_triangular(factor, columns.T @ response, lower=True) ** 2).sum(axis=1)
         left = np.maximum(total - np.cumsum(explained), RIDGE * total)
-        freedom = np.maximum(len(points) - TERM_COST * np.arange(1, len(left) + 1), RIDGE)
-        scores = (left / freedom**2)[powers:]
+        dof = np.maximum(len(points) - TERM_COST * np.arange(1, len(left) + 1), RIDGE)
+        scores = (left / dof**2)[powers:]
         if scores.min() < least:
             least, best = scores.min(), orders[: scores.argmin() + 1]
     return best
 
 
-def likeliest_kink(
-    problem: Problem, freedom: float, noise: Float[np.ndarray, " J"]
-) -> float | None:
+def likeliest_kink(problem: Problem, dof: float, noise: Float[np.ndarray, " J"]) -> float | None:
     """Where a corner adds most to a polynomial with half the freedom of the smooth fit. None if
     that is little, or less than two more powers add."""
     x, weight = problem.points[:, 0], np.sqrt(problem.precision)[:, None]
-    degree = int(np.clip(freedom / 2, 2, MOST_TERMS / 10))
+    degree = int(np.clip(dof / 2, 2, MOST_TERMS / 10))
     powers = weight * np.polynomial.legendre.legvander(2 * x - 1, degree + 2)
     smooth, values = orthonormal(powers[:, :-2]), problem.values * weight.T / noise[:, None] ** 0.5
     values = values - values @ smooth @ smooth.T

@@ -23,7 +23,7 @@ from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
 from jbpe.data.readings import Scan
 from jbpe.errors import InputError, listing
-from jbpe.model.kernel_field import KernelField
+from jbpe.model.sparse_gp import KernelField
 from jbpe.shapes import Points
 
 POINTS_A_TERM = 2  # of a quadratic in the parameters: the least from which curves can be judged

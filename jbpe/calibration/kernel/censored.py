@@ -12,16 +12,16 @@ from jbpe.calibration.kernel import features
 from jbpe.calibration.kernel.curves import KernelCurves, Regression, Table, coarse
 from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.observed import Observed, as_rows
-from jbpe.calibration.smooth.noise import USUAL_FREEDOM
+from jbpe.calibration.smooth.noise import USUAL_NU
 from jbpe.model import propagation
 from jbpe.model.bases import Nystrom
 from jbpe.model.detected import Detected
 from jbpe.model.detector import NO_RAIL, Detector, Intervals
 from jbpe.model.features import Expansion, FeatureMap
-from jbpe.model.field import Field
 from jbpe.model.fitting import Fixed, Working, fit
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Problem
 from jbpe.model.student import squared_residuals
+from jbpe.model.surface import Field
 
 ROUNDS = 5
 LEAST_VARIANCE = 1e-12  # of a part whose readings are all on a rail
@@ -91,7 +91,7 @@ class CensoredReadings(Observed):
             return KernelCurves.through(few, problem).fitted.mean
 
         likelihood = propagation.CensoredLikelihood(
-            each, seen, self.detector.step, lambda *_: USUAL_FREEDOM, log_variance
+            each, seen, self.detector.step, lambda *_: USUAL_NU, log_variance
         )
         regress = Regression(basis, rows.points, AT_LEAST, len(variance))
         start = propagation.Propagating(first.fitted, sites, np.log(variance))
@@ -106,6 +106,6 @@ class CensoredReadings(Observed):
             rows.effective_shots,
             rows.weight,
             curves.precision,
-            USUAL_FREEDOM,
+            USUAL_NU,
             response=partial(Detected, detector=self.detector),
         )

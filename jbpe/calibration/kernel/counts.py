@@ -17,9 +17,9 @@ from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.observed import Observed, affordable
 from jbpe.model.bases import Nystrom
 from jbpe.model.features import Expansion, FeatureMap, linear
-from jbpe.model.field import RARE
 from jbpe.model.fitting import Fitted, Fixed, Working, fit
 from jbpe.model.regression import AT_LEAST, Problem
+from jbpe.model.surface import RARE
 from jbpe.model.tilted import ExponentialFamily, Tilted
 
 ROUNDS = 2

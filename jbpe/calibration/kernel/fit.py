@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.kernel.curves import KernelCurves, Table, coarse, log_variances
-from jbpe.calibration.smooth.noise import FREEDOMS
+from jbpe.calibration.smooth.noise import NU_RANGE
 from jbpe.model.features import FeatureMap
-from jbpe.model.field import Field
-from jbpe.model.kernel_field import KernelField
+from jbpe.model.sparse_gp import KernelField
+from jbpe.model.surface import Field
 from jbpe.shapes import Points
 
 # A curve of leverage h leans on about 1 / h points. Its noise and error at one θ are known from so
@@ -32,7 +32,7 @@ class KernelFit:
     effective_shots: Float[np.ndarray, " d"]  # each point's shots
     row_weight: Float[np.ndarray, " N"]  # in its point's mean
     precision: Table  # under which those means give the curves
-    freedom: float = FREEDOMS[1]  # ν
+    nu: float = NU_RANGE[1]  # ν
     averaged: float = 1.0  # the variance of readings, over the square of their scale
     error_factor: Table | float = 1.0
     # From the field of the curves to that of the shots, as through a detector.
@@ -65,7 +65,7 @@ class KernelFit:
         of_means, means = self.curves.linear_form()
         of_logs = np.pad(of_logs, ((0, len(of_means) - len(of_logs)), (0, 0)))
         weights, constant = np.c_[of_means, of_logs], np.r_[means, levels]
-        spare = NEIGHBOURHOODS / float(self.leverage.mean())
-        tails = min(self.freedom, spare), self.averaged
+        residual_dof = NEIGHBOURHOODS / float(self.leverage.mean())
+        tails = min(self.nu, residual_dof), self.averaged
         field = KernelField(basis.kernel, basis.centres, weights, constant, self.features, *tails)
-        return replace(field, spare=spare)
+        return replace(field, residual_dof=residual_dof)

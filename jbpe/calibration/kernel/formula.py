@@ -14,8 +14,8 @@ from jbpe.calibration.kernel.search import basis_of
 from jbpe.calibration.lab_formula import LabFormula, Parameters, Solution
 from jbpe.model.copied_formula import CopiedFormula, noise_factor
 from jbpe.model.fitting import Working
-from jbpe.model.kernel_field import KernelField
 from jbpe.model.regression import UNKNOWN, Problem
+from jbpe.model.sparse_gp import KernelField
 from jbpe.shapes import Points
 
 CORRECTED = (

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.special import fdtri, gammaln
 
 from jbpe.calibration.kernel.fit import KernelFit
-from jbpe.calibration.smooth.noise import FREEDOMS
+from jbpe.calibration.smooth.noise import NU_RANGE
 from jbpe.model.drift import integrate_out
 from jbpe.model.student import spread_rows
 
@@ -38,45 +38,45 @@ def jitter_of(fits: list[KernelFit]) -> tuple[Float[np.ndarray, " P"], float, fl
     unit = 1 / (np.median(np.einsum("npp->np", gram)[:, 1:], axis=0) + 1e-30)
 
     def loss(x: Float[np.ndarray, " P_and_2"]) -> float:
-        factor, freedom = np.exp(x[-2:])
+        factor, nu = np.exp(x[-2:])
         variance = np.broadcast_to(np.diag(unit * np.exp(x[:-2])), (len(gram), count, count))
         explained, more = integrate_out(gram[:, 1:, 0] / factor, gram[:, 1:, 1:] / factor, variance)
         squares = (gram[:, 0, 0] / factor - explained).clip(0)
-        each = gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * x[-2:].sum()
-        return float(-np.mean(each - more / 2 - (freedom + size) / 2 * np.log1p(squares / freedom)))
+        each = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * x[-2:].sum()
+        return float(-np.mean(each - more / 2 - (nu + size) / 2 * np.log1p(squares / nu)))
 
-    tails, bounds = np.log(fits[0].field.freedom), [LOG_SIZES] * count + [(-3, 1), np.log(FREEDOMS)]
+    tails, bounds = np.log(fits[0].field.nu), [LOG_SIZES] * count + [(-3, 1), np.log(NU_RANGE)]
     with_jitter = minimize(loss, np.r_[np.full(count, -1.0), 0, tails], bounds=bounds)
     plain = minimize(
         lambda x: loss(np.r_[np.full(count, -30.0), x]), [0, tails], bounds=bounds[-2:]
     )
     if (plain.fun - with_jitter.fun) * len(gram) < LEAST_GAIN:
         return None
-    factor, freedom = np.exp(with_jitter.x[-2:]).tolist()
+    factor, nu = np.exp(with_jitter.x[-2:]).tolist()
     return (
-        _covering(gram / factor, unit * np.exp(with_jitter.x[:-2]), freedom, size),
+        _covering(gram / factor, unit * np.exp(with_jitter.x[:-2]), nu, size),
         factor,
-        freedom,
+        nu,
     )
 
 
 def _covering(
     gram: Float[np.ndarray, "d P_and_1 P_and_1"],
     variances: Float[np.ndarray, " P"],
-    freedom: float,
+    nu: float,
     size: np.ndarray,
 ) -> Float[np.ndarray, " P"]:
     """Jitter may have heavier tails than the rest, which outnumbers it in the likelihood. So it
     is raised until the left-out points' own estimates fall within their regions."""
     count, score, information = len(variances), gram[:, 1:, 0], gram[:, 1:, 1:]
     white = np.linalg.pinv(information, hermitian=True)
-    error, spare = np.einsum("nab,nb->na", white, score), freedom + size - count
-    scale = (freedom + gram[:, 0, 0] - (error * score).sum(axis=1)) / spare
+    error, residual_dof = np.einsum("nab,nb->na", white, score), nu + size - count
+    scale = (nu + gram[:, 0, 0] - (error * score).sum(axis=1)) / residual_dof
     least = LEVEL - np.sqrt(LEVEL * (1 - LEVEL) / len(gram))
     for raised in RAISES:
         squares = (
             error * np.linalg.solve(white + raised * np.diag(variances), error[..., None])[..., 0]
         ).sum(axis=1)
-        if np.mean(squares / scale / count < fdtri(count, spare, LEVEL)) >= least:
+        if np.mean(squares / scale / count < fdtri(count, residual_dof, LEVEL)) >= least:
             break
     return raised * variances

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.kernel.curves import KernelCurves, Table
-from jbpe.calibration.signal import OUTLIER_SIGMAS
+from jbpe.calibration.observation import OUTLIER_SIGMAS
 from jbpe.model.bases import Nystrom
 from jbpe.model.regression import UNKNOWN, Problem
 from jbpe.shapes import Points

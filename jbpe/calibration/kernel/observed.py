@@ -11,9 +11,9 @@ from jbpe.calibration.groups import Groups
 from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.options import Options
 from jbpe.model.bases import Nystrom
-from jbpe.model.field import Field
 from jbpe.model.regression import Problem
 from jbpe.model.student import Rows
+from jbpe.model.surface import Field
 
 WORK = 4e9  # points x centres², of all the factorisations in one round
 

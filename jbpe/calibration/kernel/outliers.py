@@ -8,11 +8,11 @@ from jbpe.calibration.groups import Groups
 from jbpe.calibration.kernel.curves import KernelCurves, weights_of
 from jbpe.calibration.smooth.bad_points import FALSE_ALARM, MOST_BAD
 from jbpe.model.bases import Nystrom
-from jbpe.model.field import Field
 from jbpe.model.regression import Problem
+from jbpe.model.surface import Field
 
-NOISE_FREEDOM = 30  # of the F distribution by which a point is judged: the noise is estimated too
-LEAST_FREEDOM = 6  # heavier tails would let a stuck reading back in, which costs far more
+NOISE_DOF = 30  # of the F distribution by which a point is judged: the noise is estimated too
+LEAST_NU = 6  # heavier tails would let a stuck reading back in, which costs far more
 MEDIAN_OF_ONE = float(chdtri(1, 0.5))  # of χ²
 PASSES = 3  # the worst points raise the fit's noise, which hides the others
 
@@ -26,7 +26,7 @@ def suspects(problem: Problem, basis: Nystrom) -> Bool[np.ndarray, " d"]:
         variance = curves.noise_factor[:, None] / problem.precision + curves.left_out_error
         squares = curves.left_out_residual**2 / variance
         usual = np.median(squares, axis=1, keepdims=True) / MEDIAN_OF_ONE + 1e-300
-        chance = fdtrc(len(squares), NOISE_FREEDOM, (squares / usual).mean(axis=0))
+        chance = fdtrc(len(squares), NOISE_DOF, (squares / usual).mean(axis=0))
         is_far = chance < FALSE_ALARM / len(is_suspect)
         if is_far.mean() > MOST_BAD or (is_far == is_suspect).all():
             break
@@ -38,5 +38,5 @@ def confirmed(field: Field, left_out: Groups, points: int) -> Bool[np.ndarray, "
     """Whether a fit without them, with its own noise and tails, rules these points out."""
     mean, noise, error = field(left_out.points)
     squares = (left_out.means - mean) ** 2 / (noise / left_out.effective_shots[:, None] + error)
-    freedom = np.clip(field.freedom, LEAST_FREEDOM, NOISE_FREEDOM)
-    return fdtrc(field.size, freedom, squares.mean(axis=1)) < FALSE_ALARM / points
+    nu = np.clip(field.nu, LEAST_NU, NOISE_DOF)
+    return fdtrc(field.size, nu, squares.mean(axis=1)) < FALSE_ALARM / points

@@ -14,18 +14,18 @@ from jbpe.calibration.kernel.counts import fit_means
 from jbpe.calibration.kernel.curves import KernelCurves, Table
 from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.observed import Observed
+from jbpe.calibration.observation import OUTLIER_SIGMAS
 from jbpe.calibration.readout.sample import LARGEST, count_levels
-from jbpe.calibration.signal import OUTLIER_SIGMAS
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
 from jbpe.data.readings import Readings
 from jbpe.model.bases import Nystrom
 from jbpe.model.features import Expansion, FeatureMap, linear
-from jbpe.model.field import RARE
-from jbpe.model.kernel_field import KernelField
 from jbpe.model.poisson import Rates
 from jbpe.model.regression import Problem
+from jbpe.model.sparse_gp import KernelField
 from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
+from jbpe.model.surface import RARE
 
 MOST_CHANNELS = 4096  # a map from so many parts to as many features takes 130 MB
 FEWEST_PHOTONS = 20  # at a usual point, for one that is far off to be told from chance

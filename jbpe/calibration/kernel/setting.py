@@ -22,9 +22,9 @@ from jbpe.calibration.readout.sample import count_levels
 from jbpe.calibration.task import Task
 from jbpe.model.bases import Nystrom
 from jbpe.model.features import Expansion
-from jbpe.model.field import FieldScan
-from jbpe.model.kernel_field import KernelField
 from jbpe.model.regression import Problem
+from jbpe.model.sparse_gp import KernelField
+from jbpe.model.surface import FieldScan
 from jbpe.shapes import Points
 
 Likelihood = Callable[[Task, int, Groups, Nystrom], Observed]  # of one setting's rows

@@ -10,8 +10,8 @@ from jbpe.calibration.kernel.curves import KernelCurves, Regression, Table, coar
 from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.noise import smooth_variance
 from jbpe.calibration.kernel.observed import Observed, as_rows
+from jbpe.calibration.observation import OUTLIER_SIGMAS
 from jbpe.calibration.readout import cells
-from jbpe.calibration.signal import OUTLIER_SIGMAS
 from jbpe.calibration.smooth import noise
 from jbpe.model import student
 from jbpe.model.arrays import Scalar
@@ -37,10 +37,10 @@ class StudentReadings(Observed):
     def fit(self, rows: Groups, basis: Nystrom) -> KernelFit:
         each, size, few = as_rows(rows), rows.values.shape[1], coarse(basis)
 
-        def tails(distance: Float[np.ndarray, " N"], spare: Scalar) -> tuple[float, float]:
+        def tails(distance: Float[np.ndarray, " N"], residual_dof: Scalar) -> tuple[float, float]:
             if not self.options.heavy_tails:
-                return noise.FREEDOMS[1], 1.0
-            return noise.tails_about_curves(distance, size, float(spare))
+                return noise.NU_RANGE[1], 1.0
+            return noise.tails_about_curves(distance, size, float(residual_dof))
 
         def variance(weighed: student.StudentWeights, before: Table) -> Table:
             squares = each.sums(weighed.squares) / each.shots
@@ -74,8 +74,8 @@ class StudentReadings(Observed):
         each, size = as_rows(rows), len(state.mean)
         ratios = weighed.squares / each.spread(state.variance)
         # The features were whitened by these very residuals, which makes them look smaller.
-        spare = float(each.spare(state.leverage))
-        flattery = spare / max(spare - size + 1, spare / 2)
+        residual_dof = float(each.residual_dof(state.leverage))
+        flattery = residual_dof / max(residual_dof - size + 1, residual_dof / 2)
         variance = state.variance * each.mean(ratios)[:, None] * flattery
         single, shared = variance, 0 * variance
         if len(rows.group) >= REPEATS * len(rows.points):
@@ -83,14 +83,14 @@ class StudentReadings(Observed):
         distance = (ratios / each.mean(ratios)).sum(axis=1) / weighed.weight[:, 0]
         averaged = distance[distance < size * OUTLIER_SIGMAS**2].mean() / size
         row_weight = rows.weight * weighed.weight[:, 0]
-        efficiency = (weighed.freedom + size) / (weighed.freedom + size + 2)
+        efficiency = (weighed.nu + size) / (weighed.nu + size + 2)
         precision = (
             curves.precision
             * np.bincount(rows.group, row_weight)
             / rows.effective_shots
             / efficiency
         )
-        tails = float(weighed.freedom), float(averaged)
+        tails = float(weighed.nu), float(averaged)
         return KernelFit(
             curves,
             self.features,

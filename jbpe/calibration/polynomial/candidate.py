@@ -43,7 +43,7 @@ def _without_bad_points(
     )
     mean, noise, error = field(left_out.points)
     squares = (left_out.means - mean) ** 2 / (noise / left_out.effective_shots[:, None] + error)
-    chance = fdtrc(field.size, field.freedom, squares.mean(axis=1))
+    chance = fdtrc(field.size, field.nu, squares.mean(axis=1))
     is_bad = chance < FALSE_ALARM / len(setting.groups.points)
     if not is_bad.all():
         setting = fit_setting(task, index, ~np.isin(history.point, point[is_bad]))
@@ -86,7 +86,7 @@ class PolynomialFit(Candidate):
     @cached_property
     def calibration(self) -> Calibration:
         fits = [
-            FitSummary(float(setting.leverage.values.sum()), tuple(setting.scatter.tolist()))
+            FitSummary(float(setting.leverage.values.sum()), tuple(setting.overdispersion.tolist()))
             for setting in self.settings
         ]
         return self.naming_bad_points(self._tabulated(is_final=True).detailing(fits=fits))

@@ -25,9 +25,9 @@ MOST_DEGREE, MOST_TERMS = 16, 84  # beyond these, the smooth curves do better
 UNSEEN_TERMS = 2  # one odd and one even
 MEMBERS = 12  # that stand for all the weighed fits
 LOG_RANGE = 8.0  # L: the e-folds over which a coefficient, or a scale, may lie
-LEAST_SPARE = 2  # degrees of freedom from which a variance is estimated
+LEAST_RESIDUAL_DOF = 2  # degrees of freedom from which a variance is estimated
 LEAST_NOISE = 1e-9  # of the signal's spread: a noiseless scan still needs a width
-STATED_FREEDOM = 50  # the lab's errors are believed to 10%, as if they came from so many repeats
+STATED_DOF = 50  # the lab's errors are believed to 10%, as if they came from so many repeats
 MOST_LEVERAGE = 30.0  # between points: a fit with more swings wildly there
 LEAST_PIVOT = 1e-9  # of the first: a term with less only repeats the others
 STRETCHES = [
@@ -43,7 +43,13 @@ LAWS = {
     (0.1, 0.0, 0.9): 0.05,
     (0.01, 0.0, 0.99): 0.05,
 }
-SCATTERS = {0.0: 0.6, 0.3: 0.1, 3.0: 0.1, 30.0: 0.1, 1e4: 0.1}  # R, and its prior probability
+OVERDISPERSIONS = {
+    0.0: 0.6,
+    0.3: 0.1,
+    3.0: 0.1,
+    30.0: 0.1,
+    1e4: 0.1,
+}  # R, and its prior probability
 LOGARITHM_PRIOR = 0.3  # of log θ, and of the logarithm of the reading
 SHIFTED_PRIOR = 0.3  # of all the logarithms of θ plus a constant
 RECIPROCAL_PRIOR = 0.5  # over that of the logarithm of the same thing
@@ -60,7 +66,7 @@ class Hypothesis(NamedTuple):
     scale: Scale
     logarithmic: bool  # the polynomial is the logarithm of the level
     law: tuple[float, float, float]
-    scatter: float  # R
+    overdispersion: float  # R
     log_prior: float
 
 
@@ -76,7 +82,7 @@ class Member(NamedTuple):
     leverage: Float[np.ndarray, " G"]
     variance: float  # σ², between groups
     noise: float  # σ², within them
-    freedom: float  # of the first
+    dof: float  # of the first
 
 
 class HypothesisEvidence(NamedTuple):
@@ -85,7 +91,7 @@ class HypothesisEvidence(NamedTuple):
     log_evidence: Float[np.ndarray, "2 degrees"]
     variance: Float[np.ndarray, "2 degrees"]
     noise: Float[np.ndarray, "2 degrees"]
-    freedom: Float[np.ndarray, "2 degrees"]
+    dof: Float[np.ndarray, "2 degrees"]
 
 
 def term_counts(parameters: int, points: int) -> Int[np.ndarray, " degrees"]:
@@ -126,10 +132,12 @@ class PolynomialSearch:
         noises = {(law, 0.0): p for law, p in LAWS.items() if positive or law == CONSTANT}
         if self.stated:  # the lab's errors have their law already, so it is the scatter's
             laws = [CONSTANT, PROPORTIONAL] if positive else [CONSTANT]
-            noises = {(law, r): p / len(laws) for law in laws for r, p in SCATTERS.items() if r}
-            noises[CONSTANT, 0.0] = SCATTERS[0.0]
+            noises = {
+                (law, r): p / len(laws) for law in laws for r, p in OVERDISPERSIONS.items() if r
+            }
+            noises[CONSTANT, 0.0] = OVERDISPERSIONS[0.0]
         elif np.ptp(self.effective_shots):
-            noises |= {(law, max(SCATTERS)): p / 2 for (law, _), p in noises.items()}
+            noises |= {(law, max(OVERDISPERSIONS)): p / 2 for (law, _), p in noises.items()}
         for (scale, p), (link, q), (noise, r) in product(
             scales.items(), links.items(), noises.items()
         ):
@@ -154,7 +162,7 @@ class PolynomialSearch:
         """Over σ²: of a row of weight 1, and of the mean, in each group."""
         law = powers(self.means[:, 0]) @ hypothesis.law
         row = np.ones(len(law)) if self.stated else law
-        return row, row / self.effective_shots + law * hypothesis.scatter / self.usual_worth
+        return row, row / self.effective_shots + law * hypothesis.overdispersion / self.usual_worth
 
     def _factors(self, hypothesis: Hypothesis) -> tuple[Float[np.ndarray, " G"], np.ndarray]:
         """The weights, and R of the weighted terms with the values beside them."""
@@ -185,37 +193,40 @@ class PolynomialSearch:
         precision, factor = self._factors(hypothesis)
         squares = factor[:, counts[-1] :] ** 2
         least = LEAST_NOISE**2 * np.mean(self.means.var(axis=0)) / np.median(mean)
-        spare = (count - counts) * size
-        left = np.cumsum(squares.sum(axis=1)[::-1])[::-1][counts] + least * spare
+        residual_dof = (count - counts) * size
+        left = np.cumsum(squares.sum(axis=1)[::-1])[::-1][counts] + least * residual_dof
         known = int(self.repeats.sum()) * size
         within = float((self.within / row).sum() + least * known * np.median(mean / row))
         log_scale = -size / 2 * (np.log(mean).sum() + self.repeats @ np.log(row))
         is_repeated = known > 0
         if self.stated and not is_repeated:
-            known, within = STATED_FREEDOM, STATED_FREEDOM * self.stated
+            known, within = STATED_DOF, STATED_DOF * self.stated
 
-        pooled, apart = (left + within) / (spare + known), left / spare
+        pooled, apart = (left + within) / (residual_dof + known), left / residual_dof
         log = np.array(
-            [_log_scale_free(left + within, spare + known), np.full(len(counts), -np.inf)]
+            [_log_scale_free(left + within, residual_dof + known), np.full(len(counts), -np.inf)]
         )
-        noise, grown = within / max(known, 1), 1 + hypothesis.scatter
+        noise, grown = within / max(known, 1), 1 + hypothesis.overdispersion
         if known:  # or the groups' variance is a second unknown
-            log[1] = _log_scale_free(left, spare) + _log_scale_free(within, known)
+            log[1] = _log_scale_free(left, residual_dof) + _log_scale_free(within, known)
             log[1] -= np.log(2 * LOG_RANGE)
         if is_repeated:  # and no less than the repeats explain
-            log[1] += np.log(gammainc(spare / 2, left * grown / noise / 2) + 1e-300)
+            log[1] += np.log(gammainc(residual_dof / 2, left * grown / noise / 2) + 1e-300)
             apart = np.maximum(apart, noise / grown)
-        variance, freedom = np.array([pooled, apart]), np.array([spare + known, spare], float)
+        variance, dof = (
+            np.array([pooled, apart]),
+            np.array([residual_dof + known, residual_dof], float),
+        )
         sizes = np.sqrt(squares[1 : counts[-1]] + variance[..., None, None]) * 2 * LOG_RANGE
         used = np.arange(1, counts[-1]) < counts[:, None]
         log -= (np.log(sizes).sum(axis=3) * used).sum(axis=2)
         log -= (
             size * np.log(1 / mean @ np.ones(count)) / 2
         )  # the constant is uniform over the level
-        possible = self._is_tame(hypothesis, precision, factor) & (freedom >= LEAST_SPARE)
+        possible = self._is_tame(hypothesis, precision, factor) & (dof >= LEAST_RESIDUAL_DOF)
         log = np.where(possible, log + log_scale + hypothesis.log_prior, -np.inf)
         return HypothesisEvidence(
-            log, variance, np.array([pooled, np.minimum(noise, apart * grown)]), freedom
+            log, variance, np.array([pooled, np.minimum(noise, apart * grown)]), dof
         )
 
     def members(self, hypotheses: list[Hypothesis]) -> list[Member]:
@@ -252,6 +263,6 @@ class PolynomialSearch:
         return Member(probability, hypothesis, degree, weights, root, precision, leverage, *scales)
 
 
-def _log_scale_free(squares: np.ndarray | float, freedom: np.ndarray | int) -> np.ndarray | float:
+def _log_scale_free(squares: np.ndarray | float, dof: np.ndarray | int) -> np.ndarray | float:
     """∫ (2π σ²)^(-ν / 2) exp(-S / 2σ²) d log σ² = Γ(ν / 2) (π S)^(-ν / 2)."""
-    return gammaln(freedom / 2) - freedom / 2 * np.log(np.pi * squares)
+    return gammaln(dof / 2) - dof / 2 * np.log(np.pi * squares)

@@ -14,17 +14,17 @@ from jbpe.calibration.polynomial import words
 from jbpe.calibration.polynomial.scaling import Scaling, scaling_of
 from jbpe.calibration.polynomial.search import CONSTANT, Member, PolynomialSearch, term_counts
 from jbpe.calibration.smooth.bad_points import FEWEST_POINTS
-from jbpe.calibration.smooth.noise import FREEDOMS, tails, usual_loss
+from jbpe.calibration.smooth.noise import NU_RANGE, tails, usual_loss
 from jbpe.calibration.task import Task
 from jbpe.data.readings import Readings
-from jbpe.model.field import FieldScan
 from jbpe.model.polynomials import Polynomials, orders_of
 from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
+from jbpe.model.surface import FieldScan
 
 SCREENED_GROUPS, KEPT_HYPOTHESES = 500, 10  # a larger scan tries only the best on all its groups
-CLEAR_SCATTER = 0.1  # less comes from any member that merely allows for some
+CLEAR_OVERDISPERSION = 0.1  # less comes from any member that merely allows for some
 FEW_ROWS = 20  # cannot show what losses are usual
-LEAST_FREEDOM = 4.0  # ν: heavier tails would set the std, so the scale grows in their place
+LEAST_NU = 4.0  # ν: heavier tails would set the std, so the scale grows in their place
 UPPER_TAIL = 0.975  # the quantile that this keeps
 
 
@@ -75,7 +75,9 @@ class PolynomialSetting:
         noise, shared, usual = [], [], np.median(groups.effective_shots)
         for member, factor in zip(self.members, stretch):
             hypothesis, of_reading = member.hypothesis, member.noise * shares
-            whole = member.variance * (1 + hypothesis.scatter) * np.mean(self.scaling.growth**2)
+            whole = (
+                member.variance * (1 + hypothesis.overdispersion) * np.mean(self.scaling.growth**2)
+            )
             # Without repeats or stated errors, all that the groups scatter by counts as noise.
             of_reading = of_reading if self._stated or groups.repeats.any() else whole * shares
             noise.append(
@@ -91,11 +93,9 @@ class PolynomialSetting:
     def field(self) -> Polynomials:
         members, groups, task = self.members, self.groups, self.task
         # Each member has its own ν. Under a common one, its variance keeps its 95% region.
-        member_freedoms = np.array([member.freedom for member in members])
-        freedom = float(
-            np.clip(1 / self._mean(list(1 / member_freedoms)), LEAST_FREEDOM, FREEDOMS[1])
-        )
-        stretch = (stdtrit(member_freedoms, UPPER_TAIL) / stdtrit(freedom, UPPER_TAIL)) ** 2
+        member_dofs = np.array([member.dof for member in members])
+        nu = float(np.clip(1 / self._mean(list(1 / member_dofs)), LEAST_NU, NU_RANGE[1]))
+        stretch = (stdtrit(member_dofs, UPPER_TAIL) / stdtrit(nu, UPPER_TAIL)) ** 2
         count = max(len(member.root) for member in members)
         degree = next(n for n in range(count) if len(orders_of(len(task.periods), n)) == count)
         noise, shared = self._noise(stretch)
@@ -118,8 +118,8 @@ class PolynomialSetting:
             origin=self.scaling.origin,
             unit=self.scaling.unit,
             features=self.scaling.features,
-            freedom=freedom,
-            spare=freedom,
+            nu=nu,
+            residual_dof=nu,
             loss=None,
             stated_error=task.stated_error(self.index),
             scan=None,
@@ -139,21 +139,19 @@ class PolynomialSetting:
         residual = field.origin + groups.values[rows] - mean
         distance = (residual**2 / (noise / groups.weight[rows, None] + error)).sum(axis=1)
         distance *= field.size / (distance.mean() + 1e-300)  # a fit flatters its own residuals
-        heavy = tails(distance, field.size, float(field.spare))[0]
-        freedom = max(1 / (1 / heavy + 1 / float(field.spare)), LEAST_FREEDOM)
+        heavy = tails(distance, field.size, float(field.residual_dof))[0]
+        nu = max(1 / (1 / heavy + 1 / float(field.residual_dof)), LEAST_NU)
         # The 95% region stays as wide as the variance has it.
-        scale = (stdtrit(field.spare, UPPER_TAIL) / stdtrit(freedom, UPPER_TAIL)) ** 2
-        loss = usual_loss(distance / scale, freedom, field.size) if len(rows) > FEW_ROWS else None
-        return replace(
-            field, freedom=freedom, loss=loss, noise=scale * field.noise, averaged=1 / scale
-        )
+        scale = (stdtrit(field.residual_dof, UPPER_TAIL) / stdtrit(nu, UPPER_TAIL)) ** 2
+        loss = usual_loss(distance / scale, nu, field.size) if len(rows) > FEW_ROWS else None
+        return replace(field, nu=nu, loss=loss, noise=scale * field.noise, averaged=1 / scale)
 
     @property
-    def scatter(self) -> Float[np.ndarray, " J"]:
+    def overdispersion(self) -> Float[np.ndarray, " J"]:
         """The share of a reading's variance that its visit shares, where that is clear."""
         shared = self.field.shared.sum(axis=0)
         share = shared / (shared + self.field.noise.sum(axis=0) + 1e-300)
-        return share * (share > CLEAR_SCATTER)
+        return share * (share > CLEAR_OVERDISPERSION)
 
     @property
     def degree(self) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.groups import Groups
-from jbpe.calibration.polynomial.search import LEAST_NOISE, LEAST_SPARE, term_counts
+from jbpe.calibration.polynomial.search import LEAST_NOISE, LEAST_RESIDUAL_DOF, term_counts
 from jbpe.model.polynomials import terms
 
 SHRINKAGES = (1.0, 0.7, 0.4, 0.15, 0.03, 1e-3, 1e-5)
@@ -34,11 +34,11 @@ def _residuals(
     basis = np.linalg.qr(terms(groups.points, wraps, len(counts)) * root)[0]
     values, fits = groups.means * root, []
     floor = LEAST_NOISE**2 * values.var(axis=0) + 1e-200
-    for used in counts[(counts <= len(values) - LEAST_SPARE) | (counts == counts[0])]:
+    for used in counts[(counts <= len(values) - LEAST_RESIDUAL_DOF) | (counts == counts[0])]:
         residual = values - basis[:, :used] @ (basis[:, :used].T @ values)
-        spare = (1 - (basis[:, :used] ** 2).sum(axis=1)).clip(1e-9)
-        loss = np.log(np.mean((residual / spare[:, None]) ** 2, axis=0) + floor).sum()
-        fits.append((loss, residual, spare))
+        unfitted = (1 - (basis[:, :used] ** 2).sum(axis=1)).clip(1e-9)
+        loss = np.log(np.mean((residual / unfitted[:, None]) ** 2, axis=0) + floor).sum()
+        fits.append((loss, residual, unfitted))
     return min(fits, key=lambda fit: fit[0])[1:]
 
 
@@ -48,20 +48,20 @@ def whitening(groups: Groups, wraps: tuple[bool, ...]) -> Whitening:
     spread = groups.values.std(axis=0)
     powers, axes = np.linalg.eigh(np.corrcoef(groups.values.T))
     kept = axes[:, powers > DEPENDENT * powers[-1]] / spread[:, None]
-    residual, spare = _residuals(groups, wraps)
-    size, others = kept.shape[1], max(spare.sum() - 1, 1)
+    residual, unfitted = _residuals(groups, wraps)
+    size, others = kept.shape[1], max(unfitted.sum() - 1, 1)
     each = np.mean(residual**2, axis=0) + (LEAST_NOISE * spread) ** 2
     targets = [(np.eye(len(each)) * each.mean(), 0), (np.diag(each), 1)]
     if groups.repeats.sum() > 2 * size:
         within = groups.deviations.T @ groups.deviations / groups.repeats.sum()
         targets.append((within + np.diag(each) * DEPENDENT, 0))
-    residual, best = residual @ kept, (np.inf, Whitening(kept, spare))
+    residual, best = residual @ kept, (np.inf, Whitening(kept, unfitted))
     for target, richness in targets:
         root = np.linalg.cholesky(kept.T @ target @ kept)
         white = residual @ np.linalg.inv(root).T
         powers, axes = np.linalg.eigh(white.T @ white)
         powers = powers.clip(0) + 1e-200
-        squares = (white @ axes) ** 2 / spare[:, None] + 1e-200
+        squares = (white @ axes) ** 2 / unfitted[:, None] + 1e-200
         for shrinkage in SHRINKAGES:
             variances = ((1 - shrinkage) * powers + shrinkage * powers.mean()) / others
             distance = (squares / variances).sum(axis=1)

@@ -74,4 +74,4 @@ def count_cells(
     cells = nearest(centres, z) * len(sample.points) + sample.point
     counts = np.bincount(cells, minlength=len(centres) * len(sample.points)).astype(float)
     counts = counts.reshape(len(centres), -1)
-    return Tally(sample.points, counts, sample.shots_sharing_scatter, sample.wraps, sample.options)
+    return Tally(sample.points, counts, sample.other_shots_in_visit, sample.wraps, sample.options)

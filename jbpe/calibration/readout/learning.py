@@ -37,7 +37,7 @@ RIDGES = np.geomspace(1e-4, 1e3, 15)  # in units of what one noisy part adds to 
 OUTLIER_SIGMAS = 8.0  # times the usual range: a value beyond it is cut off for the regression
 JUDGED_ROWS = 5000  # on which dictionaries are compared
 JUDGED_GRID = {1: 513, 2: 33}  # along an axis, by parameters
-JUDGED_FREEDOM = 6  # of the Student likelihood by which dictionaries are compared
+JUDGED_NU = 6  # of the Student likelihood by which dictionaries are compared
 MOST_LEVERAGE = 0.999
 KNOWN_BY_HEART = 0.75  # a visit's leverage, at which some mix of targets fits whatever they are
 CLEAR_GAIN = 0.01  # nats a reading, by which a later dictionary must win
@@ -242,5 +242,5 @@ def _held_out_score(sample: Sample, learned: Learned) -> Float[np.ndarray, " row
     path = curves.mean(grid).T / (scale + 1e-300)
     squares = (z**2).sum(axis=1)[:, None] - 2 * z @ path.T + (path**2).sum(axis=1)
     squares = np.c_[((residual / (scale + 1e-300)) ** 2).sum(axis=1), squares.clip(0)]
-    log = -(JUDGED_FREEDOM + z.shape[1]) / 2 * np.log1p(squares / JUDGED_FREEDOM)
+    log = -(JUDGED_NU + z.shape[1]) / 2 * np.log1p(squares / JUDGED_NU)
     return log[:, 0] - logsumexp(log, axis=1) + np.log(log.shape[1])

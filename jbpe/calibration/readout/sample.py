@@ -22,7 +22,7 @@ class Sample(NamedTuple):
     """Rows are sorted by point."""
 
     points: Points
-    shots_sharing_scatter: Float[np.ndarray, " d"]
+    other_shots_in_visit: Float[np.ndarray, " d"]
     point: Int[np.ndarray, " N"]
     parts: Shaped[np.ndarray, "N D"]
     errors: Float[np.ndarray, " N"] | None
@@ -59,7 +59,7 @@ class Sample(NamedTuple):
         used = np.bincount(point, minlength=len(self.points)) > 0
         errors = None if self.errors is None else self.errors[rows]
         shots = np.bincount(point)[used[: point.max() + 1]]
-        sharing = self.shots_sharing_scatter[used] * (shots - 1) / (self.shots[used] - 1).clip(1)
+        sharing = self.other_shots_in_visit[used] * (shots - 1) / (self.shots[used] - 1).clip(1)
         point = (np.cumsum(used) - 1)[point]
         return Sample(
             self.points[used],
@@ -98,7 +98,7 @@ def samples(data: Readings, points: Points, wraps: Wraps, options: Options) -> l
         order = np.argsort(point, kind="stable")
         point, rows = point[order], rows[order]
         sharing, sorted_errors = (
-            pooling.shots_sharing_scatter,
+            pooling.other_shots_in_visit,
             None if errors is None else errors[rows],
         )
         by_setting.append(

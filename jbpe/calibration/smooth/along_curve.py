@@ -34,7 +34,7 @@ def along_curve(
     rows = spread_rows(len(sample.point), ROWS_FOR_QUANTILES)
     point, left = sample.point[rows], 1 - fit.observations.leverage / sample.shots.clip(1)
     standard = fit.standard[rows] / np.sqrt(left).T[point]
-    weight = tail_weights((standard**2).sum(axis=1), fit.freedom, size)[:, 0]
+    weight = tail_weights((standard**2).sum(axis=1), fit.nu, size)[:, 0]
     information = (pull * tangents / sigma).sum(axis=(0, 1))[point] + 1e-100
     scores = np.einsum("pjn,nj->pn", pull[..., point], standard)
     squares = weight / weight.mean() * (scores**2).sum(axis=0) / information

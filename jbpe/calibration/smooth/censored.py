@@ -1,7 +1,5 @@
 """Choose the curves, the noise and the tails of readings behind a detector: eq. (26) and (27)."""
 
-from dataclasses import fields
-
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -13,21 +11,23 @@ from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.calibration.smooth.schedule import Searching
 from jbpe.calibration.smooth.student_fit import StudentFit, is_repeated
 from jbpe.model import propagation
+from jbpe.model.arrays import shared_fields
 from jbpe.model.censored import Censoring
 from jbpe.model.detector import Detector, Intervals, log_probability, student_score
 from jbpe.model.features import FeatureMap
 from jbpe.model.fitting import Fitted, Working, fit
 from jbpe.model.formula import ScanPoints
 from jbpe.model.propagation import CensoredStructure
+from jbpe.model.refit_readings import ReadingsStructure
 from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Curves, Problem
 from jbpe.model.spline import Marginal, stacked
 from jbpe.model.student import OUTLIER_SIGMAS, ROWS_FOR_QUANTILES, spread_rows
-from jbpe.model.student_noise import correlated_pairs
+from jbpe.model.student_noise import StudentNoise, correlated_pairs
 
 SEARCH_ROUNDS = (0, 4, 9, propagation.ROUNDS)  # in which the smoothness is chosen anew
 TAIL_ROUNDS = (3, 7, 12, 14)  # in which ν is, once the curves have settled again
 NOISE_ROUND = 8  # in which σ may begin to follow θ
-FREEDOMS = np.geomspace(*noise.FREEDOMS, 12)
+NUS_TRIED = np.geomspace(*noise.NU_RANGE, 12)
 SHAPE_ERROR = 0.003  # the c that stands for noise which is not quite Student's
 USUAL_DISTANCE = 1.0  # σ from a rail or a code's end, at which readings tell of the signal
 
@@ -38,7 +38,7 @@ class _CensoredSchedule(Searching):
     def __init__(self, sample: Sample, seen: Intervals) -> None:
         self.sample, self.seen = sample, seen
         self.log_variance = noise.constant(sample, np.zeros(seen.low.shape[1]))
-        self.freedom = noise.USUAL_FREEDOM if sample.options.heavy_tails else noise.FREEDOMS[1]
+        self.nu = noise.USUAL_NU if sample.options.heavy_tails else noise.NU_RANGE[1]
 
     def chosen_curves(self, working: Working) -> list[Curves]:
         sample = self.sample
@@ -48,10 +48,10 @@ class _CensoredSchedule(Searching):
             return [fit_curves(each, sample.wraps, sample.options)[1] for each in problems]
         return [Curves(each, old.prior) for each, old in zip(problems, self.curves)]
 
-    def chosen_freedom(self, others: Marginal, variance: Float[np.ndarray, "r d"]) -> float:
+    def chosen_nu(self, others: Marginal, variance: Float[np.ndarray, "r d"]) -> float:
         if self.sample.options.heavy_tails and self.number in TAIL_ROUNDS:
-            self.freedom = _tails(self.sample, self.seen, others, variance)
-        return self.freedom
+            self.nu = _tails(self.sample, self.seen, others, variance)
+        return self.nu
 
     def chosen_log_variance(
         self, problem: Problem, flat: Float[np.ndarray, " r"]
@@ -95,7 +95,7 @@ class ChosenCensored(ChosenStudent):
     def _fit(self, sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
         rows, seen = sample.rows, self._intervals(sample, z)
         search, sites = _CensoredSchedule(sample, seen), propagation.first_sites(rows, z, seen)
-        choices = search.chosen_freedom, search.chosen_log_variance
+        choices = search.chosen_nu, search.chosen_log_variance
         likelihood = propagation.CensoredLikelihood(rows, seen, self.detector.step, *choices)
         start = propagation.Propagating(search.regress(sites), sites, 0 * sites.values)
         search.number = 1
@@ -115,7 +115,7 @@ class ChosenCensored(ChosenStudent):
             search.log_variance,
             np.exp(log),
             noise.constant(sample, np.zeros(len(correlated_pairs(size)[0]))),
-            search.freedom,
+            search.nu,
             weighed.standard,
             factor,
             np.ones(size, bool),
@@ -143,18 +143,17 @@ class ChosenCensored(ChosenStudent):
     def _distances(self) -> Float[np.ndarray, " rows"]:
         """The intervals hide the scan's own, so these are drawn from its model."""
         scores = np.random.default_rng(0).standard_normal((len(self.z), len(self.fit.curves)))
-        return (student_score(scores[:ROWS_FOR_QUANTILES], self.fit.freedom) ** 2).sum(axis=1)
+        return (student_score(scores[:ROWS_FOR_QUANTILES], self.fit.nu) ** 2).sum(axis=1)
 
     def _student(self) -> Censoring:
         plain = super()._student()
         doubt = USUAL_DISTANCE**2 / 4 / (self._noise_information + propagation.PRIOR_WEIGHT)
-        arguments = {field.name: getattr(plain, field.name) for field in fields(plain)}
+        arguments = shared_fields(plain, StudentNoise)
         return Censoring(**arguments, detector=self.detector, shape_error=SHAPE_ERROR + doubt)
 
     @property
     def structure(self) -> CensoredStructure:
-        plain = super().structure
-        return CensoredStructure(**{f.name: getattr(plain, f.name) for f in fields(plain)})
+        return CensoredStructure(**shared_fields(super().structure, ReadingsStructure))
 
     @property
     def in_words(self) -> str:
@@ -176,9 +175,9 @@ def _tails(
         (rows.spread(variance) * rows.stated)[some],
     )
 
-    def merit(freedom: float) -> float:
+    def merit(nu: float) -> float:
         scales = (np.sqrt(doubt + factor * of_reading) for factor in 1.2 ** np.arange(-5.0, 3))
-        best = max(log_probability(seen, mean, scale, freedom).sum() for scale in scales)
-        return float(best - np.log(freedom / noise.USUAL_FREEDOM) ** 2 / 2)
+        best = max(log_probability(seen, mean, scale, nu).sum() for scale in scales)
+        return float(best - np.log(nu / noise.USUAL_NU) ** 2 / 2)
 
-    return float(max(FREEDOMS, key=merit))
+    return float(max(NUS_TRIED, key=merit))

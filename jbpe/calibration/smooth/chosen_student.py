@@ -19,10 +19,15 @@ from jbpe.model.refit_readings import ReadingsStructure, Varying
 from jbpe.model.regression import as_spline, used_prior
 from jbpe.model.response import Response
 from jbpe.model.spline import SplineCurves, product, stacked
-from jbpe.model.student import OUTLIER_SIGMAS, ROWS_FOR_QUANTILES, shared_scatter, spread_rows
+from jbpe.model.student import (
+    OUTLIER_SIGMAS,
+    ROWS_FOR_QUANTILES,
+    intraclass_correlation,
+    spread_rows,
+)
 from jbpe.model.student_noise import StudentNoise, correlation_spline
 
-HEAVY_FREEDOM = 8.0  # a ν below which a far point is one of the tail, and no bad point
+HEAVY_TAILED_NU = 8.0  # a ν below which a far point is one of the tail, and no bad point
 TELLING_NOISE = 0.2  # of what the mean tells of θ
 KNOWN_CURVE = 0.05  # a c at which the mean is good to a quarter of the noise
 MOST_LETTERS = 10**7  # from which their shares are learned
@@ -52,7 +57,7 @@ class ChosenStudent(Chosen):
         if is_repeated(sample):
             self.least_residual = float(np.mean(self.fit.noise_factor) ** -0.5)
         else:
-            self.heavy_tailed = self.fit.freedom < HEAVY_FREEDOM
+            self.heavy_tailed = self.fit.nu < HEAVY_TAILED_NU
 
     def _fit(self, sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
         return fit_student(sample, z)
@@ -66,14 +71,14 @@ class ChosenStudent(Chosen):
     @property
     def _sharing(self) -> float | None:
         """The shots that share scatter with any one, if repeats can show it."""
-        sharing = np.average(self.sample.shots_sharing_scatter, weights=self.sample.shots)
+        sharing = np.average(self.sample.other_shots_in_visit, weights=self.sample.shots)
         return float(sharing) if is_repeated(self.sample) and sharing > 1 else None
 
-    def _shared_scatter(self) -> Float[np.ndarray, " r"]:
+    def _intraclass_correlation(self) -> Float[np.ndarray, " r"]:
         """Without repeats, it is the part of the noise that the lab's errors do not explain."""
         sample, fit = self.sample, self.fit
         if self._sharing:
-            return shared_scatter(fit.noise_factor, self._sharing)
+            return intraclass_correlation(fit.noise_factor, self._sharing)
         if sample.errors is None or not self.features.is_linear or sample.parts.shape[1] > 1:
             return np.zeros(len(fit.curves))
         stated = (np.median(sample.errors) * self.features.weights[0][0]) ** 2
@@ -143,20 +148,20 @@ class ChosenStudent(Chosen):
     def _student(self) -> StudentNoise:
         fit, size, lab = self.fit, len(self.fit.curves), self.sample.errors
         # A scale that was estimated from few residuals gives heavier tails.
-        spare = float(self.sample.rows.spare(self.observations.leverage))
-        freedom = 1 / (1 / fit.freedom + 1 / spare) if size == 1 else fit.freedom
+        residual_dof = float(self.sample.rows.residual_dof(self.observations.leverage))
+        nu = 1 / (1 / fit.nu + 1 / residual_dof) if size == 1 else fit.nu
         distance = self._distances()
-        loss, most = usual_loss(distance, freedom, size)
+        loss, most = usual_loss(distance, nu, size)
         far = np.sqrt(np.quantile(distance, FAR_QUANTILE))
         knots, pair_knots = fit.log_variance.knots, fit.correlation.knots
         return StudentNoise(
             self.features,
             SplineCurves.through(knots, fit.log_variance(product(knots))),
             correlation_spline(pair_knots, fit.correlation(product(pair_knots)).mean, size),
-            freedom,
+            nu,
             usual_loss=loss,
             reach=float(max(LEAST_REACH + np.sqrt(size), 2 * far)),
-            shared=self._shared_scatter(),
+            shared=self._intraclass_correlation(),
             readings=len(self.z),
             most_distance=most,
             stated_error=None if lab is None else (np.median(lab), np.sqrt(np.mean(lab**2))),
@@ -175,7 +180,7 @@ class ChosenStudent(Chosen):
             tuple(used_prior([curve]) for curve in fit.curves),
             fit.log_variance.varying,
             correlation,
-            fit.freedom,
+            fit.nu,
             fit.warp_cost,
             tuple(self.curves.knots),
             float(fit.curves[0].problem.noise),
@@ -189,7 +194,7 @@ class ChosenStudent(Chosen):
     def in_words(self) -> str:
         if self.sample.is_string:
             return f"{self.curve_in_words}; strings learned by letter"
-        noise = "heavy-tailed noise" if self.fit.freedom < HEAVY_FREEDOM else "Gaussian noise"
+        noise = "heavy-tailed noise" if self.fit.nu < HEAVY_TAILED_NU else "Gaussian noise"
         varies = self.fit.log_variance.follows.any()
         return f"{self.curve_in_words}; {noise}{' that follows θ' if varies else ''}"
 
@@ -201,7 +206,7 @@ class ChosenStudent(Chosen):
         of_noise = np.ptp(np.log(fit.one_shot), axis=1) ** 2 / 2
         if of_noise.sum() > TELLING_NOISE * of_mean.sum():
             return BEYOND_MEANS
-        return BEYOND_MEANS_BY_TAILS if fit.freedom < HEAVY_FREEDOM else 0.0
+        return BEYOND_MEANS_BY_TAILS if fit.nu < HEAVY_TAILED_NU else 0.0
 
     def summary(self) -> FitSummary:
         most_detailed = float(self.observations.leverage.sum(axis=1).max())

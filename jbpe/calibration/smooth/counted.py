@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbpe.calibration.details import FitSummary
-from jbpe.calibration.smooth import scatter
+from jbpe.calibration.smooth import overdispersion
 from jbpe.calibration.smooth.bad_points import without_bad_points
 from jbpe.calibration.smooth.grouping import group_outcomes
 from jbpe.calibration.smooth.outcomes import deviance
@@ -15,14 +15,14 @@ from jbpe.calibration.smooth.scan import Tally
 from jbpe.calibration.smooth.selection import LinkFit, plausible_fits
 from jbpe.model import link
 from jbpe.model.arrays import segment_sum
-from jbpe.model.counted import Counted, Linked, Probabilities, both, certain, scatter_kinds
+from jbpe.model.counted import Counted, Linked, Probabilities, both, certain, overdispersion_terms
 from jbpe.model.likelihoods import Cells
 from jbpe.model.refit_counts import LATER_ROUNDS, CountsStructure, LinkStructure, observations
 from jbpe.model.regression import as_spline, used_prior
 from jbpe.model.spline import SplineCurves, knots_for
 from jbpe.shapes import Axes, Points
 
-MOST_AMBIGUOUS_POINTS = 200  # with more, the pilot itself tells fringes from scatter
+MOST_AMBIGUOUS_POINTS = 200  # with more, the pilot itself tells fringes from overdispersion
 
 
 class ChosenCounts(Chosen):
@@ -33,7 +33,7 @@ class ChosenCounts(Chosen):
         whole: Tally,
         kept: Bool[np.ndarray, " d"],
         *,
-        doubt_scatter: bool = False,
+        try_shot_noise_only: bool = False,
         cells: Cells | None = None,
     ) -> None:
         self.totals, self.cells = whole.counts.sum(axis=1), cells
@@ -41,26 +41,30 @@ class ChosenCounts(Chosen):
         self.whole = whole._replace(counts=self.grouped(whole.counts))
         tally = self.whole.select(kept)
         self.fits = (
-            plausible_fits(tally, doubt_scatter=doubt_scatter) if len(tally.counts) > 1 else []
+            plausible_fits(tally, try_shot_noise_only=try_shot_noise_only)
+            if len(tally.counts) > 1
+            else []
         )
         p, leverage = tally.counts / tally.shots, np.zeros(tally.counts.shape)
-        self._excess = leverage  # of a count's variance over shot noise, by scatter
+        self._excess = leverage  # of a count's variance over shot noise, by overdispersion
         if self.fits:
             best = self.fits[0][1].outcomes
             p, leverage = both(best.fitted), best.leverage
-            self._excess = tally.shots_sharing_scatter * self._scatter_at(tally.points, p)
+            self._excess = tally.other_shots_in_visit * self._overdispersion_at(tally.points, p)
         self.least_residual = float(np.mean(1 + self._excess) ** -0.5)
         self.observations = observations(tally.points, tally.counts, 1 + self._excess, p, leverage)
 
     def grouped(self, values: Float[np.ndarray, "K n"]) -> Float[np.ndarray, "J n"]:
         return segment_sum(values, self.groups, int(self.groups.max()) + 1)
 
-    def _scatter_at(self, points: Points, p: Float[np.ndarray, "J d"]) -> Float[np.ndarray, "J d"]:
+    def _overdispersion_at(
+        self, points: Points, p: Float[np.ndarray, "J d"]
+    ) -> Float[np.ndarray, "J d"]:
         best = self.fits[0][1].outcomes
-        if not best.scatter.any():
+        if not best.overdispersion.any():
             return 0 * p
-        slopes = scatter.slopes(lambda x: both(best.probability(x)), points)
-        return np.minimum(np.tensordot(best.scatter, scatter_kinds(p, slopes), 1), 1)
+        slopes = overdispersion.slopes(lambda x: both(best.probability(x)), points)
+        return np.minimum(np.tensordot(best.overdispersion, overdispersion_terms(p, slopes), 1), 1)
 
     def loo_residuals(self, kept: Bool[np.ndarray, " all"]) -> Float[np.ndarray, "J all"]:
         tally = self.whole
@@ -70,7 +74,9 @@ class ChosenCounts(Chosen):
         curves = [curve(tally.points) for curve in best.outcomes.curves]
         mean, variance = (np.concatenate(part) for part in zip(*curves))
         p = both(link.average(mean, variance, best.outcomes.softness)[0])
-        noise = (1 + tally.shots_sharing_scatter * self._scatter_at(tally.points, p)) / tally.shots
+        noise = (
+            1 + tally.other_shots_in_visit * self._overdispersion_at(tally.points, p)
+        ) / tally.shots
         spread = noise + link.relative_error(mean, variance, best.outcomes.softness)
         spread[:, kept] = noise[:, kept] * (1 - self.observations.leverage)
         observed = tally.counts / tally.shots
@@ -91,15 +97,17 @@ class ChosenCounts(Chosen):
                 as_spline(fit.outcomes.curves, self._knots), fit.outcomes.softness, None
             )
             if latent := fit.latent:
-                member = member.following(latent.spline, latent.scores, latent.scatter)
+                member = member.following(latent.spline, latent.scores, latent.overdispersion)
             linked.append(member)
         return Probabilities(tuple(linked), np.array([weight for weight, _ in self.fits]))
 
     @cached_property
     def likelihood(self) -> Counted:
-        amounts = self.fits[0][1].outcomes.scatter if self.fits else np.zeros(2 + len(self._knots))
-        freedom = float(self.observations.leverage.sum(axis=1).max())
-        return Counted(self.groups, self.totals, amounts, freedom, self.cells)
+        amounts = (
+            self.fits[0][1].outcomes.overdispersion if self.fits else np.zeros(2 + len(self._knots))
+        )
+        dof = float(self.observations.leverage.sum(axis=1).max())
+        return Counted(self.groups, self.totals, amounts, dof, self.cells)
 
     @property
     def structure(self) -> CountsStructure:
@@ -132,7 +140,7 @@ class ChosenCounts(Chosen):
         best = self.fits[0][1]
         curves = best.latent.curves if best.latent else best.outcomes.curves
         mean_dof = float(np.mean([curve.leverage.sum() for curve in curves]))
-        return FitSummary(mean_dof, tuple(best.outcomes.scatter.tolist()))
+        return FitSummary(mean_dof, tuple(best.outcomes.overdispersion.tolist()))
 
 
 def _link_structure(fit: LinkFit) -> LinkStructure:
@@ -147,12 +155,12 @@ def _link_structure(fit: LinkFit) -> LinkStructure:
 
 
 def learn_counts(tally: Tally) -> tuple[ChosenCounts, Bool[np.ndarray, " d"]]:
-    """The response, and the bad points. Those go first: a fit without scatter would follow them."""
+    """The response, and the bad points. Those go first: a fit without overdispersion would follow them."""
     response, bad = without_bad_points(partial(ChosenCounts, tally), tally)
     if (
         tally.options.fast_fringes
         and len(bad) <= MOST_AMBIGUOUS_POINTS
-        and any(f.outcomes.scatter.any() for _, f in response.fits)
+        and any(f.outcomes.overdispersion.any() for _, f in response.fits)
     ):
-        response = ChosenCounts(tally, ~bad, doubt_scatter=True)
+        response = ChosenCounts(tally, ~bad, try_shot_noise_only=True)
     return response, bad

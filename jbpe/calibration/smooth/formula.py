@@ -59,8 +59,10 @@ class FormulaFit:
                 curves = self._curves(index, free.whole.points, self.solution.values)
                 left = free.values - curves.T[free.whole.point]
                 # The residuals' own fit takes a line from them, and the formula took more.
-                spare = len(left) - len(self.solution.values) / left.shape[1] / len(self.responses)
-                growth = np.sqrt(max((len(left) - LINE) / max(spare, 1), 1))
+                residual_dof = len(left) - len(self.solution.values) / left.shape[1] / len(
+                    self.responses
+                )
+                growth = np.sqrt(max((len(left) - LINE) / max(residual_dof, 1), 1))
                 noise = free.of_values(free.whole, growth * left, free.kept)
                 observations = noise.observations
                 self.likelihoods[index] = noise.likelihood

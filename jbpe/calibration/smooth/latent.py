@@ -9,7 +9,7 @@ from jbpe.calibration.gp import pilot
 from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.smooth.scan import Tally
 from jbpe.model.bases import DEGREES, Polynomial, monomials
-from jbpe.model.refit_counts import latent_problem, latent_scatter
+from jbpe.model.refit_counts import latent_overdispersion, latent_problem
 from jbpe.model.regression import Curves, as_spline
 
 DECAYS = (0.3, 0.02, 0.1, 0.7)  # of the prior's amplitude, from one degree to the next
@@ -22,7 +22,7 @@ class LatentCurves:
         self, curves: list[Curves], scores: Float[np.ndarray, "J K"], tally: Tally
     ) -> None:
         self.curves, self.scores, self.spline = curves, scores, as_spline(curves)
-        self.scatter = latent_scatter(curves, tally.shots)
+        self.overdispersion = latent_overdispersion(curves, tally.shots)
         self.complexity = float(sum(c.complexity[0] for c in curves))
 
     def polynomials(self) -> list[Polynomial]:

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import xlogy
 
-from jbpe.calibration.smooth import scatter
+from jbpe.calibration.smooth import overdispersion
 from jbpe.calibration.smooth.scan import Tally
 from jbpe.calibration.smooth.schedule import Searching
 from jbpe.model import fitting, link
 from jbpe.model.bases import Prior
-from jbpe.model.counted import scatter_kinds
+from jbpe.model.counted import overdispersion_terms
 from jbpe.model.fitting import Fitted, State, Working
 from jbpe.model.regression import AT_LEAST, EXACT, Curves, Problem
 from jbpe.model.spline import stacked
@@ -20,11 +20,13 @@ from jbpe.shapes import Points
 
 MOST_ROUNDS = 10  # three or four are usual
 SETTLED = 0.08  # the mean step, in standard deviations of the curve, at which the rounds end
-SHOTS_TO_SEE_SCATTER = 10  # at a point
-COUNTS_TO_SEE_SCATTER = 3  # of one outcome
+SHOTS_FOR_OVERDISPERSION = 10  # at a point
+COUNTS_FOR_OVERDISPERSION = 3  # of one outcome
 SPARSE_SHARE = 0.25  # of the points, which may have fewer
 EVIDENCE_NODES, EVIDENCE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
-SCATTER_COST = 5.0  # nats: prior odds of 1 to 9, and one amount that is found within its range
+OVERDISPERSION_COST = (
+    5.0  # nats: prior odds of 1 to 9, and one amount that is found within its range
+)
 
 # Given the linearised problems and the round, the prior to fit them with.
 Chooser = Callable[[list[Problem], int], Prior]
@@ -34,7 +36,7 @@ class OutcomeCurves(NamedTuple):
     relative_softness: float  # of the link, over p̄ (1 - p̄)
     softness: Float[np.ndarray, "K 1"]
     curves: list[Curves]
-    scatter: Float[np.ndarray, " kinds"]
+    overdispersion: Float[np.ndarray, " kinds"]
     log_evidence: float
     log_prediction: float = 0.0  # Akaike's estimate of the log-likelihood of a repeated scan
 
@@ -55,7 +57,7 @@ class OutcomeCurves(NamedTuple):
 
 
 class _OutcomeSchedule(Searching):
-    """Each round also estimates the scatter, until neither it nor the curves move."""
+    """Each round also estimates the overdispersion, until neither it nor the curves move."""
 
     def __init__(
         self,
@@ -79,20 +81,20 @@ class _OutcomeSchedule(Searching):
         return [Curves(problem, prior) for problem in problems]
 
     def repeat(self, step: Callable[[State], State], state: State) -> State:
-        def with_scatter(before: State) -> State:
+        def with_overdispersion(before: State) -> State:
             after, self.used_inflation = step(before), self.inflation
-            fit, new_scatter = (
+            fit, fitted = (
                 OutcomeCurves(0.0, self.softness, self.curves, self.amounts, 0.0),
                 Fitted.of(self.curves),
             )
             if not self.steady:
-                self.amounts, self.inflation = _scatter(fit, self.tally, self.observed)
-            moved = abs(new_scatter.mean - before.mean) / np.sqrt(new_scatter.variance)  # type: ignore[attr-defined]
+                self.amounts, self.inflation = _overdispersion(fit, self.tally, self.observed)
+            moved = abs(fitted.mean - before.mean) / np.sqrt(fitted.variance)  # type: ignore[attr-defined]
             moved += abs(np.log(self.inflation / self.used_inflation))
-            self.step = float(np.average(moved, weights=new_scatter.leverage))
+            self.step = float(np.average(moved, weights=fitted.leverage))
             return after
 
-        return super().repeat(with_scatter, state)
+        return super().repeat(with_overdispersion, state)
 
     @property
     def is_done(self) -> bool:
@@ -114,7 +116,7 @@ def fit_outcomes(
     share = hits.sum(axis=1, keepdims=True) / shots.sum()
     softness, start = link.start(share, relative_softness, guess)
     usual = np.quantile(shots * guess * (1 - guess), SPARSE_SHARE, axis=1)
-    noises = [AT_LEAST if x >= COUNTS_TO_SEE_SCATTER and not steady else EXACT for x in usual]
+    noises = [AT_LEAST if x >= COUNTS_FOR_OVERDISPERSION and not steady else EXACT for x in usual]
     binomial = link.Binomial(softness, hits / shots, lambda: shots / search.inflation)
     search: _OutcomeSchedule = _OutcomeSchedule(tally, binomial, noises, choose, steady=steady)
     fitting.fit(binomial, start, search)
@@ -124,7 +126,7 @@ def fit_outcomes(
     likelihood = float(
         np.nan_to_num(_log_likelihood(fit, hits / shots, shots, inflation), nan=-1e300)
     )
-    cost = sum(c.complexity[0] for c in fit.curves) + SCATTER_COST * fit.scatter.any()
+    cost = sum(c.complexity[0] for c in fit.curves) + OVERDISPERSION_COST * fit.overdispersion.any()
     return fit._replace(
         log_evidence=likelihood - cost, log_prediction=likelihood - fit.leverage.sum()
     )
@@ -157,20 +159,22 @@ def deviance(
     return 2 * divergence.clip(0)
 
 
-def _scatter(
+def _overdispersion(
     fit: OutcomeCurves, tally: Tally, observed: Float[np.ndarray, "K d"]
 ) -> tuple[Float[np.ndarray, " kinds"], Float[np.ndarray, "K d"]]:
-    """The amounts of scatter, and the factor by which they raise each count's variance."""
-    p, shots, sharing = fit.fitted, tally.shots, tally.shots_sharing_scatter
+    """The amounts of overdispersion, and the factor by which they raise each count's variance."""
+    p, shots, sharing = fit.fitted, tally.shots, tally.other_shots_in_visit
     expected = shots * p * (1 - p)
     pearson = (shots * (observed - p)) ** 2 / np.maximum(expected, 1e-30)
-    if not scatter.in_excess(pearson, expected, 1 - fit.leverage):
-        return 0 * fit.scatter, np.ones(p.shape)
-    kinds = scatter_kinds(p, _slopes(fit, tally.points))
-    amounts = scatter.estimate(pearson, expected, 1 - fit.leverage, kinds * sharing)
+    if not overdispersion.in_excess(pearson, expected, 1 - fit.leverage):
+        return 0 * fit.overdispersion, np.ones(p.shape)
+    kinds = overdispersion_terms(p, _slopes(fit, tally.points))
+    amounts = overdispersion.estimate(pearson, expected, 1 - fit.leverage, kinds * sharing)
     return amounts, 1 + sharing * np.minimum(np.tensordot(amounts, kinds, 1), 1)
 
 
 def _slopes(fit: OutcomeCurves, points: Points) -> Float[np.ndarray, "P K d"]:
     gain = link.average(*stacked([c.fitted for c in fit.curves]), fit.softness)[1]
-    return gain * scatter.slopes(lambda x: np.concatenate([c.mean(x) for c in fit.curves]), points)
+    return gain * overdispersion.slopes(
+        lambda x: np.concatenate([c.mean(x) for c in fit.curves]), points
+    )

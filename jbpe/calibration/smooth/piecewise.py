@@ -20,10 +20,10 @@ from jbpe.model.student_noise import StudentNoise, correlated_pairs, correlation
 MOST_BREAKS = 250  # places at which a piece may start
 BREAK_PRIOR = 0.05  # of each of them
 LOG_RANGE = 10.0  # e-folds over which the noise, and each coefficient, is log-uniform
-SPARE = 2  # readings that a piece needs beyond its terms
+LEAST_RESIDUAL_DOF = 2  # readings that a piece needs beyond its terms
 LEAST_PROBABILITY = 0.002
 KNOTS_A_POINT, MOST_KNOTS = 8, 8193
-FREEDOM = 10.0  # ν: a piece knows its noise from few readings
+NU = 10.0  # ν: a piece knows its noise from few readings
 # The smooth fit is doubted if it uses this much of each reading, or its scale spans this factor.
 MOST_LEVERAGE, MOST_SPAN = 0.35, 20.0
 FEWEST_POINTS = 30
@@ -76,12 +76,14 @@ def _log_evidence(
     whole = total(effective_shots * y**2).T[:, None]
     left = np.maximum(whole - np.cumsum(along**2, axis=1), 1e-10 * whole)
     left += total(sums.squares[:, first:]).T[:, None]
-    spare = total(sums.shots[first:])[:, None] - orders - 1
-    possible = (spare >= SPARE) & (orders <= (last - first)[:, None])
-    spare = spare.clip(1)[..., None]
-    log = gammaln(spare / 2) - spare / 2 * np.log(np.pi * left) - np.log(2 * LOG_RANGE)
+    residual_dof = total(sums.shots[first:])[:, None] - orders - 1
+    possible = (residual_dof >= LEAST_RESIDUAL_DOF) & (orders <= (last - first)[:, None])
+    residual_dof = residual_dof.clip(1)[..., None]
+    log = (
+        gammaln(residual_dof / 2) - residual_dof / 2 * np.log(np.pi * left) - np.log(2 * LOG_RANGE)
+    )
     # The level is uniform over the scan's range; each later coefficient is log-uniform.
-    size = np.sqrt(along[:, None] ** 2 + (left / spare)[:, :, None]) * 2 * LOG_RANGE
+    size = np.sqrt(along[:, None] ** 2 + (left / residual_dof)[:, :, None]) * 2 * LOG_RANGE
     log -= (np.log(size) * ((orders <= orders[:, None]) & (orders > 0))[..., None]).sum(axis=2)
     log -= np.log(root[:, :1, :1] * (np.ptp(sums.mean, axis=1) + 1e-300))
     return np.where(possible, log.sum(axis=2), -np.inf)
@@ -104,7 +106,7 @@ class ChosenPieces(ChosenStudent):
         standard = (z - rows.spread(self.observations.fitted)) / np.sqrt(
             rows.spread(variance) * rows.stated
         )
-        self.fit = self.fit._replace(standard=standard, freedom=FREEDOM, one_shot=variance)
+        self.fit = self.fit._replace(standard=standard, nu=NU, one_shot=variance)
         first, second = correlated_pairs(z.shape[1])
         ends, pairs = (np.array([0.0, 1.0]),), np.corrcoef(standard.T).reshape(len(z.T), -1)
         likelihood = replace(
@@ -171,8 +173,8 @@ def _log_density(chosen: ChosenStudent, out: Bool[np.ndarray, " d"]) -> Float[np
     some = chosen.whole.select(rows := rows[spread_rows(len(rows), ROWS_FOR_QUANTILES)])
     density = chosen.response.at(some.points)
     assert isinstance(density, Student)
-    freedom, size = density.freedom, len(density.mean)
+    nu, size = density.nu, len(density.mean)
     distance = density.distances(chosen.values[rows], some.errors, some.point)
-    log = student_loss(distance / freedom, freedom, size) - density.half_log_determinant[some.point]
-    log += gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * np.log(freedom)
+    log = student_loss(distance / nu, nu, size) - density.half_log_determinant[some.point]
+    log += gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * np.log(nu)
     return some.means(log[:, None])[0]

@@ -16,7 +16,7 @@ class Pooling(NamedTuple):
 
     point_of_row: Int[np.ndarray, " rows"]
     points: Points
-    shots_sharing_scatter: Float[np.ndarray, " d"]  # with any one shot: those at its very θ
+    other_shots_in_visit: Float[np.ndarray, " d"]  # with any one shot: those at its very θ
 
     def total(self, values: Float[np.ndarray, "J rows"]) -> Float[np.ndarray, "J d"]:
         return np.array([np.bincount(self.point_of_row, v, len(self.points)) for v in values])
@@ -25,7 +25,7 @@ class Pooling(NamedTuple):
 class Tally(NamedTuple):
     points: Points
     counts: Float[np.ndarray, "K d"]
-    shots_sharing_scatter: Float[np.ndarray, " d"]
+    other_shots_in_visit: Float[np.ndarray, " d"]
     wraps: Wraps
     options: Options
 
@@ -41,13 +41,13 @@ class Tally(NamedTuple):
 
     def pooled(self, most: int) -> "Tally":
         pooling, shots = pool(self.points, self.shots, most), self.shots[None]
-        sharing = pooling.total(shots * self.shots_sharing_scatter) / pooling.total(shots)
+        sharing = pooling.total(shots * self.other_shots_in_visit) / pooling.total(shots)
         return Tally(
             pooling.points, pooling.total(self.counts), sharing[0], self.wraps, self.options
         )
 
     def select(self, keep: Bool[np.ndarray, " d"]) -> "Tally":
-        sharing = self.shots_sharing_scatter[keep]
+        sharing = self.other_shots_in_visit[keep]
         return Tally(self.points[keep], self.counts[:, keep], sharing, self.wraps, self.options)
 
 
@@ -65,7 +65,7 @@ def tally(
     measured = counts.any(axis=0)
     pooling = pool(points[measured], counts[:, measured].sum(axis=0))
     pooled = pooling.total(counts[:, measured])
-    return Tally(pooling.points, pooled, pooling.shots_sharing_scatter, wraps, options)
+    return Tally(pooling.points, pooled, pooling.other_shots_in_visit, wraps, options)
 
 
 def _neighbours(points: Points, most: int) -> Int[np.ndarray, " d"]:

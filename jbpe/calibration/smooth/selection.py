@@ -10,7 +10,7 @@ from jbpe.calibration.gp import pilot
 from jbpe.calibration.gp.search import Choice, Priors, Site, fit_curves
 from jbpe.calibration.smooth.latent import LatentCurves, find_latent_curves
 from jbpe.calibration.smooth.outcomes import (
-    SHOTS_TO_SEE_SCATTER,
+    SHOTS_FOR_OVERDISPERSION,
     OutcomeCurves,
     fit_outcomes,
 )
@@ -43,7 +43,9 @@ class LinkFit(NamedTuple):
     half_waves: float = 2.0  # of the first guess
 
 
-def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[float, LinkFit]]:
+def plausible_fits(
+    whole: Tally, *, try_shot_noise_only: bool = False
+) -> list[tuple[float, LinkFit]]:
     """The best fits and their weights, best first. Of two outcomes, only the first is fitted."""
     totals = whole.counts.sum(axis=1)
     everyone = np.arange(1 if len(totals) == 2 else len(totals))
@@ -54,7 +56,7 @@ def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[f
     tally = whole.pooled(enough) if len(whole.points) > 2 * enough else whole
     noise = (
         UNKNOWN
-        if np.median(whole.shots) >= SHOTS_TO_SEE_SCATTER and tally.options.scatter
+        if np.median(whole.shots) >= SHOTS_FOR_OVERDISPERSION and tally.options.scatter
         else EXACT
     )
     problem = Problem(tally.points, tally.contrast(chosen), tally.shots, noise)
@@ -63,8 +65,8 @@ def plausible_fits(whole: Tally, *, doubt_scatter: bool = False) -> list[tuple[f
     rough = local_mean(tally.points, tally.counts, half_waves)
 
     link_fits = _over_links(tally, chosen, rough[chosen], priors, choice.priors[:STARTS])
-    if doubt_scatter:
-        # Fast fringes pass for scatter, and a search that starts from scatter never finds them.
+    if try_shot_noise_only:
+        # Fast fringes pass for overdispersion, and a search that starts from overdispersion never finds them.
         others, _, fine = fit_curves(
             problem._replace(noise=EXACT), tally.wraps, tally.options, shared=len(chosen) > 1
         )

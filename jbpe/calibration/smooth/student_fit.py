@@ -20,7 +20,7 @@ from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem
 FEWEST_ROUNDS, MOST_ROUNDS = 3, 12  # of reweighting; the last one searches the smoothness again
 SETTLED = 0.05  # the rms step of log σ² at which the rounds end; what is left is far less
 VARIANCE_ROUND = 1  # σ may follow θ only once outlying readings have lost their weight
-REPEATS_TO_SEE_SCATTER = 3  # readings at a point
+REPEATS_FOR_OVERDISPERSION = 3  # readings at a point
 
 
 class StudentFit(NamedTuple):
@@ -29,7 +29,7 @@ class StudentFit(NamedTuple):
     log_variance: noise.NoiseFit
     one_shot: Float[np.ndarray, "r d"]  # σ² of a usual reading
     correlation: noise.NoiseFit
-    freedom: float  # ν
+    nu: float  # ν
     standard: Float[np.ndarray, "N r"]  # residuals over σ
     noise_factor: Float[np.ndarray, " r"]  # s of eq. (2)
     informative: Bool[np.ndarray, " r"]  # its mean or its noise follows θ
@@ -39,7 +39,7 @@ class StudentFit(NamedTuple):
 
 def is_repeated(sample: Sample) -> bool:
     """Only then can scatter between points be told from the noise of a reading."""
-    return bool(np.median(sample.shots) >= REPEATS_TO_SEE_SCATTER)
+    return bool(np.median(sample.shots) >= REPEATS_FOR_OVERDISPERSION)
 
 
 class _StudentSchedule(Searching):
@@ -58,10 +58,10 @@ class _StudentSchedule(Searching):
         self.warp_cost = max(float(self.priors.warpings[self.choice.priors[0].warp].cost), 0.0)
         self.is_settled = False
 
-    def tails(self, distance: Float[np.ndarray, " N"], spare: Scalar) -> tuple[float, float]:
+    def tails(self, distance: Float[np.ndarray, " N"], residual_dof: Scalar) -> tuple[float, float]:
         if self.sample.is_string or not self.sample.options.heavy_tails:
-            return noise.FREEDOMS[1], 1.0  # no letter is outlying; a rare one is evidence
-        return noise.tails_about_curves(distance, self.size, float(spare))
+            return noise.NU_RANGE[1], 1.0  # no letter is outlying; a rare one is evidence
+        return noise.tails_about_curves(distance, self.size, float(residual_dof))
 
     def variance(
         self, weighed: student.StudentWeights, before: Float[np.ndarray, "r d"]
@@ -102,7 +102,7 @@ def fit_student(sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
     likelihood = student.StudentLikelihood(rows, z, search.floor, search.warp_cost, *choices)
     mean, leverage, variance = fit(likelihood, search.start, search)
 
-    residual, weight, _, freedom = search.weighed
+    residual, weight, _, nu = search.weighed
     residual /= rows.spread(np.sqrt(variance))
     residual /= np.sqrt(rows.stated)
     noise_factor = np.concatenate([curve.noise_factor for curve in search.curves])
@@ -113,7 +113,7 @@ def fit_student(sample: Sample, z: Float[np.ndarray, "N r"]) -> StudentFit:
         search.log_variance,
         variance,
         noise.correlations(sample, student.mean_products(rows, residual * np.sqrt(weight))),
-        float(freedom),
+        float(nu),
         residual,
         noise_factor,
         search.informative | search.log_variance.follows,

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbpe.model.arrays import Points, Scalar, Tensor, in_blocks, namespace, pytree
+from jbpe.model.arrays import Points, Scalar, Tensor, in_blocks, namespace, pytree, saved_as
 from jbpe.model.bases import Nystrom, Prior
 from jbpe.model.copied_formula import CopiedFormula, noise_factor
 from jbpe.model.features import FeatureMap
-from jbpe.model.field import Field, FieldScan, Local
 from jbpe.model.kernel import Centres, Kernel
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem, inverse_root
+from jbpe.model.surface import Field, FieldScan, Local
 
 LEAST_POWER = 1e-15  # of the kernel's greatest, that float64 can tell from nothing
 KERNELS_AT_ONCE = 64  # a kernel's value counts as so many, which keeps a block within the cache
@@ -29,11 +29,13 @@ class KernelField(Field):
     weights: Float[Tensor, "M thrice_J"]  # of the mean, log noise and log error
     constant: Float[Tensor, " thrice_J"]
     features: FeatureMap | None
-    freedom: Scalar
+    nu: Scalar = saved_as("freedom")
     averaged: Scalar
     stated_error: Scalar | None = None
     scan: FieldScan | None = None  # None for a formula in a file of format 4 or 5
-    spare: Scalar | None = None  # the degrees of freedom from which noise and error are known
+    residual_dof: Scalar | None = saved_as(
+        "spare", default=None
+    )  # the degrees of freedom from which noise and error are known
     formula: CopiedFormula | None = None
 
     def __call__(self, points: Points) -> Local:
@@ -73,8 +75,8 @@ class KernelField(Field):
         return len(self.constant) // 3
 
     @property
-    def most_freedom(self) -> Scalar:
-        return np.inf if self.spare is None else self.spare
+    def most_nu(self) -> Scalar:
+        return np.inf if self.residual_dof is None else self.residual_dof
 
     @property
     def seen(self) -> Bool[Tensor, " J"]:
@@ -134,10 +136,10 @@ class KernelField(Field):
             scan=replace(self.scan, factor=factor),
         )
 
-    def with_noise(self, factor: float, freedom: float) -> "KernelField":
+    def with_noise(self, factor: float, nu: float) -> "KernelField":
         """Its noise and error times the factor, and other tails."""
         constant = self.constant + np.log(factor) * (np.arange(3 * self.size) >= self.size)
-        return replace(self, constant=constant, freedom=freedom)
+        return replace(self, constant=constant, nu=nu)
 
 
 def sharing_parameters(fields: tuple[Field, ...]) -> tuple[Field, ...]:

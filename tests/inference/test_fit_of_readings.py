@@ -47,9 +47,9 @@ def test_a_stuck_bit_is_a_change(rng):
 
 
 @pytest.mark.parametrize("freedom", [1.5, 100])
-def test_a_reading_beyond_the_scan_is_said_to_be(rng, freedom):
+def test_a_reading_beyond_the_scan_is_said_to_be(rng, nu):
     theta = np.repeat(LINE, 4)
-    calibration = jbpe.calibrate(jbpe.Readings(theta, theta + 0.02 * rng.standard_t(freedom, 200)))
+    calibration = jbpe.calibrate(jbpe.Readings(theta, theta + 0.02 * rng.standard_t(nu, 200)))
     found = jbpe.estimate(calibration, readings=np.c_[[0.5, 1.01, 1.2, 1.6, -0.4, 50]])
     assert [any("beyond" in line for line in run) for run in found.warnings] == [0, 0, 1, 1, 1, 1]
 

@@ -1,4 +1,4 @@
-"""Scatter from point to point beyond shot noise, eq. (7).
+"""Overdispersion: scatter from point to point beyond shot noise, eq. (7).
 
 The shots of one point share it, so it raises the variance of their mean by 1 + (n - 1) c, where
 c = Σ amount x kind is a non-negative mix of a few kinds.
@@ -12,10 +12,10 @@ from scipy.optimize import nnls
 
 from jbpe.shapes import Points
 
-# Few shots a point make scatter hard to see, and a chance excess would swamp the true error.
+# Few shots a point make overdispersion hard to see, and a chance excess would swamp the true error.
 SIGNIFICANCE = 3.0
 LEAST_EXCESS = 0.03  # of the variance; over many small counts, the fit's own bias gives as much
-FEWEST_EXPECTED = 0.5  # counts, below which a residual says nothing of scatter
+FEWEST_EXPECTED = 0.5  # counts, below which a residual says nothing of overdispersion
 STEP = 1e-5  # of the range, for slopes
 REWEIGHTINGS = 3  # the weights depend on the amounts, but only weakly
 
@@ -32,36 +32,36 @@ def slopes(
 def in_excess(
     pearson: Float[np.ndarray, "J d"],
     expected: Float[np.ndarray, "J d"],
-    freedom: Float[np.ndarray, "J d"],
+    dof: Float[np.ndarray, "J d"],
 ) -> bool:
-    """Is χ² a standard deviation above its mean? Otherwise no scatter can be significant."""
+    """Is χ² a standard deviation above its mean? Otherwise no overdispersion can be significant."""
     usable = expected > FEWEST_EXPECTED
-    return bool((pearson - freedom)[usable].sum() > np.sqrt(2 * freedom[usable].sum()))
+    return bool((pearson - dof)[usable].sum() > np.sqrt(2 * dof[usable].sum()))
 
 
 def estimate(
     pearson: Float[np.ndarray, "J d"],
     expected: Float[np.ndarray, "J d"],
-    freedom: Float[np.ndarray, "J d"],
+    dof: Float[np.ndarray, "J d"],
     inflations: Float[np.ndarray, "kinds J d"],
 ) -> Float[np.ndarray, " kinds"]:
     """Regress squared Pearson residuals, of mean freedom (1 + amounts · inflations), on the kinds.
 
     `expected` is n p (1 - p), whose inverse adds to a squared residual's variance of 2.
     """
-    usable, amounts = (expected > FEWEST_EXPECTED) & (freedom > 0), np.zeros(len(inflations))
+    usable, amounts = (expected > FEWEST_EXPECTED) & (dof > 0), np.zeros(len(inflations))
     if not usable.any() or not inflations.any():
         return amounts
-    freedom, columns, pearson = freedom[usable], inflations[:, usable].T, pearson[usable]
+    dof, columns, pearson = dof[usable], inflations[:, usable].T, pearson[usable]
     spread = 2 + 1 / expected[usable]
     for _ in range(REWEIGHTINGS):
-        weight = 1 / np.sqrt(freedom * spread) / (1 + columns @ amounts)
-        matrix = columns * (freedom * weight)[:, None]
+        weight = 1 / np.sqrt(dof * spread) / (1 + columns @ amounts)
+        matrix = columns * (dof * weight)[:, None]
         norms = np.linalg.norm(matrix, axis=0) + 1e-300
-        amounts = nnls(matrix / norms, (pearson - freedom) * weight, maxiter=1000)[0] / norms
+        amounts = nnls(matrix / norms, (pearson - dof) * weight, maxiter=1000)[0] / norms
     inflation = 1 + columns @ amounts
     # Twice the log-likelihood ratio against shot noise alone.
-    ratio = pearson * (1 - 1 / inflation) - freedom * np.log(inflation)
+    ratio = pearson * (1 - 1 / inflation) - dof * np.log(inflation)
     score = max(float(ratio @ (2 / spread)), 1e-9)
     excess = max(float(np.mean(inflation - 1)), 1e-9)
     return (

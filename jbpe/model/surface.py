@@ -58,7 +58,7 @@ class Field(ABC):
     """shot ~ likelihood(curves(θ)). Without features, its shots are outcomes."""
 
     features: FeatureMap | None
-    freedom: Scalar  # ν of one reading
+    nu: Scalar  # ν of one reading
     averaged: Scalar  # the variance of readings that are no glitch, over the square of their scale
     stated_error: Scalar | None  # the rms of the lab's
     scan: FieldScan | None
@@ -90,7 +90,7 @@ class Field(ABC):
         return (-self.size / 2, self.size / 2), None
 
     @property
-    def most_freedom(self) -> Scalar:
+    def most_nu(self) -> Scalar:
         """The ν of a mean of many readings: the scan knows the size of its noise only so well."""
         return np.inf
 
@@ -121,7 +121,7 @@ class Field(ABC):
             return Cells(self.features, np.eye(self.size), log, 1.0)  # each indicator is a centre
         stated = None if self.stated_error is None else self.stated_error * xp.ones(len(mean))
         uncorrelated, (loss, most_distance) = xp.ones((1, 1, len(mean))), self.usual_loss
-        tails = (self.freedom, loss, REACH + self.size**0.5)
+        tails = (self.nu, loss, REACH + self.size**0.5)
         return Student(
             self.features,
             mean.T,
@@ -161,8 +161,8 @@ class Wrapped(Field):
         return self.inner.features
 
     @property
-    def freedom(self) -> Scalar:  # type: ignore[override]
-        return self.inner.freedom
+    def nu(self) -> Scalar:  # type: ignore[override]
+        return self.inner.nu
 
     @property
     def averaged(self) -> Scalar:  # type: ignore[override]
@@ -177,8 +177,8 @@ class Wrapped(Field):
         return self.inner.scan
 
     @property
-    def most_freedom(self) -> Scalar:
-        return self.inner.most_freedom
+    def most_nu(self) -> Scalar:
+        return self.inner.most_nu
 
     @property
     def is_counted(self) -> bool:

@@ -16,8 +16,8 @@ from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration, Uncertainty
 from jbpe.grid import Grid
 from jbpe.model.drift import Loadings
-from jbpe.model.field import RARE, Field, Local
 from jbpe.model.model import Model
+from jbpe.model.surface import RARE, Field, Local
 
 OUTLIER_SIGMAS = (
     7.0  # times the usual residual: a reading beyond it is a glitch, and says nothing of drift
@@ -49,7 +49,7 @@ class Signal(ABC):
     sums_to_one = False  # as probabilities do
     outlier_sigmas = OUTLIER_SIGMAS
 
-    def tails_of_mean(self, shots: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
+    def nu_of_mean(self, shots: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
         """Student's ν for the mean of a run; infinite where it is Gaussian."""
         return np.full(len(shots), np.inf)
 
@@ -103,7 +103,7 @@ class Signal(ABC):
         widening = factors[0] + factors[1] * shots * self.error[at.setting, at.cell]
         white = self.whiten(vectors, at, observed) * np.sqrt(shots / widening)[..., None, None]
         # As in eq. (16), only the directions that tell θ count against a doubtful curve.
-        rank = min(self.freedom[at.setting], len(self.grid.axes))
+        rank = min(self.dof[at.setting], len(self.grid.axes))
         return white, (shots > 0) * (self.log_determinant(at) + rank * np.log(widening))
 
     @abstractmethod
@@ -121,7 +121,7 @@ class Signal(ABC):
 
     @property
     @abstractmethod
-    def freedom(self) -> Int[np.ndarray, " S"]:
+    def dof(self) -> Int[np.ndarray, " S"]:
         """How many directions the noise has."""
 
 
@@ -160,7 +160,7 @@ class Frequencies(Signal):
         return 0.0
 
     @property
-    def freedom(self) -> Int[np.ndarray, " S"]:
+    def dof(self) -> Int[np.ndarray, " S"]:
         return np.count_nonzero(self._usual, axis=1) - self.sums_to_one
 
 
@@ -171,10 +171,10 @@ class Features(Signal):
     precision: Float[np.ndarray, "S n J"]  # 1 / (σ √k)
     decorrelation: Float[np.ndarray, "S n few few"]
     log_volume: Float[np.ndarray, "S n"]
-    tails: float  # ν of one reading
+    nu: float  # ν of one reading
 
-    def tails_of_mean(self, shots: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
-        return self.tails * shots.clip(1)
+    def nu_of_mean(self, shots: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
+        return self.nu * shots.clip(1)
 
     def whiten(
         self,
@@ -189,12 +189,12 @@ class Features(Signal):
 
     def log_determinant(self, at: Moved) -> Float[np.ndarray, "*rows"]:
         """The curves' error is in every direction, so a doubtful stretch spreads its density."""
-        others = (self.freedom[at.setting] - len(self.grid.axes)).clip(0)
+        others = (self.dof[at.setting] - len(self.grid.axes)).clip(0)
         error = others * np.log1p(self.error[at.setting, at.cell])
         return self.log_volume[at.setting, at.cell] + error
 
     @property
-    def freedom(self) -> Int[np.ndarray, " S"]:
+    def dof(self) -> Int[np.ndarray, " S"]:
         return np.count_nonzero(self.precision[:, 0], axis=1)
 
 
@@ -221,11 +221,11 @@ class Fields(Signal):
     def outlier_sigmas(self) -> float:  # type: ignore[override]
         return np.inf if self.known_noise else OUTLIER_SIGMAS
 
-    def tails_of_mean(self, shots: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
+    def nu_of_mean(self, shots: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
         """A mean of m has m times one reading's, as far as the size of the noise is known."""
         if self.known_noise:
-            return super().tails_of_mean(shots)
-        each = [np.minimum(f.freedom * shots.clip(1), f.most_freedom) for f in self._fields]
+            return super().nu_of_mean(shots)
+        each = [np.minimum(f.nu * shots.clip(1), f.most_nu) for f in self._fields]
         return np.min(each, axis=0)
 
     @cached_property
@@ -312,19 +312,19 @@ class Fields(Signal):
         variance = factors[0] * noise + sharing * error
         if self.known_noise:
             # As in eq. (16), only the directions that tell θ count against a doubtful curve.
-            telling = min(1, len(self.grid.axes) / max(self.freedom[at.setting], 1))
+            telling = min(1, len(self.grid.axes) / max(self.dof[at.setting], 1))
             volume = telling * np.log1p(sharing * error * usual).sum(axis=-1)
         else:
-            volume = np.log(variance[..., : self.freedom[at.setting]]).sum(axis=-1)
+            volume = np.log(variance[..., : self.dof[at.setting]]).sum(axis=-1)
         return vectors * np.sqrt(m / variance)[..., None, :], (shots > 0) * volume
 
     def log_determinant(self, at: Moved) -> float:
         return 0.0
 
     @cached_property
-    def freedom(self) -> Int[np.ndarray, " S"]:
+    def dof(self) -> Int[np.ndarray, " S"]:
         if self.known_noise:
-            return self._counted.freedom
+            return self._counted.dof
         return np.array([field.size for field in self._fields])
 
 
@@ -357,8 +357,8 @@ def signal_of_tables(
             decorrelation[s, :, :correlated, :correlated] = np.linalg.inv(root).swapaxes(1, 2)
         log_volume[s] = 2 * student.half_log_determinant + curve_count * np.log(k)
     error = uncertainty.overall / uncertainty.dispersion
-    tails = min(float(student.freedom) for student in students)
-    return Features(grid, mean, error, precision, decorrelation, log_volume, tails)
+    nu = min(float(student.nu) for student in students)
+    return Features(grid, mean, error, precision, decorrelation, log_volume, nu)
 
 
 _signals: WeakKeyDictionary[Calibration, Signal] = WeakKeyDictionary()
@@ -379,7 +379,7 @@ def signal_of(calibration: Calibration) -> Signal:
             calibration.grid, probabilities, calibration.readout, uncertainty, calibration.fitted
         )
         if calibration.drift and isinstance(signal, Features):  # its white factor holds the tails
-            signal = replace(signal, tails=np.inf)
+            signal = replace(signal, nu=np.inf)
         if isinstance(signal, Fields) and (widening := calibration.details.widening):
             signal = replace(signal, widening=widening)  # tables hold it already
         _signals[calibration] = signal
