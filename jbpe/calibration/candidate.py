@@ -120,13 +120,13 @@ class Candidate(ABC):
         return rows._replace(values=np.nan_to_num(values), weight=rows.weight * is_used)
 
     def naming_bad_points(self, calibration: Calibration) -> Calibration:
-        bad, remarks = [self.task.frame.to_theta(points) for points in self.bad_points], []
+        bad, notes = [self.task.frame.to_theta(points) for points in self.bad_points], []
         for label, theta in zip(self.task.data.settings or [None], bad):
             if len(theta):
                 places = (" / ".join(f"{x:.8g}" for x in np.ravel(point)) for point in theta)
                 where = "" if label is None else f" of setting {label}"
-                remarks.append(
+                notes.append(
                     f"points{where} that disagree with their neighbours were left out: "
                     f"{listing(places, MOST_LISTED)}"
                 )
-        return calibration.detailing(bad_points=[x.tolist() for x in bad]).noting(remarks=remarks)
+        return calibration.detailing(bad_points=[x.tolist() for x in bad]).noting(notes=notes)

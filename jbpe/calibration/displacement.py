@@ -93,5 +93,5 @@ def with_shift(calibration: Calibration, variance: Float[np.ndarray, " P"]) -> C
     """Every later estimate has this much more variance."""
     shift = shifts(variance, signal_of(calibration).mean.shape[::2])
     sizes = (f"{q.name} {x**0.5:.2g}{q.suffix}" for q, x in zip(calibration.quantities, variance))
-    remark = f"the errors of the known θ add to those of every estimate: {listing(sizes)}"
-    return replace(calibration, jitter=joined(calibration.jitter, shift)).noting(remarks=[remark])
+    note = f"the errors of the known θ add to those of every estimate: {listing(sizes)}"
+    return replace(calibration, jitter=joined(calibration.jitter, shift)).noting(notes=[note])

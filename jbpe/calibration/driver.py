@@ -63,8 +63,8 @@ def fit(
         loses_to_plain_fit=any(verdict.beats(verdicts[0], CLEAR_LOSS) for verdict in plain),
     )
     is_ignored = isinstance(chosen, PolynomialFit) or chosen.task.limits is not task.limits
-    remarks = () if is_ignored else detector.remarks
-    return calibration.noting(doubts=detector.doubts, remarks=remarks)
+    notes = () if is_ignored else detector.notes
+    return calibration.noting(warnings=detector.warnings, notes=notes)
 
 
 def _refereed(
@@ -116,9 +116,9 @@ def _covering(calibration: Calibration, verdict: Verdict) -> Calibration:
         return calibration  # on a grid, strings, cells and detectors do not count by their mean
     if not verdict.covers_too_little:
         return calibration
-    remark = (
+    note = (
         f"95% regions held only {verdict.score.covered.mean():.0%} of left-out points, so the "
         f"calibration's error was raised to make them {verdict.widening.factor**0.5:.2g} "
         "times as wide"
     )
-    return with_widening(calibration, verdict.widening).noting(remarks=[remark])
+    return with_widening(calibration, verdict.widening).noting(notes=[note])

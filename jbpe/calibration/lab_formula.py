@@ -221,7 +221,7 @@ class LabFormula(NamedTuple):
     def fitted(self, solution: Solution, *, fits: bool) -> FittedFormula:
         return FittedFormula.of(self.written.names, solution.values, solution.covariance, fits=fits)
 
-    def remarks(self, solution: Solution) -> list[str]:
+    def notes(self, solution: Solution) -> list[str]:
         held = [name for name, is_held in zip(self.written.names, solution.at_bound) if is_held]
         return [f"the formula's {listing(held)} ended at a bound"] if held else []
 

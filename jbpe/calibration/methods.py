@@ -133,7 +133,7 @@ def _unfolded(model: Model, data: CalibrationData, periods: tuple[float, ...]) -
 def with_model(calibration: Calibration, model: Model) -> Calibration:
     """The calibration of a model that `refit` gave, so that `estimate` can use it.
 
-    It has the same grid, outcomes, names and doubts, and no fitted formula.
+    It has the same grid, outcomes, names and warnings, and no fitted formula.
 
     Args:
         calibration: whose model was refitted.
@@ -153,8 +153,8 @@ def with_model(calibration: Calibration, model: Model) -> Calibration:
     return replace(
         with_responses(calibration, responses),
         details=calibration.details.after_refit(),
-        notes=tuple(calibration.doubts),
-        remarks=(),
+        notes=tuple(calibration.warnings),
+        plain_notes=(),
         preview=None,
         drift=None,
         change=None,
@@ -179,11 +179,11 @@ def _within_scan(fit: Calibration, data: Scan) -> Calibration:
             start = values[gaps.argmax()]
             beyond = (fit.grid.points[:, axis] - start) % period
             inside = (beyond <= second / 2) | (beyond >= widest - second / 2)
-            remark = (
+            note = (
                 f"the scan covers only part of the period; θ from {start:.6g} to "
                 f"{start + widest:.6g} is ruled out"
             )
-            fit = replace(fit, scanned=inside & fit.scanned).noting(remarks=[remark])
+            fit = replace(fit, scanned=inside & fit.scanned).noting(notes=[note])
     return fit
 
 

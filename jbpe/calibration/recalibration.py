@@ -160,12 +160,12 @@ def _moved(calibration: Calibration, reference: Scan) -> Calibration:
     return replace(moved, fitted=calibration.fitted, change=change)
 
 
-def _noted(calibration: Calibration, remark: str, doubts: list[str]) -> Calibration:
+def _noted(calibration: Calibration, change_note: str, warnings: list[str]) -> Calibration:
     kept = [note for note in calibration.notes if not note.startswith(UPDATED)]
     return replace(
         calibration,
-        notes=(*kept, remark, *doubts),
-        remarks=(*(note for note in calibration.remarks if note in kept), remark),
+        notes=(*kept, change_note, *warnings),
+        plain_notes=(*(note for note in calibration.plain_notes if note in kept), change_note),
         preview=None,
     )
 
@@ -236,7 +236,7 @@ def _in_words(
     shift: Float[np.ndarray, " P"],
     spread: Float[np.ndarray, " P"],
 ) -> tuple[str, list[str]]:
-    """What changed, and the doubts that it raises."""
+    """What changed, and the warnings that it raises."""
     spans = np.ptp(calibration.grid.points, axis=0)
     largest = max(updates.values(), key=lambda update: update.change)
     moves = ", ".join(
@@ -245,17 +245,17 @@ def _in_words(
         else f"the reference does not fix an offset of {q.name}, which the errors allow for"
         for q, x, s, span in zip(calibration.quantities, shift, spread, spans)
     )
-    remark = (
+    change_note = (
         f"{UPDATED}: the readout moved by {largest.change:.1%} of the signal (contrast "
         f"{largest.contrast:+.1%}), and {moves}"
     )
     if calibration.formula:
-        remark += "; the formula's parameters are still the scan's"
-    doubts, far = [], (abs(shift) > LARGE_OFFSET * spans).any()
+        change_note += "; the formula's parameters are still the scan's"
+    warnings, far = [], (abs(shift) > LARGE_OFFSET * spans).any()
     if far or largest.change > LARGE_CHANGE or any(update.squares for update in updates.values()):
-        doubts.append(
+        warnings.append(
             f"{UPDATED} across a change too large to correct from a few points; take a new scan"
         )
     if left := [s for i, s in enumerate(calibration.settings or ()) if i not in updates]:
-        doubts.append(f"{UPDATED} without a reference for the settings {listing(left)}")
-    return remark, doubts
+        warnings.append(f"{UPDATED} without a reference for the settings {listing(left)}")
+    return change_note, warnings

@@ -76,7 +76,7 @@ class Calibration(Named):
     uncertainty: Uncertainty | None = None
     notes: tuple[str, ...] = ()
     details: Details = field(default_factory=Details)
-    remarks: tuple[str, ...] = ()  # those of the notes that cast no doubt on an estimate
+    plain_notes: tuple[str, ...] = ()  # those of the notes that are no warnings
     readout: Readout | None = None
     preview: Preview | None = None
     quantities: tuple[Quantity, ...] = ()
@@ -90,13 +90,13 @@ class Calibration(Named):
         object.__setattr__(self, "quantities", self.quantities or quantities(self.parameters))
 
     @property
-    def doubts(self) -> list[str]:
-        return [note for note in self.notes if note not in self.remarks]
+    def warnings(self) -> list[str]:
+        return [note for note in self.notes if note not in self.plain_notes]
 
-    def noting(self, *, doubts: Sequence[str] = (), remarks: Sequence[str] = ()) -> "Calibration":
-        """With more notes. Doubts come first."""
-        remarks = (*self.remarks, *remarks)
-        return replace(self, notes=(*self.doubts, *doubts, *remarks), remarks=remarks)
+    def noting(self, *, warnings: Sequence[str] = (), notes: Sequence[str] = ()) -> "Calibration":
+        """With more notes. Warnings come first, and every estimate repeats them."""
+        plain = (*self.plain_notes, *notes)
+        return replace(self, notes=(*self.warnings, *warnings, *plain), plain_notes=plain)
 
     def detailing(self, **details: Any) -> "Calibration":
         """With other values for these fields of `Details`."""

@@ -184,7 +184,7 @@ def save(calibration: "jbpe.Calibration", path: str) -> None:
     print(f"Saved {calibration!r} to {path}")
     print(f"  model: {printable(calibration.description)}")
     for note in calibration.notes:
-        print(f"  {'note' if note in calibration.remarks else 'warning'}: {printable(note)}")
+        print(f"  {'note' if note in calibration.plain_notes else 'warning'}: {printable(note)}")
     if (
         calibration.uncertainty
         and (share := calibration.uncertainty.unresolved.mean()) > MOST_UNRESOLVED

@@ -183,7 +183,7 @@ class Report:
         )
         if (floor > MOST_FLOOR * spans * np.sqrt(len(self.calibration.seen))).any():
             sentences.append("the outcomes say little of θ over most of the range")
-        return self._in_time() + sentences + self.calibration.doubts
+        return self._in_time() + sentences + self.calibration.warnings
 
     def _in_time(self) -> list[str]:
         later, drift, sentences = self.numbers["later"], self.numbers["drift"], []
@@ -232,7 +232,7 @@ class Report:
             )
         if len(numbers["look_alikes"]) > MOST_LISTED:
             lines.append(f"There are {len(numbers['look_alikes'])} such ranges in all.")
-        return lines + [f"Note: {printable(remark)}." for remark in self.calibration.remarks]
+        return lines + [f"Note: {printable(note)}." for note in self.calibration.plain_notes]
 
     def _held_out_rows(self) -> list[tuple[str, str, str]]:
         rows = [("Left-out points", "median error", "in the 95% region")]

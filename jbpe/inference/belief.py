@@ -70,8 +70,8 @@ class Belief:
             known = known_from(calibration, self._prior, self._given)
             support = DrawnSupport.of(calibration, means, known)
         record.require_mostly_seen()
-        doubts = (UNTIMED,) if drift else ()
-        return Posterior(support, np.int64(self.shots), np.int64(unseen), _doubts=doubts)
+        warnings = (UNTIMED,) if drift else ()
+        return Posterior(support, np.int64(self.shots), np.int64(unseen), _common_warnings=warnings)
 
     def __repr__(self) -> str:
         return f"Belief(after {self.shots} shots)"

@@ -44,7 +44,7 @@ class Posterior:
     times: ByRun = None  # the middle of each run
     left_over: int = 0  # shots after the last whole window
     _time_unit: str = ""
-    _doubts: tuple[str, ...] = ()  # of all runs alike
+    _common_warnings: tuple[str, ...] = ()  # of all runs alike
     _skipped: ByRun = None  # readings that were missing
 
     @property
@@ -159,7 +159,10 @@ class Posterior:
 
     @cached_property
     def _warnings(self) -> list[list[str]]:
-        by_run, doubts = self._support.warnings(), [*self._doubts, *self._calibration.doubts]
+        by_run, warnings = (
+            self._support.warnings(),
+            [*self._common_warnings, *self._calibration.warnings],
+        )
         shots, unseen = np.ravel(self.shots), np.ravel(self.unseen_shots)
         strange = "shots have an outcome never seen in calibration"
         if self._calibration.readout or not self._calibration.outcomes:
@@ -173,7 +176,7 @@ class Posterior:
         ):
             if skipped:
                 sentences.append(f"skipped {skipped} missing reading(s)")
-        return [sentences + doubts for sentences in by_run] if doubts else by_run
+        return [sentences + warnings for sentences in by_run] if warnings else by_run
 
     def warning_counts(self) -> dict[str, int]:
         """For each kind of warning, its first wording and the number of runs that have it."""

@@ -54,10 +54,10 @@ def posterior_of(
     else:
         support, unseen = routes[taken[0] if len(taken) else 2 * (not fewest)](runs, prior)
     shots, unseen = (tallies.reshape(batch)[()] for tallies in (runs.shots, unseen))
-    return Posterior(support, shots, unseen, _doubts=_doubts_of_times(runs))
+    return Posterior(support, shots, unseen, _common_warnings=_warnings_of_times(runs))
 
 
-def _doubts_of_times(runs: Runs) -> tuple[str, ...]:
+def _warnings_of_times(runs: Runs) -> tuple[str, ...]:
     if not (drift := runs.calibration.drift):
         return ()
     if runs.times is None:

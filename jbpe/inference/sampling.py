@@ -81,9 +81,12 @@ def _matched(
         mass / total[..., None],
         shortest(x[:, None] - proposal.centres[:, :, None], wraps),
     )
-    mean, doubt = (mass[:, :, None] @ steps)[:, :, 0], (mass**2).sum(axis=2)[..., None, None] + 1e-6
+    mean, one_draw = (
+        (mass[:, :, None] @ steps)[:, :, 0],
+        (mass**2).sum(axis=2)[..., None, None] + 1e-6,
+    )
     steps = steps - mean[:, :, None]
-    covariances = (steps.mT * mass[:, :, None]) @ steps + doubt * proposal.covariances
+    covariances = (steps.mT * mass[:, :, None]) @ steps + one_draw * proposal.covariances
     return Mixture(total, proposal.centres + mean, (covariances + covariances.mT) / 2)
 
 

@@ -80,17 +80,17 @@ class SplitRuns(Runs):
         values, shots, offset, unseen = (
             x.reshape(self.count, size, *x.shape[1:]) for x in (*each.runs[:2], offset, unseen)
         )
-        doubt, sharing = self._doubt(shots, values.shape[3]), self._sharing(shots, offset)
-        stretches = Stretches(values, shots, offset, doubt, sharing)
+        lost_root, sharing = self._lost_root(shots, values.shape[3]), self._sharing(shots, offset)
+        stretches = Stretches(values, shots, offset, lost_root, sharing)
         return StretchMeans.of(self._whole.means()[0], stretches), unseen.sum(axis=1)
 
-    def _doubt(
+    def _lost_root(
         self, shots: Float[np.ndarray, "runs G S"], size: int
     ) -> Float[np.ndarray, "runs G S U J"]:
         """What the filled-in parts leave unknown of each stretch's mean features."""
         (first, place), readout = self._stretches, self.calibration.readout
         rank = min(int(self._is_lost.sum(axis=1).max()), size)
-        doubt = np.zeros((*shots.shape, rank, size))
+        lost_root = np.zeros((*shots.shape, rank, size))
         for row in first[self._is_lost[first].any(axis=1)]:
             assert readout and readout.factors
             is_lost, run = self._is_lost[row], self.rows.run[row]
@@ -104,8 +104,8 @@ class SplitRuns(Runs):
                     np.r_[of_noise, shared.T @ slopes], full_matrices=False
                 )
                 root = (widths[:, None] * axes)[:rank]
-                doubt[run, place[row], setting, : len(root), : root.shape[1]] = root
-        return doubt
+                lost_root[run, place[row], setting, : len(root), : root.shape[1]] = root
+        return lost_root
 
     def _sharing(
         self, shots: Float[np.ndarray, "runs G S"], offset: Float[np.ndarray, "runs G P"]

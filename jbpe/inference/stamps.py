@@ -18,7 +18,7 @@ def stamped(posterior: Posterior, stamps: Times | None, left_over: int = 0) -> P
     if stamps.clock == ROWS:
         drift = posterior._calibration.drift
         return replace(
-            posterior, left_over=left_over, _doubts=(assumption(drift),) if drift else ()
+            posterior, left_over=left_over, _common_warnings=(assumption(drift),) if drift else ()
         )
     times = stamps.values.reshape(np.shape(posterior.shots))[()]
     return replace(posterior, times=times, left_over=left_over, _time_unit=stamps.unit)

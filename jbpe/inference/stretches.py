@@ -20,7 +20,7 @@ class Stretches(NamedTuple):
     values: Float[np.ndarray, "runs G S J"]
     shots: Float[np.ndarray, "runs G S"]
     offset: Float[np.ndarray, "runs G P"]  # of θ from the run's, along the axes that are given
-    doubt: Float[np.ndarray, "runs G S U J"]  # a root of the covariance that lost parts add
+    lost_root: Float[np.ndarray, "runs G S U J"]  # a root of the covariance that lost parts add
     # The run's shots that share the calibration's error with a stretch, over the stretch's own.
     sharing: Float[np.ndarray, "runs G S"]
 
@@ -37,7 +37,7 @@ class StretchMeans(RunMeans):
 
     @property
     def width(self) -> int:
-        return super().width * (1 + self.stretches.doubt.shape[3])
+        return super().width * (1 + self.stretches.lost_root.shape[3])
 
     def _products(
         self,
@@ -75,34 +75,34 @@ class StretchMeans(RunMeans):
         tangents: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
         at = self.signal.moved(self.loadings, setting, theta, displacement, tangents=tangents)
-        observed, doubt = each.values[:, setting, None], each.doubt[:, setting, None]
+        observed, lost_root = each.values[:, setting, None], each.lost_root[:, setting, None]
         vectors = self._vectors(at, observed, tangents=tangents)
-        doubt = np.broadcast_to(doubt, (*vectors.shape[:2], *doubt.shape[2:]))
+        lost_root = np.broadcast_to(lost_root, (*vectors.shape[:2], *lost_root.shape[2:]))
         factors = self._white, error * each.sharing[:, setting, None]
         shots, known = each.shots[:, setting, None], vectors.shape[2]
         white, log_determinant = self.signal.of_mean(
-            np.concatenate([vectors, doubt], axis=2), at, observed, shots, factors
+            np.concatenate([vectors, lost_root], axis=2), at, observed, shots, factors
         )
         gram = gram_of(white)
-        if not doubt.size:
+        if not lost_root.size:
             return gram, log_determinant
         cross, widened = (
             gram[..., known:, :known],
-            gram[..., known:, known:] + np.eye(doubt.shape[2]),
+            gram[..., known:, known:] + np.eye(lost_root.shape[2]),
         )
         gram = gram[..., :known, :known] - cross.mT @ np.linalg.solve(widened, cross)
         return gram, log_determinant + np.linalg.slogdet(widened)[1]
 
     @cached_property
     def _dof_and_nu(self) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, " runs"]]:
-        """A direction in which the doubt is far above the noise has not been measured."""
-        shots, doubt = self.stretches.shots, self.stretches.doubt
+        """A direction in which what was lost is far above the noise has not been measured."""
+        shots, lost_root = self.stretches.shots, self.stretches.lost_root
         measured = 1.0 * ((shots > 0) @ self.signal.dof).sum(axis=1)
-        if doubt.size:
+        if lost_root.size:
             middle = self.signal.grid.points.mean(axis=0, keepdims=True)
             for setting in range(shots.shape[2]):
                 white = self.signal.whiten(
-                    doubt[:, :, setting], self.signal.at_rest(setting, middle)
+                    lost_root[:, :, setting], self.signal.at_rest(setting, middle)
                 )
                 powers = np.linalg.eigvalsh(white @ white.mT) * shots[:, :, setting, None]
                 measured -= (powers / (1 + powers)).sum(axis=(1, 2))

@@ -49,7 +49,7 @@ def save(calibration: Calibration, path: FilePath) -> None:
         "settings": calibration.settings,
         "notes": calibration.notes,
         "details": stored_details.pack(calibration.details),
-        "remarks": calibration.remarks,
+        "remarks": calibration.plain_notes,
         "quantities": calibration.quantities,
     }
     arrays: Arrays = {
@@ -163,7 +163,7 @@ def _from_latest_format(header: dict[str, Any], arrays: Arrays) -> Calibration:
         uncertainty=uncertainty,
         notes=tuple(map(str, header["notes"])),
         details=stored_details.unpack(header["details"]),
-        remarks=tuple(map(str, header["remarks"])),
+        plain_notes=tuple(map(str, header["remarks"])),
         readout=readout,
         preview=preview,
         quantities=named,

@@ -73,8 +73,8 @@ class Pieces:
             error = noise[..., None] * xp.einsum("akn,abk,bkn->kn", powers, inverse, powers)
             mean = (share * of_pieces).sum(axis=1)
             error = (share * (error + (of_pieces - mean[:, None]) ** 2)).sum(axis=1)
-            doubt = (2 / residual_dof) @ share + 0 * mean
-            return xp.stack([mean, error, xp.log(noise) @ share, doubt]).T
+            noise_error = (2 / residual_dof) @ share + 0 * mean
+            return xp.stack([mean, error, xp.log(noise) @ share, noise_error]).T
 
         rows = in_blocks(at, points[:, 0], 8 * MOST_TERMS * len(self.first)).T
         return Marginal(rows[0], rows[1]), Marginal(rows[2], rows[3])

@@ -65,13 +65,13 @@ def without_one(rows: Rows, fitted: Fitted, sites: Working) -> Marginal:
 def weigh(
     rows: Rows, seen: Intervals, others: Marginal, variance: Float[Tensor, "r d"], nu: Scalar
 ) -> CensoredWeights:
-    xp, (mean, doubt) = namespace(seen, others), map(rows.spread, others)
+    xp, (mean, curve_variance) = namespace(seen, others), map(rows.spread, others)
     noise = rows.spread(variance) * rows.stated
-    standard, sharpness = truncated(seen, mean, doubt + noise)
+    standard, sharpness = truncated(seen, mean, curve_variance + noise)
     noise = noise * (nu + 1 + standard**2 - sharpness) / (nu + 1)  # over u, for the tails
-    total = doubt + noise
+    total = curve_variance + noise
     first, sharpness = truncated(seen, mean, total)
-    left = total - sharpness * doubt
+    left = total - sharpness * curve_variance
     precision = rows.sums(sharpness / left) + LEAST_WORTH
     values = others.mean + rows.sums(xp.sqrt(total) * first / left) / precision
     score = noise / total * (first**2 - sharpness) / 2

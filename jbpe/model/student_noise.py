@@ -84,7 +84,7 @@ class StudentNoise:
 
     def at(self, curves: Marginal, points: Points) -> Student:
         xp, size = namespace(self, curves), len(curves.mean)
-        # The curves' variance holds σ's doubt, as ν / (ν - 2); the tails must not repeat it.
+        # The curves' variance holds the error of σ, as ν / (ν - 2); the tails must not repeat it.
         repeated = max(1 - 2 / (self.readings - 1), 0.5) if size == 1 and self.readings > 1 else 1
         scale = xp.sqrt(xp.exp(self._log_variance(points).mean) + repeated * curves.variance)
         few, stated = min(size, MOST_CORRELATED), None

@@ -84,7 +84,7 @@ def test_recalibration_behind_a_detector(clipped, rng):
     known = np.repeat([0.1, 0.4, 0.6, 0.9], 100)
     reference = jbpe.Readings(known, rng.normal(known + 0.06, 0.03).clip(max=0.7))
     updated = jbpe.recalibrate(clipped[1], reference)
-    assert not updated.doubts
+    assert not updated.warnings
     assert jbpe.estimate(updated, readings=[0.5] * 30).mean == pytest.approx(0.44, abs=0.015)
 
 
@@ -129,7 +129,7 @@ def test_a_wrong_statement_is_refused(clipped, options, cause):
 def test_a_rail_that_cannot_be_allowed_for_is_a_warning(clipped, rng):
     scan = clipped[0]
     scaled = jbpe.Readings(scan.theta, scan.values, monitor=rng.normal(1, 0.01, len(scan.theta)))
-    assert "clip at 0.7, which the fit cannot allow for" in jbpe.calibrate(scaled).doubts[0]
+    assert "clip at 0.7, which the fit cannot allow for" in jbpe.calibrate(scaled).warnings[0]
 
 
 def test_the_command_takes_a_stated_detector(command, clipped):

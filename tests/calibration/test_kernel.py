@@ -153,8 +153,8 @@ def test_a_response_that_outruns_the_scan_gets_a_warning(rng):
         )
         for rate in (1, 14)
     )
-    assert not slow.doubts
-    assert "may be too narrow" in fast.doubts[0]
+    assert not slow.warnings
+    assert "may be too narrow" in fast.warnings[0]
     assert "Gaussian process" in fast.description
 
 

@@ -66,14 +66,14 @@ def test_each_doubt_withdraws_trust(report, simulate, fringe):
     calibration, found = report.calibration, report.held_out["smooth"]
     missing = found._replace(covered=np.arange(len(found.covered)) % 4 > 0)
     coarse = calibration.uncertainty._replace(unresolved=~calibration.uncertainty.unresolved)
-    doubts = {
+    warnings = {
         "hold only 74%": {"held_out": {"smooth": missing}},
         "too small": {"held_out": {}},
         "too coarse": {"calibration": replace(calibration, uncertainty=coarse)},
         "a doubt": {"calibration": replace(calibration, notes=("a doubt",))},
         "misses the scan": {"data": simulate(lambda t: fringe(t + 0.3), report.data.theta, 200)},
     }
-    for reason, change in doubts.items():
+    for reason, change in warnings.items():
         (given,) = (changed := replace(report, **change)).reasons
         assert reason in given
         assert not changed.trusted

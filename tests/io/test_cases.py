@@ -129,7 +129,7 @@ def test_a_frame_and_a_reference_are_matched_by_name_and_unit(rng):
     same = {"B (G)": 10 * theta, "Q (mV)": 1000 * q, "I (uV)": 1e6 * i}
     updated = jbpe.recalibrate(sensor, jbpe.read_calibration(same))
     assert jbpe.estimate(updated, readings=shots).mean == pytest.approx(0.5, abs=0.02)
-    assert not updated.doubts
+    assert not updated.warnings
 
 
 def test_qiskits_memory_keeps_its_order(then):

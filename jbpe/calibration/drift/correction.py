@@ -65,7 +65,7 @@ def with_slow_noise(task: Task, candidate: Candidate) -> tuple[Candidate, Calibr
     hysteresis, batches = (None, None) if one_sweep else _by_sweep(search)
     offer = search.offer
     jitter = summary = None
-    remarks = []
+    notes = []
 
     if hysteresis:
         loading = mixed(offer.loadings, np.eye(len(offer.names))[[hysteresis.loading]])
@@ -73,8 +73,8 @@ def with_slow_noise(task: Task, candidate: Candidate) -> tuple[Candidate, Calibr
             candidate, loading, hysteresis.displacement * hysteresis.side[:, None]
         )
         jitter = Change(loading, np.zeros(1), np.full((1, 1), hysteresis.displacement**2))
-        remarks.append(hysteresis.in_words(data.quantities))
-        summary = HysteresisSummary(hysteresis.size, remarks[-1])
+        notes.append(hysteresis.in_words(data.quantities))
+        summary = HysteresisSummary(hysteresis.size, notes[-1])
         search = _search(candidate, one_sweep=one_sweep)
         # What is left of it must not pass for drift, so each side of a point is a point of its own.
         point = 2 * search.history.point + (hysteresis.side > 0)
@@ -90,16 +90,14 @@ def with_slow_noise(task: Task, candidate: Candidate) -> tuple[Candidate, Calibr
     if not is_explained and find_drift(search, refit):
         search.signal = signal_of(candidate.calibration)
         drift = search.drift()
-        remarks.append(words.remark(drift))
+        notes.append(words.note(drift))
     elif batches:
         loadings = mixed(offer.loadings, batches.mixes)
         candidate = _drift_corrected(candidate, loadings, batches.levels[batches.batch])
         jitter = Change(loadings, np.zeros(len(batches.picks)), batches.covariance)
-        remarks.append(
-            words.of_batches(len(batches.levels), [offer.names[i] for i in batches.picks])
-        )
+        notes.append(words.of_batches(len(batches.levels), [offer.names[i] for i in batches.picks]))
     calibration = candidate.calibration.detailing(one_sweep=one_sweep, hysteresis=summary)
-    calibration = calibration.noting(remarks=remarks)
+    calibration = calibration.noting(notes=notes)
     return candidate, replace(calibration, drift=drift, jitter=joined(calibration.jitter, jitter))
 
 

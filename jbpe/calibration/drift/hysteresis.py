@@ -26,10 +26,10 @@ class Hysteresis(NamedTuple):
     sweeps: int
 
     def in_words(self, quantities: tuple[Quantity, ...]) -> str:
-        doubt = ", or a drift that more sweeps would tell from it" * (self.sweeps < FEWEST_TURNS)
+        caveat = ", or a drift that more sweeps would tell from it" * (self.sweeps < FEWEST_TURNS)
         return (
             f"sweeps up and down in {printable(quantities[self.parameter].name)} differ by "
-            f"{self.size:.2g} times a row's noise, which is hysteresis{doubt}; always approach "
+            f"{self.size:.2g} times a row's noise, which is hysteresis{caveat}; always approach "
             "from one side"
         )
 

@@ -22,7 +22,7 @@ from jbpe.precision import float64, in_float64
 
 RELINEARISATIONS = 3  # a shift of θ is not linear
 LEAST_WEIGHT = 1e-3  # of a spectrum, over the greatest: so that one surprise can revive it
-NOISE_DOUBT = 1.3  # the white noise is known this well, however many rows test it
+NOISE_TOLERANCE = 1.3  # the white noise is known this well, however many rows test it
 
 
 @in_float64
@@ -44,7 +44,7 @@ def advanced(
     after = replace(
         drift, mean=mean, covariance=covariance, weights=weights / weights.sum(), time=binned.time
     )
-    return after, float(chdtrc(max(binned.observed.sum(), 1), squares.min() / NOISE_DOUBT))
+    return after, float(chdtrc(max(binned.observed.sum(), 1), squares.min() / NOISE_TOLERANCE))
 
 
 def forgotten(drift: Drift) -> Drift:
@@ -75,6 +75,6 @@ def follow_references(drift: Drift, signal: Signal, history: History) -> tuple[D
     dof = signal.dof[history.setting].sum() - np.einsum("nab,nba", inverse, rows.information)
     if dof > 0.5:
         cell = signal.grid.locate(history.points)[0]
-        excess = NOISE_DOUBT + history.weight * signal.error[history.setting, cell]
+        excess = NOISE_TOLERANCE + history.weight * signal.error[history.setting, cell]
         chance = min(chance, float(chdtrc(dof, (across / excess).sum())))
     return after, chance

@@ -22,7 +22,7 @@ def duration(seconds: float, clock: str) -> str:
     return f"{float(np.format_float_positional(seconds / size, 2, fractional=False)):g} {unit}"
 
 
-def remark(drift: Drift) -> str:
+def note(drift: Drift) -> str:
     advice = "give the scan and the shots times" if drift.clock == ROWS else "give the shots times"
     return f"{DRIFTS}, in {' and '.join(drift.names)}; {advice}, and references will help"
 

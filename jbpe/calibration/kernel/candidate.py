@@ -86,12 +86,12 @@ class GaussianProcess(Candidate):
     def calibration(self) -> Calibration:
         task, fields = self.task, self._fields
         formula = None
-        remarks: list[str] = []
+        notes: list[str] = []
         if task.lab:
             # It needs scipy.stats, which is slow to import.
             from jbpe.calibration.kernel.formula import with_formula
 
-            fields, formula, remarks = with_formula(
+            fields, formula, notes = with_formula(
                 task.lab, self.fits, fields, may_drop=task.options.free_fallback
             )
         shift = None
@@ -103,18 +103,18 @@ class GaussianProcess(Candidate):
             fields = [field.with_noise(*jitter[1:]) for field in fields]
             shift = shifts(variances, (len(fields), max(field.size for field in fields)))
             sizes = (f"{q.name} by {x**0.5:.2g}{q.suffix}" for q, x in zip(named, variances))
-            remarks.append(f"part of the noise is as if θ jittered: {listing(sizes)}")
+            notes.append(f"part of the noise is as if θ jittered: {listing(sizes)}")
         if len(task.data.points) > MOST_POINTS:
-            remarks.append(
+            notes.append(
                 f"the fit used {MOST_POINTS:,} of the points at each setting, picked at random"
             )
-        doubts = [UNRESOLVED] if self.is_barely_sampled else []
+        warnings = [UNRESOLVED] if self.is_barely_sampled else []
         summaries = [FitSummary(fit.degrees_of_freedom) for fit in self.fits]
         # Behind a detector every posterior is drawn, and fine tables would take gigabytes.
         tables = self._tabulated(fields, is_final=not task.limits)
         tables = tables.detailing(formula=formula, fits=summaries)
         return self.naming_bad_points(
-            replace(tables, jitter=shift).noting(doubts=doubts, remarks=remarks)
+            replace(tables, jitter=shift).noting(warnings=warnings, notes=notes)
         )
 
     @property

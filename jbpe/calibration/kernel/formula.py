@@ -112,7 +112,7 @@ class FormulaSetting:
 def with_formula(
     lab: LabFormula, fits: list[KernelFit], fields: list[KernelField], *, may_drop: bool
 ) -> tuple[list[KernelField], FittedFormula, list[str]]:
-    """The fields that predict left-out points best; the formula's parameters; and remarks."""
+    """The fields that predict left-out points best; the formula's parameters; and notes."""
     settings = [FormulaSetting(lab, index, fit) for index, fit in enumerate(fits)]
 
     def standardised(residuals: list[Float[np.ndarray, "_d _J"]]) -> Float[np.ndarray, " values"]:
@@ -130,12 +130,12 @@ def with_formula(
     excess = best.residuals**2 - free
     holds = bool(excess.sum() < WORSE * np.linalg.norm(excess - excess.mean()))
     scaled = best._replace(covariance=best.covariance * noise)
-    fitted, remarks = lab.fitted(scaled, fits=holds), lab.remarks(scaled)
+    fitted, notes = lab.fitted(scaled, fits=holds), lab.notes(scaled)
     if holds:
-        return [s.field(x, best, noise, None) for s, x in zip(settings, fields)], fitted, remarks
+        return [s.field(x, best, noise, None) for s, x in zip(settings, fields)], fitted, notes
     corrections = [setting.correction(best.values) for setting in settings]
     corrected = standardised([curves.left_out_residual.T for curves in corrections]) ** 2
     if may_drop and corrected.sum() > free.sum():
-        return fields, fitted, [*remarks, DROPPED]
+        return fields, fitted, [*notes, DROPPED]
     each = zip(settings, fields, corrections)
-    return [s.field(x, best, noise, c) for s, x, c in each], fitted, [*remarks, CORRECTED]
+    return [s.field(x, best, noise, c) for s, x, c in each], fitted, [*notes, CORRECTED]

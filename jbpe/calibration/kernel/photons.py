@@ -102,8 +102,8 @@ def _dispersion(rows: Groups, basis: Nystrom) -> tuple[float, float]:
     log = -(np.log(shapes).sum(axis=1) + len(ratios) * np.log(scaled.mean(axis=1))) / 2
     # The largest flicker within half a nat: a long exposure leans on nothing else.
     best = np.flatnonzero(log > log.max() - 0.5)[-1] if log.max() > log[0] + CLEAR_GAIN else 0
-    size, doubt = scaled[best].mean(), scaled[best].std() / np.sqrt(len(ratios))
-    is_clear = not CLEARLY_BELOW * doubt <= size - 1 <= CLEARLY_ABOVE * doubt
+    size, standard_error = scaled[best].mean(), scaled[best].std() / np.sqrt(len(ratios))
+    is_clear = not CLEARLY_BELOW * standard_error <= size - 1 <= CLEARLY_ABOVE * standard_error
     return float(size) if is_clear else 1.0, float(size * FLICKERS[best] / counts.mean())
 
 

@@ -41,5 +41,7 @@ def understatement(curves: Curves) -> Float[np.ndarray, " J"]:
         expected.append((1 - noise / variance).sum(axis=1))
     if len(excess) < 2:
         return np.ones(len(curves.noise_factor))
-    doubt = np.std(excess, axis=0) * np.sqrt(len(excess))
-    return 1 + (np.sum(excess, axis=0) - doubt).clip(0) / (np.sum(expected, axis=0) + 1e-300)
+    standard_error = np.std(excess, axis=0) * np.sqrt(len(excess))
+    return 1 + (np.sum(excess, axis=0) - standard_error).clip(0) / (
+        np.sum(expected, axis=0) + 1e-300
+    )

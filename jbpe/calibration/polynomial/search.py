@@ -112,7 +112,7 @@ class PolynomialSearch:
         )
         self.within = np.bincount(groups.group, (groups.deviations**2).sum(axis=1))
         self.counts = term_counts(len(wraps), len(np.unique(groups.point)))
-        self.usual_worth = float(np.median(self.effective_shots))
+        self.usual_shots = float(np.median(self.effective_shots))
         self._designs: dict[Scale, np.ndarray] = {}
 
     def hypotheses(
@@ -162,7 +162,7 @@ class PolynomialSearch:
         """Over σ²: of a row of weight 1, and of the mean, in each group."""
         law = powers(self.means[:, 0]) @ hypothesis.law
         row = np.ones(len(law)) if self.stated else law
-        return row, row / self.effective_shots + law * hypothesis.overdispersion / self.usual_worth
+        return row, row / self.effective_shots + law * hypothesis.overdispersion / self.usual_shots
 
     def _factors(self, hypothesis: Hypothesis) -> tuple[Float[np.ndarray, " G"], np.ndarray]:
         """The weights, and R of the weighted terms with the values beside them."""
@@ -172,7 +172,7 @@ class PolynomialSearch:
         both = np.c_[self._design(hypothesis.scale)[: len(values)], values]
         return precision, np.asarray(np.linalg.qr(both * np.sqrt(precision)[:, None], "r"))
 
-    def _is_tame(
+    def _is_stable(
         self, hypothesis: Hypothesis, precision: Float[np.ndarray, " G"], factor: np.ndarray
     ) -> np.ndarray:
         """By degree: the points fix every term, and the curve between them too."""
@@ -181,8 +181,8 @@ class PolynomialSearch:
         between = self._design(hypothesis.scale)[len(precision) :, :fixed]
         white = between @ np.linalg.inv(factor[:fixed, :fixed])
         leverage = np.cumsum(white**2, axis=1) * precision[self._neighbours].min(axis=0)[:, None]
-        tame = leverage.max(axis=0)[self.counts.clip(max=fixed) - 1] < MOST_LEVERAGE
-        return tame & (self.counts <= fixed)
+        stable = leverage.max(axis=0)[self.counts.clip(max=fixed) - 1] < MOST_LEVERAGE
+        return stable & (self.counts <= fixed)
 
     def weigh(self, hypothesis: Hypothesis) -> HypothesisEvidence:
         (count, size), counts, (row, mean) = (
@@ -223,7 +223,7 @@ class PolynomialSearch:
         log -= (
             size * np.log(1 / mean @ np.ones(count)) / 2
         )  # the constant is uniform over the level
-        possible = self._is_tame(hypothesis, precision, factor) & (dof >= LEAST_RESIDUAL_DOF)
+        possible = self._is_stable(hypothesis, precision, factor) & (dof >= LEAST_RESIDUAL_DOF)
         log = np.where(possible, log + log_scale + hypothesis.log_prior, -np.inf)
         return HypothesisEvidence(
             log, variance, np.array([pooled, np.minimum(noise, apart * grown)]), dof
@@ -252,11 +252,11 @@ class PolynomialSearch:
     ) -> Member:
         """Along a line, the next terms are unseen but not zero, so their error counts."""
         precision, factor = self._factors(hypothesis)
-        used = doubted = self.counts[degree - 1]
+        used = with_unseen = self.counts[degree - 1]
         if len(self.wraps) == 1:
-            tame = self.counts[self._is_tame(hypothesis, precision, factor)]
-            doubted = min(used + UNSEEN_TERMS, tame.max())
-        root = np.linalg.inv(factor[:doubted, :doubted])
+            stable = self.counts[self._is_stable(hypothesis, precision, factor)]
+            with_unseen = min(used + UNSEEN_TERMS, stable.max())
+        root = np.linalg.inv(factor[:with_unseen, :with_unseen])
         weights = root[:used, :used] @ factor[:used, self.counts[-1] :]
         white = self._design(hypothesis.scale)[: len(precision), :used] @ root[:used, :used]
         leverage = precision * (white**2).sum(axis=1)

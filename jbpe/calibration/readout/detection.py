@@ -60,8 +60,8 @@ class Limits(NamedTuple):
 
 class Detection(NamedTuple):
     limits: Limits | None = None  # if the fit is to allow for them
-    remarks: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def detector_of(data: Scan, options: Options, clip: Clip, step: ArrayLike | None) -> Detection:
@@ -97,7 +97,7 @@ def detector_of(data: Scan, options: Options, clip: Clip, step: ArrayLike | None
         return Detection()
     if obstacle:
         return Detection(
-            doubts=(f"{limits.in_words()}, which the fit cannot allow for with {obstacle}",)
+            warnings=(f"{limits.in_words()}, which the fit cannot allow for with {obstacle}",)
         )
     return Detection(limits, (f"{limits.in_words()}; the fit allows for that",))
 
@@ -114,9 +114,7 @@ def _of_many(parts: Shaped[np.ndarray, "N D"]) -> Detection:
     column = parts[:, (parts == parts.max()).sum(axis=0).argmax()].astype(float)
     if count_levels(parts) or np.isnan(rail := _of_part(column)[1]):
         return Detection()
-    return Detection(
-        remarks=(f"some parts clip at {rail:.8g}, which is learned as their response",)
-    )
+    return Detection(notes=(f"some parts clip at {rail:.8g}, which is learned as their response",))
 
 
 def _stated(clip: Clip, step: ArrayLike | None, size: int) -> Limits:

@@ -147,9 +147,9 @@ class ChosenCensored(ChosenStudent):
 
     def _student(self) -> Censoring:
         plain = super()._student()
-        doubt = USUAL_DISTANCE**2 / 4 / (self._noise_information + propagation.PRIOR_WEIGHT)
+        noise_error = USUAL_DISTANCE**2 / 4 / (self._noise_information + propagation.PRIOR_WEIGHT)
         arguments = shared_fields(plain, StudentNoise)
-        return Censoring(**arguments, detector=self.detector, shape_error=SHAPE_ERROR + doubt)
+        return Censoring(**arguments, detector=self.detector, shape_error=SHAPE_ERROR + noise_error)
 
     @property
     def structure(self) -> CensoredStructure:
@@ -170,13 +170,15 @@ def _tails(
     """The most probable ν, each at the best of a few scales."""
     rows, some = sample.rows, spread_rows(len(sample.point), ROWS_FOR_QUANTILES // 4)
     seen, mean = Intervals(seen.low[some], seen.high[some]), rows.spread(others.mean)[some]
-    doubt, of_reading = (
+    curve_variance, of_reading = (
         rows.spread(others.variance)[some],
         (rows.spread(variance) * rows.stated)[some],
     )
 
     def merit(nu: float) -> float:
-        scales = (np.sqrt(doubt + factor * of_reading) for factor in 1.2 ** np.arange(-5.0, 3))
+        scales = (
+            np.sqrt(curve_variance + factor * of_reading) for factor in 1.2 ** np.arange(-5.0, 3)
+        )
         best = max(log_probability(seen, mean, scale, nu).sum() for scale in scales)
         return float(best - np.log(nu / noise.USUAL_NU) ** 2 / 2)
 

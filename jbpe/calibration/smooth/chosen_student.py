@@ -82,8 +82,8 @@ class ChosenStudent(Chosen):
         if sample.errors is None or not self.features.is_linear or sample.parts.shape[1] > 1:
             return np.zeros(len(fit.curves))
         stated = (np.median(sample.errors) * self.features.weights[0][0]) ** 2
-        doubt = 1 + 2 * np.sqrt(2 / len(self.z))  # a variance from N readings is known this well
-        return np.clip(1 - doubt * stated / fit.one_shot.mean(axis=1), 0, 1)
+        margin = 1 + 2 * np.sqrt(2 / len(self.z))  # a variance from N readings is known this well
+        return np.clip(1 - margin * stated / fit.one_shot.mean(axis=1), 0, 1)
 
     def loo_residuals(self, kept: Bool[np.ndarray, " all"]) -> Float[np.ndarray, "J all"]:
         whole, (mean, error) = self.whole, stacked([c(self.whole.points) for c in self.fit.curves])

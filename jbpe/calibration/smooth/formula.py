@@ -110,7 +110,7 @@ class FormulaFit:
         return Tangent(Spline(knots, rows), len(mean), self.responses[index].free_curves)
 
     @property
-    def remarks(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[str, ...]:
         if self.evidence_against < WRONG:
             return ()
         return (

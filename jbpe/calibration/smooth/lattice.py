@@ -136,10 +136,10 @@ class Lattice(Candidate):
         if isinstance(data, CalibrationData) and self._letters is not None:
             tables = tables.detailing(string_totals=data.table.sum(axis=0).tolist())
         if formula:
-            remarks = formula.model.remarks(formula.solution)
-            remarks += formula.remarks if used else [FORMULA_UNUSED]
-            tables = tables.detailing(formula=formula.fitted()).noting(remarks=remarks)
-        return tables.noting(doubts=_crowding(self.task.frame.to_unit(data.measured_points)))
+            notes = formula.model.notes(formula.solution)
+            notes += formula.notes if used else [FORMULA_UNUSED]
+            tables = tables.detailing(formula=formula.fitted()).noting(notes=notes)
+        return tables.noting(warnings=_crowding(self.task.frame.to_unit(data.measured_points)))
 
     @property
     def bad_points(self) -> list[Points]:
@@ -175,7 +175,7 @@ class Lattice(Candidate):
 
     @property
     def follows_formula(self) -> bool:
-        return bool(self.formula and not self.has_cells and not self.formula.remarks)
+        return bool(self.formula and not self.has_cells and not self.formula.notes)
 
     @property
     def in_words(self) -> list[str]:
