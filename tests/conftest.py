@@ -22,7 +22,8 @@ CORE = """
     model grid evaluation.fit_quality
     calibration.gp calibration.kernel calibration.polynomial calibration.referee
     calibration.smooth calibration.readout
-    calibration.task calibration.groups calibration.candidate calibration.drift calibration.observation
+    calibration.task calibration.groups calibration.candidate calibration.drift
+    calibration.observation
     calibration.change calibration.reference paper.prior
     inference.likelihood inference.summaries inference.sparse_posterior inference.regions
     inference.moments inference.diagnostics inference.fit_of_counts inference.diffusion

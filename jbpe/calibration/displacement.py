@@ -1,4 +1,4 @@
-"""Eq. (15) for fields: references fix an offset of θ in any direction, a contrast, and levels."""
+"""Eq. (15) for surfaces: references fix an offset of θ in any direction, a contrast, and levels."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from scipy.special import chdtrc, softmax
 from jbpe.calibration.change import CHANGE_PRIOR, CHANGES, FALSE_ALARM
 from jbpe.calibration.drift.history import History
 from jbpe.calibration.drift.loadings import joined, shifts
-from jbpe.calibration.observation import Signal, signal_of
+from jbpe.calibration.observation import ObservationMoments, observation_moments
 from jbpe.calibration.table import Calibration
 from jbpe.errors import listing
 from jbpe.model.drift import Change, Loadings
@@ -20,12 +20,12 @@ STEPS = 6  # of Gauss and Newton, since an offset of θ is not linear
 LEAST = 1e-14  # a variance that stands for none
 
 
-def _loadings(signal: Signal) -> Loadings:
+def _loadings(moments: ObservationMoments) -> Loadings:
     """One unit is the range, the whole contrast, or the curve's own height."""
-    (settings, _, size), usual = signal.mean.shape, signal.mean.mean(axis=1)
-    heights, spans = signal.mean.std(axis=1), np.ptp(signal.grid.points, axis=0)
+    (settings, _, size), usual = moments.mean.shape, moments.mean.mean(axis=1)
+    heights, spans = moments.mean.std(axis=1), np.ptp(moments.grid.points, axis=0)
     levels = np.eye(size)[np.argsort(-heights.sum(axis=0))[:MOST_LEVELS], None] * heights
-    if signal.sums_to_one:
+    if moments.sums_to_one:
         levels = levels - usual * levels.sum(axis=2, keepdims=True)
     offset = np.concatenate([np.zeros((len(spans), settings, size)), -usual[None], levels])
     shift = np.pad(np.diag(spans), ((0, 1 + len(levels)), (0, 0)))
@@ -33,17 +33,17 @@ def _loadings(signal: Signal) -> Loadings:
 
 
 def changed(
-    signal: Signal, before: Change | None, jitter: Change | None, history: History
+    moments: ObservationMoments, before: Change | None, jitter: Change | None, history: History
 ) -> tuple[Change, bool]:
     """Also whether that explains the references. Each size of change counts by its evidence."""
-    loadings, count = _loadings(signal), len(signal.grid.axes)
+    loadings, count = _loadings(moments), len(moments.grid.axes)
     before = before or Change(loadings, 0 * loadings.gain, LEAST * np.eye(len(loadings.gain)))
     is_shift = np.arange(len(loadings.gain)) < count
     sizes = np.where(is_shift, OFFSETS[:, None, None], CHANGES[:, None]).reshape(-1, len(is_shift))
     priors = before.covariance + sizes[..., None] ** 2 * np.eye(len(is_shift))
     log_prior, now = np.log(np.outer(OFFSET_PRIOR, CHANGE_PRIOR)).ravel(), before
     for _ in range(STEPS):
-        gram, dof = _gram(signal, now, jitter, history)
+        gram, dof = _gram(moments, now, jitter, history)
         information, moved = gram[1:, 1:], now.mean - before.mean
         score = gram[1:, 0] + information @ moved
         widened = np.eye(len(score)) + priors @ information
@@ -59,7 +59,7 @@ def changed(
 
 
 def _gram(
-    signal: Signal, change: Change, jitter: Change | None, history: History
+    moments: ObservationMoments, change: Change, jitter: Change | None, history: History
 ) -> tuple[Float[np.ndarray, "L_and_1 L_and_1"], float]:
     """Of the white residuals and loadings, over the references; and its degrees of freedom."""
     gram, dof, rest = np.zeros(()), 0.0, 1 + len(change.mean)
@@ -73,9 +73,9 @@ def _gram(
         observed = ((point == np.arange(len(first))[:, None]) * rows.weight @ rows.values / shots)[
             :, None
         ]
-        at = signal.moved(loadings, setting, rows.points[first, None], mean[None, None])
+        at = moments.moved(loadings, setting, rows.points[first, None], mean[None, None])
         vectors = np.concatenate([(observed - at.mean)[:, :, None], at.loadings], axis=2)
-        white = signal.of_mean(vectors, at, observed, shots, (1.0, 1.0))[0][:, 0]
+        white = moments.of_mean(vectors, at, observed, shots, (1.0, 1.0))[0][:, 0]
         of_visits = white @ white.mT
         if jitter:
             inner = np.linalg.inv(jitter.covariance) + of_visits[:, rest:, rest:]
@@ -84,14 +84,14 @@ def _gram(
             )
         gram, dof = (
             gram + of_visits[:, :rest, :rest].sum(axis=0),
-            dof + len(first) * signal.dof[setting],
+            dof + len(first) * moments.dof[setting],
         )
     return gram, float(dof)
 
 
 def with_shift(calibration: Calibration, variance: Float[np.ndarray, " P"]) -> Calibration:
     """Every later estimate has this much more variance."""
-    shift = shifts(variance, signal_of(calibration).mean.shape[::2])
+    shift = shifts(variance, observation_moments(calibration).mean.shape[::2])
     sizes = (f"{q.name} {x**0.5:.2g}{q.suffix}" for q, x in zip(calibration.quantities, variance))
     note = f"the errors of the known θ add to those of every estimate: {listing(sizes)}"
     return replace(calibration, jitter=joined(calibration.jitter, shift)).noting(notes=[note])

@@ -8,7 +8,7 @@ from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.drift.correction import with_slow_noise
 from jbpe.calibration.kernel.candidate import fewest_points
 from jbpe.calibration.lab_formula import Bounds, Formula, Guess, understood
-from jbpe.calibration.observation import Fields, signal_of
+from jbpe.calibration.observation import SurfaceMoments, observation_moments
 from jbpe.calibration.offer import smooth_candidates
 from jbpe.calibration.options import Options
 from jbpe.calibration.polynomial.candidate import PolynomialFit, fit_polynomials
@@ -112,7 +112,7 @@ def _covering(calibration: Calibration, verdict: Verdict) -> Calibration:
     is_plain = not readout or (
         not readout.form.alphabet and {*map(type, readout.densities)} == {Student}
     )
-    if not (is_plain or isinstance(signal_of(calibration), Fields)):
+    if not (is_plain or isinstance(observation_moments(calibration), SurfaceMoments)):
         return calibration  # on a grid, strings, cells and detectors do not count by their mean
     if not verdict.covers_too_little:
         return calibration

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from jbpe.calibration.drift.history import History
 from jbpe.calibration.kernel.curves import KernelCurves
 from jbpe.calibration.kernel.search import basis_of, best_kernel, first_kernel
-from jbpe.calibration.observation import signal_of
+from jbpe.calibration.observation import observation_moments
 from jbpe.calibration.reference import history_of
 from jbpe.calibration.table import Calibration
 from jbpe.data.counts import CalibrationData
@@ -82,7 +82,7 @@ def _visits(
     pilot: Calibration, history: History, variance: Float[np.ndarray, "N P"]
 ) -> tuple[VisitScores, Int[np.ndarray, " N"], float | None]:
     """Also the visit of each row; and the readings' own share of the pilot's noise, if it shows."""
-    signal, visit, weight = signal_of(pilot), history.visit, history.weight
+    moments, visit, weight = observation_moments(pilot), history.visit, history.weight
     count, size = int(visit[-1]) + 1, history.points.shape[1]
     first = np.searchsorted(visit, np.arange(count))
     gram, within, repeats = np.zeros((count, 1 + size, 1 + size)), 0.0, 0
@@ -91,16 +91,16 @@ def _visits(
         visited, group = np.unique(visit[rows], return_inverse=True)
         values, shots = history.values[rows], np.bincount(group, weight[rows])
         means = segment_sum(values * weight[rows, None], group, len(visited)) / shots[:, None]
-        at = signal.at_rest(setting, history.points[first[visited]])
+        at = moments.at_rest(setting, history.points[first[visited]])
         spread = segment_sum((values - means[group]) ** 2 * weight[rows, None], group, len(visited))
         vectors = np.concatenate([(means - at.mean)[:, None], at.tangents], axis=1)
-        white = signal.whiten(vectors, at)
+        white = moments.whiten(vectors, at)
         gram[visited] += shots[:, None, None] * white @ white.mT
-        within += float((signal.whiten(np.sqrt(spread)[:, None], at) ** 2).sum())
-        repeats += (len(group) - len(visited)) * signal.dof[setting]
+        within += float((moments.whiten(np.sqrt(spread)[:, None], at) ** 2).sum())
+        repeats += (len(group) - len(visited)) * moments.dof[setting]
     stated = segment_sum(variance, visit, count) / np.bincount(visit)[:, None]
     visits = VisitScores(history.points[first], stated, gram[:, 1:, 0], gram[:, 1:, 1:])
-    if signal.known_noise:
+    if moments.known_noise:
         return visits, visit, 1.0
     return visits, visit, max(within / repeats, LEAST_NOISE) if repeats >= FEWEST_REPEATS else None
 

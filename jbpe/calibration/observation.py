@@ -17,14 +17,14 @@ from jbpe.calibration.table import Calibration, Uncertainty
 from jbpe.grid import Grid
 from jbpe.model.drift import Loadings
 from jbpe.model.model import Model
-from jbpe.model.surface import RARE, Field, Local
+from jbpe.model.surface import RARE, Local, ResponseSurface
 
 OUTLIER_SIGMAS = (
     7.0  # times the usual residual: a reading beyond it is a glitch, and says nothing of drift
 )
 LEAST_PROBABILITY = 1e-12
 
-Factors = tuple[float, float | Float[np.ndarray, "runs 1"]]  # on k, and on c
+VarianceFactors = tuple[float, float | Float[np.ndarray, "runs 1"]]  # on k, and on c
 Setting = Int[np.ndarray, "*#rows"] | int
 
 
@@ -34,11 +34,11 @@ class Moved(NamedTuple):
     tangents: Float[np.ndarray, "*rows P J"]  # ∂μ/∂θ
     setting: Setting
     cell: Int[np.ndarray, "*rows"]
-    local: Local | None = None  # of a field
+    local: Local | None = None  # of a surface
 
 
 @dataclass(frozen=True, eq=False)
-class Signal(ABC):
+class ObservationMoments(ABC):
     """Settings with fewer curves than others are padded with zeros."""
 
     grid: Grid
@@ -97,7 +97,7 @@ class Signal(ABC):
         at: Moved,
         observed: Float[np.ndarray, "runs 1 J"],
         shots: Float[np.ndarray, "runs 1"],
-        factors: Factors,
+        factors: VarianceFactors,
     ) -> tuple[Float[np.ndarray, "runs n V J"], Float[np.ndarray, "runs n"]]:
         """Whitened by eq. (21)'s (k / m + c) Σ, and its log-determinant. `factors` scale k, c."""
         widening = factors[0] + factors[1] * shots * self.error[at.setting, at.cell]
@@ -126,7 +126,7 @@ class Signal(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Frequencies(Signal):
+class CountMoments(ObservationMoments):
     """Of counted outcomes, or of photons."""
 
     sums_to_one: bool = True
@@ -165,7 +165,7 @@ class Frequencies(Signal):
 
 
 @dataclass(frozen=True, eq=False)
-class Features(Signal):
+class FeatureMoments(ObservationMoments):
     """Of readings."""
 
     precision: Float[np.ndarray, "S n J"]  # 1 / (σ √k)
@@ -199,23 +199,23 @@ class Features(Signal):
 
 
 @dataclass(frozen=True, eq=False)
-class Fields(Signal):
+class SurfaceMoments(ObservationMoments):
     """Of a model with no grid. Each curve has its own error, so that of θ is a matrix."""
 
     model: Model
     widening: Widening | None = None
 
     @cached_property
-    def _fields(self) -> list[Field]:
-        return [field for field in self.model.responses if isinstance(field, Field)]
+    def _surfaces(self) -> list[ResponseSurface]:
+        return [surface for surface in self.model.responses if isinstance(surface, ResponseSurface)]
 
     @property
     def known_noise(self) -> bool:  # type: ignore[override]
-        return self._fields[0].is_counted
+        return self._surfaces[0].is_counted
 
     @property
     def sums_to_one(self) -> bool:  # type: ignore[override]
-        return self._fields[0].sums_to_one
+        return self._surfaces[0].sums_to_one
 
     @property
     def outlier_sigmas(self) -> float:  # type: ignore[override]
@@ -225,21 +225,21 @@ class Fields(Signal):
         """A mean of m has m times one reading's, as far as the size of the noise is known."""
         if self.known_noise:
             return super().nu_of_mean(shots)
-        each = [np.minimum(f.nu * shots.clip(1), f.most_nu) for f in self._fields]
+        each = [np.minimum(f.nu * shots.clip(1), f.most_nu) for f in self._surfaces]
         return np.min(each, axis=0)
 
     @cached_property
-    def _counted(self) -> Frequencies:
-        return Frequencies(self.grid, self.mean, self.error, self.sums_to_one)
+    def _counted(self) -> CountMoments:
+        return CountMoments(self.grid, self.mean, self.error, self.sums_to_one)
 
     def _evaluated(
         self, setting: int, x: Float[np.ndarray, "d P"], *, has_slopes: bool
     ) -> list[np.ndarray]:
         """The mean, noise, error and slopes of one setting, padded to the widest."""
-        field, none = self._fields[setting], np.zeros((1, 1, 1))
-        slopes = field.slopes(x) / self.model.span[:, None] if has_slopes else none
-        tables = [*field(x), np.broadcast_to(slopes, (*x.shape, field.size))]
-        if not (missing := self.mean.shape[2] - field.size):
+        surface, none = self._surfaces[setting], np.zeros((1, 1, 1))
+        slopes = surface.slopes(x) / self.model.span[:, None] if has_slopes else none
+        tables = [*surface(x), np.broadcast_to(slopes, (*x.shape, surface.size))]
+        if not (missing := self.mean.shape[2] - surface.size):
             return tables
         fills = (0, np.inf, 0, 0)
         return [
@@ -292,7 +292,7 @@ class Fields(Signal):
         at: Moved,
         observed: Float[np.ndarray, "runs 1 J"],
         shots: Float[np.ndarray, "runs 1"],
-        factors: Factors,
+        factors: VarianceFactors,
     ) -> tuple[Float[np.ndarray, "runs n V J"], Float[np.ndarray, "runs n"]]:
         """Eq. (24)."""
         assert at.local and isinstance(at.setting, int)
@@ -305,7 +305,7 @@ class Fields(Signal):
                 + 1e-300
             )
         else:  # many readings average as their variance has it, and not as their scale
-            averaged = self._fields[at.setting].averaged
+            averaged = self._surfaces[at.setting].averaged
             noise = noise * (averaged - (averaged - 1) / m.clip(1))
         if self.widening:
             error = error + self.widening.extra(noise, error)
@@ -325,21 +325,21 @@ class Fields(Signal):
     def dof(self) -> Int[np.ndarray, " S"]:
         if self.known_noise:
             return self._counted.dof
-        return np.array([field.size for field in self._fields])
+        return np.array([surface.size for surface in self._surfaces])
 
 
-def signal_of_tables(
+def moments_of_tables(
     grid: Grid,
     probabilities: Float[np.ndarray, "S K n"],
     readout: Readout | None,
     uncertainty: Uncertainty,
     model: Model | None = None,
-) -> Signal:
-    if model and isinstance(model.responses[0], Field):
-        table = signal_of_tables(grid, probabilities, readout, uncertainty)
-        return Fields(grid, table.mean, table.error, model)
+) -> ObservationMoments:
+    if model and isinstance(model.responses[0], ResponseSurface):
+        table = moments_of_tables(grid, probabilities, readout, uncertainty)
+        return SurfaceMoments(grid, table.mean, table.error, model)
     if readout is None:
-        return Frequencies(grid, probabilities.swapaxes(1, 2).copy(), uncertainty.overall)
+        return CountMoments(grid, probabilities.swapaxes(1, 2).copy(), uncertainty.overall)
     students = [density.reported() for density in readout.densities]
     assert uncertainty.dispersion is not None
     size, few = (max(len(getattr(s, name)) for s in students) for name in ("mean", "correlation"))
@@ -358,15 +358,15 @@ def signal_of_tables(
         log_volume[s] = 2 * student.half_log_determinant + curve_count * np.log(k)
     error = uncertainty.overall / uncertainty.dispersion
     nu = min(float(student.nu) for student in students)
-    return Features(grid, mean, error, precision, decorrelation, log_volume, nu)
+    return FeatureMoments(grid, mean, error, precision, decorrelation, log_volume, nu)
 
 
-_signals: WeakKeyDictionary[Calibration, Signal] = WeakKeyDictionary()
+_moments: WeakKeyDictionary[Calibration, ObservationMoments] = WeakKeyDictionary()
 
 
-def signal_of(calibration: Calibration) -> Signal:
+def observation_moments(calibration: Calibration) -> ObservationMoments:
     """A method that does not know its own error is given none."""
-    if calibration not in _signals:
+    if calibration not in _moments:
         counted = calibration.seen[:, : calibration.log_likelihood.shape[1], None]
         probabilities, none = (
             np.exp(calibration.log_likelihood) * counted,
@@ -375,12 +375,14 @@ def signal_of(calibration: Calibration) -> Signal:
         uncertainty = calibration.uncertainty or Uncertainty(
             none, probabilities, none > 0, none + 1
         )
-        signal = signal_of_tables(
+        moments = moments_of_tables(
             calibration.grid, probabilities, calibration.readout, uncertainty, calibration.fitted
         )
-        if calibration.drift and isinstance(signal, Features):  # its white factor holds the tails
-            signal = replace(signal, nu=np.inf)
-        if isinstance(signal, Fields) and (widening := calibration.details.widening):
-            signal = replace(signal, widening=widening)  # tables hold it already
-        _signals[calibration] = signal
-    return _signals[calibration]
+        if calibration.drift and isinstance(
+            moments, FeatureMoments
+        ):  # its white factor holds the tails
+            moments = replace(moments, nu=np.inf)
+        if isinstance(moments, SurfaceMoments) and (widening := calibration.details.widening):
+            moments = replace(moments, widening=widening)  # tables hold it already
+        _moments[calibration] = moments
+    return _moments[calibration]

@@ -18,7 +18,7 @@ from jbpe.calibration.displacement import changed, with_shift
 from jbpe.calibration.drift.references import follow_references, forgotten
 from jbpe.calibration.later_readings import require_divisors
 from jbpe.calibration.methods import require_scan
-from jbpe.calibration.observation import Fields, signal_of
+from jbpe.calibration.observation import SurfaceMoments, observation_moments
 from jbpe.calibration.offsets import UNFIXED, offsets
 from jbpe.calibration.reference import ReferenceSetting, compare, history_of
 from jbpe.calibration.table import Calibration
@@ -76,12 +76,12 @@ def recalibrate(calibration: Calibration, reference: Scan) -> Calibration:
     if calibration.drift is None:
         return _changed(calibration, reference)
     history = history_of(calibration, reference)
-    drift, chance = follow_references(calibration.drift, signal_of(calibration), history)
+    drift, chance = follow_references(calibration.drift, observation_moments(calibration), history)
     if chance < SUDDEN and _is_moved_whole(calibration):
         return replace(_moved(calibration, reference), drift=forgotten(calibration.drift))
     if chance < SUDDEN:
         calibration = _changed(calibration, reference)
-        drift = follow_references(forgotten(drift), signal_of(calibration), history)[0]
+        drift = follow_references(forgotten(drift), observation_moments(calibration), history)[0]
     return replace(calibration, drift=drift)
 
 
@@ -97,10 +97,10 @@ def _with_exposure(calibration: Calibration, reference: Readings) -> Readings:
 
 
 def _is_moved_whole(calibration: Calibration) -> bool:
-    """Fields of several parameters, or of photons, have no tables worth rewriting cell by cell."""
-    signal = signal_of(calibration)
-    is_of_photons = signal.known_noise and not signal.sums_to_one
-    return isinstance(signal, Fields) and (calibration.parameters > 1 or is_of_photons)
+    """Several parameters, and photons, have no tables that are worth rewriting cell by cell."""
+    moments = observation_moments(calibration)
+    is_of_photons = moments.known_noise and not moments.sums_to_one
+    return isinstance(moments, SurfaceMoments) and (calibration.parameters > 1 or is_of_photons)
 
 
 def _changed(calibration: Calibration, reference: Scan) -> Calibration:
@@ -143,13 +143,13 @@ def _changed(calibration: Calibration, reference: Scan) -> Calibration:
 
 def _moved(calibration: Calibration, reference: Scan) -> Calibration:
     """The change stays beside the curves, and the tables follow it."""
-    history, signal = history_of(calibration, reference), signal_of(calibration)
-    change, explained = changed(signal, calibration.change, calibration.jitter, history)
+    history, moments = history_of(calibration, reference), observation_moments(calibration)
+    change, explained = changed(moments, calibration.change, calibration.jitter, history)
     shift, count = change.loadings.shift, calibration.parameters
     spread = np.sqrt(np.diagonal(shift.T @ change.covariance @ shift))
     size = float(np.linalg.norm(change.mean[count:]))
     update = Update(
-        signal.mean[0].T, 0 * signal.mean[0].T, size, change.mean[count], 1.0 - explained, 0
+        moments.mean[0].T, 0 * moments.mean[0].T, size, change.mean[count], 1.0 - explained, 0
     )
     updates = dict.fromkeys(history.setting.tolist(), update)
     noted = _noted(calibration, *_in_words(calibration, updates, change.mean @ shift, spread))

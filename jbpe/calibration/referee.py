@@ -25,7 +25,7 @@ from jbpe.calibration.details import (
     Widening,
 )
 from jbpe.calibration.groups import Groups
-from jbpe.calibration.observation import Moved, signal_of
+from jbpe.calibration.observation import Moved, observation_moments
 from jbpe.calibration.task import Task
 from jbpe.grid import FLAT
 from jbpe.model.arrays import segment_sum
@@ -98,7 +98,11 @@ class Verdict:
 
     @cached_property
     def _left_out(self) -> list[LeftOut]:
-        candidate, visits, signal = self.candidate, self.visits, signal_of(self.candidate.judged)
+        candidate, visits, moments = (
+            self.candidate,
+            self.visits,
+            observation_moments(self.candidate.judged),
+        )
         task, by_setting = candidate.task, []
         values, history = candidate.history.values[visits.rows], task.history.select(visits.rows)
         for setting, leverage in enumerate(candidate.judged_leverages):
@@ -109,7 +113,7 @@ class Verdict:
             groups = Groups(unit, point, index, values[is_here], history.weight[is_here])
             shots, observed = groups.effective_shots, groups.means
             at, between = (
-                signal.at_rest(setting, x[visit, None]) for x in (visits.theta, visits.between)
+                moments.at_rest(setting, x[visit, None]) for x in (visits.theta, visits.between)
             )
             residual, share = observed - at.mean[:, 0], shots / np.bincount(point, shots)[point]
             of_point = segment_sum(residual * share[:, None], point, int(point.max()) + 1)[point]
@@ -118,10 +122,10 @@ class Verdict:
             held = h / (1 - h) if candidate.has_left_out_error else h
             harder = (1 + share * h / (1 - h)) / (1 + share * held)
             within = 1.0
-            if (repeats := len(index) - len(visit)) and not signal.known_noise:
+            if (repeats := len(index) - len(visit)) and not moments.known_noise:
                 spread = np.sqrt(segment_sum(groups.deviations**2, index, len(visit)))
-                white = signal.whiten(spread[:, None, None], at)
-                within = max(1.0, float((white**2).sum() / repeats / signal.dof[setting]))
+                white = moments.whiten(spread[:, None, None], at)
+                within = max(1.0, float((white**2).sum() / repeats / moments.dof[setting]))
             residual = np.c_[growth] * (residual + np.c_[h / (1 - h)] * of_point)
             by_setting.append(
                 LeftOut(setting, visit, shots, observed, residual, harder, at, between, within)
@@ -130,7 +134,7 @@ class Verdict:
 
     @cached_property
     def score(self) -> Score:
-        signal, span = signal_of(self.candidate.judged), self.candidate.task.frame.span
+        moments, span = observation_moments(self.candidate.judged), self.candidate.task.frame.span
         count, size = self.visits.theta.shape
         gram, sharpness = np.zeros((count, 2 + size, 2 + size)), np.zeros((count, size, size))
         measured, shots = np.zeros((2, count))
@@ -144,29 +148,29 @@ class Verdict:
             vectors = np.concatenate(
                 [standard, residual, left_out.at.tangents * span[:, None]], axis=2
             )
-            white = signal.of_mean(vectors, left_out.at, left_out.observed[:, None], m, factors)[0][
-                :, 0
-            ]
+            white = moments.of_mean(vectors, left_out.at, left_out.observed[:, None], m, factors)[
+                0
+            ][:, 0]
             gram[left_out.visit] += white @ white.mT
             tangents = left_out.between.tangents * span[:, None]
-            white = signal.of_mean(tangents, left_out.between, left_out.between.mean, m, factors)[
+            white = moments.of_mean(tangents, left_out.between, left_out.between.mean, m, factors)[
                 0
             ][:, 0]
             sharpness[left_out.visit] += white @ white.mT
-            measured[left_out.visit] += signal.dof[left_out.setting]
+            measured[left_out.visit] += moments.dof[left_out.setting]
             shots[left_out.visit] += left_out.shots
 
         prior = FLAT * np.eye(size)
         steps = np.linalg.solve(gram[:, 2:, 2:] + prior, gram[:, 2:, :2])
         explained = (steps[..., 0] * gram[:, 2:, 0]).sum(axis=1)
-        prior_nu = np.minimum(signal.nu_of_mean(shots), MOST_NU)
+        prior_nu = np.minimum(moments.nu_of_mean(shots), MOST_NU)
         nu = prior_nu + (measured - size).clip(0)
         scale = (prior_nu + (gram[:, 0, 0] - explained).clip(0)) / nu
         log = gammaln((nu + size) / 2) - gammaln(nu / 2)
         log -= size / 2 * np.log(np.pi * nu)
         log -= (nu + size) / 2 * np.log1p(explained / scale / nu)
         log += np.linalg.slogdet(sharpness / scale[:, None, None] + prior)[1] / 2
-        if not signal.known_noise:  # the left-out visit has helped to set the noise
+        if not moments.known_noise:  # the left-out visit has helped to set the noise
             log -= 1 / max(len(self.candidate.history.times) - self.candidate.degrees_of_freedom, 1)
         limit = size * scale * fdtri(size, nu, LEVEL)
         point = self.visits.point

@@ -82,7 +82,7 @@ class Calibration(Named):
     quantities: tuple[Quantity, ...] = ()
     fitted: Model | None = None  # None where the tables are all that the method has
     drift: Drift | None = None  # which outlives `fitted`, in a recalibration
-    change: Change | None = None  # of fields since their scan; tables are rewritten instead
+    change: Change | None = None  # of surfaces since their scan; tables are rewritten instead
     # What each run draws anew, as a jitter of θ or a batch's level. No reference lessens it.
     jitter: Change | None = None
 

@@ -40,13 +40,11 @@ def conversions(
     if len(given) != len(wanted):
         stated = {each.unit for each in wanted}
         wanted = [Quantity("", stated.pop() if len(stated) == 1 else "")] * len(given)
-    each_conversion = [
-        units.conversion(*column, other.unit) for column, other in zip(given, wanted)
-    ]
-    for column, other, conversion in zip(given, wanted, each_conversion):
+    by_column = [units.conversion(*column, other.unit) for column, other in zip(given, wanted)]
+    for column, other, conversion in zip(given, wanted, by_column):
         if conversion != Conversion():
             note(f"converted {column.name} from {column.unit} to {other.unit}")
-    return each_conversion
+    return by_column
 
 
 def error_conversions(

@@ -19,7 +19,7 @@ from jbpe.errors import InputError
 from jbpe.evaluation import advice, fit_quality, forward, lookalikes, sensitivities
 from jbpe.evaluation.holdout import HeldOut, hold_out
 from jbpe.grid import Period
-from jbpe.inference.known import Prior
+from jbpe.inference.known import ThetaPrior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -327,7 +327,7 @@ def check(
     seed: int = 0,
     period: Period = None,
     *,
-    prior: Prior = None,
+    prior: ThetaPrior = None,
     **options: Any,
 ) -> Report:
     """Calibrate, then leave points out in turn and estimate each from its own shots.

@@ -8,7 +8,7 @@ from jbpe.calibration.table import Calibration
 from jbpe.data.readings import Scan
 from jbpe.model.censored import Censored
 from jbpe.model.spline import Marginal
-from jbpe.model.surface import Field
+from jbpe.model.surface import ResponseSurface
 
 LEAST_VARIANCE = 0.1  # of a count, below which its residual is not Gaussian at all
 CONFIDENCE = 3.0  # σ of calibration error, that a slope must exceed to be more than a ripple
@@ -27,10 +27,10 @@ def at_points(
 
 
 def curves_at(calibration: Calibration, setting: int, points: Float[np.ndarray, "d P"]) -> Marginal:
-    """Between the points of the grid. A field needs none, and may be far too precise for one."""
+    """Between the points of the grid. A surface needs none, and may be far too precise for one."""
     model = calibration.fitted
-    if model and model.form and isinstance(field := model.responses[setting], Field):
-        mean, noise, error = field((points - model.low) / model.span)
+    if model and model.form and isinstance(surface := model.responses[setting], ResponseSurface):
+        mean, noise, error = surface((points - model.low) / model.span)
         return Marginal(mean.T, (noise + error).T)
     mean, variance = calibration.tables[setting].moments()
     mean = at_points(calibration, mean, points)

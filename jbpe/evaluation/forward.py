@@ -12,7 +12,7 @@ from jbpe.errors import InputError
 from jbpe.evaluation.holdout import HeldOut, judged, of_readings
 from jbpe.grid import Period
 from jbpe.inference.estimation import estimate
-from jbpe.inference.known import Prior
+from jbpe.inference.known import ThetaPrior
 from jbpe.model.student import spread_rows
 
 SPLITS = (0.5, 0.75)  # of the visits, that are the past
@@ -39,7 +39,9 @@ def course_of(data: Scan) -> Course:
     return Course(rows, point[rows], np.r_[0, np.cumsum(arrives)], times.select(rows))
 
 
-def look_forward(data: Scan, seed: int, period: Period, prior: Prior, **options: Any) -> HeldOut:
+def look_forward(
+    data: Scan, seed: int, period: Period, prior: ThetaPrior, **options: Any
+) -> HeldOut:
     """Calibrate on the earlier visits, and estimate each later one at its own time."""
     course, results = course_of(data), []
     for share in SPLITS:

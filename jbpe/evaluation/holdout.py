@@ -14,7 +14,7 @@ from jbpe.data.times import Times
 from jbpe.errors import InputError
 from jbpe.grid import Period
 from jbpe.inference.estimation import estimate
-from jbpe.inference.known import Prior
+from jbpe.inference.known import ThetaPrior
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.routing import posterior_of
 from jbpe.inference.runs import MeasuredRuns
@@ -41,7 +41,7 @@ def hold_out(
     period: Period = None,
     *,
     sparse: bool = False,
-    prior: Prior = None,
+    prior: ThetaPrior = None,
     **options: Any,
 ) -> HeldOut:
     """Points on the border always stay in, so that nothing is extrapolated."""
@@ -80,7 +80,9 @@ def judged(
     return HeldOut(truth, error, posterior.covers(truth.reshape(posterior.map.shape)), each)
 
 
-def _of_points(calibration: Calibration, data: Scan, points: np.ndarray, prior: Prior) -> Posterior:
+def _of_points(
+    calibration: Calibration, data: Scan, points: np.ndarray, prior: ThetaPrior
+) -> Posterior:
     if isinstance(data, CalibrationData):
         return estimate(calibration, data.counts[points], prior=prior)
     rows = np.flatnonzero(points[data.point_of_row])
@@ -95,7 +97,7 @@ def of_readings(
     rows: np.ndarray,
     run: np.ndarray,
     times: Times | None,
-    prior: Prior,
+    prior: ThetaPrior,
 ) -> Posterior:
     """Some of a scan's rows, in the order of their runs."""
     known = np.array([calibration.setting_index(s) for s in data.settings or [None]])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.calibration.observation import signal_of
+from jbpe.calibration.observation import observation_moments
 from jbpe.calibration.table import Calibration
 from jbpe.grid import Frame
 from jbpe.inference.run_means import MeanShots, RunMeans
@@ -21,22 +21,24 @@ def probed(
     calibration: Calibration, shots: float = 1.0, count: int = PROBES
 ) -> tuple[np.ndarray, RunMeans]:
     """θ over the range, and runs of so many shots at each setting that are just as expected."""
-    signal, frame = (
-        signal_of(calibration),
+    moments, frame = (
+        observation_moments(calibration),
         Frame.around(calibration.grid.points, calibration.grid.periods),
     )
     theta = frame.low + frame.span * (
         MARGIN + (1 - 2 * MARGIN) * even_points(count, calibration.parameters)
     )
     runs = MeanShots(
-        np.zeros((count, *signal.mean.shape[::2])), np.full((count, len(signal.mean)), shots), None
+        np.zeros((count, *moments.mean.shape[::2])),
+        np.full((count, len(moments.mean)), shots),
+        None,
     )
-    means = RunMeans(signal, None, tuple(filter(None, [calibration.jitter])), runs)
-    for setting in range(len(signal.mean)):
-        runs.values[:, setting] = signal.moved(
+    means = RunMeans(moments, None, tuple(filter(None, [calibration.jitter])), runs)
+    for setting in range(len(moments.mean)):
+        runs.values[:, setting] = moments.moved(
             means.loadings, setting, theta, 0 * means.loadings.gain
         ).mean
-    runs.values[:] = runs.values.clip(0) if signal.known_noise else runs.values
+    runs.values[:] = runs.values.clip(0) if moments.known_noise else runs.values
     return theta, means
 
 

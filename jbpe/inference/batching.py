@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from jbpe.calibration.table import Calibration
 from jbpe.errors import InputError, finite_array
-from jbpe.inference.known import Prior, known_from
+from jbpe.inference.known import ThetaPrior, known_from
 from jbpe.inference.likelihood import CountTable, Summed, Tables
 from jbpe.inference.statistics import Statistics
 from jbpe.precision import float64, float64_devices
@@ -25,7 +25,7 @@ IN_FLIGHT = 4  # blocks, so that the device works while the host copies
 _on_device: WeakKeyDictionary[Calibration, Tables] = WeakKeyDictionary()
 
 
-def host_tables(calibration: Calibration, prior: Prior = None) -> Tables:
+def host_tables(calibration: Calibration, prior: ThetaPrior = None) -> Tables:
     grid, uncertainty = calibration.grid, calibration.uncertainty
     return Tables(
         log_prior=log_prior(calibration, prior),
@@ -48,7 +48,7 @@ def device_tables(calibration: Calibration) -> Tables:
     return _on_device[calibration]
 
 
-def log_prior(calibration: Calibration, prior: Prior) -> np.ndarray:
+def log_prior(calibration: Calibration, prior: ThetaPrior) -> np.ndarray:
     """The log-density of the calibration's prior, of weights on its grid, or of a function."""
     volume = calibration.grid.volume
     weights = calibration.prior

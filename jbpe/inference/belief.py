@@ -19,7 +19,7 @@ from jbpe.inference.estimation import (
 )
 from jbpe.inference.goodness_of_fit import Untested
 from jbpe.inference.gridded import GridSupport
-from jbpe.inference.known import Given, Prior, known_from
+from jbpe.inference.known import Given, ThetaPrior, known_from
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.record import Record, empty_record
 from jbpe.inference.routing import fewest_for_draws
@@ -43,7 +43,7 @@ class Belief:
 
     _record: Record
     _grid: GridState | None  # where there is one; it alone can diffuse
-    _prior: Prior
+    _prior: ThetaPrior
     _given: Given
     shots: int = 0
     _unseen_shots: int = 0  # by the grid's test
@@ -80,9 +80,9 @@ class Belief:
 def _information_gains(support: DrawnSupport) -> np.ndarray:
     """½ log det(1 + covariance x Fisher information) of each setting, at the mean."""
     means, along = support.unknowns.means, 1 + np.array(support.unknowns.free)
-    (mean, covariance), settings = support.spread, len(means.signal.mean)
+    (mean, covariance), settings = support.spread, len(means.moments.mean)
     theta = support.unknowns.theta(support.frame.to_unit(mean)[None])[0]
-    expected = [means.signal.at_rest(setting, theta).mean[0] for setting in range(settings)]
+    expected = [means.moments.at_rest(setting, theta).mean[0] for setting in range(settings)]
     each = means.take(np.zeros(settings, int))
     values = np.tile(np.abs(expected), (settings, 1, 1))
     one_shot = replace(each, runs=each.runs._replace(values=values, shots=np.eye(settings)))
@@ -91,7 +91,7 @@ def _information_gains(support: DrawnSupport) -> np.ndarray:
 
 
 @in_float64
-def start(calibration: Calibration, *, prior: Prior = None, given: Given = None) -> Belief:
+def start(calibration: Calibration, *, prior: ThetaPrior = None, given: Given = None) -> Belief:
     """The belief before any shot.
 
     Args:

@@ -10,7 +10,7 @@ from jbpe.calibration.later_readings import require_divisors
 from jbpe.calibration.table import Calibration
 from jbpe.data.readings import exposure_times, monitor_levels
 from jbpe.errors import InputError
-from jbpe.inference.known import Given, Prior, known_from
+from jbpe.inference.known import Given, ThetaPrior, known_from
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.routing import posterior_of
 from jbpe.inference.runs import runs_of
@@ -49,7 +49,7 @@ def posterior_of_shots(
     calibration: Calibration,
     shots: Shots,
     batch: tuple[int, ...],
-    prior: Prior,
+    prior: ThetaPrior,
     given: Given,
     by_shot: Mapping[str, Float[np.ndarray, " N"]],
 ) -> Posterior:

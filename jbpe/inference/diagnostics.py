@@ -35,7 +35,7 @@ def _unresolved(calibration: Calibration) -> Bool[np.ndarray, "S n"]:
     return calibration.uncertainty.unresolved
 
 
-def shape_of_sketch(
+def shape_of_lines(
     calibration: Calibration, sparse: SparsePosterior, pieces: RegionPieces
 ) -> Shape:
     grid, runs = calibration.grid, len(sparse.starts)

@@ -192,7 +192,7 @@ class DrawnSupport(Support):
 
     def marginal(self, axis: int) -> Marginals:
         """On the calibration's grid, if it has one; else over the stretch that the runs reach."""
-        if len(self.kept) == len(self.unknowns.means.signal.grid.axes) <= 2:
+        if len(self.kept) == len(self.unknowns.means.moments.grid.axes) <= 2:
             return super().marginal(axis)
         ends = np.concatenate([np.ravel(of_run) for of_run in self.projections(1 - 1e-6)[axis]])
         edges, wraps = (

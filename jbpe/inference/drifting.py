@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from jbpe.calibration.observation import signal_of
+from jbpe.calibration.observation import observation_moments
 from jbpe.calibration.table import Calibration
 from jbpe.inference import blurring
-from jbpe.inference.run_means import RunMeans, Shares, exposure_of
+from jbpe.inference.run_means import RunMeans, Shares, run_times_of
 from jbpe.model.drift import Change
 
 VALUES_AT_ONCE = 2**18  # runs x grid points x curves x loadings
@@ -29,13 +29,13 @@ class DriftStatistics:
         return DriftStatistics(self.means.take(rows))
 
     def __getitem__(self, rows: slice) -> Float[np.ndarray, "rows S n_and_1"]:
-        if self.means.runs.shots.size * len(self.means.signal.grid.volume) <= KEPT_VALUES:
+        if self.means.runs.shots.size * len(self.means.moments.grid.volume) <= KEPT_VALUES:
             return self._table[rows]
         return self.take(rows)._table
 
     @cached_property
     def _table(self) -> Float[np.ndarray, "runs S n_and_1"]:
-        grid, loadings, shots = self.means.signal.grid, self.means.loadings, self.means.runs.shots
+        grid, loadings, shots = self.means.moments.grid, self.means.loadings, self.means.runs.shots
         table = np.zeros((*shots.shape, len(grid.volume) + 1))
         shifts = (loadings.gain == 0) & ~loadings.offset.any(axis=(1, 2))
         if loadings.flips is not None:
@@ -58,7 +58,7 @@ class DriftStatistics:
         return table
 
     def shares(self, mode: Int[np.ndarray, " runs"]) -> Shares:
-        grid = self.means.signal.grid
+        grid = self.means.moments.grid
         return self.means.shares(grid.points[mode], list(range(len(grid.axes))))
 
 
@@ -69,27 +69,27 @@ def at_rest(
 
     Settings are taken equally often, and each parameter as if the others were known.
     """
-    signal, drift = signal_of(calibration), calibration.drift
+    moments, drift = observation_moments(calibration), calibration.drift
     assert drift
     fisher, overlap, still = (
         np.array(1e-300),
         np.array(0.0),
         np.zeros((len(cells), len(drift.names))),
     )
-    for setting in range(len(signal.mean)):
-        at = signal.moved(drift.loadings, setting, signal.grid.points[cells], still)
-        tangents, loadings = (signal.whiten(x, at) for x in (at.tangents, at.loadings))
+    for setting in range(len(moments.mean)):
+        at = moments.moved(drift.loadings, setting, moments.grid.points[cells], still)
+        tangents, loadings = (moments.whiten(x, at) for x in (at.tangents, at.loadings))
         fisher, overlap = fisher + (tangents**2).sum(axis=2), overlap + tangents @ loadings.mT
-    return drift.white * len(signal.mean) / fisher, (overlap / fisher[..., None]) ** 2
+    return drift.white * len(moments.mean) / fisher, (overlap / fisher[..., None]) ** 2
 
 
 def displacement_error(calibration: Calibration, change: Change) -> Float[np.ndarray, "S n"]:
     """The c / k that stands in for it: its variance along the curves, in shot noise."""
-    signal, points = signal_of(calibration), calibration.grid.points
+    moments, points = observation_moments(calibration), calibration.grid.points
     errors, still = [], np.zeros((len(points), len(change.mean)))
-    for setting in range(len(signal.mean)):
-        at = signal.moved(change.loadings, setting, points, still)
-        tangents, loadings = (signal.whiten(x, at) for x in (at.tangents, at.loadings))
+    for setting in range(len(moments.mean)):
+        at = moments.moved(change.loadings, setting, points, still)
+        tangents, loadings = (moments.whiten(x, at) for x in (at.tangents, at.loadings))
         overlap = tangents @ loadings.mT
         variance = np.einsum("npl,lk,npk->np", overlap, change.covariance, overlap)
         errors.append((variance / ((tangents**2).sum(axis=2) + 1e-300)).max(axis=1))
@@ -100,8 +100,8 @@ def steady_error(calibration: Calibration) -> Float[np.ndarray, " n"]:
     """The c that stands in for drift where shots have no time: its mean square, in shot noise."""
     drift, grid, first = calibration.drift, calibration.grid, np.zeros(1, int)
     assert drift and calibration.uncertainty
-    exposure = exposure_of(drift, drift.assumed_times(first), first, np.ones(1), 1)
-    forecast = drift.forecast(exposure, grid.points[None])
+    run_times = run_times_of(drift, drift.assumed_times(first), first, np.ones(1), 1)
+    forecast = drift.forecast(run_times, grid.points[None])
     (mean,), (variance,) = forecast.mean, forecast.variance
     one_shot, leverage = at_rest(calibration, np.arange(len(mean)))
     square = mean**2 + np.einsum("nll->nl", variance)

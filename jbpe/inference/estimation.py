@@ -17,7 +17,7 @@ from jbpe.data.readings import Run, standard_errors
 from jbpe.data.times import Times, as_times, require_clock
 from jbpe.errors import InputError, finite_array, listing, require_type, whole_number
 from jbpe.inference.conditions import divided, posterior_of_shots
-from jbpe.inference.known import Given, Prior
+from jbpe.inference.known import Given, ThetaPrior
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.routing import posterior_of
 from jbpe.inference.runs import CountedRuns, MeasuredRuns
@@ -46,7 +46,7 @@ def estimate(
     times: ArrayLike | Times | None = None,
     monitor: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
-    prior: Prior = None,
+    prior: ThetaPrior = None,
     given: Given = None,
     skip_missing: bool = False,
 ) -> Posterior:
@@ -182,7 +182,7 @@ def require_calibration(calibration: object) -> None:
 
 
 def _from_counts(
-    calibration: Calibration, counts: Counts, stamps: Times | None, prior: Prior, given: Given
+    calibration: Calibration, counts: Counts, stamps: Times | None, prior: ThetaPrior, given: Given
 ) -> Posterior:
     has_letters = calibration.readout and calibration.readout.form.alphabet
     if not (calibration.outcomes or (has_letters and isinstance(counts, Mapping))):

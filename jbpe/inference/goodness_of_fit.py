@@ -11,13 +11,13 @@ from jbpe.inference.fit_of_readings import FitTest, p_values_of_readings
 from jbpe.inference.run_means import RunMeans
 from jbpe.inference.shots import Shots
 
-Cells = Int[np.ndarray, " runs"]
+GridCells = Int[np.ndarray, " runs"]
 
 
 class GoodnessOfFit(Protocol):
     def take(self, rows: Int[np.ndarray, " rows"]) -> "GoodnessOfFit": ...
 
-    def at(self, calibration: Calibration, mode: Cells) -> FitTest: ...
+    def at(self, calibration: Calibration, mode: GridCells) -> FitTest: ...
 
 
 class Untested:
@@ -26,7 +26,7 @@ class Untested:
     def take(self, rows: Int[np.ndarray, " rows"]) -> "Untested":
         return self
 
-    def at(self, calibration: Calibration, mode: Cells) -> FitTest:
+    def at(self, calibration: Calibration, mode: GridCells) -> FitTest:
         return FitTest(np.ones(len(mode)), np.zeros(len(mode), bool))
 
 
@@ -36,7 +36,7 @@ class OfCounts(NamedTuple):
     def take(self, rows: Int[np.ndarray, " rows"]) -> "OfCounts":
         return OfCounts(self.table[rows])
 
-    def at(self, calibration: Calibration, mode: Cells) -> FitTest:
+    def at(self, calibration: Calibration, mode: GridCells) -> FitTest:
         return FitTest(p_value(calibration, self.table, mode), np.zeros(len(mode), bool))
 
 
@@ -46,7 +46,7 @@ class OfReadings(NamedTuple):
     def take(self, rows: Int[np.ndarray, " rows"]) -> "OfReadings":
         return OfReadings(self.shots.of_runs(rows))
 
-    def at(self, calibration: Calibration, mode: Cells) -> FitTest:
+    def at(self, calibration: Calibration, mode: GridCells) -> FitTest:
         return p_values_of_readings(calibration, self.shots, mode)
 
 
@@ -56,6 +56,6 @@ class OfMeans(NamedTuple):
     def take(self, rows: Int[np.ndarray, " rows"]) -> "OfMeans":
         return OfMeans(self.means.take(rows))
 
-    def at(self, calibration: Calibration, mode: Cells) -> FitTest:
+    def at(self, calibration: Calibration, mode: GridCells) -> FitTest:
         chance = self.means.p_value(calibration.grid.points[mode])
         return FitTest(chance, np.zeros(len(mode), bool))

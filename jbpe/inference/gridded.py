@@ -151,7 +151,7 @@ class GridSupport(Support):
             else None
         )
 
-    def _sketches(self) -> Iterator[tuple[slice, SparsePosterior]]:
+    def _sparse_blocks(self) -> Iterator[tuple[slice, SparsePosterior]]:
         volume = self.calibration.grid.volume
         for rows in self._blocks(DENSE_BLOCK * (4 if self._tiling else 1)):
             if self._tiling:
@@ -173,7 +173,7 @@ class GridSupport(Support):
         central = self.calibration.uncertainty is not None
         by_block = [
             sparse_posterior.moments(each, axis, period, central=central)
-            for _, each in self._sketches()
+            for _, each in self._sparse_blocks()
         ]
         return Moments(*map(np.concatenate, zip(*by_block)))
 
@@ -221,7 +221,7 @@ class GridSupport(Support):
 
     def region(self, level: float) -> Bool[np.ndarray, "runs n"]:
         size = len(self.calibration.prior)
-        by_block = [regions.masks(block, level, size) for _, block in self._sketches()]
+        by_block = [regions.masks(block, level, size) for _, block in self._sparse_blocks()]
         return np.concatenate([np.zeros((0, size), bool), *by_block])
 
     def _in_words(self, rows: slice, shape: diagnostics.Shape, mode: np.ndarray) -> list[list[str]]:
@@ -244,12 +244,12 @@ class GridSupport(Support):
     @cached_property
     def _described(self) -> Described:
         described = Described([], [])
-        for rows, block in self._sketches():
+        for rows, block in self._sparse_blocks():
             if self.calibration.parameters > 1:
                 shape = diagnostics.shape_of_maps(self.calibration, block)
             else:
                 pieces = self._pieces(block, diagnostics.LEVEL)
-                shape = diagnostics.shape_of_sketch(self.calibration, block, pieces)
+                shape = diagnostics.shape_of_lines(self.calibration, block, pieces)
                 described.intervals.extend(regions.intervals(self.calibration.grid, pieces))
             described.warnings.extend(self._in_words(rows, shape, block.first_highest(block.log)))
         return described
@@ -262,7 +262,7 @@ class GridSupport(Support):
         if len(grid.axes) == 1 and level == diagnostics.LEVEL:
             return [[list(run_intervals) for run_intervals in self._described.intervals]]
         by_axis: list[list[list[Interval]]] = [[] for _ in grid.axes]
-        for _, block in self._sketches():
+        for _, block in self._sparse_blocks():
             for axis, projection in enumerate(by_axis):
                 projection += regions.intervals(grid.along(axis), self._pieces(block, level, axis))
         return by_axis

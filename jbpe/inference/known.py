@@ -12,8 +12,10 @@ from jbpe.calibration.table import Calibration
 from jbpe.errors import InputError, finite_array, listing
 from jbpe.grid import Grid
 
-Density = Callable[[np.ndarray], ArrayLike]
-Prior = ArrayLike | Density | Mapping[str, Any] | None  # by name: (mean, width), or a density
+PriorDensity = Callable[[np.ndarray], ArrayLike]
+ThetaPrior = (
+    ArrayLike | PriorDensity | Mapping[str, Any] | None
+)  # by name: (mean, width), or a density
 Given = Mapping[str, ArrayLike] | None
 
 
@@ -33,8 +35,8 @@ class Known:
 
     given: dict[int, Float[np.ndarray, " runs"]] = field(default_factory=dict)
     gaussians: dict[int, tuple[float, float]] = field(default_factory=dict)
-    densities: dict[int, Density] = field(default_factory=dict)
-    joint: Density | None = None
+    densities: dict[int, PriorDensity] = field(default_factory=dict)
+    joint: PriorDensity | None = None
 
     def take(self, rows: slice | np.ndarray) -> "Known":
         return replace(self, given={axis: values[rows] for axis, values in self.given.items()})
@@ -56,7 +58,7 @@ class Known:
 
 
 def known_from(
-    calibration: Calibration, prior: Prior, given: Given = None, batch: tuple[int, ...] = ()
+    calibration: Calibration, prior: ThetaPrior, given: Given = None, batch: tuple[int, ...] = ()
 ) -> Known:
     """Weights on a grid are no function of θ, so they are not taken."""
     known, grid = Known(joint=prior if callable(prior) else None), calibration.grid

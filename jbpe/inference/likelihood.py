@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jbpe.model.arrays import Tensor, namespace
 from jbpe.model.error import inflation, temper
 
-Statistics = TypeVar("Statistics", np.ndarray, Array)
+AnyArray = TypeVar("AnyArray", np.ndarray, Array)
 
 
 class CountTable(NamedTuple):
@@ -20,7 +20,7 @@ class CountTable(NamedTuple):
     def log_likelihood(self, setting: ArrayLike, counts: Float[Tensor, "*batch K"]) -> Tensor:
         return counts @ namespace(counts).asarray(self.log)[setting]
 
-    def shots(self, counts: Statistics) -> Statistics:
+    def shots(self, counts: AnyArray) -> AnyArray:
         return counts.sum(-1)
 
     def peak(self, log: Float[Tensor, "*batch n"], widening: Tensor) -> Float[Tensor, "*batch 1"]:
@@ -37,7 +37,7 @@ class Summed(NamedTuple):
     def log_likelihood(self, setting: ArrayLike, statistics: Tensor) -> Tensor:
         return statistics[..., :-1]
 
-    def shots(self, statistics: Statistics) -> Statistics:
+    def shots(self, statistics: AnyArray) -> AnyArray:
         return statistics[..., -1]
 
     def peak(self, log: Float[Tensor, "*batch n"], widening: Tensor) -> Float[Tensor, "*batch 1"]:

@@ -157,9 +157,9 @@ class ReadingRecord(Record):
 
     def means(self) -> tuple[RunMeans, int]:
         means, unseen = self._runs(self.recent).means()
-        values, shots, exposure = means.runs
+        values, shots, run_times = means.runs
         sums, weights = self.sums + values * shots[..., None], self.weights + shots
-        return summarised(self.calibration, sums, weights, exposure), self.unseen + int(unseen[0])
+        return summarised(self.calibration, sums, weights, run_times), self.unseen + int(unseen[0])
 
     def goodness_of_fit(self) -> GoodnessOfFit:
         if not self.recent:

@@ -8,21 +8,21 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.drift.words import BEFORE_END, assumption
-from jbpe.calibration.observation import Fields, signal_of
+from jbpe.calibration.observation import SurfaceMoments, observation_moments
 from jbpe.calibration.table import Calibration
 from jbpe.inference.batching import device_tables, log_prior
 from jbpe.inference.drawn import DrawnSupport
 from jbpe.inference.drifting import DriftStatistics
 from jbpe.inference.goodness_of_fit import OfMeans
 from jbpe.inference.gridded import GridSupport
-from jbpe.inference.known import Given, Prior, known_from
+from jbpe.inference.known import Given, ThetaPrior, known_from
 from jbpe.inference.likelihood import Summed, Tables
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.runs import Runs, Tallies
 from jbpe.inference.support import MixedSupport, Support
 from jbpe.model.likelihoods import Student
 
-Route = Callable[[Runs, Prior], tuple[Support, Tallies]]
+Route = Callable[[Runs, ThetaPrior], tuple[Support, Tallies]]
 
 NARROW = 0.6  # cells: the width below which a grid's moments and regions go wrong
 NARROW_ON_A_LINE = 1.0  # there draws cost little
@@ -33,7 +33,7 @@ _sharpness: WeakKeyDictionary[Calibration, float] = WeakKeyDictionary()
 
 
 def posterior_of(
-    runs: Runs, batch: tuple[int, ...], prior: Prior, given: Given = None
+    runs: Runs, batch: tuple[int, ...], prior: ThetaPrior, given: Given = None
 ) -> Posterior:
     calibration = runs.calibration
     fewest = fewest_for_draws(calibration, prior, given)
@@ -73,19 +73,19 @@ def _has_slow_noise(calibration: Calibration) -> bool:
 
 
 def _drawn(
-    runs: Runs, prior: Prior, given: Given = None, batch: tuple[int, ...] = ()
+    runs: Runs, prior: ThetaPrior, given: Given = None, batch: tuple[int, ...] = ()
 ) -> tuple[Support, Tallies]:
     means, unseen = runs.means()
     known = known_from(runs.calibration, prior, given, batch)
     return DrawnSupport.of(runs.calibration, means, known), unseen
 
 
-def _tables(calibration: Calibration, prior: Prior) -> Tables:
+def _tables(calibration: Calibration, prior: ThetaPrior) -> Tables:
     tables = device_tables(calibration)
     return tables if prior is None else tables._replace(log_prior=log_prior(calibration, prior))
 
 
-def _on_grid(runs: Runs, prior: Prior) -> tuple[Support, Tallies]:
+def _on_grid(runs: Runs, prior: ThetaPrior) -> tuple[Support, Tallies]:
     if _has_slow_noise(calibration := runs.calibration):
         return _means_on_grid(runs, prior)
     statistics, goodness_of_fit, unseen = runs.on_grid()
@@ -94,17 +94,21 @@ def _on_grid(runs: Runs, prior: Prior) -> tuple[Support, Tallies]:
     ), unseen
 
 
-def _means_on_grid(runs: Runs, prior: Prior) -> tuple[Support, Tallies]:
+def _means_on_grid(runs: Runs, prior: ThetaPrior) -> tuple[Support, Tallies]:
     (means, unseen), tables = runs.means(), _tables(runs.calibration, prior)
     tables = tables._replace(evidence=Summed(), error=None, dispersion=None)  # the means hold them
     return GridSupport(runs.calibration, tables, DriftStatistics(means), OfMeans(means)), unseen
 
 
-def fewest_for_draws(calibration: Calibration, prior: Prior, given: Given) -> float:
+def fewest_for_draws(calibration: Calibration, prior: ThetaPrior, given: Given) -> float:
     """The shots from which most posteriors fall between the points of the grid; 0 with no grid."""
     if given or not calibration.has_grid:
         return 0
-    is_field = isinstance(signal_of(calibration), Fields) if calibration.fitted else False
+    is_surface = (
+        isinstance(observation_moments(calibration), SurfaceMoments)
+        if calibration.fitted
+        else False
+    )
     uncertainty, readout = calibration.uncertainty, calibration.readout
     if (
         uncertainty is None
@@ -113,13 +117,15 @@ def fewest_for_draws(calibration: Calibration, prior: Prior, given: Given) -> fl
     ):
         return np.inf
     is_plain = not readout or all(type(density) is Student for density in readout.densities)
-    if is_field and (not is_plain or (calibration.parameters > 1 and _has_slow_noise(calibration))):
-        return 0  # each run would evaluate the field or the detector on the whole grid
+    if is_surface and (
+        not is_plain or (calibration.parameters > 1 and _has_slow_noise(calibration))
+    ):
+        return 0  # each run would evaluate the surface or the detector on the whole grid
     if not is_plain:
         return np.inf
     if calibration not in _sharpness:
         # A polynomial in log θ is sharp at one end alone, and is exact off the grid.
-        is_anywhere = calibration.parameters == 1 and is_field
+        is_anywhere = calibration.parameters == 1 and is_surface
         precision = _precision_in_cells(calibration)
         is_sharp = (
             precision.max(axis=1) > NARROW_ON_A_LINE**-2

@@ -9,13 +9,18 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import chdtrc, fdtrc
 
-from jbpe.calibration.observation import OUTLIER_SIGMAS, Moved, Signal, signal_of
+from jbpe.calibration.observation import (
+    OUTLIER_SIGMAS,
+    Moved,
+    ObservationMoments,
+    observation_moments,
+)
 from jbpe.calibration.table import Calibration
 from jbpe.inference.shots import Shots, When
 from jbpe.model.arrays import segment_sum
-from jbpe.model.drift import Change, Drift, Exposure, Forecast, Loadings, integrate_out
+from jbpe.model.drift import Change, Drift, Forecast, Loadings, RunTimes, integrate_out
 
-FORGOTTEN = 40.0  # spans, after which nothing of a part is left
+FORGOTTEN = 40.0  # correlation times, after which nothing of a part is left
 
 
 def _places(run: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
@@ -23,32 +28,32 @@ def _places(run: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
     return np.arange(len(run)) - np.searchsorted(run, run)
 
 
-def exposure_of(
+def run_times_of(
     drift: Drift,
     times: Float[np.ndarray, " N"],
     run: Int[np.ndarray, " N"],
     weight: Float[np.ndarray, " N"],
     runs: int,
-) -> Exposure:
+) -> RunTimes:
     """The sum over pairs is a running sum, so it takes time in proportion to the rows."""
     order = np.lexsort((times, run))
     order = order[weight[order] > 0]
     times, run = times[order] - drift.time, run[order]
     share = weight[order] / np.bincount(run, weight[order], runs)[run]
     steps = np.where(np.diff(run, prepend=-1) == 0, np.diff(times, prepend=0), np.inf)
-    memory, pairs = np.zeros((2, runs, len(drift.basis.spans)))
-    for q, span in enumerate(drift.basis.spans):
-        age = np.cumsum(np.minimum(steps / span, FORGOTTEN), dtype=np.longdouble)
+    memory, pairs = np.zeros((2, runs, len(drift.basis.correlation_times)))
+    for q, tau in enumerate(drift.basis.correlation_times):
+        age = np.cumsum(np.minimum(steps / tau, FORGOTTEN), dtype=np.longdouble)
         so_far = np.exp(np.logaddexp.accumulate(np.log(share) + age) - age).astype(float)
         pairs[:, q] = np.bincount(run, share * (2 * so_far - share), runs)
-        memory[:, q] = np.bincount(run, share * np.exp(-abs(times) / span), runs)
-    return Exposure(memory, pairs, drift.time + np.bincount(run, share * times, runs))
+        memory[:, q] = np.bincount(run, share * np.exp(-abs(times) / tau), runs)
+    return RunTimes(memory, pairs, drift.time + np.bincount(run, share * times, runs))
 
 
 class MeanShots(NamedTuple):
     values: Float[np.ndarray, "runs S J"]  # mean features, or frequencies
     shots: Float[np.ndarray, "runs S"]
-    exposure: Exposure | None  # to a drift
+    run_times: RunTimes | None  # to a drift
 
 
 class Shares(NamedTuple):
@@ -60,7 +65,7 @@ class Shares(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RunMeans:
-    signal: Signal
+    moments: ObservationMoments
     drift: Drift | None
     changes: tuple[Change, ...]
     runs: MeanShots
@@ -75,17 +80,17 @@ class RunMeans:
     def loadings(self) -> Loadings:
         """The drift's, and then the changes'."""
         each = [part.loadings for part in (self.drift, *self.changes) if part]
-        return Loadings.stacked([self.signal.no_loadings, *each])
+        return Loadings.stacked([self.moments.no_loadings, *each])
 
     @property
     def width(self) -> int:
         """The values that one run needs at one θ."""
-        return self.signal.mean.shape[2] * (1 + len(self.loadings.gain))
+        return self.moments.mean.shape[2] * (1 + len(self.loadings.gain))
 
     def forecast(self, points: Float[np.ndarray, "#runs n P"]) -> Forecast:
         forecast = Forecast(np.zeros((1, 1, 0)), np.zeros((1, 1, 0, 0)), np.zeros((1, 0)))
-        if self.drift and self.runs.exposure:
-            forecast = self.drift.forecast(self.runs.exposure, points)
+        if self.drift and self.runs.run_times:
+            forecast = self.drift.forecast(self.runs.run_times, points)
         for change in self.changes:
             before, more = (forecast.fresh.shape[1], 0), (0, len(change.mean))
             forecast = Forecast(
@@ -126,10 +131,12 @@ class RunMeans:
         gram, log_determinant = np.zeros(()), np.zeros(())
         factors = self._white, error
         for setting, shots in enumerate(self.runs.shots.T[..., None]):
-            at = self.signal.moved(self.loadings, setting, points, forecast.mean, tangents=tangents)
+            at = self.moments.moved(
+                self.loadings, setting, points, forecast.mean, tangents=tangents
+            )
             observed = self.runs.values[:, setting, None]
             vectors = self._vectors(at, observed, tangents=tangents)
-            white, of_setting = self.signal.of_mean(vectors, at, observed, shots, factors)
+            white, of_setting = self.moments.of_mean(vectors, at, observed, shots, factors)
             gram = gram + gram_of(white)
             log_determinant = log_determinant + of_setting
         return gram, log_determinant
@@ -137,8 +144,8 @@ class RunMeans:
     @cached_property
     def _dof_and_nu(self) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, " runs"]]:
         """The directions that each run has measured, and its ν."""
-        nu = self.signal.nu_of_mean(self.runs.shots.sum(axis=1))
-        return 1.0 * ((self.runs.shots > 0) @ self.signal.dof), nu
+        nu = self.moments.nu_of_mean(self.runs.shots.sum(axis=1))
+        return 1.0 * ((self.runs.shots > 0) @ self.moments.dof), nu
 
     def log_likelihood(
         self, points: Float[np.ndarray, "#runs n P"], forecast: Forecast | None = None
@@ -185,7 +192,7 @@ class RunMeans:
         moving: float = 1.0,
     ) -> Float[np.ndarray, "runs free"]:
         """Cramér and Rao's, with the other `free` parameters unknown too."""
-        along, spans = 1 + np.array(free), np.ptp(self.signal.grid.points[[0, -1]], axis=0)[free]
+        along, spans = 1 + np.array(free), np.ptp(self.moments.grid.points[[0, -1]], axis=0)[free]
         fisher = self.gram(theta, error, moving)[:, along[:, None], along] * np.outer(spans, spans)
         floor = 1e-8 + 1e-13 * np.einsum("rpp->r", abs(fisher))[:, None, None]
         return np.einsum("rpp->rp", np.linalg.inv(fisher + floor * np.eye(len(free)))) * spans**2
@@ -222,9 +229,9 @@ def of_readings(
     """Also which readings count. Drift may carry one off the curve, so only glitches do not."""
     drift, readout = calibration.drift, calibration.readout
     assert readout
-    signal = signal_of(calibration)
-    may_glitch = not (readout.form.alphabet or signal.known_noise)  # a tally has no median
-    sums = np.zeros((runs, *signal.mean.shape[::2]))
+    moments = observation_moments(calibration)
+    may_glitch = not (readout.form.alphabet or moments.known_noise)  # a tally has no median
+    sums = np.zeros((runs, *moments.mean.shape[::2]))
     weight, totals = shots.repeats * readout.within_range(shots.parts), np.zeros(sums.shape[:2])
     for setting, density in enumerate(readout.densities):
         rows = np.flatnonzero((shots.setting == setting) & (weight > 0))
@@ -236,34 +243,37 @@ def of_readings(
         )
         sums[:, setting, : z.shape[1]] = segment_sum(z * weight[rows, None], run, runs)
         totals[:, setting] = np.bincount(run, weight[rows], runs)
-    times, exposure = shots.times, None
+    times, run_times = shots.times, None
     if drift:
         if times is None:  # a tally is one row, taken at once
             times = drift.assumed_times(_places(shots.run) * (shots.repeats == 1).all())
-        exposure = exposure_of(drift, times, shots.run, weight, runs)
-    return summarised(calibration, sums, totals, exposure), weight > 0
+        run_times = run_times_of(drift, times, shots.run, weight, runs)
+    return summarised(calibration, sums, totals, run_times), weight > 0
 
 
 def of_counts(
     calibration: Calibration, table: Int[np.ndarray, "runs S K"], when: When | None
 ) -> RunMeans:
     drift, runs = calibration.drift, np.arange(len(table))
-    (times, run, shots), exposure = when or When(None, runs, np.ones(len(runs))), None
+    (times, run, shots), run_times = when or When(None, runs, np.ones(len(runs))), None
     if drift:
         times = drift.assumed_times(_places(run)) if times is None else times
-        exposure = exposure_of(drift, times, run, shots, len(table))
-    return summarised(calibration, 1.0 * table, table.sum(axis=2, dtype=float), exposure)
+        run_times = run_times_of(drift, times, run, shots, len(table))
+    return summarised(calibration, 1.0 * table, table.sum(axis=2, dtype=float), run_times)
 
 
 def summarised(
     calibration: Calibration,
     values: Float[np.ndarray, "runs S J"],
     shots: Float[np.ndarray, "runs S"],
-    exposure: Exposure | None,
+    run_times: RunTimes | None,
 ) -> RunMeans:
     """From the sums of each run's shots."""
     changes = tuple(filter(None, (calibration.change, calibration.jitter)))
     means = values / np.where(shots > 0, shots, 1)[..., None]
     return RunMeans(
-        signal_of(calibration), calibration.drift, changes, MeanShots(means, shots, exposure)
+        observation_moments(calibration),
+        calibration.drift,
+        changes,
+        MeanShots(means, shots, run_times),
     )

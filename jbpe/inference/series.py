@@ -16,7 +16,7 @@ from jbpe.data.readings import Readings
 from jbpe.data.times import Times, as_times
 from jbpe.errors import InputError, whole_number
 from jbpe.inference.estimation import estimate, require_calibration
-from jbpe.inference.known import Prior
+from jbpe.inference.known import ThetaPrior
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.stamps import paced
 
@@ -54,7 +54,7 @@ def follow(
     shots: Iterable[Any],
     window: int,
     *,
-    prior: Prior = None,
+    prior: ThetaPrior = None,
     errors: Iterable[ArrayLike] | float | None = None,
     times: Iterable[Any] | None = None,
     theta: Iterable[Any] | None = None,

@@ -75,7 +75,7 @@ class SparsePosterior(NamedTuple):
         return (np.diff(self.cell) == 1) & (np.diff(self.run) == 0)
 
 
-def _sketch(
+def _sparse(
     run: np.ndarray, cell: np.ndarray, log: np.ndarray, volume: np.ndarray
 ) -> SparsePosterior:
     starts = np.flatnonzero(np.diff(run, prepend=-1))
@@ -88,7 +88,7 @@ def from_dense(
 ) -> SparsePosterior:
     log = log - log.max(axis=1, keepdims=True)
     run, cell = np.nonzero(log > -NEGLIGIBLE)
-    return _sketch(run, cell, log[run, cell], volume)
+    return _sparse(run, cell, log[run, cell], volume)
 
 
 def from_counts(
@@ -128,7 +128,7 @@ def from_counts(
     log += tiling.log_prior[tiles]
     log -= np.maximum.reduceat(log.ravel(), starts)[run, None]
     pair, offset = np.divmod(kept := np.flatnonzero(log > -NEGLIGIBLE), TILE)
-    return _sketch(run[pair], tiles[pair] * TILE + offset, log.ravel()[kept], volume)
+    return _sparse(run[pair], tiles[pair] * TILE + offset, log.ravel()[kept], volume)
 
 
 def moments(

@@ -21,7 +21,7 @@ from jbpe.errors import InputError
 from jbpe.inference import diffusion
 from jbpe.inference.batching import host_tables
 from jbpe.inference.drifting import displacement_error, steady_error
-from jbpe.inference.known import Prior
+from jbpe.inference.known import ThetaPrior
 from jbpe.inference.likelihood import Tables, setting_term
 from jbpe.inference.summaries import normalise
 from jbpe.model.error import inflation
@@ -101,7 +101,7 @@ class State(NamedTuple):
     counts: Float[Array, "S K"]  # statistics of the shots that still bear on θ; they set its error
 
 
-def prepare(calibration: Calibration, prior: Prior = None) -> Model:
+def prepare(calibration: Calibration, prior: ThetaPrior = None) -> Model:
     """Put a calibration on the device. Call this outside jit.
 
     Steps have no times, so a drift only widens them. With a monitor, divide the readings by it.

@@ -74,13 +74,13 @@ class StretchMeans(RunMeans):
         error: float,
         tangents: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        at = self.signal.moved(self.loadings, setting, theta, displacement, tangents=tangents)
+        at = self.moments.moved(self.loadings, setting, theta, displacement, tangents=tangents)
         observed, lost_root = each.values[:, setting, None], each.lost_root[:, setting, None]
         vectors = self._vectors(at, observed, tangents=tangents)
         lost_root = np.broadcast_to(lost_root, (*vectors.shape[:2], *lost_root.shape[2:]))
         factors = self._white, error * each.sharing[:, setting, None]
         shots, known = each.shots[:, setting, None], vectors.shape[2]
-        white, log_determinant = self.signal.of_mean(
+        white, log_determinant = self.moments.of_mean(
             np.concatenate([vectors, lost_root], axis=2), at, observed, shots, factors
         )
         gram = gram_of(white)
@@ -97,18 +97,18 @@ class StretchMeans(RunMeans):
     def _dof_and_nu(self) -> tuple[Float[np.ndarray, " runs"], Float[np.ndarray, " runs"]]:
         """A direction in which what was lost is far above the noise has not been measured."""
         shots, lost_root = self.stretches.shots, self.stretches.lost_root
-        measured = 1.0 * ((shots > 0) @ self.signal.dof).sum(axis=1)
+        measured = 1.0 * ((shots > 0) @ self.moments.dof).sum(axis=1)
         if lost_root.size:
-            middle = self.signal.grid.points.mean(axis=0, keepdims=True)
+            middle = self.moments.grid.points.mean(axis=0, keepdims=True)
             for setting in range(shots.shape[2]):
-                white = self.signal.whiten(
-                    lost_root[:, :, setting], self.signal.at_rest(setting, middle)
+                white = self.moments.whiten(
+                    lost_root[:, :, setting], self.moments.at_rest(setting, middle)
                 )
                 powers = np.linalg.eigvalsh(white @ white.mT) * shots[:, :, setting, None]
                 measured -= (powers / (1 + powers)).sum(axis=(1, 2))
-        return measured, self.signal.nu_of_mean(shots.sum(axis=(1, 2)))
+        return measured, self.moments.nu_of_mean(shots.sum(axis=(1, 2)))
 
     @classmethod
     def of(cls, whole: RunMeans, stretches: Stretches) -> "StretchMeans":
-        runs = MeanShots(whole.runs.values, stretches.shots.sum(axis=1), whole.runs.exposure)
-        return cls(whole.signal, whole.drift, whole.changes, runs, stretches)
+        runs = MeanShots(whole.runs.values, stretches.shots.sum(axis=1), whole.runs.run_times)
+        return cls(whole.moments, whole.drift, whole.changes, runs, stretches)

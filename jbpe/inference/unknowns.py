@@ -32,12 +32,14 @@ class Unknowns:
     @cached_property
     def free(self) -> list[int]:
         return [
-            axis for axis in range(len(self.means.signal.grid.axes)) if axis not in self.known.given
+            axis
+            for axis in range(len(self.means.moments.grid.axes))
+            if axis not in self.known.given
         ]
 
     @cached_property
     def frame(self) -> Frame:
-        grid = self.means.signal.grid
+        grid = self.means.moments.grid
         return Frame(*(x[self.free] for x in Frame.around(grid.points[[0, -1]], grid.periods)))
 
     @property
@@ -58,7 +60,7 @@ class Unknowns:
             theta = some.theta(x if len(x) == 1 else x[block])
             by_block.append(
                 some.means.log_likelihood(theta)
-                + some.known.log_prior(self.means.signal.grid, theta)
+                + some.known.log_prior(self.means.moments.grid, theta)
             )
         return np.concatenate(by_block)
 
@@ -67,16 +69,16 @@ class Unknowns:
         if self.known.given or self.means.drift:
             return self.log_density(runs, x[None])
         means, theta = self.means.take(runs), self.theta(x[None])
-        log = self.known.log_prior(means.signal.grid, theta)
+        log = self.known.log_prior(means.moments.grid, theta)
         for setting, shots in enumerate(means.runs.shots.T):
             at, some = (
-                means.signal.moved(
+                means.moments.moved(
                     means.loadings, setting, probes, means.forecast(probes).mean, tangents=False
                 )
                 for probes in (theta, theta[:, :NOISE_PROBES])
             )
             unit = np.tile(np.eye(at.mean.shape[2]), (1, NOISE_PROBES, 1, 1))
-            matrix = np.median(means.signal.whiten(unit, some)[0], axis=0)
+            matrix = np.median(means.moments.whiten(unit, some)[0], axis=0)
             table, values = at.mean[0] @ matrix, means.runs.values[:, setting] @ matrix
             log = log + shots[:, None] * (values @ table.T - (table**2).sum(axis=1) / 2)
         return log

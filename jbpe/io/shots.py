@@ -19,7 +19,6 @@ from jbpe.data.times import ROWS
 from jbpe.errors import InputError, Unclear, naming
 from jbpe.inference.conditions import divided, posterior_of_shots
 from jbpe.inference.estimation import require_calibration
-from jbpe.inference.known import Prior
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.series import referenced
 from jbpe.inference.shots import Shots
@@ -40,7 +39,7 @@ BySetting = dict[Label | None, Tally]
 class Foreknown(NamedTuple):
     """Of θ, before the shots."""
 
-    prior: Prior
+    prior: ThetaPrior
     given: Mapping[str, float]
 
 

@@ -8,7 +8,7 @@ from math import prod
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Points, Tensor, in_blocks, namespace, pytree, static
+from jbpe.model.arrays import Points, Tensor, in_blocks, namespace, pytree, saved_as, static
 from jbpe.model.kernel import Centres, Kernel
 from jbpe.model.spline import SplineCurves
 
@@ -45,7 +45,7 @@ class Fourier(Basis):
     warps: tuple[Float[Tensor, " _knots"], ...]  # each axis' u, at even steps from 0 to 1
     frequencies: Float[Tensor, "B P"]
     amplitudes: Float[Tensor, " B"]
-    half_waves: Float[Tensor, " P"]  # of the finest detail, along each axis
+    bandwidth: Float[Tensor, " P"] = saved_as("half_waves")  # half waves, along each axis
     kinks: Float[Tensor, " K"] | None = None  # of one parameter: each adds exp(-|x - kink| / reach)
 
     def _evaluate(self, points: Points) -> Float[Tensor, "d features"]:
@@ -68,7 +68,7 @@ class Polynomial(Basis):
 
     latent: SplineCurves
     at_scan: Float[Tensor, "J d"]  # the latent curves there; they are scaled to run from -1 to 1
-    half_waves: Float[Tensor, " P"]
+    bandwidth: Float[Tensor, " P"] = saved_as("half_waves")
     decay: float = static()
 
     def _evaluate(self, points: Points) -> Float[Tensor, "d B"]:

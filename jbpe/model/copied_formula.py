@@ -1,4 +1,4 @@
-"""The lab's formula as weights on a kernel, so that a file needs none: eq. (14) for fields."""
+"""The lab's formula as weights on a kernel, so that a file needs none: eq. (14) for surfaces."""
 
 import numpy as np
 from jaxtyping import Float
@@ -8,7 +8,7 @@ from jbpe.model.arrays import Tensor, namespace, pytree
 
 @pytree("CopiedFormula")
 class CopiedFormula:
-    """F(θ, â) + ∂F/∂a · δa, on a field's first C centres. Its other centres hold the correction."""
+    """F(θ, â) + ∂F/∂a · δa, on a kernel's first C centres. Its others hold the correction."""
 
     weights: Float[Tensor, "A_and_1 C J"]  # of F, and then of its slopes
     constant: Float[Tensor, "A_and_1 J"]

@@ -44,7 +44,7 @@ def latent_error(
     axes: Axes,
     p: Float[Tensor, "K n"],
 ) -> Float[Tensor, " n"]:
-    """c = Var(g) / Var(score of one shot) + the overdispersion of g, which no single outcome shows."""
+    """c = Var(g) / Var(score of one shot) + g's overdispersion, which no single outcome shows."""
     (mean, variance), one_shot = latent(product(axes)), score_variance(scores, p / p.sum(axis=0))
     information = (gradient(mean, axes) ** 2).sum(axis=0) / one_shot
     return by_information(variance / one_shot + excess[:, None], information)

@@ -1,5 +1,7 @@
-"""A field behind a detector. One shot has the likelihood of eq. (26); a run's mean has the moments
-of what the detector reports."""
+"""A response surface behind a detector that clips or rounds.
+
+One shot has the likelihood of eq. (26). A run's mean has the moments of what the detector reports.
+"""
 
 from dataclasses import replace
 
@@ -10,8 +12,8 @@ from jbpe.model.arrays import Points, Tensor, namespace, pytree, shared_fields, 
 from jbpe.model.censored import Censored
 from jbpe.model.detector import FARTHEST, NO_RAIL, Detector, truncated
 from jbpe.model.likelihoods import Student
-from jbpe.model.sparse_gp import KernelField
-from jbpe.model.surface import Local, Wrapped
+from jbpe.model.sparse_gp import SparseGaussianProcess
+from jbpe.model.surface import Local, WrappedSurface
 
 # Of the noise's variance, that a part keeps on a rail. With this much, a Gaussian of the reported
 # moments is within a nat of eq. (26) as the signal crosses the rail.
@@ -22,7 +24,7 @@ HARMONICS = np.arange(1, 9)  # of the sawtooth that rounding adds
 
 
 @pytree("Detected")
-class Detected(Wrapped):
+class Detected(WrappedSurface):
     detector: Detector
 
     def _clipped(self, signal: Local) -> tuple[Tensor, Tensor, Tensor]:
@@ -64,18 +66,18 @@ class Detected(Wrapped):
     def refitted(self, values: Tensor) -> "Detected":
         """Expectation and maximisation: a reading stands for the mean signal within its interval.
         Such means have no noise, so the size of noise and error stays as it is."""
-        field, scan = self.inner, self.scan
-        assert scan and isinstance(field, KernelField)
+        surface, scan = self.inner, self.scan
+        assert scan and isinstance(surface, SparseGaussianProcess)
         seen = self.detector.intervals(reported := scan.rows(values, self.features))
-        xp, means = namespace(self, values), slice(field.size)
+        xp, means = namespace(self, values), slice(surface.size)
         is_on_rail = seen.high - seen.low > NO_RAIL / 2
         for _ in range(REFIT_ROUNDS):
-            mean, noise, error = (table[scan.point] for table in field(scan.points))
+            mean, noise, error = (table[scan.point] for table in surface(scan.points))
             expected = mean + truncated(seen, mean, noise + error)[0] * xp.sqrt(noise + error)
-            moved = field.through(xp.where(is_on_rail, expected, reported))
-            constant = xp.concatenate([moved.constant[means], field.constant[field.size :]])
-            field = replace(moved, constant=constant, scan=scan)
-        return replace(self, inner=field)
+            moved = surface.through(xp.where(is_on_rail, expected, reported))
+            constant = xp.concatenate([moved.constant[means], surface.constant[surface.size :]])
+            surface = replace(moved, constant=constant, scan=scan)
+        return replace(self, inner=surface)
 
     def at(self, points: Points) -> Censored:
         plain = self.inner.at(points)

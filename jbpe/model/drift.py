@@ -16,7 +16,7 @@ from jbpe.model.arrays import Scalar, Tensor, invert, namespace, pytree, saved_a
 RELAXING, TREND, VISIT, SHAPES = 11, 11, 12, 12
 TIMED = VISIT + 1
 STATES = TIMED + SHAPES
-SERIES_BELOW = 0.01  # of x = τ / span, where the closed form of an Allan variance loses its digits
+SERIES_BELOW = 0.01  # of x = τ / τ_q, where the closed form of an Allan variance loses its digits
 
 
 @pytree("Levers")
@@ -67,7 +67,7 @@ def _by_flips(p: Float[Tensor, "*rows J"]) -> Float[Tensor, "*rows 2 J"]:
 class StateBasis:
     """The functions of time and of θ in eq. (18)."""
 
-    spans: Float[Tensor, " Q"]  # τ of the parts that relax
+    correlation_times: Float[Tensor, " Q"] = saved_as("spans")  # τ of the parts that relax
     middle: Scalar  # of the scan, in time
     duration: Scalar
     low: Float[Tensor, " P"]
@@ -86,7 +86,7 @@ class StateBasis:
         return xp.cos(angle).prod(axis=-1)
 
 
-class Exposure(NamedTuple):
+class RunTimes(NamedTuple):
     """When each run's shots were taken, as means over its shots and over their pairs."""
 
     memory: Float[Tensor, "runs Q"]  # ⟨exp(-|t - the state's time| / τ)⟩
@@ -155,10 +155,10 @@ class Drift:
         sizes = (self.sizes @ self.weights).reshape(mean.shape)
         return xp.where(np.arange(STATES) == TREND, square, sizes)
 
-    def forecast(self, exposure: Exposure, points: Float[Tensor, "#runs n P"]) -> Forecast:
+    def forecast(self, run_times: RunTimes, points: Float[Tensor, "#runs n P"]) -> Forecast:
         """V = φᵀ Cov(state) φ + Σ_q s_q (pairs - memory²) + s_visit, for the run's design φ."""
-        xp, (mean, covariance) = namespace(self, exposure, points), self._moments
-        timed = xp.column_stack([exposure.memory, self.basis.trend(exposure.time)])[:, None]
+        xp, (mean, covariance) = namespace(self, run_times, points), self._moments
+        timed = xp.column_stack([run_times.memory, self.basis.trend(run_times.time)])[:, None]
         shapes, (now, fixed) = self.basis.shapes(points), (slice(VISIT), slice(TIMED, None))
 
         def form(first: Tensor, block: Tensor, second: Tensor) -> Tensor:
@@ -170,22 +170,22 @@ class Drift:
             + form(shapes, covariance[:, fixed, :, fixed], shapes)
             + (cross + cross.swapaxes(-1, -2))
         )
-        nearer, fresh = self._hedged(exposure, timed[:, 0])
+        nearer, fresh = self._hedged(run_times, timed[:, 0])
         displacement = timed @ mean[:, now].T + shapes @ mean[:, fixed].T + nearer[:, None]
         return Forecast(displacement, of_state, fresh)
 
     def _hedged(
-        self, exposure: Exposure, timed: Float[Tensor, "runs timed"]
+        self, run_times: RunTimes, timed: Float[Tensor, "runs timed"]
     ) -> tuple[Float[Tensor, "runs L"], Float[Tensor, "runs L"]]:
         """Eq. (22) for the level of each loading, less what the mixture's state holds already."""
         xp, shape, weights = namespace(self, timed), (len(self.names), STATES), self.weights
         level = xp.pad(timed, ((0, 0), (0, STATES - VISIT))) + (np.arange(STATES) == TIMED)
         within_loadings = xp.einsum("lalbh->ablh", self.covariance.reshape(*shape, *shape, -1))
         sizes, means = self.sizes.reshape(*shape, -1), self.mean.reshape(*shape, -1)
-        unknown = (exposure.pairs - exposure.memory**2).clip(0)
+        unknown = (run_times.pairs - run_times.memory**2).clip(0)
         of_state = xp.einsum("rblh,rb->rlh", xp.tensordot(level, within_loadings, 1), level)
         variance = of_state + xp.tensordot(unknown, sizes[:, :RELAXING], (1, 1)) + sizes[:, VISIT]
-        ahead = (exposure.time - self.time)[:, None, None] / self.basis.duration * means[:, TREND]
+        ahead = (run_times.time - self.time)[:, None, None] / self.basis.duration * means[:, TREND]
         mean, trust = xp.tensordot(level, means, (1, 1)), 1 / (variance + ahead**2)
         return (
             (mean * trust) @ weights / (trust @ weights) - mean @ weights,
@@ -194,12 +194,12 @@ class Drift:
 
     def wander(self, wait: Float[Tensor, " T"]) -> Float[Tensor, "T L"]:
         """⟨(d(t + wait) - d(t))²⟩ = 2 Σ s_q (1 - exp(-wait / τ_q)) + r² wait²."""
-        lost = -namespace(self, wait).expm1(-wait[:, None] / self.basis.spans)
+        lost = -namespace(self, wait).expm1(-wait[:, None] / self.basis.correlation_times)
         return self._with_trend(2 * lost, (wait / self.basis.duration) ** 2)
 
     def allan_variance(self, tau: Float[Tensor, " T"]) -> Float[Tensor, "T L"]:
         """Σ s_q (2x - 3 + 4 exp(-x) - exp(-2x)) / x² + r² τ² / 2, with x = τ / τ_q."""
-        xp, x = namespace(self, tau), tau[:, None] / self.basis.spans
+        xp, x = namespace(self, tau), tau[:, None] / self.basis.correlation_times
         closed = (2 * x + 4 * xp.expm1(-x) - xp.expm1(-2 * x)) / x**2
         relaxing = xp.where(x < SERIES_BELOW, 2 * x / 3 - x**2 / 2, closed)
         return self._with_trend(relaxing, (tau / self.basis.duration) ** 2 / 2)

@@ -21,7 +21,7 @@ Softness = float | Float[Tensor, "..."]
 
 NODES, WEIGHTS = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6  # Gauss-Hermite
 DEEPEST = 25  # nats below the softness: no scan can tell a smaller p from zero
-MOST_SURPRISE = 4.0  # σ, that one count of a rare outcome may stand for
+LARGEST_RESIDUAL = 4.0  # σ, that one count of a rare outcome may stand for
 DAMPING = 0.8  # a full step overshoots where a sharp link meets zero
 START_MARGIN = 1e-3  # of an outcome's mean: keeps a first guess off 0 and 1
 
@@ -81,8 +81,8 @@ def linearise(
     binomial = p * (1 - p)
     precision, score = shots * slope**2 / binomial, shots * slope * (observed - p) / binomial
     # This leaves the optimum where it is, and shortens the step that a lone count would cause.
-    drift_corrected = xp.maximum(precision, (score / MOST_SURPRISE) ** 2)
-    precision = xp.where(shots * binomial < 1, drift_corrected, precision) + 1e-200
+    raised = xp.maximum(precision, (score / LARGEST_RESIDUAL) ** 2)
+    precision = xp.where(shots * binomial < 1, raised, precision) + 1e-200
     return curve.mean + score / precision, precision
 
 

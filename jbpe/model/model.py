@@ -16,13 +16,13 @@ from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, static
 from jbpe.model.drift import Change, Drift
 from jbpe.model.refit import Structure, fit_structure
 from jbpe.model.response import Interpolated, Response
-from jbpe.model.surface import Displaced, Field, FieldScan
+from jbpe.model.surface import Displaced, ResponseSurface, SurfaceScan
 from jbpe.precision import float64
 from jbpe.threads import one_blas_thread
 
 END_SLACK = 1e-6  # of the range: float32 may round an end of it outwards
 
-Responses = tuple[Response | Interpolated | Field, ...]  # one a setting
+Responses = tuple[Response | Interpolated | ResponseSurface, ...]  # one a setting
 
 
 @pytree("Model")
@@ -39,19 +39,21 @@ class Model:
     drift: Drift | None = None  # None for a steady sensor
 
     def displaced(self, change: Change) -> "Model":
-        """Its fields, where a recalibration has found them."""
+        """Its surfaces, where a recalibration has found them."""
         loadings, mean = change.loadings, change.mean
         shift, gain = mean @ loadings.shift / self.span, 1 + mean @ loadings.gain
         offsets = np.tensordot(mean, loadings.offset, 1)
-        fields = (each for each in self.responses if isinstance(each, Field))
-        moved = (Displaced(f, shift, gain, offset[: f.size]) for f, offset in zip(fields, offsets))
+        surfaces = (each for each in self.responses if isinstance(each, ResponseSurface))
+        moved = (
+            Displaced(f, shift, gain, offset[: f.size]) for f, offset in zip(surfaces, offsets)
+        )
         return replace(self, responses=tuple(moved))
 
     def without_scan(self) -> "Model":
         """It cannot be refitted."""
 
         def is_scan(node: object) -> bool:
-            return isinstance(node, FieldScan | Structure)
+            return isinstance(node, SurfaceScan | Structure)
 
         return jax.tree.map(lambda node: None if is_scan(node) else node, self, is_leaf=is_scan)
 
@@ -168,10 +170,10 @@ def refit(model: Model, values: ArrayLike) -> Model:
             sorted its points.
     """
     require_one_model(model)
-    fields = tuple(each for each in model.responses if isinstance(each, Field))
-    if fields and not fields[0].scan:
+    surfaces = tuple(each for each in model.responses if isinstance(each, ResponseSurface))
+    if surfaces and not surfaces[0].scan:
         raise InputError("this model has not kept what a refit needs; calibrate anew")
-    if (structure := fields[0].scan if fields else model.structure) is None:
+    if (structure := surfaces[0].scan if surfaces else model.structure) is None:
         raise InputError(
             "this model only interpolates a table, as those of the network, the histogram, a "
             "recalibration and a file of format 1 or 2 do, or its counts had errors of θ; "
@@ -189,13 +191,15 @@ def refit(model: Model, values: ArrayLike) -> Model:
         raise InputError(f"values must have the scan's shape {structure.shape}; got {shape}")
     precision = jax.dtypes.canonicalize_dtype(float)
     with float64(), one_blas_thread():
-        fit: Any = _refit_fields if fields else fit_structure
-        responses = _cast(fit(*_cast(_as_arrays(fields or structure, values), float)), precision)
+        fit: Any = _refit_surfaces if surfaces else fit_structure
+        responses = _cast(fit(*_cast(_as_arrays(surfaces or structure, values), float)), precision)
     return replace(model, responses=responses, drift=None)
 
 
-def _refit_fields(fields: tuple[Field, ...], values: Tensor) -> tuple[Field, ...]:
-    return sparse_gp.sharing_parameters(tuple(field.refitted(values) for field in fields))
+def _refit_surfaces(
+    surfaces: tuple[ResponseSurface, ...], values: Tensor
+) -> tuple[ResponseSurface, ...]:
+    return sparse_gp.sharing_parameters(tuple(surface.refitted(values) for surface in surfaces))
 
 
 def _cast(tree: PyTree, dtype: DTypeLike) -> PyTree:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jbpe.model.arrays import Points, Tensor, namespace, pytree, segment_sum
 from jbpe.model.likelihoods import Batch, Excess, Features, Slopes, StatedErrors, Student
-from jbpe.model.surface import RARE, Local, Wrapped
+from jbpe.model.surface import RARE, Local, WrappedSurface
 
 LEAST_RATE = 1e-9
 
@@ -49,8 +49,8 @@ class Poisson(Student):
 
 
 @pytree("Rates")
-class Rates(Wrapped):
-    """A field whose curves are the mean counts of a usual exposure."""
+class Rates(WrappedSurface):
+    """A surface whose curves are the mean counts of a usual exposure."""
 
     usual: Float[Tensor, " J"]  # over the scan
 

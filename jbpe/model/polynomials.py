@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from jbpe.model.arrays import Points, Scalar, Tensor, in_blocks, namespace, pytree, saved_as, static
 from jbpe.model.features import FeatureMap
-from jbpe.model.surface import Field, FieldScan, Local
+from jbpe.model.surface import Local, ResponseSurface, SurfaceScan
 
 IMAGINARY_STEP = 1e-30  # f'(x) = Im f(x + ih) / h takes no difference, so it loses no digits
 LARGEST_EXPONENT = 50.0  # of a level, whose rms over the scan is 1
@@ -63,7 +63,7 @@ def powers(level: Float[Tensor, " *rows"]) -> Float[Tensor, "*rows 3"]:
 
 
 @pytree("Polynomials")
-class Polynomials(Field):
+class Polynomials(ResponseSurface):
     """Each of K members has the level ℓ = φ(u)ᵀ w, or its exponential; the mean is ℓ0 + unit · ℓ.
 
     With the members' probabilities p, the error is Σ p (Var ℓ + (ℓ - ⟨ℓ⟩)²), and whatever the
@@ -89,7 +89,7 @@ class Polynomials(Field):
     residual_dof: Scalar = saved_as("spare")  # the degrees of freedom from which the noise is known
     loss: tuple[tuple[Scalar, Scalar], Scalar] | None  # over the scan
     stated_error: Scalar | None
-    scan: FieldScan | None  # its factor is the rows' sum of squared residuals
+    scan: SurfaceScan | None  # its factor is the rows' sum of squared residuals
     averaged: Scalar = 1.0
 
     def _terms(self, points: Inexact[Tensor, "d P"]) -> Inexact[Tensor, "K d T"]:
@@ -171,11 +171,11 @@ class Polynomials(Field):
             scan=replace(scan, factor=squares),
         )
 
-    def _row_levels(self, scan: FieldScan, values: Tensor) -> Float[Tensor, "N J"]:
+    def _row_levels(self, scan: SurfaceScan, values: Tensor) -> Float[Tensor, "N J"]:
         unit = namespace(self).where(self.seen, self.unit, np.inf)
         return (scan.rows(values, self.features) - self.origin) / unit
 
-    def squared_residuals(self, scan: FieldScan, values: Tensor) -> Float[Tensor, " 1"]:
+    def squared_residuals(self, scan: SurfaceScan, values: Tensor) -> Float[Tensor, " 1"]:
         """Weighted as the first member weighs them, and never zero."""
         xp, levels = namespace(self, values), self._row_levels(scan, values)
         fitted = self._averaged(self._levels(self._terms(scan.points)))

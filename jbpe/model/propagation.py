@@ -27,7 +27,7 @@ from jbpe.model.student import Rows
 
 ROUNDS = 16
 KEPT = 0.35  # of the last round's observations, which damps the swings of neighbours
-LEAST_WORTH = 1e-6  # of an exact reading, so that a point far beyond a rail still has a weight
+LEAST_PRECISION = 1e-6  # of an exact reading, so that a point far beyond a rail still has a weight
 LARGEST_STEP = 1.5  # of log σ², in one round
 PRIOR_NOISE = 0.25  # of a step: the centre of a prior on σ, for a scan that hardly shows it
 HIDDEN_WEIGHT = 0.5  # as much as one reading
@@ -72,7 +72,7 @@ def weigh(
     total = curve_variance + noise
     first, sharpness = truncated(seen, mean, total)
     left = total - sharpness * curve_variance
-    precision = rows.sums(sharpness / left) + LEAST_WORTH
+    precision = rows.sums(sharpness / left) + LEAST_PRECISION
     values = others.mean + rows.sums(xp.sqrt(total) * first / left) / precision
     score = noise / total * (first**2 - sharpness) / 2
     information = (noise / total * sharpness) ** 2 / 2
@@ -99,7 +99,7 @@ def noise_problem(
     now = (log_variance * information).sum(axis=1) / (information.sum(axis=1) + 1e-30)
     # Nothing holds σ where the detector hides it, so there it leans on the constant.
     hidden = HIDDEN_WEIGHT * xp.clip(1 - 2 * information / rows.shots, 0, 1) ** 2
-    precision = (information + hidden).max(axis=0) + LEAST_WORTH
+    precision = (information + hidden).max(axis=0) + LEAST_PRECISION
     prior = PRIOR_WEIGHT * (step > 0)
     pull = score.sum(axis=1) + prior * (2 * xp.log(PRIOR_NOISE * step + 1e-30) - now).clip(0)
     flat = now + xp.clip(

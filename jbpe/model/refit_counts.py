@@ -14,6 +14,7 @@ from jbpe.model.arrays import (
     each,
     namespace,
     pytree,
+    saved_as,
     segment_sum,
     static,
 )
@@ -31,10 +32,10 @@ LEAST_TOTAL = 0.5  # counts of an outcome that the first scan had, and this one 
 
 
 def local_mean(
-    points: Points, counts: Float[Tensor, "K d"], half_waves: Scalar
+    points: Points, counts: Float[Tensor, "K d"], bandwidth: Scalar
 ) -> Float[Tensor, "K d"]:
     """Frequencies averaged over part of a half wave: where the fit starts."""
-    scaled = LOCAL_STEPS * half_waves * points
+    scaled = LOCAL_STEPS * bandwidth * points
     squares = (scaled**2).sum(axis=1)
     window = (1 - squares - squares[:, None] + 2 * scaled @ scaled.T).clip(0)
     pooled = counts @ window + counts.sum(axis=1, keepdims=True) / counts.sum()
@@ -89,7 +90,7 @@ class CountsStructure:
     inflation: Float[
         Tensor, "J d"
     ]  # of each count's variance by overdispersion, less 1, for each shot
-    half_waves: Scalar
+    bandwidth: Scalar = saved_as("half_waves")
     knots: tuple[Float[Tensor, " _size"], ...]
     later_rounds: int = static(default=1)  # as files before format 6 have it
 
@@ -109,7 +110,7 @@ class CountsStructure:
         if not self.links:
             seen = observations(self.points, counts, inflation, *xp.ones((2, *counts.shape)))
             return certain(self.knots), known, seen
-        guess = rough = local_mean(self.points, counts, self.half_waves)
+        guess = rough = local_mean(self.points, counts, self.bandwidth)
         fits = []
         for number, link_structure in enumerate(self.links):
             rounds = self.later_rounds if number else FIRST_ROUNDS

@@ -54,15 +54,15 @@ class ReadingsStructure:
     ) -> tuple[SplineCurves, StudentNoise, ScanPoints]:
         xp, known = namespace(self, parts), self.likelihood
         rows, z = Rows(self.points, point, self.stated, repeats), known.features(parts)
-        shots, size, calm = rows.shots, z.shape[1], student.winsorised(rows, z)
+        shots, size, trimmed = rows.shots, z.shape[1], student.winsorised(rows, z)
         start = Problem(
             self.points,
-            rows.sums(calm / rows.stated) / rows.effective_shots,
+            rows.sums(trimmed / rows.stated) / rows.effective_shots,
             rows.effective_shots,
             UNKNOWN,
         )
         first = Curves(start, self.common)
-        variance, floor = student.first_variance(rows, calm, first.fitted.mean)
+        variance, floor = student.first_variance(rows, trimmed, first.fitted.mean)
 
         def noise_problem(
             weighed: student.StudentWeights, variance: Tensor

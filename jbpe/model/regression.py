@@ -252,8 +252,8 @@ class Curves:
         return weights, ((fit.trend_mean - weights @ fit.trend_overlap.T) @ fit.trend_root.T)[:, 0]
 
     @property
-    def half_waves(self) -> Float[Tensor, " P"]:
-        return np.max([fit.basis.half_waves for _, fit in self._parts], axis=0)  # type: ignore[attr-defined]
+    def bandwidth(self) -> Float[Tensor, " P"]:
+        return np.max([fit.basis.bandwidth for _, fit in self._parts], axis=0)  # type: ignore[attr-defined]
 
     @property
     def residuals(self) -> Float[Tensor, "J d"]:
@@ -276,7 +276,7 @@ def used_prior(curves: list[Curves]) -> Prior:
 
 def as_spline(curves: list[Curves], knots: Axes = ()) -> SplineCurves:
     """On these knots, or on just enough for the detail of the curves' bases."""
-    knots = knots or knots_for(np.max([each.half_waves for each in curves], axis=0))
+    knots = knots or knots_for(np.max([each.bandwidth for each in curves], axis=0))
     points = product(knots)
     return SplineCurves.through(knots, stacked([each(points) for each in curves]))
 

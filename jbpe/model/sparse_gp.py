@@ -14,14 +14,14 @@ from jbpe.model.copied_formula import CopiedFormula, noise_factor
 from jbpe.model.features import FeatureMap
 from jbpe.model.kernel import Centres, Kernel
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem, inverse_root
-from jbpe.model.surface import Field, FieldScan, Local
+from jbpe.model.surface import Local, ResponseSurface, SurfaceScan
 
 LEAST_POWER = 1e-15  # of the kernel's greatest, that float64 can tell from nothing
 KERNELS_AT_ONCE = 64  # a kernel's value counts as so many, which keeps a block within the cache
 
 
 @pytree("Field")
-class KernelField(Field):
+class SparseGaussianProcess(ResponseSurface):
     """The mean, and the logarithms of its noise and error, each as weights on one kernel."""
 
     kernel: Kernel
@@ -32,7 +32,7 @@ class KernelField(Field):
     nu: Scalar = saved_as("freedom")
     averaged: Scalar
     stated_error: Scalar | None = None
-    scan: FieldScan | None = None  # None for a formula in a file of format 4 or 5
+    scan: SurfaceScan | None = None  # None for a formula in a file of format 4 or 5
     residual_dof: Scalar | None = saved_as(
         "spare", default=None
     )  # the degrees of freedom from which noise and error are known
@@ -82,12 +82,12 @@ class KernelField(Field):
     def seen(self) -> Bool[Tensor, " J"]:
         return self.constant[: self.size] != 0
 
-    def refitted(self, values: Tensor) -> "KernelField":
+    def refitted(self, values: Tensor) -> "SparseGaussianProcess":
         """The means of other values. Noise and error keep their shape, and follow s in size."""
         assert self.scan
         return self.through(self.scan.rows(values, self.features))
 
-    def through(self, rows: Float[Tensor, "N J"]) -> "KernelField":
+    def through(self, rows: Float[Tensor, "N J"]) -> "SparseGaussianProcess":
         """The same, from the features or frequencies of the scan's rows."""
         scan, formula = self.scan, self.formula
         assert scan
@@ -125,7 +125,7 @@ class KernelField(Field):
         weights: Float[Tensor, "M J"],
         constant: Float[Tensor, " J"],
         factor: Float[Tensor, " J"],
-    ) -> "KernelField":
+    ) -> "SparseGaussianProcess":
         assert self.scan
         xp = namespace(self, weights)
         logs = self.constant[self.size :] + xp.tile(xp.log(factor / self.scan.factor), 2)
@@ -136,24 +136,26 @@ class KernelField(Field):
             scan=replace(self.scan, factor=factor),
         )
 
-    def with_noise(self, factor: float, nu: float) -> "KernelField":
+    def with_noise(self, factor: float, nu: float) -> "SparseGaussianProcess":
         """Its noise and error times the factor, and other tails."""
         constant = self.constant + np.log(factor) * (np.arange(3 * self.size) >= self.size)
         return replace(self, constant=constant, nu=nu)
 
 
-def sharing_parameters(fields: tuple[Field, ...]) -> tuple[Field, ...]:
+def sharing_parameters(surfaces: tuple[ResponseSurface, ...]) -> tuple[ResponseSurface, ...]:
     """Each setting has refitted its own part of a formula's δa; all of them take the sum."""
 
     def is_kernel(node: object) -> bool:
-        return isinstance(node, KernelField)
+        return isinstance(node, SparseGaussianProcess)
 
-    leaves, structure = jax.tree.flatten(fields, is_kernel)
-    steps = [x.formula.step for x in leaves if isinstance(x, KernelField) and x.formula]
+    leaves, structure = jax.tree.flatten(surfaces, is_kernel)
+    steps = [x.formula.step for x in leaves if isinstance(x, SparseGaussianProcess) and x.formula]
 
-    def moved(field: KernelField) -> KernelField:
-        if not (field.formula and field.scan and len(field.formula.step)):
-            return field
-        return field._with_means(*field.formula.linear_form(reduce(add, steps)), field.scan.factor)
+    def moved(surface: SparseGaussianProcess) -> SparseGaussianProcess:
+        if not (surface.formula and surface.scan and len(surface.formula.step)):
+            return surface
+        return surface._with_means(
+            *surface.formula.linear_form(reduce(add, steps)), surface.scan.factor
+        )
 
     return jax.tree.unflatten(structure, [moved(x) if is_kernel(x) else x for x in leaves])

@@ -26,10 +26,10 @@ def product(axes: Axes) -> Points:
     return xp.stack(xp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def knots_for(half_waves: Float[np.ndarray, " P"]) -> tuple[Float[np.ndarray, " _size"], ...]:
+def knots_for(bandwidth: Float[np.ndarray, " P"]) -> tuple[Float[np.ndarray, " _size"], ...]:
     """Even knots from 0 to 1 that resolve so much detail."""
-    count = len(half_waves)
-    steps = np.ceil(KNOTS_PER_HALF_WAVE[count] * half_waves / KNOT_STEP[count])
+    count = len(bandwidth)
+    steps = np.ceil(KNOTS_PER_HALF_WAVE[count] * bandwidth / KNOT_STEP[count])
     sizes = np.clip(1 + steps * KNOT_STEP[count], *KNOT_RANGE[count])
     return tuple(np.linspace(0, 1, int(size)) for size in sizes)
 

@@ -21,7 +21,7 @@ LEAST_NOISE = 1e-6  # of a feature's spread: a noiseless scan still needs a widt
 LEAST_RESIDUAL_DOF = 2  # degrees of freedom that count as left for the noise, however close the fit
 MEDIAN_ROWS = 5  # of the running median, which so withstands two outlying readings in a row
 USUAL_QUANTILE = 0.8  # of the steps between readings: most of them, but no outlying one
-WILD_SHARE = 0.005  # of a large scan, at each end
+OUTLIER_SHARE = 0.005  # of a large scan, at each end
 ROWS_FOR_QUANTILES = 20_000  # these give a variance to 1%
 LARGEST_STEP = 12.0  # of one squared residual over its expectation, in the scoring of log σ²
 
@@ -74,7 +74,7 @@ def winsorised(rows: Rows, z: Float[Tensor, "N r"]) -> Float[Tensor, "N r"]:
         return z
     if len(z) > ROWS_FOR_QUANTILES:
         some = z[spread_rows(len(z), ROWS_FOR_QUANTILES)]
-        low, high = xp.quantile(some, np.array([WILD_SHARE, 1 - WILD_SHARE]), axis=0)
+        low, high = xp.quantile(some, np.array([OUTLIER_SHARE, 1 - OUTLIER_SHARE]), axis=0)
         return xp.clip(z, low - (high - low) / 2, high + (high - low) / 2)
     if rows.points.shape[1] > 1 and len(z) < MEDIAN_ROWS * len(rows.points):
         return z  # rows in turn are not neighbours in θ
@@ -87,11 +87,11 @@ def winsorised(rows: Rows, z: Float[Tensor, "N r"]) -> Float[Tensor, "N r"]:
 
 
 def first_variance(
-    rows: Rows, calm: Float[Tensor, "N r"], mean: Float[Tensor, "r d"]
+    rows: Rows, trimmed: Float[Tensor, "N r"], mean: Float[Tensor, "r d"]
 ) -> tuple[Float[Tensor, "r d"], Float[Tensor, " r"]]:
     """One σ² for all θ, from winsorised values; and the least that it may be."""
-    floor = (LEAST_NOISE * calm.std(axis=0)) ** 2 + 1e-200
-    usual = rows.mean((calm - rows.spread(mean)) ** 2 / rows.stated) + floor
+    floor = (LEAST_NOISE * trimmed.std(axis=0)) ** 2 + 1e-200
+    usual = rows.mean((trimmed - rows.spread(mean)) ** 2 / rows.stated) + floor
     return usual[:, None] + 0 * mean, floor
 
 

@@ -34,7 +34,7 @@ class Local(NamedTuple):
 
 
 @pytree("FieldScan")
-class FieldScan:
+class SurfaceScan:
     """What a refit keeps of one setting's scan."""
 
     shape: tuple[int, ...] = static()  # of the whole scan's parts, or counts
@@ -54,14 +54,14 @@ class FieldScan:
         return segment_sum(rows * self.share[:, None], self.point, len(self.points))
 
 
-class Field(ABC):
+class ResponseSurface(ABC):
     """shot ~ likelihood(curves(θ)). Without features, its shots are outcomes."""
 
     features: FeatureMap | None
     nu: Scalar  # ν of one reading
     averaged: Scalar  # the variance of readings that are no glitch, over the square of their scale
     stated_error: Scalar | None  # the rms of the lab's
-    scan: FieldScan | None
+    scan: SurfaceScan | None
 
     @abstractmethod
     def __call__(self, points: Points) -> Local: ...
@@ -81,7 +81,7 @@ class Field(ABC):
         """Of counts: the outcomes that the scan had."""
 
     @abstractmethod
-    def refitted(self, values: Tensor) -> "Field":
+    def refitted(self, values: Tensor) -> "ResponseSurface":
         """Of other values at the scan's points."""
 
     @property
@@ -151,10 +151,10 @@ class Field(ABC):
 
 
 @pytree("Wrapped")
-class Wrapped(Field):
-    """A field whose shots follow from another's curves, as through a detector."""
+class WrappedSurface(ResponseSurface):
+    """A surface whose shots follow from another's curves, as through a detector."""
 
-    inner: Field
+    inner: ResponseSurface
 
     @property
     def features(self) -> FeatureMap | None:  # type: ignore[override]
@@ -173,7 +173,7 @@ class Wrapped(Field):
         return self.inner.stated_error
 
     @property
-    def scan(self) -> FieldScan | None:  # type: ignore[override]
+    def scan(self) -> SurfaceScan | None:  # type: ignore[override]
         return self.inner.scan
 
     @property
@@ -192,12 +192,12 @@ class Wrapped(Field):
     def seen(self) -> Bool[Tensor, " J"]:
         return self.inner.seen
 
-    def refitted(self, values: Tensor) -> Field:
+    def refitted(self, values: Tensor) -> ResponseSurface:
         return replace(self, inner=self.inner.refitted(values))
 
 
 @pytree("Displaced")
-class Displaced(Wrapped):
+class Displaced(WrappedSurface):
     """After a recalibration: eq. (17) at the mean displacement, μ = gain f(x + shift) + offset."""
 
     shift: Float[Tensor, " P"]
@@ -214,5 +214,5 @@ class Displaced(Wrapped):
     def density(self, local: Local) -> Categorical | Density:
         return self.inner.density(local) if self.is_counted else super().density(local)
 
-    def refitted(self, values: Tensor) -> Field:
+    def refitted(self, values: Tensor) -> ResponseSurface:
         return self.inner.refitted(values)

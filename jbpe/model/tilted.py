@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbpe.model.arrays import Points, Tensor, namespace, pytree, surely
-from jbpe.model.surface import Field, Local, Wrapped
+from jbpe.model.surface import Local, ResponseSurface, WrappedSurface
 
 MOST_STEPS = 30
 SETTLED = 1e-9  # the squared miss of the mean, in the variance of one shot
@@ -66,7 +66,7 @@ def _solve(matrix: Float[Tensor, "d r r"], vector: Float[Tensor, "d r"]) -> Floa
 
 
 @pytree("Tilted")
-class Tilted(Wrapped):
+class Tilted(WrappedSurface):
     family: ExponentialFamily
 
     @property
@@ -87,7 +87,7 @@ class Tilted(Wrapped):
         centred = of_natural @ self.family.scores.T - of_natural @ mean[..., None]
         return p[:, None] * centred
 
-    def refitted(self, values: Tensor) -> Field:
+    def refitted(self, values: Tensor) -> ResponseSurface:
         return super().refitted(values / values.sum(axis=-1, keepdims=True).clip(1))
 
     @property

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
-from jbpe.calibration.observation import signal_of
+from jbpe.calibration.observation import observation_moments
 from jbpe.calibration.preview import point_means
 from jbpe.calibration.table import Calibration
 from jbpe.data.readings import Scan
@@ -59,7 +59,10 @@ def drawn(posterior: Posterior, ax: Axes) -> None:
 def _still(calibration: Calibration) -> RunMeans:
     changes = tuple(filter(None, [calibration.change]))
     return RunMeans(
-        signal_of(calibration), None, changes, MeanShots(np.zeros((1, 1, 1)), np.ones((1, 1)), None)
+        observation_moments(calibration),
+        None,
+        changes,
+        MeanShots(np.zeros((1, 1, 1)), np.ones((1, 1)), None),
     )
 
 
@@ -69,10 +72,10 @@ def cut(calibration: Calibration, parameter: int, ax: Axes, *, shared: bool = Fa
     high = np.where(calibration.grid.periods, low + calibration.grid.periods, high)
     points = np.tile((low + high) / 2, (1, CUT_POINTS, 1))
     points[0, :, parameter] = x = np.linspace(low[parameter], high[parameter], CUT_POINTS)
-    at = means.signal.moved(means.loadings, 0, points, means.forecast(points).mean)
+    at = means.moments.moved(means.loadings, 0, points, means.forecast(points).mean)
     assert at.local
     for index, colour in zip(
-        np.sort(np.argsort(-means.signal.mean[0].std(axis=0))[:CURVES]), style.COLOURS
+        np.sort(np.argsort(-means.moments.mean[0].std(axis=0))[:CURVES]), style.COLOURS
     ):
         mean, error = at.mean[0, :, index], 2 * at.local.error[0, :, index] ** 0.5
         name = (
@@ -92,11 +95,11 @@ def misfit(data: Scan, calibration: Calibration, axes: np.ndarray) -> None:
     """Each point's rms residual over its curves, against each parameter."""
     means, (observed, shots) = _still(calibration), point_means(data, calibration.readout, 0)
     rows = np.flatnonzero(shots)[spread_rows(int(np.count_nonzero(shots)), DOTS)]
-    values = np.pad(observed.T[rows], ((0, 0), (0, means.signal.mean.shape[2] - len(observed))))
+    values = np.pad(observed.T[rows], ((0, 0), (0, means.moments.mean.shape[2] - len(observed))))
     runs = MeanShots(values[:, None], shots[rows, None], None)
-    squares = RunMeans(means.signal, None, means.changes, runs).gram(data.points[rows])[:, 0, 0]
+    squares = RunMeans(means.moments, None, means.changes, runs).gram(data.points[rows])[:, 0, 0]
     for ax, x, quantity in zip(axes, data.points[rows].T, calibration.quantities):
-        ax.plot(x, np.sqrt(squares.clip(0) / means.signal.nu[0]), ".", markersize=2, alpha=0.4)
+        ax.plot(x, np.sqrt(squares.clip(0) / means.moments.dof[0]), ".", markersize=2, alpha=0.4)
         ax.axhline(1, color="k", linestyle="--", linewidth=0.8)
         ax.set_xlabel(style.axis_label(quantity))
         ax.xaxis.set_major_locator(MaxNLocator(4))

@@ -14,7 +14,7 @@ from jbpe.model.detector import NO_RAIL, Detector
 from jbpe.model.fitting import Working
 from jbpe.model.kernel import Kernel
 from jbpe.model.regression import UNKNOWN, Problem
-from jbpe.model.sparse_gp import KernelField
+from jbpe.model.sparse_gp import SparseGaussianProcess
 from jbpe.model.tilted import Tilted
 
 KERNEL = Kernel(np.array([0.9, 0.6]), 50.0, np.zeros(2, bool))
@@ -27,7 +27,9 @@ def binomial(p, atoms=20):
 
 def field(weights, constant):
     centres = np.array([[0.2, 0.3], [0.9, 0.5]])
-    return KernelField(KERNEL, centres, np.array(weights), np.array(constant), None, 30.0, 1.0)
+    return SparseGaussianProcess(
+        KERNEL, centres, np.array(weights), np.array(constant), None, 30.0, 1.0
+    )
 
 
 def finite_slopes(response, points):

@@ -49,7 +49,7 @@ def test_a_member_is_weighted_least_squares(rng):
     member = search.PolynomialSearch(groups, (False,), None).members([plain])[0]
     design = chebyshev.chebvander(2 * x - 1, 2) * weight[:, None] ** 0.5
     weights, (squares,), *_ = np.linalg.lstsq(design, y * weight**0.5)
-    assert (member.degree, member.nu) == (2, 12)
+    assert (member.degree, member.dof) == (2, 12)
     np.testing.assert_allclose(member.weights[:, 0], weights)
     assert member.variance == pytest.approx(squares / 12)
     np.testing.assert_allclose(member.leverage, np.diagonal(design @ np.linalg.pinv(design)))

@@ -44,9 +44,9 @@ def test_one_wild_reading_does_not_decide(linear, rng):
     assert jbpe.estimate(linear, readings=np.r_[readings, 6.9]).mean == pytest.approx(
         calm.mean, abs=0.03
     )
-    outlier_sigmas = jbpe.estimate(linear, readings=np.r_[readings, 1e6])
-    assert outlier_sigmas.mean == calm.mean
-    assert "1 of 11 readings are unlike" in outlier_sigmas.warnings[0]
+    with_glitch = jbpe.estimate(linear, readings=np.r_[readings, 1e6])
+    assert with_glitch.mean == calm.mean
+    assert "1 of 11 readings are unlike" in with_glitch.warnings[0]
 
 
 def test_readings_that_fit_no_theta(linear, rng):

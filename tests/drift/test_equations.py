@@ -14,7 +14,7 @@ from jbpe.calibration.drift.learning import basis_for
 from jbpe.calibration.drift.references import advanced
 from jbpe.grid import Frame, Grid
 from jbpe.inference import blurring
-from jbpe.inference.run_means import exposure_of
+from jbpe.inference.run_means import run_times_of
 from jbpe.model import kalman
 from jbpe.model.drift import STATES, TIMED, TREND, VISIT, Drift, Loadings, integrate_out
 
@@ -60,7 +60,7 @@ def test_a_forecast_of_two_levers_is_that_of_the_dense_process(rng):
     history = History(past, theta, np.arange(40), np.zeros(40, int), y[:, None], np.ones(40))
     rows = Linearised(h * y[:, None], h[:, None] * h[..., None], y**2)
     drift = advanced(drift, history, rows, learn=False)[0]
-    exposure = exposure_of(drift, future, np.zeros(4, int), 7 * shares, 1)
+    exposure = run_times_of(drift, future, np.zeros(4, int), 7 * shares, 1)
     found = drift.forecast(exposure, np.array([[[3.3]]]))
 
     t, visit = np.r_[past, future], np.r_[0:40, [40] * 4]
@@ -70,7 +70,7 @@ def test_a_forecast_of_two_levers_is_that_of_the_dense_process(rng):
         (t - past[[0, -1]].mean()) / np.ptp(past),
     )
     kernels = [
-        np.exp(-abs(t[:, None] - t)[..., None] / drift.basis.spans) @ s[:TREND]
+        np.exp(-abs(t[:, None] - t)[..., None] / drift.basis.correlation_times) @ s[:TREND]
         + s[TREND] * np.outer(ramp, ramp)
         + s[VISIT] * (visit[:, None] == visit)
         + shapes * s[TIMED:] @ shapes.T
@@ -108,7 +108,9 @@ def test_the_predicted_allan_deviation_is_that_of_the_simulated_sensor():
     times, sizes = np.arange(200_000.0), np.zeros((1, STATES))
     sizes[0, [3, 5]] = 0.3, 2.0
     drift = untaught(times[:300], sizes)
-    sensor = jbpe.physics.drifting_fringe(sizes=np.sqrt([0.3, 2]), spans=drift.basis.spans[[3, 5]])
+    sensor = jbpe.physics.drifting_fringe(
+        sizes=np.sqrt([0.3, 2]), spans=drift.basis.correlation_times[[3, 5]]
+    )
     series = np.asarray(sensor.wander(jax.random.key(0), times)).sum(axis=1)
     tau, measured, *_ = allantools.oadev(series, data_type="freq", taus=[8, 64, 512])
     np.testing.assert_allclose(drift.allan_variance(tau)[:, 0] ** 0.5, measured, rtol=0.08)

@@ -112,5 +112,5 @@ def test_the_coarse_pass_keeps_a_far_peak_that_only_the_error_allows():
 
 
 def test_a_doubt_about_the_calibration_is_a_warning_on_every_run(coin):
-    doubted = replace(coin, notes=("a remark", "a doubt"), notes=("a remark",))
+    doubted = replace(coin, notes=("a remark", "a doubt"), plain_notes=("a remark",))
     assert jbpe.estimate(doubted, [[3, 7], [5, 5]]).warnings == [["a doubt"]] * 2

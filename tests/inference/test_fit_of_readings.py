@@ -46,7 +46,7 @@ def test_a_stuck_bit_is_a_change(rng):
     assert share(jbpe.estimate(calibration, readings=runs), "changed") > 0.95
 
 
-@pytest.mark.parametrize("freedom", [1.5, 100])
+@pytest.mark.parametrize("nu", [1.5, 100])
 def test_a_reading_beyond_the_scan_is_said_to_be(rng, nu):
     theta = np.repeat(LINE, 4)
     calibration = jbpe.calibrate(jbpe.Readings(theta, theta + 0.02 * rng.standard_t(nu, 200)))

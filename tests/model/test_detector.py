@@ -27,7 +27,7 @@ def test_a_reading_is_its_code_a_rail_or_itself():
     assert high.tolist() == [[-0.75, 0.4], [3.75, NO_RAIL], [NO_RAIL, -7]]
 
 
-@pytest.mark.parametrize(("freedom", "tolerance"), [(4.0, 0.04), (200.0, 0.002)])
+@pytest.mark.parametrize(("nu", "tolerance"), [(4.0, 0.04), (200.0, 0.002)])
 def test_intervals_have_students_probability(nu, tolerance):
     some, noise = Intervals(SEEN.low[:4], SEEN.high[:4]), stats.t(nu, 0.2, 1.3)
     expected = np.r_[(noise.cdf(some.high) - noise.cdf(some.low))[:3], noise.pdf(0.7)]

@@ -11,7 +11,7 @@ from scipy import integrate, special, stats
 import jbpe
 from jbpe.calibration.gp import warp
 from jbpe.calibration.gp.spectrum import fourier_basis
-from jbpe.calibration.observation import signal_of
+from jbpe.calibration.observation import observation_moments
 from jbpe.calibration.options import Options
 from jbpe.calibration.polynomial.candidate import fit_polynomials
 from jbpe.calibration.smooth.bad_points import _neighbours
@@ -26,7 +26,7 @@ from jbpe.model.kernel import Kernel
 from jbpe.model.likelihoods import Batch, Cells, QuasiLikelihood, Student
 from jbpe.model.refit_counts import local_mean
 from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Curves, Problem
-from jbpe.model.sparse_gp import KernelField
+from jbpe.model.sparse_gp import SparseGaussianProcess
 from jbpe.model.spline import Marginal, Spline, SplineCurves, knots_for, product
 from jbpe.model.student_noise import StudentNoise, correlation_matrices, correlation_spline
 
@@ -353,12 +353,16 @@ def test_residuals_make_up_for_what_the_fit_took():
 def test_only_a_wild_reading_is_tamed(rng, count):
     z = np.linspace(0, 1, count)[:, None] + rng.normal(0, 0.01, (count, 1))
     z[30] = 1e6
-    calm = student.winsorised(student.Rows(X[:, None], np.arange(count) % 201, np.ones((1, 1))), z)
-    assert np.flatnonzero(calm != z).tolist() == [30]
-    assert 0.5 < calm[30, 0] < 1.6
+    trimmed = student.winsorised(
+        student.Rows(X[:, None], np.arange(count) % 201, np.ones((1, 1))), z
+    )
+    assert np.flatnonzero(trimmed != z).tolist() == [30]
+    assert 0.5 < trimmed[30, 0] < 1.6
     z[30] = -1e6
-    calm = student.winsorised(student.Rows(X[:, None], np.arange(count) % 201, np.ones((1, 1))), z)
-    assert -0.6 < calm[30, 0] < 0.5
+    trimmed = student.winsorised(
+        student.Rows(X[:, None], np.arange(count) % 201, np.ones((1, 1))), z
+    )
+    assert -0.6 < trimmed[30, 0] < 0.5
 
 
 def test_small_matrices_against_lapacks(rng):
@@ -391,7 +395,9 @@ def flat_field(noise, error, nu):
         linear(Expansion(), np.zeros(1), np.eye(1)),
     )
     constant = np.array([0.3, np.log(noise), np.log(error)])
-    return KernelField(kernel, np.zeros((1, 1)), np.zeros((1, 3)), constant, features, nu, 1.0)
+    return SparseGaussianProcess(
+        kernel, np.zeros((1, 1)), np.zeros((1, 3)), constant, features, nu, 1.0
+    )
 
 
 def test_a_kernels_density_is_students_with_the_curves_error():
@@ -408,5 +414,5 @@ def test_the_mean_of_many_readings_has_lighter_tails(rng):
     calibration = fit_polynomials(
         Task(scan, (0.0,), 0, False, Options(), None, None), None
     ).calibration
-    one, ten, countless = signal_of(calibration).nu_of_mean(np.array([1.0, 10, 1e9]))
+    one, ten, countless = observation_moments(calibration).nu_of_mean(np.array([1.0, 10, 1e9]))
     assert 3 < one < 9 and ten == pytest.approx(10 * one) and countless <= 400

@@ -10,7 +10,7 @@ from jbpe.inference import sampling
 from jbpe.inference.target import Slope, shortest
 from jbpe.inference.truncated import truncated_gaussians
 from jbpe.model.kernel import Kernel
-from jbpe.model.sparse_gp import KernelField
+from jbpe.model.sparse_gp import SparseGaussianProcess
 from jbpe.model.spline import product
 
 
@@ -78,7 +78,7 @@ def test_draws_agree_with_a_dense_grid(name):
 @pytest.mark.parametrize("wraps", [[False] * 3, [False, True, False]])
 def test_a_fields_values_and_slopes(wraps, rng):
     kernel = Kernel(np.array([0.4, 0.2, 1.3]), 1.7, np.array(wraps))
-    field = KernelField(
+    field = SparseGaussianProcess(
         kernel, rng.random((7, 3)), rng.normal(size=(7, 6)), rng.normal(size=6), None, 9.0, 1.0
     )
     x = rng.random((5, 3))

@@ -20,7 +20,7 @@ from jbpe.calibration.drift.learning import (
 )
 from jbpe.calibration.drift.loadings import joined, mixed, on_offer
 from jbpe.calibration.drift.spectra import SpectrumPrior
-from jbpe.calibration.observation import Signal, signal_of
+from jbpe.calibration.observation import ObservationMoments, observation_moments
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
 from jbpe.data.counts import CalibrationData
@@ -80,15 +80,15 @@ def with_slow_noise(task: Task, candidate: Candidate) -> tuple[Candidate, Calibr
         point = 2 * search.history.point + (hysteresis.side > 0)
         search.history = search.history._replace(point=point)
 
-    def refit(values: Float[np.ndarray, "N J"]) -> Signal:
+    def refit(values: Float[np.ndarray, "N J"]) -> ObservationMoments:
         nonlocal candidate
         candidate = candidate.refitted(values)
-        return signal_of(candidate.free)
+        return observation_moments(candidate.free)
 
     drift = None
     is_explained = _explain_all(batches, search) if batches else _is_by_visit(candidate, search)
     if not is_explained and find_drift(search, refit):
-        search.signal = signal_of(candidate.calibration)
+        search.moments = observation_moments(candidate.calibration)
         drift = search.drift()
         notes.append(words.note(drift))
     elif batches:
@@ -107,17 +107,20 @@ def _search(candidate: Candidate, *, one_sweep: bool) -> DriftSearch:
     prior = SpectrumPrior(
         basis_for(history.times, task.frame), len(history.times), shapes, one_sweep
     )
-    signal, names = signal_of(candidate.free), [quantity.name for quantity in data.quantities]
-    offer = on_offer(signal, candidate.free.readout, getattr(data, "outcomes", ()), names)
+    moments, names = (
+        observation_moments(candidate.free),
+        [quantity.name for quantity in data.quantities],
+    )
+    offer = on_offer(moments, candidate.free.readout, getattr(data, "outcomes", ()), names)
     clock = data.stamps.clock if data.stamps else ROWS
-    return DriftSearch(history, signal, offer, prior, clock, np.random.default_rng(task.seed))
+    return DriftSearch(history, moments, offer, prior, clock, np.random.default_rng(task.seed))
 
 
 def _by_sweep(search: DriftSearch) -> tuple[Hysteresis | None, Batches | None]:
     """Sweeps that differ by their direction, or else each by itself."""
     if len(search.history.times) > MOST_ROWS:
         return None, None
-    if hysteresis := find_hysteresis(search.history, search.at_rest, search.signal.grid):
+    if hysteresis := find_hysteresis(search.history, search.at_rest, search.moments.grid):
         return hysteresis, None
     return None, find_batches(search.history, search.at_rest)
 
@@ -144,9 +147,9 @@ def _drift_corrected(
     candidate: Candidate, loadings: Loadings, displacement: Float[np.ndarray, "N L"]
 ) -> Candidate:
     """Fitted to the values that the rows would have had without their displacements."""
-    history, signal = candidate.history, signal_of(candidate.free)
+    history, moments = candidate.history, observation_moments(candidate.free)
     moved, still = (
-        signal.moved(loadings, history.setting, history.points, d).mean
+        moments.moved(loadings, history.setting, history.points, d).mean
         for d in (displacement, 0 * displacement)
     )
     return candidate.refitted(history.values - (moved - still))

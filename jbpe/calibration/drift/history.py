@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jbpe.calibration.observation import Signal
+from jbpe.calibration.observation import ObservationMoments
 from jbpe.calibration.readout.sample import row_errors
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, Scan
@@ -85,24 +85,29 @@ class Linearised(NamedTuple):
 
 
 def linearise(
-    signal: Signal, loadings: Loadings, history: History, displacement: Float[np.ndarray, "N L"]
+    moments: ObservationMoments,
+    loadings: Loadings,
+    history: History,
+    displacement: Float[np.ndarray, "N L"],
 ) -> Linearised:
     """About the given displacement. Glitches get no weight."""
     blocks = []
     for first in range(0, len(displacement), ROWS_AT_ONCE):
         rows, d = history.select(block := slice(first, first + ROWS_AT_ONCE)), displacement[block]
-        at = signal.moved(loadings, rows.setting, rows.points, d)
+        at = moments.moved(loadings, rows.setting, rows.points, d)
         vectors = np.concatenate([(rows.values - at.mean)[:, None], at.loadings], axis=1)
-        white = signal.whiten(vectors, at) * np.sqrt(rows.weight)[:, None, None]
+        white = moments.whiten(vectors, at) * np.sqrt(rows.weight)[:, None, None]
         gram = np.einsum("naj,nbj->nab", white, white)
         score = gram[:, 1:, 0] + np.einsum("nab,nb->na", gram[:, 1:, 1:], d)
         blocks.append((score, gram[:, 1:, 1:], gram[:, 0, 0]))
     score, information, squares = map(np.concatenate, zip(*blocks))
     usual = max(np.median(squares), 1)
-    tame = np.sqrt(squares) < np.sqrt(usual) + signal.outlier_sigmas * np.sqrt(
-        usual / signal.dof.max()
+    is_inlier = np.sqrt(squares) < np.sqrt(usual) + moments.outlier_sigmas * np.sqrt(
+        usual / moments.dof.max()
     )
-    return Linearised(score * tame[:, None], information * tame[:, None, None], squares * tame)
+    return Linearised(
+        score * is_inlier[:, None], information * is_inlier[:, None, None], squares * is_inlier
+    )
 
 
 def growing_bins(rows: int) -> Int[np.ndarray, " bins"]:
@@ -140,7 +145,7 @@ def observe(
     visits = total(arrives.astype(int)) + ~arrives[starts]
 
     timed = np.empty((len(starts), TIMED))
-    timed[:, :RELAXING] = np.sqrt(_variance_of_mean(width[:, None] / basis.spans))
+    timed[:, :RELAXING] = np.sqrt(_variance_of_mean(width[:, None] / basis.correlation_times))
     timed[:, TREND], timed[:, VISIT] = basis.trend(middle), visits**-0.5
     information = total(rows.information)
     _, first, index = np.unique(history.point, return_index=True, return_inverse=True)
@@ -159,7 +164,7 @@ def observe(
     )
     decays = np.ones((len(starts), loadings, loadings, STATES))
     decays[:, 0, :, :RELAXING] = np.exp(
-        -abs(np.diff(middle, prepend=since))[:, None, None] / basis.spans
+        -abs(np.diff(middle, prepend=since))[:, None, None] / basis.correlation_times
     )
     decays[:, 0, :, VISIT] = ~(arrives[starts] | (visits > 1) | np.r_[False, visits[:-1] > 1])[
         :, None
@@ -173,7 +178,7 @@ def observe(
 
 
 def _variance_of_mean(x: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-    """Of a part that relaxes, over x spans: 2 (x - 1 + exp(-x)) / x²."""
+    """Of a part that relaxes, over x correlation times: 2 (x - 1 + exp(-x)) / x²."""
     return np.where(x < 1e-4, 1 - x / 3, 2 * (x + np.expm1(-x)) / x.clip(1e-4) ** 2)
 
 

@@ -21,7 +21,7 @@ from jbpe.calibration.drift.history import (
 from jbpe.calibration.drift.loadings import Offer, mixed, orthonormal
 from jbpe.calibration.drift.references import advanced
 from jbpe.calibration.drift.spectra import Evidence, Particles, SpectrumPrior
-from jbpe.calibration.observation import Signal
+from jbpe.calibration.observation import ObservationMoments
 from jbpe.data.times import ROWS
 from jbpe.grid import Frame
 from jbpe.model import kalman
@@ -33,7 +33,7 @@ KEPT_SPECTRA = 32
 FIRST_SUSPICION = 0.7  # of a screen's score: a faint walk that is missed costs most of the coverage
 LEAST_GAIN = 2.0  # nats, by which drift must beat white noise
 SETTLING_MOVES = 4  # after the curves have changed
-SLOWEST, WALK = 30, 1000  # spans, in durations of the scan
+SLOWEST, WALK = 30, 1000  # correlation times, in durations of the scan
 FEWEST_ROWS, FEWEST_SHAPES = 16, 3
 LEAK = 4.0  # times the drift's variance over the scan: the most that one shape can have taken
 SMOOTHED_BINS = (2**10, 2**12, 2**15)  # a few sizes, so that a new scan seldom compiles
@@ -42,11 +42,15 @@ SMOOTHED_BINS = (2**10, 2**12, 2**15)  # a few sizes, so that a new scan seldom 
 def basis_for(times: Float[np.ndarray, " N"], frame: Frame) -> StateBasis:
     duration, steps = float(np.ptp(times)), np.diff(times)
     fastest = max(np.median(steps[steps > 0]) / 2, duration * 1e-9)
-    spans = np.r_[np.geomspace(fastest, SLOWEST * duration, RELAXING - 1), WALK * duration]
+    correlation_times = np.r_[
+        np.geomspace(fastest, SLOWEST * duration, RELAXING - 1), WALK * duration
+    ]
     orders = sorted(
         product(range(SHAPES if len(frame.low) < 3 else 3), repeat=len(frame.low)), key=sum
     )[:SHAPES]
-    return StateBasis(spans, float(times[0] + duration / 2), duration, *frame, np.array(orders))
+    return StateBasis(
+        correlation_times, float(times[0] + duration / 2), duration, *frame, np.array(orders)
+    )
 
 
 @dataclass
@@ -54,7 +58,7 @@ class DriftSearch:
     """The loadings found so far, each with its spectra and its displacement at every row."""
 
     history: History
-    signal: Signal
+    moments: ObservationMoments
     offer: Offer
     prior: SpectrumPrior
     clock: str
@@ -75,7 +79,7 @@ class DriftSearch:
     def at_rest(self) -> Linearised:
         """The rows, along all the loadings on offer."""
         still = np.zeros((len(self.history.times), len(self.offer.names)))
-        return linearise(self.signal, self.offer.loadings, self.history, still)
+        return linearise(self.moments, self.offer.loadings, self.history, still)
 
     def _with(
         self, more: Float[np.ndarray, "more C"], rows: slice | np.ndarray = slice(None)
@@ -83,7 +87,7 @@ class DriftSearch:
         """Further loadings, at rest, after those that are found."""
         loadings = mixed(self.offer.loadings, np.r_[self.mixes, more])
         displacement = np.pad(self.displacement[rows], ((0, 0), (0, len(more))))
-        return linearise(self.signal, loadings, self.history.select(rows), displacement)
+        return linearise(self.moments, loadings, self.history.select(rows), displacement)
 
     def _candidates(self, chosen_count: int) -> Float[np.ndarray, "C C"]:
         rows, size = screening.bursts(len(self.history.times)), len(self.offer.names)
@@ -108,11 +112,11 @@ class DriftSearch:
         """Over that of a steady sensor."""
         starts = growing_bins(len(rows.score))
         binned = observe(self.prior.basis, self.history, rows, starts, self.history.times[0])
-        of = spectra.evidence(self.prior, binned, self.signal.known_noise)
+        of = spectra.evidence(self.prior, binned, self.moments.known_noise)
 
         def relative(particles: Particles) -> Evidence:
-            posterior_evidence = of(particles)
-            return posterior_evidence._replace(log=posterior_evidence.log - steady)
+            evidence = of(particles)
+            return evidence._replace(log=evidence.log - steady)
 
         steady = of(self.prior.steady()).log.max()
         return relative
@@ -142,11 +146,11 @@ class DriftSearch:
         mix = self._candidates(len(self.picks))[suspect]
         of = self._evidence(next(self._alone(mix[None], None)))
         particles = spectra.sample(lambda each: of(each).log, self.rng)
-        if np.median((posterior_evidence := of(particles)).log) < LEAST_GAIN:
+        if np.median((evidence := of(particles)).log) < LEAST_GAIN:
             return False
         self.picks.append(suspect)
         self.particles.append(particles)
-        self.evidence.append(posterior_evidence)
+        self.evidence.append(evidence)
         self.mixes = np.r_[self.mixes, mix[None]]
         self.displacement, self.wandering = (
             np.pad(x, ((0, 0), (0, 1))) for x in (self.displacement, self.wandering)
@@ -200,14 +204,14 @@ class DriftSearch:
         """The rows' values, had the sensor stood still."""
         history, loadings = self.history, self.loadings
         moved, still = (
-            self.signal.moved(loadings, history.setting, history.points, d).mean
+            self.moments.moved(loadings, history.setting, history.points, d).mean
             for d in (self.displacement, self.displacement - self.wandering)
         )
         return history.values - (moved - still)
 
-    def take_curves(self, signal: Signal) -> None:
+    def take_curves(self, moments: ObservationMoments) -> None:
         """Those of the drift-corrected values, which hold the shapes already."""
-        self.signal, self.displacement = signal, self.wandering.copy()
+        self.moments, self.displacement = moments, self.wandering.copy()
 
     def drift(self) -> Drift:
         """With the state at the end of the scan, under all loadings at once."""
@@ -222,7 +226,7 @@ class DriftSearch:
             spectrum[TIMED + 1 :] = spectrum[TIMED + 1 :].clip(max=LEAK * wandering.var())
             sizes.append(spectrum)
         white = max(loading_evidence.white.mean() for loading_evidence in self.evidence)
-        if not self.signal.known_noise and len(self.picks) < (dof := self.signal.dof.max()):
+        if not self.moments.known_noise and len(self.picks) < (dof := self.moments.dof.max()):
             white = max(white, rows.squares.sum() / np.count_nonzero(rows.squares) / dof)
         times, start = self.history.times, kalman.stationary(np.concatenate(sizes))
         drift = Drift(
@@ -241,7 +245,9 @@ class DriftSearch:
         return advanced(drift, self.history, rows, learn=False)[0]
 
 
-def find_drift(search: DriftSearch, refit: Callable[[Float[np.ndarray, "N J"]], Signal]) -> bool:
+def find_drift(
+    search: DriftSearch, refit: Callable[[Float[np.ndarray, "N J"]], ObservationMoments]
+) -> bool:
     """`refit` learns the curves from drift-corrected values. Its last result is the one to keep.
 
     The first curves hold some of the drift, and their noise does too, so the first loading is

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.calibration.observation import Signal
+from jbpe.calibration.observation import ObservationMoments
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.readout.sample import FEW_PARTS
 from jbpe.data import labels
@@ -29,10 +29,13 @@ class Offer(NamedTuple):
 
 
 def on_offer(
-    signal: Signal, readout: Readout | None, outcomes: Sequence[Label], parameters: Sequence[str]
+    moments: ObservationMoments,
+    readout: Readout | None,
+    outcomes: Sequence[Label],
+    parameters: Sequence[str],
 ) -> Offer:
-    usual = signal.mean.mean(axis=1)
-    if readout and not signal.sums_to_one:
+    usual = moments.mean.mean(axis=1)
+    if readout and not moments.sums_to_one:
         named = _of_readings(readout, usual)
     else:  # cells have numbers for names
         named = _of_counts(range(usual.shape[1]) if readout else outcomes, usual)

@@ -15,9 +15,9 @@ from jbpe.calibration.drift.history import (
     observe,
     padded,
 )
-from jbpe.calibration.observation import Signal
+from jbpe.calibration.observation import ObservationMoments
 from jbpe.model import kalman
-from jbpe.model.drift import Drift, Exposure
+from jbpe.model.drift import Drift, RunTimes
 from jbpe.precision import float64, in_float64
 
 RELINEARISATIONS = 3  # a shift of θ is not linear
@@ -56,25 +56,27 @@ def forgotten(drift: Drift) -> Drift:
 
 def displacement_at(drift: Drift, history: History) -> Float[np.ndarray, "N L"]:
     """As the state has it now, at each row's θ."""
-    now = np.ones((1, len(drift.basis.spans)))
-    return drift.forecast(Exposure(now, now, np.array([drift.time])), history.points[None]).mean[0]
+    now = np.ones((1, len(drift.basis.correlation_times)))
+    return drift.forecast(RunTimes(now, now, np.array([drift.time])), history.points[None]).mean[0]
 
 
-def follow_references(drift: Drift, signal: Signal, history: History) -> tuple[Drift, float]:
+def follow_references(
+    drift: Drift, moments: ObservationMoments, history: History
+) -> tuple[Drift, float]:
     """The new state, and how often drift alone would fit the references as badly."""
     after = drift
     for _ in range(RELINEARISATIONS if drift.loadings.shift.any() else 2):
         rows = linearise(
-            signal, drift.loadings, history, displacement := displacement_at(after, history)
+            moments, drift.loadings, history, displacement := displacement_at(after, history)
         )
         after, chance = advanced(drift, history, rows, learn=True)
     # What no loading can explain.
     score = rows.score - np.einsum("nab,nb->na", rows.information, displacement)
     inverse = np.linalg.pinv(rows.information, 1e-6, hermitian=True)
     across = (rows.squares - np.einsum("na,nab,nb->n", score, inverse, score)) / drift.white
-    dof = signal.dof[history.setting].sum() - np.einsum("nab,nba", inverse, rows.information)
+    dof = moments.dof[history.setting].sum() - np.einsum("nab,nba", inverse, rows.information)
     if dof > 0.5:
-        cell = signal.grid.locate(history.points)[0]
-        excess = NOISE_TOLERANCE + history.weight * signal.error[history.setting, cell]
+        cell = moments.grid.locate(history.points)[0]
+        excess = NOISE_TOLERANCE + history.weight * moments.error[history.setting, cell]
         chance = min(chance, float(chdtrc(dof, (across / excess).sum())))
     return after, chance

@@ -10,7 +10,7 @@ from jbpe.model.drift import StateBasis
 from jbpe.model.student import spread_rows
 
 SIGNIFICANT = 4.5  # σ, of the likeliest of about fifty loadings and time scales
-ASTRAY = 0.9  # of the KPSS statistic, which white noise passes once in 250 times
+KPSS_CRITICAL = 0.9  # of the KPSS test, at p = 0.004
 FEWEST_BLOCKS = 4
 BURST, BURSTS = 2**11, 32  # a large scan is screened on so many stretches of so many rows
 ORDERED = 0.95  # of the variance of the rows' places in time, that θ explains
@@ -80,7 +80,7 @@ def correlation_scores(
         score, variance = score - share * np.bincount(group, score)[group], weight * (1 - share)
         whole = variance.sum() + 1e-100
         noise = (score**2).sum() / whole + 1e-100
-        best = np.cumsum(score) ** 2 @ variance / (noise * whole**2) / ASTRAY
+        best = np.cumsum(score) ** 2 @ variance / (noise * whole**2) / KPSS_CRITICAL
         # Taking out a mean makes its own rows disagree.
         expected = -noise * (share[1:] * weight[:-1]) @ (np.diff(group) == 0)
         while len(score) >= FEWEST_BLOCKS:

@@ -13,16 +13,14 @@ from jbpe.model import kalman
 from jbpe.model.drift import RELAXING, SHAPES, STATES, TIMED, TREND, VISIT, StateBasis
 
 PARTICLES = 64
-TERMS = (
-    6  # the sizes of the relaxing part, flicker, walk, trend and visit; and the first one's span
-)
+TERMS = 6  # the sizes of the relaxing part, flicker, walk, trend and visit; and the first's τ
 # The prior probability of each term. A trend must be plain, since it is extrapolated for good.
 PRESENT = np.array([0.3, 0.4, 0.6, 0.005, 0.3])
 ABSENT = 0.4  # of a term's side of the cube, whatever its prior: so the particles try them all
 RELAXATIONS = 10  # in a scan, at least; a slower part cannot be told from a walk
 FAINTEST = 0.3  # over the number of rows: no scan could show a fainter term
 LOUDEST, FLAT = 1e6, 1e8  # variances, over that of one row's white noise
-SPANS_IN_A_SHAPE = 3  # at least, for a part that a single sweep can tell from its curves
+RELAXATIONS_IN_A_SHAPE = 3  # at least, for a part that a single sweep can tell from its curves
 MOVES, MOST_STAGES = 2, 25
 KNOWN, UNKNOWN = 1e9, 0.1  # the rows that the tables' own white noise is worth
 
@@ -43,13 +41,15 @@ class SpectrumPrior:
         relaxing, flicker, walk, trend, visit = (
             (place > 0) * faintest * (LOUDEST / faintest) ** place
         )
-        spans, slow = np.log(basis.spans[:-1]), not self.one_sweep
-        longest = np.log(basis.duration / (RELAXATIONS if slow else SPANS_IN_A_SHAPE * self.shapes))
-        span = spans[0] + particles[:, -1] * max(longest - spans[0], 0)
-        nearness = (1 - abs(spans[:, None] - span) / (spans[1] - spans[0])).clip(0)
+        log_times, slow = np.log(basis.correlation_times[:-1]), not self.one_sweep
+        longest = np.log(
+            basis.duration / (RELAXATIONS if slow else RELAXATIONS_IN_A_SHAPE * self.shapes)
+        )
+        log_time = log_times[0] + particles[:, -1] * max(longest - log_times[0], 0)
+        nearness = (1 - abs(log_times[:, None] - log_time) / (log_times[1] - log_times[0])).clip(0)
         sizes = np.zeros((STATES, len(particles)))
         sizes[: RELAXING - 1] = nearness * relaxing + slow * flicker
-        sizes[RELAXING - 1] = slow * walk * basis.spans[-1] / basis.duration / 2
+        sizes[RELAXING - 1] = slow * walk * basis.correlation_times[-1] / basis.duration / 2
         sizes[TREND], sizes[VISIT] = slow * trend, visit
         sizes[TIMED:] = FLAT * (np.arange(SHAPES) < self.shapes)[:, None]
         return sizes

@@ -66,7 +66,7 @@ def likeliest_kink(problem: Problem, dof: float, noise: Float[np.ndarray, " J"])
     return float(KINKS_TRIED[gain.argmax()]) if is_clear else None
 
 
-def half_waves(orders: Int[np.ndarray, "q P"]) -> Float[np.ndarray, " P"]:
+def bandwidth(orders: Int[np.ndarray, "q P"]) -> Float[np.ndarray, " P"]:
     return np.maximum(orders.max(axis=0), 2.0)
 
 

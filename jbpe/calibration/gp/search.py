@@ -53,7 +53,7 @@ class Site(NamedTuple):
 
 class Warping(NamedTuple):
     warps: tuple[warp.Warp, ...]
-    half_waves: Float[np.ndarray, " P"]  # that the pilot sees in these coordinates
+    bandwidth: Float[np.ndarray, " P"]  # that the pilot sees in these coordinates
     cost: float
     kinks: Float[np.ndarray, " K"] | None = None
 
@@ -85,7 +85,7 @@ class Priors:
                 [bases.warp(w.values, x) for w, x in zip(warps, self.problem.points.T)]
             )
             orders = pilot.choose_orders(points, self.problem.values, self.problem.precision)
-            self.warpings.append(Warping(warps, pilot.half_waves(orders), cost))
+            self.warpings.append(Warping(warps, pilot.bandwidth(orders), cost))
 
     def offer_warps_along(self, curves: Curves, best: Site) -> None:
         """Slope ∝ |f''|^½, which spreads a kink or a narrow line over more of the axis."""
@@ -93,8 +93,8 @@ class Priors:
             return
         x = np.linspace(0, 1, BEND_POINTS)
         mean = as_spline([curves])(x[:, None]).mean / np.sqrt(curves.noise_factor)[:, None]
-        half_waves = max(curves.leverage.sum(axis=1).max(), 2)
-        reach = max(1, int(len(x) / half_waves / 2))
+        bandwidth = max(curves.leverage.sum(axis=1).max(), 2)
+        reach = max(1, int(len(x) / bandwidth / 2))
         padded = np.pad(mean, ((0, 0), (reach, reach)), "wrap" if self.wraps[0] else "edge")
         bend = ((padded[:, 2 * reach :] - 2 * mean + padded[:, : -2 * reach]) ** 2).sum(axis=0)
         if not self.wraps[0]:
@@ -104,12 +104,12 @@ class Priors:
         if self.options.kinks and not self.wraps[0]:
             self._offer_kink(
                 self.warpings[best.warp],
-                pilot.likeliest_kink(self.problem, float(half_waves), curves.noise_factor),
-                float(0.5 / half_waves),
+                pilot.likeliest_kink(self.problem, float(bandwidth), curves.noise_factor),
+                float(0.5 / bandwidth),
             )
         for strength in WARP_STRENGTHS if self.options.response_warps else ():
             warping = warp.following(
-                np.interp(warp.KNOTS, x, activity), 0.5 / half_waves, strength, bool(self.wraps[0])
+                np.interp(warp.KNOTS, x, activity), 0.5 / bandwidth, strength, bool(self.wraps[0])
             )
             self._offer((warping,), RESPONSE_WARP_COST)
 
@@ -118,7 +118,7 @@ class Priors:
         if place is not None and width < place < 1 - width:
             kinks = place + width * KINK_PLACES
             self.warpings.append(
-                Warping(smooth.warps, BESIDE_KINK * smooth.half_waves, KINK_COST, kinks)
+                Warping(smooth.warps, BESIDE_KINK * smooth.bandwidth, KINK_COST, kinks)
             )
 
     def _basis(self, prior: Site) -> Fourier:
@@ -128,13 +128,13 @@ class Priors:
         )
         # Room above what the pilot saw; and past Nyquist, for the error between the points.
         factor, margin = ROOM[len(self.wraps)]
-        half_waves = factor * np.maximum(warping.half_waves, CUTOFF_ROOM * cutoff / np.pi) + margin
-        highest = np.pi * np.minimum(half_waves, 2 * self.distinct + 4)
+        bandwidth = factor * np.maximum(warping.bandwidth, CUTOFF_ROOM * cutoff / np.pi) + margin
+        highest = np.pi * np.minimum(bandwidth, 2 * self.distinct + 4)
         basis = fourier_basis(warping.warps, cutoff, ORDERS[prior.order], highest, self.wraps)
         if warping.kinks is None:
             return basis
-        finest = np.maximum(basis.half_waves, 2 / np.diff(warping.kinks).min())
-        return replace(basis, kinks=warping.kinks, half_waves=finest)
+        finest = np.maximum(basis.bandwidth, 2 / np.diff(warping.kinks).min())
+        return replace(basis, kinks=warping.kinks, bandwidth=finest)
 
     def prior(self, choice: Choice) -> Prior:
         return Prior(tuple(map(self.basis, choice.priors)), choice.log_weight)
@@ -143,7 +143,7 @@ class Priors:
         starts = []
         for index, warping in list(enumerate(self.warpings))[first_warp:]:
             for order, share in SEEDS:
-                cutoff = np.maximum(share * np.pi * warping.half_waves / LOWEST_CUTOFF, 1)
+                cutoff = np.maximum(share * np.pi * warping.bandwidth / LOWEST_CUTOFF, 1)
                 steps = np.rint(np.log(cutoff) / np.log(self.step)).astype(int)
                 starts.append(Site(index, order, tuple(steps.tolist())))
         return starts

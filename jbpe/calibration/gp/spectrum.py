@@ -43,5 +43,5 @@ def fourier_basis(
         tuple(warp.values for warp in warps),
         frequencies,
         amplitudes=np.sqrt(2 * spectrum / spectrum.sum()),
-        half_waves=top * fundamental / np.pi * [warp.slope.max() for warp in warps],
+        bandwidth=top * fundamental / np.pi * [warp.slope.max() for warp in warps],
     )

@@ -15,7 +15,7 @@ from jbpe.calibration.kernel.jitter import jitter_of
 from jbpe.calibration.kernel.setting import (
     MOST_POINTS,
     KernelSetting,
-    Likelihood,
+    ObservedOf,
     by_kind_of_data,
     learn_setting,
 )
@@ -23,7 +23,7 @@ from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
 from jbpe.data.readings import Scan
 from jbpe.errors import InputError, listing
-from jbpe.model.sparse_gp import KernelField
+from jbpe.model.sparse_gp import SparseGaussianProcess
 from jbpe.shapes import Points
 
 POINTS_A_TERM = 2  # of a quadratic in the parameters: the least from which curves can be judged
@@ -52,7 +52,7 @@ def require_independent(data: Scan) -> None:
             )
 
 
-def fit_kernel(task: Task, likelihood: Likelihood = by_kind_of_data) -> "GaussianProcess":
+def fit_kernel(task: Task, likelihood: ObservedOf = by_kind_of_data) -> "GaussianProcess":
     settings, bad = zip(*(learn_setting(task, index, likelihood) for index in task.settings))
     return GaussianProcess(task, list(settings), list(bad))
 
@@ -70,29 +70,29 @@ class GaussianProcess(Candidate):
         return [setting.fit for setting in self.settings]
 
     @cached_property
-    def _fields(self) -> list[KernelField]:
-        return [setting.field for setting in self.settings]
+    def _surfaces(self) -> list[SparseGaussianProcess]:
+        return [setting.surface for setting in self.settings]
 
-    def _tabulated(self, fields: list[KernelField], *, is_final: bool) -> Calibration:
+    def _tabulated(self, surfaces: list[SparseGaussianProcess], *, is_final: bool) -> Calibration:
         shots = [float(np.median(fit.effective_shots)) for fit in self.fits]
-        responses = tuple(fit.response(field) for fit, field in zip(self.fits, fields))
+        responses = tuple(fit.response(surface) for fit, surface in zip(self.fits, surfaces))
         return self.task.tabulated(responses, shots, is_final=is_final)
 
     @cached_property
     def free(self) -> Calibration:
-        return self._tabulated(self._fields, is_final=False)
+        return self._tabulated(self._surfaces, is_final=False)
 
     @cached_property
     def calibration(self) -> Calibration:
-        task, fields = self.task, self._fields
+        task, surfaces = self.task, self._surfaces
         formula = None
         notes: list[str] = []
         if task.lab:
             # It needs scipy.stats, which is slow to import.
             from jbpe.calibration.kernel.formula import with_formula
 
-            fields, formula, notes = with_formula(
-                task.lab, self.fits, fields, may_drop=task.options.free_fallback
+            surfaces, formula, notes = with_formula(
+                task.lab, self.fits, surfaces, may_drop=task.options.free_fallback
             )
         shift = None
         may_jitter = task.options.scatter and all(
@@ -100,8 +100,8 @@ class GaussianProcess(Candidate):
         )
         if may_jitter and (jitter := jitter_of(self.fits)):
             variances, named = jitter[0] * task.frame.span**2, task.data.quantities
-            fields = [field.with_noise(*jitter[1:]) for field in fields]
-            shift = shifts(variances, (len(fields), max(field.size for field in fields)))
+            surfaces = [surface.with_noise(*jitter[1:]) for surface in surfaces]
+            shift = shifts(variances, (len(surfaces), max(surface.size for surface in surfaces)))
             sizes = (f"{q.name} by {x**0.5:.2g}{q.suffix}" for q, x in zip(named, variances))
             notes.append(f"part of the noise is as if θ jittered: {listing(sizes)}")
         if len(task.data.points) > MOST_POINTS:
@@ -111,7 +111,7 @@ class GaussianProcess(Candidate):
         warnings = [UNRESOLVED] if self.is_barely_sampled else []
         summaries = [FitSummary(fit.degrees_of_freedom) for fit in self.fits]
         # Behind a detector every posterior is drawn, and fine tables would take gigabytes.
-        tables = self._tabulated(fields, is_final=not task.limits)
+        tables = self._tabulated(surfaces, is_final=not task.limits)
         tables = tables.detailing(formula=formula, fits=summaries)
         return self.naming_bad_points(
             replace(tables, jitter=shift).noting(warnings=warnings, notes=notes)

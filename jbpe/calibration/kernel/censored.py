@@ -21,7 +21,7 @@ from jbpe.model.features import Expansion, FeatureMap
 from jbpe.model.fitting import Fixed, Working, fit
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Problem
 from jbpe.model.student import squared_residuals
-from jbpe.model.surface import Field
+from jbpe.model.surface import ResponseSurface
 
 ROUNDS = 5
 LEAST_VARIANCE = 1e-12  # of a part whose readings are all on a rail
@@ -43,8 +43,8 @@ class CensoredReadings(Observed):
     def of_rows(self, raw: Float[np.ndarray, "N D"]) -> "CensoredReadings":
         return replace(self, parts=raw)
 
-    def predicting(self, fit: KernelFit) -> Field:
-        return fit.response(fit.field)
+    def predicting(self, fit: KernelFit) -> ResponseSurface:
+        return fit.response(fit.surface)
 
     def searched(self, rows: Groups, first: Nystrom) -> Problem:
         """A rail puts a corner in the readings, which the signal does not have. So the readings

@@ -1,4 +1,4 @@
-"""Eq. (2) on the kernel's basis, for many curves at once, and the field that they make."""
+"""Eq. (2) on the kernel's basis, for many curves at once, and the surface that they make."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

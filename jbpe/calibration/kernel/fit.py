@@ -10,8 +10,8 @@ from jaxtyping import Float
 from jbpe.calibration.kernel.curves import KernelCurves, Table, coarse, log_variances
 from jbpe.calibration.smooth.noise import NU_RANGE
 from jbpe.model.features import FeatureMap
-from jbpe.model.sparse_gp import KernelField
-from jbpe.model.surface import Field
+from jbpe.model.sparse_gp import SparseGaussianProcess
+from jbpe.model.surface import ResponseSurface
 from jbpe.shapes import Points
 
 # A curve of leverage h leans on about 1 / h points. Its noise and error at one θ are known from so
@@ -19,8 +19,8 @@ from jbpe.shapes import Points
 NEIGHBOURHOODS = 3.0
 
 
-def _as_it_is(field: KernelField) -> Field:
-    return field
+def _as_it_is(surface: SparseGaussianProcess) -> ResponseSurface:
+    return surface
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +35,8 @@ class KernelFit:
     nu: float = NU_RANGE[1]  # ν
     averaged: float = 1.0  # the variance of readings, over the square of their scale
     error_factor: Table | float = 1.0
-    # From the field of the curves to that of the shots, as through a detector.
-    response: Callable[[KernelField], Field] = _as_it_is
+    # From the surface of the curves to that of the shots, as through a detector.
+    response: Callable[[SparseGaussianProcess], ResponseSurface] = _as_it_is
 
     @property
     def points(self) -> Points:
@@ -57,7 +57,7 @@ class KernelFit:
         return self.noise / self.effective_shots + self.shared + self.curves.left_out_error
 
     @cached_property
-    def field(self) -> KernelField:
+    def surface(self) -> SparseGaussianProcess:
         basis, error = self.curves.basis, self.curves.error_off_lattice + self.shared
         error = error * self.error_factor
         logs = log_variances(coarse(basis), self.points, np.r_[self.noise, error])
@@ -67,5 +67,7 @@ class KernelFit:
         weights, constant = np.c_[of_means, of_logs], np.r_[means, levels]
         residual_dof = NEIGHBOURHOODS / float(self.leverage.mean())
         tails = min(self.nu, residual_dof), self.averaged
-        field = KernelField(basis.kernel, basis.centres, weights, constant, self.features, *tails)
-        return replace(field, residual_dof=residual_dof)
+        surface = SparseGaussianProcess(
+            basis.kernel, basis.centres, weights, constant, self.features, *tails
+        )
+        return replace(surface, residual_dof=residual_dof)

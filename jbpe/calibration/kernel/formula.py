@@ -1,4 +1,4 @@
-"""Eq. (14) for fields: the lab's formula, with a smooth correction if the scan departs from it."""
+"""Eq. (14) on the kernel: the lab's formula, smoothly corrected if the scan departs from it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +15,7 @@ from jbpe.calibration.lab_formula import LabFormula, Parameters, Solution
 from jbpe.model.copied_formula import CopiedFormula, noise_factor
 from jbpe.model.fitting import Working
 from jbpe.model.regression import UNKNOWN, Problem
-from jbpe.model.sparse_gp import KernelField
+from jbpe.model.sparse_gp import SparseGaussianProcess
 from jbpe.shapes import Points
 
 CORRECTED = (
@@ -58,9 +58,13 @@ class FormulaSetting:
         noise, apart = float(free.parts[0].curves.problem.noise), len(free.parts) - 1
         return KernelCurves.fit(free.basis, free.points, working, noise, apart)
 
-    def field(
-        self, free: KernelField, best: Solution, noise: float, correction: KernelCurves | None
-    ) -> KernelField:
+    def surface(
+        self,
+        free: SparseGaussianProcess,
+        best: Solution,
+        noise: float,
+        correction: KernelCurves | None,
+    ) -> SparseGaussianProcess:
         """Its error is that of the copy, and of the correction or else of the parameters.
 
         `noise` is the residuals' mean square, by which the parameters' covariance was scaled.
@@ -88,7 +92,7 @@ class FormulaSetting:
         error = (slopes**2).sum(axis=0) + np.mean(copy.left_out_residual[: free.size] ** 2, axis=1)
         centres, (weights, constant) = basis.centres, formula.linear_form(formula.step)
         if correction:
-            smooth = replace(self.free, curves=correction).field
+            smooth = replace(self.free, curves=correction).surface
             error += smooth(points).error
             centres = np.r_[centres, smooth.centres]
             weights = np.r_[weights, smooth.weights[:, : free.size]]
@@ -110,9 +114,9 @@ class FormulaSetting:
 
 
 def with_formula(
-    lab: LabFormula, fits: list[KernelFit], fields: list[KernelField], *, may_drop: bool
-) -> tuple[list[KernelField], FittedFormula, list[str]]:
-    """The fields that predict left-out points best; the formula's parameters; and notes."""
+    lab: LabFormula, fits: list[KernelFit], surfaces: list[SparseGaussianProcess], *, may_drop: bool
+) -> tuple[list[SparseGaussianProcess], FittedFormula, list[str]]:
+    """The surfaces that predict left-out points best; the formula's parameters; and notes."""
     settings = [FormulaSetting(lab, index, fit) for index, fit in enumerate(fits)]
 
     def standardised(residuals: list[Float[np.ndarray, "_d _J"]]) -> Float[np.ndarray, " values"]:
@@ -132,10 +136,10 @@ def with_formula(
     scaled = best._replace(covariance=best.covariance * noise)
     fitted, notes = lab.fitted(scaled, fits=holds), lab.notes(scaled)
     if holds:
-        return [s.field(x, best, noise, None) for s, x in zip(settings, fields)], fitted, notes
+        return [s.surface(x, best, noise, None) for s, x in zip(settings, surfaces)], fitted, notes
     corrections = [setting.correction(best.values) for setting in settings]
     corrected = standardised([curves.left_out_residual.T for curves in corrections]) ** 2
     if may_drop and corrected.sum() > free.sum():
-        return fields, fitted, [*notes, DROPPED]
-    each = zip(settings, fields, corrections)
-    return [s.field(x, best, noise, c) for s, x, c in each], fitted, [*notes, CORRECTED]
+        return surfaces, fitted, [*notes, DROPPED]
+    each = zip(settings, surfaces, corrections)
+    return [s.surface(x, best, noise, c) for s, x, c in each], fitted, [*notes, CORRECTED]

@@ -28,7 +28,7 @@ def jitter_of(fits: list[KernelFit]) -> tuple[Float[np.ndarray, " P"], float, fl
     for fit in fits:
         rows = spread_rows(len(fit.points), JUDGED_POINTS)
         residual = fit.curves.left_out_residual.T[rows, None]
-        vectors = np.concatenate([residual, fit.field.slopes(fit.points[rows])], axis=1)
+        vectors = np.concatenate([residual, fit.surface.slopes(fit.points[rows])], axis=1)
         white = vectors / np.sqrt(fit.left_out_variance.T[rows, None])
         grams, sizes = [*grams, white @ white.mT], [*sizes, *[white.shape[2]] * len(rows)]
     gram, size = np.concatenate(grams), np.array(sizes)
@@ -45,7 +45,7 @@ def jitter_of(fits: list[KernelFit]) -> tuple[Float[np.ndarray, " P"], float, fl
         each = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * x[-2:].sum()
         return float(-np.mean(each - more / 2 - (nu + size) / 2 * np.log1p(squares / nu)))
 
-    tails, bounds = np.log(fits[0].field.nu), [LOG_SIZES] * count + [(-3, 1), np.log(NU_RANGE)]
+    tails, bounds = np.log(fits[0].surface.nu), [LOG_SIZES] * count + [(-3, 1), np.log(NU_RANGE)]
     with_jitter = minimize(loss, np.r_[np.full(count, -1.0), 0, tails], bounds=bounds)
     plain = minimize(
         lambda x: loss(np.r_[np.full(count, -30.0), x]), [0, tails], bounds=bounds[-2:]

@@ -13,7 +13,7 @@ from jbpe.calibration.options import Options
 from jbpe.model.bases import Nystrom
 from jbpe.model.regression import Problem
 from jbpe.model.student import Rows
-from jbpe.model.surface import Field
+from jbpe.model.surface import ResponseSurface
 
 WORK = 4e9  # points x centres², of all the factorisations in one round
 
@@ -46,9 +46,9 @@ class Observed(ABC):
         """Whether the shots are far from what this likelihood assumes."""
         return False
 
-    def predicting(self, fit: KernelFit) -> Field:
-        """The field whose mean is that of the targets."""
-        return fit.field
+    def predicting(self, fit: KernelFit) -> ResponseSurface:
+        """The surface whose mean is that of the targets."""
+        return fit.surface
 
     def searched(self, rows: Groups, first: Nystrom) -> Problem:
         """The Gaussian problem whose evidence sets the kernel's lengths."""

@@ -9,7 +9,7 @@ from jbpe.calibration.kernel.curves import KernelCurves, weights_of
 from jbpe.calibration.smooth.bad_points import FALSE_ALARM, MOST_BAD
 from jbpe.model.bases import Nystrom
 from jbpe.model.regression import Problem
-from jbpe.model.surface import Field
+from jbpe.model.surface import ResponseSurface
 
 NOISE_DOF = 30  # of the F distribution by which a point is judged: the noise is estimated too
 LEAST_NU = 6  # heavier tails would let a stuck reading back in, which costs far more
@@ -34,9 +34,9 @@ def suspects(problem: Problem, basis: Nystrom) -> Bool[np.ndarray, " d"]:
     return is_suspect
 
 
-def confirmed(field: Field, left_out: Groups, points: int) -> Bool[np.ndarray, " some"]:
+def confirmed(surface: ResponseSurface, left_out: Groups, points: int) -> Bool[np.ndarray, " some"]:
     """Whether a fit without them, with its own noise and tails, rules these points out."""
-    mean, noise, error = field(left_out.points)
+    mean, noise, error = surface(left_out.points)
     squares = (left_out.means - mean) ** 2 / (noise / left_out.effective_shots[:, None] + error)
-    nu = np.clip(field.nu, LEAST_NU, NOISE_DOF)
-    return fdtrc(field.size, nu, squares.mean(axis=1)) < FALSE_ALARM / points
+    nu = np.clip(surface.nu, LEAST_NU, NOISE_DOF)
+    return fdtrc(surface.size, nu, squares.mean(axis=1)) < FALSE_ALARM / points

@@ -23,7 +23,7 @@ from jbpe.model.bases import Nystrom
 from jbpe.model.features import Expansion, FeatureMap, linear
 from jbpe.model.poisson import Rates
 from jbpe.model.regression import Problem
-from jbpe.model.sparse_gp import KernelField
+from jbpe.model.sparse_gp import SparseGaussianProcess
 from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
 from jbpe.model.surface import RARE
 
@@ -154,9 +154,9 @@ class Photons(GaussianProcess):
         """The mean of such counts says all, so a rival gains nothing from the noise's shape."""
         return BEYOND_MEANS * self._is_declared
 
-    def _tabulated(self, fields: list[KernelField], *, is_final: bool) -> Calibration:
+    def _tabulated(self, surfaces: list[SparseGaussianProcess], *, is_final: bool) -> Calibration:
         """A short exposure may give any rate, so none is out of range."""
-        tables = super()._tabulated(fields, is_final=is_final)
+        tables = super()._tabulated(surfaces, is_final=is_final)
         assert tables.readout
         none = np.zeros(tables.readout.form.size)
         return replace(tables, readout=replace(tables.readout, low=none, high=none + LARGEST))

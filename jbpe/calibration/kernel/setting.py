@@ -23,11 +23,11 @@ from jbpe.calibration.task import Task
 from jbpe.model.bases import Nystrom
 from jbpe.model.features import Expansion
 from jbpe.model.regression import Problem
-from jbpe.model.sparse_gp import KernelField
-from jbpe.model.surface import FieldScan
+from jbpe.model.sparse_gp import SparseGaussianProcess
+from jbpe.model.surface import SurfaceScan
 from jbpe.shapes import Points
 
-Likelihood = Callable[[Task, int, Groups, Nystrom], Observed]  # of one setting's rows
+ObservedOf = Callable[[Task, int, Groups, Nystrom], Observed]  # of one setting's rows
 
 MOST_POINTS = 25_000  # the centres limit the fit long before, and each point costs 30 kB
 FIRST_STEPS, LATER_STEPS = 14, 8  # of the search for the kernel
@@ -47,7 +47,7 @@ class KernelSetting:
         return self.observed.fit(self.rows, self.basis)
 
     @property
-    def field(self) -> KernelField:
+    def surface(self) -> SparseGaussianProcess:
         """Of the curves, with what a refit needs."""
         fit = self.fit
         places = self.task.places(self.source, self.rows.group, fit.row_weight)
@@ -55,8 +55,8 @@ class KernelSetting:
         precision, factor = fit.precision, fit.curves.noise_factor
         if is_shared:
             precision, factor = precision[:1], factor * precision[0, 0] / precision[:, 0]
-        scan = FieldScan(*places, self.rows.points, precision, factor)
-        return replace(fit.field, scan=scan, stated_error=self.task.stated_error(self.index))
+        scan = SurfaceScan(*places, self.rows.points, precision, factor)
+        return replace(fit.surface, scan=scan, stated_error=self.task.stated_error(self.index))
 
     def rules_out(self, left_out: Groups) -> Bool[np.ndarray, " some"]:
         observed = self.observed
@@ -80,7 +80,7 @@ class KernelSetting:
         return replace(self, rows=self.rows._replace(values=of_setting))
 
 
-def learn_setting(task: Task, index: int, observed_of: Likelihood) -> tuple[KernelSetting, Points]:
+def learn_setting(task: Task, index: int, observed_of: ObservedOf) -> tuple[KernelSetting, Points]:
     """With its bad points. Suspects would spoil the features and the lengths, so those are
     learned without them."""
     history, rng = task.history, np.random.default_rng(task.seed)

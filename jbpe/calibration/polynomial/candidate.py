@@ -35,15 +35,15 @@ def _without_bad_points(
         setting = fit_setting(task, index, ~is_suspect)
     if setting is None or not is_suspect.any():
         return setting, suspects[:0]
-    rows, field = history.select(is_suspect), setting.field
+    rows, surface = history.select(is_suspect), setting.surface
     point, group = np.unique(rows.point, return_inverse=True)
-    values = field.features(rows.values) if field.features else rows.values
+    values = surface.features(rows.values) if surface.features else rows.values
     left_out = Groups(
         task.frame.to_unit(task.data.points[point]), point, group, values, rows.weight
     )
-    mean, noise, error = field(left_out.points)
+    mean, noise, error = surface(left_out.points)
     squares = (left_out.means - mean) ** 2 / (noise / left_out.effective_shots[:, None] + error)
-    chance = fdtrc(field.size, field.nu, squares.mean(axis=1))
+    chance = fdtrc(surface.size, surface.nu, squares.mean(axis=1))
     is_bad = chance < FALSE_ALARM / len(setting.groups.points)
     if not is_bad.all():
         setting = fit_setting(task, index, ~np.isin(history.point, point[is_bad]))
@@ -80,7 +80,7 @@ class PolynomialFit(Candidate):
         ]
         shots = [float(np.median(group_shots)) for group_shots in each]
         return self.task.tabulated(
-            tuple(setting.field for setting in self.settings), shots, is_final=is_final
+            tuple(setting.surface for setting in self.settings), shots, is_final=is_final
         )
 
     @cached_property

@@ -19,7 +19,7 @@ from jbpe.calibration.task import Task
 from jbpe.data.readings import Readings
 from jbpe.model.polynomials import Polynomials, orders_of
 from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
-from jbpe.model.surface import FieldScan
+from jbpe.model.surface import SurfaceScan
 
 SCREENED_GROUPS, KEPT_HYPOTHESES = 500, 10  # a larger scan tries only the best on all its groups
 CLEAR_OVERDISPERSION = 0.1  # less comes from any member that merely allows for some
@@ -90,7 +90,7 @@ class PolynomialSetting:
         return self._mean(noise), self._mean(shared)
 
     @cached_property
-    def field(self) -> Polynomials:
+    def surface(self) -> Polynomials:
         members, groups, task = self.members, self.groups, self.task
         # Each member has its own ν. Under a common one, its variance keeps its 95% region.
         member_dofs = np.array([member.dof for member in members])
@@ -100,7 +100,7 @@ class PolynomialSetting:
         degree = next(n for n in range(count) if len(orders_of(len(task.periods), n)) == count)
         noise, shared = self._noise(stretch)
         variances = stretch * [member.variance for member in members]
-        field = Polynomials(
+        surface = Polynomials(
             wraps=tuple(task.frame.wraps.tolist()),
             degree=degree,
             probability=np.array([member.probability for member in members]),
@@ -124,33 +124,33 @@ class PolynomialSetting:
             stated_error=task.stated_error(self.index),
             scan=None,
         )
-        if field.features:
-            field = self._with_tails(field)
+        if surface.features:
+            surface = self._with_tails(surface)
         places = task.places(self.source, groups.group, groups.weight)
         precision = np.array([member.precision for member in members])
-        scan = FieldScan(*places, groups.points, precision, np.ones(1))
+        scan = SurfaceScan(*places, groups.points, precision, np.ones(1))
         values = task.data.parts if isinstance(task.data, Readings) else task.data.counts
-        return replace(field, scan=replace(scan, factor=field.squared_residuals(scan, values)))
+        return replace(surface, scan=replace(scan, factor=surface.squared_residuals(scan, values)))
 
-    def _with_tails(self, field: Polynomials) -> Polynomials:
+    def _with_tails(self, surface: Polynomials) -> Polynomials:
         """As heavy as the residuals have them, so that one outlying reading cannot decide a run."""
         groups, rows = self.groups, spread_rows(len(self.source), ROWS_FOR_QUANTILES)
-        mean, noise, error = (x[groups.group[rows]] for x in field(groups.points))
-        residual = field.origin + groups.values[rows] - mean
+        mean, noise, error = (x[groups.group[rows]] for x in surface(groups.points))
+        residual = surface.origin + groups.values[rows] - mean
         distance = (residual**2 / (noise / groups.weight[rows, None] + error)).sum(axis=1)
-        distance *= field.size / (distance.mean() + 1e-300)  # a fit flatters its own residuals
-        heavy = tails(distance, field.size, float(field.residual_dof))[0]
-        nu = max(1 / (1 / heavy + 1 / float(field.residual_dof)), LEAST_NU)
+        distance *= surface.size / (distance.mean() + 1e-300)  # a fit flatters its own residuals
+        heavy = tails(distance, surface.size, float(surface.residual_dof))[0]
+        nu = max(1 / (1 / heavy + 1 / float(surface.residual_dof)), LEAST_NU)
         # The 95% region stays as wide as the variance has it.
-        scale = (stdtrit(field.residual_dof, UPPER_TAIL) / stdtrit(nu, UPPER_TAIL)) ** 2
-        loss = usual_loss(distance / scale, nu, field.size) if len(rows) > FEW_ROWS else None
-        return replace(field, nu=nu, loss=loss, noise=scale * field.noise, averaged=1 / scale)
+        scale = (stdtrit(surface.residual_dof, UPPER_TAIL) / stdtrit(nu, UPPER_TAIL)) ** 2
+        loss = usual_loss(distance / scale, nu, surface.size) if len(rows) > FEW_ROWS else None
+        return replace(surface, nu=nu, loss=loss, noise=scale * surface.noise, averaged=1 / scale)
 
     @property
     def overdispersion(self) -> Float[np.ndarray, " J"]:
         """The share of a reading's variance that its visit shares, where that is clear."""
-        shared = self.field.shared.sum(axis=0)
-        share = shared / (shared + self.field.noise.sum(axis=0) + 1e-300)
+        shared = self.surface.shared.sum(axis=0)
+        share = shared / (shared + self.surface.noise.sum(axis=0) + 1e-300)
         return share * (share > CLEAR_OVERDISPERSION)
 
     @property
@@ -168,7 +168,7 @@ class PolynomialSetting:
     def lone_miss(self) -> int | None:
         """An inner point that holds most of the squared residuals, as a misprint does."""
         groups, member = self.groups, self.members[0]
-        mean, noise, error = self.field(groups.points)
+        mean, noise, error = self.surface(groups.points)
         residual = self.scaling.origin + self.scaling.unit * groups.means - mean
         squares = (residual**2 / (noise / groups.effective_shots[:, None] + error)).sum(axis=1)
         left_out = squares / (1 - member.leverage).clip(1e-9)

@@ -26,12 +26,12 @@ FAR, ALONE = 4.0, 2.0  # times the usual step, and times the next largest deviat
 FOUND_BY_FIT = 4.0  # times the true noise, to which bad points may have raised the fit's
 LEAST_SUSPICIOUS = 2.0  # σ; scatter that was inflated by bad points hides them this far
 
-Fitted = TypeVar("Fitted", bound=Chosen)
+Fit = TypeVar("Fit", bound=Chosen)
 
 
 def without_bad_points(
-    fit: Callable[[Bool[np.ndarray, " d"]], Fitted], scan: Tally | Sample
-) -> tuple[Fitted, Bool[np.ndarray, " d"]]:
+    fit: Callable[[Bool[np.ndarray, " d"]], Fit], scan: Tally | Sample
+) -> tuple[Fit, Bool[np.ndarray, " d"]]:
     """The fit, and the points that it leaves out.
 
     Bad points raise the fit's scatter, which hides them. So a suspect is judged against the

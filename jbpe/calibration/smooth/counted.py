@@ -84,7 +84,7 @@ class ChosenCounts(Chosen):
 
     @cached_property
     def _knots(self) -> Axes:
-        detail = [c.half_waves for _, fit in self.fits for c in fit.outcomes.curves]
+        detail = [c.bandwidth for _, fit in self.fits for c in fit.outcomes.curves]
         return knots_for(np.max([np.zeros(len(self.whole.wraps)), *detail], axis=0))
 
     @cached_property
@@ -117,7 +117,7 @@ class ChosenCounts(Chosen):
             tuple(_link_structure(fit) for _, fit in self.fits),
             np.array([weight for weight, _ in self.fits]),
             self._excess / (self.observations.shots - 1).clip(1),
-            self.fits[0][1].half_waves if self.fits else 1.0,
+            self.fits[0][1].bandwidth if self.fits else 1.0,
             tuple(self._knots),
             LATER_ROUNDS,
         )
@@ -155,7 +155,7 @@ def _link_structure(fit: LinkFit) -> LinkStructure:
 
 
 def learn_counts(tally: Tally) -> tuple[ChosenCounts, Bool[np.ndarray, " d"]]:
-    """The response, and the bad points. Those go first: a fit without overdispersion would follow them."""
+    """Also the bad points. Those go first: a fit with shot noise alone would follow them."""
     response, bad = without_bad_points(partial(ChosenCounts, tally), tally)
     if (
         tally.options.fast_fringes

@@ -19,7 +19,7 @@ from jbpe.shapes import Points, Wraps
 # From the formula's values at d points, (d, S, size), to those that one setting's curves follow.
 Reduction = Callable[[Float[np.ndarray, "d S size"]], Float[np.ndarray, "J d"]]
 
-FEWEST_HALF_WAVES = 400.0  # that the formula's spline resolves, or one for each point of the scan
+LEAST_BANDWIDTH = 400.0  # that the formula's spline resolves, or one for each point of the scan
 FAR_CLOSER = 0.3  # χ² a point, in the noise that the free fit has found
 LINE = 2  # terms
 WRONG = 3.0  # nats against the formula, at which it is reported
@@ -100,7 +100,7 @@ class FormulaFit:
         """Its parameters are turned and scaled, so that their errors are independent and 1."""
         scanned = self.responses[index].observations.points
         knots = knots_for(
-            np.array([np.maximum(len(np.unique(x)), FEWEST_HALF_WAVES) for x in scanned.T])
+            np.array([np.maximum(len(np.unique(x)), LEAST_BANDWIDTH) for x in scanned.T])
         )
         mean = self._curves(index, points := product(knots), self.solution.values)
         if not np.isfinite(mean).all():

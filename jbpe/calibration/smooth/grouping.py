@@ -59,7 +59,7 @@ def _merge(profiles: Float[np.ndarray, "K bins"]) -> Int[np.ndarray, " K"]:
 def _profiles(tally: Tally) -> Float[np.ndarray, "K bins"]:
     """Counts in bins of θ that are fine enough to show each half wave."""
     contrast = tally.contrast(np.arange(len(tally.counts)))
-    sides = 2 * pilot.half_waves(pilot.choose_orders(tally.points, contrast, tally.shots)) + 2
+    sides = 2 * pilot.bandwidth(pilot.choose_orders(tally.points, contrast, tally.shots)) + 2
     cells = np.minimum(tally.points * sides, sides - 1).astype(int)
     index = np.unique(cells, axis=0, return_inverse=True)[1]
     return np.array([np.bincount(index, counts) for counts in tally.counts])

@@ -27,8 +27,8 @@ class LatentCurves:
 
     def polynomials(self) -> list[Polynomial]:
         fitted = np.concatenate([c.fitted.mean for c in self.curves])
-        half_waves = 2 * np.max([c.half_waves for c in self.curves], axis=0)
-        return [Polynomial(self.spline, fitted, half_waves, decay) for decay in DECAYS]
+        bandwidth = 2 * np.max([c.bandwidth for c in self.curves], axis=0)
+        return [Polynomial(self.spline, fitted, bandwidth, decay) for decay in DECAYS]
 
 
 def find_latent_curves(tally: Tally, rough: Float[np.ndarray, "K d"]) -> Iterator[LatentCurves]:

@@ -64,7 +64,7 @@ class Lattice(Candidate):
 
     @property
     def has_cells(self) -> bool:
-        return any(each_setting.chosen is not each_setting.means for each_setting in self.settings)
+        return any(fitted.chosen is not fitted.means for fitted in self.settings)
 
     @property
     def is_warped(self) -> bool:
@@ -73,14 +73,11 @@ class Lattice(Candidate):
 
     @property
     def _usual_shots(self) -> list[float]:
-        return [
-            float(np.median(each_setting.chosen.observations.shots))
-            for each_setting in self.settings
-        ]
+        return [float(np.median(fitted.chosen.observations.shots)) for fitted in self.settings]
 
     @cached_property
     def free(self) -> Calibration:
-        responses = tuple(each_setting.means.response for each_setting in self.settings)
+        responses = tuple(fitted.means.response for fitted in self.settings)
         return self.task.tabulated(responses, self._usual_shots)
 
     @cached_property
@@ -93,7 +90,7 @@ class Lattice(Candidate):
     def formula(self) -> FormulaFit | None:
         if not (lab := self.given.lab):
             return None
-        means = [each_setting.means for each_setting in self.settings]
+        means = [fitted.means for fitted in self.settings]
         reductions = [
             partial(_reduce, of_means, i, self._letters) for i, of_means in enumerate(means)
         ]
@@ -105,7 +102,7 @@ class Lattice(Candidate):
         data, formula, chosen = (
             self.given.data,
             self.formula,
-            [each_setting.chosen for each_setting in self.settings],
+            [fitted.chosen for fitted in self.settings],
         )
         used = None if self.has_cells else formula
         if used or self.has_cells:
@@ -124,7 +121,7 @@ class Lattice(Candidate):
             shape = data.counts.shape
         else:
             sources, shape = (
-                [each_setting.source for each_setting in self.settings if each_setting.source],
+                [fitted.source for fitted in self.settings if fitted.source],
                 data.parts.shape,
             )
         fits, known = tuple(fit.structure for fit in chosen), used.known if used else None
@@ -143,25 +140,23 @@ class Lattice(Candidate):
 
     @property
     def bad_points(self) -> list[Points]:
-        return [each_setting.bad for each_setting in self.settings]
+        return [fitted.bad for fitted in self.settings]
 
     @property
     def leverages(self) -> list[Leverage]:
-        return [each_setting.leverage for each_setting in self.settings]
+        return [fitted.leverage for fitted in self.settings]
 
     @cached_property
     def _without_pieces(self) -> "Lattice":
         """A point may have a piece to itself, and then its leverage says nothing. So the referee
         judges the smooth curves, which the pieces have beaten on points really left out."""
         settings = [
-            each_setting._replace(means=each_setting.means.smooth)
-            if isinstance(each_setting.means, ChosenPieces)
-            else each_setting
-            for each_setting in self.settings
+            fitted._replace(means=fitted.means.smooth)
+            if isinstance(fitted.means, ChosenPieces)
+            else fitted
+            for fitted in self.settings
         ]
-        has_pieces = any(
-            isinstance(each_setting.means, ChosenPieces) for each_setting in self.settings
-        )
+        has_pieces = any(isinstance(fitted.means, ChosenPieces) for fitted in self.settings)
         return replace(self, settings=settings) if has_pieces else self
 
     @property
@@ -179,19 +174,15 @@ class Lattice(Candidate):
 
     @property
     def in_words(self) -> list[str]:
-        return [each_setting.chosen.in_words for each_setting in self.settings]
+        return [fitted.chosen.in_words for fitted in self.settings]
 
     @property
     def allowance(self) -> float:
-        return max(each_setting.chosen.allowance for each_setting in self.settings)
+        return max(fitted.chosen.allowance for fitted in self.settings)
 
     @property
     def _student_fits(self) -> list[ChosenStudent]:
-        return [
-            each_setting.means
-            for each_setting in self.settings
-            if isinstance(each_setting.means, ChosenStudent)
-        ]
+        return [fitted.means for fitted in self.settings if isinstance(fitted.means, ChosenStudent)]
 
     @property
     def values(self) -> Float[np.ndarray, "N J"]:
@@ -208,8 +199,8 @@ class Lattice(Candidate):
         as_given = np.empty_like(values)
         as_given[order_in_time(data)] = values
         settings = [
-            setting.of_features(each_setting, as_given[fit.whole.source, : fit.values.shape[1]])
-            for each_setting, fit in zip(self.settings, self._student_fits)
+            setting.of_features(fitted, as_given[fit.whole.source, : fit.values.shape[1]])
+            for fitted, fit in zip(self.settings, self._student_fits)
         ]
         return replace(self, settings=settings)
 
@@ -227,15 +218,15 @@ class Lattice(Candidate):
     def feels_drift(self, *, one_sweep: bool) -> bool:
         """Cells read θ from which cloud a reading is in, and a small drift of the clouds leaves
         that alone. A drift model reads means, and would lose this; so their own scores decide."""
-        if any(each_setting.chosen is each_setting.means for each_setting in self.settings):
+        if any(fitted.chosen is fitted.means for fitted in self.settings):
             return True
         history = self.task.history.select(screening.bursts(len(self.task.history.times)))
         history = history._replace(points=self.task.frame.to_unit(history.points))
         scores: np.ndarray = np.zeros(history.points.shape)
-        for index, each_setting in enumerate(self.settings):
+        for index, fitted in enumerate(self.settings):
             here = history.setting == index
             points, point = np.unique(history.points[here], axis=0, return_inverse=True)
-            response = each_setting.chosen.response
+            response = fitted.chosen.response
             for axis, step in enumerate(SLOPE_STEP * np.eye(scores.shape[1])):
                 after, before = (response.at((points + x).clip(0, 1)) for x in (step, -step))
                 cell = nearest(after.centres, after.features(history.values[here]))  # type: ignore[union-attr]

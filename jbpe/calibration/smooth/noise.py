@@ -78,7 +78,7 @@ class NoiseFit(NamedTuple):
     def knots(self) -> Axes:
         if self.varying.prior is None:
             return (np.array([0.0, 1.0]),) * self.problem.points.shape[1]
-        return knots_for(self.varying.prior.bases[0].half_waves)  # type: ignore[attr-defined]
+        return knots_for(self.varying.prior.bases[0].bandwidth)  # type: ignore[attr-defined]
 
     def __call__(self, points: Points) -> Marginal:
         return self.varying(self.problem, self.constant, points)

@@ -65,14 +65,14 @@ def learn_readings(
 
 
 def _cells(
-    sample: Sample, located: ChosenStudent, seed: int
+    sample: Sample, student: ChosenStudent, seed: int
 ) -> tuple[ChosenCounts, Bool[np.ndarray, " d"], Float[np.ndarray, "N few"]] | None:
     """With their bad points and features, if the noise is far from Gaussian."""
-    fit, z = located.fit, located.values
+    fit, z = student.fit, student.values
     telling = np.flatnonzero(fit.informative) if fit.informative.any() else np.arange(z.shape[1])
     if len(telling) > max(MOST_CELLS):
         return None
-    noise, kept = fit.standard[:, telling], located.sample
+    noise, kept = fit.standard[:, telling], student.sample
     if is_repeated(kept):  # scatter from point to point would pass for a shape of the noise
         noise = noise - kept.means(noise).T[kept.point]
     if not is_far_from_gaussian(noise):
@@ -81,7 +81,7 @@ def _cells(
     tally = count_cells(sample, z[:, telling], centres)
     if len(centres) < 2 or not tally.counts.any(axis=1).all():
         return None
-    fewer = located.features.then(np.eye(z.shape[1])[:, telling])
+    fewer = student.features.then(np.eye(z.shape[1])[:, telling])
     counted = partial(ChosenCounts, tally, cells=Cells(fewer, centres, centres[:, :0], reach))
     return *without_bad_points(counted, sample), z[:, telling]
 

@@ -17,8 +17,8 @@ from jbpe.model.spline import SplineCurves
 from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
 from jbpe.model.student_noise import StudentNoise, correlated_pairs, correlation_spline
 
-MOST_BREAKS = 250  # places at which a piece may start
-BREAK_PRIOR = 0.05  # of each of them
+MOST_CHANGE_POINTS = 250  # places at which a piece may start
+CHANGE_POINT_PRIOR = 0.05  # of each of them
 LOG_RANGE = 10.0  # e-folds over which the noise, and each coefficient, is log-uniform
 LEAST_RESIDUAL_DOF = 2  # readings that a piece needs beyond its terms
 LEAST_PROBABILITY = 0.002
@@ -32,13 +32,13 @@ FOLDS, TRIED_FOLDS = 5, (1, 3)
 
 def plausible_pieces(x: Float[np.ndarray, " d"], sums: Sums) -> Pieces:
     """The sum over all ways to cut the scan is exact, by a forward and a backward pass."""
-    breaks = np.r_[spread_rows(len(x), MOST_BREAKS), len(x)]
-    log = np.full((len(breaks), len(breaks), MOST_TERMS), -np.inf)
-    for i, first in enumerate(breaks[:-1]):
-        log[i, i + 1 :] = _log_evidence(x, sums, int(first), breaks[i + 1 :] - 1)
-    log += np.log(BREAK_PRIOR / MOST_TERMS)
-    either, (forward, backward) = logsumexp(log, axis=2), np.zeros((2, len(breaks)))
-    for i in range(1, len(breaks)):
+    change_points = np.r_[spread_rows(len(x), MOST_CHANGE_POINTS), len(x)]
+    log = np.full((len(change_points), len(change_points), MOST_TERMS), -np.inf)
+    for i, first in enumerate(change_points[:-1]):
+        log[i, i + 1 :] = _log_evidence(x, sums, int(first), change_points[i + 1 :] - 1)
+    log += np.log(CHANGE_POINT_PRIOR / MOST_TERMS)
+    either, (forward, backward) = logsumexp(log, axis=2), np.zeros((2, len(change_points)))
+    for i in range(1, len(change_points)):
         forward[i] = np.logaddexp.reduce(forward[:i] + either[:i, i])
         backward[-1 - i] = np.logaddexp.reduce(either[-1 - i, -i:] + backward[-i:])
     probability = np.exp(forward[:, None, None] + log + backward[:, None] - forward[-1])
@@ -48,7 +48,13 @@ def plausible_pieces(x: Float[np.ndarray, " d"], sums: Sums) -> Pieces:
     of_enclosing_pieces = np.maximum.accumulate(of_later_stops, axis=0)
     least = of_enclosing_pieces.diagonal(1).min()
     start, stop, degree = np.nonzero(probability >= min(LEAST_PROBABILITY, least / 3))
-    return Pieces(x, breaks[start], breaks[stop] - 1, degree + 1, probability[start, stop, degree])
+    return Pieces(
+        x,
+        change_points[start],
+        change_points[stop] - 1,
+        degree + 1,
+        probability[start, stop, degree],
+    )
 
 
 def _log_evidence(

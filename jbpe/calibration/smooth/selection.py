@@ -40,7 +40,7 @@ class LinkFit(NamedTuple):
     prior: Prior  # that each of many outcomes averages over
     latent: LatentCurves | None = None
     steady: bool = False
-    half_waves: float = 2.0  # of the first guess
+    bandwidth: float = 2.0  # of the first guess
 
 
 def plausible_fits(
@@ -61,12 +61,12 @@ def plausible_fits(
     )
     problem = Problem(tally.points, tally.contrast(chosen), tally.shots, noise)
     priors, first, choice = fit_curves(problem, tally.wraps, tally.options, shared=len(chosen) > 1)
-    half_waves = first.leverage.sum(axis=1).max() ** (1 / len(tally.wraps))
-    rough = local_mean(tally.points, tally.counts, half_waves)
+    bandwidth = first.leverage.sum(axis=1).max() ** (1 / len(tally.wraps))
+    rough = local_mean(tally.points, tally.counts, bandwidth)
 
     link_fits = _over_links(tally, chosen, rough[chosen], priors, choice.priors[:STARTS])
     if try_shot_noise_only:
-        # Fast fringes pass for overdispersion, and a search that starts from overdispersion never finds them.
+        # Fast fringes pass for overdispersion, and a search that allows for it never finds them.
         others, _, fine = fit_curves(
             problem._replace(noise=EXACT), tally.wraps, tally.options, shared=len(chosen) > 1
         )
@@ -90,9 +90,9 @@ def plausible_fits(
     weights = softmax(EVIDENCE_TRUST * np.maximum(lead, -1e300))
     weights = weights[weights > LEAST_WEIGHT * weights[0]]
     if len(everyone) > 1 or tally is not whole:
-        rough = local_mean(whole.points, whole.counts, half_waves)[everyone]
+        rough = local_mean(whole.points, whole.counts, bandwidth)[everyone]
         link_fits = [_for_everyone(whole, rough, fit) for fit in link_fits[: len(weights)]]
-    link_fits = [fit._replace(half_waves=float(half_waves)) for fit in link_fits]
+    link_fits = [fit._replace(bandwidth=float(bandwidth)) for fit in link_fits]
     return list(zip(weights / weights.sum(), link_fits))
 
 

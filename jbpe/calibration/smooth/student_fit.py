@@ -45,14 +45,14 @@ def is_repeated(sample: Sample) -> bool:
 class _StudentSchedule(Searching):
     """Each round also chooses the tails and the noise; the last one, each mean's smoothness."""
 
-    def __init__(self, sample: Sample, calm: Float[np.ndarray, "N r"]) -> None:
-        self.sample, self.rows, self.size = sample, sample.rows, calm.shape[1]
+    def __init__(self, sample: Sample, trimmed: Float[np.ndarray, "N r"]) -> None:
+        self.sample, self.rows, self.size = sample, sample.rows, trimmed.shape[1]
         rows = self.rows
-        means = rows.sums(calm / rows.stated) / rows.effective_shots
+        means = rows.sums(trimmed / rows.stated) / rows.effective_shots
         start = Problem(sample.points, means, rows.effective_shots, UNKNOWN)
         self.priors, first, self.choice = fit_curves(start, sample.wraps, sample.options)
         self.informative = first.log_evidence - first.log_evidence_of_trend > noise.CLEAR_EVIDENCE
-        variance, self.floor = student.first_variance(rows, calm, first.fitted.mean)
+        variance, self.floor = student.first_variance(rows, trimmed, first.fitted.mean)
         self.start = student.Settling(first.fitted.mean, first.leverage, variance)
         self.log_variance = noise.constant(sample, np.log(variance[:, 0]))
         self.warp_cost = max(float(self.priors.warpings[self.choice.priors[0].warp].cost), 0.0)
