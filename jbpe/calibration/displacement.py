@@ -62,30 +62,27 @@ def _gram(
     moments: ObservationMoments, change: Change, jitter: Change | None, history: History
 ) -> tuple[Float[np.ndarray, "L_and_1 L_and_1"], float]:
     """Of the white residuals and loadings, over the references; and its degrees of freedom."""
-    gram, dof, rest = np.zeros(()), 0.0, 1 + len(change.mean)
+    gram, dof = np.zeros(()), 0.0
+    kept = slice(1 + len(change.mean))  # the residual and the change's loadings; then the jitter's
+    drawn = slice(kept.stop, None)
     both = joined(change, jitter)
     assert both
-    loadings, mean = both.loadings, both.mean
     for setting in np.unique(history.setting[history.weight > 0]).tolist():
         rows = history.select((history.setting == setting) & (history.weight > 0))
         _, first, point = np.unique(rows.point, return_index=True, return_inverse=True)
         shots = np.bincount(point, rows.weight)[:, None]
-        observed = ((point == np.arange(len(first))[:, None]) * rows.weight @ rows.values / shots)[
-            :, None
-        ]
-        at = moments.moved(loadings, setting, rows.points[first, None], mean[None, None])
+        weights = (point == np.arange(len(first))[:, None]) * rows.weight
+        observed = (weights @ rows.values / shots)[:, None]
+        at = moments.moved(both.loadings, setting, rows.points[first, None], both.mean[None, None])
         vectors = np.concatenate([(observed - at.mean)[:, :, None], at.loadings], axis=2)
-        white = moments.of_mean(vectors, at, observed, shots, (1.0, 1.0))[0][:, 0]
-        of_visits = white @ white.mT
-        if jitter:
-            inner = np.linalg.inv(jitter.covariance) + of_visits[:, rest:, rest:]
-            of_visits = of_visits - of_visits[..., rest:] @ np.linalg.solve(
-                inner, of_visits[:, rest:]
-            )
-        gram, dof = (
-            gram + of_visits[:, :rest, :rest].sum(axis=0),
-            dof + len(first) * moments.dof[setting],
-        )
+        white, _ = moments.of_mean(vectors, at, observed, shots, (1.0, 1.0))
+        of_visits = white[:, 0] @ white[:, 0].mT
+        if jitter:  # each visit draws its own, which is integrated out
+            precision = np.linalg.inv(jitter.covariance) + of_visits[:, drawn, drawn]
+            explained = of_visits[..., drawn] @ np.linalg.solve(precision, of_visits[:, drawn])
+            of_visits = of_visits - explained
+        gram = gram + of_visits[:, kept, kept].sum(axis=0)
+        dof += len(first) * moments.dof[setting]
     return gram, float(dof)
 
 

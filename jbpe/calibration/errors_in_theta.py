@@ -28,6 +28,9 @@ from jbpe.model.regression import AT_LEAST, Problem
 
 SEARCH_STEPS, NOISE_ROUNDS = 10, 3
 LEAST_NOISE = 1e-4  # of the pilot's
+NOISE_SHARES = np.geomspace(LEAST_NOISE, 2, 200)  # that are tried; the pilot may also flatter it
+ONE_SIGMA = 0.5  # nats below the peak of a likelihood
+LEAST_UNFITTED = 0.1  # the share of a residual's variance that the pilot is taken to leave
 FEWEST_REPEATS = 10  # degrees of freedom within visits, from which the noise is taken
 
 
@@ -51,31 +54,39 @@ class Imputed(NamedTuple):
 def imputed(data: Scan, pilot: Calibration, seed: int) -> Imputed:
     """With θ drawn from N(C (b - F g), C), C = (F + 1 / σ²)⁻¹; g is the pilot's own miss."""
     assert data.theta_errors
-    (in_rows := copy(data)).stamps = None
-    history = history_of(replace(pilot, drift=None), in_rows)
-    row, rng = history.times.astype(int), np.random.default_rng(seed)
-    visits, visit, noise = _visits(pilot, history, data.theta_errors.own[row] ** 2)
+    rng = np.random.default_rng(seed)
+    untimed = copy(data)
+    untimed.stamps = None
+    history = history_of(replace(pilot, drift=None), untimed)
+    row = history.times.astype(int)  # without times, rows are the clock
+    visits, visit, known_share = _visits(pilot, history, data.theta_errors.own[row] ** 2)
     frame = Frame.around(pilot.grid.points, pilot.grid.periods)
-    units, miss, dof = frame.to_unit(visits.points), 0 * visits.score, pilot.degrees_of_freedom
-    for _ in range(1 if noise else NOISE_ROUNDS):
-        share = noise or _noise(visits.less(miss), dof)
-        regular = visits.information / share + np.diag(frame.span**-2.0)
-        apart = np.linalg.solve(regular, visits.score[..., None] / share)[..., 0]
-        whole = visits.variance + np.einsum("vpp->vp", np.linalg.inv(regular))
-        misses, dofs = zip(*(_miss(units, *x, frame, rng) for x in zip(apart.T, whole.T)))
-        miss, dof = np.transpose(misses), max(pilot.degrees_of_freedom, *dofs)
+    units = frame.to_unit(visits.points)
 
-    sigma = np.sqrt(visits.variance)
-    scaled = sigma[:, :, None] * visits.information / share * sigma[:, None] + np.eye(
-        sigma.shape[1]
-    )
-    root = sigma[:, :, None] * np.linalg.cholesky(np.linalg.inv(scaled))
-    pull = visits.less(miss).score / share
-    white = np.einsum("vab,va->vb", root, pull) + rng.standard_normal(sigma.shape)
+    miss, dof = 0 * visits.score, pilot.degrees_of_freedom
+    for _ in range(1 if known_share else NOISE_ROUNDS):
+        share = known_share or _noise(visits.less(miss), dof)
+        precision = visits.information / share + np.diag(frame.span**-2.0)
+        apart = np.linalg.solve(precision, visits.score[..., None] / share)[..., 0]
+        whole = visits.variance + np.einsum("vpp->vp", np.linalg.inv(precision))
+        misses, dofs = zip(*(_miss(units, *axis, frame, rng) for axis in zip(apart.T, whole.T)))
+        miss = np.transpose(misses)
+        dof = max(pilot.degrees_of_freedom, *dofs)
+
     moves = np.zeros(data.theta_errors.own.shape)
-    moves[row] = np.einsum("vab,vb->va", root, white)[visit]
-    variance = _shift_variance(units, visits, whole, dof)
-    return Imputed(_moved(data, moves), variance)
+    moves[row] = _drawn_errors(visits.less(miss), share, rng)[visit]
+    return Imputed(_moved(data, moves), _shift_variance(units, visits, whole, dof))
+
+
+def _drawn_errors(
+    visits: VisitScores, share: float, rng: np.random.Generator
+) -> Float[np.ndarray, "V P"]:
+    """C is taken as σ (σ F σ + 1)⁻¹ σ, which holds where some σ are zero."""
+    sigma = np.sqrt(visits.variance)
+    scaled = sigma[:, :, None] * visits.information / share * sigma[:, None]
+    root = sigma[:, :, None] * np.linalg.cholesky(np.linalg.inv(scaled + np.eye(sigma.shape[1])))
+    white = np.einsum("vab,va->vb", root, visits.score / share) + rng.standard_normal(sigma.shape)
+    return np.einsum("vab,vb->va", root, white)
 
 
 def _visits(
@@ -110,13 +121,13 @@ def _noise(visits: VisitScores, dof: float) -> float:
 
     The largest that the likelihood allows within half a nat: too small an s would be overconfident.
     """
-    shares = np.geomspace(LEAST_NOISE, 2, 200)[:, None, None]
+    shares = NOISE_SHARES[:, None, None]
     powers, axes = np.linalg.eigh(visits.information)
-    powers, unfitted = powers.clip(1e-300), max(1 - dof / len(powers), 0.1)
+    powers, unfitted = powers.clip(1e-300), max(1 - dof / len(powers), LEAST_UNFITTED)
     squares = np.einsum("vab,va->vb", axes, visits.score) ** 2 / powers / unfitted
     expected = shares + powers * np.einsum("vab,va->vb", axes**2, visits.variance)
     log = -(np.log(expected) + squares / expected).sum(axis=(1, 2)) / 2
-    return float(shares[log > log.max() - 0.5].max())
+    return float(shares[log > log.max() - ONE_SIGMA].max())
 
 
 def _miss(
@@ -153,7 +164,8 @@ def _shift_variance(
 
 
 def _moved(data: Scan, moves: Float[np.ndarray, "rows P"]) -> Scan:
-    (exact := copy(data)).theta_errors = None
+    exact = copy(data)
+    exact.theta_errors = None
     if isinstance(exact, CalibrationData) and exact.visits:
         theta = exact.theta[exact.visits.point]
         return exact.with_visits(theta + moves.reshape(theta.shape), np.arange(len(theta)))

@@ -64,7 +64,8 @@ def calibrate(
     named = quantities(len(periods), name, unit, data.quantities)
     given = data
     if named != data.quantities:
-        (data := copy(data)).quantities = named
+        data = copy(data)
+        data.quantities = named
     if any(periods):
         data = data.replace(folded(data.theta, periods))
     if len(periods) > 2 and method == "histogram":

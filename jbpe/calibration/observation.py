@@ -19,9 +19,7 @@ from jbpe.model.drift import Loadings
 from jbpe.model.model import Model
 from jbpe.model.surface import RARE, Local, ResponseSurface
 
-OUTLIER_SIGMAS = (
-    7.0  # times the usual residual: a reading beyond it is a glitch, and says nothing of drift
-)
+OUTLIER_SIGMAS = 7.0  # times the usual residual: a reading beyond it says nothing of drift
 LEAST_PROBABILITY = 1e-12
 
 VarianceFactors = tuple[float, float | Float[np.ndarray, "runs 1"]]  # on k, and on c

@@ -19,13 +19,14 @@ from scipy.spatial import KDTree
 from scipy.special import bdtr, fdtri, gammaln
 
 from jbpe.calibration.candidate import Candidate
-from jbpe.calibration.comparison import SAME_POINT, wins
+from jbpe.calibration.comparison import SAME_POINT, Leverage, wins
 from jbpe.calibration.details import (
     CandidateScore,
     Widening,
 )
+from jbpe.calibration.drift.history import History
 from jbpe.calibration.groups import Groups
-from jbpe.calibration.observation import Moved, observation_moments
+from jbpe.calibration.observation import Moved, ObservationMoments, observation_moments
 from jbpe.calibration.task import Task
 from jbpe.grid import FLAT
 from jbpe.model.arrays import segment_sum
@@ -97,85 +98,106 @@ class Verdict:
     visits: JudgedVisits
 
     @cached_property
+    def _moments(self) -> ObservationMoments:
+        return observation_moments(self.candidate.judged)
+
+    @cached_property
     def _left_out(self) -> list[LeftOut]:
-        candidate, visits, moments = (
-            self.candidate,
-            self.visits,
-            observation_moments(self.candidate.judged),
+        history = self.candidate.task.history.select(self.visits.rows)
+        history = history._replace(values=self.candidate.history.values[self.visits.rows])
+        return [
+            self._at_setting(setting, history, leverage)
+            for setting, leverage in enumerate(self.candidate.judged_leverages)
+            if (history.setting == setting).any()
+        ]
+
+    def _at_setting(self, setting: int, history: History, leverage: Leverage) -> LeftOut:
+        visits = self.visits
+        is_here = history.setting == setting
+        visit, visit_of_row = np.unique(visits.visit[is_here], return_inverse=True)
+        point = visits.point[visit]
+        unit = self.candidate.task.frame.to_unit(visits.theta[visit])
+        groups = Groups(unit, point, visit_of_row, history.values[is_here], history.weight[is_here])
+        shots, observed = groups.effective_shots, groups.means
+        at = self._moments.at_rest(setting, visits.theta[visit, None])
+        between = self._moments.at_rest(setting, visits.between[visit, None])
+
+        _, h, growth = leverage.at(unit)
+        h = h.clip(0, MOST_LEVERAGE)
+        share = shots / np.bincount(point, shots)[point]  # of its point's mean
+        residual = observed - at.mean[:, 0]
+        of_point = segment_sum(residual * share[:, None], point, int(point.max()) + 1)[point]
+        residual = np.c_[growth] * (residual + np.c_[h / (1 - h)] * of_point)
+
+        stated_error = h / (1 - h) if self.candidate.has_left_out_error else h
+        harder = (1 + share * h / (1 - h)) / (1 + share * stated_error)
+        within = self._variance_of_repeats(setting, groups, at)
+        return LeftOut(setting, visit, shots, observed, residual, harder, at, between, within)
+
+    def _variance_of_repeats(self, setting: int, groups: Groups, at: Moved) -> float:
+        """Over the model's scale², and at least 1."""
+        repeats = len(groups.group) - len(groups.points)
+        if not repeats or self._moments.known_noise:
+            return 1.0
+        spread = np.sqrt(segment_sum(groups.deviations**2, groups.group, len(groups.points)))
+        white = self._moments.whiten(spread[:, None, None], at)
+        return max(1.0, float((white**2).sum() / repeats / self._moments.dof[setting]))
+
+    def _products(
+        self, left_out: LeftOut
+    ) -> tuple[Float[np.ndarray, "v P_and_2 P_and_2"], Float[np.ndarray, "v P P"]]:
+        """Of the white standardised residual, plain residual and tangents; and F between points."""
+        span = self.candidate.task.frame.span[:, None]
+
+        def gram(vectors: np.ndarray, at: Moved, observed: np.ndarray) -> np.ndarray:
+            shots, factors = left_out.shots[:, None], (left_out.within, 1.0)
+            white, _ = self._moments.of_mean(vectors, at, observed, shots, factors)
+            return white[:, 0] @ white[:, 0].mT
+
+        residual = left_out.residual[:, None, None]
+        standardised = residual / np.sqrt(left_out.harder)[:, None, None, None]
+        vectors = np.concatenate([standardised, residual, left_out.at.tangents * span], axis=2)
+        between = left_out.between
+        return (
+            gram(vectors, left_out.at, left_out.observed[:, None]),
+            gram(between.tangents * span, between, between.mean),
         )
-        task, by_setting = candidate.task, []
-        values, history = candidate.history.values[visits.rows], task.history.select(visits.rows)
-        for setting, leverage in enumerate(candidate.judged_leverages):
-            if not (is_here := history.setting == setting).any():
-                continue
-            visit, index = np.unique(visits.visit[is_here], return_inverse=True)
-            point, unit = visits.point[visit], task.frame.to_unit(visits.theta[visit])
-            groups = Groups(unit, point, index, values[is_here], history.weight[is_here])
-            shots, observed = groups.effective_shots, groups.means
-            at, between = (
-                moments.at_rest(setting, x[visit, None]) for x in (visits.theta, visits.between)
-            )
-            residual, share = observed - at.mean[:, 0], shots / np.bincount(point, shots)[point]
-            of_point = segment_sum(residual * share[:, None], point, int(point.max()) + 1)[point]
-            _, h, growth = leverage.at(unit)
-            h = h.clip(0, MOST_LEVERAGE)
-            held = h / (1 - h) if candidate.has_left_out_error else h
-            harder = (1 + share * h / (1 - h)) / (1 + share * held)
-            within = 1.0
-            if (repeats := len(index) - len(visit)) and not moments.known_noise:
-                spread = np.sqrt(segment_sum(groups.deviations**2, index, len(visit)))
-                white = moments.whiten(spread[:, None, None], at)
-                within = max(1.0, float((white**2).sum() / repeats / moments.dof[setting]))
-            residual = np.c_[growth] * (residual + np.c_[h / (1 - h)] * of_point)
-            by_setting.append(
-                LeftOut(setting, visit, shots, observed, residual, harder, at, between, within)
-            )
-        return by_setting
 
     @cached_property
     def score(self) -> Score:
-        moments, span = observation_moments(self.candidate.judged), self.candidate.task.frame.span
+        """Eq. (31)."""
+        moments = self._moments
         count, size = self.visits.theta.shape
-        gram, sharpness = np.zeros((count, 2 + size, 2 + size)), np.zeros((count, size, size))
+        gram = np.zeros((count, 2 + size, 2 + size))
+        fisher_between = np.zeros((count, size, size))
         measured, shots = np.zeros((2, count))
         for left_out in self._left_out:
-            m, factors, residual = (
-                left_out.shots[:, None],
-                (left_out.within, 1.0),
-                left_out.residual[:, None, None],
-            )
-            standard = residual / np.sqrt(left_out.harder)[:, None, None, None]
-            vectors = np.concatenate(
-                [standard, residual, left_out.at.tangents * span[:, None]], axis=2
-            )
-            white = moments.of_mean(vectors, left_out.at, left_out.observed[:, None], m, factors)[
-                0
-            ][:, 0]
-            gram[left_out.visit] += white @ white.mT
-            tangents = left_out.between.tangents * span[:, None]
-            white = moments.of_mean(tangents, left_out.between, left_out.between.mean, m, factors)[
-                0
-            ][:, 0]
-            sharpness[left_out.visit] += white @ white.mT
+            products, fisher = self._products(left_out)
+            gram[left_out.visit] += products
+            fisher_between[left_out.visit] += fisher
             measured[left_out.visit] += moments.dof[left_out.setting]
             shots[left_out.visit] += left_out.shots
 
         prior = FLAT * np.eye(size)
         steps = np.linalg.solve(gram[:, 2:, 2:] + prior, gram[:, 2:, :2])
         explained = (steps[..., 0] * gram[:, 2:, 0]).sum(axis=1)
+        # What no θ explains is evidence on the scale of the noise.
         prior_nu = np.minimum(moments.nu_of_mean(shots), MOST_NU)
         nu = prior_nu + (measured - size).clip(0)
         scale = (prior_nu + (gram[:, 0, 0] - explained).clip(0)) / nu
+
         log = gammaln((nu + size) / 2) - gammaln(nu / 2)
         log -= size / 2 * np.log(np.pi * nu)
         log -= (nu + size) / 2 * np.log1p(explained / scale / nu)
-        log += np.linalg.slogdet(sharpness / scale[:, None, None] + prior)[1] / 2
+        log += np.linalg.slogdet(fisher_between / scale[:, None, None] + prior)[1] / 2
         if not moments.known_noise:  # the left-out visit has helped to set the noise
-            log -= 1 / max(len(self.candidate.history.times) - self.candidate.degrees_of_freedom, 1)
-        limit = size * scale * fdtri(size, nu, LEVEL)
+            residual_dof = len(self.candidate.history.times) - self.candidate.degrees_of_freedom
+            log -= 1 / max(residual_dof, 1)
+
         point = self.visits.point
         by_point = np.bincount(point, log) / np.bincount(point)
-        return Score(by_point, explained / limit, steps[..., 1] * span)
+        border = size * scale * fdtri(size, nu, LEVEL)
+        return Score(by_point, explained / border, steps[..., 1] * self.candidate.task.frame.span)
 
     def beats(self, other: "Verdict", by: float = 0.0) -> bool:
         """Clearly, and by so many nats more."""

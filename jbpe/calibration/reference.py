@@ -69,23 +69,21 @@ def _of_features(
     repeated = (rows.shots >= FEWEST_FOR_NOISE) & (density.letters is None)
     repeated &= not isinstance(density, QuasiLikelihood)
     for number in range(2 * ROUNDS):
-        censored_weights = propagation.weigh(
-            rows, seen, Marginal(mean, 0 * mean), variance, density.nu
-        )
-        mean, told = (
-            censored_weights.sites.values,
-            2 * censored_weights.noise_information * repeated,
+        weighed = propagation.weigh(rows, seen, Marginal(mean, 0 * mean), variance, density.nu)
+        mean, noise_shots = (
+            weighed.sites.values,
+            2 * weighed.noise_information * repeated,
         )
         if number >= ROUNDS:
-            step = 2 * censored_weights.noise_score / np.maximum(told, rows.shots / 4)
+            step = 2 * weighed.noise_score / np.maximum(noise_shots, rows.shots / 4)
             variance = variance * np.exp(step.clip(-2, 2) * repeated)
-    shots = censored_weights.sites.precision * np.minimum(variance, old) * (rows.shots > UNSEEN)
+    shots = weighed.sites.precision * np.minimum(variance, old) * (rows.shots > UNSEEN)
     noise = np.log(variance) + 2 / rows.shots.clip(1)  # the likeliest σ² is low by so much
     return Seen(
         np.r_[density.mean, 2 * np.log(density.scale)],
         np.r_[density.scale**2, 2 + 0 * density.scale],
         np.r_[mean, noise],
-        np.r_[shots, told / (1 + told * NOISE_ERROR / 2)],
+        np.r_[shots, noise_shots / (1 + noise_shots * NOISE_ERROR / 2)],
         len(mean),
     )
 
@@ -103,11 +101,8 @@ def _seen(calibration: Calibration, index: int, reference: Scan, given_index: in
     if usable.mean() < LEAST_FAMILIAR:
         raise InputError(UNFAMILIAR)
     if isinstance(density, Cells):
-        np.add.at(
-            sums := np.zeros((len(density.centres), len(cells))),
-            (nearest(density.centres, z), point),
-            repeats * usable,
-        )
+        sums = np.zeros((len(density.centres), len(cells)))
+        np.add.at(sums, (nearest(density.centres, z), point), repeats * usable)
         return _of_counts(density.log_probability, sums)
     assert isinstance(density, Student)
     stated = np.ones((len(z), 1))

@@ -61,7 +61,7 @@ def _of_neighbours(
     is_lost: Bool[np.ndarray, "N D"],
 ) -> Float[np.ndarray, "N D"]:
     """The mean of the nearest other readings that have each part."""
-    from scipy.spatial import KDTree  # slow to import
+    from scipy.spatial import KDTree  # slow to import, and `estimate` needs none
 
     unit = theta / (np.ptp(theta, axis=0) + 1e-300)
     unit = unit + 1e-9 * np.linspace(0, 1, len(unit))[:, None]  # a repeat is not its own neighbour

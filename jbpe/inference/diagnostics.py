@@ -42,9 +42,8 @@ def shape_of_lines(
     narrow = sparse.highest(sparse.mass) > max(ONE_CELL, ABOVE_FLAT / len(grid.volume))
     low, high = np.flatnonzero(calibration.scanned)[[0, -1]]
     at_edge = np.zeros(runs, bool)
-    if not grid.periods[0] and len(
-        ends := np.flatnonzero((sparse.cell == low) | (sparse.cell == high))
-    ):
+    ends = np.flatnonzero((sparse.cell == low) | (sparse.cell == high))
+    if len(ends) and not grid.periods[0]:
         mean = sparse.total(np.exp(sparse.log))[sparse.run[ends]] / (high - low + 1)
         piled = np.exp(sparse.log[ends]) > np.maximum(EDGE_OF_PEAK, EDGE_OF_MEAN * mean)
         at_edge[sparse.run[ends[piled]]] = True

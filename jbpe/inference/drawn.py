@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -23,7 +24,20 @@ RUNS_AT_ONCE, KEPT_RUNS = 128, 4096  # the draws of more runs are made anew for 
 MARGINAL_VALUES = 1024
 DRAWS_A_SAMPLE = 8
 AT_EDGE = 1.2  # σ: a peak this near an end of the range is at least half as high there
+BROAD = 0.2  # of the range: such a std reaches the ends whatever θ is
 FEW = "the posterior's shape is hard to draw from, so its summaries are rough ({} draws in effect)"
+
+
+class DrawnSummary(NamedTuple):
+    """Of each run, over all its unknowns, each from 0 to 1."""
+
+    joint_mode: Float[np.ndarray, "runs all"]
+    mode: Float[np.ndarray, "runs all"]  # of the marginal of the parameters that are kept
+    mean: Float[np.ndarray, "runs all"]
+    covariance: Float[np.ndarray, "runs all all"]
+    effective: Float[np.ndarray, " runs"]  # draws
+    peaks: Int[np.ndarray, " runs"]
+    ridge: Bool[np.ndarray, " runs"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,53 +117,43 @@ class DrawnSupport(Support):
         last = (np.cumsum(draws.weights[rows, order], axis=1) < level).sum(axis=1, keepdims=True)
         return log[rows, order[rows, last.clip(max=log.shape[1] - 1)]]
 
-    @cached_property
-    def _moments(self) -> list[np.ndarray]:
+    def _summarise(self, draws: Draws) -> DrawnSummary:
         wraps = self.unknowns.wraps
+        weights = draws.weights[:, None]
+        mean = weights @ draws.points
+        if wraps.any():
+            circular = np.angle(weights @ np.exp(2j * np.pi * draws.points)) / (2 * np.pi) % 1
+            mean = np.where(wraps, circular, mean)
+        steps = shortest(draws.points - mean, wraps)
+        covariance = (steps.mT * weights) @ steps
+        mode = draws.mode
+        if len(self.kept) < len(wraps):
+            highest = self._log_density(draws, self._shape(draws).centres).argmax(axis=1)
+            mode = draws.shape.centres[np.arange(len(mean)), highest]
+        return DrawnSummary(
+            draws.mode, mode, mean[:, 0], covariance, draws.effective, draws.peaks, draws.ridge
+        )
 
-        def of(draws: Draws) -> tuple[np.ndarray, ...]:
-            weights = draws.weights[:, None]
-            circular = (
-                np.angle(weights @ np.exp(2j * np.pi * draws.points)) / (2 * np.pi) % 1
-                if wraps.any()
-                else 0
-            )
-            mean = np.where(wraps, circular, weights @ draws.points)
-            steps, best = shortest(draws.points - mean, wraps), draws.mode
-            if len(self.kept) < len(wraps):
-                best = draws.shape.centres[
-                    np.arange(len(mean)),
-                    self._log_density(draws, self._shape(draws).centres).argmax(axis=1),
-                ]
-            return (
-                draws.mode,
-                best,
-                mean[:, 0],
-                (steps.mT * weights) @ steps,
-                draws.effective,
-                draws.peaks,
-                draws.ridge,
-            )
-
-        return self._collect(of)
+    @cached_property
+    def _summary(self) -> DrawnSummary:
+        return DrawnSummary(*self._collect(self._summarise))
 
     def _theta(self, x: Float[np.ndarray, "*rows all"]) -> Float[np.ndarray, "*rows P"]:
         return self.frame.low + x[..., list(self.kept)] * self.frame.span
 
     @property
     def mode(self) -> Float[np.ndarray, "runs P"]:
-        return self._theta(self._moments[1])
+        return self._theta(self._summary.mode)
 
     @cached_property
     def spread(self) -> Spread:
         kept, span = np.array(self.kept), self.frame.span
-        return self._theta(self._moments[2]), self._moments[3][:, kept[:, None], kept] * np.outer(
-            span, span
-        )
+        covariance = self._summary.covariance[:, kept[:, None], kept] * np.outer(span, span)
+        return self._theta(self._summary.mean), covariance
 
     @cached_property
     def _peak(self) -> Float[np.ndarray, "runs all"]:
-        return self.unknowns.theta(self._moments[0][:, None])[:, 0]
+        return self.unknowns.theta(self._summary.joint_mode[:, None])[:, 0]
 
     @cached_property
     def shares(self) -> Shares:
@@ -158,14 +162,14 @@ class DrawnSupport(Support):
 
     def covers(self, theta: Float[np.ndarray, "runs P"], level: float) -> Bool[np.ndarray, " runs"]:
         x = self.frame.to_unit(theta)
-        inside = (self.frame.wraps | (abs(x - 0.5) <= 0.5 + 1e-9)).all(axis=1)
+        is_in_range = (self.frame.wraps | (abs(x - 0.5) <= 0.5 + 1e-9)).all(axis=1)
         x = np.where(self.frame.wraps, x % 1, x.clip(0, 1))[:, None]
-        return (
-            inside
-            & self._collect(
-                lambda d: (self._log_density(d, x[d.runs]) >= self._threshold(d, level),)
-            )[0][:, 0]
-        )
+
+        def of(draws: Draws) -> tuple[np.ndarray]:
+            return (self._log_density(draws, x[draws.runs]) >= self._threshold(draws, level),)
+
+        (is_in_region,) = self._collect(of)
+        return is_in_range & is_in_region[:, 0]
 
     def _on_grid(self, level: float) -> list[np.ndarray]:
         """The probabilities, and the region: never less than the likeliest cell."""
@@ -268,19 +272,23 @@ class DrawnSupport(Support):
     @property
     def ambiguous(self) -> Bool[np.ndarray, " runs"]:
         """Whether a run has several peaks, or a ridge."""
-        return (self._moments[-2] > 1) | self._moments[-1]
+        return (self._summary.peaks > 1) | self._summary.ridge
 
     def warnings(self) -> list[list[str]]:
-        mode, _, _, covariance, effective, peaks, ridge = self._moments
-        width = np.sqrt(np.einsum("rpp->rp", covariance))
-        near = (0.5 - abs(mode - 0.5) < AT_EDGE * width) & (width < 0.2) & ~self.unknowns.wraps
-        none, chance = np.zeros(len(mode), bool), self.unknowns.means.p_value(self._peak)
+        summary, count = self._summary, len(self)
+        width = np.sqrt(np.einsum("rpp->rp", summary.covariance))
+        to_end = 0.5 - abs(summary.joint_mode - 0.5)
+        is_near_end = (to_end < AT_EDGE * width) & (width < BROAD) & ~self.unknowns.wraps
         shape = diagnostics.Shape(
-            none, near.any(axis=1), np.where(ridge, 1, peaks), 0.0 * none[:, None]
+            narrow=np.zeros(count, bool),
+            at_edge=is_near_end.any(axis=1),
+            peaks=np.where(summary.ridge, 1, summary.peaks),
+            unresolved=np.zeros((count, 1)),
         )
-        by_run = diagnostics.in_words(shape, np.ones((len(mode), 1)), ridge, chance, "")
-        for row in np.flatnonzero(effective < sampling.FEWEST_EFFECTIVE):
-            by_run[row].append(FEW.format(round(effective[row])))
+        p_value = self.unknowns.means.p_value(self._peak)
+        by_run = diagnostics.in_words(shape, np.ones((count, 1)), summary.ridge, p_value, "")
+        for row in np.flatnonzero(summary.effective < sampling.FEWEST_EFFECTIVE):
+            by_run[row].append(FEW.format(round(summary.effective[row])))
         return by_run
 
 

@@ -78,10 +78,8 @@ def _of_block(
     excess, spread = density.excess_loss(z, errors, mode[shots.run])
     mean, variance = density.moments()
     margin = BEYOND * np.sqrt(np.quantile(variance, USUAL_NOISE, axis=1))
-    margin = (
-        margin
-        / np.minimum(effective_shots := density.effective_shots(errors, len(z)), 1)[:, None] ** 0.5
-    )
+    effective_shots = density.effective_shots(errors, len(z))
+    margin = margin / np.minimum(effective_shots, 1)[:, None] ** 0.5
     outside = ((z < mean.min(axis=1) - margin) | (z > mean.max(axis=1) + margin)).any(axis=1)
     columns = np.c_[excess, spread, error * effective_shots, outside]
     return segment_sum(columns * shots.repeats[:, None], shots.run, len(mode))

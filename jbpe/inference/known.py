@@ -45,10 +45,10 @@ class Known:
         flat, log = theta.reshape(-1, theta.shape[-1]), np.zeros(())
         for axis, (mean, width) in self.gaussians.items():
             log = log - (grid.difference(flat, mean)[:, axis] / width) ** 2 / 2
-        each = [(density, flat[:, axis]) for axis, density in self.densities.items()]
-        for density, x in each + (
-            [(self.joint, flat.squeeze(1) if flat.shape[1] == 1 else flat)] if self.joint else []
-        ):
+        factors = [(density, flat[:, axis]) for axis, density in self.densities.items()]
+        if self.joint:
+            factors.append((self.joint, flat.squeeze(1) if flat.shape[1] == 1 else flat))
+        for density, x in factors:
             values = finite_array("prior", density(x))
             if values.shape != (len(flat),) or values.min() < 0:
                 raise InputError("a prior must give one non-negative value for each θ")

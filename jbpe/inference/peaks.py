@@ -24,6 +24,8 @@ HOPELESS = 400.0  # χ² behind the best peak, at which a start that gains littl
 CLOSING = 0.15  # of their distance: two climbs that come so near in one step share their peak
 SAME_PEAK = 1.0  # σ
 FAINT = 1e-6  # of the probability: such a peak gets no draws
+FIRST_DAMPING, LEAST_RAISED_DAMPING, DAMPING_STEP = 1e-6, 1e-2, 10
+OPTIMISM = 10  # times the gain of its next step, that a climb may still make
 SHORT = 600.0  # a precision that keeps a proposal on a curved ridge
 
 
@@ -59,34 +61,37 @@ def _held(x: np.ndarray, slope: Slope, wraps: Wraps) -> Bool[np.ndarray, "A P"]:
     return ~wraps & (((x <= 0) & (slope.downhill < 0)) | ((x >= 1) & (slope.downhill > 0)))
 
 
+def _damped_step(
+    x: Float[np.ndarray, "A P"], slope: Slope, damping: Float[np.ndarray, " A"], wraps: Wraps
+) -> Float[np.ndarray, "A P"]:
+    """(H + λ diag H)⁻¹ g, along the coordinates that no end of the range holds."""
+    unit, free = np.eye(len(wraps)), ~_held(x, slope, wraps)
+    precision = slope.precision * free[:, None] * free[..., None]
+    precision = precision * (1 + damping[:, None, None] * unit) + FLAT * unit
+    return np.linalg.solve(precision, (slope.downhill * free)[..., None])[..., 0]
+
+
 def _climbed(
     target: Target, runs: np.ndarray, starts: Float[np.ndarray, "R K P"], *, may_merge: bool
 ) -> tuple[np.ndarray, Slope]:
     """Levenberg and Marquardt's method within the range, for all starts at once."""
-    x, run, wraps = (
-        starts.reshape(-1, starts.shape[2]).copy(),
-        runs.repeat(starts.shape[1]),
-        target.wraps,
-    )
-    now, damping, active, unit = (
-        target.slope(run, x),
-        np.full(len(x), 1e-6),
-        np.arange(len(x)),
-        np.eye(len(wraps)),
-    )
-    leader = np.arange(len(x))
+    wraps = target.wraps
+    _, starts_a_run, size = starts.shape
+    x = starts.reshape(-1, size).copy()
+    run = runs.repeat(starts_a_run)
+    now = target.slope(run, x)
+    damping = np.full(len(x), FIRST_DAMPING)
+    active = np.arange(len(x))
+    leader = np.arange(len(x))  # a climb that merges takes the result of another
     for _ in range(MOST_STEPS):
         here = Slope(*(part[active] for part in now))
-        free = ~_held(x[active], here, wraps)
-        precision = here.precision * free[:, None] * free[..., None]
-        precision = precision * (1 + damping[active, None, None] * unit) + FLAT * unit
-        step = np.linalg.solve(precision, (here.downhill * free)[..., None])[..., 0]
+        step = _damped_step(x[active], here, damping[active], wraps)
         gain = (step * here.downhill).sum(axis=1)
-        behind = (
-            here.squares - now.squares.reshape(len(runs), -1).min(axis=1)[active // starts.shape[1]]
-        )
-        going = (gain > SETTLED**2) & (behind - 10 * gain < HOPELESS)
-        active, aims = active[going], x.copy()
+        best_of_run = now.squares.reshape(len(runs), -1).min(axis=1)
+        behind = here.squares - best_of_run[active // starts_a_run]
+        going = (gain > SETTLED**2) & (behind - OPTIMISM * gain < HOPELESS)
+        active = active[going]
+        aims = x.copy()
         aims[active] = within_range(x[active] + step[going], wraps)
         if may_merge:
             ahead = _ahead(x.reshape(starts.shape), aims.reshape(starts.shape), now.squares, wraps)
@@ -96,14 +101,14 @@ def _climbed(
         if not len(active):
             break
         tried = aims[active]
-        better = (trial := target.slope(run[active], tried)).squares < now.squares[active]
+        trial = target.slope(run[active], tried)
+        better = trial.squares < now.squares[active]
         x[active[better]] = tried[better]
         for whole, part in zip(now, trial):
             whole[active[better]] = part[better]
-        damping[active] = np.where(
-            better, damping[active] / 10, np.maximum(10 * damping[active], 1e-2)
-        )
-    for _ in range(starts.shape[1]):
+        raised = np.maximum(DAMPING_STEP * damping[active], LEAST_RAISED_DAMPING)
+        damping[active] = np.where(better, damping[active] / DAMPING_STEP, raised)
+    for _ in range(starts_a_run):
         leader = leader[leader]
     return x[leader], select(now, leader)
 

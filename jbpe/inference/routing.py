@@ -24,6 +24,7 @@ from jbpe.model.likelihoods import Student
 
 Route = Callable[[Runs, ThetaPrior], tuple[Support, Tallies]]
 
+ON_GRID, MEANS_ON_GRID, DRAWN = range(3)  # the routes
 NARROW = 0.6  # cells: the width below which a grid's moments and regions go wrong
 NARROW_ON_A_LINE = 1.0  # there draws cost little
 PROBED_CELLS = 199
@@ -35,24 +36,28 @@ _sharpness: WeakKeyDictionary[Calibration, float] = WeakKeyDictionary()
 def posterior_of(
     runs: Runs, batch: tuple[int, ...], prior: ThetaPrior, given: Given = None
 ) -> Posterior:
-    calibration = runs.calibration
-    fewest = fewest_for_draws(calibration, prior, given)
-    routes: tuple[Route, ...] = (
-        _on_grid,
-        _means_on_grid,
-        partial(_drawn, given=given, batch=batch),
-    )
-    route = np.where(runs.effective_shots >= fewest, 2, 1 * runs.is_split)
+    fewest = fewest_for_draws(runs.calibration, prior, given)
+    routes: dict[int, Route] = {
+        ON_GRID: _on_grid,
+        MEANS_ON_GRID: _means_on_grid,
+        DRAWN: partial(_drawn, given=given, batch=batch),
+    }
+    on_grid = np.where(runs.is_split, MEANS_ON_GRID, ON_GRID)
+    route = np.where(runs.effective_shots >= fewest, DRAWN, on_grid)
     taken, part_of_run = np.unique(route, return_inverse=True)
-    if len(taken) > 1:
-        supports, unseen = [], np.zeros_like(runs.shots)
+    support: Support
+    if len(taken) == 0:  # an empty batch
+        support, unseen = routes[ON_GRID if fewest else DRAWN](runs, prior)
+    elif len(taken) == 1:
+        support, unseen = routes[taken[0]](runs, prior)
+    else:
+        parts = []
+        unseen = np.zeros_like(runs.shots)
         for index in taken:
             rows = np.flatnonzero(route == index)
             part, unseen[rows] = routes[index](runs.take(rows), prior)
-            supports.append(part)
-        support: Support = MixedSupport(calibration, tuple(supports), part_of_run)
-    else:
-        support, unseen = routes[taken[0] if len(taken) else 2 * (not fewest)](runs, prior)
+            parts.append(part)
+        support = MixedSupport(runs.calibration, tuple(parts), part_of_run)
     shots, unseen = (tallies.reshape(batch)[()] for tallies in (runs.shots, unseen))
     return Posterior(support, shots, unseen, _common_warnings=_warnings_of_times(runs))
 
@@ -89,9 +94,8 @@ def _on_grid(runs: Runs, prior: ThetaPrior) -> tuple[Support, Tallies]:
     if _has_slow_noise(calibration := runs.calibration):
         return _means_on_grid(runs, prior)
     statistics, goodness_of_fit, unseen = runs.on_grid()
-    return GridSupport(
-        calibration, _tables(calibration, prior), statistics, goodness_of_fit
-    ), unseen
+    tables = _tables(calibration, prior)
+    return GridSupport(calibration, tables, statistics, goodness_of_fit), unseen
 
 
 def _means_on_grid(runs: Runs, prior: ThetaPrior) -> tuple[Support, Tallies]:

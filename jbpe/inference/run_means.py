@@ -1,5 +1,6 @@
 """Runs that count by their mean shot, under eq. (21): for a drift, or for a θ off the grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -106,18 +107,23 @@ class RunMeans:
         """The factor on the noise."""
         return float(self.drift.white) if self.drift else 1.0
 
-    def _vectors(
-        self, at: Moved, observed: Float[np.ndarray, "runs 1 J"], *, tangents: bool
-    ) -> Float[np.ndarray, "runs n V J"]:
-        """The residual, the loadings and the tangents."""
+    def _gram_of_mean(
+        self,
+        at: Moved,
+        observed: Float[np.ndarray, "runs 1 J"],
+        shots: Float[np.ndarray, "runs 1"],
+        error: float | Float[np.ndarray, "runs 1"],
+        further: Sequence[Float[np.ndarray, "#runs #n _V J"]],
+    ) -> tuple[Float[np.ndarray, "runs n V V"], Float[np.ndarray, "runs n"]]:
+        """At one setting: of the white residual, loadings and further vectors; and log det Σ."""
         vectors = (observed - at.mean)[..., None, :]
-        others = [at.loadings] if at.loadings.size else []
-        if tangents:
-            others.append(at.tangents)
-        for more in others:
-            more = np.broadcast_to(more, (*vectors.shape[:2], *more.shape[2:]))
-            vectors = np.concatenate([vectors, more], axis=2)
-        return vectors
+        for more in (at.loadings, *further):
+            if more.shape[2]:
+                more = np.broadcast_to(more, (*vectors.shape[:2], *more.shape[2:]))
+                vectors = np.concatenate([vectors, more], axis=2)
+        factors = self._white, error
+        white, log_determinant = self.moments.of_mean(vectors, at, observed, shots, factors)
+        return gram_of(white), log_determinant
 
     def _products(
         self,
@@ -129,16 +135,15 @@ class RunMeans:
     ) -> tuple[Float[np.ndarray, "runs n V V"], Float[np.ndarray, "runs n"]]:
         """Of the white residual, loadings and tangents, over all settings; and log det Σ."""
         gram, log_determinant = np.zeros(()), np.zeros(())
-        factors = self._white, error
         for setting, shots in enumerate(self.runs.shots.T[..., None]):
             at = self.moments.moved(
                 self.loadings, setting, points, forecast.mean, tangents=tangents
             )
             observed = self.runs.values[:, setting, None]
-            vectors = self._vectors(at, observed, tangents=tangents)
-            white, of_setting = self.moments.of_mean(vectors, at, observed, shots, factors)
-            gram = gram + gram_of(white)
-            log_determinant = log_determinant + of_setting
+            further = [at.tangents] if tangents else []
+            of_setting, volume = self._gram_of_mean(at, observed, shots, error, further)
+            gram = gram + of_setting
+            log_determinant = log_determinant + volume
         return gram, log_determinant
 
     @cached_property
@@ -205,9 +210,9 @@ class RunMeans:
 
 def gram_of(white: Float[np.ndarray, "*rows V J"]) -> Float[np.ndarray, "*rows V V"]:
     """Each way is several times the quicker where it is used."""
-    return (
-        white @ white.mT if white.shape[-2] > 2 else np.einsum("...aj,...bj->...ab", white, white)
-    )
+    if white.shape[-2] > 2:
+        return white @ white.mT
+    return np.einsum("...aj,...bj->...ab", white, white)
 
 
 def without_glitches(

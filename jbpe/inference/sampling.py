@@ -29,6 +29,7 @@ DRAWS, ENOUGH = 256, 0.5  # at first; and the effective share of them that ends 
 MORE_DRAWS, COMPONENTS, ROUNDS = 2048, 32, 3  # for a ridge, an edge or a broad posterior
 WEIGHED_AT_ONCE = 32  # runs; each may hold draws x components x parameters values
 FEWEST_EFFECTIVE = 100
+FLATTENING = 0.7  # a power on the weights, so that proposals reach the posterior's flanks too
 EVERYWHERE = 16  # one draw in so many comes from the whole range
 LEAST_PEAK = 0.01  # of the probability
 OPEN, RIDGE_RATIO = 0.05, 8  # a ridge is this share of the range long, and so many widths
@@ -92,13 +93,10 @@ def _matched(
 
 def _along(target: Target, runs: np.ndarray, x: np.ndarray, weights: np.ndarray) -> Mixture:
     """Proposals at draws from the posterior so far, each shaped by the curvature where it lies."""
-    flattened = weights**0.7 / (weights**0.7).sum(axis=1, keepdims=True)
+    flattened = weights**FLATTENING / (weights**FLATTENING).sum(axis=1, keepdims=True)
     marks = (np.arange(COMPONENTS) + 0.5) / COMPONENTS
-    picks = (
-        (np.cumsum(flattened, axis=1)[:, None] < marks[:, None])
-        .sum(axis=2)
-        .clip(max=x.shape[1] - 1)
-    )
+    below = np.cumsum(flattened, axis=1)[:, None] < marks[:, None]
+    picks = below.sum(axis=2).clip(max=x.shape[1] - 1)
     centres = x[np.arange(len(runs))[:, None], picks]
     flat = centres.reshape(-1, x.shape[2])
     least = np.resize([4 * FLAT, SHORT], len(flat))[:, None]

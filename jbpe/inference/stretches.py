@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jbpe.inference.run_means import MeanShots, RunMeans, gram_of
+from jbpe.inference.run_means import MeanShots, RunMeans
 from jbpe.model.drift import Forecast
 
 VALUES_AT_ONCE = 2**20
@@ -67,30 +67,27 @@ class StretchMeans(RunMeans):
 
     def _of_stretches(
         self,
-        each: Stretches,
+        stretches: Stretches,
         setting: int,
         theta: Float[np.ndarray, "#rows n P"],
         displacement: Float[np.ndarray, "#rows #n L"],
         error: float,
         tangents: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
+        """What was lost is a standard normal along `lost_root`, and Woodbury integrates it out."""
         at = self.moments.moved(self.loadings, setting, theta, displacement, tangents=tangents)
-        observed, lost_root = each.values[:, setting, None], each.lost_root[:, setting, None]
-        vectors = self._vectors(at, observed, tangents=tangents)
-        lost_root = np.broadcast_to(lost_root, (*vectors.shape[:2], *lost_root.shape[2:]))
-        factors = self._white, error * each.sharing[:, setting, None]
-        shots, known = each.shots[:, setting, None], vectors.shape[2]
-        white, log_determinant = self.moments.of_mean(
-            np.concatenate([vectors, lost_root], axis=2), at, observed, shots, factors
-        )
-        gram = gram_of(white)
+        observed = stretches.values[:, setting, None]
+        shots = stretches.shots[:, setting, None]
+        lost_root = stretches.lost_root[:, setting, None]
+        shared_error = error * stretches.sharing[:, setting, None]
+        further = [at.tangents, lost_root] if tangents else [lost_root]
+        gram, log_determinant = self._gram_of_mean(at, observed, shots, shared_error, further)
         if not lost_root.size:
             return gram, log_determinant
-        cross, widened = (
-            gram[..., known:, :known],
-            gram[..., known:, known:] + np.eye(lost_root.shape[2]),
-        )
-        gram = gram[..., :known, :known] - cross.mT @ np.linalg.solve(widened, cross)
+        rank = lost_root.shape[2]
+        cross = gram[..., -rank:, :-rank]
+        widened = gram[..., -rank:, -rank:] + np.eye(rank)
+        gram = gram[..., :-rank, :-rank] - cross.mT @ np.linalg.solve(widened, cross)
         return gram, log_determinant + np.linalg.slogdet(widened)[1]
 
     @cached_property

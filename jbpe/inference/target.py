@@ -54,16 +54,16 @@ class Mixture(NamedTuple):
         root = np.linalg.cholesky(self.covariances)
         white = shortest(x[:, None] - self.centres[:, :, None], wraps) @ np.linalg.inv(root).mT
         log_volume = np.log(np.einsum("rkpp->rkp", root)).sum(axis=2)
-        return np.einsum("rknp,rknp->rkn", white, white), (
-            np.log(self.weights + 1e-300) - log_volume
-        )[..., None]
+        height = np.log(self.weights + 1e-300) - log_volume
+        return np.einsum("rknp,rknp->rkn", white, white), height[..., None]
 
     def log_density(self, x: Float[np.ndarray, "#R n P"], wraps: Wraps) -> Float[np.ndarray, "R n"]:
         """As Gaussians, up to a constant."""
         squares, height = self.distances(x, wraps)
-        return normalised((height - squares / 2).swapaxes(0, 1).reshape(len(height[0]), -1))[
-            1
-        ].reshape(len(height), -1)
+        runs, components, _ = height.shape
+        by_component = (height - squares / 2).swapaxes(0, 1).reshape(components, -1)
+        _, log_total = normalised(by_component)
+        return log_total.reshape(runs, -1)
 
 
 class Draws(NamedTuple):

@@ -19,6 +19,7 @@ from jbpe.data.times import ROWS
 from jbpe.errors import InputError, Unclear, naming
 from jbpe.inference.conditions import divided, posterior_of_shots
 from jbpe.inference.estimation import require_calibration
+from jbpe.inference.known import ThetaPrior
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.series import referenced
 from jbpe.inference.shots import Shots

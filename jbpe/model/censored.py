@@ -62,9 +62,8 @@ class Censored(Student):
         edges = (at - limits.step / 2).swapaxes(1, 2)
         below = special(np).ndtr(detector.normal_score((edges - self.mean) / self.scale, self.nu))
         middles = (edges[1:] + edges[:-1]) / 2
-        ends = np.concatenate([edges[:1] - limits.step[:, None], middles, edges[-1:]]).swapaxes(
-            1, 2
-        )
+        ends = np.concatenate([edges[:1] - limits.step[:, None], middles, edges[-1:]])
+        ends = ends.swapaxes(1, 2)
         values = limits.reported(ends + limits.step * 1e-3).swapaxes(1, 2)
         return values, np.diff(below, axis=0, prepend=0, append=1)
 

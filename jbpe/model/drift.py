@@ -31,11 +31,13 @@ class Loadings:
 
     @staticmethod
     def stacked(each: Sequence["Loadings"]) -> "Loadings":
+        def with_flips(loadings: Loadings) -> Loadings:
+            if loadings.flips is not None:
+                return loadings
+            return replace(loadings, flips=np.zeros((len(loadings.gain), 2)))
+
         if any(loadings.flips is not None for loadings in each):
-            none = (replace(loadings, flips=np.zeros((len(loadings.gain), 2))) for loadings in each)
-            each = [
-                still if loadings.flips is None else loadings for loadings, still in zip(each, none)
-            ]
+            each = [with_flips(loadings) for loadings in each]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *each)
 
     def move(

@@ -10,9 +10,7 @@ from jbpe.model.arrays import Tensor, argmin, in_blocks, namespace, pytree, stat
 class Expansion:
     """A fixed dictionary of functions of the parts. With no option set, the parts themselves."""
 
-    levels: int = static(
-        default=0
-    )  # parts are letters 0, 1 ... levels - 1; each but 0 gets an indicator
+    levels: int = static(default=0)  # parts are so many letters; each but 0 gets an indicator
     pooling: int = static(default=1)  # so many neighbouring parts are summed
     shares: bool = static(default=False)  # each part over the total, and the total's logarithm
     centre: Float[Tensor, " D"] | None = None  # about which products are taken

@@ -97,14 +97,11 @@ class Binomial(NamedTuple):
 
     softness: Float[Tensor, "K 1"]
     observed: Float[Tensor, "K d"]
-    effective_shots: Callable[
-        [], Float[Tensor, "K d"]
-    ]  # each point's shots, over its overdispersion
+    effective_shots: Callable[[], Float[Tensor, "K d"]]  # shots, over their overdispersion
 
     def linearised(self, state: Marginal) -> tuple[Marginal, Working]:
-        return state, Working(
-            *linearise(state, self.softness, self.observed, self.effective_shots())
-        )
+        values, precision = linearise(state, self.softness, self.observed, self.effective_shots())
+        return state, Working(values, precision)
 
     def following(self, state: Marginal, fitted: Fitted) -> Marginal:
         return damped(state, Marginal(fitted.mean, fitted.variance))

@@ -44,10 +44,8 @@ class CensoredWeights(NamedTuple):
 def first_sites(rows: Rows, z: Float[Tensor, "N r"], seen: Intervals) -> Working:
     """As if the readings were exact. Where most are on a rail, their share says how far beyond it
     the signal is, in units of the noise; the rounds would take long to get there."""
-    xp, values = (
-        namespace(z, seen),
-        rows.sums(student.winsorised(rows, z) / rows.stated) / rows.effective_shots,
-    )
+    xp = namespace(z, seen)
+    values = rows.sums(student.winsorised(rows, z) / rows.stated) / rows.effective_shots
     below, above = (rows.sums(1.0 * (abs(end) > NO_RAIL / 2)) for end in seen)
     railed = xp.maximum(below, above)
     beyond = special(xp).ndtri(xp.maximum((railed + 0.5) / (rows.shots + 1), 0.5))

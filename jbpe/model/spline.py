@@ -55,9 +55,9 @@ def _stencil(
     fade = (inside + (cell - width // 2 - index[:, 0]))[:, None]
     fade = xp.where(fade < 0, 0, xp.where(fade > 1, 1, fade))  # a clip would halve a knot's slope
     left, right = (_lagrange(knots[near], x) for near in (index[:, :-1], index[:, 1:]))
-    return index, xp.pad((1 - fade) * left, ((0, 0), (0, 1))) + xp.pad(
-        fade * right, ((0, 0), (1, 0))
-    )
+    left = xp.pad((1 - fade) * left, ((0, 0), (0, 1)))
+    right = xp.pad(fade * right, ((0, 0), (1, 0)))
+    return index, left + right
 
 
 @pytree("Spline")

@@ -102,9 +102,8 @@ def linearise(
         blocks.append((score, gram[:, 1:, 1:], gram[:, 0, 0]))
     score, information, squares = map(np.concatenate, zip(*blocks))
     usual = max(np.median(squares), 1)
-    is_inlier = np.sqrt(squares) < np.sqrt(usual) + moments.outlier_sigmas * np.sqrt(
-        usual / moments.dof.max()
-    )
+    room = moments.outlier_sigmas * np.sqrt(usual / moments.dof.max())
+    is_inlier = np.sqrt(squares) < np.sqrt(usual) + room
     return Linearised(
         score * is_inlier[:, None], information * is_inlier[:, None, None], squares * is_inlier
     )
@@ -132,43 +131,43 @@ def observe(
     since: float,
 ) -> BinnedRows:
     """Each bin as white observations of the state at its middle. `since` is the state's time."""
-    loadings, sizes = rows.score.shape[1], np.diff(starts, append=len(history.times))
+    loadings = rows.score.shape[1]
+    sizes = np.diff(starts, append=len(history.times))
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, starts)
 
     elapsed = history.times - np.repeat(history.times[starts], sizes)
     middle = total(elapsed) / sizes
-    width = np.sqrt(12 * (total(elapsed**2) / sizes - middle**2).clip(0))
+    width = np.sqrt(12 * (total(elapsed**2) / sizes - middle**2).clip(0))  # were the rows even
     middle += history.times[starts]
     arrives = np.r_[True, np.diff(history.point) != 0]
     visits = total(arrives.astype(int)) + ~arrives[starts]
 
+    # A bin averages the parts that relax, and the draws of its visits.
     timed = np.empty((len(starts), TIMED))
     timed[:, :RELAXING] = np.sqrt(_variance_of_mean(width[:, None] / basis.correlation_times))
-    timed[:, TREND], timed[:, VISIT] = basis.trend(middle), visits**-0.5
+    timed[:, TREND] = basis.trend(middle)
+    timed[:, VISIT] = visits**-0.5
     information = total(rows.information)
     _, first, index = np.unique(history.point, return_index=True, return_inverse=True)
-    shapes = [
-        total(rows.information * shape[index, None, None])
-        for shape in basis.shapes(history.points[first]).T
-    ]
-    design = np.concatenate(
-        [information[..., None] * timed[:, None, None], np.stack(shapes, -1)], -1
+    shapes = basis.shapes(history.points[first]).T
+    of_shapes = np.stack(
+        [total(rows.information * shape[index, None, None]) for shape in shapes], -1
     )
+    design = np.concatenate([information[..., None] * timed[:, None, None], of_shapes], -1)
 
     strengths, directions = np.linalg.eigh(information)
     observed = strengths > LEAST_INFORMATION * strengths[:, -1:]
-    whitening = (
-        directions.swapaxes(1, 2) / np.sqrt(np.where(observed, strengths, np.inf))[..., None]
-    )
+    whitening = directions.mT / np.sqrt(np.where(observed, strengths, np.inf))[..., None]
+
+    # Time passes before the first of a bin's observations, and not between them.
+    waits = abs(np.diff(middle, prepend=since))
+    is_pooled = visits > 1
+    is_new_visit = arrives[starts] | is_pooled | np.r_[False, is_pooled[:-1]]
     decays = np.ones((len(starts), loadings, loadings, STATES))
-    decays[:, 0, :, :RELAXING] = np.exp(
-        -abs(np.diff(middle, prepend=since))[:, None, None] / basis.correlation_times
-    )
-    decays[:, 0, :, VISIT] = ~(arrives[starts] | (visits > 1) | np.r_[False, visits[:-1] > 1])[
-        :, None
-    ]
+    decays[:, 0, :, :RELAXING] = np.exp(-waits[:, None, None] / basis.correlation_times)
+    decays[:, 0, :, VISIT] = ~is_new_visit[:, None]
     observations = Observations(
         decays.reshape(-1, loadings * STATES),
         (whitening @ design.reshape(len(starts), loadings, -1)).reshape(-1, loadings * STATES),

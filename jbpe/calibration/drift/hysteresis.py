@@ -12,9 +12,7 @@ from jbpe.grid import Grid
 CLEAR = 4.0  # σ
 FEWEST_POINTS = 5  # that are met from both sides; the way back to the start of a sweep is one
 FEWEST_TURNS = 6  # sweeps, from whose own scatter the hysteresis gets its error
-STUDENT_SPREAD = (
-    4  # over the degrees of freedom: how much more a t statistic needs than a normal one
-)
+STUDENT_SPREAD = 4  # over the degrees of freedom: how much more a t needs than a normal score
 
 
 class Hysteresis(NamedTuple):
@@ -26,7 +24,9 @@ class Hysteresis(NamedTuple):
     sweeps: int
 
     def in_words(self, quantities: tuple[Quantity, ...]) -> str:
-        caveat = ", or a drift that more sweeps would tell from it" * (self.sweeps < FEWEST_TURNS)
+        caveat = (
+            ", or a drift that more sweeps would tell from it" if self.sweeps < FEWEST_TURNS else ""
+        )
         return (
             f"sweeps up and down in {printable(quantities[self.parameter].name)} differ by "
             f"{self.size:.2g} times a row's noise, which is hysteresis{caveat}; always approach "

@@ -99,8 +99,8 @@ class GaussianProcess(Candidate):
             setting.observed.may_jitter for setting in self.settings
         )
         if may_jitter and (jitter := jitter_of(self.fits)):
-            variances, named = jitter[0] * task.frame.span**2, task.data.quantities
-            surfaces = [surface.with_noise(*jitter[1:]) for surface in surfaces]
+            variances, named = jitter.variances * task.frame.span**2, task.data.quantities
+            surfaces = [surface.with_noise(jitter.noise_factor, jitter.nu) for surface in surfaces]
             shift = shifts(variances, (len(surfaces), max(surface.size for surface in surfaces)))
             sizes = (f"{q.name} by {x**0.5:.2g}{q.suffix}" for q, x in zip(named, variances))
             notes.append(f"part of the noise is as if θ jittered: {listing(sizes)}")

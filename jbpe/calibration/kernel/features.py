@@ -70,10 +70,7 @@ def _whitening(rows: Groups, basis: Nystrom) -> Float[np.ndarray, "D r"]:
     """The covariance of many parts would be too noisy, so they are first cut to a few."""
     left = residuals(rows, basis)
     size = np.sqrt((left**2).mean(axis=0))
-    matrix = (
-        np.diag(1 / np.maximum(size, 1e-9 * size.max())) if len(size) <= MOST_FEATURES else None
-    )
-    if matrix is None:
+    if len(size) > MOST_FEATURES:
         size = np.maximum(size, 1e-3 * np.median(size[size > 0]))
         powers, axes = principal(rows.values / size)
         edge = ABOVE_NOISE * (1 + np.sqrt(len(size) / len(left))) ** 2
@@ -81,6 +78,7 @@ def _whitening(rows: Groups, basis: Nystrom) -> Float[np.ndarray, "D r"]:
         matrix = axes[:, :count] / size[:, None]
         left = residuals(rows._replace(values=rows.values @ matrix), basis)
     else:
+        matrix = np.diag(1 / np.maximum(size, 1e-9 * size.max()))
         left = left @ matrix
     distance = np.linalg.norm(left, axis=1, keepdims=True) + 1e-300
     powers, axes = principal(

@@ -1,5 +1,7 @@
 """Noise that lies along the curves, as if θ itself were not quite as set: W of eq. (24)."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
@@ -14,14 +16,19 @@ JUDGED_POINTS = 2000
 LEVEL, RAISES = 0.95, np.geomspace(1, 8, 13)
 MOST_LEVERAGE = 0.4  # on average: beyond it, the residuals show the curves' error, not the noise
 LEAST_GAIN = 10.0  # nats
+LOG_FACTORS = (-3, 1)  # on the rest of the noise
+LOG_NONE = -30.0  # a size that stands for no jitter
 LOG_SIZES = (-8.0, 6.0)  # of a variance, over that which white noise gives the parameter
 
 
-def jitter_of(fits: list[KernelFit]) -> tuple[Float[np.ndarray, " P"], float, float] | None:
-    """Each parameter's variance, a factor on the rest of the noise, and ν; if they are needed.
+class Jitter(NamedTuple):
+    variances: Float[np.ndarray, " P"]  # of θ, which runs from 0 to 1
+    noise_factor: float  # on the rest of the noise
+    nu: float
 
-    They maximise Student's likelihood of the left-out residuals.
-    """
+
+def jitter_of(fits: list[KernelFit]) -> Jitter | None:
+    """That which maximises Student's likelihood of the left-out residuals, if one is needed."""
     if any(fit.leverage.mean() > MOST_LEVERAGE for fit in fits):
         return None
     grams, sizes = list[np.ndarray](), list[int]()
@@ -30,7 +37,8 @@ def jitter_of(fits: list[KernelFit]) -> tuple[Float[np.ndarray, " P"], float, fl
         residual = fit.curves.left_out_residual.T[rows, None]
         vectors = np.concatenate([residual, fit.surface.slopes(fit.points[rows])], axis=1)
         white = vectors / np.sqrt(fit.left_out_variance.T[rows, None])
-        grams, sizes = [*grams, white @ white.mT], [*sizes, *[white.shape[2]] * len(rows)]
+        grams.append(white @ white.mT)
+        sizes += [white.shape[2]] * len(rows)
     gram, size = np.concatenate(grams), np.array(sizes)
     count = gram.shape[1] - 1
     if size.sum() <= count * len(size) / len(fits):  # any noise then lies along the curves
@@ -40,24 +48,26 @@ def jitter_of(fits: list[KernelFit]) -> tuple[Float[np.ndarray, " P"], float, fl
     def loss(x: Float[np.ndarray, " P_and_2"]) -> float:
         factor, nu = np.exp(x[-2:])
         variance = np.broadcast_to(np.diag(unit * np.exp(x[:-2])), (len(gram), count, count))
-        explained, more = integrate_out(gram[:, 1:, 0] / factor, gram[:, 1:, 1:] / factor, variance)
+        explained, log_determinant = integrate_out(
+            gram[:, 1:, 0] / factor, gram[:, 1:, 1:] / factor, variance
+        )
         squares = (gram[:, 0, 0] / factor - explained).clip(0)
-        each = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * x[-2:].sum()
-        return float(-np.mean(each - more / 2 - (nu + size) / 2 * np.log1p(squares / nu)))
+        log = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * x[-2:].sum()
+        return float(-np.mean(log - log_determinant / 2 - (nu + size) / 2 * np.log1p(squares / nu)))
 
-    tails, bounds = np.log(fits[0].surface.nu), [LOG_SIZES] * count + [(-3, 1), np.log(NU_RANGE)]
-    with_jitter = minimize(loss, np.r_[np.full(count, -1.0), 0, tails], bounds=bounds)
+    log_nu, bounds = (
+        np.log(fits[0].surface.nu),
+        [LOG_SIZES] * count + [LOG_FACTORS, np.log(NU_RANGE)],
+    )
+    with_jitter = minimize(loss, np.r_[np.full(count, -1.0), 0, log_nu], bounds=bounds)
     plain = minimize(
-        lambda x: loss(np.r_[np.full(count, -30.0), x]), [0, tails], bounds=bounds[-2:]
+        lambda x: loss(np.r_[np.full(count, LOG_NONE), x]), [0, log_nu], bounds=bounds[-2:]
     )
     if (plain.fun - with_jitter.fun) * len(gram) < LEAST_GAIN:
         return None
     factor, nu = np.exp(with_jitter.x[-2:]).tolist()
-    return (
-        _covering(gram / factor, unit * np.exp(with_jitter.x[:-2]), nu, size),
-        factor,
-        nu,
-    )
+    variances = _covering(gram / factor, unit * np.exp(with_jitter.x[:-2]), nu, size)
+    return Jitter(variances, factor, nu)
 
 
 def _covering(
@@ -74,9 +84,8 @@ def _covering(
     scale = (nu + gram[:, 0, 0] - (error * score).sum(axis=1)) / residual_dof
     least = LEVEL - np.sqrt(LEVEL * (1 - LEVEL) / len(gram))
     for raised in RAISES:
-        squares = (
-            error * np.linalg.solve(white + raised * np.diag(variances), error[..., None])[..., 0]
-        ).sum(axis=1)
+        covariance = white + raised * np.diag(variances)
+        squares = (error * np.linalg.solve(covariance, error[..., None])[..., 0]).sum(axis=1)
         if np.mean(squares / scale / count < fdtri(count, residual_dof, LEVEL)) >= least:
             break
     return raised * variances

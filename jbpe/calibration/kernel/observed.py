@@ -22,10 +22,14 @@ WORK = 4e9  # points x centres², of all the factorisations in one round
 class Observed(ABC):
     options: Options
 
-    in_words: ClassVar[str] = ""  # after the curves
     # In nats, for what the shape of the noise tells of θ, beyond the mean of a visit.
     allowance: ClassVar[float] = 0.0
     may_jitter: ClassVar[bool] = False  # whether its residuals can show a jitter of θ
+
+    @property
+    def in_words(self) -> str:
+        """After the curves."""
+        return ""
 
     @abstractmethod
     def values(self, raw: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "N J"]:

@@ -41,9 +41,11 @@ class PhotonCounts(Observed):
     flicker: float  # α
 
     @property
-    def in_words(self) -> str:  # type: ignore[override]
-        excess = f", with {self.dispersion:.2g} times its variance" * (self.dispersion != 1)
-        return f"; Poisson noise{excess}{', and a flicker' * bool(self.flicker)}"
+    def in_words(self) -> str:
+        words = "; Poisson noise"
+        if self.dispersion != 1:
+            words += f", with {self.dispersion:.2g} times its variance"
+        return f"{words}, and a flicker" if self.flicker else words
 
     def values(self, raw: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "N D"]:
         return self.scaling(raw)

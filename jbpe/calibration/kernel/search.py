@@ -49,11 +49,8 @@ def best_kernel(
         weights, evidence = normalised(log)
         ratio = np.exp(np.log(RATIOS) @ weights)
         shrunk = 1 / (1 + powers.clip(0)[:, None] * ratio)
-        a = (
-            axes
-            @ (shrunk * along)
-            * np.sqrt(ratio * len(y) / ((shrunk * along**2).sum(0) + 1e-200))
-        )
+        scale = np.sqrt(ratio * len(y) / ((shrunk * along**2).sum(0) + 1e-200))
+        a = axes @ (shrunk * along) * scale
         pull = (a @ a.T - axes * (shrunk @ ratio) @ axes.T) * matrix / 2
         of_lengths = np.tensordot(apart, pull / stretch, 2) / lengths**2
         of_shape = shape * (pull * (1 - 1 / stretch - log_stretch)).sum()

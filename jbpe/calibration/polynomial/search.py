@@ -30,9 +30,8 @@ LEAST_NOISE = 1e-9  # of the signal's spread: a noiseless scan still needs a wid
 STATED_DOF = 50  # the lab's errors are believed to 10%, as if they came from so many repeats
 MOST_LEVERAGE = 30.0  # between points: a fit with more swings wildly there
 LEAST_PIVOT = 1e-9  # of the first: a term with less only repeats the others
-STRETCHES = [
-    3.0**n for n in (-2, -1, 1, 2, 3, 4, 5)
-]  # 1 + b: the end of a shifted θ over its start
+# 1 + b: the end of a shifted θ over its start.
+STRETCHES = [3.0**n for n in (-2, -1, 1, 2, 3, 4, 5)]
 # Each law's floor, shot noise and proportional noise, at the rms level; and its prior probability.
 CONSTANT, PROPORTIONAL = (1.0, 0.0, 0.0), (0.0, 0.0, 1.0)
 LAWS = {
@@ -185,49 +184,51 @@ class PolynomialSearch:
         return stable & (self.counts <= fixed)
 
     def weigh(self, hypothesis: Hypothesis) -> HypothesisEvidence:
-        (count, size), counts, (row, mean) = (
-            self.means.shape,
-            self.counts,
-            self._variances(hypothesis),
-        )
+        count, size = self.means.shape
+        counts = self.counts
+        row, mean = self._variances(hypothesis)
         precision, factor = self._factors(hypothesis)
-        squares = factor[:, counts[-1] :] ** 2
-        least = LEAST_NOISE**2 * np.mean(self.means.var(axis=0)) / np.median(mean)
-        residual_dof = (count - counts) * size
-        left = np.cumsum(squares.sum(axis=1)[::-1])[::-1][counts] + least * residual_dof
-        known = int(self.repeats.sum()) * size
-        within = float((self.within / row).sum() + least * known * np.median(mean / row))
-        log_scale = -size / 2 * (np.log(mean).sum() + self.repeats @ np.log(row))
-        is_repeated = known > 0
-        if self.stated and not is_repeated:
-            known, within = STATED_DOF, STATED_DOF * self.stated
+        squares = factor[:, counts[-1] :] ** 2  # c²
 
-        pooled, apart = (left + within) / (residual_dof + known), left / residual_dof
-        log = np.array(
-            [_log_scale_free(left + within, residual_dof + known), np.full(len(counts), -np.inf)]
-        )
-        noise, grown = within / max(known, 1), 1 + hypothesis.overdispersion
-        if known:  # or the groups' variance is a second unknown
-            log[1] = _log_scale_free(left, residual_dof) + _log_scale_free(within, known)
+        # Sums of squares and their degrees of freedom: between the groups, and within them.
+        floor = LEAST_NOISE**2 * np.mean(self.means.var(axis=0)) / np.median(mean)
+        between_dof = (count - counts) * size
+        beyond_term = np.cumsum(squares.sum(axis=1)[::-1])[::-1]
+        between = beyond_term[counts] + floor * between_dof
+        within_dof = int(self.repeats.sum()) * size
+        within = float((self.within / row).sum() + floor * within_dof * np.median(mean / row))
+        is_repeated = within_dof > 0
+        if self.stated and not is_repeated:
+            within_dof = STATED_DOF
+            within = STATED_DOF * self.stated
+
+        # The first row has one variance for both; in the second, the groups' is another unknown.
+        pooled = (between + within) / (between_dof + within_dof)
+        apart = between / between_dof
+        noise = within / max(within_dof, 1)
+        inflation = 1 + hypothesis.overdispersion
+        log = np.full((2, len(counts)), -np.inf)
+        log[0] = _log_scale_free(between + within, between_dof + within_dof)
+        if within_dof:
+            log[1] = _log_scale_free(between, between_dof) + _log_scale_free(within, within_dof)
             log[1] -= np.log(2 * LOG_RANGE)
-        if is_repeated:  # and no less than the repeats explain
-            log[1] += np.log(gammainc(residual_dof / 2, left * grown / noise / 2) + 1e-300)
-            apart = np.maximum(apart, noise / grown)
-        variance, dof = (
-            np.array([pooled, apart]),
-            np.array([residual_dof + known, residual_dof], float),
-        )
+        if is_repeated:  # it is no less than the repeats explain
+            log[1] += np.log(gammainc(between_dof / 2, between * inflation / noise / 2) + 1e-300)
+            apart = np.maximum(apart, noise / inflation)
+        variance = np.array([pooled, apart])
+        dof = np.array([between_dof + within_dof, between_dof], float)
+
+        # The priors: each coefficient is log-uniform, and the constant uniform over the level.
         sizes = np.sqrt(squares[1 : counts[-1]] + variance[..., None, None]) * 2 * LOG_RANGE
         used = np.arange(1, counts[-1]) < counts[:, None]
         log -= (np.log(sizes).sum(axis=3) * used).sum(axis=2)
-        log -= (
-            size * np.log(1 / mean @ np.ones(count)) / 2
-        )  # the constant is uniform over the level
+        log -= size * np.log(1 / mean @ np.ones(count)) / 2
+
+        log_scale = -size / 2 * (np.log(mean).sum() + self.repeats @ np.log(row))
         possible = self._is_stable(hypothesis, precision, factor) & (dof >= LEAST_RESIDUAL_DOF)
         log = np.where(possible, log + log_scale + hypothesis.log_prior, -np.inf)
-        return HypothesisEvidence(
-            log, variance, np.array([pooled, np.minimum(noise, apart * grown)]), dof
-        )
+        noises = np.array([pooled, np.minimum(noise, apart * inflation)])
+        return HypothesisEvidence(log, variance, noises, dof)
 
     def members(self, hypotheses: list[Hypothesis]) -> list[Member]:
         """Picked at even steps of the summed probability, the likeliest first; maybe none."""

@@ -50,12 +50,13 @@ class Limits(NamedTuple):
             if step > 0:
                 words.append(f"are rounded to steps of {step:.6g}")
             said.setdefault(" and ".join(words), []).append(part)
-        return "; ".join(
-            f"the readings {words}"
-            + f" in part{'s' * (len(parts) > 1)} {listing(parts)}" * (len(parts) < len(self.low))
-            for words, parts in said.items()
-            if words
-        )
+        sentences = []
+        for description, parts in said.items():
+            which = f" in part{'s' if len(parts) > 1 else ''} {listing(parts)}"
+            if description:
+                is_common = len(parts) == len(self.low)
+                sentences.append(f"the readings {description}{'' if is_common else which}")
+        return "; ".join(sentences)
 
 
 class Detection(NamedTuple):
@@ -86,14 +87,13 @@ def detector_of(data: Scan, options: Options, clip: Clip, step: ArrayLike | None
     order = np.lexsort((data.point_of_row, data.setting_of_row))
     parts = data.form.parts(data.values)
     rows = order[_bursts(len(order), parts.shape[1])]
-    if parts.shape[1] > MOST_PARTS or (
-        not is_stated and count_levels(parts[rows]) and parts.shape[1] > FEW_PARTS
-    ):
+    has_many_parts = parts.shape[1] > FEW_PARTS
+    are_letters = has_many_parts and not is_stated and count_levels(parts[rows])
+    if parts.shape[1] > MOST_PARTS or are_letters:
         return _of_many(parts[rows])
     limits = _find(parts[rows].astype(float), _stated(clip, step, data.form.size))
-    if not (
-        limits.any if is_stated or parts.shape[1] <= FEW_PARTS else _has_rail(limits, parts[rows])
-    ):
+    matters = _has_rail(limits, parts[rows]) if has_many_parts and not is_stated else limits.any
+    if not matters:
         return Detection()
     if obstacle:
         return Detection(
@@ -171,12 +171,10 @@ def in_features(
     )
     code = np.array([np.unique(values)[len(np.unique(values)) // 2] for values in some.T])
     step = step[varies] / noise
-    return linear(Expansion(), centre, np.eye(len(centre))[:, varies] / noise), Detector(
-        low.clip(-NO_RAIL),
-        high.clip(max=NO_RAIL),
-        step * (step > NEGLIGIBLE),
-        (code - centre)[varies] / noise,
-    )
+    features = linear(Expansion(), centre, np.eye(len(centre))[:, varies] / noise)
+    origin = (code - centre)[varies] / noise
+    rails = low.clip(-NO_RAIL), high.clip(max=NO_RAIL)
+    return features, Detector(*rails, step * (step > NEGLIGIBLE), origin)
 
 
 def _bursts(rows: int, parts: int) -> Int[np.ndarray, " some"]:

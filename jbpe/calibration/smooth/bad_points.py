@@ -80,9 +80,8 @@ def _hidden_pairs(fit: Chosen, points: Points, wraps: Wraps) -> Bool[np.ndarray,
     values, around = fit.observations.values, _nearest(points, wraps, AROUND * points.shape[1])
     steps = np.quantile(abs(values - values[:, around[:, 1]]), USUAL_GAP, axis=1, keepdims=True)
     noise = np.median(fit.observations.precision, axis=1, keepdims=True) ** -0.5
-    apart = (values[:, around] - np.median(values[:, around], axis=2, keepdims=True)).transpose(
-        1, 2, 0
-    )
+    apart = values[:, around] - np.median(values[:, around], axis=2, keepdims=True)
+    apart = apart.transpose(1, 2, 0)
     apart = np.linalg.norm(apart / np.maximum(steps, noise / FOUND_BY_FIT).T, axis=2)
     second, third = np.sort(apart[:, 1:], axis=1)[:, [-1, -2]].T
     pairs = np.minimum(apart[:, 0], second) > np.maximum(ALONE * third, FAR)

@@ -96,9 +96,8 @@ class ChosenStudent(Chosen):
         of_mean = self.fit.noise_factor[:, None] / whole.shots
         spread = of_mean + error / variance
         spread[:, kept] = of_mean[:, kept] * (1 - self.observations.leverage)
-        return whole.means(standard.clip(-OUTLIER_SIGMAS, OUTLIER_SIGMAS, out=standard)) / np.sqrt(
-            spread
-        )
+        standard.clip(-OUTLIER_SIGMAS, OUTLIER_SIGMAS, out=standard)
+        return whole.means(standard) / np.sqrt(spread)
 
     @cached_property
     def curves(self) -> SplineCurves:

@@ -64,8 +64,7 @@ def estimate(
     ratio = pearson * (1 - 1 / inflation) - dof * np.log(inflation)
     score = max(float(ratio @ (2 / spread)), 1e-9)
     excess = max(float(np.mean(inflation - 1)), 1e-9)
-    return (
-        amounts
-        * max(0, 1 - (SIGNIFICANCE**2 / score) ** 2)
-        * max(0, 1 - (LEAST_EXCESS / excess) ** 2)
-    )
+    # It fades in, so that no answer jumps at either threshold.
+    by_significance = max(0, 1 - (SIGNIFICANCE**2 / score) ** 2)
+    by_size = max(0, 1 - (LEAST_EXCESS / excess) ** 2)
+    return amounts * by_significance * by_size

@@ -73,9 +73,8 @@ def _log_evidence(
     y, length = sums.mean[:, first:] - sums.mean[:, first, None], x[last] - x[first] + 1e-12
     every = np.arange(2 * MOST_TERMS - 1)[:, None]
     moments = total(effective_shots * u**every) / length**every
-    gram = moments[orders[:, None] + orders].T + 1e-11 * moments[0, :, None, None] * np.eye(
-        MOST_TERMS
-    )
+    ridge = 1e-11 * moments[0, :, None, None] * np.eye(MOST_TERMS)
+    gram = moments[orders[:, None] + orders].T + ridge
     root = np.linalg.cholesky(gram)
     pull = total(effective_shots * y[:, None] * u ** orders[:, None]) / length ** orders[:, None]
     along = np.linalg.solve(root, pull.T)  # (L, terms, r)

@@ -54,11 +54,8 @@ def plausible_fits(
     # The choice needs fewer points than the final fit does.
     enough = max(FEWEST_POOLED[len(whole.wraps)], POINTS_PER_TERM * len(orders))
     tally = whole.pooled(enough) if len(whole.points) > 2 * enough else whole
-    noise = (
-        UNKNOWN
-        if np.median(whole.shots) >= SHOTS_FOR_OVERDISPERSION and tally.options.scatter
-        else EXACT
-    )
+    shows_overdispersion = np.median(whole.shots) >= SHOTS_FOR_OVERDISPERSION
+    noise = UNKNOWN if shows_overdispersion and tally.options.scatter else EXACT
     problem = Problem(tally.points, tally.contrast(chosen), tally.shots, noise)
     priors, first, choice = fit_curves(problem, tally.wraps, tally.options, shared=len(chosen) > 1)
     bandwidth = first.leverage.sum(axis=1).max() ** (1 / len(tally.wraps))
@@ -73,19 +70,15 @@ def plausible_fits(
         observed = local_mean(tally.points, tally.counts, len(tally.points))[chosen]
         link_fits += _over_links(tally, chosen, observed, others, fine.priors[:STARTS], steady=True)
     with_fewer = -np.inf
-    for curves in (
-        find_latent_curves(tally, rough)
-        if len(everyone) > 1 and tally.options.latent_curves
-        else ()
-    ):
+    may_share = len(everyone) > 1 and tally.options.latent_curves
+    for curves in find_latent_curves(tally, rough) if may_share else ():
         cost = curves.complexity * len(chosen) / len(everyone)
         link_fits += (fits := _over_links(tally, chosen, rough[chosen], curves, cost=cost))
         if (best := max(fit.log_evidence for fit in fits)) < with_fewer + HOPELESS:
             break
         with_fewer = best
-    link_fits = sorted(link_fits, key=lambda fit: -fit.log_evidence)[
-        : MOST_AVERAGED if tally.options.link_averaging else 1
-    ]
+    link_fits.sort(key=lambda fit: -fit.log_evidence)
+    link_fits = link_fits[: MOST_AVERAGED if tally.options.link_averaging else 1]
     lead = len(everyone) / len(chosen) * np.array([fit.log_evidence for fit in link_fits])
     weights = softmax(EVIDENCE_TRUST * np.maximum(lead, -1e300))
     weights = weights[weights > LEAST_WEIGHT * weights[0]]
