@@ -50,7 +50,7 @@ def keep_compiled_code() -> None:
     """Turn on the cache, unless its folder cannot be written. Only commands do, not the library."""
     import jax
 
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
             # Compiled code suits one kind of CPU, and a cluster shares its home folders.
@@ -77,7 +77,7 @@ class _Repairing:
 
         if not (damaged := re.match(DAMAGED_ENTRY + r" for '([\w.<>-]+)'", str(message))):
             return self.show(message, *details, **named)
-        folder = Path(jax.config.jax_compilation_cache_dir or "")  # type: ignore[attr-defined]
+        folder = Path(jax.config.values["jax_compilation_cache_dir"] or "")
         with suppress(OSError):
             for entry in folder.glob(f"{damaged[1]}-*-cache"):
                 entry.unlink()

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from jbpe.precision import float64
 from jbpe.shapes import Points
 
 Parameters = Float[np.ndarray, " A"]
+AnyArray = np.ndarray | jax.Array
 Formula = Callable[..., ArrayLike]
 Guess = ArrayLike | Mapping[str, float] | None
 Bounds = Sequence[ArrayLike] | Mapping[str, Sequence[float | None]] | None
@@ -29,7 +30,7 @@ AT_BOUND = 0.01  # of a parameter's error
 class Written(NamedTuple):
     """As a function of θ and one array."""
 
-    function: Callable[[Any, Any], ArrayLike]
+    function: Callable[[AnyArray, AnyArray], ArrayLike]
     names: tuple[str, ...]
     guess: Parameters
     low: Parameters
@@ -71,7 +72,7 @@ def understood(formula: Formula | None, guess: Guess, bounds: Bounds) -> Written
     if values.ndim != 1 or not values.size:
         raise InputError(f"guess must be a list of numbers; got shape {values.shape}")
 
-    def spread(theta: Any, a: Any) -> ArrayLike:
+    def spread(theta: AnyArray, a: AnyArray) -> ArrayLike:
         given = dict(zip(names, a))
         first = [given.pop(n) for n in names if n in named and not named[n].kind]  # positional only
         return formula(theta, *first, **given)
@@ -125,7 +126,7 @@ class LabFormula(NamedTuple):
     settings: int
     normalised: bool  # over the scan's strings, which are not all that there are
 
-    def _call(self, theta: Any, a: Any) -> jax.Array:
+    def _call(self, theta: AnyArray, a: AnyArray) -> jax.Array:
         values = jax.numpy.asarray(self.written.function(theta, a))
         if values.shape not in [(len(theta), *shape) for shape in self.shapes]:
             wanted = (len(theta), *self.shapes[0])

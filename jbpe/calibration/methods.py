@@ -23,7 +23,7 @@ from jbpe.errors import InputError, listing, require_type, whole_number
 from jbpe.grid import Period, periods_of
 from jbpe.model.model import Model, require_one_model
 from jbpe.model.refit import Source
-from jbpe.model.surface import ResponseSurface
+from jbpe.model.surface import SurfaceScan
 
 # On a circle, a gap this many times the next widest, and of this share, was not scanned.
 UNSCANNED_GAP, UNSCANNED_SHARE = 4.0, 0.1
@@ -113,18 +113,18 @@ def _unfolded(model: Model, data: CalibrationData, periods: tuple[float, ...]) -
         used = np.flatnonzero(rows[place] == cells)
         return Source(used, point[place[used]])
 
-    def of_surface(surface: ResponseSurface) -> ResponseSurface:
-        if not (scan := surface.scan):
-            return surface
+    def unfolded_scan(scan: SurfaceScan) -> SurfaceScan:
         unfolded = traced(scan.source, scan.point, len(data.seen))
         source, point = unfolded.rows, unfolded.point
         shots = data.table.sum(axis=2).ravel()[source]
         share = shots / np.bincount(point, shots)[point]
-        scan = replace(scan, shape=data.counts.shape, source=source, point=point, share=share)
-        return replace(surface, scan=scan)  # type: ignore[type-var]
+        return replace(scan, shape=data.counts.shape, source=source, point=point, share=share)
+
+    def is_scan(node: object) -> bool:
+        return isinstance(node, SurfaceScan)
 
     if not (structure := model.structure):
-        return replace(model, responses=tuple(map(of_surface, model.responses)))  # type: ignore[arg-type]
+        return jax.tree.map(lambda x: unfolded_scan(x) if is_scan(x) else x, model, is_leaf=is_scan)
     sources = tuple(
         traced(source.rows, source.point, data.counts[0].size) for source in structure.sources
     )

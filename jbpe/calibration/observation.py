@@ -43,9 +43,19 @@ class ObservationMoments(ABC):
     mean: Float[np.ndarray, "S n J"]
     error: Float[np.ndarray, "S n"]  # c / k
 
-    known_noise = False  # whether the white noise follows from the mean
-    sums_to_one = False  # as probabilities do
-    outlier_sigmas = OUTLIER_SIGMAS
+    @property
+    def known_noise(self) -> bool:
+        """Whether the white noise follows from the mean."""
+        return False
+
+    @property
+    def sums_to_one(self) -> bool:
+        """As probabilities do."""
+        return False
+
+    @property
+    def outlier_sigmas(self) -> float:
+        return np.inf if self.known_noise else OUTLIER_SIGMAS
 
     def nu_of_mean(self, shots: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
         """Student's ν for the mean of a run; infinite where it is Gaussian."""
@@ -129,7 +139,7 @@ class CountMoments(ObservationMoments):
 
     sums_to_one: bool = True
 
-    known_noise, outlier_sigmas = True, np.inf
+    known_noise = True
 
     def whiten(
         self,
@@ -208,16 +218,12 @@ class SurfaceMoments(ObservationMoments):
         return [surface for surface in self.model.responses if isinstance(surface, ResponseSurface)]
 
     @property
-    def known_noise(self) -> bool:  # type: ignore[override]
+    def known_noise(self) -> bool:
         return self._surfaces[0].is_counted
 
     @property
-    def sums_to_one(self) -> bool:  # type: ignore[override]
+    def sums_to_one(self) -> bool:
         return self._surfaces[0].sums_to_one
-
-    @property
-    def outlier_sigmas(self) -> float:  # type: ignore[override]
-        return np.inf if self.known_noise else OUTLIER_SIGMAS
 
     def nu_of_mean(self, shots: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
         """A mean of m has m times one reading's, as far as the size of the noise is known."""

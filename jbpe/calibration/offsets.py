@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -18,6 +18,14 @@ DECISIVE = 3.0  # the Bayes factor by which a reference must speak for no offset
 UNFIXED = 0.015  # of the range: an offset that is known no better is not fixed
 
 Evidence = Callable[[Float[np.ndarray, " P"]], Float[np.ndarray, " sizes"]]
+
+
+class Proposal(Protocol):
+    """A frozen distribution of SciPy's."""
+
+    def pdf(self, x: np.ndarray) -> np.ndarray: ...
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> np.ndarray: ...
 
 
 class Offsets(NamedTuple):
@@ -57,7 +65,7 @@ def _draws(
         return np.zeros((1, len(moved))), log_evidence(0.0 * moved)[None]
     even = 2 * qmc.Halton(size, rng=rng).random(FIRST_DRAWS * size) - 1
     x = np.sign(even) * LEAST * (MOST / LEAST) ** abs(even)
-    log, proposals = np.array([log_evidence(each) for each in x @ axes]), list[Any]()
+    log, proposals = np.array([log_evidence(each) for each in x @ axes]), list[Proposal]()
     for number in range(ROUNDS + 1):
         within = (abs(x) >= LEAST) & (abs(x) <= MOST)
         density = FIRST_DRAWS * (within / (2 * np.log(MOST / LEAST) * abs(x))).prod(axis=1)
@@ -72,7 +80,7 @@ def _draws(
     return x @ axes, weighted
 
 
-def _proposal(x: Float[np.ndarray, "H size"], log: Float[np.ndarray, " H"]) -> Any:
+def _proposal(x: Float[np.ndarray, "H size"], log: Float[np.ndarray, " H"]) -> Proposal:
     """From weights that are flattened until enough of them count."""
     for power in 0.5 ** np.arange(40):
         weight = softmax(power * log)

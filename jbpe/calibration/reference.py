@@ -179,7 +179,9 @@ def _counts(
     """The reference's table, or another of its outcomes, in the calibration's columns."""
     if not isinstance(reference, CalibrationData):
         raise InputError("the calibration counts outcomes, so the reference must be counts too")
-    if not np.array_equal(reference.bins, calibration.bins) and reference.bins is not None:  # type: ignore[arg-type]
+    if reference.bins is not None and (
+        calibration.bins is None or not np.array_equal(reference.bins, calibration.bins)
+    ):
         raise InputError("the reference is binned in another way; give its values without bins")
     find = calibration.outcome_index if reference.bins is None else calibration.label_index
     columns = [find(outcome) for outcome in reference.outcomes]
@@ -204,8 +206,9 @@ def history_of(calibration: Calibration, reference: Scan) -> History:
         if isinstance(reference, CalibrationData) and calibration.readout.form.alphabet:
             reference = string_readings(reference)
         values, weight = _features(calibration, reference, known)
-        row, given_setting = np.arange(len(values)), reference.setting_of_row  # type: ignore[union-attr]
-        point = reference.point_of_row  # type: ignore[union-attr]
+        assert isinstance(reference, Readings)
+        row, given_setting = np.arange(len(values)), reference.setting_of_row
+        point = reference.point_of_row
     else:
         visits = getattr(reference, "visits", None)
         counts = _counts(calibration, reference, visits and visits.counts) * calibration.seen[known]

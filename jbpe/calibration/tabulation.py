@@ -10,6 +10,7 @@ from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration, Labels, Uncertainty, assemble
 from jbpe.grid import Frame, Grid, even_grid
 from jbpe.model.model import Model, Responses
+from jbpe.model.response import Interpolated
 from jbpe.shapes import Points
 
 GRID_SIZES = {1: (1024, 16384), 2: (64, 256)}  # fewest and most points along an axis
@@ -40,7 +41,7 @@ def tabulate(
         corners = even_grid(points, (MARKING_SIDE,) * len(periods), periods)
         return on_grid(model, names, corners, shots, reading_bounds)[0]
     fewest, most = GRID_SIZES[len(periods)]
-    rows = len(model.responses) * (ROWS_OF_READINGS if model.form else len(model.outcomes))  # type: ignore[arg-type]
+    rows = len(model.responses) * (ROWS_OF_READINGS if model.form else len(names.outcomes))
     most = max(2, min(most, int((limits.CELLS / TABLE_COPIES / rows) ** (1 / len(periods)))))
     coarse = even_grid(points, (min(fewest, most),) * len(periods), periods)
     calibration, precision = on_grid(model, names, coarse, shots, reading_bounds)
@@ -57,7 +58,8 @@ def on_grid(
 ) -> tuple[Calibration, np.ndarray]:
     """Also the precision F / c of the narrowest posterior, along each axis."""
     axes = Frame(model.low, model.span, model.wraps).axes_of(grid)
-    densities, errors = zip(*(response.on_grid(axes) for response in model.responses))  # type: ignore[union-attr]
+    fitted = [response for response in model.responses if not isinstance(response, Interpolated)]
+    densities, errors = zip(*(response.on_grid(axes) for response in fitted))
     overall, fisher, dispersion = (
         np.array([getattr(each, name) for each in errors])
         for name in ("overall", "fisher", "dispersion")
@@ -70,7 +72,7 @@ def on_grid(
         uncertainty = Uncertainty(overall, likelihood, unresolved, dispersion)
         readout = Readout(model.form, *reading_bounds, densities)
     else:
-        seen = np.array([response.seen for response in model.responses])  # type: ignore[union-attr]
+        seen = np.array([response.seen for response in fitted])
         likelihood = np.exp([density.log_probability for density in densities]) * seen[..., None]
         by_outcome = np.array([each.by_outcome.clip(max=1e30) for each in errors], np.float32)
         uncertainty, readout = Uncertainty(overall, by_outcome, unresolved), None

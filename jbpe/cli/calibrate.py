@@ -1,8 +1,7 @@
 """Learn a sensor from a scan, and save the calibration.
 
 A scan has columns theta,outcome[,count][,setting], or theta,reading[,error][,setting] for
-measured values. Up to six parameters are theta1,theta2,...;
- several parts are reading1,reading2,...
+measured values. Up to six parameters are theta1,theta2,...; several parts are reading1,reading2,...
 A time column, of seconds or dates, lets jbpe learn how the sensor drifts.
 
   jbpe calibrate scan.csv -o sensor.npz --plot fit.png

@@ -43,13 +43,12 @@ class Output:
 
     def add(self, batch: Posterior, *, one_a_line: bool) -> None:
         self.in_full = None if one_a_line or len(batch) > MOST_IN_FULL else batch
-        self.time_unit, self.calibration = (
-            batch._time_unit,
-            batch._calibration,
-        )  # less what is given
+        self.time_unit = batch._time_unit
+        self.calibration = batch._calibration  # less what is given
         if self.keep or self.table:
             summary = batch.summary(self.level)
-            self.summaries += [summary] * self.keep
+            if self.keep:
+                self.summaries.append(summary)
             self._write(summary)
         for estimate in batch.estimates(self.level):
             if self.as_json:
@@ -70,7 +69,7 @@ class Output:
             estimate, self.calibration.quantities, self.calibration.grid.periods
         )
         if not self.in_full:
-            return "; ".join(lines) + " (!)" * bool(estimate["warnings"])
+            return "; ".join(lines) + (" (!)" if estimate["warnings"] else "")
         lines.append(report.variance_line(estimate))
         return "\n  ".join(lines + [f"warning: {printable(text)}" for text in estimate["warnings"]])
 
@@ -109,15 +108,10 @@ class Output:
         if self.as_json:
             rest: dict[str, object] = {"name": self.calibration.name, "unit": self.calibration.unit}
             if stability:
-                columns = {
-                    name: getattr(stability, name).tolist()
-                    for name in (
-                        "tau",
-                        "deviation",
-                        "shot_noise",
-                        *["drift"] * (stability.drift is not None),
-                    )
-                }
+                names = ["tau", "deviation", "shot_noise"]
+                if stability.drift is not None:
+                    names.append("drift")
+                columns = {name: getattr(stability, name).tolist() for name in names}
                 rest["allan"] = columns | {"tau_unit": stability.tau_unit, "note": allan.CAVEAT}
             print("], " + json.dumps(rest)[1:])
             return
@@ -145,4 +139,4 @@ class Output:
 def _as_cell(value: object) -> object:
     if not isinstance(value, str):
         return value
-    return "'" * value.startswith(FORMULA_STARTS) + printable(value)
+    return f"'{printable(value)}" if value.startswith(FORMULA_STARTS) else printable(value)

@@ -51,7 +51,7 @@ def execute(options: Namespace) -> None:
         file.write(text.encode())
     if not calibration.uncertainty:
         lines.append(f"warning: the {calibration.method} method does not know its own error")
-    lines += [f"warning: {doubt}" for doubt in calibration.warnings]
+    lines += [f"warning: {warning}" for warning in calibration.warnings]
     print(*map(printable, [f"Wrote {options.output}: {lines[0]}", *lines[1:]]), sep="\n  ")
 
 

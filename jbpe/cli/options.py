@@ -22,12 +22,15 @@ MOST_UNRESOLVED = 0.1  # of the range, before it is worth a warning
 def add_layout(parser: ArgumentParser) -> _ArgumentGroup:
     group = parser.add_argument_group("file layout (needed only where it is not the standard one)")
     for role in ROLES:
-        each = "parameter" if role in ("theta", "theta_error") else "part" * (role in MANY)
+        repeated_for = "part" if role in MANY else None
+        if role in ("theta", "theta_error"):
+            repeated_for = "parameter"
+        repeats = f", once for each {repeated_for}" if repeated_for else ""
         group.add_argument(
             f"--{role.replace('_', '-')}-column",
             metavar="NAME",
-            action="append" if each else "store",
-            help="its name or position" + f", once for each {each}" * bool(each),
+            action="append" if repeated_for else "store",
+            help=f"its name or position{repeats}",
         )
     group.add_argument(
         "--wide",
@@ -120,7 +123,9 @@ def flags_of(remedy: Remedy) -> list[str]:
     flags = []
     for name, value in ({k: v for k, v in remedy.items() if k != "columns"} | named).items():
         for each in value if isinstance(value, list) else [value]:
-            flags += ["--" + name.replace("_", "-"), str(each)][: 1 + (each is not True)]
+            flags.append("--" + name.replace("_", "-"))
+            if each is not True:
+                flags.append(str(each))
     return flags
 
 

@@ -1,7 +1,7 @@
 """Make a figure of the paper, or a sweep, with Hydra.
 
-Figures: fig1 to fig5, sweep, comparison, readings, adaptive, two_parameters. Every argument goes
-to Hydra.
+Figures: fig1 to fig5, sweep, comparison, readings, adaptive, two_parameters, drift, vector. Every
+argument goes to Hydra.
 
   jbpe run figure=fig4 scale=quick
   jbpe run figure=fig4 --cfg job                          show its settings

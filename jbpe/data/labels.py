@@ -87,11 +87,12 @@ def factorise(name: str, labels: object) -> tuple[list[Label], np.ndarray]:
     if isinstance(labels, str | bytes) or not isinstance(labels, Iterable):
         raise InputError(f"{name} must be a list of labels; got {labels!r}")
     if isinstance(labels, np.ndarray) and labels.ndim == 1 and labels.dtype.kind != "O":
-        spellings, index = np.unique(labels, return_inverse=True)
+        unique, index = np.unique(labels, return_inverse=True)
+        spellings = list(unique)
     else:
         first: dict[Label, int] = {}
         index = np.array([first.setdefault(plain(label), len(first)) for label in labels], int)
-        spellings = list(first)  # type: ignore[assignment]
+        spellings = list(first)
     known: dict[Label, int] = {}
     merged = [known.setdefault(canonical(spelling), len(known)) for spelling in spellings]
     return list(known), np.array(merged, int)[index]

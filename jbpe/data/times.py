@@ -1,7 +1,7 @@
 """When rows were taken: numbers or dates, as seconds."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import UTC, date, datetime
 from typing import NamedTuple
 
@@ -60,8 +60,9 @@ def as_times(times: ArrayLike | Times) -> Times:
     """A series or a DataArray may state its unit."""
     if isinstance(times, Times):
         return times
-    if getattr(getattr(times, "dtype", None), "time_zone", None):  # NumPy would drop Polars' zone
-        times = [*times]  # type: ignore[misc]
+    has_zone = getattr(getattr(times, "dtype", None), "time_zone", None)
+    if has_zone and isinstance(times, Iterable):  # NumPy would drop Polars' zone
+        times = [*times]
     try:
         array = np.asarray(times)
     except ValueError:

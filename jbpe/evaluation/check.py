@@ -64,6 +64,7 @@ class Report:
         """In types that JSON can hold."""
         calibration, uncertainty = self.calibration, self.calibration.uncertainty
         assert uncertainty is not None
+        hysteresis = calibration.details.hysteresis
         width = self._sensitivity()
         useful = 1 / np.median(uncertainty.overall)
         if not calibration.has_grid:
@@ -76,9 +77,7 @@ class Report:
             "candidates": list(calibration.details.candidates),
             "holdout": {method: _tested(held_out) for method, held_out in self.held_out.items()},
             "later": self.later and _tested(self.later),
-            "hysteresis": hysteresis.size
-            if (hysteresis := calibration.details.hysteresis)
-            else None,
+            "hysteresis": hysteresis.size if hysteresis else None,
             "one_sweep": calibration.details.one_sweep,
             "drift": advice.drift_numbers(calibration, _shots_a_row(self.data)),
             "not_tested": self.failed,
@@ -302,7 +301,7 @@ def _tested(held_out: HeldOut) -> dict[str, Any]:
         "points": len(held_out.covered),
         "median_error": np.median(abs(held_out.error), axis=0).squeeze().tolist(),
         "coverage": float(held_out.covered.mean()),
-        "coverage_of_each": held_out.each.mean(axis=0).tolist(),
+        "coverage_of_each": held_out.covered_by_parameter.mean(axis=0).tolist(),
     }
 
 

@@ -74,10 +74,10 @@ def residual_rms(data: Scan, calibration: Calibration) -> float | None:
 
 def clipped_share(calibration: Calibration) -> float:
     """Of the range, where every part at every setting sits on a rail."""
-    densities = calibration.tables
-    if not all(isinstance(density, Censored) for density in densities):
+    densities = [density for density in calibration.tables if isinstance(density, Censored)]
+    if len(densities) < len(calibration.tables):
         return 0.0
-    return float(np.all([density.is_on_rails() for density in densities], axis=0).mean())  # type: ignore[attr-defined]
+    return float(np.all([density.is_on_rails() for density in densities], axis=0).mean())
 
 
 def sensitivity(calibration: Calibration) -> Float[np.ndarray, "n P"]:

@@ -58,7 +58,8 @@ def look_forward(
         if isinstance(data, Readings):
             posterior = of_readings(calibration, data, rows, run, times, prior)
         else:
-            counts = data.visits.counts[rows].reshape(-1, *data.counts.shape[1:])  # type: ignore[union-attr]
+            assert data.visits
+            counts = data.visits.counts[rows].reshape(-1, *data.counts.shape[1:])
             posterior = estimate(calibration, counts, times=times, prior=prior)
         results.append(judged(calibration, posterior, data.points[course.point[tried][first]]))
     return HeldOut(*map(np.concatenate, zip(*results)))

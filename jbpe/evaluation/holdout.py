@@ -31,7 +31,7 @@ class HeldOut(NamedTuple):
     theta: Float[np.ndarray, "d P"]  # as set
     error: Float[np.ndarray, "d P"]  # of the MAP
     covered: Bool[np.ndarray, " d"]  # by the 95% region
-    each: Bool[np.ndarray, "d P"]  # by each parameter's mean ± 1.96 std
+    covered_by_parameter: Bool[np.ndarray, "d P"]  # by each parameter's mean ± 1.96 std
 
 
 def hold_out(
@@ -76,8 +76,10 @@ def judged(
 ) -> HeldOut:
     error = calibration.grid.difference(posterior.map.reshape(truth.shape), truth)
     apart = calibration.grid.difference(posterior.mean.reshape(truth.shape), truth)
-    each = abs(apart) < SIGMAS * posterior.std.reshape(truth.shape)
-    return HeldOut(truth, error, posterior.covers(truth.reshape(posterior.map.shape)), each)
+    covered_by_parameter = abs(apart) < SIGMAS * posterior.std.reshape(truth.shape)
+    return HeldOut(
+        truth, error, posterior.covers(truth.reshape(posterior.map.shape)), covered_by_parameter
+    )
 
 
 def _of_points(

@@ -61,7 +61,7 @@ class Belief:
         support: Support
         if self._grid and not (self._steady and record.effective_shots >= fewest):
             (model, state), unseen = self._grid, self._unseen_shots
-            tables = model.tables._replace(log_prior=state.log_density)
+            tables = model.tables._replace(log_prior=state.log_density)  # type: ignore[arg-type]
             tested = record.goodness_of_fit() if self._steady and not drift else Untested()
             counts = np.asarray(state.counts)[None]
             support = GridSupport(calibration, tables, counts, tested, counted=True)

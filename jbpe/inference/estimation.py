@@ -141,8 +141,8 @@ def estimate(
         if lost is not None:
             is_gone = lost.all(axis=-1) if readout.factors else lost.any(axis=-1)
             is_kept, is_lost = ~is_gone.ravel()[used], lost.reshape(-1, lost.shape[-1])[used]
-            if np.shape(errors) == is_gone.shape:  # type: ignore[arg-type]
-                errors = np.where(is_gone, 1.0, errors)  # type: ignore[arg-type]
+            if errors is not None and np.shape(errors) == is_gone.shape:
+                errors = np.where(is_gone, 1.0, errors)
         stated = None if errors is None else stated_errors(calibration, errors, parts.shape)
         parts, stated = divided(calibration, parts, stated, monitor, exposure)
         flat, stated = parts.reshape(-1, parts.shape[-1]), None if stated is None else stated[used]

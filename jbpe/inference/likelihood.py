@@ -9,18 +9,18 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jbpe.model.arrays import Tensor, namespace
 from jbpe.model.error import inflation, temper
 
-AnyArray = TypeVar("AnyArray", np.ndarray, Array)
+Values = TypeVar("Values", np.ndarray, Array)
 
 
 class CountTable(NamedTuple):
     """The statistics of a run are its counts."""
 
-    log: Float[ArrayLike, "S K n"]  # zero for an outcome that was never seen
+    log: Float[Tensor, "S K n"]  # zero for an outcome that was never seen
 
     def log_likelihood(self, setting: ArrayLike, counts: Float[Tensor, "*batch K"]) -> Tensor:
         return counts @ namespace(counts).asarray(self.log)[setting]
 
-    def shots(self, counts: AnyArray) -> AnyArray:
+    def shots(self, counts: Values) -> Values:
         return counts.sum(-1)
 
     def peak(self, log: Float[Tensor, "*batch n"], widening: Tensor) -> Float[Tensor, "*batch 1"]:
@@ -37,7 +37,7 @@ class Summed(NamedTuple):
     def log_likelihood(self, setting: ArrayLike, statistics: Tensor) -> Tensor:
         return statistics[..., :-1]
 
-    def shots(self, statistics: AnyArray) -> AnyArray:
+    def shots(self, statistics: Values) -> Values:
         return statistics[..., -1]
 
     def peak(self, log: Float[Tensor, "*batch n"], widening: Tensor) -> Float[Tensor, "*batch 1"]:
@@ -53,13 +53,13 @@ class Summed(NamedTuple):
 class Tables(NamedTuple):
     """The arrays of a Calibration that the reductions read."""
 
-    log_prior: Float[ArrayLike, " n"]  # of the density; -inf where θ is ruled out
+    log_prior: Float[Tensor, " n"]  # of the density; -inf where θ is ruled out
     evidence: CountTable | Summed
-    error: Float[ArrayLike, "S n"] | None  # Uncertainty.overall
-    volume: Float[ArrayLike, " n"]
-    points: Float[ArrayLike, "parameters n"]
-    periods: Float[ArrayLike, " parameters"] | None  # None if no axis wraps
-    dispersion: Float[ArrayLike, "S n"] | None = None  # Uncertainty.dispersion
+    error: Float[Tensor, "S n"] | None  # Uncertainty.overall
+    volume: Float[Tensor, " n"]
+    points: Float[Tensor, "parameters n"]
+    periods: Float[Tensor, " parameters"] | None  # None if no axis wraps
+    dispersion: Float[Tensor, "S n"] | None = None  # Uncertainty.dispersion
 
 
 def setting_term(

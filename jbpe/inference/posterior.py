@@ -293,7 +293,10 @@ class Posterior:
             rows = [("shots", self.shots), *(("", line) for line in self._lines())]
             return html_table(rows + [("warning", warning) for warning in self.warnings])
         first = self[np.unravel_index(np.arange(min(ROWS_SHOWN, np.size(self.shots))), self._batch)]
-        lines = [(f"run {one._runs[0]}", *one._lines(), "; ".join(one.warnings)) for one in first]  # type: ignore[attr-defined]
+        lines = [
+            (f"run {label}", *first[row]._lines(), "; ".join(first[row].warnings))
+            for row, label in enumerate(first._runs or ())
+        ]
         return html_table([*lines, ("in all", repr(self).removeprefix("Posterior(")[:-1])])
 
     @property

@@ -17,7 +17,7 @@ class Shots(NamedTuple):
     is_lost: Bool[np.ndarray, "N D"] | None = None
 
     def select(self, rows: slice | np.ndarray) -> "Shots":
-        return Shots(*(None if column is None else column[rows] for column in self))  # type: ignore[arg-type]
+        return Shots._make(None if column is None else column[rows] for column in self)
 
     def of_runs(self, runs: Int[np.ndarray, " some"]) -> "Shots":
         """These runs, numbered anew."""

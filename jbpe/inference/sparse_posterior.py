@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jbpe.inference.likelihood import Tables
+from jbpe.inference.likelihood import CountTable, Tables
 from jbpe.inference.moments import mean_and_covariance, offsets
 from jbpe.inference.summaries import PEAK_TIE, TIE
 from jbpe.model.error import inflation, temper
@@ -30,7 +30,8 @@ class Tiling(NamedTuple):
 
 
 def tile(tables: Tables) -> Tiling:
-    (log,), size = tables.evidence, np.size(tables.volume)  # type: ignore[misc]
+    assert isinstance(tables.evidence, CountTable)
+    log, size = tables.evidence.log, np.size(tables.volume)
     count = -(-size // TILE)
 
     def padded(values: object, extra: int = 0) -> np.ndarray:

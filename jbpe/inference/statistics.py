@@ -1,7 +1,5 @@
 """The statistics of readings: each run's log-likelihood on the grid, and then its weight."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -61,8 +59,7 @@ def of_readings(
     return statistics[:] if np.prod(statistics.shape) <= KEPT_VALUES else statistics, familiar, kept
 
 
-def take(statistics: Any, rows: Int[np.ndarray, " rows"]) -> Any:
-    """Of any kind of statistics, or what stands in their place and has a `take`."""
+def take(statistics: Statistics, rows: Int[np.ndarray, " rows"]) -> Statistics:
     if isinstance(statistics, np.ndarray):
         return statistics[rows]
     if not isinstance(statistics, RunStatistics):

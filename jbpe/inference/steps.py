@@ -24,6 +24,7 @@ from jbpe.inference.drifting import displacement_error, steady_error
 from jbpe.inference.known import ThetaPrior
 from jbpe.inference.likelihood import Tables, setting_term
 from jbpe.inference.summaries import normalise
+from jbpe.model.arrays import Tensor
 from jbpe.model.error import inflation
 from jbpe.model.likelihoods import Density, mutual_information
 
@@ -43,29 +44,29 @@ __all__ = [
 class CountedShots(NamedTuple):
     """How one outcome becomes statistics, and what the next is expected to tell."""
 
-    likelihood: Float[Array, "S K n"]
-    entropy: Float[Array, "S n"]  # of one shot
-    seen: Bool[Array, "S K"]
+    likelihood: Float[Tensor, "S K n"]
+    entropy: Float[Tensor, "S n"]  # of one shot
+    seen: Bool[Tensor, "S K"]
 
     def none(self) -> Float[Array, "S K"]:
         return jnp.zeros(self.seen.shape, self.entropy.dtype)
 
     def statistics(self, outcome: ArrayLike, setting: ArrayLike, error: ArrayLike | None) -> Array:
-        return self.none()[0].at[outcome].set(self.seen[setting, outcome])
+        return self.none()[0].at[outcome].set(jnp.asarray(self.seen)[setting, outcome])
 
-    def information_gain(self, mass: Float[Array, " n"]) -> Float[Array, " S"]:
-        return mutual_information(self.likelihood, self.entropy, mass)  # type: ignore[arg-type, return-value]
+    def information_gain(self, mass: Float[Tensor, " n"]) -> Float[Array, " S"]:
+        return jnp.asarray(mutual_information(self.likelihood, self.entropy, mass))
 
 
 class MeasuredShots(NamedTuple):
     """The same for a reading. One that is unlike the scan's carries no weight."""
 
     readout: Readout
-    strings: Int[Array, "K D"] | None  # the letters of each outcome, if outcomes are learned so
-    zeros: Float[Array, "S n_and_1"]
+    strings: Int[Tensor, "K D"] | None  # the letters of each outcome, if outcomes are learned so
+    zeros: Float[Tensor, "S n_and_1"]
 
     def none(self) -> Float[Array, "S n_and_1"]:
-        return self.zeros
+        return jnp.asarray(self.zeros)
 
     def statistics(self, reading: ArrayLike, setting: ArrayLike, error: ArrayLike | None) -> Array:
         reading = jnp.asarray(reading)
@@ -81,8 +82,8 @@ class MeasuredShots(NamedTuple):
 
         return jax.lax.switch(setting, [partial(under, each) for each in self.readout.densities])
 
-    def information_gain(self, mass: Float[Array, " n"]) -> Float[Array, " S"]:
-        return jnp.stack([each.information_gain(mass) for each in self.readout.densities])  # type: ignore[arg-type]
+    def information_gain(self, mass: Float[Tensor, " n"]) -> Float[Array, " S"]:
+        return jnp.stack([each.information_gain(mass) for each in self.readout.densities])
 
 
 @jax.tree_util.register_dataclass
@@ -92,7 +93,7 @@ class Model:
 
     tables: Tables
     shots: CountedShots | MeasuredShots
-    scanned: Bool[Array, " n"]
+    scanned: Bool[Tensor, " n"]
     axes: tuple[diffusion.Axis, ...]
 
 
@@ -117,15 +118,15 @@ def prepare(calibration: Calibration, prior: ThetaPrior = None) -> Model:
     log, tables = calibration.log_likelihood, host_tables(calibration, prior)
     if calibration.drift:  # a step has no time, so drift counts as calibration error
         k = 1.0 if tables.dispersion is None else tables.dispersion
-        tables = tables._replace(error=tables.error + k * steady_error(calibration))  # type: ignore[operator]
+        tables = tables._replace(error=tables.error + k * steady_error(calibration))
     shots: tuple[object, ...]
     if calibration.readout:
         zeros = np.zeros((len(log), len(calibration.prior) + 1))
-        shots = MeasuredShots(calibration.readout, calibration.outcome_shots, zeros)  # type: ignore[arg-type]
+        shots = MeasuredShots(calibration.readout, calibration.outcome_shots, zeros)
     else:
-        shots = CountedShots(np.exp(log), -(np.exp(log) * log).sum(axis=1), calibration.seen)  # type: ignore[arg-type]
+        shots = CountedShots(np.exp(log), -(np.exp(log) * log).sum(axis=1), calibration.seen)
     axes = diffusion.axes_of(calibration.grid)
-    return jax.device_put(Model(tables, shots, calibration.scanned, axes))  # type: ignore[arg-type]
+    return jax.device_put(Model(tables, shots, calibration.scanned, axes))
 
 
 def start(model: Model) -> State:
@@ -169,8 +170,8 @@ def update(
     """
     counts = state.counts.at[setting].add(model.shots.statistics(outcome, setting, error))
     before, after = (
-        setting_term(model.tables, setting, c[setting])  # type: ignore[arg-type]
-        for c in (state.counts, counts)
+        setting_term(model.tables, setting, c[setting])
+        for c in (state.counts, counts)  # type: ignore[arg-type]
     )
     log = state.log_density + (after - before)
     return State(log - log.max(), counts)
@@ -185,7 +186,7 @@ def information_gain(model: Model, state: State) -> Float[Array, " S"]:
         state: after the shots so far.
     """
     mass = probability(model, state)
-    gain = model.shots.information_gain(mass)
+    gain = model.shots.information_gain(mass)  # type: ignore[arg-type]
     if model.tables.error is None:
         return gain
     # m shots are worth m / (1 + m c), so one more is worth the derivative of that.

@@ -23,7 +23,7 @@ def normalise(tables: Tables, log: Float[Tensor, "*batch n"]) -> Float[Tensor, "
 def _offsets(tables: Tables, centre: Float[Tensor, "batch P"]) -> Float[Tensor, "batch P n"]:
     """Grid points relative to each centre."""
     points = namespace(centre).asarray(tables.points)[:, None]
-    return offsets(WholeGrid(), points, centre.T, tables.periods).swapaxes(0, 1)  # type: ignore[arg-type]
+    return offsets(WholeGrid(), points, centre.T, tables.periods).swapaxes(0, 1)
 
 
 def log_densities(tables: Tables, counts: Float[Tensor, "batch S K"]) -> Float[Tensor, "batch n"]:
@@ -44,7 +44,7 @@ def moments(
     weight = xp.exp((log - top).astype(np.float32)).astype(log.dtype) * tables.volume
     points = xp.asarray(tables.points)
     grid = (points[:, None], points[:, mode], points[:, 0], tables.periods)
-    mean, covariance = mean_and_covariance(WholeGrid(), weight, *grid)  # type: ignore[arg-type]
+    mean, covariance = mean_and_covariance(WholeGrid(), weight, *grid)
     if tables.error is not None and mean.shape[1] == 1:
         mode = _central_peak(log - top, abs(_offsets(tables, mean)[:, 0]))
     return mode, mean, covariance

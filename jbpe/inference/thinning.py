@@ -56,11 +56,16 @@ def thinned_moments(
 
     def thinned(density: Density) -> Density:
         assert isinstance(density, Student)
-        fields = {name: thin(getattr(density, name)) for name in ("mean", "scale", "correlation")}
-        return replace(density, **fields, stated_error=None)  # type: ignore[arg-type]
+        mean, scale, correlation = map(thin, (density.mean, density.scale, density.correlation))
+        return replace(density, mean=mean, scale=scale, correlation=correlation, stated_error=None)
 
-    names = ("log_prior", "error", "volume", "points", "dispersion")
-    coarse = tables._replace(**{name: thin(getattr(tables, name)) for name in names})  # type: ignore[arg-type]
+    coarse = tables._replace(
+        log_prior=thin(tables.log_prior),
+        error=thin(tables.error),
+        volume=thin(tables.volume),
+        points=thin(tables.points),
+        dispersion=thin(tables.dispersion),
+    )
     readout = replace(
         statistics.readout, densities=tuple(map(thinned, statistics.readout.densities))
     )

@@ -39,14 +39,15 @@ def saved_as(name: str, **options: Any) -> Any:
     return field(metadata={"saved_as": name}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, saved_as))
+@dataclass_transform(frozen_default=True, field_specifiers=(field, static, saved_as))
 def pytree(tag: str) -> Callable[[Class], Class]:
     """A frozen dataclass that JAX can trace. Saved files know it by `tag`, which never changes."""
 
     def register(cls: Class) -> Class:
         if PYTREES.setdefault(tag, cls) is not cls:
             raise ValueError(f"the tag {tag} is taken")
-        return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))  # type: ignore[return-value]
+        jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+        return cls
 
     return register
 
@@ -121,10 +122,10 @@ def invert(matrices: Float[Tensor, "q q n"]) -> tuple[Float[Tensor, "q q n"], Fl
 
 def argmin(values: Float[Tensor, "N K"]) -> Int[Tensor, " N"]:
     """Of each row. JAX's own fails in float64 under a caller's single-precision jit."""
-    if namespace(values) is np:
+    if (xp := namespace(values)) is np:
         return values.argmin(axis=1)
     lowest, size = values == values.min(axis=1, keepdims=True), values.shape[1]
-    return jnp.where(lowest, np.arange(size, dtype=np.int32), size - 1).min(axis=1)  # type: ignore[return-value]
+    return xp.where(lowest, np.arange(size, dtype=np.int32), size - 1).min(axis=1)
 
 
 def segment_sum(

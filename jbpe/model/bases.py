@@ -94,6 +94,12 @@ class Nystrom(Basis):
         return in_blocks(block, points, len(self.centres))
 
 
+def bandwidth_of(basis: Basis) -> Float[Tensor, " P"]:
+    """A kernel has no band limit."""
+    assert isinstance(basis, Fourier | Polynomial)
+    return basis.bandwidth
+
+
 def monomials(curves: Float[Tensor, "J d"]) -> tuple[Float[Tensor, "d B"], Float[np.ndarray, " B"]]:
     """The products of the curves, and their degrees."""
     degrees = range(1, DEGREES[len(curves)] + 1)

@@ -4,7 +4,7 @@ The curves are the signal before the detector. The parts count as independent, a
 takes up their correlation.
 """
 
-from dataclasses import replace
+from dataclasses import field, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,7 +36,7 @@ LEAST_VARIANCE = 0.01  # of the noise's, that a reading is given where all of th
 
 @pytree("Censored")
 class Censored(Student):
-    detector: Detector = None  # type: ignore[assignment]
+    detector: Detector = field(kw_only=True)
 
     def weighted(self, z: Features, errors: StatedErrors) -> tuple[Float[Tensor, "N n"], Tensor]:
         xp, effective_shots = namespace(self, z), self.effective_shots(errors, len(z))[:, None]
@@ -126,7 +126,7 @@ class Censored(Student):
 class Censoring(StudentNoise):
     """Its curves' error counts as far as the detector passes it on."""
 
-    detector: Detector = None  # type: ignore[assignment]
+    detector: Detector = field(kw_only=True)
     # The share of readings on a rail or a code tells the signal only if the noise's size and shape
     # are known. This is the c of those.
     shape_error: Scalar = 0.0

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jbpe.model.arrays import Tensor
@@ -39,7 +40,12 @@ class Innovation(NamedTuple):
 @jax.jit
 def stationary(sizes: Float[Tensor, "X H"]) -> Filtered:
     """The state before any row."""
-    return Filtered(0 * sizes, jnp.eye(len(sizes))[..., None] * sizes, 0 * sizes[0], 0 * sizes[0])  # type: ignore[arg-type]
+    return Filtered(
+        0 * sizes,
+        np.eye(len(sizes), dtype=sizes.dtype)[..., None] * sizes,
+        0 * sizes[0],
+        0 * sizes[0],
+    )
 
 
 def step(

@@ -101,7 +101,9 @@ class Categorical(Multinomial):
 
     log_probability: Float[Tensor, "K n"]
 
-    def log_prob(self, outcomes: Int[Tensor, " N"], errors: None = None) -> Float[Tensor, "N n"]:
+    def log_prob(
+        self, outcomes: Int[Tensor, " N"], errors: StatedErrors = None
+    ) -> Float[Tensor, "N n"]:
         return self.log_probability[outcomes]
 
     def moments(self) -> Marginal:

@@ -1,7 +1,6 @@
 """A calibration as a pytree, and the two pure functions on it."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -68,10 +67,10 @@ def _as_arrays(*trees: PyTree) -> PyTree:
     return trees if xp is np else jax.tree.map(xp.asarray, trees)
 
 
-def _array(name: str, values: object) -> Tensor:
+def _array(name: str, values: ArrayLike) -> Tensor:
     """Traced values cannot be checked."""
     xp = namespace(values)
-    return number_array(name, values) if xp is np else xp.asarray(values)  # type: ignore[arg-type]
+    return number_array(name, values) if xp is np else xp.asarray(values)
 
 
 def require_one_model(model: Model) -> None:
@@ -112,21 +111,23 @@ def log_likelihood(
     point = _array("theta", theta)
     if point.size != len(model.low) or point.dtype.kind == "c":
         raise InputError(f"theta must be {len(model.low)} number(s); got shape {point.shape}")
-    each, repeats = _shots(model, shots, settings)
+    distinct, repeats = _shots(model, shots, settings)
+    stated = None
     if errors is not None:
         if not all(response.takes_errors for response in model.responses):
             raise InputError("this model takes its noise from the scan, so leave out the errors")
-        if (errors := _array("errors", errors)).shape not in ((), (len(each),)):
-            raise InputError(f"errors must be one, or one for each reading; got {errors.shape}")
-        errors = errors * np.ones(len(each))
-    model, point, each, repeats, errors = _as_arrays(model, point, each, repeats, errors)
+        stated = _array("errors", errors)
+        if stated.shape not in ((), (len(distinct),)):
+            raise InputError(f"errors must be one, or one for each reading; got {stated.shape}")
+        stated = stated * np.ones(len(distinct))
+    model, point, distinct, repeats, stated = _as_arrays(model, point, distinct, repeats, stated)
     xp = namespace(point)
     x = (point.reshape(1, -1) - model.low) / model.span
     x = xp.where(model.wraps, x % 1, x)
     outside = abs(x - 0.5) > 0.5 + END_SLACK
     x = xp.where(outside, 0.5, x)
     total = sum(
-        counts @ response.log_prob(each, errors, x)  # type: ignore[arg-type]
+        counts @ response.log_prob(distinct, stated, x)
         for response, counts in zip(model.responses, repeats)
     )
     return xp.where(outside.any(), -np.inf, total)[()]
@@ -143,7 +144,8 @@ def _shots(
         if given.shape == shape or (count == 1 and given.shape == shape[1:]):
             return model.outcomes, _array("counts", given).reshape(shape)
     if model.form is None:
-        wanted = (count, len(model.outcomes))[count == 1 :]  # type: ignore[arg-type]
+        assert model.outcomes is not None
+        wanted = (count, len(model.outcomes)) if count > 1 else (len(model.outcomes),)
         raise InputError(f"shots must be one run of counts, of shape {wanted}; got {given.shape}")
     parts = model.form.parts(
         given[:, 0] if model.form.size == 1 and given.shape[1:] == (1,) else given
@@ -191,8 +193,9 @@ def refit(model: Model, values: ArrayLike) -> Model:
         raise InputError(f"values must have the scan's shape {structure.shape}; got {shape}")
     precision = jax.dtypes.canonicalize_dtype(float)
     with float64(), one_blas_thread():
-        fit: Any = _refit_surfaces if surfaces else fit_structure
-        responses = _cast(fit(*_cast(_as_arrays(surfaces or structure, values), float)), precision)
+        kept, new = _cast(_as_arrays(surfaces or structure, values), float)
+        responses = _refit_surfaces(kept, new) if surfaces else fit_structure(kept, new)
+        responses = _cast(responses, precision)
     return replace(model, responses=responses, drift=None)
 
 

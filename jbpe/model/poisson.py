@@ -45,7 +45,7 @@ class Poisson(Student):
         return np.zeros(len(z)), np.zeros(len(z))
 
     def is_familiar(self, z: Features) -> Bool[Tensor, " N"]:
-        return (z >= 0).all(axis=1)  # type: ignore[return-value]
+        return namespace(z).all(z >= 0, axis=1)
 
 
 @pytree("Rates")

@@ -1,8 +1,9 @@
 """The plain fit: a weighted mean of a few polynomials, each in its own scale of θ. Eq. (29)."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, reduce
 from itertools import combinations_with_replacement
+from operator import mul
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
@@ -40,21 +41,21 @@ def terms(
     u: Inexact[Tensor, "*rows P"], wraps: tuple[bool, ...], degree: int
 ) -> Inexact[Tensor, "*rows T"]:
     """Products of Chebyshev's polynomials; or of 1, cos, sin, cos 2 ... where θ wraps."""
-    xp, product = namespace(u), 1
+    xp, factors = namespace(u), []
     for axis, orders in enumerate(orders_of(len(wraps), degree).T):
         x = 2 * u[..., axis] - 1
         if wraps[axis]:
-            each = [
+            by_order = [
                 (xp.cos if n % 2 else xp.sin)((n + 1) // 2 * np.pi * x)
                 for n in range(1, 1 + degree)
             ]
-            each = [1 + 0 * x, *each]
+            by_order = [1 + 0 * x, *by_order]
         else:
-            each = [1 + 0 * x, x]
+            by_order = [1 + 0 * x, x]
             for _ in range(degree - 1):
-                each.append(2 * x * each[-1] - each[-2])
-        product = product * xp.stack(each, axis=-1)[..., orders]
-    return product  # type: ignore[return-value]
+                by_order.append(2 * x * by_order[-1] - by_order[-2])
+        factors.append(xp.stack(by_order, axis=-1)[..., orders])
+    return reduce(mul, factors)
 
 
 def powers(level: Float[Tensor, " *rows"]) -> Float[Tensor, "*rows 3"]:

@@ -24,7 +24,7 @@ from jbpe.model.arrays import (
     special,
     surely,
 )
-from jbpe.model.bases import Basis, Prior
+from jbpe.model.bases import Basis, Prior, bandwidth_of
 from jbpe.model.spline import Marginal, SplineCurves, knots_for, product, stacked
 
 # t Σ precision: from a signal too weak to see, to the highest that float64 can tell from noise.
@@ -253,7 +253,7 @@ class Curves:
 
     @property
     def bandwidth(self) -> Float[Tensor, " P"]:
-        return np.max([fit.basis.bandwidth for _, fit in self._parts], axis=0)  # type: ignore[attr-defined]
+        return np.max([bandwidth_of(fit.basis) for _, fit in self._parts], axis=0)
 
     @property
     def residuals(self) -> Float[Tensor, "J d"]:

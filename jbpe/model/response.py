@@ -42,7 +42,8 @@ class Response:
     @property
     def seen(self) -> Bool[Tensor, " K"]:
         """Of counts: the outcomes that the scan had."""
-        return self.likelihood.totals > 0  # type: ignore[union-attr]
+        assert isinstance(self.likelihood, Counted)
+        return self.likelihood.totals > 0
 
     def at(self, points: Points) -> Categorical | Density:
         return self.likelihood.at(self.curves(points), points)
@@ -50,7 +51,7 @@ class Response:
     def log_prob(
         self, shots: Shaped[Tensor, "N *D"], errors: StatedErrors, point: Points
     ) -> Tensor:
-        return self.at(point).log_prob(shots, errors)[:, 0]  # type: ignore[arg-type]
+        return self.at(point).log_prob(shots, errors)[:, 0]
 
     def on_grid(self, axes: Axes) -> tuple[Categorical | Density, Errors]:
         curves = self.curves(points := product(axes))
@@ -73,7 +74,7 @@ class Interpolated:
         self, shots: Shaped[Tensor, "N *D"], errors: StatedErrors, point: Points
     ) -> Tensor:
         xp = namespace(self, shots, point)
-        log = self.table.log_prob(shots, errors)[:, self.columns].T  # type: ignore[arg-type]
+        log = self.table.log_prob(shots, errors)[:, self.columns].T
         if not isinstance(self.table, Categorical):
             return Spline(self.knots, log, TABLE_WIDTH)(point)[:, 0]
         # An empty cell is a spike in log p, but not in √p.

@@ -72,7 +72,8 @@ class StudentNoise:
         if not self.quasi:
             return self
         whole = replace(self, integral=None).at(curves, product(knots))
-        return replace(self, integral=Spline(tuple(knots), whole.natural.T))  # type: ignore[attr-defined]
+        assert isinstance(whole, QuasiLikelihood)
+        return replace(self, integral=Spline(tuple(knots), whole.natural.T))
 
     def _log_variance(self, points: Points) -> Marginal:
         log_variance = self.log_variance(points)

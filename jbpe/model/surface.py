@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -57,11 +57,25 @@ class SurfaceScan:
 class ResponseSurface(ABC):
     """shot ~ likelihood(curves(θ)). Without features, its shots are outcomes."""
 
-    features: FeatureMap | None
-    nu: Scalar  # ν of one reading
-    averaged: Scalar  # the variance of readings that are no glitch, over the square of their scale
-    stated_error: Scalar | None  # the rms of the lab's
-    scan: SurfaceScan | None
+    if TYPE_CHECKING:  # a subclass stores these, or passes on those of another surface
+
+        @property
+        def features(self) -> FeatureMap | None: ...
+
+        @property
+        def nu(self) -> Scalar:
+            """Of one reading."""
+
+        @property
+        def averaged(self) -> Scalar:
+            """The variance of readings that are no glitch, over the square of their scale."""
+
+        @property
+        def stated_error(self) -> Scalar | None:
+            """The rms of the lab's."""
+
+        @property
+        def scan(self) -> SurfaceScan | None: ...
 
     @abstractmethod
     def __call__(self, points: Points) -> Local: ...
@@ -147,7 +161,7 @@ class ResponseSurface(ABC):
     def log_prob(
         self, shots: Shaped[Tensor, "N *D"], errors: StatedErrors, point: Points
     ) -> Tensor:
-        return self.at(point).log_prob(shots, errors)[:, 0]  # type: ignore[arg-type]
+        return self.at(point).log_prob(shots, errors)[:, 0]
 
 
 @pytree("Wrapped")
@@ -157,23 +171,23 @@ class WrappedSurface(ResponseSurface):
     inner: ResponseSurface
 
     @property
-    def features(self) -> FeatureMap | None:  # type: ignore[override]
+    def features(self) -> FeatureMap | None:
         return self.inner.features
 
     @property
-    def nu(self) -> Scalar:  # type: ignore[override]
+    def nu(self) -> Scalar:
         return self.inner.nu
 
     @property
-    def averaged(self) -> Scalar:  # type: ignore[override]
+    def averaged(self) -> Scalar:
         return self.inner.averaged
 
     @property
-    def stated_error(self) -> Scalar | None:  # type: ignore[override]
+    def stated_error(self) -> Scalar | None:
         return self.inner.stated_error
 
     @property
-    def scan(self) -> SurfaceScan | None:  # type: ignore[override]
+    def scan(self) -> SurfaceScan | None:
         return self.inner.scan
 
     @property

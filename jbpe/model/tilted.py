@@ -70,7 +70,7 @@ class Tilted(WrappedSurface):
     family: ExponentialFamily
 
     @property
-    def features(self) -> None:  # type: ignore[override]
+    def features(self) -> None:
         return None
 
     def __call__(self, points: Points) -> Local:

@@ -117,6 +117,10 @@ def _of_many(parts: Shaped[np.ndarray, "N D"]) -> Detection:
     return Detection(notes=(f"some parts clip at {rail:.8g}, which is learned as their response",))
 
 
+def _is_none(value: object) -> bool:
+    return value is None
+
+
 def _stated(clip: Clip, step: ArrayLike | None, size: int) -> Limits:
     """From `calibrate`'s arguments."""
     rails = np.full(2, np.nan)
@@ -125,7 +129,7 @@ def _stated(clip: Clip, step: ArrayLike | None, size: int) -> Limits:
         if given.shape not in ((2,), (size, 2)):
             raise InputError(f"clip must be (low, high), or one such pair for each of {size} parts")
         try:
-            rails = np.where(np.equal(given, None), [-np.inf, np.inf], given).astype(float)  # type: ignore[call-overload]
+            rails = np.where(np.vectorize(_is_none)(given), [-np.inf, np.inf], given).astype(float)
         except (TypeError, ValueError):
             raise InputError(
                 f"clip must hold numbers, or None for no limit; got {clip!r}"

@@ -3,7 +3,7 @@
 from jaxtyping import Bool, Float, Shaped
 
 from jbpe.data.readings import Form
-from jbpe.model.arrays import Tensor, pytree, static
+from jbpe.model.arrays import Tensor, namespace, pytree, static
 from jbpe.model.factors import Factors
 from jbpe.model.likelihoods import Density
 
@@ -19,4 +19,5 @@ class Readout:
     factors: tuple[Factors, ...] | None = None  # of each setting, if parts may be lost
 
     def within_range(self, parts: Shaped[Tensor, "N D"]) -> Bool[Tensor, " N"]:
-        return ((self.low <= parts) & (parts <= self.high)).all(axis=1)  # type: ignore[return-value]
+        is_inside = (self.low <= parts) & (parts <= self.high)
+        return namespace(is_inside).all(is_inside, axis=1)

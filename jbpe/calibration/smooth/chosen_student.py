@@ -15,6 +15,7 @@ from jbpe.calibration.smooth.response import Chosen
 from jbpe.calibration.smooth.student_fit import StudentFit, fit_student, is_repeated
 from jbpe.model.features import Expansion, FeatureMap
 from jbpe.model.letters import LetterShares
+from jbpe.model.pieces import PiecewiseStructure
 from jbpe.model.refit_readings import ReadingsStructure, Varying
 from jbpe.model.regression import as_spline, used_prior
 from jbpe.model.response import Response
@@ -167,7 +168,7 @@ class ChosenStudent(Chosen):
         )
 
     @property
-    def structure(self) -> ReadingsStructure:
+    def structure(self) -> ReadingsStructure | PiecewiseStructure:
         fit, correlation = self.fit, self.fit.correlation.varying
         if self.likelihood.uniform is not None:
             correlation = Varying(np.zeros_like(correlation.follows), None)

@@ -25,6 +25,7 @@ from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Readings, as_string_readings
 from jbpe.grid import Frame
 from jbpe.model.features import nearest
+from jbpe.model.likelihoods import Cells
 from jbpe.model.refit import Source, Structure
 from jbpe.model.response import Response
 from jbpe.shapes import Points
@@ -229,8 +230,9 @@ class Lattice(Candidate):
             response = fitted.chosen.response
             for axis, step in enumerate(SLOPE_STEP * np.eye(scores.shape[1])):
                 after, before = (response.at((points + x).clip(0, 1)) for x in (step, -step))
-                cell = nearest(after.centres, after.features(history.values[here]))  # type: ignore[union-attr]
-                scores[here, axis] = (after.log_probability - before.log_probability)[cell, point]  # type: ignore[union-attr]
+                assert isinstance(after, Cells) and isinstance(before, Cells)
+                cell = nearest(after.centres, after.features(history.values[here]))
+                scores[here, axis] = (after.log_probability - before.log_probability)[cell, point]
         unit = np.broadcast_to(np.eye(scores.shape[1]), (*scores.shape, scores.shape[1]))
         seen = Linearised(scores, unit, scores[:, 0] ** 2)
         scores = screening.correlation_scores(history, seen, trust_curves=not one_sweep)

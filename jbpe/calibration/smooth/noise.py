@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.readout.sample import Sample
-from jbpe.model.bases import Prior
+from jbpe.model.bases import Prior, bandwidth_of
 from jbpe.model.likelihoods import student_loss
 from jbpe.model.refit_readings import Varying
 from jbpe.model.regression import AT_LEAST, Problem, fit_basis
@@ -78,7 +78,7 @@ class NoiseFit(NamedTuple):
     def knots(self) -> Axes:
         if self.varying.prior is None:
             return (np.array([0.0, 1.0]),) * self.problem.points.shape[1]
-        return knots_for(self.varying.prior.bases[0].bandwidth)  # type: ignore[attr-defined]
+        return knots_for(bandwidth_of(self.varying.prior.bases[0]))
 
     def __call__(self, points: Points) -> Marginal:
         return self.varying(self.problem, self.constant, points)

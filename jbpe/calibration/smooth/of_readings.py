@@ -24,7 +24,7 @@ from jbpe.calibration.smooth.counted import ChosenCounts
 from jbpe.calibration.smooth.piecewise import or_pieces
 from jbpe.calibration.smooth.response import Chosen
 from jbpe.calibration.smooth.student_fit import is_repeated
-from jbpe.model.likelihoods import Cells
+from jbpe.model.likelihoods import Cells, Density
 from jbpe.model.spline import product
 from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
 
@@ -93,7 +93,8 @@ def _score(chosen: Chosen, sample: Sample, z: Float[np.ndarray, "N r"]) -> float
     density = chosen.response.at(product(axes))
     rows = spread_rows(len(z), ROWS_FOR_QUANTILES)
     cells = np.rint(sample.points[sample.point[rows]] * (side - 1)).astype(int).clip(0, side - 1)
-    log = density.weighted(z[rows], None)[0]  # type: ignore[union-attr]
+    assert isinstance(density, Density)
+    log = density.weighted(z[rows], None)[0]
     at_true_theta = log[np.arange(len(rows)), np.ravel_multi_index(cells.T, [side] * len(axes))]
     return float(
         np.mean(at_true_theta - logsumexp(log, axis=1))

@@ -15,7 +15,7 @@ from jbpe.model.bases import Prior
 from jbpe.model.counted import overdispersion_terms
 from jbpe.model.fitting import Fitted, State, Working
 from jbpe.model.regression import AT_LEAST, EXACT, Curves, Problem
-from jbpe.model.spline import stacked
+from jbpe.model.spline import Marginal, stacked
 from jbpe.shapes import Points
 
 MOST_ROUNDS = 10  # three or four are usual
@@ -89,7 +89,8 @@ class _OutcomeSchedule(Searching):
             )
             if not self.steady:
                 self.amounts, self.inflation = _overdispersion(fit, self.tally, self.observed)
-            moved = abs(fitted.mean - before.mean) / np.sqrt(fitted.variance)  # type: ignore[attr-defined]
+            assert isinstance(before, Marginal)
+            moved = abs(fitted.mean - before.mean) / np.sqrt(fitted.variance)
             moved += abs(np.log(self.inflation / self.used_inflation))
             self.step = float(np.average(moved, weights=fitted.leverage))
             return after

@@ -139,7 +139,7 @@ class ChosenPieces(ChosenStudent):
         return self._structure.likelihood
 
     @property
-    def structure(self) -> PiecewiseStructure:  # type: ignore[override]
+    def structure(self) -> PiecewiseStructure:
         return self._structure
 
     @property
