@@ -158,7 +158,8 @@ def _draw_sweeps(sweeps: dict[str, Numbers], path: Path) -> None:
 
 def _draw_claims(claims: dict[str, dict[str, Claim]], path: Path) -> None:
     shown = list(claims.items())[:MOST_PANELS]
-    rows, tallest = -(-len(shown) // 2), max(len(results) for _, results in shown)
+    rows = -(-len(shown) // 2)
+    tallest = max(len(results) for _, results in shown)
     with style.page(9, 0.4 + rows * (0.9 + 0.2 * tallest), path) as figure:
         for index, (text, results) in enumerate(shown):
             ax = figure.add_subplot(rows, 2, index + 1)

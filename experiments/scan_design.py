@@ -42,7 +42,8 @@ def judged(curve: Curve, design: Design, low: float, high: float) -> tuple[float
     """The mean squared error and the coverage, over the working range."""
     results = []
     for rng in map(np.random.default_rng, range(SCANS)):
-        calibration, truth = jbpe.calibrate(design(curve, rng)), rng.uniform(low, high, 100)
+        calibration = jbpe.calibrate(design(curve, rng))
+        truth = rng.uniform(low, high, 100)
         runs = rng.normal(curve(truth)[:, None], NOISE, (len(truth), SHOTS))
         posterior = jbpe.estimate(calibration, readings=runs)
         results.append([np.mean((posterior.mean - truth) ** 2), posterior.covers(truth).mean()])

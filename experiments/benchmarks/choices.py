@@ -228,7 +228,8 @@ def main(names: list[str]) -> None:
     print("| option | sensor | width without | coverage with | without |\n|---|---|---|---|---|")
     for name in names or TRIALS:
         trial = TRIALS[name]
-        (log, covered), (log_off, covered_off) = score(trial), score(trial, **{name: False})
+        log, covered = score(trial)
+        log_off, covered_off = score(trial, **{name: False})
         figures = f"{np.exp(log - log_off):.2f} | {covered:.1%} | {covered_off:.1%}"
         print(f"| `{name}` | {trial.sensor} | {figures} |", flush=True)
 

@@ -15,7 +15,8 @@ REFERENCES = 500
 
 def _scan(rows: int, size: float, stamped: bool = True) -> jbpe.Readings:
     sensor = jbpe.physics.drifting_fringe(sizes=[size], spans=[30 * DURATION])
-    theta, times = np.tile(sensor.grid(POINTS), rows // POINTS), np.linspace(0, DURATION, rows)
+    theta = np.tile(sensor.grid(POINTS), rows // POINTS)
+    times = np.linspace(0, DURATION, rows)
     values = sensor.read(jax.random.key(1), theta, sensor.wander(jax.random.key(0), times))
     return jbpe.Readings(theta, values, times=times if stamped else None)
 
@@ -28,7 +29,8 @@ def calibrating(rows: int, size: float, stamped: bool = True, drift: bool = True
 
 def referencing(earlier: int) -> Timing:
     scan = _scan(1000, 0.1)
-    calibration, level = jbpe.calibrate(scan), scan.values[-POINTS // 2]
+    calibration = jbpe.calibrate(scan)
+    level = scan.values[-POINTS // 2]
 
     def reference(number: int) -> jbpe.Readings:
         times = DURATION + 100 * number + np.arange(1, 11)

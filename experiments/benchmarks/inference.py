@@ -22,7 +22,8 @@ def _twisted() -> tuple[jbpe.Calibration, np.ndarray]:
 def our_summaries(m: int, with_sampling: bool) -> Timing:
     from jbpe.evaluation.sweep import draw_counts
 
-    (calibration, p), rng = _twisted(), np.random.default_rng(0)
+    calibration, p = _twisted()
+    rng = np.random.default_rng(0)
     drawn = draw_counts(rng, p, m, SEQUENCES)
 
     def work() -> object:
@@ -130,7 +131,8 @@ def probabilities(by_qutip: bool) -> Timing:
     import qutip
 
     # QuTiP lists μ from the top down.
-    ket, j_y = qutip.Qobj(np.asarray(state)[::-1]), qutip.jmat(PARTICLES / 2, "y")
+    ket = qutip.Qobj(np.asarray(state)[::-1])
+    j_y = qutip.jmat(PARTICLES / 2, "y")
     some = theta[:: POINTS // PLAIN_ANGLES]
 
     def work() -> np.ndarray:

@@ -72,7 +72,8 @@ def our_step(job: Job) -> Timing:
     from jbpe.paper.network import encode
     from jbpe.paper.training import Recipe, train
 
-    data, steps = simulated_scan("twisted", job.outcomes - 1, job.points, 500), 4 * job.timed_steps
+    data = simulated_scan("twisted", job.outcomes - 1, job.points, 500)
+    steps = 4 * job.timed_steps
     recipe, inputs = Recipe(job.hidden, steps, job.batch_size, 1e-3, False), encode(data.outcomes)
     return timed(lambda: train(inputs, data.counts.T, recipe, 0, False), 3, steps)
 
@@ -160,7 +161,8 @@ def smooth_on_fig5() -> Timing:
 def smooth_rows() -> Iterator[Row]:
     work = "`smooth`, twin-Fock, 1000 x 100, compile included"
     yield Row(work, apart(our_smooth), "sbi's NRE", apart(sbi_ratio_estimator), 50)
-    (job,), steps = paper_steps("fig5"), 60 * 2000 * 500 // 1024
+    (job,) = paper_steps("fig5")
+    steps = 60 * 2000 * 500 // 1024
     step = apart(our_step, job)
     network = step._replace(seconds=step.seconds * steps, note=f"{steps} x its step")
     work = "`smooth`, Fig. 5's scan, compile included"

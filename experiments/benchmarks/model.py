@@ -16,7 +16,8 @@ THETA, CHANNELS = np.linspace(0, 1, 60), abs(np.linspace(-1, 1, 48))
 
 
 def _scans(kind: str) -> tuple[np.ndarray, list[jbpe.CalibrationData | jbpe.Readings]]:
-    rng, up = np.random.default_rng(0), 0.5 - 0.42 * np.cos(2.7 * THETA + 0.2)
+    rng = np.random.default_rng(0)
+    up = 0.5 - 0.42 * np.cos(2.7 * THETA + 0.2)
     if kind == "counts":
         counts = rng.multinomial(300, np.c_[1 - up, up], (SCANS, len(up)))
         return counts, [jbpe.CalibrationData(THETA, [0, 1], each) for each in counts[:LOOPED]]
@@ -26,7 +27,8 @@ def _scans(kind: str) -> tuple[np.ndarray, list[jbpe.CalibrationData | jbpe.Read
 
 def refitting(kind: str) -> Timing:
     values, scans = _scans(kind)
-    model, batched = jbpe.calibrate(scans[0]).model, jax.jit(jax.vmap(jbpe.refit, (None, 0)))
+    model = jbpe.calibrate(scans[0]).model
+    batched = jax.jit(jax.vmap(jbpe.refit, (None, 0)))
     return timed(lambda: jax.block_until_ready(batched(model, values)), 3, SCANS)
 
 
@@ -43,7 +45,8 @@ def refit_rows() -> Iterator[Row]:
 
 
 def _pixels(count: int) -> np.ndarray:
-    rng, pixels = np.random.default_rng(1), np.empty((count, 1, len(CHANNELS)), np.float32)
+    rng = np.random.default_rng(1)
+    pixels = np.empty((count, 1, len(CHANNELS)), np.float32)
     for block in np.array_split(pixels, count // 1000 + 1):
         block[:, 0] = draw_readings("spectrum", rng, rng.uniform(0.05, 0.95, len(block)))
     return pixels
@@ -55,12 +58,14 @@ def _mapped(calibration: jbpe.Calibration, pixels: np.ndarray) -> tuple[np.ndarr
 
 
 def field_map(count: int) -> Timing:
-    calibration, pixels = jbpe.calibrate(scan_of("spectrum", 40, 10)), _pixels(count)
+    calibration = jbpe.calibrate(scan_of("spectrum", 40, 10))
+    pixels = _pixels(count)
     return timed(lambda: _mapped(calibration, pixels), 3 if count > 1 else 99, count)
 
 
 def map_memory(count: int) -> Timing:
-    calibration, pixels = jbpe.calibrate(scan_of("spectrum", 40, 10)), _pixels(count)
+    calibration = jbpe.calibrate(scan_of("spectrum", 40, 10))
+    pixels = _pixels(count)
     seconds = once(lambda: _mapped(calibration, pixels))
     return Timing(seconds, note=f"{peak_megabytes() - pixels.nbytes / 1e6:.0f} MB beside the input")
 

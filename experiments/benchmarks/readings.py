@@ -39,7 +39,8 @@ def scan_of(case: str, points: int, repeats: int, channels: int = 48) -> jbpe.Re
 
 
 def _accuracy(case: str, masses: Callable[[np.ndarray], Float[np.ndarray, "runs n"]]) -> str:
-    rng, m = np.random.default_rng(1), CASES[case][2]
+    rng = np.random.default_rng(1)
+    m = CASES[case][2]
     truth = rng.uniform(0.05, 0.95, RUNS)
     mass = masses(draw_readings(case, rng, np.repeat(truth, m)).reshape(RUNS, m, -1))
     grid = np.linspace(0, 1, mass.shape[1])
@@ -51,7 +52,8 @@ def _accuracy(case: str, masses: Callable[[np.ndarray], Float[np.ndarray, "runs 
 def ours(case: str) -> Timing:
     import jbpe.calibration.smooth.method  # imports count on neither side
 
-    data, made = scan_of(case, *CASES[case][:2]), []
+    data = scan_of(case, *CASES[case][:2])
+    made = []
     seconds = once(lambda: made.append(jbpe.calibrate(data)))
     return Timing(
         seconds, note=_accuracy(case, lambda x: jbpe.estimate(made[0], readings=x).probability)
@@ -64,7 +66,8 @@ def by_sbi(case: str) -> Timing:
     from sbi.utils import BoxUniform
 
     torch.manual_seed(0)
-    data, trained = scan_of(case, *CASES[case][:2]), []
+    data = scan_of(case, *CASES[case][:2])
+    trained = []
     theta, values, grid = (
         torch.tensor(x, dtype=torch.float32)
         for x in (data.theta[:, None], data.values, GRID[:, None])

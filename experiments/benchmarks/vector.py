@@ -45,7 +45,8 @@ def by_scikit_learn(rows: int) -> Timing:
 
 
 def estimating() -> Timing:
-    calibration, runs = jbpe.calibrate(_scan(POINTS)), _scan(RUNS, 1).values[:, None]
+    calibration = jbpe.calibrate(_scan(POINTS))
+    runs = _scan(RUNS, 1).values[:, None]
     return timed(lambda: jbpe.estimate(calibration, readings=runs).std, 3, per=RUNS)
 
 

@@ -71,7 +71,8 @@ FAULTY: dict[str, Kind] = {
 
 
 def _row(name: str, kind: Kind) -> Row:
-    scans, found = (kind(np.random.default_rng(seed)) for seed in range(SCANS)), list[bool]()
+    scans = (kind(np.random.default_rng(seed)) for seed in range(SCANS))
+    found = list[bool]()
     seconds = once(lambda: found.extend(jbpe.check(scan).trusted for scan in scans))
     wrong = sum(trusted != (name in SOUND) for trusted in found)
     return Row(f"`check`, {name}", Timing(seconds / SCANS, note=f"wrong in {wrong} of {SCANS}"))

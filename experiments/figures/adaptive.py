@@ -49,7 +49,8 @@ def compute(settings: Settings, study: Study) -> Numbers:
         errors.append(np.median(abs(posterior.map - thetas), axis=1))
         coverage.append(posterior.covers(thetas).mean(axis=1))
 
-    rng, (low, high) = np.random.default_rng(study.stream("walk")), sensor.ranges[0]
+    rng = np.random.default_rng(study.stream("walk"))
+    low, high = sensor.ranges[0]
     walk = rng.normal(0, drift, (settings.drift_trials, settings.drift_shots)).cumsum(axis=1)
     walk += spread_over(sensor, settings.drift_trials)[:, None]
     walk = high - abs((walk - low) % (2 * (high - low)) - (high - low))  # reflected at the ends
@@ -69,7 +70,8 @@ def compute(settings: Settings, study: Study) -> Numbers:
 
 
 def claims(numbers: Numbers) -> list[Claim]:
-    error, after = numbers["median_error"][:, -1], f"After {numbers['shots'][-1]} adaptive shots"
+    error = numbers["median_error"][:, -1]
+    after = f"After {numbers['shots'][-1]} adaptive shots"
     settled = numbers["tracking_coverage"][len(numbers["walk"]) // 4 :]
     return [
         at_most(f"{after}: median error of the MAP", error[0], 0.002),
@@ -84,7 +86,8 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
     with style.page(7.2, 5.2, *paths) as figure:
         axes = figure.subplot_mosaic("ab;cc")
         for index, name in enumerate(STRATEGIES):
-            marks, covered = look(name, index), numbers["coverage"][index]
+            marks = look(name, index)
+            covered = numbers["coverage"][index]
             axes["a"].plot(shots, numbers["median_error"][index], **marks)
             error = np.sqrt(covered * (1 - covered) / numbers["trials"])
             axes["b"].errorbar(shots, covered, error, **marks)

@@ -44,7 +44,9 @@ class Settings:
 
 
 def compute(settings: Settings, study: Study) -> Numbers:
-    sensor, sizes, m = study.plain_sensor(), sorted(settings.training_sizes), sorted(settings.m)
+    sensor = study.plain_sensor()
+    sizes = sorted(settings.training_sizes)
+    m = sorted(settings.m)
     thetas, ideal = spread_over(sensor, settings.thetas), exact(sensor, EXACT_POINTS)
 
     def measure(calibrations: list[jbpe.Calibration], shots: list[int], name: str) -> np.ndarray:
@@ -109,7 +111,8 @@ def _mean(values: Float[np.ndarray, "sets thetas m"]) -> Float[np.ndarray, "2 m"
 
 
 def claims(numbers: Numbers) -> list[Claim]:
-    error, totals = numbers["error"][:, 0], numbers["calibration_shots"]
+    error = numbers["error"][:, 0]
+    totals = numbers["calibration_shots"]
     few = abs(np.log(25 * totals / totals[-1])).argmin()
     late = numbers["m"] >= min(100, numbers["m"].max())
     fewer = f"{totals[-1] / totals[few]:g} times fewer calibration shots"

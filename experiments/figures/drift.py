@@ -48,10 +48,8 @@ def compute(settings: Settings, study: Study) -> Numbers:
     # The futures of one scan share its error, so the scans are what varies.
     by_scan = np.reshape(trials, (settings.scans, -1, len(waits), 2, len(WAYS))).mean(axis=1)
     spread = by_scan.std(axis=0) / np.sqrt(max(settings.scans - 1, 1))
-    (square, coverage), (square_error, coverage_error) = (
-        by_scan.mean(axis=0).T.swapaxes(0, 1),
-        spread.T.swapaxes(0, 1),
-    )
+    square, coverage = by_scan.mean(axis=0).T.swapaxes(0, 1)
+    square_error, coverage_error = spread.T.swapaxes(0, 1)
     error = np.stack([square**0.5, square_error / square**0.5 / 2], axis=1)
     return {
         "waits": waits,
@@ -74,10 +72,12 @@ def _future(
     count, name = min(settings.references, wait - 1), f"{name} {wait}"
     times = end + wait + np.arange(-count, settings.m)
     parts = sensor.wander(study.key(f"future {name}"), np.r_[end, times], state)[1:]
-    (low, high), rng = sensor.ranges[0], np.random.default_rng(study.stream(f"truth {name}"))
+    low, high = sensor.ranges[0]
+    rng = np.random.default_rng(study.stream(f"truth {name}"))
     truth = low + (high - low) * rng.uniform(*INNER, settings.runs)
     runs = sensor.read(study.key(f"runs {name}"), truth[:, None], parts[count:])
-    referenced, known = calibrations[1], np.full(count, (low + high) / 2)
+    referenced = calibrations[1]
+    known = np.full(count, (low + high) / 2)
     if count:
         values = sensor.read(study.key(f"reference {name}"), known, parts[:count])
         referenced = jbpe.recalibrate(referenced, jbpe.Readings(known, values, times=times[:count]))

@@ -57,9 +57,12 @@ def compute(settings: Settings, study: Study) -> Numbers:
 
 
 def claims(numbers: Numbers) -> list[Claim]:
-    theta, network, truth = numbers["theta"], numbers["network"], numbers["truth"]
+    theta = numbers["theta"]
+    network = numbers["network"]
+    truth = numbers["truth"]
     gaps = [distance(*pair) for pair in zip(network, numbers["exact"])]
-    m, bound = numbers["counts"].sum(axis=1), 1 / (numbers["m"] * numbers["fisher"])
+    m = numbers["counts"].sum(axis=1)
+    bound = 1 / (numbers["m"] * numbers["fisher"])
     widths = [np.sqrt(np.cov(theta, aweights=p, ddof=0)) for p in network]
     offset = abs(theta[network[3].argmax()] - truth) * np.sqrt(m[3] * numbers["fisher"])
     bias, variance = numbers["bias"][0], numbers["variance"][0]
@@ -81,8 +84,11 @@ def claims(numbers: Numbers) -> list[Claim]:
 
 
 def draw(numbers: Numbers, paths: list[Path]) -> None:
-    theta, truth, sizes = numbers["theta"], numbers["truth"], numbers["training_sizes"]
-    bound, variance = 1 / (numbers["m"] * numbers["fisher"]), numbers["variance"]
+    theta = numbers["theta"]
+    truth = numbers["truth"]
+    sizes = numbers["training_sizes"]
+    bound = 1 / (numbers["m"] * numbers["fisher"])
+    variance = numbers["variance"]
     with style.page(7.2, 4.8, *paths) as figure:
         top, bottom = style.rows_of_panels(figure, 3, 2)
         for row, ax in enumerate([top[0], *top]):

@@ -37,7 +37,9 @@ class Settings:
 
 
 def compute(settings: Settings, study: Study) -> Numbers:
-    states, sizes, m = settings.states.values(), settings.training_sizes, sorted(settings.m)
+    states = settings.states.values()
+    sizes = settings.training_sizes
+    m = sorted(settings.m)
     sensors = [study.plain_sensor(state.sensor) for state in states]
     truths = [true_theta(sensor, settings.theta_over_pi) for sensor in sensors]
     if sizes != sorted(sizes) or any(
@@ -76,11 +78,14 @@ def claims(numbers: Numbers) -> list[Claim]:
     judged = sorted({int(abs(m - JUDGED_M).argmin()), len(m) - 1})
     for row, state in enumerate(numbers["states"]):
         variance, bias = numbers["variance"][row, 0, -2], numbers["bias"][row, 0, -2]
-        crb, sql, mse = numbers["crb"][row], numbers["sql"][row], numbers["mse"][row, 0, :-1, -1]
+        crb = numbers["crb"][row]
+        sql = numbers["sql"][row]
+        mse = numbers["mse"][row, 0, :-1, -1]
         entangled = crb[0] < 0.99 * sql[0]
         for i in judged:
             start, limit = f"{state}, most training, m={m[i]}", "CRB" if entangled else "SQL"
-            ratio, offset = variance[i] / crb[i], abs(bias[i]) / np.sqrt(crb[i])
+            ratio = variance[i] / crb[i]
+            offset = abs(bias[i]) / np.sqrt(crb[i])
             found.append(within(f"{start}: variance / {limit}", ratio, 0.75, 1.25))
             found.append(at_most(f"{start}: |bias| / CRB width", offset, 0.5))
         if entangled:

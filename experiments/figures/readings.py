@@ -32,7 +32,9 @@ class Settings:
 
 
 def compute(settings: Settings, study: Study) -> Numbers:
-    m, errors, coverages = sorted(settings.m), [], []
+    m = sorted(settings.m)
+    errors = []
+    coverages = []
     for name, config in settings.sensors.items():
         sensor = study.reading_sensor(config)
         theta = np.repeat(sensor.grid(settings.points), settings.shots)
@@ -91,7 +93,8 @@ def _with_error(values: Float[np.ndarray, "methods m runs"]) -> Float[np.ndarray
 
 
 def claims(numbers: Numbers) -> list[Claim]:
-    found, short = [], numbers["m"] <= max(100, numbers["m"].min())
+    found = []
+    short = numbers["m"] <= max(100, numbers["m"].min())
     for name, error, coverage in zip(numbers["sensors"], numbers["error"], numbers["coverage"]):
         ratio = (error[0, 0] / error[-1, 0])[short].max()
         found.append(at_most(f"smooth, {name}, m ≤ 100: squared error / exact", ratio, 1.4))

@@ -43,10 +43,8 @@ def compute(settings: Settings, study: Study) -> Numbers:
         study.training_scan(sensor, f"scan {i}").counts for i in range(1, settings.calibrations)
     )
     every = [*study.refitted(learned, scans), exact(sensor, EXACT_POINTS[len(sensor.ranges)])]
-    thetas, (m, fixed) = (
-        spread_over(sensor, settings.thetas),
-        with_fixed(settings.m, settings.fixed_m),
-    )
+    thetas = spread_over(sensor, settings.thetas)
+    m, fixed = with_fixed(settings.m, settings.fixed_m)
     found = study.sweep(sensor, every, thetas, m, settings.sequences)
     found = {name: _over_calibrations(values) for name, values in found.items()}
     return {"methods": [learned.method, "exact"], "thetas": thetas, "m": m, "fixed": fixed, **found}
@@ -62,7 +60,8 @@ def _over_calibrations(values: np.ndarray) -> np.ndarray:
 def claims(numbers: Numbers) -> list[Claim]:
     fixed = numbers["fixed"]
     learned, ideal = over_theta(numbers["error"])[:, 0, fixed]
-    coverage, at_m = over_theta(numbers["coverage"])[0, 0, fixed], f"m={numbers['m'][fixed]}"
+    coverage = over_theta(numbers["coverage"])[0, 0, fixed]
+    at_m = f"m={numbers['m'][fixed]}"
     return [
         at_most(f"Squared error / exact likelihood's at {at_m}", learned / ideal, 1.3),
         within(f"Coverage of 95% regions at {at_m}", coverage, 0.92, 0.98),

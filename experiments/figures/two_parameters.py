@@ -30,7 +30,8 @@ class Settings:
 
 def compute(settings: Settings, study: Study) -> Numbers:
     sensor = study.sensor(parameters=2)
-    data, (m, fixed) = study.training_scan(sensor), with_fixed(settings.m, settings.fixed_m)
+    data = study.training_scan(sensor)
+    m, fixed = with_fixed(settings.m, settings.fixed_m)
     methods = [
         study.calibrate(data, "smooth"),
         study.calibrate(data, "network", **settings.network),
@@ -52,7 +53,8 @@ def compute(settings: Settings, study: Study) -> Numbers:
 
 def claims(numbers: Numbers) -> list[Claim]:
     fixed = numbers["fixed"]
-    start, error = f"smooth, m={numbers['m'][fixed]}", numbers["error"][:, 0, fixed]
+    start = f"smooth, m={numbers['m'][fixed]}"
+    error = numbers["error"][:, 0, fixed]
     return [
         at_most(f"{start}: squared error / exact", error[0] / error[-1], 1.3),
         within(f"{start}: coverage", numbers["coverage"][0, 0, fixed], 0.92, 0.98),

@@ -28,7 +28,8 @@ class Settings:
 
 
 def compute(settings: Settings, study: Study) -> Numbers:
-    sensor, rng = study.any_sensor(), np.random.default_rng(study.stream("vector"))
+    sensor = study.any_sensor()
+    rng = np.random.default_rng(study.stream("vector"))
     low, high = np.transpose(sensor.ranges)
     theta = rng.uniform(low, high, (settings.points, len(low)))
     truth = low + (high - low) * rng.uniform(*INNER, (settings.runs, len(low)))
@@ -90,7 +91,8 @@ def claims(numbers: Numbers) -> list[Claim]:
 
 
 def draw(numbers: Numbers, paths: list[Path]) -> None:
-    m, widths = numbers["m"], np.sqrt(np.diagonal(numbers["bound"]))
+    m = numbers["m"]
+    widths = np.sqrt(np.diagonal(numbers["bound"]))
     names = [f"θ{index + 1}" for index in range(len(widths))]
     with style.page(9, 3.3, *paths) as figure:
         errors, coverage, matrix = axes = figure.subplots(1, 3)

@@ -40,7 +40,9 @@ class Shifted(NamedTuple):
 
 
 def _shifted(grid: Grid, setting: ReferenceSetting, points: Points) -> Shifted:
-    low, high, periods = grid.points[0], grid.points[-1], np.array(grid.periods)
+    low = grid.points[0]
+    high = grid.points[-1]
+    periods = np.array(grid.periods)
     points = np.where(periods > 0, low + (points - low) % np.where(periods > 0, periods, 1), points)
 
     def at(table: Float[np.ndarray, "J n"], where: Points) -> Float[np.ndarray, "J d"]:
@@ -50,7 +52,8 @@ def _shifted(grid: Grid, setting: ReferenceSetting, points: Points) -> Shifted:
 
     inside = points.clip(low, high)
     curves, edge = at(setting.curves, points), at(setting.curves, inside)
-    one_shot, error = at(setting.one_shot, inside), np.sqrt(at(setting.error, inside))
+    one_shot = at(setting.one_shot, inside)
+    error = np.sqrt(at(setting.error, inside))
     return Shifted(curves, one_shot, error, (curves - edge) ** 2 / 4)
 
 
@@ -109,7 +112,8 @@ def update_curves(
     residual = setting.observed - there.curves
     pull = np.einsum("jde,je->jd", inverse, residual)
     old, change = _kernels(grid, setting, grid.points, here, there)
-    cross, swing = old + size**2 * change, here.curves - setting.curves.mean(axis=1, keepdims=True)
+    cross = old + size**2 * change
+    swing = here.curves - setting.curves.mean(axis=1, keepdims=True)
     prior = here.error**2 + here.unknown + size**2 * (_height(setting) ** 2 + swing**2)
     variance = np.maximum(
         prior - ((cross @ inverse) * cross).sum(axis=-1), LEAST_ERROR_LEFT * here.error**2

@@ -26,7 +26,8 @@ class Leverage(NamedTuple):
     def at(self, points: Float[np.ndarray, "n P"]) -> "Leverage":
         """A point that the fit did not use, or pooled with many others, has none."""
         distance, nearest = KDTree(self.points).query(points)
-        is_own, growth = distance < SAME_POINT, np.broadcast_to(self.growth, len(self.points))
+        is_own = distance < SAME_POINT
+        growth = np.broadcast_to(self.growth, len(self.points))
         return Leverage(points, self.values[nearest] * is_own, np.where(is_own, growth[nearest], 1))
 
     def whitened(self, residuals: int, features: int) -> "Leverage":

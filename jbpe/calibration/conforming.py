@@ -45,7 +45,8 @@ def _changes(
 
 
 def _with_parts(data: Readings, order: list[int], each: list[Conversion]) -> Readings:
-    values, errors = data.values[:, order] if len(order) > 1 else data.values, data.errors
+    values = data.values[:, order] if len(order) > 1 else data.values
+    errors = data.errors
     if errors is not None:
         factors = np.abs([conversion.factor for conversion in each])
         errors = errors[:, order] if errors.ndim > 1 and len(order) > 1 else errors

@@ -22,7 +22,8 @@ LEAST = 1e-14  # a variance that stands for none
 
 def _loadings(moments: ObservationMoments) -> Loadings:
     """One unit is the range, the whole contrast, or the curve's own height."""
-    (settings, _, size), usual = moments.mean.shape, moments.mean.mean(axis=1)
+    settings, _, size = moments.mean.shape
+    usual = moments.mean.mean(axis=1)
     heights, spans = moments.mean.std(axis=1), np.ptp(moments.grid.points, axis=0)
     levels = np.eye(size)[np.argsort(-heights.sum(axis=0))[:MOST_LEVELS], None] * heights
     if moments.sums_to_one:
@@ -41,7 +42,8 @@ def changed(
     is_shift = np.arange(len(loadings.gain)) < count
     sizes = np.where(is_shift, OFFSETS[:, None, None], CHANGES[:, None]).reshape(-1, len(is_shift))
     priors = before.covariance + sizes[..., None] ** 2 * np.eye(len(is_shift))
-    log_prior, now = np.log(np.outer(OFFSET_PRIOR, CHANGE_PRIOR)).ravel(), before
+    log_prior = np.log(np.outer(OFFSET_PRIOR, CHANGE_PRIOR)).ravel()
+    now = before
     for _ in range(STEPS):
         gram, dof = _gram(moments, now, jitter, history)
         information, moved = gram[1:, 1:], now.mean - before.mean

@@ -93,14 +93,20 @@ def _visits(
     pilot: Calibration, history: History, variance: Float[np.ndarray, "N P"]
 ) -> tuple[VisitScores, Int[np.ndarray, " N"], float | None]:
     """Also the visit of each row; and the readings' own share of the pilot's noise, if it shows."""
-    moments, visit, weight = observation_moments(pilot), history.visit, history.weight
-    count, size = int(visit[-1]) + 1, history.points.shape[1]
+    moments = observation_moments(pilot)
+    visit = history.visit
+    weight = history.weight
+    count = int(visit[-1]) + 1
+    size = history.points.shape[1]
     first = np.searchsorted(visit, np.arange(count))
-    gram, within, repeats = np.zeros((count, 1 + size, 1 + size)), 0.0, 0
+    gram = np.zeros((count, 1 + size, 1 + size))
+    within = 0.0
+    repeats = 0
     for setting in np.unique(history.setting[weight > 0]).tolist():
         rows = (history.setting == setting) & (weight > 0)
         visited, group = np.unique(visit[rows], return_inverse=True)
-        values, shots = history.values[rows], np.bincount(group, weight[rows])
+        values = history.values[rows]
+        shots = np.bincount(group, weight[rows])
         means = segment_sum(values * weight[rows, None], group, len(visited)) / shots[:, None]
         at = moments.at_rest(setting, history.points[first[visited]])
         spread = segment_sum((values - means[group]) ** 2 * weight[rows, None], group, len(visited))
@@ -143,7 +149,8 @@ def _miss(
     """
     problem = Problem(units, apart[None], 1 / variance, AT_LEAST)
     kernel, ratio = best_kernel(problem, first_kernel(frame.wraps), SEARCH_STEPS, rng)
-    working, basis = Working(apart[None], 1 / variance[None]), basis_of(kernel, units, ratio, rng)
+    working = Working(apart[None], 1 / variance[None])
+    basis = basis_of(kernel, units, ratio, rng)
     fitted = KernelCurves.fit(basis, units, working, AT_LEAST).fitted
     return fitted.mean[0], float(fitted.leverage.sum())
 

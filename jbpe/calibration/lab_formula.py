@@ -164,8 +164,10 @@ class LabFormula(NamedTuple):
         self, points: Points, a: Parameters, index: int
     ) -> Float[np.ndarray, "d S size"]:
         """The step follows the change that it makes: a centre may be 10¹² of its own width."""
-        here, unit = self(points, a), np.arange(len(a)) == index
-        step, least = 1e-6 * abs(a[index]) or 1e-6, 2 * np.spacing(abs(a[index]))
+        here = self(points, a)
+        unit = np.arange(len(a)) == index
+        step = 1e-6 * abs(a[index]) or 1e-6
+        least = 2 * np.spacing(abs(a[index]))
         for _ in range(8):
             low, high = (
                 (a + sign * step * unit).clip(self.written.low, self.written.high)
@@ -213,7 +215,8 @@ class LabFormula(NamedTuple):
             raise InputError(
                 "the formula's fit does not converge; give a closer guess, or leave it out"
             )
-        root = _root(jacobian := slopes(best))[0]
+        jacobian = slopes(best)
+        root = _root(jacobian)[0]
         sure = 1 / (np.linalg.norm(jacobian, axis=0) + 1e-150)
         at_bound = np.minimum(best - low, high - best) < AT_BOUND * sure
         free, determined = _root(jacobian * (~at_bound | at_bound.all()))

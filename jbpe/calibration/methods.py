@@ -78,7 +78,8 @@ def calibrate(
 
         pilot = fit(data, periods, seed, progress, **(options | {"drift": False}))
         exact, variance = imputed(data, pilot, seed)
-        exact, shift = exact.replace(folded(exact.theta, periods)), shift + variance
+        exact = exact.replace(folded(exact.theta, periods))
+        shift = shift + variance
     table = _within_scan(fit(exact, periods, seed, progress, **options), exact)
     if shift is not None:
         table = with_shift(replace(table, quantities=named), shift)

@@ -260,9 +260,12 @@ class SurfaceMoments(ObservationMoments):
         *,
         tangents: bool = True,
     ) -> Moved:
-        points, size = points + displacement @ loadings.shift, self.mean.shape[2]
-        x, rows = (points - self.model.low) / self.model.span, points.shape[:-1]
-        has_slopes, flat = tangents or bool(loadings.shift.any()), x.reshape(-1, x.shape[-1])
+        points = points + displacement @ loadings.shift
+        size = self.mean.shape[2]
+        x = (points - self.model.low) / self.model.span
+        rows = points.shape[:-1]
+        has_slopes = tangents or bool(loadings.shift.any())
+        flat = x.reshape(-1, x.shape[-1])
         if isinstance(setting, int):
             tables = self._evaluated(setting, flat, has_slopes=has_slopes)
         else:
@@ -300,7 +303,8 @@ class SurfaceMoments(ObservationMoments):
     ) -> tuple[Float[np.ndarray, "runs n V J"], Float[np.ndarray, "runs n"]]:
         """Eq. (24)."""
         assert at.local and isinstance(at.setting, int)
-        m, (_, noise, error) = shots[..., None], at.local
+        m = shots[..., None]
+        _, noise, error = at.local
         sharing = (factors[1] * shots)[..., None]
         if self.known_noise:
             usual = self._counted.whiten(np.ones_like(vectors[..., :1, :]), at)[..., 0, :] ** 2
@@ -352,10 +356,8 @@ def moments_of_tables(
     log_volume = np.zeros(uncertainty.overall.shape)
     for s, (student, k) in enumerate(zip(students, uncertainty.dispersion)):
         curve_count, correlated = len(student.mean), len(student.correlation)
-        mean[s, :, :curve_count], precision[s, :, :curve_count] = (
-            student.mean.T,
-            (student.scale.T * k[:, None] ** 0.5) ** -1,
-        )
+        mean[s, :, :curve_count] = student.mean.T
+        precision[s, :, :curve_count] = (student.scale.T * k[:, None] ** 0.5) ** -1
         if correlated > 1:
             root = np.linalg.cholesky(np.moveaxis(student.correlation, -1, 0))
             decorrelation[s, :, :correlated, :correlated] = np.linalg.inv(root).swapaxes(1, 2)
@@ -372,10 +374,8 @@ def observation_moments(calibration: Calibration) -> ObservationMoments:
     """A method that does not know its own error is given none."""
     if calibration not in _moments:
         counted = calibration.seen[:, : calibration.log_likelihood.shape[1], None]
-        probabilities, none = (
-            np.exp(calibration.log_likelihood) * counted,
-            np.zeros((len(counted), len(calibration.prior))),
-        )
+        probabilities = np.exp(calibration.log_likelihood) * counted
+        none = np.zeros((len(counted), len(calibration.prior)))
         uncertainty = calibration.uncertainty or Uncertainty(
             none, probabilities, none > 0, none + 1
         )

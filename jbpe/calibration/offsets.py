@@ -44,7 +44,8 @@ class Offsets(NamedTuple):
 def offsets(log_evidence: Evidence, parameters: int) -> Offsets:
     """Each parameter has an offset or none. But where the reference could not have shown one, the
     prior alone would vouch for none; so that is then not on offer."""
-    rng, cases = np.random.default_rng(0), np.array([*product([False, True], repeat=parameters)])
+    rng = np.random.default_rng(0)
+    cases = np.array([*product([False, True], repeat=parameters)])
     by_case = [_draws(log_evidence, moved, rng) for moved in cases]
     prior = np.where(cases, OFFSET_PRIOR, 1 - OFFSET_PRIOR).prod(axis=1)
     mass = softmax([logsumexp(log) for _, log in by_case]) * prior
@@ -60,12 +61,14 @@ def _draws(
     log_evidence: Evidence, moved: Bool[np.ndarray, " P"], rng: np.random.Generator
 ) -> tuple[Float[np.ndarray, "H P"], Float[np.ndarray, "H sizes"]]:
     """Their weights sum to the evidence. Each counts against the mixture of all proposals."""
-    size, axes = int(moved.sum()), np.eye(len(moved))[moved]
+    size = int(moved.sum())
+    axes = np.eye(len(moved))[moved]
     if not size:
         return np.zeros((1, len(moved))), log_evidence(0.0 * moved)[None]
     even = 2 * qmc.Halton(size, rng=rng).random(FIRST_DRAWS * size) - 1
     x = np.sign(even) * LEAST * (MOST / LEAST) ** abs(even)
-    log, proposals = np.array([log_evidence(each) for each in x @ axes]), list[Proposal]()
+    log = np.array([log_evidence(each) for each in x @ axes])
+    proposals = list[Proposal]()
     for number in range(ROUNDS + 1):
         within = (abs(x) >= LEAST) & (abs(x) <= MOST)
         density = FIRST_DRAWS * (within / (2 * np.log(MOST / LEAST) * abs(x))).prod(axis=1)
@@ -76,7 +79,8 @@ def _draws(
         if number < ROUNDS:
             proposals.append(_proposal(x, logsumexp(weighted, axis=1)))
             more = proposals[-1].rvs(LATER_DRAWS * size, rng).reshape(-1, size)
-            x, log = np.r_[x, more], np.r_[log, [log_evidence(each) for each in more @ axes]]
+            x = np.r_[x, more]
+            log = np.r_[log, [log_evidence(each) for each in more @ axes]]
     return x @ axes, weighted
 
 

@@ -29,11 +29,13 @@ def point_means(
     if isinstance(data, Readings):
         assert readout is not None
         rows = slice(None) if data.settings is None else data.setting_of_row == setting
-        point, z = data.point_of_row[rows], readout.densities[setting].plotted(data.parts[rows])
+        point = data.point_of_row[rows]
+        z = readout.densities[setting].plotted(data.parts[rows])
         shots = np.bincount(point, minlength=len(data.points))
         sums = np.array([np.bincount(point, feature, len(shots)) for feature in z.T])
     else:
-        sums, shots = data.table[:, setting].T, data.table[:, setting].sum(axis=1)
+        sums = data.table[:, setting].T
+        shots = data.table[:, setting].sum(axis=1)
         if readout is not None:
             sums = readout.densities[setting].plotted(readout.form.parts(data.strings)).T @ sums
     return sums / np.maximum(shots, 1), shots.astype(float)
@@ -42,6 +44,7 @@ def point_means(
 def preview(data: Scan, readout: Readout | None) -> Preview:
     values, shots = point_means(data, readout, 0)
     order = np.arange(len(values)) if readout else np.argsort(-values @ shots, kind="stable")
-    curves, measured = np.sort(order[:MOST_CURVES]), np.flatnonzero(shots)
+    curves = np.sort(order[:MOST_CURVES])
+    measured = np.flatnonzero(shots)
     shown = measured[spread_rows(len(measured), MOST_POINTS)]
     return Preview(data.points[shown], values[curves][:, shown], shots[shown], curves)

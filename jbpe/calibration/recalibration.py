@@ -183,7 +183,8 @@ def _updated(
     log_likelihood = calibration.log_likelihood.copy()
     densities: list[Density] = list(readout.densities) if readout else []
     for index, update in updates.items():
-        setting, density = settings[index], densities[index] if densities else None
+        setting = settings[index]
+        density = densities[index] if densities else None
         if isinstance(density, Student):
             source = calibration.grid.locate(calibration.grid.points + shift)[0]
             densities[index] = density = _moved_density(density, update, source)
@@ -193,7 +194,8 @@ def _updated(
             most_error = MOST_READING_ERROR
         else:
             p = _probabilities(update, setting.shots[0].sum())
-            one_shot, most_error = (p * (1 - p) + 1e-12)[: len(update.mean)], 1.0
+            one_shot = (p * (1 - p) + 1e-12)[: len(update.mean)]
+            most_error = 1.0
             if isinstance(density, Cells):
                 densities[index] = replace(density, log_probability=np.log(p))
             else:
@@ -218,7 +220,8 @@ def _moved_density(density: Student, update: Update, source: Int[np.ndarray, " n
         density = replace(density, integral=None)
     if letters := density.letters:  # each place may have changed as much as the whole
         letters = replace(letters, error=letters.error + (update.change / 2) ** 2)
-    scale, correlation = np.exp(log_variance / 2), density.correlation[..., source]
+    scale = np.exp(log_variance / 2)
+    correlation = density.correlation[..., source]
     return replace(density, mean=mean, scale=scale, correlation=correlation, letters=letters)
 
 
@@ -251,7 +254,8 @@ def _in_words(
     )
     if calibration.formula:
         change_note += "; the formula's parameters are still the scan's"
-    warnings, far = [], (abs(shift) > LARGE_OFFSET * spans).any()
+    warnings = []
+    far = (abs(shift) > LARGE_OFFSET * spans).any()
     if far or largest.change > LARGE_CHANGE or any(update.squares for update in updates.values()):
         warnings.append(
             f"{UPDATED} across a change too large to correct from a few points; take a new scan"

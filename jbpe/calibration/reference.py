@@ -54,8 +54,10 @@ class Seen(NamedTuple):
 
 
 def _of_counts(log: Float[np.ndarray, "K n"], sums: Float[np.ndarray, "K d"]) -> Seen:
-    shots, free = sums.sum(axis=0), slice(1 if len(log) == 2 else None)
-    curves, sums = np.exp(log[free]), sums[free]
+    shots = sums.sum(axis=0)
+    free = slice(1 if len(log) == 2 else None)
+    curves = np.exp(log[free])
+    sums = sums[free]
     one_shot = curves * (1 - curves) + 1e-12
     return Seen(curves, one_shot, sums / shots.clip(UNSEEN), shots + 0 * sums, len(curves))
 
@@ -64,16 +66,15 @@ def _of_features(
     density: Student, rows: Rows, z: Float[np.ndarray, "N r"], cells: Int[np.ndarray, " d"]
 ) -> Seen:
     """Each point's own μ and σ², by eq. (27); σ² only where it has readings enough."""
-    mean, old = density.mean[:, cells], density.scale[:, cells] ** 2
+    mean = density.mean[:, cells]
+    old = density.scale[:, cells] ** 2
     variance, seen = old, density.intervals(z)
     repeated = (rows.shots >= FEWEST_FOR_NOISE) & (density.letters is None)
     repeated &= not isinstance(density, QuasiLikelihood)
     for number in range(2 * ROUNDS):
         weighed = propagation.weigh(rows, seen, Marginal(mean, 0 * mean), variance, density.nu)
-        mean, noise_shots = (
-            weighed.sites.values,
-            2 * weighed.noise_information * repeated,
-        )
+        mean = weighed.sites.values
+        noise_shots = 2 * weighed.noise_information * repeated
         if number >= ROUNDS:
             step = 2 * weighed.noise_score / np.maximum(noise_shots, rows.shots / 4)
             variance = variance * np.exp(step.clip(-2, 2) * repeated)
@@ -92,11 +93,10 @@ def _seen(calibration: Calibration, index: int, reference: Scan, given_index: in
     if not (readout := calibration.readout):
         sums = _counts(calibration, reference, None)[:, given_index].T
         return _of_counts(calibration.log_likelihood[index], sums)
-    density, (parts, point, repeats) = (
-        readout.densities[index],
-        _readings(calibration, reference, given_index),
-    )
-    z, cells = density.features(parts), calibration.grid.locate(reference.points)[0]
+    density = readout.densities[index]
+    parts, point, repeats = _readings(calibration, reference, given_index)
+    z = density.features(parts)
+    cells = calibration.grid.locate(reference.points)[0]
     usable = density.is_familiar(z) & readout.within_range(parts)
     if usable.mean() < LEAST_FAMILIAR:
         raise InputError(UNFAMILIAR)
@@ -134,7 +134,8 @@ def compare(
     overdispersion = (
         float(np.quantile(error, OVERDISPERSION_QUANTILE)) if any(fit.overdispersion) else 0.0
     )
-    length, used = CORRELATION * np.ptp(grid.points, axis=0) / dof, (shots > UNSEEN).any(axis=0)
+    length = CORRELATION * np.ptp(grid.points, axis=0) / dof
+    used = (shots > UNSEEN).any(axis=0)
     own_error = np.maximum(error - overdispersion, LEAST_OWN_ERROR * error) * one_shot
     return ReferenceSetting(
         curves,
@@ -213,7 +214,8 @@ def history_of(calibration: Calibration, reference: Scan) -> History:
         visits = getattr(reference, "visits", None)
         counts = _counts(calibration, reference, visits and visits.counts) * calibration.seen[known]
         row, given_setting = np.nonzero(counts.any(axis=2))
-        weight, point = counts[row, given_setting].sum(axis=1), visits.point[row] if visits else row
+        weight = counts[row, given_setting].sum(axis=1)
+        point = visits.point[row] if visits else row
         values = counts[row, given_setting] / weight[:, None]
     times = drift.assumed_times(row) if drift else 1.0 * row
     if drift and reference.stamps and drift.can_read(reference.stamps.clock):
@@ -241,10 +243,8 @@ def _features(
     size = max(density.features.size for density in readout.densities)
     values, weight = np.zeros((len(reference.theta), size)), np.zeros(len(reference.theta))
     for given_index, parts in enumerate(by_setting):
-        density, rows = (
-            readout.densities[known[given_index]],
-            reference.setting_of_row == given_index,
-        )
+        density = readout.densities[known[given_index]]
+        rows = reference.setting_of_row == given_index
         errors = None if reference.part_errors is None else row_errors(reference.part_errors)[rows]
         z, usable = density.features(parts), readout.within_range(parts)
         values[rows, : z.shape[1]] = z * usable[:, None]

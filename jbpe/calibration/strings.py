@@ -19,7 +19,8 @@ def log_probabilities(
     """
     log = log - log.max(axis=1, keepdims=True)
     some = np.exp(log[:, spread_rows(log.shape[1], BALANCED_CELLS)]) + 1e-100
-    weight = (totals + 1e-9) / (overall := some.sum(axis=1))
+    overall = some.sum(axis=1)
+    weight = (totals + 1e-9) / overall
     for _ in range(int(min(ROUNDS, MOST_WORK / some.size))):
         weight *= some @ (1 / (weight @ some)) / overall
     log = log + np.log(weight + 1e-300)[:, None]

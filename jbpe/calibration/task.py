@@ -53,10 +53,8 @@ class Task:
 
     def is_among(self, places: Points) -> Bool[np.ndarray, " points"]:
         """Which of the scan's points lie at these places, which run from 0 to 1."""
-        points, is_listed = (
-            self.frame.to_unit(self.data.points),
-            np.zeros(len(self.data.points), bool),
-        )
+        points = self.frame.to_unit(self.data.points)
+        is_listed = np.zeros(len(self.data.points), bool)
         for place in places:
             is_listed |= (abs(points - place) < SAME_POINT).all(axis=1)
         return is_listed

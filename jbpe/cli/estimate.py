@@ -114,7 +114,9 @@ def _given(pairs: list[str]) -> dict[str, float]:
 def _prior(
     options: Namespace, calibration: "jbpe.Calibration"
 ) -> Callable[[np.ndarray], np.ndarray] | None:
-    grid, gaussians, ranges = calibration.grid, options.prior or [], options.prior_range or []
+    grid = calibration.grid
+    gaussians = options.prior or []
+    ranges = options.prior_range or []
     if not gaussians and not ranges:
         return None
     if max(len(gaussians), len(ranges)) > calibration.parameters:
@@ -124,7 +126,8 @@ def _prior(
         raise InputError(f"the width in --prior must be positive; got {widths[:, 1].min():g}")
 
     def density(theta: np.ndarray) -> np.ndarray:
-        points, prior = theta.reshape(len(theta), -1), np.ones(len(theta))
+        points = theta.reshape(len(theta), -1)
+        prior = np.ones(len(theta))
         for axis, (mean, width) in enumerate(widths):
             prior *= np.exp(-((grid.difference(points, mean)[:, axis] / width) ** 2) / 2)
         for axis, (low, high) in enumerate(ends):

@@ -75,7 +75,8 @@ class Output:
 
     def _write(self, summary: dict[str, np.ndarray]) -> None:
         if self.table:
-            writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+            text = io.StringIO()
+            writer = csv.writer(text, lineterminator="\n")
             if not self.runs:
                 writer.writerow(summary)
             writer.writerows(zip(*(map(_as_cell, column.tolist()) for column in summary.values())))

@@ -74,7 +74,8 @@ def _of_readings(
     text = lookup.as_csv(table, calibration)
     if prefix:
         text, table = lookup.as_header(table, calibration, prefix)
-    departure, (low, high) = table.departure(exact), table.reading[[0, -1]]
+    departure = table.departure(exact)
+    low, high = table.reading[[0, -1]]
     lines = [
         f"{len(table.std)} rows, for readings from {low:.6g} to {high:.6g}",
         f"linear interpolation departs from estimate by at most {departure:.2g} σ",

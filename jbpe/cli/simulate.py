@@ -147,5 +147,6 @@ def _runs(options: Namespace, sensor: "Sensor | ReadingSensor") -> Places:
     theta = finite_array("--theta", options.theta).squeeze()
     if options.runs is None:
         return theta[None], [], np.zeros((1, 0))
-    within_limit("runs", runs := whole_number("--runs", options.runs), limits.CELLS)
+    runs = whole_number("--runs", options.runs)
+    within_limit("runs", runs, limits.CELLS)
     return np.broadcast_to(theta, (runs, *theta.shape)), ["run"], np.arange(runs)[:, None]

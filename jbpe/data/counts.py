@@ -239,7 +239,9 @@ def distinct_values(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         keys >>= np.uint64(64 - HASH_BITS)
         return keys.view(np.int64)
 
-    table, index, missed = np.zeros(2**HASH_BITS, np.int32), np.empty(len(values), np.int32), []
+    table = np.zeros(2**HASH_BITS, np.int32)
+    index = np.empty(len(values), np.int32)
+    missed = []
     table[hashed(some)] = np.arange(len(some))
     for first in range(0, len(values), SAMPLED):  # so many stay in the cache
         block = values[first : first + SAMPLED]
@@ -272,7 +274,8 @@ def _merge_values(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rounding = np.maximum(np.finfo(np.float32).eps * abs(unique[1:]), 128 * last_digit)
     rounding = np.minimum(rounding, max(1e-4 * np.ptp(unique) / len(unique), last_digit))
     starts = np.flatnonzero(np.r_[True, gaps > rounding])
-    merged, sizes = unique[starts], np.diff(np.r_[starts, len(unique)])
+    merged = unique[starts]
+    sizes = np.diff(np.r_[starts, len(unique)])
     for group in np.flatnonzero(sizes > 1):
         spellings = unique[starts[group] : starts[group] + sizes[group]].tolist()
         merged[group] = min(spellings, key=lambda value: len(repr(value)))

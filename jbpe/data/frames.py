@@ -72,11 +72,9 @@ def errors_in_units(errors: Any, readings: object, wanted: Sequence[Quantity]) -
             else stated or [Quantity("error", "")] * len(parts)
         )
         order = order_of(parts, wanted, lambda _: None)
-        parts, stated, values = (
-            [parts[i] for i in order],
-            [stated[i] for i in order],
-            values[..., order],
-        )
+        parts = [parts[i] for i in order]
+        stated = [stated[i] for i in order]
+        values = values[..., order]
     each = error_conversions(stated or [Quantity("error", "")], parts, wanted, log.warning)
     values = converted(values, each)
     return values[:, 0] if is_frame(errors) and len(stated) == 1 == len(wanted or parts) else values

@@ -39,7 +39,8 @@ def move_last(table: Labelled, knows: Callable[[Label], bool], skip: int = 0) ->
     last = len(free) - 1
     if last < 1 or shares[last] >= max(shares) or (shares[last] and _is_numbered(free[0])):
         return table
-    axes, best = list(table.axes), int(np.argmax(shares))
+    axes = list(table.axes)
+    best = int(np.argmax(shares))
     axes.insert(last, axes.pop(best))
     return Labelled(np.moveaxis(table.values, best, last), axes)
 

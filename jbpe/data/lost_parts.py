@@ -48,7 +48,8 @@ def _filled(
         scores = scaled @ axes
         for part in np.flatnonzero(is_lost.any(axis=0)):
             others = scores - np.outer(scaled[:, part], axes[part])
-            design, lost = np.c_[np.ones(len(parts)), nearby[:, part], others], is_lost[:, part]
+            design = np.c_[np.ones(len(parts)), nearby[:, part], others]
+            lost = is_lost[:, part]
             weights = np.linalg.lstsq(design[~lost], parts[~lost, part])[0]
             residuals = parts[~lost, part] - design[~lost] @ weights
             whole[lost, part] = design[lost] @ weights + rng.choice(residuals, lost.sum())
@@ -66,7 +67,9 @@ def _of_neighbours(
     unit = theta / (np.ptp(theta, axis=0) + 1e-300)
     unit = unit + 1e-9 * np.linspace(0, 1, len(unit))[:, None]  # a repeat is not its own neighbour
     nearest = KDTree(unit).query(unit, np.arange(2, min(NEIGHBOURS + 1, len(unit)) + 1))[1]
-    known, sums, counts = np.nan_to_num(parts), np.zeros(parts.shape), np.zeros(parts.shape)
+    known = np.nan_to_num(parts)
+    sums = np.zeros(parts.shape)
+    counts = np.zeros(parts.shape)
     for rows in nearest.T:
         sums, counts = sums + known[rows], counts + ~is_lost[rows]
     return np.where(counts > 0, sums / counts.clip(1), np.nanmean(parts, axis=0))

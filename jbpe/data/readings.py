@@ -281,7 +281,8 @@ Scan = CalibrationData | Readings
 def as_string_readings(data: CalibrationData) -> Readings | None:
     """The shots as readings, if they are strings of letters that seldom repeat."""
     strings, totals = data.strings, data.table.sum(axis=(0, 1))
-    lengths, letters = np.char.str_len(strings), set("".join(strings))
+    lengths = np.char.str_len(strings)
+    letters = set("".join(strings))
     if (
         np.count_nonzero(totals) <= FEWEST_STRINGS
         or not any(isinstance(outcome, str) for outcome in data.outcomes)
@@ -359,7 +360,8 @@ def _without_gaps(
     if not (is_kept := np.asarray(~is_lost.all(axis=1))).any():
         raise InputError("every reading is missing")
     if is_lost[is_kept].any():
-        points, setting = theta.reshape(len(theta), -1), _settings(settings, len(theta))[1]
+        points = theta.reshape(len(theta), -1)
+        setting = _settings(settings, len(theta))[1]
         gapped = np.where(is_lost, np.nan, parts)
         parts[is_kept] = filled(points[is_kept], gapped[is_kept], setting[is_kept])
     whole = parts[:, ::2] + 1j * parts[:, 1::2] if given.dtype.kind == "c" else parts

@@ -26,9 +26,11 @@ def drift_numbers(calibration: Calibration, shots_a_row: float) -> dict[str, Any
     times = np.r_[np.geomspace(drift.step, HORIZON * scan, TIMES), scan / 10, scan]
     wander, allan = drift.wander(times) @ leverage.T, drift.allan_variance(times) @ leverage.T
     worst = int((wander[-1] / one_shot).argmax())
-    (*growth, early, whole), times = wander[:, worst], times[:TIMES]
+    *growth, early, whole = wander[:, worst]
+    times = times[:TIMES]
     total = one_shot[worst] * drift.step / shots_a_row / times + allan[:TIMES, worst]
-    best, slow = int(total.argmin()), whole - early > SLOW * whole
+    best = int(total.argmin())
+    slow = whole - early > SLOW * whole
     # The wait in which the drift adds as much variance again as the best run has.
     stale = np.searchsorted(growth, growth[best] + total[best]) if slow else TIMES
     return {

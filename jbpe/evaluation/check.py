@@ -101,22 +101,16 @@ class Report:
             by_parameter["median"] = (
                 np.median(fit_quality.sensitivity(calibration), axis=0).squeeze().tolist()
             )
-            by_parameter["best"], by_parameter["best_theta"] = (
-                best.squeeze().tolist(),
-                calibration.grid.points[cell].squeeze().tolist(),
-            )
+            by_parameter["best"] = best.squeeze().tolist()
+            by_parameter["best_theta"] = calibration.grid.points[cell].squeeze().tolist()
         return by_parameter
 
     def _error_in_words(self, key: str, index: int) -> str:
         """An error of one shot that is wider than the range says nothing, so it is not given."""
-        width, shots = (
-            np.ravel(self.numbers["sensitivity"][key])[index],
-            self.numbers["useful_shots"],
-        )
-        span, unit = (
-            np.ptp(self.calibration.grid.points[:, index]),
-            self.calibration.quantities[index].suffix,
-        )
+        width = np.ravel(self.numbers["sensitivity"][key])[index]
+        shots = self.numbers["useful_shots"]
+        span = np.ptp(self.calibration.grid.points[:, index])
+        unit = self.calibration.quantities[index].suffix
         if width <= span:
             return f"{width:.3g}{unit} / √m"
         if width < MOST_FLOOR * span * shots**0.5:
@@ -138,7 +132,8 @@ class Report:
         return f"{line}; at best {best}, at {name} = {where}{named[0].suffix * (len(named) == 1)}."
 
     def _parameter_lines(self) -> list[str]:
-        width, tested = self.numbers["sensitivity"], self.numbers["holdout"].get("smooth")
+        width = self.numbers["sensitivity"]
+        tested = self.numbers["holdout"].get("smooth")
         lines = []
         for index, quantity in enumerate(self.calibration.quantities if "floor" in width else ()):
             alone, known = (self._error_in_words(key, index) for key in ("median", "others_known"))
@@ -185,7 +180,9 @@ class Report:
         return self._in_time() + sentences + self.calibration.warnings
 
     def _in_time(self) -> list[str]:
-        later, drift, sentences = self.numbers["later"], self.numbers["drift"], []
+        later = self.numbers["later"]
+        drift = self.numbers["drift"]
+        sentences = []
         if hysteresis := self.calibration.details.hysteresis:
             sentences.append(hysteresis.note)
         if later and _falls_short(later, LEAST_LATER):
@@ -244,10 +241,8 @@ class Report:
                 )
             )
         if later := self.numbers["later"]:
-            error, held = (
-                _numbers(later["median_error"]),
-                f"{later['coverage']:.0%} of {later['points']}",
-            )
+            error = _numbers(later["median_error"])
+            held = f"{later['coverage']:.0%} of {later['points']}"
             rows.append(("  smooth, later", error, held))
         return rows + [(f"  {method}", "not tested:", why) for method, why in self.failed.items()]
 
@@ -257,10 +252,8 @@ class Report:
             ("Candidates", "median error", "in the 95% region", "log posterior", "")
         ]
         for index, row in enumerate(self.numbers["candidates"]):
-            name, held = (
-                f"{' ' if index else '*'} {row['name']}",
-                f"{row['coverage']:.0%} of {row['visits']}",
-            )
+            name = f"{' ' if index else '*'} {row['name']}"
+            held = f"{row['coverage']:.0%} of {row['visits']}"
             rows.append(
                 (
                     name,

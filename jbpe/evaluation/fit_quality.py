@@ -54,7 +54,8 @@ def residuals(data: Scan, calibration: Calibration, setting: int) -> Float[np.nd
 def is_bad(data: Scan, calibration: Calibration, setting: int) -> Bool[np.ndarray, " d"]:
     bad_points = calibration.details.bad_points
     bad = np.reshape(bad_points[setting] if bad_points else [], (-1, calibration.parameters))
-    slack, same = 1e-9 * np.ptp(data.points, axis=0), np.zeros(len(data.points), bool)
+    slack = 1e-9 * np.ptp(data.points, axis=0)
+    same = np.zeros(len(data.points), bool)
     for point in bad:
         same |= (abs(calibration.grid.difference(data.points, point)) <= slack).all(axis=1)
     return same
@@ -100,7 +101,8 @@ def best_sensitivity(calibration: Calibration) -> tuple[int, Float[np.ndarray, "
     best, surest = (cell, width[cell]), 0.0
     if calibration.parameters > 1:
         return best
-    (axis,), error = calibration.grid.axes, calibration.uncertainty.overall.mean(axis=0)
+    (axis,) = calibration.grid.axes
+    error = calibration.uncertainty.overall.mean(axis=0)
     for step in np.unique(np.geomspace(1, len(axis) / 2, SEPARATIONS).astype(int)).tolist():
         distance = np.sqrt(
             np.mean([_distance(calibration, s, step) for s in range(len(calibration.seen))], 0)
@@ -108,7 +110,8 @@ def best_sensitivity(calibration: Calibration) -> tuple[int, Float[np.ndarray, "
         separation = axis[step:] - axis[:-step]
         sure = (distance - CONFIDENCE * np.sqrt(error[step:] + error[:-step])) / separation
         if sure.max() > surest:
-            start, surest = int(sure.argmax()), sure.max()
+            start = int(sure.argmax())
+            surest = sure.max()
             best = start + step // 2, separation[[start]] / distance[start]
     return best[0], np.minimum(best[1], np.median(width, axis=0))  # a chord cuts corners
 

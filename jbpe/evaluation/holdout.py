@@ -104,7 +104,8 @@ def of_readings(
     """Some of a scan's rows, in the order of their runs."""
     known = np.array([calibration.setting_index(s) for s in data.settings or [None]])
     errors = None if data.part_errors is None else row_errors(data.part_errors)[rows]
-    setting, seconds = known[data.setting_of_row[rows]], on_clock(calibration, times)
+    setting = known[data.setting_of_row[rows]]
+    seconds = on_clock(calibration, times)
     shots = Shots(data.parts[rows], run, setting, np.ones(len(rows)), errors, seconds)
     count = int(run.max(initial=-1)) + 1
     return posterior_of(MeasuredRuns(calibration, shots, count), (count,), prior)

@@ -29,18 +29,19 @@ class Probes(NamedTuple):
 
 def probe(calibration: Calibration) -> Probes:
     if not calibration.has_grid:
-        theta, means = probed(
-            calibration, shots := SHOTS if not calibration.readout else 1, PROBES[1]
-        )
+        shots = SHOTS if not calibration.readout else 1
+        theta, means = probed(calibration, shots, PROBES[1])
         drawn = DrawnSupport.of(calibration, means, Known())
         return Probes(shots * len(calibration.seen), theta, drawn.ambiguous, [])
     grid, count = calibration.grid, PROBES[calibration.parameters]
     along = [np.unique(((np.arange(count) + 0.5) / count * n).astype(int)) for n in grid.shape]
     cells = np.ravel_multi_index(np.ix_(*along), grid.shape).ravel()
-    support, each = _expected(calibration, cells), np.full(len(calibration.seen), SHOTS)
+    support = _expected(calibration, cells)
+    each = np.full(len(calibration.seen), SHOTS)
     masses, masks = support.probability, support.region(LEVEL)
     pieces = [(regions.piece_masses(grid, *pair) > LEAST_PEAK).sum() for pair in zip(masks, masses)]
-    ambiguous, shots = np.array(pieces) > 1, SHOTS * len(calibration.seen)
+    ambiguous = np.array(pieces) > 1
+    shots = SHOTS * len(calibration.seen)
     if calibration.parameters == 1:
         return Probes(shots, grid.points[cells], ambiguous, support.projections(LEVEL)[0])
     ridges = [on_ridge(calibration, each, int(cell)) for cell in cells]

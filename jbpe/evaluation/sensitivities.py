@@ -21,10 +21,8 @@ def probed(
     calibration: Calibration, shots: float = 1.0, count: int = PROBES
 ) -> tuple[np.ndarray, RunMeans]:
     """θ over the range, and runs of so many shots at each setting that are just as expected."""
-    moments, frame = (
-        observation_moments(calibration),
-        Frame.around(calibration.grid.points, calibration.grid.periods),
-    )
+    moments = observation_moments(calibration)
+    frame = Frame.around(calibration.grid.points, calibration.grid.periods)
     theta = frame.low + frame.span * (
         MARGIN + (1 - 2 * MARGIN) * even_points(count, calibration.parameters)
     )
@@ -44,10 +42,8 @@ def probed(
 
 def numbers(calibration: Calibration) -> dict[str, Any]:
     """The medians over the range, with settings taken equally often."""
-    (theta, means), every = (
-        probed(calibration, 1 / len(calibration.seen)),
-        list(range(calibration.parameters)),
-    )
+    theta, means = probed(calibration, 1 / len(calibration.seen))
+    every = list(range(calibration.parameters))
     unknown = means.variances(theta, every, 0, 0)
     known = np.hstack([means.variances(theta, [axis], 0, 0) for axis in every])
     floor = probed(calibration, 1e9)[1].variances(theta, every)
@@ -75,8 +71,10 @@ def _blind(
     powers, axes = np.linalg.eigh(fisher.mean(axis=0) * np.outer(spans, spans))
     combinations, named = [], np.zeros(len(names), bool)
     for direction in axes.T[powers < powers[-1] / BLIND**2]:
-        used, steps = abs(direction) > NAMED_PART, direction * spans
-        named, steps = named | used, steps / steps[abs(direction).argmax()]
+        used = abs(direction) > NAMED_PART
+        steps = direction * spans
+        named = named | used
+        steps = steps / steps[abs(direction).argmax()]
         moves = " with ".join(
             f"{name} by {step:+.2g}" for name, step, x in zip(names, steps, used) if x
         )

@@ -98,10 +98,8 @@ def of_series(
     if times is not None and not np.median(np.diff(np.sort(times.values))):
         times = None
     clock = np.arange(len(estimates), dtype=float) if times is None else times.values
-    mean, period = (
-        estimates[np.argsort(clock, kind="stable"), parameter],
-        calibration.grid.periods[parameter],
-    )
+    mean = estimates[np.argsort(clock, kind="stable"), parameter]
+    period = calibration.grid.periods[parameter]
     step, sizes, deviation = _overlapping(
         np.unwrap(mean, period=period) if period else mean, np.sort(clock)
     )
@@ -121,18 +119,19 @@ def _overlapping(
     values: Float[np.ndarray, " runs"], times: Float[np.ndarray, " runs"]
 ) -> tuple[float, Int[np.ndarray, " T"], Float[np.ndarray, " T"]]:
     """The usual step, each k for which some two neighbouring means are filled, and its σ."""
-    steps = np.diff(times := times - times[0])
+    times = times - times[0]
+    steps = np.diff(times)
     usual = np.quantile(steps, 0.5, method="lower") or np.median(steps)
-    step, sums = (
-        float(steps[abs(steps - usual) < usual / 2].mean()),
-        np.r_[0, np.cumsum(values - values[0])],
-    )
+    step = float(steps[abs(steps - usual) < usual / 2].mean())
+    sums = np.r_[0, np.cumsum(values - values[0])]
     deviations = {}
     for k in 2 ** np.arange(int(np.log2(len(values) - 1))):
         first = np.flatnonzero(times + (2 * k - 1.5) * step <= times[-1])
         middle, stop = (np.searchsorted(times, times[first] + (n * k - 0.5) * step) for n in (1, 2))
         filled = np.minimum(middle - first, stop - middle) >= FILLED * k
-        first, middle, stop = first[filled], middle[filled], stop[filled]
+        first = first[filled]
+        middle = middle[filled]
+        stop = stop[filled]
         if filled.any():
             before, after = (
                 (sums[b] - sums[a]) / (b - a) for a, b in ((first, middle), (middle, stop))

@@ -189,12 +189,11 @@ def _on_even_grid(
     values: Float[np.ndarray, "*more n"],
     theta: Float[np.ndarray, " points"],
 ) -> Float[np.ndarray, "*more points"]:
-    known, (period,) = calibration.theta, calibration.grid.periods
+    known = calibration.theta
+    (period,) = calibration.grid.periods
     if period:
-        known, values = (
-            np.r_[known, known[0] + period],
-            np.concatenate([values, values[..., :1]], -1),
-        )
+        known = np.r_[known, known[0] + period]
+        values = np.concatenate([values, values[..., :1]], -1)
     spline = CubicSpline(known, values, axis=-1, bc_type="periodic" if period else "not-a-knot")
     right = np.searchsorted(known, theta).clip(1, len(known) - 1)
     ends = values[..., right - 1], values[..., right]
@@ -214,7 +213,8 @@ def as_header(calibration: Calibration, points: int | None, prefix: str) -> Expo
     points = points or next(enough, USUAL_POINTS[-1])
     grid, seen = calibration.grid, calibration.seen
     within_limit("settings x outcomes x points", seen.size * points, MOST_VALUES, "lower --points")
-    wraps, step = bool(grid.periods[0]), _step(calibration, points)
+    wraps = bool(grid.periods[0])
+    step = _step(calibration, points)
     theta = calibration.theta[0] + step * np.arange(points)
 
     def fixed(log: np.ndarray) -> np.ndarray:
@@ -234,7 +234,8 @@ def as_header(calibration: Calibration, points: int | None, prefix: str) -> Expo
     if wraps:
         angle = 2 * np.pi * np.arange(points) / points
         tables["direction"] = np.rint(2.0**30 * np.array([np.cos(angle), np.sin(angle)]))
-    shots, (name, unit) = most_shots(calibration, points), calibration.quantities[0]
+    shots = most_shots(calibration, points)
+    name, unit = calibration.quantities[0]
     most_count = (2**32 - 1) // seen.shape[1]  # so that a sum over the outcomes fits into int64
     text = c_text.header(
         prefix,

@@ -87,7 +87,8 @@ def estimates(calibration: Calibration) -> Lookup:
 def fewest_rows(exact: Lookup, most_rows: int) -> Lookup:
     """For the least largest departure that so many rows allow."""
     tried = exact.select(np.r_[0 : len(exact.std) - 1 : 2, -1])
-    low, high = 1e-4, float(np.ptp(exact.theta) / exact.std.min()) + 1
+    low = 1e-4
+    high = float(np.ptp(exact.theta) / exact.std.min()) + 1
     for _ in range(BISECTIONS):
         middle = np.sqrt(low * high)
         fits = len(_knots(tried, middle, most_rows)) <= most_rows
@@ -100,7 +101,8 @@ def _knots(exact: Lookup, tolerance: float, most_rows: int) -> list[int]:
     knots = [0]
     while (first := knots[-1]) < len(exact.std) - 1 and len(knots) <= most_rows:
         run = exact.reading[first + 1 :] - exact.reading[first]
-        slack, is_reached = tolerance * exact.std[first + 1 :] / run, np.ones(len(run), bool)
+        slack = tolerance * exact.std[first + 1 :] / run
+        is_reached = np.ones(len(run), bool)
         for column in (exact.theta, exact.std):
             slope = (column[first + 1 :] - column[first]) / run
             is_reached &= np.maximum.accumulate(slope - slack) <= slope
@@ -111,7 +113,8 @@ def _knots(exact: Lookup, tolerance: float, most_rows: int) -> list[int]:
 
 def _tried_readings(calibration: Calibration) -> Float[np.ndarray, " rows"]:
     mean, noise = _curve(calibration)
-    ends, along = (mean.argmin(), mean.argmax()), mean[:: max(len(mean) // TRIED_ROWS, 1)]
+    ends = (mean.argmin(), mean.argmax())
+    along = mean[:: max(len(mean) // TRIED_ROWS, 1)]
     near = [mean[end] + inwards * noise[end] * NEAR_END for end, inwards in zip(ends, (1, -1))]
     even = np.linspace(mean.min(), mean.max(), TRIED_ROWS)
     readings = np.unique(np.r_[even, along, *near])
@@ -137,7 +140,8 @@ def _curve(calibration: Calibration) -> tuple[Float[np.ndarray, " n"], Float[np.
         raise InputError("θ shows in the shape of this sensor's noise, which a table cannot hold")
     zero, one = density.features(np.array([[0.0], [1.0]]))[:, 0]
     scale = (exposure.constant or 1.0 if exposure else 1.0) / (one - zero)
-    mean, noise = scale * (density.mean[0] - zero), abs(scale) * density.scale[0]
+    mean = scale * (density.mean[0] - zero)
+    noise = abs(scale) * density.scale[0]
     rising = mean * np.sign(mean[-1] - mean[0])
     if (back := np.maximum.accumulate(rising) - rising > noise).any() or mean[-1] == mean[0]:
         turn = calibration.theta[rising[: back.argmax() + 1].argmax()]
@@ -154,7 +158,8 @@ def _reading_unit(calibration: Calibration) -> str:
 
 def as_csv(table: Lookup, calibration: Calibration) -> str:
     units = _reading_unit(calibration), *[calibration.quantities[0].unit] * 2
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
     writer.writerow(Quantity(*column).label for column in zip(table._fields, units))
     writer.writerows(np.transpose(table).tolist())
     return text.getvalue()
@@ -171,10 +176,8 @@ def as_header(table: Lookup, calibration: Calibration, prefix: str) -> tuple[str
     """And the table as its whole numbers have it."""
     reading_zero, reading_step = _scale(table.reading, np.diff(table.reading).min() / 1e3)
     theta_zero, theta_step = _scale(table.theta, table.std.min() / 1e3)
-    zeros, steps = (
-        np.c_[[reading_zero, theta_zero, 0]],
-        np.c_[[reading_step, theta_step, theta_step]],
-    )
+    zeros = np.c_[[reading_zero, theta_zero, 0]]
+    steps = np.c_[[reading_step, theta_step, theta_step]]
     codes = np.rint((np.array(table) - zeros) / steps)
     arrays = (
         c_text.array(f"{prefix}_{name}", column) for name, column in zip(table._fields, codes)

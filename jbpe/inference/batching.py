@@ -70,7 +70,8 @@ def log_prior(calibration: Calibration, prior: ThetaPrior) -> np.ndarray:
 
 def in_blocks(reduction: Callable[..., PyTree], tables: Tables, *rows: Statistics) -> PyTree:
     """`reduction(tables, *rows)` as NumPy arrays. The first of `rows` is the counts."""
-    total, devices = len(rows[0]), float64_devices()
+    total = len(rows[0])
+    devices = float64_devices()
     budget = CPU_BLOCK if devices[0].platform == "cpu" else ACCELERATOR_BLOCK
     size = 2 ** int(np.log2(max(1, budget // np.size(tables.volume))))
     if devices[0].platform == "cpu" and total <= UNCOMPILED_BLOCKS * size:

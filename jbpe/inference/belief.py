@@ -60,7 +60,8 @@ class Belief:
         fewest = fewest_for_draws(calibration, self._prior, self._given)
         support: Support
         if self._grid and not (self._steady and record.effective_shots >= fewest):
-            (model, state), unseen = self._grid, self._unseen_shots
+            model, state = self._grid
+            unseen = self._unseen_shots
             tables = model.tables._replace(log_prior=state.log_density)  # type: ignore[arg-type]
             tested = record.goodness_of_fit() if self._steady and not drift else Untested()
             counts = np.asarray(state.counts)[None]
@@ -80,7 +81,8 @@ class Belief:
 def _information_gains(support: DrawnSupport) -> np.ndarray:
     """½ log det(1 + covariance x Fisher information) of each setting, at the mean."""
     means, along = support.unknowns.means, 1 + np.array(support.unknowns.free)
-    (mean, covariance), settings = support.spread, len(means.moments.mean)
+    mean, covariance = support.spread
+    settings = len(means.moments.mean)
     theta = support.unknowns.theta(support.frame.to_unit(mean)[None])[0]
     expected = [means.moments.at_rest(setting, theta).mean[0] for setting in range(settings)]
     each = means.take(np.zeros(settings, int))

@@ -33,7 +33,8 @@ def blurred(
     waves = [*map(fft.fftfreq, sizes[:-1], steps), fft.rfftfreq(sizes[-1], steps[-1])]
     waves = 2 * np.pi * np.stack(np.meshgrid(*waves, indexing="ij"), axis=-1)
     decay = np.exp(-np.einsum("...a,rab,...b->r...", waves, spread, waves, optimize=True) / 2)
-    peak, axes = log.max(axis=1, keepdims=True), range(1, 1 + len(sizes))
+    peak = log.max(axis=1, keepdims=True)
+    axes = range(1, 1 + len(sizes))
     spectrum = fft.rfftn(np.exp(log - peak).reshape(-1, *wider.shape), sizes, axes)
     inner = (
         slice(None),

@@ -54,14 +54,17 @@ def posterior_of_shots(
     by_shot: Mapping[str, Float[np.ndarray, " N"]],
 ) -> Posterior:
     """`by_shot` has the parameters that are given for each row. A run lies at their midrange."""
-    count, shots = int(np.prod(batch)), filled_in(calibration, shots)
+    count = int(np.prod(batch))
+    shots = filled_in(calibration, shots)
     if by_shot and len(shots.run):
-        given, offset = dict(given or {}), np.zeros((len(shots.run), calibration.parameters))
+        given = dict(given or {})
+        offset = np.zeros((len(shots.run), calibration.parameters))
         known = known_from(calibration, None, by_shot, shots.run.shape)
         first = np.searchsorted(shots.run, np.arange(count)).clip(max=len(shots.run) - 1)
         for name, (axis, values) in zip(by_shot, known.given.items()):
             middle = (np.minimum.reduceat(values, first) + np.maximum.reduceat(values, first)) / 2
-            given[name], offset[:, axis] = middle.reshape(batch), values - middle[shots.run]
+            given[name] = middle.reshape(batch)
+            offset[:, axis] = values - middle[shots.run]
         shots = shots._replace(offset=offset)
     if shots.offset is None and shots.is_lost is None:
         return posterior_of(runs_of(calibration, shots, count), batch, prior, given)

@@ -54,7 +54,8 @@ def _by_fourier(mass: Mass, axis: Axis, sigma: Float[Array, ""]) -> Mass:
 def _by_implicit_steps(mass: Mass, axis: Axis, sigma: Float[Array, ""]) -> Mass:
     """The heat equation by finite volumes. A ring is unrolled over three turns."""
     size, turns = mass.shape[-1], 3 if axis.wraps else 1
-    widths, gaps = jnp.tile(axis.widths, turns), jnp.tile(axis.gaps, turns)[:-1]
+    widths = jnp.tile(axis.widths, turns)
+    gaps = jnp.tile(axis.gaps, turns)[:-1]
     flow = jnp.pad(sigma**2 / (2 * IMPLICIT_STEPS) / gaps, 1)
     left, right = flow[:-1] / widths, flow[1:] / widths
     density = jax.lax.fori_loop(

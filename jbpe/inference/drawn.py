@@ -113,7 +113,8 @@ class DrawnSupport(Support):
     def _threshold(self, draws: Draws, level: float) -> Float[np.ndarray, "R 1"]:
         """The log-density at the border of the highest-density region."""
         log = self._log_density(draws)
-        order, rows = np.argsort(-log, axis=1), np.arange(len(log))[:, None]
+        order = np.argsort(-log, axis=1)
+        rows = np.arange(len(log))[:, None]
         last = (np.cumsum(draws.weights[rows, order], axis=1) < level).sum(axis=1, keepdims=True)
         return log[rows, order[rows, last.clip(max=log.shape[1] - 1)]]
 
@@ -199,10 +200,8 @@ class DrawnSupport(Support):
         if len(self.kept) == len(self.unknowns.means.moments.grid.axes) <= 2:
             return super().marginal(axis)
         ends = np.concatenate([np.ravel(of_run) for of_run in self.projections(1 - 1e-6)[axis]])
-        edges, wraps = (
-            np.linspace(ends.min(), ends.max(), MARGINAL_VALUES + 1),
-            self.frame.wraps[[axis]],
-        )
+        edges = np.linspace(ends.min(), ends.max(), MARGINAL_VALUES + 1)
+        wraps = self.frame.wraps[[axis]]
         x = (edges - self.frame.low[axis]) / self.frame.span[axis]
 
         def of(draws: Draws) -> tuple[np.ndarray]:
@@ -216,7 +215,8 @@ class DrawnSupport(Support):
 
     def sample(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "runs count P"]:
         def of(draws: Draws) -> tuple[np.ndarray]:
-            size, samples = 32 * (max(draws.points.shape[1], DRAWS_A_SAMPLE * count) // 32), []
+            size = 32 * (max(draws.points.shape[1], DRAWS_A_SAMPLE * count) // 32)
+            samples = []
             for row in np.arange(len(draws.runs))[:, None]:
                 proposal = select(draws.proposal, row)
                 x, weights, *_ = sampling.weighed(self.unknowns, draws.runs[row], proposal, size)

@@ -42,12 +42,11 @@ class DriftStatistics:
             shifts &= ~loadings.flips.any(axis=1)
         shifts[len(self.means.drift.names) if self.means.drift else 0 :] = False
         wider = blurring.extended(grid) if shifts.any() else grid
-        points, step = (
-            wider.points[None],
-            1 + VALUES_AT_ONCE // (len(grid.volume) * self.means.width),
-        )
+        points = wider.points[None]
+        step = 1 + VALUES_AT_ONCE // (len(grid.volume) * self.means.width)
         for first in range(0, len(self), step):
-            some = self.means.take(rows := slice(first, first + step))
+            rows = slice(first, first + step)
+            some = self.means.take(rows)
             forecast = some.forecast(points)
             log = some.log_likelihood(points, forecast._replace(fresh=forecast.fresh * ~shifts))
             if shifts.any():
@@ -71,22 +70,22 @@ def at_rest(
     """
     moments, drift = observation_moments(calibration), calibration.drift
     assert drift
-    fisher, overlap, still = (
-        np.array(1e-300),
-        np.array(0.0),
-        np.zeros((len(cells), len(drift.names))),
-    )
+    fisher = np.array(1e-300)
+    overlap = np.array(0.0)
+    still = np.zeros((len(cells), len(drift.names)))
     for setting in range(len(moments.mean)):
         at = moments.moved(drift.loadings, setting, moments.grid.points[cells], still)
         tangents, loadings = (moments.whiten(x, at) for x in (at.tangents, at.loadings))
-        fisher, overlap = fisher + (tangents**2).sum(axis=2), overlap + tangents @ loadings.mT
+        fisher = fisher + (tangents**2).sum(axis=2)
+        overlap = overlap + tangents @ loadings.mT
     return drift.white * len(moments.mean) / fisher, (overlap / fisher[..., None]) ** 2
 
 
 def displacement_error(calibration: Calibration, change: Change) -> Float[np.ndarray, "S n"]:
     """The c / k that stands in for it: its variance along the curves, in shot noise."""
     moments, points = observation_moments(calibration), calibration.grid.points
-    errors, still = [], np.zeros((len(points), len(change.mean)))
+    errors = []
+    still = np.zeros((len(points), len(change.mean)))
     for setting in range(len(moments.mean)):
         at = moments.moved(change.loadings, setting, points, still)
         tangents, loadings = (moments.whiten(x, at) for x in (at.tangents, at.loadings))
@@ -98,11 +97,14 @@ def displacement_error(calibration: Calibration, change: Change) -> Float[np.nda
 
 def steady_error(calibration: Calibration) -> Float[np.ndarray, " n"]:
     """The c that stands in for drift where shots have no time: its mean square, in shot noise."""
-    drift, grid, first = calibration.drift, calibration.grid, np.zeros(1, int)
+    drift = calibration.drift
+    grid = calibration.grid
+    first = np.zeros(1, int)
     assert drift and calibration.uncertainty
     run_times = run_times_of(drift, drift.assumed_times(first), first, np.ones(1), 1)
     forecast = drift.forecast(run_times, grid.points[None])
-    (mean,), (variance,) = forecast.mean, forecast.variance
+    (mean,) = forecast.mean
+    (variance,) = forecast.variance
     one_shot, leverage = at_rest(calibration, np.arange(len(mean)))
     square = mean**2 + np.einsum("nll->nl", variance)
     return (drift.white * (leverage * square[:, None]).sum(axis=2) / one_shot).max(axis=1)

@@ -140,17 +140,20 @@ def estimate(
     if readout := calibration.readout:
         if lost is not None:
             is_gone = lost.all(axis=-1) if readout.factors else lost.any(axis=-1)
-            is_kept, is_lost = ~is_gone.ravel()[used], lost.reshape(-1, lost.shape[-1])[used]
+            is_kept = ~is_gone.ravel()[used]
+            is_lost = lost.reshape(-1, lost.shape[-1])[used]
             if errors is not None and np.shape(errors) == is_gone.shape:
                 errors = np.where(is_gone, 1.0, errors)
         stated = None if errors is None else stated_errors(calibration, errors, parts.shape)
         parts, stated = divided(calibration, parts, stated, monitor, exposure)
-        flat, stated = parts.reshape(-1, parts.shape[-1]), None if stated is None else stated[used]
+        flat = parts.reshape(-1, parts.shape[-1])
+        stated = None if stated is None else stated[used]
     elif errors is not None:
         raise InputError("this calibration counts outcomes, so leave out the errors")
     else:
         flat = codes[:, None]
-    repeats, seconds = np.ones(len(run_of_shot)), on_clock(calibration, stamps)
+    repeats = np.ones(len(run_of_shot))
+    seconds = on_clock(calibration, stamps)
     shots = Shots(flat[used], run_of_shot, setting[used], repeats, stated, seconds, None, is_lost)
     shots = shots if is_kept.all() else shots.select(is_kept)
     given, each = _by_run_and_by_shot(given, tuple(batch), of_shots)
@@ -197,7 +200,8 @@ def _from_counts(
             if isinstance(counts, Mapping)
             else (from_array(calibration, counts), 0)
         )
-        stamps, when = stamps and by_run(stamps, array.shape[:-2]), None
+        stamps = stamps and by_run(stamps, array.shape[:-2])
+        when = None
         if (seconds := on_clock(calibration, stamps)) is not None:
             when = When(seconds, np.arange(len(seconds)), np.ones(len(seconds)))
         runs = CountedRuns.of(calibration, array, unknown, when)
@@ -214,9 +218,11 @@ def _from_counts(
         )
     else:
         array = from_array(calibration, counts)
-        batch, array = array.shape[:-2], array.reshape(-1, *array.shape[-2:])
+        batch = array.shape[:-2]
+        array = array.reshape(-1, *array.shape[-2:])
         run, setting, column = np.nonzero(array)
-        strings, repeats = np.array(calibration.outcomes, str)[column], array[run, setting, column]
+        strings = np.array(calibration.outcomes, str)[column]
+        repeats = array[run, setting, column]
     form = calibration.readout.form
     parts = form.parts(strings) if len(strings) else np.zeros((0, form.size))
     stamps = stamps and by_run(stamps, batch)

@@ -40,7 +40,8 @@ def deviance(
 @cache
 def _poisson_moments() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Mean and variance of one cell's deviance; those of χ² hold only for large counts."""
-    expected, counts = np.geomspace(1e-9, LARGE_COUNT, 200)[:, None], np.arange(3 * LARGE_COUNT)
+    expected = np.geomspace(1e-9, LARGE_COUNT, 200)[:, None]
+    counts = np.arange(3 * LARGE_COUNT)
     log_factorial = np.cumsum(np.log(np.maximum(counts, 1)))
     chance = np.exp(counts * np.log(expected) - expected - log_factorial)
     cell = deviance(counts, expected)
@@ -73,7 +74,8 @@ def _of_counts(
     if calibration.uncertainty is not None:
         weight /= 1 + shots * np.moveaxis(calibration.uncertainty.by_outcome[..., mode], -1, 0)
     log_expected, means, variances = _poisson_moments()
-    where, fixed_totals = np.log(weight * expected + 1e-300), used.any(axis=2).sum(axis=1)
+    where = np.log(weight * expected + 1e-300)
+    fixed_totals = used.any(axis=2).sum(axis=1)
     mean, variance = (
         (used * np.interp(where, log_expected, each)).sum(axis=(1, 2)) - fixed_totals
         for each in (means, variances)

@@ -32,10 +32,8 @@ def p_values_of_readings(
     for setting, density in enumerate(densities):
         of_setting = shots if len(densities) == 1 else shots.select(shots.setting == setting)
         error = uncertainty.overall[setting, mode] if uncertainty else np.zeros(runs)
-        letters, size = (
-            getattr(density, "letters", None),
-            np.bincount(of_setting.run, of_setting.repeats, runs),
-        )
+        letters = getattr(density, "letters", None)
+        size = np.bincount(of_setting.run, of_setting.repeats, runs)
         if letters:
             sums = sum(
                 segment_sum(letters.indicators(some.parts) * some.repeats[:, None], some.run, runs)
@@ -72,7 +70,9 @@ def _of_block(
     error: Float[np.ndarray, " runs"],
 ) -> Float[np.ndarray, "runs 4"]:
     """Sums of the excess loss, its variance, the curves' share in it, and readings beyond."""
-    z, error, errors = density.features(shots.parts), error[shots.run], shots.errors
+    z = density.features(shots.parts)
+    error = error[shots.run]
+    errors = shots.errors
     if errors is not None:  # however precise a reading is, the curves are not
         errors = errors * np.sqrt(1 + error * density.effective_shots(errors, len(z)))
     excess, spread = density.excess_loss(z, errors, mode[shots.run])

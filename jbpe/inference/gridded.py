@@ -141,7 +141,8 @@ class GridSupport(Support):
             return None
         if calibration not in _tilings or _tilings[calibration][0] is not self.tables:
             _tilings[calibration] = self.tables, sparse_posterior.tile(self.tables)
-        tiling, step = _tilings[calibration][1], runs // TRIAL_RUNS
+        tiling = _tilings[calibration][1]
+        step = runs // TRIAL_RUNS
         trial = sparse_posterior.from_counts(
             tiling, self.statistics[::step].astype(float), calibration.grid.volume
         )
@@ -169,7 +170,8 @@ class GridSupport(Support):
     def moments(self) -> Moments:
         if not self._tiling:
             return Moments(*self._reduce(summaries.moments))
-        (axis,), (period,) = self.calibration.grid.axes, self.calibration.grid.periods
+        (axis,) = self.calibration.grid.axes
+        (period,) = self.calibration.grid.periods
         central = self.calibration.uncertainty is not None
         by_block = [
             sparse_posterior.moments(each, axis, period, central=central)
@@ -211,11 +213,15 @@ class GridSupport(Support):
         """The values of one parameter that each run's region reaches."""
         grid = self.calibration.grid
         inside = regions.highest_density(block, level, len(grid.volume))
-        run, cell, mass = block.run[inside], block.cell[inside], block.mass[inside]
+        run = block.run[inside]
+        cell = block.cell[inside]
+        mass = block.mass[inside]
         if len(grid.axes) > 1:
-            along, size = np.unravel_index(cell, grid.shape)[axis], grid.shape[axis]
+            along = np.unravel_index(cell, grid.shape)[axis]
+            size = grid.shape[axis]
             reached, index = np.unique(run * size + along, return_inverse=True)
-            (run, cell), mass = np.divmod(reached, size), np.bincount(index, mass)
+            run, cell = np.divmod(reached, size)
+            mass = np.bincount(index, mass)
             grid = grid.along(axis)
         return regions.pieces_of(grid, run, cell, mass)
 
@@ -226,7 +232,8 @@ class GridSupport(Support):
 
     def _in_words(self, rows: slice, shape: diagnostics.Shape, mode: np.ndarray) -> list[list[str]]:
         block = self.statistics[rows]
-        shots, ridge = self.shots(block), np.zeros(len(block), bool)
+        shots = self.shots(block)
+        ridge = np.zeros(len(block), bool)
         if self.calibration.parameters > 1:
             ridge[:] = [
                 diagnostics.on_ridge(self.calibration, *run) for run in zip(shots, mode.tolist())

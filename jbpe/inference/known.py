@@ -42,7 +42,8 @@ class Known:
         return replace(self, given={axis: values[rows] for axis, values in self.given.items()})
 
     def log_prior(self, grid: Grid, theta: Float[np.ndarray, "*rows P"]) -> np.ndarray:
-        flat, log = theta.reshape(-1, theta.shape[-1]), np.zeros(())
+        flat = theta.reshape(-1, theta.shape[-1])
+        log = np.zeros(())
         for axis, (mean, width) in self.gaussians.items():
             log = log - (grid.difference(flat, mean)[:, axis] / width) ** 2 / 2
         factors = [(density, flat[:, axis]) for axis, density in self.densities.items()]
@@ -61,7 +62,8 @@ def known_from(
     calibration: Calibration, prior: ThetaPrior, given: Given = None, batch: tuple[int, ...] = ()
 ) -> Known:
     """Weights on a grid are no function of θ, so they are not taken."""
-    known, grid = Known(joint=prior if callable(prior) else None), calibration.grid
+    known = Known(joint=prior if callable(prior) else None)
+    grid = calibration.grid
     if prior is not None and not callable(prior) and not isinstance(prior, Mapping):
         raise InputError(
             "this posterior has no grid, so give the prior as a function of θ, or by name: "

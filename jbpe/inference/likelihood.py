@@ -80,7 +80,8 @@ def setting_term(
 
 def log_density(tables: Tables, counts: Float[Tensor, "batch S K"]) -> Float[Tensor, "batch n"]:
     """The log-posterior density, up to a constant. No cost grows with the number of shots."""
-    xp, (batch, settings, _) = namespace(counts), counts.shape
+    xp = namespace(counts)
+    batch, settings, _ = counts.shape
     if tables.error is None and isinstance(tables.evidence, CountTable):
         flat = xp.reshape(tables.evidence.log, (counts[0].size, -1))
         # The prior joins the product as one more outcome, which saves a pass over the result.

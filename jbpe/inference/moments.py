@@ -31,7 +31,8 @@ class WholeGrid:
 
 def offsets(layout: GridLayout, points: Tensor, centre: Tensor, periods: Tensor | None) -> Tensor:
     """Points (P, ...) less each run's centre (P, runs), the short way round where θ wraps."""
-    xp, step = namespace(points, centre), points - layout.spread(centre)
+    xp = namespace(points, centre)
+    step = points - layout.spread(centre)
     if periods is None:
         return step
     period = periods.reshape(-1, *[1] * (step.ndim - 1))
@@ -50,9 +51,12 @@ def mean_and_covariance(
 
     Along an axis that wraps, the mean is the angle of Σ p exp(2π i θ / period), from `low` on.
     """
-    xp, total, centre = namespace(weight), layout.total(weight), mode
+    xp = namespace(weight)
+    total = layout.total(weight)
+    centre = mode
     if periods is not None:
-        wraps, period = periods[:, None] > 0, xp.where(periods > 0, periods, 1)[:, None]
+        wraps = periods[:, None] > 0
+        period = xp.where(periods > 0, periods, 1)[:, None]
         angle = (2 * np.pi * (points.T - low) / period[:, 0]).T
         sine, cosine = (layout.total(weight * f(angle)) for f in (xp.sin, xp.cos))
         turn = xp.arctan2(sine, cosine) / (2 * np.pi) % 1

@@ -65,7 +65,8 @@ def _damped_step(
     x: Float[np.ndarray, "A P"], slope: Slope, damping: Float[np.ndarray, " A"], wraps: Wraps
 ) -> Float[np.ndarray, "A P"]:
     """(H + λ diag H)⁻¹ g, along the coordinates that no end of the range holds."""
-    unit, free = np.eye(len(wraps)), ~_held(x, slope, wraps)
+    unit = np.eye(len(wraps))
+    free = ~_held(x, slope, wraps)
     precision = slope.precision * free[:, None] * free[..., None]
     precision = precision * (1 + damping[:, None, None] * unit) + FLAT * unit
     return np.linalg.solve(precision, (slope.downhill * free)[..., None])[..., 0]
@@ -141,10 +142,8 @@ def find_peaks(target: Target, runs: np.ndarray) -> Mixture:
     x, slope = _climbed(target, runs, starts, may_merge=True)
     covariances = laplace(x, slope, target.wraps).reshape(*starts.shape, -1)
     peaks = Mixture(np.ones(starts.shape[:2]), x.reshape(starts.shape), covariances)
-    log, (squares, height) = (
-        target.log_density(runs, peaks.centres),
-        peaks.distances(peaks.centres, target.wraps),
-    )
+    log = target.log_density(runs, peaks.centres)
+    squares, height = peaks.distances(peaks.centres, target.wraps)
     rank = np.argsort(np.argsort(-log, axis=1), axis=1)
     repeated = ((squares < SAME_PEAK**2) & (rank[..., None] < rank[:, None])).any(axis=1)
     weights = normalised(np.where(repeated, -1e300, log.clip(-1e250) - height[..., 0]).T)[0].T
@@ -160,5 +159,6 @@ def landed(target: Target, runs: np.ndarray) -> Mixture:
     starts = probes[np.argsort(-target.rough(runs, probes), axis=1)[:, :NEAREST]]
     x, slope = _climbed(target, runs, starts, may_merge=False)
     covariances = laplace(x, slope, target.wraps, SHORT).reshape(*starts.shape, -1)
-    log = target.log_density(runs, centres := x.reshape(starts.shape)).clip(-1e250)
+    centres = x.reshape(starts.shape)
+    log = target.log_density(runs, centres).clip(-1e250)
     return Mixture(normalised(log.T)[0].T, centres, covariances)

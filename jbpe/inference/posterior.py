@@ -159,10 +159,8 @@ class Posterior:
 
     @cached_property
     def _warnings(self) -> list[list[str]]:
-        by_run, warnings = (
-            self._support.warnings(),
-            [*self._common_warnings, *self._calibration.warnings],
-        )
+        by_run = self._support.warnings()
+        warnings = [*self._common_warnings, *self._calibration.warnings]
         shots, unseen = np.ravel(self.shots), np.ravel(self.unseen_shots)
         strange = "shots have an outcome never seen in calibration"
         if self._calibration.readout or not self._calibration.outcomes:
@@ -233,7 +231,8 @@ class Posterior:
         values = [
             np.reshape(getattr(self, name), (runs,) if single else (runs, -1)) for name in names
         ]
-        projections, times = self._support.projections(credible_level(level)), np.ravel(self.times)
+        projections = self._support.projections(credible_level(level))
+        times = np.ravel(self.times)
         for row, (shots, unseen) in enumerate(
             zip(np.ravel(self.shots), np.ravel(self.unseen_shots))
         ):

@@ -44,7 +44,8 @@ class Quadratics(NamedTuple):
         shape = Mixture(np.ones((len(runs), 1)), centre, covariance[:, None])
         is_inside = (wraps | (abs(self.mean - 0.5) <= 0.5)).all(axis=1, keepdims=True)
         mode = within_range(np.where(is_inside, self.mean, self.peak), wraps)
-        log, alone = self.height[:, None] - squares / 2, np.ones(len(runs), int)
+        log = self.height[:, None] - squares / 2
+        alone = np.ones(len(runs), int)
         return Draws(
             runs, within_range(x, wraps), weights, log, shape, shape, mode, alone, alone > 1
         )
@@ -64,10 +65,8 @@ def fit_quadratics(
     """At each run's first peak; and whether that describes the run."""
     wraps, size = target.wraps, len(target.wraps)
     peak = Mixture(*(part[:, :1] for part in peaks))
-    root, widths = (
-        np.linalg.cholesky(peak.covariances[:, 0]),
-        np.einsum("rpp->rp", peak.covariances[:, 0]),
-    )
+    root = np.linalg.cholesky(peak.covariances[:, 0])
+    widths = np.einsum("rpp->rp", peak.covariances[:, 0])
     is_lone = ~peaks.weights[:, 1:].any(axis=1) & (widths < WIDEST**2).all(axis=1)
     x = peak.centres + _test_points(size) @ root.mT
     x = np.where(wraps, x, 1 - abs(1 - abs(x)))  # mirrored into the range

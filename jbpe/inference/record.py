@@ -158,7 +158,8 @@ class ReadingRecord(Record):
     def means(self) -> tuple[RunMeans, int]:
         means, unseen = self._runs(self.recent).means()
         values, shots, run_times = means.runs
-        sums, weights = self.sums + values * shots[..., None], self.weights + shots
+        sums = self.sums + values * shots[..., None]
+        weights = self.weights + shots
         return summarised(self.calibration, sums, weights, run_times), self.unseen + int(unseen[0])
 
     def goodness_of_fit(self) -> GoodnessOfFit:

@@ -34,7 +34,9 @@ def highest_density(sparse: SparsePosterior, level: float, size: int) -> Int[np.
         else np.inf
     )
     near = np.flatnonzero(sparse.log > -max(depth, UNSEEN_IN_REGIONS))
-    run, log, mass = sparse.run[near], sparse.log[near], sparse.mass[near]
+    run = sparse.run[near]
+    log = sparse.log[near]
+    mass = sparse.mass[near]
     starts = np.searchsorted(near, sparse.starts)
     order = np.argsort(run * (2 * NEGLIGIBLE) - log, kind="stable")
     total = np.cumsum(mass[order])
@@ -44,10 +46,8 @@ def highest_density(sparse: SparsePosterior, level: float, size: int) -> Int[np.
 
 
 def masks(sparse: SparsePosterior, level: float, size: int) -> Bool[np.ndarray, "runs n"]:
-    inside, is_inside = (
-        highest_density(sparse, level, size),
-        np.zeros((len(sparse.starts), size), bool),
-    )
+    inside = highest_density(sparse, level, size)
+    is_inside = np.zeros((len(sparse.starts), size), bool)
     is_inside[sparse.run[inside], sparse.cell[inside]] = True
     return is_inside
 
@@ -79,7 +79,9 @@ def runs(region: Region) -> Int[np.ndarray, "stretches 2"]:
 
 def intervals(grid: Grid, pieces: RegionPieces) -> list[list[tuple[float, float]]]:
     """Each run's region as rising intervals. One across the seam ends past the period."""
-    (axis,), (edges,), (period,) = grid.axes, grid.edges, grid.periods
+    (axis,) = grid.axes
+    (edges,) = grid.edges
+    (period,) = grid.periods
     edges = edges if period else edges.clip(axis[0], axis[-1])
     turns = pieces.stop > len(axis)
     high = edges[pieces.stop - len(axis) * turns] + period * turns

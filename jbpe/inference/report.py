@@ -25,7 +25,9 @@ def parameter_lines(
     for quantity, period, mode, mean, std, pieces in zip(named, periods, *fields):
         if period:  # to the turn on which the region lies
             mode, mean = (pieces[0][0] + (x - pieces[0][0]) % period for x in (mode, mean))
-        form, name, unit = _digits(mean, std, pieces), printable(quantity.name), quantity.suffix
+        form = _digits(mean, std, pieces)
+        name = printable(quantity.name)
+        unit = quantity.suffix
         if len(pieces) > 1:
             lines.append(f"{name} lies in one of {len(pieces)} ranges, MAP {mode:{form}}{unit}")
         else:

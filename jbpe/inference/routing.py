@@ -99,7 +99,8 @@ def _on_grid(runs: Runs, prior: ThetaPrior) -> tuple[Support, Tallies]:
 
 
 def _means_on_grid(runs: Runs, prior: ThetaPrior) -> tuple[Support, Tallies]:
-    (means, unseen), tables = runs.means(), _tables(runs.calibration, prior)
+    means, unseen = runs.means()
+    tables = _tables(runs.calibration, prior)
     tables = tables._replace(evidence=Summed(), error=None, dispersion=None)  # the means hold them
     return GridSupport(runs.calibration, tables, DriftStatistics(means), OfMeans(means)), unseen
 
@@ -147,6 +148,7 @@ def _precision_in_cells(calibration: Calibration) -> Float[np.ndarray, "shots pr
     cells = np.linspace(0, len(calibration.prior) - 1, PROBED_CELLS).astype(int)
     steps = np.array([widths.mean() for widths in calibration.grid.widths])
     fisher = np.einsum("snpp->snp", calibration.fisher[:, cells]) * steps**2
-    m, c = SHOTS_TRIED[:, None, None, None] / len(fisher), overall[:, cells, None]
+    m = SHOTS_TRIED[:, None, None, None] / len(fisher)
+    c = overall[:, cells, None]
     k = 1.0 if dispersion is None else dispersion[:, cells, None]
     return (m * fisher / (k + m * c)).sum(axis=1).max(axis=2)

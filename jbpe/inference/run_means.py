@@ -39,7 +39,8 @@ def run_times_of(
     """The sum over pairs is a running sum, so it takes time in proportion to the rows."""
     order = np.lexsort((times, run))
     order = order[weight[order] > 0]
-    times, run = times[order] - drift.time, run[order]
+    times = times[order] - drift.time
+    run = run[order]
     share = weight[order] / np.bincount(run, weight[order], runs)[run]
     steps = np.where(np.diff(run, prepend=-1) == 0, np.diff(times, prepend=0), np.inf)
     memory, pairs = np.zeros((2, runs, len(drift.basis.correlation_times)))
@@ -157,11 +158,13 @@ class RunMeans:
     ) -> Float[np.ndarray, "runs n"]:
         forecast = forecast or self.forecast(points)
         gram, log_determinant = self._products(points, forecast, 1.0, tangents=False)
-        squares, (size, nu) = gram[..., 0, 0], (x[:, None] for x in self._dof_and_nu)
+        squares = gram[..., 0, 0]
+        size, nu = (x[:, None] for x in self._dof_and_nu)
         if gram.shape[-1] > 1:
             variance = np.broadcast_to(forecast.variance, gram[..., 1:, 1:].shape)
             explained, more = integrate_out(gram[..., 1:, 0], gram[..., 1:, 1:], variance)
-            squares, log_determinant = (squares - explained).clip(0), log_determinant + more
+            squares = (squares - explained).clip(0)
+            log_determinant = log_determinant + more
         if np.isfinite(nu).all():
             squares = (nu + size) * np.log1p(squares / nu)
         return -(squares + log_determinant) / 2
@@ -176,15 +179,15 @@ class RunMeans:
         forecast = self.forecast(theta[:, None])
         gram = self._products(theta[:, None], forecast, error, tangents=True)[0][:, 0]
         loadings = slice(1, 1 + forecast.fresh.shape[1])
-        rest, variance = np.r_[0, loadings.stop : gram.shape[1]], moving * forecast.variance[:, 0]
-        cross, widened = (
-            gram[:, loadings][..., rest],
-            np.eye(loadings.stop - 1) + variance @ gram[:, loadings, loadings],
-        )
+        rest = np.r_[0, loadings.stop : gram.shape[1]]
+        variance = moving * forecast.variance[:, 0]
+        cross = gram[:, loadings][..., rest]
+        widened = np.eye(loadings.stop - 1) + variance @ gram[:, loadings, loadings]
         return gram[:, rest[:, None], rest] - cross.mT @ np.linalg.solve(widened, variance @ cross)
 
     def p_value(self, theta: Float[np.ndarray, "runs P"]) -> Float[np.ndarray, " runs"]:
-        (size, nu), squares = self._dof_and_nu, self.gram(theta)[:, 0, 0].clip(0)
+        size, nu = self._dof_and_nu
+        squares = self.gram(theta)[:, 0, 0].clip(0)
         if np.isfinite(nu).all():
             return fdtrc(size.clip(1), nu, squares / size.clip(1))
         return chdtrc(size.clip(1), squares)
@@ -197,7 +200,8 @@ class RunMeans:
         moving: float = 1.0,
     ) -> Float[np.ndarray, "runs free"]:
         """Cramér and Rao's, with the other `free` parameters unknown too."""
-        along, spans = 1 + np.array(free), np.ptp(self.moments.grid.points[[0, -1]], axis=0)[free]
+        along = 1 + np.array(free)
+        spans = np.ptp(self.moments.grid.points[[0, -1]], axis=0)[free]
         fisher = self.gram(theta, error, moving)[:, along[:, None], along] * np.outer(spans, spans)
         floor = 1e-8 + 1e-13 * np.einsum("rpp->r", abs(fisher))[:, None, None]
         return np.einsum("rpp->rp", np.linalg.inv(fisher + floor * np.eye(len(free)))) * spans**2
@@ -219,7 +223,8 @@ def without_glitches(
     z: Float[np.ndarray, "N J"], run: Int[np.ndarray, " N"], noise: Float[np.ndarray, " J"]
 ) -> Bool[np.ndarray, " N"]:
     """Which readings lie near their run's median, by its own spread or the widest noise."""
-    sizes, kept = np.bincount(run), np.ones(len(z), bool)
+    sizes = np.bincount(run)
+    kept = np.ones(len(z), bool)
     middle = (np.cumsum(sizes) - sizes + sizes // 2)[run]
     for feature, least in zip(z.T, noise):
         apart = abs(feature - feature[np.lexsort((feature, run))][middle])
@@ -237,10 +242,12 @@ def of_readings(
     moments = observation_moments(calibration)
     may_glitch = not (readout.form.alphabet or moments.known_noise)  # a tally has no median
     sums = np.zeros((runs, *moments.mean.shape[::2]))
-    weight, totals = shots.repeats * readout.within_range(shots.parts), np.zeros(sums.shape[:2])
+    weight = shots.repeats * readout.within_range(shots.parts)
+    totals = np.zeros(sums.shape[:2])
     for setting, density in enumerate(readout.densities):
         rows = np.flatnonzero((shots.setting == setting) & (weight > 0))
-        z, run = density.plotted(shots.parts[rows]), shots.run[rows]
+        z = density.plotted(shots.parts[rows])
+        run = shots.run[rows]
         if may_glitch and len(z) > runs:
             weight[rows] *= without_glitches(z, run, density.moments().variance.max(axis=1) ** 0.5)
         weight[rows] *= density.effective_shots(
@@ -260,7 +267,8 @@ def of_counts(
     calibration: Calibration, table: Int[np.ndarray, "runs S K"], when: When | None
 ) -> RunMeans:
     drift, runs = calibration.drift, np.arange(len(table))
-    (times, run, shots), run_times = when or When(None, runs, np.ones(len(runs))), None
+    times, run, shots = when or When(None, runs, np.ones(len(runs)))
+    run_times = None
     if drift:
         times = drift.assumed_times(_places(run)) if times is None else times
         run_times = run_times_of(drift, times, run, shots, len(table))

@@ -50,16 +50,17 @@ def weighed(
 
     They come in opposite pairs from an even sequence, so a Gaussian's mean comes out exact.
     """
-    wraps, size, flat = target.wraps, len(target.wraps), count // EVERYWHERE
-    steps, rows = _student((count - flat) // 2, size), np.arange(len(runs))[:, None]
+    wraps = target.wraps
+    size = len(target.wraps)
+    flat = count // EVERYWHERE
+    steps = _student((count - flat) // 2, size)
+    rows = np.arange(len(runs))[:, None]
     shares = np.sqrt(proposal.weights) / np.sqrt(proposal.weights).sum(axis=1, keepdims=True)
     edges = np.rint(np.cumsum(shares, axis=1) * len(steps))
     component = (np.arange(len(steps))[:, None] >= edges[:, None]).sum(axis=2)
     steps = (np.linalg.cholesky(proposal.covariances)[rows, component] @ steps[..., None])[..., 0]
-    centres, anywhere = (
-        proposal.centres[rows, component],
-        even_points(flat, size) + 0 * steps[:, :1],
-    )
+    centres = proposal.centres[rows, component]
+    anywhere = even_points(flat, size) + 0 * steps[:, :1]
     x = np.concatenate([centres + steps, centres - steps, anywhere], axis=1)
     turned = np.tile((wraps & (abs(steps) > 0.5)).any(axis=2), 2)
     inside = (wraps | (abs(x - 0.5) <= 0.5)).all(axis=2) & ~np.pad(turned, ((0, 0), (0, flat)))
@@ -78,14 +79,10 @@ def _matched(
 ) -> Mixture:
     """One step of expectation and maximisation. The old covariance counts as one more draw."""
     total = mass.sum(axis=2) + 1e-300
-    mass, steps = (
-        mass / total[..., None],
-        shortest(x[:, None] - proposal.centres[:, :, None], wraps),
-    )
-    mean, one_draw = (
-        (mass[:, :, None] @ steps)[:, :, 0],
-        (mass**2).sum(axis=2)[..., None, None] + 1e-6,
-    )
+    mass = mass / total[..., None]
+    steps = shortest(x[:, None] - proposal.centres[:, :, None], wraps)
+    mean = (mass[:, :, None] @ steps)[:, :, 0]
+    one_draw = (mass**2).sum(axis=2)[..., None, None] + 1e-6
     steps = steps - mean[:, :, None]
     covariances = (steps.mT * mass[:, :, None]) @ steps + one_draw * proposal.covariances
     return Mixture(total, proposal.centres + mean, (covariances + covariances.mT) / 2)
@@ -149,7 +146,9 @@ def _weighed_until_enough(
             yield select(draws, done)
         if done.all():
             return
-        runs, ridge, peaks = runs[~done], ridge[~done], select(peaks, ~done)
+        runs = runs[~done]
+        ridge = ridge[~done]
+        peaks = select(peaks, ~done)
         if not round_:  # a peak that an edge cuts off only needs its own moments
             proposal, count = select(draws.shape, ~done), 2 * DRAWS
             continue

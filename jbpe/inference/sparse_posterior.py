@@ -43,7 +43,8 @@ def tile(tables: Tables) -> Tiling:
     table = padded(log).reshape(*ends.shape[:2], count, TILE)
     chord = ends[..., :-1, None] + np.diff(ends)[..., None] * np.arange(TILE) / TILE
     error = None if tables.error is None else padded(tables.error).reshape(-1, count, TILE)
-    excess, table = (table - chord).max(axis=-1), np.ascontiguousarray(table.swapaxes(1, 2))
+    excess = (table - chord).max(axis=-1)
+    table = np.ascontiguousarray(table.swapaxes(1, 2))
     return Tiling(log_prior.reshape(count, TILE), table, error, np.ascontiguousarray(ends), excess)
 
 
@@ -103,10 +104,12 @@ def from_counts(
     upper += flat @ tiling.excess.reshape(flat.shape[1], -1)
     # The true maximum of the likelihood lies between these two, and in one of these tiles.
     floor, ceiling = ends.max(axis=1, keepdims=True), upper.max(axis=1, keepdims=True)
-    wanted, rows = upper >= floor - TIE, np.arange(len(counts))
+    wanted = upper >= floor - TIE
+    rows = np.arange(len(counts))
     upper -= floor
     best = (ends[:, :-1] + tiling.log_prior[:, 0]).argmax(axis=1)
-    reached, allowed = (ends[rows, best] - floor[:, 0])[:, None], tiling.log_prior[best, :1]
+    reached = (ends[rows, best] - floor[:, 0])[:, None]
+    allowed = tiling.log_prior[best, :1]
     if tiling.error is not None:
         reached = temper(
             reached + floor - ceiling, inflation(shots, tiling.error[0, best, :1], 1), 1
@@ -117,7 +120,8 @@ def from_counts(
     wanted |= upper >= reached + allowed - NEGLIGIBLE
 
     run, tiles = np.nonzero(wanted)
-    log, order = np.empty((len(run), TILE)), np.argsort(tiles.astype(np.int32), kind="stable")
+    log = np.empty((len(run), TILE))
+    order = np.argsort(tiles.astype(np.int32), kind="stable")
     bounds = np.searchsorted(tiles[order], np.arange(len(tiling.log_prior) + 1))
     for index in np.flatnonzero(np.diff(bounds)):
         pairs = order[bounds[index] : bounds[index + 1]]
@@ -128,7 +132,8 @@ def from_counts(
         log = temper(log, inflation(shots[run], tiling.error[0, tiles], 1), 1)
     log += tiling.log_prior[tiles]
     log -= np.maximum.reduceat(log.ravel(), starts)[run, None]
-    pair, offset = np.divmod(kept := np.flatnonzero(log > -NEGLIGIBLE), TILE)
+    kept = np.flatnonzero(log > -NEGLIGIBLE)
+    pair, offset = np.divmod(kept, TILE)
     return _sparse(run[pair], tiles[pair] * TILE + offset, log.ravel()[kept], volume)
 
 

@@ -72,7 +72,8 @@ class SplitRuns(Runs):
         if not self.is_split.any():
             return self._whole.means()
         size = int(self._stretches[1].max()) + 1
-        stretch, count = self.rows.run * size + self._stretches[1], self.count * size
+        stretch = self.rows.run * size + self._stretches[1]
+        count = self.count * size
         rows = self.rows._replace(run=stretch).select(np.argsort(stretch, kind="stable"))
         each, unseen = runs_of(self.calibration, rows, count).means()
         sums = segment_sum(self._offset * self.rows.repeats[:, None], stretch, count)
@@ -80,7 +81,8 @@ class SplitRuns(Runs):
         values, shots, offset, unseen = (
             x.reshape(self.count, size, *x.shape[1:]) for x in (*each.runs[:2], offset, unseen)
         )
-        lost_root, sharing = self._lost_root(shots, values.shape[3]), self._sharing(shots, offset)
+        lost_root = self._lost_root(shots, values.shape[3])
+        sharing = self._sharing(shots, offset)
         stretches = Stretches(values, shots, offset, lost_root, sharing)
         return StretchMeans.of(self._whole.means()[0], stretches), unseen.sum(axis=1)
 
@@ -88,7 +90,8 @@ class SplitRuns(Runs):
         self, shots: Float[np.ndarray, "runs G S"], size: int
     ) -> Float[np.ndarray, "runs G S U J"]:
         """What the filled-in parts leave unknown of each stretch's mean features."""
-        (first, place), readout = self._stretches, self.calibration.readout
+        first, place = self._stretches
+        readout = self.calibration.readout
         rank = min(int(self._is_lost.sum(axis=1).max()), size)
         lost_root = np.zeros((*shots.shape, rank, size))
         for row in first[self._is_lost[first].any(axis=1)]:
@@ -126,7 +129,8 @@ def filled_in(calibration: Calibration, shots: Shots) -> Shots:
     if is_lost is None or not len(rows := np.flatnonzero(is_lost.any(axis=1))):
         return shots._replace(is_lost=None)
     assert readout and readout.factors
-    keys, parts = np.c_[shots.setting, np.packbits(is_lost, axis=1)][rows], 1.0 * shots.parts
+    keys = np.c_[shots.setting, np.packbits(is_lost, axis=1)][rows]
+    parts = 1.0 * shots.parts
     kind = np.unique(keys, axis=0, return_inverse=True)[1]
     for like in np.split(rows[np.argsort(kind)], np.cumsum(np.bincount(kind))[:-1]):
         factors = readout.factors[shots.setting[like[0]]]

@@ -23,7 +23,9 @@ class RunStatistics:
         return self.shape[0]
 
     def __getitem__(self, rows: slice) -> Float[np.ndarray, "rows S n_and_1"]:
-        (first, stop, _), shots, by_setting = rows.indices(len(self)), self.shots, []
+        first, stop, _ = rows.indices(len(self))
+        shots = self.shots
+        by_setting = []
         of_runs = slice(*np.searchsorted(shots.run, [first, stop]))
         for setting, density in enumerate(self.readout.densities):
             used = of_runs.start + np.flatnonzero(shots.setting[of_runs] == setting)
@@ -39,7 +41,8 @@ Statistics = np.ndarray | RunStatistics | DriftStatistics
 
 def are_familiar(readout: Readout, shots: Shots) -> Bool[np.ndarray, " N"]:
     """Which readings are like the scan's. The others carry no weight."""
-    familiar, step = np.empty(len(shots.run), bool), PARTS_AT_ONCE // readout.form.size + 1
+    familiar = np.empty(len(shots.run), bool)
+    step = PARTS_AT_ONCE // readout.form.size + 1
     for first in range(0, len(familiar), step):
         block = slice(first, first + step)
         familiar[block] = readout.within_range(shots.parts[block])
@@ -55,7 +58,8 @@ def of_readings(
     """Also which readings are familiar, and those."""
     familiar = are_familiar(readout, shots)
     # A copy, since these are read later, by when the caller may have filled its array anew.
-    statistics = RunStatistics(readout, kept := shots.select(familiar), runs, cells)
+    kept = shots.select(familiar)
+    statistics = RunStatistics(readout, kept, runs, cells)
     return statistics[:] if np.prod(statistics.shape) <= KEPT_VALUES else statistics, familiar, kept
 
 
@@ -64,5 +68,6 @@ def take(statistics: Statistics, rows: Int[np.ndarray, " rows"]) -> Statistics:
         return statistics[rows]
     if not isinstance(statistics, RunStatistics):
         return statistics.take(rows)
-    shots, cells = statistics.shots.of_runs(rows), statistics.shape[-1] - 1
+    shots = statistics.shots.of_runs(rows)
+    cells = statistics.shape[-1] - 1
     return RunStatistics(statistics.readout, shots, len(rows), cells)

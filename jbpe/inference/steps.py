@@ -76,7 +76,8 @@ class MeasuredShots(NamedTuple):
         errors = None if error is None else jnp.reshape(error, 1)
 
         def under(density: Density) -> Array:
-            log, weight = density.weighted(z := density.features(parts), errors)  # type: ignore[arg-type]
+            z = density.features(parts)
+            log, weight = density.weighted(z, errors)  # type: ignore[arg-type]
             familiar = self.readout.within_range(parts) & density.is_familiar(z)
             return jnp.where(familiar, jnp.append(log, weight), 0).astype(self.zeros.dtype)
 
@@ -169,10 +170,8 @@ def update(
         error: the reading's standard error, if the scan had them.
     """
     counts = state.counts.at[setting].add(model.shots.statistics(outcome, setting, error))
-    before, after = (
-        setting_term(model.tables, setting, c[setting])
-        for c in (state.counts, counts)  # type: ignore[arg-type]
-    )
+    before = setting_term(model.tables, setting, state.counts[setting])  # type: ignore[arg-type]
+    after = setting_term(model.tables, setting, counts[setting])  # type: ignore[arg-type]
     log = state.log_density + (after - before)
     return State(log - log.max(), counts)
 

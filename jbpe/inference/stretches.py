@@ -48,7 +48,9 @@ class StretchMeans(RunMeans):
         tangents: bool,
     ) -> tuple[Float[np.ndarray, "runs n V V"], Float[np.ndarray, "runs n"]]:
         """Summed over the stretches, each with its lost parts integrated out."""
-        gram, log_determinant, (runs, count, settings) = 0.0, 0.0, self.stretches.shots.shape
+        gram = 0.0
+        log_determinant = 0.0
+        runs, count, settings = self.stretches.shots.shape
         step = 1 + VALUES_AT_ONCE // (runs * points.shape[1] * self.width)
         for first in range(0, count, step):
             some = Stretches(*(column[:, first : first + step] for column in self.stretches))

@@ -95,7 +95,8 @@ def tabulate(calibration: Calibration, counts: ByLabel) -> tuple[np.ndarray, int
 
 def _require_padding(calibration: Calibration, outcome: Label) -> None:
     """Dropping every bitstring that has lost its leading zeros would bias the estimate."""
-    text, width = str(outcome).strip(), len(str(calibration.outcomes[0]))
+    text = str(outcome).strip()
+    width = len(str(calibration.outcomes[0]))
     if text.isdigit() and calibration.label_index(text.zfill(width)) is not None:
         raise InputError(
             f"the outcome {text} is spelt {text.zfill(width)} in the calibration; write bitstrings "

@@ -71,7 +71,8 @@ def thinned_moments(
     )
     few = RunStatistics(readout, statistics.shots, len(statistics), np.size(coarse.volume))
     _, mean, covariance = in_blocks(summaries.moments, coarse, few)
-    (axis,), width = calibration.grid.axes, np.sqrt(covariance[:, 0, 0])
+    (axis,) = calibration.grid.axes
+    width = np.sqrt(covariance[:, 0, 0])
     to_end = np.minimum(mean[:, 0] - axis[0], axis[-1] - mean[:, 0])
     unresolved = width < STEP * stride * (axis[1] - axis[0]) / 2
     return mean, covariance, unresolved | (to_end < CLEAR_OF_ENDS * width)

@@ -27,15 +27,18 @@ def truncated_gaussians(
     mean: Float[np.ndarray, "R P"], covariance: Float[np.ndarray, "R P P"], wraps: Wraps, count: int
 ) -> tuple[Float[np.ndarray, "R n P"], Float[np.ndarray, "R n"], Float[np.ndarray, "R n"]]:
     """The draws, their weights, and their squared distances from the mean."""
-    rows, size = np.arange(len(mean))[:, None], len(wraps)
+    rows = np.arange(len(mean))[:, None]
+    size = len(wraps)
     clearance = np.where(wraps, np.inf, 0.5 - abs(mean - 0.5)) / np.sqrt(
         np.einsum("rpp->rp", covariance)
     )
     order = np.argsort(clearance, axis=1, kind="stable")  # the most cut first, for even weights
     root = np.linalg.cholesky(covariance[rows[..., None], order[..., None], order[:, None]])
-    mean, is_cut = mean[rows, order], clearance[rows, order] < UNCUT
+    mean = mean[rows, order]
+    is_cut = clearance[rows, order] < UNCUT
     standard = standard_normal(count, size)
-    z, weights = np.tile(standard, (len(mean), 1, 1)), np.ones((len(mean), count))
+    z = np.tile(standard, (len(mean), 1, 1))
+    weights = np.ones((len(mean), count))
     is_bounded = is_cut[:, :1] & ~wraps[order]
     for axis in range(size):
         cut = is_bounded[:, axis]

@@ -54,9 +54,11 @@ class Unknowns:
     def log_density(
         self, runs: np.ndarray, x: Float[np.ndarray, "#A n P"]
     ) -> Float[np.ndarray, "A n"]:
-        step, by_block = 1 + VALUES_AT_ONCE // (x.shape[1] * self.means.width), []
+        step = 1 + VALUES_AT_ONCE // (x.shape[1] * self.means.width)
+        by_block = []
         for first in range(0, len(runs), step):
-            some = self.take(runs[block := slice(first, first + step)])
+            block = slice(first, first + step)
+            some = self.take(runs[block])
             theta = some.theta(x if len(x) == 1 else x[block])
             by_block.append(
                 some.means.log_likelihood(theta)
@@ -68,7 +70,8 @@ class Unknowns:
         """Under the mean noise, distances are one product of matrices."""
         if self.known.given or self.means.drift:
             return self.log_density(runs, x[None])
-        means, theta = self.means.take(runs), self.theta(x[None])
+        means = self.means.take(runs)
+        theta = self.theta(x[None])
         log = self.known.log_prior(means.moments.grid, theta)
         for setting, shots in enumerate(means.runs.shots.T):
             at, some = (
@@ -87,16 +90,15 @@ class Unknowns:
         some, span = self.take(runs), self.frame.span
         gram = some.means.gram(some.theta(x[:, None])[:, 0])
         along = 1 + np.array(self.free)
-        squares, downhill = gram[:, 0, 0], gram[:, 0, along] * span
+        squares = gram[:, 0, 0]
+        downhill = gram[:, 0, along] * span
         precision = gram[:, along[:, None], along] * np.outer(span, span)
         for axis, (mean, width) in self.known.gaussians.items():
             if axis in self.free:
                 place = self.free.index(axis)
                 step = shortest((mean - self.frame.low) / span - x, self.wraps)[:, place]
                 sharpness = (span[place] / width) ** 2
-                squares, downhill[:, place] = (
-                    squares + sharpness * step**2,
-                    downhill[:, place] + sharpness * step,
-                )
+                squares = squares + sharpness * step**2
+                downhill[:, place] = downhill[:, place] + sharpness * step
                 precision[:, place, place] += sharpness
         return Slope(squares, downhill, precision)

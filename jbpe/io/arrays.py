@@ -31,7 +31,9 @@ class _Arrays:
     """Without axes of length one, and with θ's axis first where the file names its axes."""
 
     def __init__(self, stored: Arrays) -> None:
-        self.stored, self.used, self.leading = stored, set[str](), list[str]()
+        self.stored = stored
+        self.used = set[str]()
+        self.leading = list[str]()
 
     def shape(self, name: str) -> tuple[int, ...]:
         shape = self.stored[name].shape
@@ -231,7 +233,8 @@ def _has_rival(arrays: _Arrays, assigned: Assigned, name: str, request: Request)
 
 def _labelled_axes(arrays: _Arrays, role: str, names: list[str]) -> dict[str, np.ndarray]:
     """The labels along those axes that would otherwise be repeats. The last may hold the parts."""
-    free, is_real = arrays.free_axes(names[0]), arrays.stored[names[0]].dtype.kind != "c"
+    free = arrays.free_axes(names[0])
+    is_real = arrays.stored[names[0]].dtype.kind != "c"
     is_lone = role == "reading" and len(names) == 1 and is_real
     if role in ("count", "probability") or is_lone or len(free) > 1:
         free = free[:-1]
@@ -280,14 +283,16 @@ def _from_readings(
 ) -> Table:
     if len({arrays.shape(name) for name in (*names, *errors)}) > 1 and len(names) > 1:
         raise InputError(f"the arrays {listing([*names, *errors])} differ in shape")
-    parts, free = arrays.load(names), arrays.free_axes(names[0])
+    parts = arrays.load(names)
+    free = arrays.free_axes(names[0])
     are_repeats = len(free) == 1 and vocabulary.names_counter(free[0])
     has_parts = (
         len(parts) == 1 and parts[0].values.ndim > 1 and arrays.shape(names[0])[-1] <= MOST_COLUMNS
     )
     along = arrays.last_axis(names[0]) if has_parts else None
     if along is not None and along.dtype.kind in "SUO":
-        whole, names = parts[0], [x.decode() if isinstance(x, bytes) else str(x) for x in along]
+        whole = parts[0]
+        names = [x.decode() if isinstance(x, bytes) else str(x) for x in along]
         stated = Quantity("", whole.stated.unit)
         parts = [NamedArray(label, whole.values[..., i], stated) for i, label in enumerate(names)]
     errors_of = arrays.load(errors)

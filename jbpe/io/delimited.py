@@ -33,7 +33,9 @@ _COUNT = re.compile(r"|[-+]?(0|[1-9]\d*)(\.\d+)?")
 
 
 def read_table(pieces: Iterator[str], request: Request) -> Table:
-    text, count, blocks = "", 0, whole_lines(pieces, request)
+    text = ""
+    count = 0
+    blocks = whole_lines(pieces, request)
     for piece in blocks:
         text, count = text + piece.text, count + piece.size
         if len(text) > SAMPLE_CHARACTERS or (
@@ -68,7 +70,8 @@ def _join_quoted(lines: list[str], opened: str) -> str:
 
 
 def _blocks(blocks: Iterator[Lines], start: Start, request: Request) -> Iterator[Block]:
-    opened, order = "", list(range(len(start.header)))
+    opened = ""
+    order = list(range(len(start.header)))
     assigned = roles.find(start.header, request)
     for number, count, text in blocks:
         block = (
@@ -102,7 +105,8 @@ def _regular_block(
         return None
     import polars as pl
 
-    first, raw = cells_of(text[: text.find("\n")], delimiter), text.encode()
+    first = cells_of(text[: text.find("\n")], delimiter)
+    raw = text.encode()
     if len(first) != len(start.header):
         return None
     # Labels and counts need their spelling, unless they are plain whole numbers.
@@ -169,7 +173,10 @@ def _irregular_block(
         raise InputError(f"row {number + numbers[len(rows)]}: {error}") from None
     if len(rows) != len(numbers):
         raise InputError(f"a quote is never closed, in or after row {number}")
-    names, kept, places, units = _names(start), [], [], [*start.units_row]
+    names = _names(start)
+    kept = []
+    places = []
+    units = [*start.units_row]
     is_moved = order != sorted(order)
     for index, row in zip(numbers, rows):
         if units and [cell.strip() for cell in row if cell] == [*filter(None, units)]:

@@ -33,7 +33,8 @@ def parse(pieces: Iterator[str]) -> Any:
     parts, size = [], 0
     for piece in pieces:
         parts.append(piece)
-        within_limit("characters of JSON", size := size + len(piece), limits.JSON_BYTES)
+        size = size + len(piece)
+        within_limit("characters of JSON", size, limits.JSON_BYTES)
     text, before = "".join(parts), 0
     try:
         try:
@@ -165,7 +166,8 @@ def _from_records(records: Sequence[Record], request: Request, numbered: bool = 
     """Each record has a count dictionary. In a list of shots, each is a run unless it says more."""
     rows: list[dict[str, object]] = []
     for number, record in enumerate(records):
-        names, values = [str(name) for name in record], list(record.values())
+        names = [str(name) for name in record]
+        values = list(record.values())
         assigned = roles.find(names, request, positions=False)
         titles = {role: title(names[indices[0]]) for role, indices in assigned.items()}
         keys = {role: values[assigned[role][0]] for role in KEY_ROLES if role in assigned}

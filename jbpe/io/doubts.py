@@ -58,7 +58,9 @@ def _require_even_totals(layout: Layout, block: Block) -> None:
 
 def _require_repeats(layout: Layout, part: Part, records: Records, points: int) -> None:
     """Single shots repeat their outcomes, unless those are measured values."""
-    header, rows, values = layout.table.header, len(part.shots), labels.values([*records.outcomes])
+    header = layout.table.header
+    rows = len(part.shots)
+    values = labels.values([*records.outcomes])
     if rows <= points or (
         values is not None and Records.are_measured(values, np.bincount(part.outcome))
     ):
@@ -87,7 +89,8 @@ def check_far_values(data: Scan, request: Request) -> None:
             is_mark = _MARK.fullmatch(f"{end:.7g}")
             if not (is_mark or is_theta) or (rest := values[values != end]).size < FEWEST_POINTS:
                 continue
-            gap, spread = abs(rest - end).min(), np.ptp(rest.astype(float))
+            gap = abs(rest - end).min()
+            spread = np.ptp(rest.astype(float))
             said = (
                 f"{name} has the lone far value {end:.7g}, while all others lie from "
                 f"{rest.min():.4g} to {rest.max():.4g}; if it stands for no value, leave it out"

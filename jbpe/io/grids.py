@@ -101,7 +101,8 @@ def from_readings(
 ) -> Table:
     """Each of several arrays is one part. A lone array may hold all parts, on its last axes,
     unless the file has named that as an axis of repeats."""
-    name, rank = parts[0].name, 0 if are_repeats else _rank_of_reading(keys, parts, request)
+    name = parts[0].name
+    rank = 0 if are_repeats else _rank_of_reading(keys, parts, request)
     if not keys and parts[0].values.ndim <= 1 + rank:
         if parts[0].values.ndim == rank:  # one reading
             parts, errors = ([x.of(x.values[None]) for x in arrays] for arrays in (parts, errors))
@@ -150,7 +151,8 @@ def _rank_of_reading(keys: Keys, parts: Sequence[NamedArray], request: Request) 
 
 def _expects_bits(request: Request, shots: np.ndarray) -> bool:
     """Are the calibration's outcomes strings of so many bits? Only a leading zero shows it."""
-    width, padded = shots.shape[1], (str(x) for x in request.outcomes if str(x).startswith("0"))
+    width = shots.shape[1]
+    padded = (str(x) for x in request.outcomes if str(x).startswith("0"))
     if any(len(text) == width and not text.strip("01") for text in padded):
         return True
     return bool(request.knows_outcome and request.knows_outcome("0" * width))
@@ -161,7 +163,8 @@ def from_shots(keys: Keys, grid: NamedArray, request: Request) -> Table:
     if not keys and shots.ndim == 1:
         return _with_roles({}, 1, outcome=[grid])
     if not keys and shots.ndim == 2 and shots.size and _expects_bits(request, shots):
-        grid, keys = grid.of(shots[None]), {"run": NamedArray("run", np.zeros(1, int))}
+        grid = grid.of(shots[None])
+        keys = {"run": NamedArray("run", np.zeros(1, int))}
     keys, shots = _by_point(keys, grid, request)
     if shots.ndim == 3 and np.isin(shots, (0, 1)).all():
         bits = np.ascontiguousarray(shots.astype(np.uint8) + ord("0"))

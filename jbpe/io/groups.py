@@ -24,7 +24,8 @@ def _names(arrays: Arrays, request: Request) -> Names:
     def name(path: str) -> str:
         if asked := [x for x in wanted if "/" in x and f"/{path}".endswith(f"/{x}")]:
             return asked[0]
-        is_column = repeats[end := ends[path]] > 1 or roles.find([end], request, positions=False)
+        end = ends[path]
+        is_column = repeats[end] > 1 or roles.find([end], request, positions=False)
         return end if is_column else arrays[path].own_name or end
 
     return {path: name(path) for path in arrays}

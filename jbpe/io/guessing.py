@@ -32,7 +32,8 @@ def _has_data(assigned: Roles, request: Request) -> bool:
 
 def completed(table: Table, blocks: Sequence[Block], assigned: Roles, request: Request) -> Roles:
     """The role "wide" has the columns that count an outcome each."""
-    header, columns = table.header, [Profile(table, blocks, i) for i in range(len(table.header))]
+    header = table.header
+    columns = [Profile(table, blocks, i) for i in range(len(table.header))]
     taken = {index for role, indices in assigned.items() for index in indices if role != "time"}
     given = {plain_name(q.name) for q in request.parameters if not request.is_scan}
     spare = [
@@ -159,7 +160,8 @@ def _of_scan(spare: Profiles, *, has_total: bool, has_exposure: bool) -> Roles |
     if any(x.is_coordinate and not (x.is_named_counter or x.is_clock) for x in spare):
         return None  # a second parameter, or a setting
     for parts in (numbers, free):
-        names, is_whole = [part.header for part in parts], all(part.is_whole for part in parts)
+        names = [part.header for part in parts]
+        is_whole = all(part.is_whole for part in parts)
         is_counted = (is_whole or has_total) and all((part.line >= 0).all() for part in parts)
         is_pair = vocabulary.are_quadratures(names) and not any(part.is_swept for part in parts)
         if is_pair or (is_whole and not is_counted and vocabulary.are_outcomes(names)):
@@ -170,7 +172,8 @@ def _of_scan(spare: Profiles, *, has_total: bool, has_exposure: bool) -> Roles |
         return {"outcome": labels} if len(labels) == 1 else None
     if len(free) > 1 or labels or (free[0].is_swept and free[0].leaning > 0):
         return None
-    (column,), (distinct, counts) = free, free[0].tally
+    (column,) = free
+    distinct, counts = free[0].tally
     if has_total:
         return {"count" if column.is_whole else "probability": [column.index]}
     if column.is_whole and len(distinct) <= 2 and counts.sum() >= 2 * REPEATS:

@@ -76,7 +76,8 @@ def row_text(line: str, delimiter: str, width: int) -> str:
     text = content(line)
     if text == line or not text or delimiter == " " or len(cells_of(line, delimiter)) != width:
         return text
-    kept, comment = cells_of(text, delimiter), line[len(text) :].strip()
+    kept = cells_of(text, delimiter)
+    comment = line[len(text) :].strip()
     is_name = _NAME_END.match(comment) and not are_numbers(kept[-1:])
     return line if is_name or len(kept) < width else text
 
@@ -103,7 +104,8 @@ def _split_by(delimiter: str, lines: list[str], texts: dict[int, str]) -> Split:
         joined = re.sub(r"(?<=\w) +([(\[][^\s()\[\]]+[)\]])", r"\1", text)
         return cells_of(joined if delimiter == " " else text, delimiter)
 
-    rows, first = {i: names(text) for i, text in texts.items()}, min(texts)
+    rows = {i: names(text) for i, text in texts.items()}
+    first = min(texts)
     above = range(max(0, first - COMMENT_LINES), first)
     last = [*rows.values()][-BODY_LINES:][::-1]
     width, agreeing = Counter(map(len, last)).most_common(1)[0]
@@ -203,10 +205,8 @@ def _above_the_numbers(body: Split, request: Request) -> Start:
 
 def _without_header(body: Split, first: int, request: Request) -> Start:
     """The first row is numbers. Those are data, unless they name the calibration's outcomes."""
-    (top, *rest), places = (
-        [cells for i, cells in body.rows.items() if i >= first],
-        range(body.width),
-    )
+    top, *rest = [cells for i, cells in body.rows.items() if i >= first]
+    places = range(body.width)
     if (request.form or request.is_scan) and _is_pandas_header(top, rest):
         request.warn("took the first line for the header that pandas writes")
         first += 1
@@ -233,7 +233,8 @@ def _with_units(start: Start, lines: list[str], request: Request) -> Start:
     """A line of units may stand between the header and the numbers."""
     filled = ((i, text) for i, x in enumerate(lines[start.line :]) if (text := content(x)))
     places, texts = zip(*[*islice(filled, 2)] or [(0, "")])
-    below, line = [cells_of(text, start.delimiter) for text in texts], start.line + places[0] + 1
+    below = [cells_of(text, start.delimiter) for text in texts]
+    line = start.line + places[0] + 1
     if len(below) < 2 or not below[0] or not all(map(_UNIT.fullmatch, below[0])):
         return start
     of_values = len(below[1]) > 1 or (request.form and start.line)

@@ -151,18 +151,22 @@ class Layout:
 
     def _conversions(self) -> dict[int, Conversion]:
         """Into the units of the calibration's scan; and each error into its reading's."""
-        request, quantity_of, by_column = self.request, self.table.quantity, dict[int, Conversion]()
+        request = self.request
+        quantity_of = self.table.quantity
+        by_column = dict[int, Conversion]()
         scanned = request.scanned.get("reading") or request.scanned.get("outcome", ())
 
         def convert(indices: list[int], given: list[Quantity], wanted: Sequence[Quantity]) -> None:
             by_column.update(zip(indices, conversions(given, wanted, request.warn)))
 
         if self.real:
-            convert(self.values, parts := [*map(quantity_of, self.values)], scanned)
+            parts = [*map(quantity_of, self.values)]
+            convert(self.values, parts, scanned)
             each = error_conversions([*map(quantity_of, self.errors)], parts, scanned, request.warn)
             by_column.update(zip(self.errors, each))
         for role in self.roles.keys() & {"monitor", "exposure"}:
-            convert([i := self.roles[role]], [quantity_of(i)], request.scanned.get(role, ()))
+            i = self.roles[role]
+            convert([i], [quantity_of(i)], request.scanned.get(role, ()))
         for role, quantity in zip(THETAS, request.parameters):
             index = self.given.get(quantity.name)
             if index is None and (request.is_scan or request.references) and not self.given:
@@ -204,7 +208,8 @@ class Layout:
     @property
     def _fills_parts(self) -> bool:
         """Whether a reading that has lost some parts is kept, with NaN for those."""
-        request, cells = self.request, self.first.columns[self.values[0]] if self.real else ()
+        request = self.request
+        cells = self.first.columns[self.values[0]] if self.real else ()
         has_parts = len(self.values) > 1 or getattr(cells, "ndim", 1) > 1
         is_wanted = request.fills_parts or (request.is_scan and not request.scanned)
         return self.real and has_parts and request.skip_missing and is_wanted
@@ -238,13 +243,16 @@ class Layout:
 
     def _clock(self) -> Clock | None:
         """A column of something else is ignored. One that lacks a time is not, if times matter."""
-        index, request, first = self.roles["time"], self.request, self.first
+        index = self.roles["time"]
+        request = self.request
+        first = self.first
         if request.skip_missing:
             first = first.select(~self._missing(first, [index]))
         if not len(cells := first.columns[index][:FIRST_TIMES]):
             return None
         try:
-            clock = Clock.of(column := self.column(first, index))
+            column = self.column(first, index)
+            clock = Clock.of(column)
             clock.times(column)
             return clock
         except InputError as error:

@@ -139,7 +139,8 @@ def _is_spaced(distinct: np.ndarray) -> bool:
     """As `linspace` or `geomspace` would have them, but for the rounding of their digits."""
     scaled = (distinct[:FIRST_CELLS] * 10.0**digits for digits in range(MOST_DIGITS))
     rounded = (digits for digits, x in enumerate(scaled) if (abs(x - np.rint(x)) < 1e-6).all())
-    rounding, steps = 10.0 ** -next(rounded, np.inf), np.gradient(distinct)
+    rounding = 10.0 ** -next(rounded, np.inf)
+    steps = np.gradient(distinct)
     slack = np.maximum(EVEN * steps, np.minimum(rounding, COARSEST * steps))
     spacings = (np.linspace, np.geomspace) if distinct[0] > 0 else (np.linspace,)
     ideals = (spacing(distinct[0], distinct[-1], len(distinct)) for spacing in spacings)

@@ -50,7 +50,8 @@ def find(header: Sequence[str], request: Request, *, positions: bool = True) -> 
 
 
 def _has_dimension(header: str) -> bool:
-    return bool(re.fullmatch(KNOWN_UNIT, unit := split_unit(header).unit)) and unit != "%"
+    unit = split_unit(header).unit
+    return bool(re.fullmatch(KNOWN_UNIT, unit)) and unit != "%"
 
 
 def _by_usual_name(role: str, names: Sequence[str]) -> list[int]:
@@ -65,7 +66,8 @@ def _as_in_scan(header: Sequence[str], request: Request) -> Roles:
     """The roles whose columns all have the names that they had in the calibration's scan."""
     if not request.scanned:
         return {}
-    names, assigned = [plain_name(split_unit(name).name) for name in header], {}
+    names = [plain_name(split_unit(name).name) for name in header]
+    assigned = {}
     for role, columns in request.scanned.items():
         wanted = [plain_name(split_unit(column.name).name) for column in columns]
         once = all(names.count(name) == 1 and not name.isdecimal() for name in wanted)
@@ -125,10 +127,8 @@ def require_distinct(header: Sequence[str], assigned: Roles) -> None:
 
 def with_parts_paired(table: Table, assigned: Roles, request: Request) -> Roles:
     """Each part with its own error, and all in the scan's order."""
-    parts, errors = (
-        assigned.get("reading") or assigned.get("outcome", []),
-        assigned.get("error", []),
-    )
+    parts = assigned.get("reading") or assigned.get("outcome", [])
+    errors = assigned.get("error", [])
     names = [plain_name(name) for name in table.header]
     if "error" not in request.columns and len(names) > len(parts) + len(errors):
         by_number = {_number(names[i]): i for i in errors}

@@ -89,7 +89,8 @@ def read_scan(
 ) -> Scan:
     step = request.round_theta
     if bins is not None:
-        check_table_size(bins := whole_number("bins", bins, least=2))
+        bins = whole_number("bins", bins, least=2)
+        check_table_size(bins)
     with opened(source, request) as table:
         records = read_records(table, request, real=bins is not None)
         if step is not None and number_between("--round-theta", step, 0):
@@ -134,7 +135,8 @@ def _bin(records: Records, bins: int) -> np.ndarray:
     levels = [TAIL, 0.05, 0.95, 1 - TAIL]
     low, lower, upper, high = np.quantile(values, levels, weights=counts, method="inverted_cdf")
     if upper > lower and high - low > (1 + 2 * FENCE) * (upper - lower):
-        low, high = max(low, 1.5 * lower - upper / 2), min(high, 1.5 * upper - lower / 2)
+        low = max(low, 1.5 * lower - upper / 2)
+        high = min(high, 1.5 * upper - lower / 2)
     if high - low <= 1e-9 * bins * max(abs(low), abs(high)):
         raise InputError(f"nearly every outcome is {low:g}, so there is nothing to bin")
     edges = np.linspace(low, high, bins + 1)
@@ -232,7 +234,8 @@ def _readings(records: Records, request: Request) -> Readings:
 def _require_shared_theta(data: CalibrationData) -> None:
     """Outcomes counted in turn, each with θ as it was read back, would all look certain."""
     counts = data.table.sum(axis=1)
-    alone, leading = (counts > 0).sum(axis=1) == 1, counts.argmax(axis=1)
+    alone = (counts > 0).sum(axis=1) == 1
+    leading = counts.argmax(axis=1)
     if data.theta.ndim > 1 or min(len(counts), np.median(counts.sum(axis=1))) < FEWEST_IN_TURN:
         return
     if alone.mean() > 0.8 and np.mean(np.diff(leading) != 0) > 0.5:

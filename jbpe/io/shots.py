@@ -203,7 +203,8 @@ def estimate_windows(
                 references.append(part)
                 continue
             if references:
-                calibration = _referenced(calibration, records, joined := Part.join(references))
+                joined = Part.join(references)
+                calibration = _referenced(calibration, records, joined)
                 references, known_rows = [], known_rows + len(joined.shots)
             waiting.append(part)
             if (runs := sum(len(each.shots) for each in waiting) // window) == 0:
@@ -213,7 +214,8 @@ def estimate_windows(
                 run=np.repeat(np.arange(runs), window)
             )
             yield _estimate(calibration, records, full, range(done, done + runs), request, known)
-            waiting, done = [whole.select(slice(runs * window, None))], done + runs
+            waiting = [whole.select(slice(runs * window, None))]
+            done = done + runs
         left = sum(len(each.shots) for each in waiting)
         if not done:
             raise InputError(f"its {left} shots do not fill one window of {window}")
@@ -227,7 +229,9 @@ def _stretches(
     table: Table, request: Request, calibration: Calibration
 ) -> Iterator[tuple[Records, Part, bool]]:
     """Each stretch of rows, and whether they are references. If no θ is blank, none is one."""
-    held, rows, has_references = list[Part](), 0, None
+    held = list[Part]()
+    rows = 0
+    has_references = None
     for records, part in stream_records(table, request, real=_takes_values(calibration)):
         if records.runs:
             raise InputError("it has runs already; leave out --window, or pass --run-column ''")

@@ -126,9 +126,13 @@ def _from_latest_format(header: dict[str, Any], arrays: Arrays) -> Calibration:
         raise ValueError("grid")
     outcomes = labels.distinct("outcomes", header["outcomes"])
     settings = header["settings"] and labels.distinct("settings", header["settings"])
-    s, k, n = len(settings or [None]), len(outcomes), int(np.prod([len(x) for x in axes]))
+    s = len(settings or [None])
+    k = len(outcomes)
+    n = int(np.prod([len(x) for x in axes]))
     readout = header["readout"] and stored_trees.unpack_readout(header["readout"], arrays, s, n)
-    rows, uncertainty, preview = 0 if readout else k, None, None
+    rows = 0 if readout else k
+    uncertainty = None
+    preview = None
     if "preview_points" in arrays:
         j, d = arrays["preview_values"].shape
         preview = Preview(

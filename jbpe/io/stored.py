@@ -120,7 +120,8 @@ def decoded(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
         attribute.dtype.kind != "f" or not np.isnan(attribute).all()
         for attribute in packing.values()
     )
-    raw, unsigned = values, "true" in packing.get("_Unsigned", np.array([])).tolist()
+    raw = values
+    unsigned = "true" in packing.get("_Unsigned", np.array([])).tolist()
     if is_packed:
         import xarray  # slow to import
 

@@ -42,10 +42,13 @@ def stream_records(table: Table, request: Request, real: bool) -> Iterator[tuple
     if not guessing.is_complete(assigned, request):
         assigned = guessing.completed(table, blocks, assigned, request)
     layout = Layout(table, request, roles.with_parts_paired(table, assigned, request), first, real)
-    records, rows, kept = layout.no_records(), 0, 0
+    records = layout.no_records()
+    rows = 0
+    kept = 0
     for whole in chain(blocks, table.blocks):
         block = layout.without_missing(whole)
-        rows, kept = rows + len(whole.columns[0]), kept + len(block.columns[0])
+        rows = rows + len(whole.columns[0])
+        kept = kept + len(block.columns[0])
         within_limit("rows", rows, limits.ROWS)  # of all the files of a folder
         for part in layout.parts(block, records) if len(block.columns[0]) else ():
             if whole is first and not request.live:
@@ -61,5 +64,6 @@ def stream_records(table: Table, request: Request, real: bool) -> Iterator[tuple
 def _rest(table: Table) -> Iterator[Block]:
     rows = 0
     for block in table.blocks:
-        within_limit("rows", rows := rows + len(block.columns[0]), limits.ROWS)
+        rows = rows + len(block.columns[0])
+        within_limit("rows", rows, limits.ROWS)
         yield block

@@ -50,7 +50,8 @@ class Table(NamedTuple):
 
     def title(self, index: int) -> Quantity:
         """By which a parameter is shown."""
-        (name, unit), stated = names.title(self.header[index]), self.stated_of(index)
+        name, unit = names.title(self.header[index])
+        stated = self.stated_of(index)
         return Quantity(stated.name or name * (not name.isdecimal()), unit or stated.unit)
 
 

@@ -62,7 +62,8 @@ def _arrived(file: io.BufferedReader, decoder: io.IncrementalNewlineDecoder) -> 
     """The whole lines that have come, without waiting for a full block."""
     text = ""
     while "\n" not in text and len(text) <= limits.LINE_CHARACTERS:
-        text += decoder.decode(data := file.read1(BLOCK_CHARACTERS), not data)
+        data = file.read1(BLOCK_CHARACTERS)
+        text += decoder.decode(data, not data)
         if not data:
             break
     return text

@@ -23,7 +23,9 @@ def visits_of(records: Records, cells: int) -> RowVisits | None:
     if records.parts[0].time is None and sum(len(p.shots) for p in records.parts) > ORDERED_ROWS:
         return None
     # A wide table comes one outcome after another, each with the same rows.
-    lengths, rows, first = [len(part.shots) for part in records.parts], [], 0
+    lengths = [len(part.shots) for part in records.parts]
+    rows = []
+    first = 0
     for index, part in enumerate(records.parts):
         if index and part.theta is not records.parts[index - 1].theta:
             first += lengths[index - 1]

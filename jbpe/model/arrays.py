@@ -112,9 +112,12 @@ def invert(matrices: Float[Tensor, "q q n"]) -> tuple[Float[Tensor, "q q n"], Fl
 
     LAPACK would be slower for so many, and shares the hazard of `eigh`.
     """
-    xp, log_determinant = namespace(matrices), 0 * matrices[0, 0]
+    xp = namespace(matrices)
+    log_determinant = 0 * matrices[0, 0]
     for k, unit in enumerate(np.eye(len(matrices))[..., None]):
-        pivot, column, row = matrices[k, k], matrices[:, k] - unit, matrices[k] + unit
+        pivot = matrices[k, k]
+        column = matrices[:, k] - unit
+        row = matrices[k] + unit
         matrices = matrices - column[:, None] * row / pivot
         log_determinant = log_determinant + xp.log(pivot)
     return matrices, log_determinant
@@ -124,7 +127,8 @@ def argmin(values: Float[Tensor, "N K"]) -> Int[Tensor, " N"]:
     """Of each row. JAX's own fails in float64 under a caller's single-precision jit."""
     if (xp := namespace(values)) is np:
         return values.argmin(axis=1)
-    lowest, size = values == values.min(axis=1, keepdims=True), values.shape[1]
+    lowest = values == values.min(axis=1, keepdims=True)
+    size = values.shape[1]
     return xp.where(lowest, np.arange(size, dtype=np.int32), size - 1).min(axis=1)
 
 

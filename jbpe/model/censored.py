@@ -39,7 +39,8 @@ class Censored(Student):
     detector: Detector = field(kw_only=True)
 
     def weighted(self, z: Features, errors: StatedErrors) -> tuple[Float[Tensor, "N n"], Tensor]:
-        xp, effective_shots = namespace(self, z), self.effective_shots(errors, len(z))[:, None]
+        xp = namespace(self, z)
+        effective_shots = self.effective_shots(errors, len(z))[:, None]
         scale = self.scale / xp.sqrt(xp.minimum(effective_shots, 1))[..., None]
         seen = Intervals(*(end[..., None] for end in self.detector.intervals(z)))
         log = detector.log_probability(seen, self.mean, scale, self.nu).sum(axis=1)
@@ -82,7 +83,8 @@ class Censored(Student):
         return Student(**shared_fields(self, Student))
 
     def expected(self, cells: Int[Tensor, " some"]) -> Float[Tensor, "some n"]:
-        (values, p), by_cell = self._bins, []
+        values, p = self._bins
+        by_cell = []
         for cell in cells:
             seen = Intervals(
                 *(end[..., None] for end in self.detector.intervals(values[..., cell]))
@@ -132,8 +134,11 @@ class Censoring(StudentNoise):
     shape_error: Scalar = 0.0
 
     def _passed(self, curves: Marginal, points: Points) -> Marginal:
-        xp, limits, noise = namespace(self, curves), self.detector, self.log_variance(points).mean
-        sigma, ndtr = xp.exp(noise / 2), special(namespace(self, curves)).ndtr
+        xp = namespace(self, curves)
+        limits = self.detector
+        noise = self.log_variance(points).mean
+        sigma = xp.exp(noise / 2)
+        ndtr = special(namespace(self, curves)).ndtr
         inside = (
             xp.minimum(limits.high[:, None] - curves.mean, curves.mean - limits.low[:, None])
             / sigma
@@ -149,7 +154,8 @@ class Censoring(StudentNoise):
 
     def errors(self, curves: Marginal, axes: Axes) -> Errors:
         """A code keeps σ² / (σ² + step² / 12) of a reading's information, and c is V times that."""
-        mean, error = self._passed(curves, points := product(axes))
+        points = product(axes)
+        mean, error = self._passed(curves, points)
         noise = namespace(self, curves).exp(self.log_variance(points).mean)
         kept = noise / (noise + self.detector.step[:, None] ** 2 / 12)
         return super().errors(Marginal(mean, error * kept.clip(LEAST_KEPT)), axes)

@@ -27,7 +27,8 @@ def overdispersion_terms(
     p: Float[Tensor, "K d"], slope: Float[Tensor, "P K d"]
 ) -> Float[Tensor, "kinds K d"]:
     """Eq. (7): noise that mixes outcomes, noise on the log-probabilities, and jitter of θ."""
-    xp, binomial = namespace(p, slope), p * (1 - p)
+    xp = namespace(p, slope)
+    binomial = p * (1 - p)
     jitter = slope**2 / xp.maximum(binomial, 1e-9)
     return xp.concatenate([xp.stack([xp.ones_like(p), binomial]), jitter])
 
@@ -45,7 +46,8 @@ def latent_error(
     p: Float[Tensor, "K n"],
 ) -> Float[Tensor, " n"]:
     """c = Var(g) / Var(score of one shot) + g's overdispersion, which no single outcome shows."""
-    (mean, variance), one_shot = latent(product(axes)), score_variance(scores, p / p.sum(axis=0))
+    mean, variance = latent(product(axes))
+    one_shot = score_variance(scores, p / p.sum(axis=0))
     information = (gradient(mean, axes) ** 2).sum(axis=0) / one_shot
     return by_information(variance / one_shot + excess[:, None], information)
 
@@ -120,7 +122,8 @@ class Counted:
 
     def given(self, curves: Marginal, knots: Axes) -> "Counted":
         """With the floor that the curves' error calls for."""
-        xp, (p, error) = namespace(curves), _relative_error(curves)
+        xp = namespace(curves)
+        p, error = _relative_error(curves)
         missed = (
             MISSED_SHOTS * xp.median((p * error).sum(axis=0)) * min(1, FLOORED_OUTCOMES / len(p))
         )
@@ -133,13 +136,16 @@ class Counted:
         return p / p.sum(axis=0), self.totals[:, None] / joined
 
     def at(self, curves: Marginal, points: Points) -> Categorical | Cells:
-        xp, (p, share) = namespace(self, curves), self._probabilities(curves)
+        xp = namespace(self, curves)
+        p, share = self._probabilities(curves)
         log = xp.log(xp.where(share > 0, share * p[self.groups], 1))
         return Categorical(log) if self.cells is None else replace(self.cells, log_probability=log)
 
     def errors(self, curves: Marginal, axes: Axes) -> Errors:
-        xp, least = namespace(self, curves), 1 / self.totals.sum()
-        (p, share), fit_error = self._probabilities(curves), _relative_error(curves)[1]
+        xp = namespace(self, curves)
+        least = 1 / self.totals.sum()
+        p, share = self._probabilities(curves)
+        fit_error = _relative_error(curves)[1]
         slopes = gradient(p, axes)
         information = slopes**2 / p
         each_kind = self.overdispersion[:, None, None] * overdispersion_terms(p, slopes)

@@ -29,7 +29,8 @@ class Detected(WrappedSurface):
 
     def _clipped(self, signal: Local) -> tuple[Tensor, Tensor, Tensor]:
         """Of a Gaussian between rails: its mean, its variance, and the share that is off them."""
-        xp, scale = namespace(self, signal), (signal.noise + signal.error) ** 0.5
+        xp = namespace(self, signal)
+        scale = (signal.noise + signal.error) ** 0.5
         rails = (self.detector.low, self.detector.high)
         a, b = (xp.clip((rail - signal.mean) / scale, -FARTHEST, FARTHEST) for rail in rails)
         below, above = special(xp).ndtr(a), special(xp).ndtr(-b)
@@ -52,10 +53,8 @@ class Detected(WrappedSurface):
     def __call__(self, points: Points) -> Local:
         signal = self.inner(points)
         mean, variance, free = self._clipped(signal)
-        whole, rounding = (
-            signal.noise + signal.error,
-            free * ROUNDING_VARIANCE * self.detector.step**2,
-        )
+        whole = signal.noise + signal.error
+        rounding = free * ROUNDING_VARIANCE * self.detector.step**2
         passed = (variance / whole + LEAST_VARIANCE * (1 - free)).clip(max=1)
         bias = rounding * self._rounding_bias(signal.noise)
         return Local(mean, passed * signal.noise + rounding - bias, passed * signal.error + bias)
@@ -68,7 +67,8 @@ class Detected(WrappedSurface):
         Such means have no noise, so the size of noise and error stays as it is."""
         surface, scan = self.inner, self.scan
         assert scan and isinstance(surface, SparseGaussianProcess)
-        seen = self.detector.intervals(reported := scan.rows(values, self.features))
+        reported = scan.rows(values, self.features)
+        seen = self.detector.intervals(reported)
         xp, means = namespace(self, values), slice(surface.size)
         is_on_rail = seen.high - seen.low > NO_RAIL / 2
         for _ in range(REFIT_ROUNDS):

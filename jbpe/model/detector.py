@@ -56,7 +56,8 @@ def normal_score(t: Float[Tensor, "*shape"], nu: Scalar) -> Float[Tensor, "*shap
 
 def student_score(z: Float[Tensor, "*shape"], nu: Scalar) -> Float[Tensor, "*shape"]:
     """The inverse of `normal_score`."""
-    xp, z = namespace(z, nu), z * (8 * nu + 3) / (8 * nu + 1)
+    xp = namespace(z, nu)
+    z = z * (8 * nu + 3) / (8 * nu + 1)
     return xp.sign(z) * xp.sqrt(nu * xp.expm1(z**2 / nu))
 
 
@@ -88,7 +89,8 @@ def log_probability(
     seen: Intervals, mean: Tensor, scale: Tensor, nu: Scalar
 ) -> Float[Tensor, "*shape"]:
     """Eq. (26): log (F(b) - F(a)) at the interval's standardised ends; or Student's density."""
-    xp, (a, b) = namespace(seen, mean, scale), ((end - mean) / scale for end in seen)
+    xp = namespace(seen, mean, scale)
+    a, b = ((end - mean) / scale for end in seen)
     gamma = special(xp).gammaln
     exact = -(nu + 1) / 2 * xp.log1p(xp.maximum(a, -FARTHEST) ** 2 / nu) - xp.log(scale)
     exact += gamma((nu + 1) / 2) - gamma(nu / 2) - xp.log(np.pi * nu) / 2

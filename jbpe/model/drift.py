@@ -60,8 +60,10 @@ class Loadings:
 
 def _by_flips(p: Float[Tensor, "*rows J"]) -> Float[Tensor, "*rows 2 J"]:
     """The rates of a birth and death process: (k + 1) p_k+1 - k p_k, and its mirror image."""
-    xp, counted = namespace(p), np.arange(p.shape[-1])
-    down, up = p * counted, p * counted[::-1]
+    xp = namespace(p)
+    counted = np.arange(p.shape[-1])
+    down = p * counted
+    up = p * counted[::-1]
     return xp.stack([xp.roll(down, -1, axis=-1) - down, xp.roll(up, 1, axis=-1) - up], axis=-2)
 
 
@@ -82,7 +84,8 @@ class StateBasis:
 
     def shapes(self, points: Float[Tensor, "*rows P"]) -> Float[Tensor, "*rows B"]:
         """Φ: Chebyshev's polynomials, or sines and cosines where θ wraps."""
-        xp, x = namespace(self, points), ((points - self.low) / self.span)[..., None, :]
+        xp = namespace(self, points)
+        x = ((points - self.low) / self.span)[..., None, :]
         turns = 2 * np.pi * ((self.orders + 1) // 2) * x - np.pi / 2 * (self.orders % 2)
         angle = xp.where(self.wraps, turns, self.orders * xp.arccos((2 * x - 1).clip(-1, 1)))
         return xp.cos(angle).prod(axis=-1)
@@ -152,16 +155,19 @@ class Drift:
     @cached_property
     def mean_sizes(self) -> Float[Tensor, "L states"]:
         """The trend's is its mean square, which the rows have measured."""
-        xp, (mean, covariance) = namespace(self), self._moments
+        xp = namespace(self)
+        mean, covariance = self._moments
         square = mean**2 + xp.einsum("lala->la", covariance)
         sizes = (self.sizes @ self.weights).reshape(mean.shape)
         return xp.where(np.arange(STATES) == TREND, square, sizes)
 
     def forecast(self, run_times: RunTimes, points: Float[Tensor, "#runs n P"]) -> Forecast:
         """V = φᵀ Cov(state) φ + Σ_q s_q (pairs - memory²) + s_visit, for the run's design φ."""
-        xp, (mean, covariance) = namespace(self, run_times, points), self._moments
+        xp = namespace(self, run_times, points)
+        mean, covariance = self._moments
         timed = xp.column_stack([run_times.memory, self.basis.trend(run_times.time)])[:, None]
-        shapes, (now, fixed) = self.basis.shapes(points), (slice(VISIT), slice(TIMED, None))
+        shapes = self.basis.shapes(points)
+        now, fixed = slice(VISIT), slice(TIMED, None)
 
         def form(first: Tensor, block: Tensor, second: Tensor) -> Tensor:
             return xp.einsum("...lkb,...b->...lk", xp.tensordot(first, block, (2, 1)), second)
@@ -180,7 +186,9 @@ class Drift:
         self, run_times: RunTimes, timed: Float[Tensor, "runs timed"]
     ) -> tuple[Float[Tensor, "runs L"], Float[Tensor, "runs L"]]:
         """Eq. (22) for the level of each loading, less what the mixture's state holds already."""
-        xp, shape, weights = namespace(self, timed), (len(self.names), STATES), self.weights
+        xp = namespace(self, timed)
+        shape = (len(self.names), STATES)
+        weights = self.weights
         level = xp.pad(timed, ((0, 0), (0, STATES - VISIT))) + (np.arange(STATES) == TIMED)
         within_loadings = xp.einsum("lalbh->ablh", self.covariance.reshape(*shape, *shape, -1))
         sizes, means = self.sizes.reshape(*shape, -1), self.mean.reshape(*shape, -1)
@@ -188,7 +196,8 @@ class Drift:
         of_state = xp.einsum("rblh,rb->rlh", xp.tensordot(level, within_loadings, 1), level)
         variance = of_state + xp.tensordot(unknown, sizes[:, :RELAXING], (1, 1)) + sizes[:, VISIT]
         ahead = (run_times.time - self.time)[:, None, None] / self.basis.duration * means[:, TREND]
-        mean, trust = xp.tensordot(level, means, (1, 1)), 1 / (variance + ahead**2)
+        mean = xp.tensordot(level, means, (1, 1))
+        trust = 1 / (variance + ahead**2)
         return (
             (mean * trust) @ weights / (trust @ weights) - mean @ weights,
             (variance**2 @ weights / (variance @ weights) - of_state @ weights).clip(0),
@@ -201,7 +210,8 @@ class Drift:
 
     def allan_variance(self, tau: Float[Tensor, " T"]) -> Float[Tensor, "T L"]:
         """Σ s_q (2x - 3 + 4 exp(-x) - exp(-2x)) / x² + r² τ² / 2, with x = τ / τ_q."""
-        xp, x = namespace(self, tau), tau[:, None] / self.basis.correlation_times
+        xp = namespace(self, tau)
+        x = tau[:, None] / self.basis.correlation_times
         closed = (2 * x + 4 * xp.expm1(-x) - xp.expm1(-2 * x)) / x**2
         relaxing = xp.where(x < SERIES_BELOW, 2 * x / 3 - x**2 / 2, closed)
         return self._with_trend(relaxing, (tau / self.basis.duration) ** 2 / 2)

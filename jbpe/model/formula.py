@@ -57,7 +57,9 @@ def _least_squares(
     tangents: Sequence[Tangent], scans: Sequence[ScanPoints]
 ) -> tuple[Float[Tensor, " A"], Float[Tensor, "A A"]]:
     """δa, and a root of its covariance."""
-    xp, gram, pull = namespace(scans), 0, 0
+    xp = namespace(scans)
+    gram = 0
+    pull = 0
     for tangent, seen in zip(tangents, scans):
         mean, slopes = tangent(seen.points)
         weighted = slopes * seen.joint_precision[..., None]
@@ -86,7 +88,8 @@ class KnownFormula:
         self, scans: Sequence[ScanPoints], free: Sequence[Callable[[Points], Marginal]]
     ) -> tuple[list[SplineCurves], Scalar]:
         """The plain fit, its correction and the free fit, weighed; and the evidence against it."""
-        xp, (step, root) = namespace(scans), _least_squares(self.tangents, scans)
+        xp = namespace(scans)
+        step, root = _least_squares(self.tangents, scans)
         corrections = [
             [Curves(*pair) for pair in zip(tangent.problems(seen), priors)]
             for tangent, seen, priors in zip(self.tangents, scans, self.priors)
@@ -102,7 +105,8 @@ class KnownFormula:
         share = special(xp).expit(against)
         share, by_setting = share * (share >= LEAST_SHARE), []
         for tangent, seen, of_setting, free_curves in zip(self.tangents, scans, corrections, free):
-            points = product(knots := tangent.spline.knots)
+            knots = tangent.spline.knots
+            points = product(knots)
             mean, slopes = tangent(points)
             plain = other = Marginal(mean + slopes @ step, ((slopes @ root) ** 2).sum(axis=-1))
             if not surely(share == 0):

@@ -53,9 +53,11 @@ def step(
 ) -> tuple[Filtered, Innovation]:
     a, h = row.decays[:, None], row.design[:, None]
     fresh = jnp.eye(len(a))[..., None] * (sizes * (1 - a**2))
-    mean, covariance = a * state.mean, a[:, None] * a * state.covariance + fresh
+    mean = a * state.mean
+    covariance = a[:, None] * a * state.covariance + fresh
     pull = (covariance * h[:, None]).sum(axis=0)
-    value, variance = row.values - (h * mean).sum(axis=0), 1 + (h * pull).sum(axis=0)
+    value = row.values - (h * mean).sum(axis=0)
+    variance = 1 + (h * pull).sum(axis=0)
     scaled = pull / jnp.sqrt(variance)  # so that rounding keeps the covariance symmetric
     after = Filtered(
         mean + pull * value / variance,
@@ -89,9 +91,11 @@ def leave_one_out(sizes: Float[Tensor, "X 1"], rows: Observations) -> tuple[Arra
     def back(
         later: tuple[Array, Array], row: Sequence[Tensor | Array]
     ) -> tuple[tuple[Array, Array], Array]:
-        (score, information), (a, h, value, variance, gain) = later, row
+        score, information = later
+        a, h, value, variance, gain = row
         pull = (information * gain).sum(axis=1)
-        loo_residuals, precision = value / variance - gain @ score, 1 / variance + gain @ pull
+        loo_residuals = value / variance - gain @ score
+        precision = 1 / variance + gain @ pull
         cross = h[:, None] * (pull - precision * h / 2)
         information = a[:, None] * a * (information - (cross + cross.T))
         return (a * (score + h * loo_residuals), information), loo_residuals / precision

@@ -25,7 +25,8 @@ class Kernel:
 
     def stretch(self, first: Points, second: Centres) -> Float[Tensor, "d M"]:
         """1 + r² / 2α."""
-        xp, (a, b) = namespace(self, first, second), (self.embed(x) for x in (first, second))
+        xp = namespace(self, first, second)
+        a, b = (self.embed(x) for x in (first, second))
         a = xp.column_stack([a, (a**2).sum(axis=1) / 2 + self.shape, np.ones(len(a))])
         b = xp.column_stack([-b, np.ones(len(b)), (b**2).sum(axis=1) / 2])
         return a @ (b.T / self.shape)

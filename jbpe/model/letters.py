@@ -24,6 +24,7 @@ class LetterShares:
     ) -> Float[np.ndarray, " runs"]:
         """That some share is t off, by Bernstein: Σ 2 exp(-t² / 2 (variance + t / 3m))."""
         p = (self.weights[0] + mean @ self.weights[1:]).clip(0, 1)
-        off, one_shot = abs(shares - p), p * (1 - p) + self.error**0.5
+        off = abs(shares - p)
+        one_shot = p * (1 - p) + self.error**0.5
         variance = one_shot * (1 / shots + error) + self.error + off / (3 * shots)
         return np.minimum(2 * len(self.error) * np.exp(-(off**2 / (2 * variance)).max(axis=1)), 1)

@@ -79,7 +79,8 @@ class Multinomial(ShotLikelihood):
 
     def fisher(self, slopes: Slopes) -> Float[Tensor, "n P P"]:
         """F = 4 Σ ∂√p ∂√p."""
-        return 4 * _outer(moving := slopes(np.exp(self.log_probability / 2)), moving)
+        moving = slopes(np.exp(self.log_probability / 2))
+        return 4 * _outer(moving, moving)
 
     def expected(self, cells: Int[Tensor, " some"]) -> Float[Tensor, "some n"]:
         return np.exp(self.log_probability[:, cells]).T @ self.log_probability
@@ -196,7 +197,9 @@ class Student(Density):
 
     def apply_precision(self, v: Float[Tensor, "*more r n"]) -> Float[Tensor, "*more r n"]:
         """Σ⁻¹ v."""
-        xp, v, few = namespace(self, v), v / self.scale, len(self.correlation)
+        xp = namespace(self, v)
+        v = v / self.scale
+        few = len(self.correlation)
         leading = xp.einsum("ijn,...jn->...in", self._inverted[0], v[..., :few, :])
         return xp.concatenate([leading, v[..., few:, :]], axis=-2) / self.scale
 
@@ -215,7 +218,8 @@ class Student(Density):
     @cached_property
     def _quadratic(self) -> Float[Tensor, "terms n"]:
         """Q / ν = (1, z, z_i z_j) · this."""
-        xp, (i, j, count) = namespace(self), self._pairs
+        xp = namespace(self)
+        i, j, count = self._pairs
         ones = np.ones((len(i) - count, self.mean.shape[1]))
         inner = xp.concatenate([self._inverted[0][i[:count], j[:count]], ones])
         inner = inner * np.where(i == j, 1, 2)[:, None] / (self.scale[i] * self.scale[j])
@@ -224,7 +228,8 @@ class Student(Density):
         return xp.vstack([(pull * mean).sum(axis=0), -2 * pull, inner]) / self.nu
 
     def _terms(self, z: Features) -> Float[Tensor, "N terms"]:
-        (i, j, _), z = self._pairs, z - self._origin
+        i, j, _ = self._pairs
+        z = z - self._origin
         return namespace(z).column_stack([np.ones(len(z)), z, z[:, i] * z[:, j]])
 
     @cached_property
@@ -241,15 +246,14 @@ class Student(Density):
     def weighted(self, z: Features, errors: StatedErrors) -> tuple[Float[Tensor, "N n"], Tensor]:
         """A very precise reading counts as the mean of several: the curves' error in Σ does not
         shrink, and would put so sharp a reading far out in the tails."""
-        ratio, size = (self._terms(z) @ self._quadratic).clip(0), z.shape[1]
+        ratio = (self._terms(z) @ self._quadratic).clip(0)
+        size = z.shape[1]
         effective_shots = self.effective_shots(errors, len(z))
         if errors is None:
             log = student_loss(ratio, self.nu, size)
         else:
-            less, more = (
-                effective_shots.clip(max=SHARPEST)[:, None],
-                (effective_shots / SHARPEST).clip(1)[:, None],
-            )
+            less = effective_shots.clip(max=SHARPEST)[:, None]
+            more = (effective_shots / SHARPEST).clip(1)[:, None]
             log = more * student_loss(ratio * less, self.nu, size)
         log -= self.half_log_determinant
         return log, effective_shots
@@ -264,7 +268,8 @@ class Student(Density):
         """Q at each reading's own θ, of the nearest signal that gives it. On the host."""
         mean, few = self.mean.T[cell], len(self.correlation)
         white = (np.clip(mean, *self.intervals(z)) - mean) / self.scale.T[cell]
-        inverse, leading = np.moveaxis(self._inverted[0], -1, 0), white[:, :few]
+        inverse = np.moveaxis(self._inverted[0], -1, 0)
+        leading = white[:, :few]
         squares = (white[:, few:] ** 2).sum(axis=1)
         for i in range(few):
             squares += leading[:, i] * (inverse[cell, i] * leading).sum(axis=1)
@@ -275,7 +280,8 @@ class Student(Density):
 
     def expected(self, cells: Int[Tensor, " some"]) -> Float[Tensor, "some n"]:
         """-½ ⟨Q⟩ - ½ log det Σ, as if the noise were Gaussian."""
-        (i, j, count), scale = self._pairs, self.scale[:, cells]
+        i, j, count = self._pairs
+        scale = self.scale[:, cells]
         covariance = scale[i] * scale[j]
         covariance[:count] *= self.correlation[i[:count], j[:count]][:, cells]
         terms = self._terms(self.mean[:, cells].T)
@@ -296,17 +302,20 @@ class Student(Density):
         return (moved + 2 * np.log(second / first) ** 2).sum(axis=0)
 
     def _fisher_of_mean(self, slopes: Slopes) -> Float[Tensor, "n P P"]:
-        return _outer(moving := slopes(self.mean), self.apply_precision(moving))
+        moving = slopes(self.mean)
+        return _outer(moving, self.apply_precision(moving))
 
     def fisher(self, slopes: Slopes) -> Float[Tensor, "n P P"]:
         """κ (μ'ᵀ Σ⁻¹ μ' + 2 Σ (log σ)'²), with κ = (ν + r) / (ν + r + 2)."""
-        total, widening = self.nu + len(self.mean), slopes(np.log(self.scale))
+        total = self.nu + len(self.mean)
+        widening = slopes(np.log(self.scale))
         return (self._fisher_of_mean(slopes) + 2 * _outer(widening, widening)) * total / (total + 2)
 
     def information_gain(self, mass: Float[Tensor, " n"]) -> Scalar:
         """½ log det Cov(z) - ⟨½ log det Σ⟩, as if z were Gaussian."""
         xp, few = namespace(self, mass), len(self.correlation)
-        offsets, leading = self.mean - (self.mean @ mass)[:, None], self.scale[:few]
+        offsets = self.mean - (self.mean @ mass)[:, None]
+        leading = self.scale[:few]
         noise = xp.pad(
             (self.correlation * leading * leading[:, None]) @ mass, (0, len(offsets) - few)
         )
@@ -388,7 +397,8 @@ class Tabulated(Multinomial, Density):
         return Marginal(mean, np.maximum(self.centres.T**2 @ p - mean**2, 1e-12))
 
     def reported(self) -> Student:
-        (mean, variance), p = self.moments(), np.exp(self.log_probability)
+        mean, variance = self.moments()
+        p = np.exp(self.log_probability)
         centres = self.centres[:, :MOST_CORRELATED]
         few, scale = centres.shape[1], np.sqrt(variance)
         products = np.einsum("ki,kj,kn->ijn", centres, centres, p) - mean[:few] * mean[:few, None]

@@ -65,7 +65,8 @@ def start(
     share: Float[Tensor, "K 1"], relative_softness: Softness, guess: Float[Tensor, "K d"]
 ) -> tuple[Float[Tensor, "K 1"], Marginal]:
     """The softness for outcomes of this mean probability, and the curves that give the guess."""
-    softness, margin = relative_softness * share * (1 - share), START_MARGIN * share * (1 - share)
+    softness = relative_softness * share * (1 - share)
+    margin = START_MARGIN * share * (1 - share)
     guess = namespace(share, guess).clip(guess, margin, 1 - margin)
     return softness, Marginal(inverse(guess, softness), 0 * guess)
 
@@ -77,9 +78,11 @@ def linearise(
     shots: Float[Tensor, "K d"],
 ) -> tuple[Float[Tensor, "K d"], Float[Tensor, "K d"]]:
     """Eq. (6): y = ⟨f⟩ + (observed - ⟨p⟩) / ⟨p'⟩, of precision n ⟨p'⟩² / (⟨p⟩ (1 - ⟨p⟩))."""
-    xp, (p, slope) = namespace(curve, observed), average(*curve, softness)
+    xp = namespace(curve, observed)
+    p, slope = average(*curve, softness)
     binomial = p * (1 - p)
-    precision, score = shots * slope**2 / binomial, shots * slope * (observed - p) / binomial
+    precision = shots * slope**2 / binomial
+    score = shots * slope * (observed - p) / binomial
     # This leaves the optimum where it is, and shortens the step that a lone count would cause.
     raised = xp.maximum(precision, (score / LARGEST_RESIDUAL) ** 2)
     precision = xp.where(shots * binomial < 1, raised, precision) + 1e-200

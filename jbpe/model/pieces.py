@@ -49,9 +49,11 @@ class Pieces:
 
     def fit(self, sums: Sums, points: Points) -> tuple[Marginal, Marginal]:
         """The curves and log σ². Between two pieces, their disagreement counts as error."""
-        xp, index = namespace(self, sums), np.arange(len(self.x))
+        xp = namespace(self, sums)
+        index = np.arange(len(self.x))
         holds = (self.first[:, None] <= index) & (index <= self.last[:, None])
-        weight, powers = holds * sums.effective_shots, self._powers(self.x) * holds
+        weight = holds * sums.effective_shots
+        powers = self._powers(self.x) * holds
         total = weight.sum(axis=1)
         gram = xp.einsum("akd,bkd->abk", powers * weight, powers) / total
         unused = np.eye(MOST_TERMS)[..., None] * (np.arange(MOST_TERMS)[:, None] >= self.terms)
@@ -99,7 +101,8 @@ class PiecewiseStructure:
             SplineCurves.through(self.knots, each)
             for each in self.pieces.fit(sums, product(self.knots))
         )
-        (mean, error), precision = curves(points), sums.effective_shots / xp.exp(noise(points).mean)
+        mean, error = curves(points)
+        precision = sums.effective_shots / xp.exp(noise(points).mean)
         leverage = xp.minimum(error * precision, 1)
         seen = ScanPoints(points, sums.mean, precision, precision, mean, leverage, sums.shots)
         return curves, replace(self.likelihood, log_variance=noise), seen

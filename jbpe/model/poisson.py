@@ -58,7 +58,8 @@ class Rates(WrappedSurface):
 
     def __call__(self, points: Points) -> Local:
         """A curve may dip below zero; a rate is no surer than its error there."""
-        xp, (mean, _, error) = namespace(self, points), self.inner(points)
+        xp = namespace(self, points)
+        mean, _, error = self.inner(points)
         floor = xp.minimum(RARE * self.usual, error**0.5) + LEAST_RATE
         rate = xp.maximum(mean, floor)
         return Local(rate, rate, error)

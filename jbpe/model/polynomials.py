@@ -114,7 +114,8 @@ class Polynomials(ResponseSurface):
         xp, inside = namespace(self, points), self._within_range(points)
 
         def block(some: Points) -> Tensor:
-            levels = self._levels(design := self._terms(some))
+            design = self._terms(some)
+            levels = self._levels(design)
             level = self._averaged(levels)
             fit = ((design @ self.roots) ** 2).sum(axis=2) * self.variances[:, None]
             fit = fit[..., None] * xp.where(self.logarithmic[:, None, None], levels**2, 1)
@@ -158,7 +159,8 @@ class Polynomials(ResponseSurface):
         """w = (ΦᵀWΦ)⁻¹ ΦᵀW y. Noise and error keep their shape, and grow as the residuals do."""
         scan, xp = self.scan, namespace(self, values)
         assert scan
-        means, design = scan.means(self._row_levels(scan, values)), self._terms(scan.points)
+        means = scan.means(self._row_levels(scan, values))
+        design = self._terms(scan.points)
         linked = xp.where(self.logarithmic[:, None, None], xp.log(abs(means) + 1e-300), means)
         pull = (design @ self.roots).mT @ (scan.precision[..., None] * linked)
         moved = replace(self, weights=self.roots @ (pull * self.fitted[..., None]))

@@ -63,7 +63,8 @@ def without_one(rows: Rows, fitted: Fitted, sites: Working) -> Marginal:
 def weigh(
     rows: Rows, seen: Intervals, others: Marginal, variance: Float[Tensor, "r d"], nu: Scalar
 ) -> CensoredWeights:
-    xp, (mean, curve_variance) = namespace(seen, others), map(rows.spread, others)
+    xp = namespace(seen, others)
+    mean, curve_variance = map(rows.spread, others)
     noise = rows.spread(variance) * rows.stated
     standard, sharpness = truncated(seen, mean, curve_variance + noise)
     noise = noise * (nu + 1 + standard**2 - sharpness) / (nu + 1)  # over u, for the tails
@@ -93,7 +94,9 @@ def noise_problem(
     step: Float[Tensor, " r"],
 ) -> tuple[Problem, Float[Tensor, " r"]]:
     """A step of Fisher scoring for log σ²: as a curve, and as a constant."""
-    xp, score, information = namespace(weighed), weighed.noise_score, weighed.noise_information
+    xp = namespace(weighed)
+    score = weighed.noise_score
+    information = weighed.noise_information
     now = (log_variance * information).sum(axis=1) / (information.sum(axis=1) + 1e-30)
     # Nothing holds σ where the detector hides it, so there it leans on the constant.
     hidden = HIDDEN_WEIGHT * xp.clip(1 - 2 * information / rows.shots, 0, 1) ** 2

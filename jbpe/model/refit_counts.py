@@ -49,7 +49,8 @@ def observations(
     p: Float[Tensor, "J d"],
     leverage: Float[Tensor, "fitted d"],
 ) -> ScanPoints:
-    xp, shots = namespace(counts, p), counts.sum(axis=0).clip(1e-100)
+    xp = namespace(counts, p)
+    shots = counts.sum(axis=0).clip(1e-100)
     least_variance = 1 / (4 * shots.sum())  # a quarter of a count in the whole scan
     precision = shots / inflation / xp.maximum(p * (1 - p), least_variance)
     pearson = precision * xp.maximum(1 - p, 1e-9)  # n / p
@@ -97,7 +98,9 @@ class CountsStructure:
     def fit(
         self, shots: Shaped[Tensor, "N *D"], point: Int[Tensor, " N"], repeats: Tensor | None
     ) -> tuple[Probabilities | SplineCurves, Counted, ScanPoints]:
-        known, size, xp = self.likelihood, len(self.points), namespace(self, shots)
+        known = self.likelihood
+        size = len(self.points)
+        xp = namespace(self, shots)
         outcome = (
             nearest(known.cells.centres, known.cells.features(shots)) if known.cells else shots
         )
@@ -135,11 +138,9 @@ class CountsStructure:
         rounds: int,
     ) -> tuple[Linked, Float[Tensor, "J d"], Float[Tensor, "fitted d"]]:
         """Also p and the leverage at the scan's points."""
-        prior, shots, fitted = (
-            link_structure.prior,
-            counts.sum(axis=0).clip(1e-100),
-            slice(len(link_structure.noise)),
-        )
+        prior = link_structure.prior
+        shots = counts.sum(axis=0).clip(1e-100)
+        fitted = slice(len(link_structure.noise))
         if link_structure.scores is not None:
             latent = [
                 Curves(latent_problem(self.points, counts, score, rough), latent_prior)

@@ -54,7 +54,9 @@ class ReadingsStructure:
     ) -> tuple[SplineCurves, StudentNoise, ScanPoints]:
         xp, known = namespace(self, parts), self.likelihood
         rows, z = Rows(self.points, point, self.stated, repeats), known.features(parts)
-        shots, size, trimmed = rows.shots, z.shape[1], student.winsorised(rows, z)
+        shots = rows.shots
+        size = z.shape[1]
+        trimmed = student.winsorised(rows, z)
         start = Problem(
             self.points,
             rows.sums(trimmed / rows.stated) / rows.effective_shots,

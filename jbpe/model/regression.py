@@ -70,7 +70,8 @@ def _trend(problem: Problem, points: Points) -> Float[Tensor, "d q"]:
     ones = np.ones((len(points), 1))
     if problem.trend is None:
         return ones
-    return namespace(terms := problem.trend(points)).concatenate([ones, terms], axis=1)
+    terms = problem.trend(points)
+    return namespace(terms).concatenate([ones, terms], axis=1)
 
 
 def over_noise_factor(
@@ -132,7 +133,8 @@ def _spectrum(problem: Problem, basis: Basis) -> Spectrum:
     if problem.trend is not None:
         trend_root = trend_root * inverse_root((trend / norms).T @ (trend / norms), RIDGE)[1]
     trend = trend @ trend_root
-    features, values = root * basis(problem.points), root * problem.values.T
+    features = root * basis(problem.points)
+    values = root * problem.values.T
     overlap, trend_mean = trend.T @ features, trend.T @ values
     values = values - trend @ trend_mean
     if len(features) < features.shape[1]:
@@ -155,7 +157,8 @@ def _levels(problem: Problem, spectrum: Spectrum) -> Levels:
     """
     eigenvalues, _, projections, squares, trend_root, *_ = spectrum
     xp, total = namespace(projections), problem.precision.sum()
-    levels, dof = LEVELS / total, len(problem.precision) - len(trend_root)
+    levels = LEVELS / total
+    dof = len(problem.precision) - len(trend_root)
     growth = 1 + levels[:, None] * xp.maximum(eigenvalues, 0)
     gain = levels[:, None] / growth
     left_over = xp.maximum(squares - projections**2 @ gain.T, 1e-12 * squares)
@@ -176,8 +179,11 @@ def fit_basis(problem: Problem, basis: Basis) -> BasisFit:
     """Eq. (2), averaged over the levels."""
     spectrum = _spectrum(problem, basis)
     levels, gain, factor, weight, total_evidence = _levels(problem, spectrum)
-    xp, projections, squares = namespace(weight), spectrum.projections, spectrum.squares
-    mean_gain, dof = weight @ gain, len(problem.precision) - len(spectrum.trend_root)
+    xp = namespace(weight)
+    projections = spectrum.projections
+    squares = spectrum.squares
+    mean_gain = weight @ gain
+    dof = len(problem.precision) - len(spectrum.trend_root)
     return BasisFit(
         basis,
         spectrum.directions,
@@ -230,7 +236,8 @@ class Curves:
 
     def mean(self, points: Points) -> Float[Tensor, "J d"]:
         """The mean alone, which is far cheaper."""
-        trend, total = _trend(self.problem, points), np.zeros((len(self.log_evidence), len(points)))
+        trend = _trend(self.problem, points)
+        total = np.zeros((len(self.log_evidence), len(points)))
         for weight, fit in self._parts:
             weights = fit.mean @ fit.directions.T
             free = (fit.trend_mean - weights @ fit.trend_overlap.T) @ fit.trend_root.T
@@ -269,7 +276,8 @@ class Curves:
 
 def used_prior(curves: list[Curves]) -> Prior:
     """Of the bases that the curves share, those that count, the likeliest first. On the host."""
-    prior, weights = curves[0].prior, sum(each.weights.sum(axis=1) for each in curves)
+    prior = curves[0].prior
+    weights = sum(each.weights.sum(axis=1) for each in curves)
     kept = np.argsort(-weights)[: np.count_nonzero(weights > NEGLIGIBLE)]
     return Prior(tuple(prior.bases[index] for index in kept), prior.log_weight[kept])
 

@@ -54,7 +54,8 @@ class Response:
         return self.at(point).log_prob(shots, errors)[:, 0]
 
     def on_grid(self, axes: Axes) -> tuple[Categorical | Density, Errors]:
-        curves = self.curves(points := product(axes))
+        points = product(axes)
+        curves = self.curves(points)
         return self.likelihood.at(curves, points), self.likelihood.errors(curves, axes)
 
 

@@ -43,7 +43,8 @@ class SparseGaussianProcess(ResponseSurface):
             return self.kernel(some, self.centres) @ self.weights + self.constant
 
         rows = in_blocks(block, points, KERNELS_AT_ONCE * len(self.centres))
-        size, variances = self.size, namespace(rows).exp(rows[:, self.size :])
+        size = self.size
+        variances = namespace(rows).exp(rows[:, self.size :])
         return Local(rows[:, :size], variances[:, :size], variances[:, size:])
 
     @cached_property
@@ -96,7 +97,8 @@ class SparseGaussianProcess(ResponseSurface):
             return self._with_means(*self._curves(means, self.centres))
         tangent = formula.tangent(self.kernel(scan.points, self.centres[: formula.centres]))
         residuals = means - tangent[0]
-        weights, constant = formula.linear_form(step := formula.least_squares(residuals))
+        step = formula.least_squares(residuals)
+        weights, constant = formula.linear_form(step)
         if formula.centres == len(self.centres):
             factor = noise_factor(residuals, tangent[1:], scan.precision)
         else:  # the correction takes all, and the formula has no slopes

@@ -36,7 +36,8 @@ def knots_for(bandwidth: Float[np.ndarray, " P"]) -> tuple[Float[np.ndarray, " _
 
 def _lagrange(near: Float[Tensor, "n width"], x: Float[Tensor, " n"]) -> Float[Tensor, "n width"]:
     """Π_(j ≠ i) (x - x_j) / (x_i - x_j), for each of the knots near each x."""
-    width, weights = near.shape[1], 1 + 0 * near
+    width = near.shape[1]
+    weights = 1 + 0 * near
     for shift in range(1, width):
         other = near[:, (np.arange(width) + shift) % width]
         weights = weights * (x[:, None] - other) / (near - other)
@@ -48,7 +49,8 @@ def _stencil(
 ) -> tuple[Int[Tensor, "n near"], Float[Tensor, "n near"]]:
     """Knots and their weights. Within a cell, the polynomial about its left end fades into that
     about its right end, which keeps the slope continuous."""
-    xp, width = namespace(knots, x), min(width, len(knots) - 1)
+    xp = namespace(knots, x)
+    width = min(width, len(knots) - 1)
     cell = xp.clip(xp.searchsorted(knots, x, side="right") - 1, 0, len(knots) - 2)
     index = xp.clip(cell - width // 2, 0, len(knots) - width - 1)[:, None] + np.arange(width + 1)
     inside = (x - knots[cell]) / (knots[cell + 1] - knots[cell])
@@ -70,7 +72,8 @@ class Spline:
 
     def __call__(self, points: Points) -> Float[Tensor, "J d"]:
         xp = namespace(self, points)
-        knots, values = [xp.asarray(x) for x in self.knots], xp.asarray(self.values)
+        knots = [xp.asarray(x) for x in self.knots]
+        values = xp.asarray(self.values)
 
         def block(points: Points) -> Tensor:
             index, weight = _stencil(knots[0], points[:, 0], self.width)
@@ -110,6 +113,7 @@ def stacked(parts: list[Marginal]) -> Marginal:
 
 def gradient(values: Float[Tensor, "J n"], axes: Axes) -> Float[Tensor, "P J n"]:
     """Finite differences, on an even grid."""
-    xp, shaped = namespace(values, axes), values.reshape(len(values), *map(len, axes))
+    xp = namespace(values, axes)
+    shaped = values.reshape(len(values), *map(len, axes))
     slopes = [xp.gradient(shaped, axis=i) / (x[1] - x[0]) for i, x in enumerate(axes, start=1)]
     return xp.stack(slopes).reshape(len(axes), *values.shape)

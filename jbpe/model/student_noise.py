@@ -33,7 +33,9 @@ def correlated_pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 def correlation_matrices(pairs: Float[Tensor, "pairs n"], size: int) -> Float[Tensor, "n few few"]:
     """Fitted one by one, correlations need not agree; so small eigenvalues are raised."""
-    xp, few, (first, second) = namespace(pairs), min(size, MOST_CORRELATED), correlated_pairs(size)
+    xp = namespace(pairs)
+    few = min(size, MOST_CORRELATED)
+    first, second = correlated_pairs(size)
     places = np.eye(few)[first][:, :, None] * np.eye(few)[second][:, None]
     matrices = np.eye(few) + xp.tensordot(pairs.T, places + places.swapaxes(1, 2), 1)
     values, vectors = eigh(matrices)
@@ -91,7 +93,8 @@ class StudentNoise:
         few, stated = min(size, MOST_CORRELATED), None
         if self.stated_error is not None:  # a reading that states none is as noisy as the scan's
             median, rms = self.stated_error
-            scale, stated = scale * rms / median, rms * xp.ones(len(points))
+            scale = scale * rms / median
+            stated = rms * xp.ones(len(points))
         correlation = self.correlation(points).reshape(few, few, -1)
         tails = (
             self.nu,

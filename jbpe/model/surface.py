@@ -126,7 +126,8 @@ class ResponseSurface(ABC):
         return self.density(self(points))
 
     def density(self, local: Local) -> Categorical | Density:
-        xp, (mean, noise, error) = namespace(self, local), local
+        xp = namespace(self, local)
+        mean, noise, error = local
         if self.features is None or self.is_counted:
             p = mean.clip(LEAST_PROBABILITY)
             log = xp.log(p / p.sum(axis=1, keepdims=True)).T
@@ -134,7 +135,8 @@ class ResponseSurface(ABC):
                 return Categorical(log)
             return Cells(self.features, np.eye(self.size), log, 1.0)  # each indicator is a centre
         stated = None if self.stated_error is None else self.stated_error * xp.ones(len(mean))
-        uncorrelated, (loss, most_distance) = xp.ones((1, 1, len(mean))), self.usual_loss
+        uncorrelated = xp.ones((1, 1, len(mean)))
+        loss, most_distance = self.usual_loss
         tails = (self.nu, loss, REACH + self.size**0.5)
         return Student(
             self.features,

@@ -38,7 +38,8 @@ class ExponentialFamily:
         weight = xp.exp(log - log.max(axis=1, keepdims=True))
         p = weight / weight.sum(axis=1, keepdims=True)
         products = (self.scores[:, :, None] * self.scores[:, None]).reshape(-1, rank**2)
-        mean, second = p @ self.scores, (p @ products).reshape(-1, rank, rank)
+        mean = p @ self.scores
+        second = (p @ products).reshape(-1, rank, rank)
         return FamilyMember(
             p, mean, second - mean[:, :, None] * mean[:, None] + RIDGE * np.eye(rank)
         )
@@ -75,7 +76,8 @@ class Tilted(WrappedSurface):
 
     def __call__(self, points: Points) -> Local:
         """The curves' error is c p, with c their variance over that of one shot: eq. (9)."""
-        xp, (mean, _, error) = namespace(self, points), self.inner(points)
+        xp = namespace(self, points)
+        mean, _, error = self.inner(points)
         p, _, covariance = self.family.with_mean(mean)
         relative = (error / xp.einsum("djj->dj", covariance)).mean(axis=1, keepdims=True)
         return Local(p, p, relative * p)

@@ -56,7 +56,8 @@ def fit(
     within_limit("outcomes for the network method", len(data.outcomes), MOST_OUTCOMES)
     grid, table = tabulate(data.points, data.table, periods, MOST_CLASSES)
     inputs = encode(data.outcomes)
-    prior, likelihood = np.zeros(len(table)), np.zeros((*table.shape[1:], len(table)))
+    prior = np.zeros(len(table))
+    likelihood = np.zeros((*table.shape[1:], len(table)))
     notes = []
     for setting, counts in enumerate(np.moveaxis(table, 1, 0)):
         seen, shots = counts.any(axis=0), counts.sum(axis=1)

@@ -34,7 +34,8 @@ def classify(data: Readings, periods: tuple[float, ...], train: Trainer) -> Cali
     """P(reading | θ) ∝ P(θ | reading) / P(θ), with the prior that the network has learned."""
     shots = np.bincount(data.point_of_row)[:, None, None]
     grid = tabulate(data.points, shots, periods, MOST_CLASSES)[0]
-    classes, densities = grid.locate(data.points)[0][data.point_of_row], []
+    classes = grid.locate(data.points)[0][data.point_of_row]
+    densities = []
     low, high = reading_bounds(data.parts)
     for setting in range(len(data.settings or [None])):
         rows = np.flatnonzero(data.setting_of_row == setting)

@@ -65,7 +65,8 @@ def batch_loss(
     """
     outcome, label = jnp.divmod(cells, model.classes)
     if len(inputs) > len(cells):
-        inputs, outcome = inputs[outcome], jnp.arange(len(cells))
+        inputs = inputs[outcome]
+        outcome = jnp.arange(len(cells))
     logits = jnp.asarray(model.apply(weights, inputs))
     return jnp.mean(jax.nn.logsumexp(logits, axis=1)[outcome] - logits[outcome, label])
 

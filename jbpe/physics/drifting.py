@@ -62,7 +62,8 @@ def drifting_fringe(
     """By default, a little noise that carries over for 20 s, on top of a random walk."""
     if moves not in MOVES:
         raise InputError(f"moves must be one of {listing(MOVES)}; got {moves!r}")
-    rms, seconds = finite_array("sizes", sizes).ravel(), finite_array("spans", spans).ravel()
+    rms = finite_array("sizes", sizes).ravel()
+    seconds = finite_array("spans", spans).ravel()
     if rms.shape != seconds.shape or (seconds <= 0).any():
         raise InputError("each of the sizes needs one positive span")
     return DriftingSensor(moves, number_between("noise", noise, 0), rms, seconds)

@@ -45,7 +45,8 @@ def quantum_fisher_information(state: ArrayLike) -> Array:
     """F_Q = 2 Σ (λ_a - λ_b)² / (λ_a + λ_b) |<a| J_y |b>|²; 4 Var(J_y) for a pure state."""
     state = as_state(state)
     vectors, phases = eigenbasis(len(state) - 1)
-    to_y, mu = (phases[:, None] * vectors).conj().T, projections(len(state) - 1)
+    to_y = (phases[:, None] * vectors).conj().T
+    mu = projections(len(state) - 1)
     if state.ndim == 1:
         weight = abs(to_y @ state) ** 2
         return 4 * weight @ (mu - weight @ mu) ** 2

@@ -46,7 +46,8 @@ def iq_readout(separation: float = 2.5, contrast: float = 0.9) -> ReadingSensor:
         return up[:, None] * centre + jax.random.normal(noise, (len(up), 2))
 
     def log_likelihood(readings: ArrayLike, theta: ArrayLike) -> Array:
-        ratio, p = jnp.asarray(readings) @ centre - centre @ centre / 2, excited(theta)
+        ratio = jnp.asarray(readings) @ centre - centre @ centre / 2
+        p = excited(theta)
         return jnp.logaddexp(jnp.log1p(-p), jnp.log(p) + ratio[:, None])
 
     return ReadingSensor(returns_float64(sample), returns_float64(log_likelihood))
@@ -63,7 +64,8 @@ def qubit_array(qubits: int = 24, contrast: float = 0.9) -> ReadingSensor:
         ).astype(jnp.int8)
 
     def log_likelihood(readings: ArrayLike, theta: ArrayLike) -> Array:
-        bits, p = jnp.asarray(readings), _excited(rates[:, None] * jnp.asarray(theta), contrast)
+        bits = jnp.asarray(readings)
+        p = _excited(rates[:, None] * jnp.asarray(theta), contrast)
         return bits @ jnp.log(p) + (1 - bits) @ jnp.log1p(-p)
 
     return ReadingSensor(returns_float64(sample), returns_float64(log_likelihood))

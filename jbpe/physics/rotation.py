@@ -77,7 +77,8 @@ def _pure(state: Array, theta: Array, vectors: Array, phases: Array) -> Array:
 
 @jax.jit
 def _mixed(state: Array, theta: Array, vectors: Array, phases: Array) -> Array:
-    basis, index = phases[:, None] * vectors, jnp.arange(len(state))
+    basis = phases[:, None] * vectors
+    index = jnp.arange(len(state))
     turned = basis.conj().T @ state @ basis
 
     def harmonic(gap: Array) -> Array:

@@ -44,7 +44,8 @@ def twin_fock(particles: int) -> Complex[Array, " K"]:
 def twisted(particles: int, chi_t: ArrayLike = 0.3 * np.pi) -> Complex[Array, " K"]:
     """exp(-i χt J_z²) applied to the coherent state along +y."""
     n = _checked(particles)
-    up, mu = np.arange(n + 1), projections(n)
+    up = np.arange(n + 1)
+    mu = projections(n)
     log_binomial = gammaln(n + 1) - gammaln(up + 1) - gammaln(n - up + 1) - n * np.log(2)
     phase = np.pi / 2 * mu + jnp.asarray(chi_t, jnp.float64) * mu**2
     return jnp.exp(log_binomial / 2 - 1j * phase)

@@ -34,7 +34,8 @@ def nv_vector(noise: float = 1e-3, width: float = 5.0, frequencies: int = 100) -
         return 1 - (0.015 * width**2 / (width**2 + (detunings - lines[..., None]) ** 2)).sum(axis=1)
 
     def sample(key: Array, theta: ArrayLike) -> Array:
-        return (mean := spectrum(theta)) + noise * jax.random.normal(key, mean.shape)
+        mean = spectrum(theta)
+        return mean + noise * jax.random.normal(key, mean.shape)
 
     def log_likelihood(readings: ArrayLike, theta: ArrayLike) -> Array:
         return -(((jnp.asarray(readings)[:, None] - spectrum(theta)) / noise) ** 2).sum(axis=2) / 2
@@ -49,10 +50,8 @@ def multiphase(phases: int = 3, visibility: float = 0.95, couplers: int = 0) -> 
     `couplers` seeds those. An outcome is the pair of ports, with P ∝ |a_j b_k + a_k b_j|².
     """
     within_limit("phases", whole_number("phases", phases), limits.PARAMETERS)
-    visibility, seed = (
-        number_between("visibility", visibility, 0, 1),
-        whole_number("couplers", couplers, 0),
-    )
+    visibility = number_between("visibility", visibility, 0, 1)
+    seed = whole_number("couplers", couplers, 0)
     entry, exit_ = unitary_group(phases + 1, seed).rvs(2)
     ports = list(combinations_with_replacement(range(phases + 1), 2))
     j, k = np.transpose(ports)

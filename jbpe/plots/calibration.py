@@ -69,10 +69,13 @@ def _as_read(calibration: Calibration) -> tuple[float, float] | None:
 def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
     """The commonest outcomes, or the leading features, at the first setting."""
     if calibration.parameters > 2:
-        vector.cut(_gridless(calibration), 0, ax := style.axes(ax))
+        ax = style.axes(ax)
+        vector.cut(_gridless(calibration), 0, ax)
         ax.legend()
         return ax
-    ax, seen, curves = style.axes(ax), calibration.preview, calibration.tables[0].moments()
+    ax = style.axes(ax)
+    seen = calibration.preview
+    curves = calibration.tables[0].moments()
     order = (
         np.arange(len(curves.mean))
         if calibration.readout
@@ -90,10 +93,8 @@ def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
         kind, label = "feature", "reading" if _as_read(calibration) else "mean of a learned feature"
     else:
         names = [style.literal(calibration.outcomes[index]) for index in shown]
-        kind, label = (
-            "outcome",
-            "P(outcome | θ)" if calibration.parameters == 1 else f"P({names[0]} | θ)",
-        )
+        kind = "outcome"
+        label = "P(outcome | θ)" if calibration.parameters == 1 else f"P({names[0]} | θ)"
     title = f"{calibration.method} fit"
     if calibration.settings:
         title += (

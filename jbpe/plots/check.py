@@ -61,7 +61,7 @@ def _by_parameter(report: Report, axes: np.ndarray) -> None:
         return
     for index, (ax, quantity) in enumerate(zip(axes[2], report.calibration.quantities)):
         for held, marker, label in ((True, ".", "in its 95% interval"), (False, "x", "outside")):
-            rows = held_out.each[:, index] == held  # type: ignore[attr-defined]
+            rows = held_out.covered_by_parameter[:, index] == held
             ax.plot(
                 held_out.theta[rows, index],
                 held_out.error[rows, index],
@@ -71,7 +71,7 @@ def _by_parameter(report: Report, axes: np.ndarray) -> None:
             )
         limit = 1.5 * np.quantile(abs(held_out.error[:, index]), 0.97)
         ax.set(xlabel=f"set {style.axis_label(quantity)}", ylim=(-limit, limit))
-        ax.set_title(f"left out: {held_out.each[:, index].mean():.0%} covered")  # type: ignore[attr-defined]
+        ax.set_title(f"left out: {held_out.covered_by_parameter[:, index].mean():.0%} covered")
     axes[2, 0].set_ylabel("MAP − set value")
     axes[2, -1].legend(loc="upper left", bbox_to_anchor=(1, 1))
 

@@ -16,7 +16,8 @@ from jbpe.plots.series import plot_series
 def draw_posteriors(batch: Posterior, level: float, path: FilePath) -> None:
     """A panel for each of a few runs."""
     if (count := batch._calibration.parameters) > 2:
-        across, down = min(len(batch), 2), -(-len(batch) // 2)
+        across = min(len(batch), 2)
+        down = -(-len(batch) // 2)
         with style.page(across * (1 + 1.7 * count), down * (1 + 1.6 * count), path) as figure:
             for index, part in zip(
                 range(len(batch)), figure.subfigures(down, across, squeeze=False).flat

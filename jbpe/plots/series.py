@@ -40,7 +40,8 @@ def plot_series(
 ) -> None:
     runs = summary["run"].tolist()
     numbered = all(isinstance(run, int | float) for run in runs)
-    x, label = np.array(runs if numbered else range(len(runs))), "run"
+    x = np.array(runs if numbered else range(len(runs)))
+    label = "run"
     if "time" in summary:
         x, label = summary["time"], "time"
         x, label = (x - x.min(), "time since the first run") if x.min() > EPOCH else (x, label)

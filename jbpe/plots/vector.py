@@ -20,7 +20,9 @@ CUT_POINTS, CURVES, DOTS = 200, 4, 1500
 
 def corner(posterior: Posterior, figure: Figure | SubFigure) -> np.ndarray:
     """Each parameter's draws on the diagonal, and each pair's below it."""
-    draws, named, mode = posterior.sample(DRAWS), posterior._calibration.quantities, posterior.map
+    draws = posterior.sample(DRAWS)
+    named = posterior._calibration.quantities
+    mode = posterior.map
     axes = figure.subplots(len(named), len(named), sharex="col", squeeze=False)
     ends = np.quantile(draws, [0.002, 0.998], axis=0).T
     for (row, column), ax in np.ndenumerate(axes):
@@ -68,7 +70,8 @@ def _still(calibration: Calibration) -> RunMeans:
 
 def cut(calibration: Calibration, parameter: int, ax: Axes, *, shared: bool = False) -> None:
     """The strongest curves along one parameter, with the others at the middle of their ranges."""
-    means, (low, high) = _still(calibration), calibration.grid.points[[0, -1]]
+    means = _still(calibration)
+    low, high = calibration.grid.points[[0, -1]]
     high = np.where(calibration.grid.periods, low + calibration.grid.periods, high)
     points = np.tile((low + high) / 2, (1, CUT_POINTS, 1))
     points[0, :, parameter] = x = np.linspace(low[parameter], high[parameter], CUT_POINTS)
@@ -77,7 +80,8 @@ def cut(calibration: Calibration, parameter: int, ax: Axes, *, shared: bool = Fa
     for index, colour in zip(
         np.sort(np.argsort(-means.moments.mean[0].std(axis=0))[:CURVES]), style.COLOURS
     ):
-        mean, error = at.mean[0, :, index], 2 * at.local.error[0, :, index] ** 0.5
+        mean = at.mean[0, :, index]
+        error = 2 * at.local.error[0, :, index] ** 0.5
         name = (
             f"feature {index + 1}"
             if calibration.readout
@@ -93,7 +97,8 @@ def cut(calibration: Calibration, parameter: int, ax: Axes, *, shared: bool = Fa
 
 def misfit(data: Scan, calibration: Calibration, axes: np.ndarray) -> None:
     """Each point's rms residual over its curves, against each parameter."""
-    means, (observed, shots) = _still(calibration), point_means(data, calibration.readout, 0)
+    means = _still(calibration)
+    observed, shots = point_means(data, calibration.readout, 0)
     rows = np.flatnonzero(shots)[spread_rows(int(np.count_nonzero(shots)), DOTS)]
     values = np.pad(observed.T[rows], ((0, 0), (0, means.moments.mean.shape[2] - len(observed))))
     runs = MeanShots(values[:, None], shots[rows, None], None)

@@ -44,10 +44,12 @@ def batch_of(history: History) -> Int[np.ndarray, " N"] | None:
     """A batch ends where a θ comes again. None if that gives no batches to speak of."""
     visit = history.visit
     point = history.point[np.flatnonzero(np.diff(visit, prepend=-1))]
-    order, again = np.argsort(point, kind="stable"), np.full(len(point), len(point))
+    order = np.argsort(point, kind="stable")
+    again = np.full(len(point), len(point))
     is_same = np.diff(point[order]) == 0
     again[order[:-1][is_same]] = order[1:][is_same]
-    ends, starts = np.minimum.accumulate(again[::-1])[::-1], [0]
+    ends = np.minimum.accumulate(again[::-1])[::-1]
+    starts = [0]
     while ends[starts[-1]] < len(point) and len(starts) <= MOST_BATCHES:
         starts.append(int(ends[starts[-1]]))
     if not 1 < len(starts) <= min(MOST_BATCHES, len(point) / FEWEST_VISITS):
@@ -65,12 +67,14 @@ def _levels(
     visit = history.visit
     first = np.flatnonzero(np.diff(visit, prepend=-1))
     point, batch = history.point[first], batch[first]
-    score, information = np.bincount(visit, score), np.bincount(visit, information) + 1e-300
+    score = np.bincount(visit, score)
+    information = np.bincount(visit, information) + 1e-300
     of_point = np.bincount(point, score) / (np.bincount(point, information) + 1e-300)
     score = score - information * of_point[point]
     weight = np.bincount(batch, information)
     levels = np.bincount(batch, score) / weight
-    between, within = len(levels) - 1, len(first) - len(np.unique(point)) - len(levels) + 1
+    between = len(levels) - 1
+    within = len(first) - len(np.unique(point)) - len(levels) + 1
     if within < 1:
         return 1.0, 0.0, levels
     left = ((score - information * levels[batch]) ** 2 / information).sum()

@@ -44,7 +44,8 @@ def is_in_order(task: Task, candidate: Candidate) -> bool:
         return False
     if isinstance(data, CalibrationData):
         return has_visits(data)
-    some, size = rows.select(screening.bursts(len(rows.times))), data.form.size
+    some = rows.select(screening.bursts(len(rows.times)))
+    size = data.form.size
     fingerprint = some.values @ 0.6 ** np.linspace(0, min(size - 1, 40), size)
     return not screening.is_sorted_by_value(some, fingerprint)
 
@@ -107,10 +108,8 @@ def _search(candidate: Candidate, *, one_sweep: bool) -> DriftSearch:
     prior = SpectrumPrior(
         basis_for(history.times, task.frame), len(history.times), shapes, one_sweep
     )
-    moments, names = (
-        observation_moments(candidate.free),
-        [quantity.name for quantity in data.quantities],
-    )
+    moments = observation_moments(candidate.free)
+    names = [quantity.name for quantity in data.quantities]
     offer = on_offer(moments, candidate.free.readout, getattr(data, "outcomes", ()), names)
     clock = data.stamps.clock if data.stamps else ROWS
     return DriftSearch(history, moments, offer, prior, clock, np.random.default_rng(task.seed))

@@ -50,7 +50,9 @@ def has_visits(data: CalibrationData) -> bool:
 def history_of_scan(data: Scan) -> History:
     """The values are the readings' parts, or frequencies. Without times, rows are the clock."""
     if isinstance(data, Readings):
-        weight, setting, point = np.ones(len(data.theta)), data.setting_of_row, data.point_of_row
+        weight = np.ones(len(data.theta))
+        setting = data.setting_of_row
+        point = data.point_of_row
         if data.part_errors is not None:
             variance = row_errors(data.part_errors) ** 2
             weight = (np.bincount(setting, variance) / np.bincount(setting))[setting] / variance
@@ -60,7 +62,8 @@ def history_of_scan(data: Scan) -> History:
     visits = data.visits if has_visits(data) else None
     table = visits.counts if visits else data.table
     row, setting = np.nonzero(table.any(axis=2))
-    point, shots = visits.point[row] if visits else row, 1.0 * table[row, setting].sum(1)
+    point = visits.point[row] if visits else row
+    shots = 1.0 * table[row, setting].sum(1)
     times = data.stamps.seconds[row] if data.stamps else 1.0 * row
     shares = table[row, setting] / shots[:, None]
     rows = History(times, data.points[point], point, setting, shares, shots)
@@ -93,7 +96,9 @@ def linearise(
     """About the given displacement. Glitches get no weight."""
     blocks = []
     for first in range(0, len(displacement), ROWS_AT_ONCE):
-        rows, d = history.select(block := slice(first, first + ROWS_AT_ONCE)), displacement[block]
+        block = slice(first, first + ROWS_AT_ONCE)
+        rows = history.select(block)
+        d = displacement[block]
         at = moments.moved(loadings, rows.setting, rows.points, d)
         vectors = np.concatenate([(rows.values - at.mean)[:, None], at.loadings], axis=1)
         white = moments.whiten(vectors, at) * np.sqrt(rows.weight)[:, None, None]

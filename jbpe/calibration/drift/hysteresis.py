@@ -72,7 +72,8 @@ def _alternation(
     """Half of what rising sweeps exceed falling ones by, and its error. The rows leave so many
     degrees of freedom `residual_dof` for their noise."""
     weight = np.bincount(sweep, information) + 1e-300
-    levels, sides = np.bincount(sweep, score) / weight, np.sign(np.bincount(sweep, side))
+    levels = np.bincount(sweep, score) / weight
+    sides = np.sign(np.bincount(sweep, side))
     half = sides @ (weight * levels) / weight.sum()
     left = (score - information * side * half) ** 2 / (information + 1e-300)
     noise = np.sqrt(left.sum() / residual_dof / weight.sum()) * (1 + STUDENT_SPREAD / residual_dof)

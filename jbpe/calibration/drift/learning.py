@@ -40,7 +40,8 @@ SMOOTHED_BINS = (2**10, 2**12, 2**15)  # a few sizes, so that a new scan seldom 
 
 
 def basis_for(times: Float[np.ndarray, " N"], frame: Frame) -> StateBasis:
-    duration, steps = float(np.ptp(times)), np.diff(times)
+    duration = float(np.ptp(times))
+    steps = np.diff(times)
     fastest = max(np.median(steps[steps > 0]) / 2, duration * 1e-9)
     correlation_times = np.r_[
         np.geomspace(fastest, SLOWEST * duration, RELAXING - 1), WALK * duration
@@ -90,7 +91,8 @@ class DriftSearch:
         return linearise(self.moments, loadings, self.history.select(rows), displacement)
 
     def _candidates(self, chosen_count: int) -> Float[np.ndarray, "C C"]:
-        rows, size = screening.bursts(len(self.history.times)), len(self.offer.names)
+        rows = screening.bursts(len(self.history.times))
+        size = len(self.offer.names)
         gram = self._with(np.eye(size), rows).information.mean(axis=0)[-size:, -size:]
         return orthonormal(gram, self.mixes[:chosen_count])
 
@@ -102,7 +104,8 @@ class DriftSearch:
         at_once = max(1, int(np.sqrt(VALUES_AT_ONCE / len(self.displacement))) - chosen_count)
         held = self.displacement * (np.arange(chosen_count) != instead_of)
         for first in range(0, len(mixes), at_once):
-            rows = self._with(some := mixes[first : first + at_once])
+            some = mixes[first : first + at_once]
+            rows = self._with(some)
             displacement = np.pad(held, ((0, 0), (0, len(some))))
             yield from (
                 rows.of_loading(chosen_count + index, displacement) for index in range(len(some))
@@ -123,7 +126,8 @@ class DriftSearch:
 
     def suspect(self) -> int | None:
         """The loading on offer along which the residuals are most correlated, if that is clear."""
-        rows, chosen_count = screening.bursts(len(self.history.times)), len(self.picks)
+        rows = screening.bursts(len(self.history.times))
+        chosen_count = len(self.picks)
         history = self.history.select(rows)
         seen = self._with(self._candidates(chosen_count), rows)
         held = np.einsum(
@@ -166,7 +170,8 @@ class DriftSearch:
         )
         merit = -np.inf
         for rival, rival_rows in zip(rivals, self._alone(candidates[rivals], loading)):
-            log = (function := self._evidence(rival_rows))(particles).log
+            function = self._evidence(rival_rows)
+            log = function(particles).log
             if (total := logsumexp(log)) > merit or rival == rivals[0]:
                 merit, best = total, (rival, rival_rows, function, log)
         self.picks[loading], rows, of, log = best
@@ -182,7 +187,9 @@ class DriftSearch:
 
     def _smooth(self, loading: int, rows: Linearised) -> None:
         """Each row's displacement as the other rows predict it, which leaves the row its noise."""
-        history, basis, count = self.history, self.prior.basis, len(rows.score)
+        history = self.history
+        basis = self.prior.basis
+        count = len(rows.score)
         starts = np.arange(0, count, -(-count // SMOOTHED_BINS[-1]))
         rows = rows._replace(information=rows.information + 1e-6)  # a flat curve has a place too
         seen = observe(basis, history, rows, starts, history.times[0]).observations

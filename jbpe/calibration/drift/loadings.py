@@ -41,7 +41,8 @@ def on_offer(
         named = _of_counts(range(usual.shape[1]) if readout else outcomes, usual)
     named["the contrast"] = 1.0, -usual
     gain, offset = (np.array(part) for part in zip(*named.values()))
-    count, unit = len(named), np.eye(len(parameters))
+    count = len(named)
+    unit = np.eye(len(parameters))
     loadings = Loadings(
         np.pad(unit, ((count, 0), (0, 0))),
         np.pad(gain, (0, len(unit))),
@@ -69,7 +70,8 @@ def _of_counts(
     outcomes: Sequence[Label], usual: Float[np.ndarray, "S K"]
 ) -> dict[str, tuple[float, np.ndarray]]:
     """Every loading keeps the sum of the probabilities."""
-    common, named = np.argsort(-usual.sum(axis=0))[:MOST_OFFSETS], {}
+    common = np.argsort(-usual.sum(axis=0))[:MOST_OFFSETS]
+    named = {}
     for k in common:
         only = (np.arange(len(outcomes)) == k) * (usual[:, [k]] > 0)
         if len(outcomes) > 2 or k == common[0]:

@@ -66,9 +66,8 @@ def follow_references(
     """The new state, and how often drift alone would fit the references as badly."""
     after = drift
     for _ in range(RELINEARISATIONS if drift.loadings.shift.any() else 2):
-        rows = linearise(
-            moments, drift.loadings, history, displacement := displacement_at(after, history)
-        )
+        displacement = displacement_at(after, history)
+        rows = linearise(moments, drift.loadings, history, displacement)
         after, chance = advanced(drift, history, rows, learn=True)
     # What no loading can explain.
     score = rows.score - np.einsum("nab,nb->na", rows.information, displacement)

@@ -30,11 +30,14 @@ def is_one_sweep(basis: StateBasis, history: History) -> bool:
     """Whether time is a smooth function of θ at each setting, so that drift passes for signal."""
     some = history.select(spread_rows(len(history.times), RANKED_ROWS))
     places = np.column_stack([np.searchsorted(np.sort(x), x) for x in (some.times, *some.points.T)])
-    ranks, unit = places / len(places), np.ones(len(basis.low))
+    ranks = places / len(places)
+    unit = np.ones(len(basis.low))
     shapes = replace(basis, low=0 * unit, span=unit, wraps=unit < 0).shapes(ranks[:, 1:])
     left = whole = 0.0
     for setting in np.unique(some.setting):
-        design, time = shapes[is_here := some.setting == setting], ranks[is_here, 0]
+        is_here = some.setting == setting
+        design = shapes[is_here]
+        time = ranks[is_here, 0]
         design = design[:, : max(len(np.unique(some.point[is_here])) // 3, 1 + len(unit))]
         left += ((time - design @ np.linalg.lstsq(design, time)[0]) ** 2).sum()
         whole += ((time - time.mean()) ** 2).sum()
@@ -73,11 +76,13 @@ def correlation_scores(
     group = np.unique(
         history.point * (history.setting.max() + 1) + history.setting, return_inverse=True
     )[1]
-    alone, scores = np.bincount(group)[group] == 1, []
+    alone = np.bincount(group)[group] == 1
+    scores = []
     for score, weight in zip(rows.score.T, np.einsum("nll->ln", rows.information)):
         total = np.bincount(group, weight)[group] + 1e-300
         share = weight / total * ~(alone & trust_curves)
-        score, variance = score - share * np.bincount(group, score)[group], weight * (1 - share)
+        score = score - share * np.bincount(group, score)[group]
+        variance = weight * (1 - share)
         whole = variance.sum() + 1e-100
         noise = (score**2).sum() / whole + 1e-100
         best = np.cumsum(score) ** 2 @ variance / (noise * whole**2) / KPSS_CRITICAL

@@ -96,7 +96,8 @@ def sample(log_evidence: Callable[[Particles], np.ndarray], rng: np.random.Gener
         power = left
         while (softmax(power * log) ** 2).sum() > 2 / PARTICLES and power > 1e-9:
             power *= 0.8
-        kept, left = resample(softmax(power * log)), left - power
+        kept = resample(softmax(power * log))
+        left = left - power
         particles, log = move(log_evidence, particles[kept], log[kept], 1 - left, MOVES, rng)
         if not left:
             break
@@ -127,8 +128,6 @@ def move(
         proposal = np.where(anew, rng.random(particles.shape), proposal)
         proposed = log_evidence(proposal)
         taken = np.log(rng.random(len(log))) < power * (proposed - log)
-        particles, log = (
-            np.where(taken[:, None], proposal, particles),
-            np.where(taken, proposed, log),
-        )
+        particles = np.where(taken[:, None], proposal, particles)
+        log = np.where(taken, proposed, log)
     return particles, log

@@ -30,7 +30,8 @@ def choose_orders(
     weight = np.sqrt(np.minimum(precision, np.quantile(precision, PRECISION_CAP)))[:, None]
     response = weight * (values.T - np.average(values, axis=1, weights=precision))
     total = (response**2).sum() + 1e-300
-    terms, parameters = int(np.clip(TERMS_PER_POINT * len(points), 1, MOST_TERMS)), points.shape[1]
+    terms = int(np.clip(TERMS_PER_POINT * len(points), 1, MOST_TERMS))
+    parameters = points.shape[1]
     lattice = np.indices([min(len(np.unique(x)), terms) for x in points.T])
     lattice = lattice.reshape(parameters, -1).T
     powers = 2 * parameters if len(points) > POINTS_FOR_POWERS * parameters else 0
@@ -46,17 +47,20 @@ def choose_orders(
         dof = np.maximum(len(points) - TERM_COST * np.arange(1, len(left) + 1), RIDGE)
         scores = (left / dof**2)[powers:]
         if scores.min() < least:
-            least, best = scores.min(), orders[: scores.argmin() + 1]
+            least = scores.min()
+            best = orders[: scores.argmin() + 1]
     return best
 
 
 def likeliest_kink(problem: Problem, dof: float, noise: Float[np.ndarray, " J"]) -> float | None:
     """Where a corner adds most to a polynomial with half the freedom of the smooth fit. None if
     that is little, or less than two more powers add."""
-    x, weight = problem.points[:, 0], np.sqrt(problem.precision)[:, None]
+    x = problem.points[:, 0]
+    weight = np.sqrt(problem.precision)[:, None]
     degree = int(np.clip(dof / 2, 2, MOST_TERMS / 10))
     powers = weight * np.polynomial.legendre.legvander(2 * x - 1, degree + 2)
-    smooth, values = orthonormal(powers[:, :-2]), problem.values * weight.T / noise[:, None] ** 0.5
+    smooth = orthonormal(powers[:, :-2])
+    values = problem.values * weight.T / noise[:, None] ** 0.5
     values = values - values @ smooth @ smooth.T
     corners = weight * abs(x[:, None] - KINKS_TRIED)
     corners -= smooth @ (smooth.T @ corners)

@@ -122,10 +122,8 @@ class Priors:
             )
 
     def _basis(self, prior: Site) -> Fourier:
-        warping, cutoff = (
-            self.warpings[prior.warp],
-            LOWEST_CUTOFF * self.step ** np.r_[prior.cutoff],
-        )
+        warping = self.warpings[prior.warp]
+        cutoff = LOWEST_CUTOFF * self.step ** np.r_[prior.cutoff]
         # Room above what the pilot saw; and past Nyquist, for the error between the points.
         factor, margin = ROOM[len(self.wraps)]
         bandwidth = factor * np.maximum(warping.bandwidth, CUTOFF_ROOM * cutoff / np.pi) + margin
@@ -169,7 +167,9 @@ class Priors:
     ) -> Choice:
         """Spread out from `start` while the evidence stays high: each curve's own, or their sum."""
         scores: dict[Site, np.ndarray] = {}
-        waiting, done, work = list(start), set[Site](), 0.0
+        waiting = list(start)
+        done = set[Site]()
+        work = 0.0
         while True:
             for prior in dict.fromkeys(p for p in waiting if p not in scores):
                 basis = self.basis(prior)

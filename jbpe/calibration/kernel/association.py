@@ -61,8 +61,10 @@ def _newton_step(
     columns: Float[np.ndarray, "m q"],
 ) -> Float[np.ndarray, "n q"]:
     """Of each row's Poisson regression on the columns' scores."""
-    expected, design = _expected(rows, columns), np.c_[np.ones(len(columns)), columns[:, 1:]]
-    size, penalty = design.shape[1], RIDGE * (np.arange(design.shape[1]) > 0)
+    expected = _expected(rows, columns)
+    design = np.c_[np.ones(len(columns)), columns[:, 1:]]
+    size = design.shape[1]
+    penalty = RIDGE * (np.arange(design.shape[1]) > 0)
     products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
     hessian = (expected @ products).reshape(-1, size, size) + np.diag(penalty + 1e-9)
     gradient = (counts - expected) @ design - penalty * rows
@@ -94,6 +96,8 @@ def _standardised(
     spread = (means - means.mean(axis=0)) @ whitening
     rotation = np.linalg.svd(spread, full_matrices=False)[2].T
     centre = (spread**2).sum(axis=1).argmin()
-    base, white = np.zeros(len(is_seen)), np.zeros((len(is_seen), scores.shape[1]))
-    base[is_seen], white[is_seen] = p[centre], (scores - means[centre]) @ whitening @ rotation
+    base = np.zeros(len(is_seen))
+    white = np.zeros((len(is_seen), scores.shape[1]))
+    base[is_seen] = p[centre]
+    white[is_seen] = (scores - means[centre]) @ whitening @ rotation
     return ExponentialFamily(base, white)

@@ -61,7 +61,8 @@ class CensoredReadings(Observed):
         self, rows: Groups, basis: Nystrom
     ) -> tuple[KernelCurves, Bool[np.ndarray, "N J"]]:
         """The curves through the readings that are on no rail, and which those are."""
-        each, ends = as_rows(rows), self.detector.intervals(self.features(self.parts))
+        each = as_rows(rows)
+        ends = self.detector.intervals(self.features(self.parts))
         is_free = (ends.low > -NO_RAIL / 2) & (ends.high < NO_RAIL / 2)
         weight = (is_free + ON_RAIL) / each.stated
         effective_shots = each.sums(weight)
@@ -71,14 +72,17 @@ class CensoredReadings(Observed):
     def _variance(
         self, rows: Groups, curves: KernelCurves, is_free: Bool[np.ndarray, "N J"]
     ) -> Table:
-        each, (mean, _, leverage) = as_rows(rows), curves.fitted
+        each = as_rows(rows)
+        mean, _, leverage = curves.fitted
         residual = rows.values - each.spread(mean)
         squares = squared_residuals(each, residual, leverage, np.zeros(len(mean)), 0.0)
         variance = (squares * is_free).sum(axis=0) / is_free.sum(axis=0).clip(1) + LEAST_VARIANCE
         return np.repeat(variance[:, None], len(rows.points), axis=1)
 
     def fit(self, rows: Groups, basis: Nystrom) -> KernelFit:
-        each, reported, few = as_rows(rows), self.features(self.parts), coarse(basis)
+        each = as_rows(rows)
+        reported = self.features(self.parts)
+        few = coarse(basis)
         ends = self.detector.intervals(reported)
         seen = Intervals(*(end + (rows.values - reported) for end in ends))
         first, is_free = self._off_rails(rows, basis)

@@ -51,7 +51,8 @@ class KernelCurves:
     ) -> "KernelCurves":
         """A factorisation costs the centres' cube, so only the `most_apart` curves whose weights
         are least like the others' get their own. The rest lose a little efficiency."""
-        values, log = working.values, np.log(working.precision + 0 * working.values + 1e-300)
+        values = working.values
+        log = np.log(working.precision + 0 * working.values + 1e-300)
         level = np.quantile(log, 0.75, axis=1, keepdims=True)
         shape = log - level
         clipped = shape.clip(-WEIGHT_RANGE)

@@ -55,7 +55,8 @@ class FormulaSetting:
     def correction(self, a: Parameters) -> KernelCurves:
         free = self.free.curves
         working = Working(self.residuals(a).T, free.precision)
-        noise, apart = float(free.parts[0].curves.problem.noise), len(free.parts) - 1
+        noise = float(free.parts[0].curves.problem.noise)
+        apart = len(free.parts) - 1
         return KernelCurves.fit(free.basis, free.points, working, noise, apart)
 
     def surface(
@@ -90,7 +91,8 @@ class FormulaSetting:
         )
 
         error = (slopes**2).sum(axis=0) + np.mean(copy.left_out_residual[: free.size] ** 2, axis=1)
-        centres, (weights, constant) = basis.centres, formula.linear_form(formula.step)
+        centres = basis.centres
+        weights, constant = formula.linear_form(formula.step)
         if correction:
             smooth = replace(self.free, curves=correction).surface
             error += smooth(points).error

@@ -31,7 +31,8 @@ def jitter_of(fits: list[KernelFit]) -> Jitter | None:
     """That which maximises Student's likelihood of the left-out residuals, if one is needed."""
     if any(fit.leverage.mean() > MOST_LEVERAGE for fit in fits):
         return None
-    grams, sizes = list[np.ndarray](), list[int]()
+    grams = list[np.ndarray]()
+    sizes = list[int]()
     for fit in fits:
         rows = spread_rows(len(fit.points), JUDGED_POINTS)
         residual = fit.curves.left_out_residual.T[rows, None]
@@ -55,10 +56,8 @@ def jitter_of(fits: list[KernelFit]) -> Jitter | None:
         log = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * x[-2:].sum()
         return float(-np.mean(log - log_determinant / 2 - (nu + size) / 2 * np.log1p(squares / nu)))
 
-    log_nu, bounds = (
-        np.log(fits[0].surface.nu),
-        [LOG_SIZES] * count + [LOG_FACTORS, np.log(NU_RANGE)],
-    )
+    log_nu = np.log(fits[0].surface.nu)
+    bounds = [LOG_SIZES] * count + [LOG_FACTORS, np.log(NU_RANGE)]
     with_jitter = minimize(loss, np.r_[np.full(count, -1.0), 0, log_nu], bounds=bounds)
     plain = minimize(
         lambda x: loss(np.r_[np.full(count, LOG_NONE), x]), [0, log_nu], bounds=bounds[-2:]
@@ -78,9 +77,12 @@ def _covering(
 ) -> Float[np.ndarray, " P"]:
     """Jitter may have heavier tails than the rest, which outnumbers it in the likelihood. So it
     is raised until the left-out points' own estimates fall within their regions."""
-    count, score, information = len(variances), gram[:, 1:, 0], gram[:, 1:, 1:]
+    count = len(variances)
+    score = gram[:, 1:, 0]
+    information = gram[:, 1:, 1:]
     white = np.linalg.pinv(information, hermitian=True)
-    error, residual_dof = np.einsum("nab,nb->na", white, score), nu + size - count
+    error = np.einsum("nab,nb->na", white, score)
+    residual_dof = nu + size - count
     scale = (nu + gram[:, 0, 0] - (error * score).sum(axis=1)) / residual_dof
     least = LEVEL - np.sqrt(LEVEL * (1 - LEVEL) / len(gram))
     for raised in RAISES:

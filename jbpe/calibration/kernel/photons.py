@@ -60,14 +60,16 @@ class PhotonCounts(Observed):
 
     def fit(self, rows: Groups, basis: Nystrom) -> KernelFit:
         """No exposure averages a flicker away, so it counts as what a point's shots share."""
-        usual, exposure = _usual(rows), rows.effective_shots / (1 + rows.repeats)
+        usual = _usual(rows)
+        exposure = rows.effective_shots / (1 + rows.repeats)
 
         def variance(mean: Table) -> Table:
             return _rate(usual, mean) * (1 + self.flicker * exposure * _rate(usual, mean))
 
         fit = fit_means(self, rows, basis, variance)
         rate = _rate(usual, fit.curves.fitted.mean)
-        shared, response = fit.shared + self.flicker * rate**2, partial(Rates, usual=usual)
+        shared = fit.shared + self.flicker * rate**2
+        response = partial(Rates, usual=usual)
         return replace(fit, features=self.scaling, noise=rate, shared=shared, response=response)
 
 
@@ -84,7 +86,8 @@ def _dispersion(rows: Groups, basis: Nystrom) -> tuple[float, float]:
 
     They are 1 and 0 unless the residuals clearly say otherwise.
     """
-    usual, curves = _usual(rows), KernelCurves.through(basis, rows.problem())
+    usual = _usual(rows)
+    curves = KernelCurves.through(basis, rows.problem())
     rate, leverage = _rate(usual, curves.fitted.mean).T, curves.fitted.leverage.T
     counts = rows.weight[:, None] * rate[rows.group]
     if rows.repeats.sum() >= len(rows.points):
@@ -96,7 +99,8 @@ def _dispersion(rows: Groups, basis: Nystrom) -> tuple[float, float]:
         counts = (rows.effective_shots / (1 + rows.repeats))[:, None] * rate
     ratios, counts = (x[:, usual > 0].ravel() for x in (ratios, counts))
     some = spread_rows(len(ratios), ROWS_FOR_QUANTILES)
-    ratios, counts = ratios[some] + 1e-300, counts[some]
+    ratios = ratios[some] + 1e-300
+    counts = counts[some]
     shapes = 1 + FLICKERS[:, None] * counts / counts.mean()
     scaled = ratios / shapes
     if np.median(counts) >= FEWEST_PHOTONS:  # a dead point must not pass for noise
@@ -104,7 +108,8 @@ def _dispersion(rows: Groups, basis: Nystrom) -> tuple[float, float]:
     log = -(np.log(shapes).sum(axis=1) + len(ratios) * np.log(scaled.mean(axis=1))) / 2
     # The largest flicker within half a nat: a long exposure leans on nothing else.
     best = np.flatnonzero(log > log.max() - 0.5)[-1] if log.max() > log[0] + CLEAR_GAIN else 0
-    size, standard_error = scaled[best].mean(), scaled[best].std() / np.sqrt(len(ratios))
+    size = scaled[best].mean()
+    standard_error = scaled[best].std() / np.sqrt(len(ratios))
     is_clear = not CLEARLY_BELOW * standard_error <= size - 1 <= CLEARLY_ABOVE * standard_error
     return float(size) if is_clear else 1.0, float(size * FLICKERS[best] / counts.mean())
 

@@ -30,7 +30,8 @@ def best_kernel(
     With B = t K + 1 and a = B⁻¹ y, ∂ log evidence = ½ tr((a aᵀ / s - B⁻¹) t ∂K).
     """
     rows = rng.permutation(len(problem.points))[:SEARCHED_POINTS]
-    points, root = problem.points[rows], np.sqrt(problem.precision[rows] / problem.precision.mean())
+    points = problem.points[rows]
+    root = np.sqrt(problem.precision[rows] / problem.precision.mean())
     y = problem.values[:SEARCHED_CURVES, rows].T
     y = root[:, None] * (y - np.average(y, axis=0, weights=root**2))
     unit = Kernel(np.ones(len(start.wraps)), 1.0, start.wraps).embed(points).reshape(len(y), 2, -1)
@@ -39,11 +40,14 @@ def best_kernel(
 
     def loss(x: Float[np.ndarray, " P_and_1"]) -> tuple[float, Float[np.ndarray, " P_and_1"]]:
         nonlocal best
-        lengths, shape = np.exp(x[:-1]), float(np.exp(x[-1]))
+        lengths = np.exp(x[:-1])
+        shape = float(np.exp(x[-1]))
         stretch = 1 + np.tensordot(lengths**-2, apart, 1) / (2 * shape)
-        matrix = np.exp(-shape * (log_stretch := np.log(stretch))) * np.outer(root, root)
+        log_stretch = np.log(stretch)
+        matrix = np.exp(-shape * log_stretch) * np.outer(root, root)
         powers, axes = np.linalg.eigh(matrix)
-        along, growth = axes.T @ y, 1 + RATIOS[:, None] * powers.clip(0)
+        along = axes.T @ y
+        growth = 1 + RATIOS[:, None] * powers.clip(0)
         squares = (1 / growth) @ along**2 + 1e-200
         log = -(np.log(growth).sum(axis=1)[:, None] + len(y) * np.log(squares)) / 2
         weights, evidence = normalised(log)
@@ -70,12 +74,15 @@ def best_kernel(
 def basis_of(kernel: Kernel, points: Points, ratio: float, rng: np.random.Generator) -> Nystrom:
     """Pivoted Cholesky: each centre is the point of which the earlier ones say least."""
     points = points[rng.permutation(len(points))[:CANDIDATES]]
-    matrix, left, pivots = kernel(points, points), np.ones(len(points)), list[int]()
+    matrix = kernel(points, points)
+    left = np.ones(len(points))
+    pivots = list[int]()
     factor = np.zeros((min(MOST_CENTRES, len(points)), len(points)))
     for row in range(len(factor)):
         if left[pivot := int(left.argmax())] < np.clip(LEFT_OVER / ratio, 1e-12, 1e-3):
             break
         factor[row] = (matrix[pivot] - factor[:row, pivot] @ factor[:row]) / np.sqrt(left[pivot])
-        left, pivots = left - factor[row] ** 2, [*pivots, pivot]
+        left = left - factor[row] ** 2
+        pivots = [*pivots, pivot]
     mixing = solve_triangular(factor[: len(pivots), pivots], np.eye(len(pivots)))
     return Nystrom(kernel, points[pivots], mixing)

@@ -109,7 +109,8 @@ def learn_setting(task: Task, index: int, observed_of: ObservedOf) -> tuple[Kern
     basis = basis_of(kernel, rows.points, ratio, rng)
 
     def without(is_left_out: Bool[np.ndarray, " d"]) -> KernelSetting:
-        kept_rows = _rows(task, kept := source[~is_left_out[rows.group]])
+        kept = source[~is_left_out[rows.group]]
+        kept_rows = _rows(task, kept)
         seen = observed.of_rows(kept_rows.values)
         return KernelSetting(
             task, index, kept, kept_rows._replace(values=seen.values(kept_rows.values)), seen, basis

@@ -35,7 +35,9 @@ class StudentReadings(Observed):
         return self.features(raw)
 
     def fit(self, rows: Groups, basis: Nystrom) -> KernelFit:
-        each, size, few = as_rows(rows), rows.values.shape[1], coarse(basis)
+        each = as_rows(rows)
+        size = rows.values.shape[1]
+        few = coarse(basis)
 
         def tails(distance: Float[np.ndarray, " N"], residual_dof: Scalar) -> tuple[float, float]:
             if not self.options.heavy_tails:

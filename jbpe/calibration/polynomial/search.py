@@ -104,11 +104,9 @@ class PolynomialSearch:
 
     def __init__(self, groups: Groups, wraps: tuple[bool, ...], stated: float | None) -> None:
         self.groups, self.wraps, self.stated = groups, wraps, stated
-        self.means, self.effective_shots, self.repeats = (
-            groups.means,
-            groups.effective_shots,
-            groups.repeats,
-        )
+        self.means = groups.means
+        self.effective_shots = groups.effective_shots
+        self.repeats = groups.repeats
         self.within = np.bincount(groups.group, (groups.deviations**2).sum(axis=1))
         self.counts = term_counts(len(wraps), len(np.unique(groups.point)))
         self.usual_shots = float(np.median(self.effective_shots))
@@ -165,9 +163,11 @@ class PolynomialSearch:
 
     def _factors(self, hypothesis: Hypothesis) -> tuple[Float[np.ndarray, " G"], np.ndarray]:
         """The weights, and R of the weighted terms with the values beside them."""
-        precision, values = 1 / self._variances(hypothesis)[1], self.means
+        precision = 1 / self._variances(hypothesis)[1]
+        values = self.means
         if hypothesis.logarithmic:
-            precision, values = precision * values[:, 0] ** 2, np.log(values)
+            precision = precision * values[:, 0] ** 2
+            values = np.log(values)
         both = np.c_[self._design(hypothesis.scale)[: len(values)], values]
         return precision, np.asarray(np.linalg.qr(both * np.sqrt(precision)[:, None], "r"))
 

@@ -72,7 +72,9 @@ class PolynomialSetting:
         if groups.repeats.sum() > 2 * len(shares) and groups.deviations.any():
             shares = (groups.deviations**2).sum(axis=0) + 1e-300
             shares = shares / shares.mean()
-        noise, shared, usual = [], [], np.median(groups.effective_shots)
+        noise = []
+        shared = []
+        usual = np.median(groups.effective_shots)
         for member, factor in zip(self.members, stretch):
             hypothesis, of_reading = member.hypothesis, member.noise * shares
             whole = (
@@ -207,7 +209,8 @@ def fit_setting(
     source = np.flatnonzero((history.setting == index) & is_used)
     labels = task.group if task.form else history.point  # a refit has counts only by point
     _, first, group = np.unique(labels[source], return_index=True, return_inverse=True)
-    point, values = history.point[source][first], history.values[source].astype(float)
+    point = history.point[source][first]
+    values = history.values[source].astype(float)
     if not len(term_counts(len(task.periods), len(np.unique(point)))):
         return None
     points = task.frame.to_unit(task.data.points[point])

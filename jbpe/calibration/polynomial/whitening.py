@@ -27,10 +27,8 @@ def _residuals(
     groups: Groups, wraps: tuple[bool, ...]
 ) -> tuple[Float[np.ndarray, "G D"], np.ndarray]:
     """Of the degree that predicts left-out groups best; and 1 - h of each group."""
-    counts, root = (
-        term_counts(len(wraps), len(np.unique(groups.point))),
-        groups.effective_shots[:, None] ** 0.5,
-    )
+    counts = term_counts(len(wraps), len(np.unique(groups.point)))
+    root = groups.effective_shots[:, None] ** 0.5
     basis = np.linalg.qr(terms(groups.points, wraps, len(counts)) * root)[0]
     values, fits = groups.means * root, []
     floor = LEAST_NOISE**2 * values.var(axis=0) + 1e-200
@@ -49,7 +47,8 @@ def whitening(groups: Groups, wraps: tuple[bool, ...]) -> Whitening:
     powers, axes = np.linalg.eigh(np.corrcoef(groups.values.T))
     kept = axes[:, powers > DEPENDENT * powers[-1]] / spread[:, None]
     residual, unfitted = _residuals(groups, wraps)
-    size, others = kept.shape[1], max(unfitted.sum() - 1, 1)
+    size = kept.shape[1]
+    others = max(unfitted.sum() - 1, 1)
     each = np.mean(residual**2, axis=0) + (LEAST_NOISE * spread) ** 2
     targets = [(np.eye(len(each)) * each.mean(), 0), (np.diag(each), 1)]
     if groups.repeats.sum() > 2 * size:

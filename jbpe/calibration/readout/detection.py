@@ -145,10 +145,12 @@ def _stated(clip: Clip, step: ArrayLike | None, size: int) -> Limits:
 def _find(parts: Float[np.ndarray, "N D"], given: Limits) -> Limits:
     """Neighbouring rows should have nearly one θ. What is given is checked, and not sought."""
     by_part = np.transpose([_of_part(values) for values in parts.T])
-    size, slack = parts.shape[1], 1e-6 * np.ptp(parts, axis=0)
+    size = parts.shape[1]
+    slack = 1e-6 * np.ptp(parts, axis=0)
     beyond = (parts.min(axis=0) < given.low - slack) | (parts.max(axis=0) > given.high + slack)
     for part in np.flatnonzero(beyond):
-        which, values = f" of part {part + 1}" * (size > 1), parts[:, part]
+        which = f" of part {part + 1}" * (size > 1)
+        values = parts[:, part]
         raise InputError(
             f"the readings{which} run from {values.min():.8g} to {values.max():.8g}, so they do "
             f"not clip at {given.low[part]:.8g} and {given.high[part]:.8g}"
@@ -163,8 +165,10 @@ def in_features(
     parts: Shaped[np.ndarray, "N D"], limits: Limits, noise: Float[np.ndarray, " D"] | None = None
 ) -> tuple[FeatureMap, Detector]:
     """Each part that varies, in units of its noise; by default, that between rows in turn."""
-    some, step = parts[_bursts(*parts.shape)].astype(float), np.nan_to_num(limits.step)
-    varies, centre = np.ptp(some, axis=0) > 0, np.median(some, axis=0)
+    some = parts[_bursts(*parts.shape)].astype(float)
+    step = np.nan_to_num(limits.step)
+    varies = np.ptp(some, axis=0) > 0
+    centre = np.median(some, axis=0)
     free = ~((some <= limits.low) | (some >= limits.high))
     if noise is None:
         noise = np.array([_noise(*each) for each in zip(some.T, free.T, step)])

@@ -117,10 +117,8 @@ def _dictionaries(parts: Shaped[np.ndarray, "N D"]) -> Iterator[Expansion]:
 def _series(sample: Sample, values: Float[np.ndarray, "N J"]) -> Float[np.ndarray, "N q"]:
     """Orthonormal smooth functions of θ over the rows: enough of them to follow `values`."""
     orders = pilot.choose_orders(sample.points, sample.means(values), sample.shots)
-    columns, root = (
-        pilot.series(sample.points, orders[:MOST_TARGETS]),
-        np.sqrt(sample.shots)[:, None],
-    )
+    columns = pilot.series(sample.points, orders[:MOST_TARGETS])
+    root = np.sqrt(sample.shots)[:, None]
     columns = columns[:, -max(len(sample.point) // 2, 2) :]
     columns = columns - np.average(columns, axis=0, weights=sample.shots)
     return (pilot.orthonormal(root * columns) / root)[sample.point]
@@ -164,8 +162,12 @@ def _regress(sample: Sample, expansion: Expansion) -> Learned | None:
     leading = slice(-min(len(powers), 4 * MOST_TARGETS), None)
     targets = _series(sample, components[:, leading])
     overlap, squares = components.T @ targets, components**2
-    most_information, values, weights, shared = 0.0, None, None, np.zeros(len(sample.points))
-    first = np.flatnonzero(np.diff(visit := sample.visit, prepend=-1))
+    most_information = 0.0
+    values = None
+    weights = None
+    shared = np.zeros(len(sample.points))
+    visit = sample.visit
+    first = np.flatnonzero(np.diff(visit, prepend=-1))
     sizes = np.bincount(visit)
     together = np.add.reduceat(components, first) ** 2 / sizes[:, None]
     for ridge in RIDGES * max(count, size):

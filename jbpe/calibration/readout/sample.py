@@ -42,7 +42,8 @@ class Sample(NamedTuple):
     @property
     def visit(self) -> Int[np.ndarray, " N"]:
         """Rows of one point that follow each other in the scan, at its usual stride."""
-        strides, is_new = np.diff(self.source), np.diff(self.point) != 0
+        strides = np.diff(self.source)
+        is_new = np.diff(self.point) != 0
         usual = strides[~is_new].min(initial=len(self.source))
         return np.r_[0, np.cumsum(is_new | (strides > 2 * usual))]
 
@@ -88,7 +89,8 @@ def row_errors(errors: Float[np.ndarray, "N *parts"]) -> Float[np.ndarray, " N"]
 
 def samples(data: Readings, points: Points, wraps: Wraps, options: Options) -> list[Sample]:
     """One a setting. `points` are the scan's, in the coordinates that the method wants."""
-    by_setting, errors = [], None if data.part_errors is None else row_errors(data.part_errors)
+    by_setting = []
+    errors = None if data.part_errors is None else row_errors(data.part_errors)
     for setting in range(len(data.settings or [None])):
         rows = np.flatnonzero(data.setting_of_row == setting)
         shots = np.bincount(data.point_of_row[rows], minlength=len(points))
@@ -97,10 +99,8 @@ def samples(data: Readings, points: Points, wraps: Wraps, options: Options) -> l
         point = point[data.point_of_row[rows]]
         order = np.argsort(point, kind="stable")
         point, rows = point[order], rows[order]
-        sharing, sorted_errors = (
-            pooling.other_shots_in_visit,
-            None if errors is None else errors[rows],
-        )
+        sharing = pooling.other_shots_in_visit
+        sorted_errors = None if errors is None else errors[rows]
         by_setting.append(
             Sample(
                 pooling.points,
@@ -121,7 +121,8 @@ def reading_bounds(
 ) -> tuple[Float[np.ndarray, " D"], Float[np.ndarray, " D"]]:
     """Each part's range in the scan, widened by as much again. A constant part has no bounds."""
     some = parts[spread_rows(len(parts), ROWS_FOR_QUANTILES)]
-    low, high = some.min(axis=0).astype(float), some.max(axis=0).astype(float)
+    low = some.min(axis=0).astype(float)
+    high = some.max(axis=0).astype(float)
     varies = low < high
     if len(some) * RARE_TAIL >= FEWEST_IN_TAIL:
         inner = np.quantile(some, [RARE_TAIL, 1 - RARE_TAIL], axis=0).astype(float)

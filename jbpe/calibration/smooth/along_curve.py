@@ -25,14 +25,17 @@ def along_curve(
     if size == 1 or not sample.options.along_curve:
         return None
     steps = STEP * np.eye(points.shape[1])[:, None]
-    after, before = (points + steps).clip(0, 1), (points - steps).clip(0, 1)
+    after = (points + steps).clip(0, 1)
+    before = (points - steps).clip(0, 1)
     tangents = np.array(
         [(curves(a).mean - curves(b).mean) / (a - b).sum(axis=1) for a, b in zip(after, before)]
     )
-    density, sigma = noise.at(curves(points), points), np.sqrt(fit.one_shot)
+    density = noise.at(curves(points), points)
+    sigma = np.sqrt(fit.one_shot)
     pull = density.apply_precision(tangents * density.scale / sigma) * density.scale
     rows = spread_rows(len(sample.point), ROWS_FOR_QUANTILES)
-    point, left = sample.point[rows], 1 - fit.observations.leverage / sample.shots.clip(1)
+    point = sample.point[rows]
+    left = 1 - fit.observations.leverage / sample.shots.clip(1)
     standard = fit.standard[rows] / np.sqrt(left).T[point]
     weight = tail_weights((standard**2).sum(axis=1), fit.nu, size)[:, 0]
     information = (pull * tangents / sigma).sum(axis=(0, 1))[point] + 1e-100
@@ -46,5 +49,6 @@ def along_curve(
         factor = np.maximum(level * shape, 1)
         gain = (squares - squares / factor - np.log(factor)).sum() / 2
         if gain > best and factor.mean() > LEAST_FACTOR:
-            best, best_terms = gain, (level * (1 - share), float(level * share / fisher.mean()))
+            best = gain
+            best_terms = (level * (1 - share), float(level * share / fisher.mean()))
     return best_terms

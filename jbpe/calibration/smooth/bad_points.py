@@ -42,7 +42,8 @@ def without_bad_points(
     first = current = fit(~bad)
     if len(points) < FEWEST_POINTS or not options.bad_points:
         return first, bad
-    threshold, cleared = -ndtri(FALSE_ALARM / len(points)), bad.copy()
+    threshold = -ndtri(FALSE_ALARM / len(points))
+    cleared = bad.copy()
     neighbours = _neighbours(points, wraps)
     around = np.where(wraps, points % 1, points)
     nearest = KDTree(around, boxsize=1.0 * wraps).query(around, 2)[0][:, 1]
@@ -51,10 +52,8 @@ def without_bad_points(
         bad, current = pairs, fit(~pairs)
     for _ in range(MOST_ROUNDS):
         loo_residuals = current.loo_residuals(~bad)
-        score, typical = (
-            _score(loo_residuals),
-            max(_typical(loo_residuals[:, ~bad]), current.least_residual),
-        )
+        score = _score(loo_residuals)
+        typical = max(_typical(loo_residuals[:, ~bad]), current.least_residual)
         confirmed = bad & (_score(loo_residuals / max(typical, 1)) > threshold)
         supported = _supported(loo_residuals, confirmed, neighbours)
         cleared |= (bad & ~confirmed) | supported
@@ -77,7 +76,8 @@ def without_bad_points(
 def _hidden_pairs(fit: Chosen, points: Points, wraps: Wraps) -> Bool[np.ndarray, " d"]:
     """Two bad points close together vouch for each other, so these are sought without the fit:
     far from the median of the points around them, while the rest of those are not."""
-    values, around = fit.observations.values, _nearest(points, wraps, AROUND * points.shape[1])
+    values = fit.observations.values
+    around = _nearest(points, wraps, AROUND * points.shape[1])
     steps = np.quantile(abs(values - values[:, around[:, 1]]), USUAL_GAP, axis=1, keepdims=True)
     noise = np.median(fit.observations.precision, axis=1, keepdims=True) ** -0.5
     apart = values[:, around] - np.median(values[:, around], axis=2, keepdims=True)

@@ -105,7 +105,8 @@ class ChosenCensored(ChosenStudent):
 
         self._noise_information = float(weighed.noise_information.sum(axis=1).min())
         factor = np.concatenate([curve.noise_factor for curve in curves])
-        precision, (mean, _, leverage) = sites.precision / factor[:, None], fitted
+        precision = sites.precision / factor[:, None]
+        mean, _, leverage = fitted
         size = z.shape[1]
         return StudentFit(
             curves,
@@ -168,12 +169,12 @@ def _tails(
     sample: Sample, seen: Intervals, others: Marginal, variance: Float[np.ndarray, "r d"]
 ) -> float:
     """The most probable ν, each at the best of a few scales."""
-    rows, some = sample.rows, spread_rows(len(sample.point), ROWS_FOR_QUANTILES // 4)
-    seen, mean = Intervals(seen.low[some], seen.high[some]), rows.spread(others.mean)[some]
-    curve_variance, of_reading = (
-        rows.spread(others.variance)[some],
-        (rows.spread(variance) * rows.stated)[some],
-    )
+    rows = sample.rows
+    some = spread_rows(len(sample.point), ROWS_FOR_QUANTILES // 4)
+    seen = Intervals(seen.low[some], seen.high[some])
+    mean = rows.spread(others.mean)[some]
+    curve_variance = rows.spread(others.variance)[some]
+    of_reading = (rows.spread(variance) * rows.stated)[some]
 
     def merit(nu: float) -> float:
         scales = (

@@ -52,7 +52,8 @@ class ChosenStudent(Chosen):
         self.whole, self.features, self.values, self.kept = whole, features, values, kept
         sample, z = whole, values
         if not kept.all():
-            sample, z = whole.select(np.flatnonzero(kept[whole.point])), values[kept[whole.point]]
+            sample = whole.select(np.flatnonzero(kept[whole.point]))
+            z = values[kept[whole.point]]
         self.sample, self.z, self.fit = sample, z, self._fit(sample, z)
         self.observations = self.fit.observations
         if is_repeated(sample):
@@ -87,7 +88,8 @@ class ChosenStudent(Chosen):
         return np.clip(1 - margin * stated / fit.one_shot.mean(axis=1), 0, 1)
 
     def loo_residuals(self, kept: Bool[np.ndarray, " all"]) -> Float[np.ndarray, "J all"]:
-        whole, (mean, error) = self.whole, stacked([c(self.whole.points) for c in self.fit.curves])
+        whole = self.whole
+        mean, error = stacked([c(self.whole.points) for c in self.fit.curves])
         variance = np.repeat(np.median(self.fit.one_shot, axis=1)[:, None], len(kept), axis=1)
         variance[:, kept] = self.fit.one_shot
         standard = self.values - mean.T[whole.point]
@@ -107,7 +109,9 @@ class ChosenStudent(Chosen):
     @cached_property
     def likelihood(self) -> StudentNoise:
         """Eq. (12), unless the noise is tied to the mean, so that it would count evidence twice."""
-        plain, sample, fit = self._student(), self.sample, self.fit
+        plain = self._student()
+        sample = self.sample
+        fit = self.fit
         if not sample.is_string:
             return replace(plain, along_curve=along_curve(sample, fit, self.curves, plain))
         plain = replace(plain, letters=self._letter_shares())
@@ -133,7 +137,8 @@ class ChosenStudent(Chosen):
         parts = self.sample.parts
         sample = self.sample.select(spread_rows(len(parts), MOST_LETTERS // parts.shape[1] + 100))
         indicators = Expansion(int(sample.parts.max()) + 1)
-        shares, shots = sample.means(indicators(sample.parts)).T, sample.shots[:, None]
+        shares = sample.means(indicators(sample.parts)).T
+        shots = sample.shots[:, None]
         mean = np.c_[np.ones(len(shots)), self.curves(sample.points).mean.T]
         weights = np.linalg.lstsq(mean * shots**0.5, shares * shots**0.5)[0]
         p = (mean @ weights).clip(0, 1)
@@ -146,7 +151,9 @@ class ChosenStudent(Chosen):
         return (self.fit.standard[spread_rows(len(self.z), ROWS_FOR_QUANTILES)] ** 2).sum(axis=1)
 
     def _student(self) -> StudentNoise:
-        fit, size, lab = self.fit, len(self.fit.curves), self.sample.errors
+        fit = self.fit
+        size = len(self.fit.curves)
+        lab = self.sample.errors
         # A scale that was estimated from few residuals gives heavier tails.
         residual_dof = float(self.sample.rows.residual_dof(self.observations.leverage))
         nu = 1 / (1 / fit.nu + 1 / residual_dof) if size == 1 else fit.nu

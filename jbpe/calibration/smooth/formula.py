@@ -102,7 +102,8 @@ class FormulaFit:
         knots = knots_for(
             np.array([np.maximum(len(np.unique(x)), LEAST_BANDWIDTH) for x in scanned.T])
         )
-        mean = self._curves(index, points := product(knots), self.solution.values)
+        points = product(knots)
+        mean = self._curves(index, points, self.solution.values)
         if not np.isfinite(mean).all():
             raise InputError("the fitted formula gives NaN or infinity between the scan's points")
         slopes = self._slopes(index, points, self.solution.values) @ self.solution.root

@@ -33,7 +33,8 @@ def group_outcomes(tally: Tally) -> Int[np.ndarray, " K"]:
 
 def _merge(profiles: Float[np.ndarray, "K bins"]) -> Int[np.ndarray, " K"]:
     """Join the likeliest pair while that gains. At least two groups remain."""
-    groups, members = np.arange(len(profiles)), np.ones(len(profiles))
+    groups = np.arange(len(profiles))
+    members = np.ones(len(profiles))
     alone = np.asarray(_log_likelihood(profiles))
 
     def gains(row: int) -> Float[np.ndarray, " K"]:
@@ -49,7 +50,8 @@ def _merge(profiles: Float[np.ndarray, "K bins"]) -> Int[np.ndarray, " K"]:
             break
         groups[groups == gone] = kept
         profiles[kept] += profiles[gone]
-        members[kept], members[gone] = members[kept] + members[gone], 0
+        members[kept] = members[kept] + members[gone]
+        members[gone] = 0
         alone[kept] = _log_likelihood(profiles[kept])
         table[kept] = table[:, kept] = gains(kept)
         table[gone] = table[:, gone] = -np.inf

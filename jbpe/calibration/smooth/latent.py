@@ -21,7 +21,9 @@ class LatentCurves:
     def __init__(
         self, curves: list[Curves], scores: Float[np.ndarray, "J K"], tally: Tally
     ) -> None:
-        self.curves, self.scores, self.spline = curves, scores, as_spline(curves)
+        self.curves = curves
+        self.scores = scores
+        self.spline = as_spline(curves)
         self.overdispersion = latent_overdispersion(curves, tally.shots)
         self.complexity = float(sum(c.complexity[0] for c in curves))
 
@@ -33,8 +35,10 @@ class LatentCurves:
 
 def find_latent_curves(tally: Tally, rough: Float[np.ndarray, "K d"]) -> Iterator[LatentCurves]:
     """Sets of one or more curves that could explain the scan, from its correspondence analysis."""
-    shots, share = tally.shots, tally.counts.sum(axis=1) / tally.counts.sum()
-    root, observed = np.sqrt(shots)[:, None], tally.counts / shots
+    shots = tally.shots
+    share = tally.counts.sum(axis=1) / tally.counts.sum()
+    root = np.sqrt(shots)[:, None]
+    observed = tally.counts / shots
     contrast = (observed - share[:, None]) / np.sqrt(share)[:, None]
     orders = pilot.choose_orders(tally.points, contrast, shots)
     smooth = pilot.orthonormal(root * pilot.series(tally.points, orders))

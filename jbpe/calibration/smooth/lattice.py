@@ -43,7 +43,8 @@ def fit_lattice(given: Task) -> "Lattice":
     if isinstance(data, CalibrationData) and task.options.letters:
         strings = as_string_readings(data)
         task, data = (replace(task, data=strings), strings) if strings else (task, data)
-    points, hide = frame.to_unit(data.points), None if task.progress is None else not task.progress
+    points = frame.to_unit(data.points)
+    hide = None if task.progress is None else not task.progress
     if isinstance(data, Readings):
         only_linear = bool(given.lab and task is given)
         fit = partial(setting.of_readings, limits=task.limits, seed=task.seed)
@@ -100,11 +101,9 @@ class Lattice(Candidate):
 
     @cached_property
     def calibration(self) -> Calibration:
-        data, formula, chosen = (
-            self.given.data,
-            self.formula,
-            [fitted.chosen for fitted in self.settings],
-        )
+        data = self.given.data
+        formula = self.formula
+        chosen = [fitted.chosen for fitted in self.settings]
         used = None if self.has_cells else formula
         if used or self.has_cells:
             curves = used.curves if used else [fit.curves for fit in chosen]
@@ -121,11 +120,10 @@ class Lattice(Candidate):
             sources = [_source_of_counts(data, self.task.frame, *each) for each in bad]
             shape = data.counts.shape
         else:
-            sources, shape = (
-                [fitted.source for fitted in self.settings if fitted.source],
-                data.parts.shape,
-            )
-        fits, known = tuple(fit.structure for fit in chosen), used.known if used else None
+            sources = [fitted.source for fitted in self.settings if fitted.source]
+            shape = data.parts.shape
+        fits = tuple(fit.structure for fit in chosen)
+        known = used.known if used else None
         structure = Structure(fits, tuple(sources), known, outcomes, shape)
         model = replace(tables.fitted, outcomes=outcomes, structure=structure)
         tables = replace(tables, fitted=model, **Labels.of(data)._asdict())
@@ -244,7 +242,8 @@ def _source_of_counts(data: CalibrationData, frame: Frame, setting: int, bad: Po
     rows = np.flatnonzero(shots)
     pooling = pool(frame.to_unit(data.points[rows]), shots[rows])
     good = ~(abs(pooling.points[:, None] - bad) < 1e-12).all(axis=2).any(axis=1)
-    used, (_, settings, size) = good[pooling.point_of_row], data.table.shape
+    used = good[pooling.point_of_row]
+    _, settings, size = data.table.shape
     cells = (rows[used, None] * settings + setting) * size + np.arange(size)
     return Source(cells.ravel(), np.repeat((np.cumsum(good) - 1)[pooling.point_of_row[used]], size))
 

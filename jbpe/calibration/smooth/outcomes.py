@@ -83,10 +83,8 @@ class _OutcomeSchedule(Searching):
     def repeat(self, step: Callable[[State], State], state: State) -> State:
         def with_overdispersion(before: State) -> State:
             after, self.used_inflation = step(before), self.inflation
-            fit, fitted = (
-                OutcomeCurves(0.0, self.softness, self.curves, self.amounts, 0.0),
-                Fitted.of(self.curves),
-            )
+            fit = OutcomeCurves(0.0, self.softness, self.curves, self.amounts, 0.0)
+            fitted = Fitted.of(self.curves)
             if not self.steady:
                 self.amounts, self.inflation = _overdispersion(fit, self.tally, self.observed)
             assert isinstance(before, Marginal)

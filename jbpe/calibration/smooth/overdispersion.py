@@ -24,7 +24,8 @@ def slopes(
     curves: Callable[[Points], Float[np.ndarray, "J d"]], points: Points
 ) -> Float[np.ndarray, "P J d"]:
     """By a small step towards the middle, so that none leaves the range."""
-    here, steps = curves(points), np.where(points < 0.5, STEP, -STEP)
+    here = curves(points)
+    steps = np.where(points < 0.5, STEP, -STEP)
     moves = steps * np.eye(points.shape[1])[:, None]
     return np.array([(curves(points + move) - here) / move.sum(axis=1) for move in moves])
 
@@ -49,10 +50,13 @@ def estimate(
 
     `expected` is n p (1 - p), whose inverse adds to a squared residual's variance of 2.
     """
-    usable, amounts = (expected > FEWEST_EXPECTED) & (dof > 0), np.zeros(len(inflations))
+    usable = (expected > FEWEST_EXPECTED) & (dof > 0)
+    amounts = np.zeros(len(inflations))
     if not usable.any() or not inflations.any():
         return amounts
-    dof, columns, pearson = dof[usable], inflations[:, usable].T, pearson[usable]
+    dof = dof[usable]
+    columns = inflations[:, usable].T
+    pearson = pearson[usable]
     spread = 2 + 1 / expected[usable]
     for _ in range(REWEIGHTINGS):
         weight = 1 / np.sqrt(dof * spread) / (1 + columns @ amounts)

@@ -37,7 +37,8 @@ def plausible_pieces(x: Float[np.ndarray, " d"], sums: Sums) -> Pieces:
     for i, first in enumerate(change_points[:-1]):
         log[i, i + 1 :] = _log_evidence(x, sums, int(first), change_points[i + 1 :] - 1)
     log += np.log(CHANGE_POINT_PRIOR / MOST_TERMS)
-    either, (forward, backward) = logsumexp(log, axis=2), np.zeros((2, len(change_points)))
+    either = logsumexp(log, axis=2)
+    forward, backward = np.zeros((2, len(change_points)))
     for i in range(1, len(change_points)):
         forward[i] = np.logaddexp.reduce(forward[:i] + either[:i, i])
         backward[-1 - i] = np.logaddexp.reduce(either[-1 - i, -i:] + backward[-i:])
@@ -65,12 +66,11 @@ def _log_evidence(
     def total(values: np.ndarray) -> np.ndarray:
         return np.cumsum(values, axis=-1)[..., last - first]
 
-    u, effective_shots, orders = (
-        x[first:] - x[first],
-        sums.effective_shots[first:],
-        np.arange(MOST_TERMS),
-    )
-    y, length = sums.mean[:, first:] - sums.mean[:, first, None], x[last] - x[first] + 1e-12
+    u = x[first:] - x[first]
+    effective_shots = sums.effective_shots[first:]
+    orders = np.arange(MOST_TERMS)
+    y = sums.mean[:, first:] - sums.mean[:, first, None]
+    length = x[last] - x[first] + 1e-12
     every = np.arange(2 * MOST_TERMS - 1)[:, None]
     moments = total(effective_shots * u**every) / length**every
     ridge = 1e-11 * moments[0, :, None, None] * np.eye(MOST_TERMS)
@@ -101,7 +101,8 @@ class ChosenPieces(ChosenStudent):
         self.smooth = smooth
         super().__init__(smooth.whole, smooth.features, smooth.values, smooth.kept)
         rows, z = self.sample.rows, self.z
-        sums, knots = Sums.of(rows, z), min(KNOTS_A_POINT * len(rows.points), MOST_KNOTS)
+        sums = Sums.of(rows, z)
+        knots = min(KNOTS_A_POINT * len(rows.points), MOST_KNOTS)
         pieces = plausible_pieces(rows.points[:, 0], sums)
         shape = PiecewiseStructure(
             smooth.likelihood, rows.stated, pieces, (np.linspace(0, 1, knots),)
@@ -113,7 +114,8 @@ class ChosenPieces(ChosenStudent):
         )
         self.fit = self.fit._replace(standard=standard, nu=NU, one_shot=variance)
         first, second = correlated_pairs(z.shape[1])
-        ends, pairs = (np.array([0.0, 1.0]),), np.corrcoef(standard.T).reshape(len(z.T), -1)
+        ends = (np.array([0.0, 1.0]),)
+        pairs = np.corrcoef(standard.T).reshape(len(z.T), -1)
         likelihood = replace(
             self._student(),
             log_variance=noisy.log_variance,
@@ -175,7 +177,8 @@ def or_pieces(smooth: ChosenStudent) -> ChosenStudent:
 def _log_density(chosen: ChosenStudent, out: Bool[np.ndarray, " d"]) -> Float[np.ndarray, " out"]:
     """The mean over each of these points' readings."""
     rows = np.flatnonzero(out[chosen.whole.point])
-    some = chosen.whole.select(rows := rows[spread_rows(len(rows), ROWS_FOR_QUANTILES)])
+    rows = rows[spread_rows(len(rows), ROWS_FOR_QUANTILES)]
+    some = chosen.whole.select(rows)
     density = chosen.response.at(some.points)
     assert isinstance(density, Student)
     nu, size = density.nu, len(density.mean)

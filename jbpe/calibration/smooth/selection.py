@@ -73,7 +73,8 @@ def plausible_fits(
     may_share = len(everyone) > 1 and tally.options.latent_curves
     for curves in find_latent_curves(tally, rough) if may_share else ():
         cost = curves.complexity * len(chosen) / len(everyone)
-        link_fits += (fits := _over_links(tally, chosen, rough[chosen], curves, cost=cost))
+        fits = _over_links(tally, chosen, rough[chosen], curves, cost=cost)
+        link_fits += fits
         if (best := max(fit.log_evidence for fit in fits)) < with_fewer + HOPELESS:
             break
         with_fewer = best

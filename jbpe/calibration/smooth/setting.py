@@ -46,7 +46,8 @@ class LatticeSetting(NamedTuple):
 def of_counts(
     points: Points, table: Float[np.ndarray, "d K"], wraps: Wraps, options: Options
 ) -> LatticeSetting:
-    chosen, bad = learn_counts(whole := tally(points, table.T, wraps, options))
+    whole = tally(points, table.T, wraps, options)
+    chosen, bad = learn_counts(whole)
     return LatticeSetting(chosen, chosen, whole.points[bad], None)
 
 

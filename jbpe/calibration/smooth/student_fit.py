@@ -46,7 +46,9 @@ class _StudentSchedule(Searching):
     """Each round also chooses the tails and the noise; the last one, each mean's smoothness."""
 
     def __init__(self, sample: Sample, trimmed: Float[np.ndarray, "N r"]) -> None:
-        self.sample, self.rows, self.size = sample, sample.rows, trimmed.shape[1]
+        self.sample = sample
+        self.rows = sample.rows
+        self.size = trimmed.shape[1]
         rows = self.rows
         means = rows.sums(trimmed / rows.stated) / rows.effective_shots
         start = Problem(sample.points, means, rows.effective_shots, UNKNOWN)

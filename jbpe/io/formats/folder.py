@@ -45,12 +45,15 @@ def read(names: Sequence[str], open_file: Opener, request: Request) -> Table:
     with naming(names[0]), open_file(names[0], of_file) as first:
         pass
     inner = replace(of_file, columns=of_file.columns if first.columns is None else first.columns)
-    assigned, keys, stated = roles.find(first.header, inner), {}, list[Quantity]()
+    assigned = roles.find(first.header, inner)
+    keys = {}
+    stated = list[Quantity]()
     in_files = [
         name for name in request.wanted("theta") if roles.matches(name, first.header, False)
     ]
     if not request.is_scan and "run" not in assigned:
-        keys, stated = {"run": [_SUFFIX.sub("", name) for name in names]}, [Quantity("", "")]
+        keys = {"run": [_SUFFIX.sub("", name) for name in names]}
+        stated = [Quantity("", "")]
     elif request.is_scan and not ("theta" in assigned or in_files):
         keys, stated = _parameters(names, request)
     request.note(
@@ -121,7 +124,8 @@ def _parameters(names: Sequence[str], request: Request) -> tuple[dict[str, list]
 def _field(before: str, matches: Sequence[tuple[str, str, str]]) -> tuple[list[float], Quantity]:
     """A hyphen that follows a letter or a digit in every name is no minus."""
     is_hyphen = all(sign for sign, _, _ in matches) and before[-1:].isalnum()
-    unit, name = matches[0][2], re.split(r"[\W_]+", before.strip(" _=-"))[-1]
+    unit = matches[0][2]
+    name = re.split(r"[\W_]+", before.strip(" _=-"))[-1]
     if len({bool(its_unit) for _, _, its_unit in matches}) > 1:
         raise InputError(f"only some of the names give a unit after {before!r}")
     values = [

@@ -31,7 +31,8 @@ def datasets(file: IO[bytes]) -> Iterator[tuple[str, Any]]:
     """Under each of their names. A link to another file is not followed."""
     import h5py
 
-    root, names = h5py.File(file, "r"), list[str]()
+    root = h5py.File(file, "r")
+    names = list[str]()
     root.visit_links(names.append)
     for name in names:
         if not isinstance(root.get(name, getlink=True), h5py.ExternalLink):

@@ -79,7 +79,9 @@ def _unpacked_size(variable: bytes) -> int:
 
 def read_73(file: IO[bytes]) -> Arrays:
     """Plain matrices, which are stored by column, stay unread until they are wanted."""
-    arrays, nested, size = Arrays(), set[str](), 0
+    arrays = Arrays()
+    nested = set[str]()
+    size = 0
     items = dict(hdf5.datasets(file))
     for name, item in items.items():
         is_text = np.bytes_(item.attrs.get("MATLAB_class", b"")) == b"char"

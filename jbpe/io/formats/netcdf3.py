@@ -31,7 +31,8 @@ def read(file: IO[bytes]) -> Arrays:
     for name, variable in netcdf_file(_Checked(file.read()), mmap=False).variables.items():
         values, attributes, dimensions = variable.data, variable._attributes, variable.dimensions
         if values.dtype.kind == "S" and values.ndim > 1:  # the last axis runs along each string
-            values, dimensions = values.view(f"S{values.shape[-1]}")[..., 0], dimensions[:-1]
+            values = values.view(f"S{values.shape[-1]}")[..., 0]
+            dimensions = dimensions[:-1]
         load = partial(_values, values, attributes)
         arrays[name] = Stored(values.shape, values.dtype, load, stated_in(attributes), dimensions)
     return arrays

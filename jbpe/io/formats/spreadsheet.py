@@ -33,7 +33,8 @@ def as_text(file: IO[bytes], request: Request) -> str:
         rows = _with_errors(file, name) if has_errors else sheets[name].to_python(False)
         whole = ([*map(_as_written, row)] for row in rows)
         lines = (row if any(x not in ("", None) for x in row) else [] for row in whole)
-        csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n").writerows(lines)
+        text = io.StringIO()
+        csv.writer(text, delimiter="\t", lineterminator="\n").writerows(lines)
     return text.getvalue()
 
 

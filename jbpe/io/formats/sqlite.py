@@ -42,7 +42,8 @@ def _connected(file: IO[bytes]) -> sqlite3.Connection:
         is_logged = any(Path(f"{path}-{end}").exists() for end in ("wal", "journal"))
         mode = "mode=ro" if is_logged else "immutable=1"
         return sqlite3.connect(f"{path.as_uri()}?{mode}", uri=True)
-    whole, database = bytearray(file.read()), sqlite3.connect(":memory:")
+    whole = bytearray(file.read())
+    database = sqlite3.connect(":memory:")
     whole[JOURNAL_MODE] = b"\1\1"
     database.deserialize(whole)
     return database
@@ -79,7 +80,8 @@ def _qcodes_run(database: sqlite3.Connection, tables: list[str], request: Reques
     layouts = "SELECT layout_id, parameter, label, unit FROM layouts WHERE run_id = ?"
     names, stated = {}, {}
     for key, name, label, unit in database.execute(layouts, [runs[table]]).fetchall():
-        names[key], stated[name] = name, Quantity(label or "", unit or "")
+        names[key] = name
+        stated[name] = Quantity(label or "", unit or "")
     set_points: dict[str, list[str]] = {}
     links = "SELECT dependent, independent FROM dependencies ORDER BY axis_num"
     for dependent, independent in database.execute(links):
