@@ -1,0 +1,174 @@
+"""Recalibration, widening and errors of θ, against dense Gaussians and quadrature."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jbpe
+from jbpe.calibration import change, errors_in_theta, offsets, reference
+from jbpe.calibration.details import Widening
+from jbpe.calibration.widening import widened, with_widening
+from jbpe.grid import Grid
+
+AXIS = np.linspace(0, 2, 41)
+GRID, SEEN, SHIFT, SIZE = Grid((AXIS,), (0.0,)), np.array([4, 15, 30]), 2, 0.15
+close = np.testing.assert_allclose
+
+
+@pytest.fixture
+def setting():
+    curves = np.array([np.sin(AXIS), 0.3 * AXIS**2])
+    one_shot, error = 0.02 + 0.01 * curves**2, 1e-3 * (1 + curves**2)
+    observed = 1.01 * curves[:, SEEN + SHIFT] + 0.02
+    shots = np.array([[30.0, 50, 10], [20, 20, 40]])
+    points, length = GRID.points[SEEN], np.array([0.6])
+    return reference.ReferenceSetting(
+        curves, one_shot, error, points, observed, shots, 0.01, length, 2
+    )
+
+
+def dense(setting, curve):
+    """Eq. (15) on the cells that stay in range: the mean, two covariances and the noise."""
+    mean, error = setting.curves[curve, SHIFT:], np.sqrt(setting.error[curve, SHIFT:])
+    x, swing = AXIS[:-SHIFT], mean - setting.curves[curve].mean()
+    old = np.outer(error, error) * np.exp(-(((x[:, None] - x) / 0.6) ** 2) / 2)
+    moved = SIZE**2 * (np.ptp(setting.curves[curve]) ** 2 / 4 + np.outer(swing, swing))
+    noise = setting.one_shot[curve, SEEN + SHIFT] * (1 / setting.shots[curve] + 0.01)
+    return mean, old + moved, moved, np.diag(noise)
+
+
+def test_the_evidence_for_a_change_is_a_gaussians(setting):
+    expected = 3 * np.log(2 * np.pi)
+    for curve, observed in enumerate(setting.observed):
+        mean, prior, _, noise = dense(setting, curve)
+        expected += stats.multivariate_normal(mean[SEEN], prior[SEEN][:, SEEN] + noise).logpdf(
+            observed
+        )
+    found = change.log_evidence(GRID, setting, AXIS[[SHIFT]])
+    close(found[change.CHANGES == SIZE], expected)
+
+
+def test_the_updated_curves_are_the_gaussian_conditional(setting):
+    found = change.update_curves(GRID, setting, AXIS[[SHIFT]], SIZE)
+    squares, moves = 0, []
+    for curve, observed in enumerate(setting.observed):
+        mean, prior, moved, noise = dense(setting, curve)
+        inverse = np.linalg.inv(prior[SEEN][:, SEEN] + noise)
+        gain, residual = prior[:, SEEN] @ inverse, observed - mean[SEEN]
+        close(found.mean[curve, :-SHIFT], mean + gain @ residual)
+        close(found.variance[curve, :-SHIFT], np.diag(prior - gain @ prior[SEEN]))
+        squares += residual @ inverse @ residual
+        moves.append(moved[:, SEEN] @ inverse @ residual)
+    close([found.squares, found.dof], [squares, 6])
+    swing = (setting.curves - setting.curves.mean(axis=1, keepdims=True))[:, SHIFT:]
+    weight = 1 / setting.one_shot[:, SHIFT:]
+    power = (swing**2 * weight).sum()
+    assert found.change == pytest.approx(
+        np.sqrt((np.square(moves) * weight).sum() / power), rel=0.1
+    )
+
+
+def test_hypotheses_are_averaged_with_their_disagreement():
+    first = change.Update(np.ones((1, 1)), np.full((1, 1), 0.5), 0.1, 0.2, 3.0, 4)
+    second = change.Update(np.full((1, 1), 3.0), np.full((1, 1), 0.1), 0.3, 0.0, 99.0, 4)
+    found = change.averaged([first, second], np.array([0.75, 0.25]))
+    close([found.mean.item(), found.variance.item(), found.squares], [1.5, 0.4 + 0.75, 27])
+    assert change.averaged([first, first], np.array([0.75, 0.25])).squares == 0
+
+
+@pytest.mark.parametrize(("centre", "width"), [(0.05, 0.01), (0.002, 0.002), (0.0, 0.1)])
+def test_the_posterior_of_an_offset_is_that_of_quadrature(centre, width):
+    found = offsets.offsets(lambda x: -(((x - centre) / width) ** 2) / 2, 1)
+    x = np.linspace(-offsets.MOST, offsets.MOST, 60_001)
+    prior = stats.cauchy.pdf(x, scale=offsets.OFFSET_WIDTH)
+    mass = prior / prior.sum() * np.exp(-(((x - centre) / width) ** 2) / 2)
+    none = np.exp(-((centre / width) ** 2) / 2)
+    if none > offsets.DECISIVE * mass.sum():
+        mass[30_000] += none * (1 - offsets.OFFSET_PRIOR) / offsets.OFFSET_PRIOR
+    mean = np.average(x, weights=mass)
+    spread = np.sqrt(np.average((x - mean) ** 2, weights=mass))
+    assert found.mean.item() == pytest.approx(mean, abs=0.2 * spread)
+    assert found.spread.item() == pytest.approx(spread, rel=0.2)
+
+
+@pytest.fixture(scope="module")
+def line(quick):
+    """Its θ has a std of 0.02 from one reading."""
+    theta = np.repeat(np.linspace(0, 1, 30), 8)
+    values = np.random.default_rng(5).normal(1 + 2 * theta, 0.04)
+    return jbpe.calibrate(jbpe.Readings(theta, values), polynomials=False, drift=False, **quick)
+
+
+def test_a_reference_gives_each_points_mean_and_noise(line, rng):
+    theta = np.repeat([0.2, 0.7], 2000)
+    found = reference.compare(line, 0, jbpe.Readings(theta, rng.normal(1.1 + 2 * theta, 0.08)), 0)
+    features = line.readout.densities[0].features
+    close(found.observed[0], features(np.array([[1.5], [2.5]]))[:, 0], atol=0.1)
+    close(found.observed[1], 2 * np.log(0.08 * abs(features.weights[0].item())), atol=0.15)
+    close(found.shots[0], 2000 / 4, rtol=0.25)  # in the scan's readings
+
+
+def test_a_recalibration_is_as_good_as_its_reference(line, rng):
+    theta = np.repeat([0.1, 0.5, 0.9], 5)
+    today = jbpe.recalibrate(line, jbpe.Readings(theta, rng.normal(1.2 + 2 * theta, 0.04)))
+    posterior = jbpe.estimate(today, readings=rng.normal(2.2, 0.04, 5000))
+    assert posterior.std == pytest.approx(0.02 / np.sqrt(15), rel=0.35)
+    assert posterior.mean == pytest.approx(0.5, abs=0.015)
+
+
+@pytest.mark.parametrize("factor", [3.0, 400.0])
+def test_a_widening_raises_the_variance_of_a_usual_visit(line, rng, factor):
+    run = rng.normal(2, 0.04, 8)
+    wider = with_widening(line, Widening(factor, 8.0))
+    before, after = (calibration.uncertainty for calibration in (line, wider))
+    scales = wider.readout.densities[0].scale / line.readout.densities[0].scale
+    growth = (after.dispersion / 8 + after.overall) / (before.dispersion / 8 + before.overall)
+    close(growth * scales**2, factor)
+    if factor < 10:
+        ratio = (
+            jbpe.estimate(wider, readings=run).variance / jbpe.estimate(line, readings=run).variance
+        )
+        assert ratio == pytest.approx(factor, rel=0.03)
+
+
+def test_an_error_is_added_to_each_outcome_too(smooth):
+    wider = widened(smooth, np.full(smooth.uncertainty.overall.shape, 0.01)).uncertainty
+    close(wider.by_outcome - smooth.uncertainty.by_outcome, 0.01, rtol=1e-4)
+
+
+def test_references_fix_several_parameters_as_well_as_least_squares(rng):
+    mixing, theta = rng.normal(size=(3, 12)), rng.uniform(0, [1, 2, 4], (600, 3))
+    calibration = jbpe.calibrate(jbpe.Readings(theta, rng.normal(theta @ mixing, 0.05)))
+    offset, points = np.array([0.05, -0.1, 0.15]), theta[:16] / 2 + 0.2
+    later = jbpe.Readings(points, rng.normal((points + offset) @ mixing, 0.05))
+    truth = points.mean(axis=0)
+    run = np.tile((truth + offset) @ mixing, (10_000, 1))
+    found = jbpe.estimate(jbpe.recalibrate(calibration, later), readings=run)
+    bound = 0.05 * np.sqrt(np.diag(np.linalg.inv(16 * mixing @ mixing.T)))
+    close(found.std, bound, rtol=0.3)
+    assert (abs(found.mean - truth) < 3 * bound).all()
+
+
+def test_the_true_theta_is_drawn_from_its_posterior(rng):
+    information, variance = np.array([[40.0, 10], [10, 5]]), np.array([0.04, 0.5])
+    count, score = 40_000, np.array([3.0, -1.0])
+    columns = (np.zeros(2), variance, score, information)
+    visits = errors_in_theta.VisitScores(*(np.repeat(x[None], count, axis=0) for x in columns))
+    draws = errors_in_theta._drawn_errors(visits, 0.5, rng)
+    covariance = np.linalg.inv(information / 0.5 + np.diag(1 / variance))
+    close(draws.mean(axis=0), covariance @ score / 0.5, atol=0.006)
+    close(np.cov(draws.T), covariance, rtol=0.03)
+
+
+def test_the_readings_own_share_of_the_noise_is_recovered(rng):
+    fisher, variance = np.full(4000, 50.0), rng.uniform(0, 0.03, 4000)
+    score = rng.normal(0, np.sqrt(0.8 * (0.3 * fisher + fisher**2 * variance)))
+    columns = (0 * score[:, None], variance[:, None], score[:, None], fisher[:, None, None])
+    found = errors_in_theta._noise(errors_in_theta.VisitScores(*columns), 800.0)
+    assert found == pytest.approx(0.3, rel=0.15)
+
+
+def test_errors_of_theta_average_over_the_points_of_a_degree_of_freedom():
+    units, stated = np.linspace(0, 1, 50)[:, None], np.full((50, 1), 0.3)
+    visits = errors_in_theta.VisitScores(units, stated, 0 * stated, stated[..., None])
+    close(errors_in_theta._shift_variance(units, visits, stated + 0.1, 4.0), 0.3 * 4 / 50)
