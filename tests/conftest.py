@@ -1,17 +1,19 @@
 import gc
 import logging
 import os
+import subprocess
+import sys
 from collections import Counter
 from functools import cache, partial, wraps
 from types import SimpleNamespace
 
-# Tests compile many small functions, so little optimisation pays; with none, loops crawl.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 " + os.environ.get("XLA_FLAGS", "")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each child process compiles jbpe anew
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core
 # Large temporary arrays would be mapped and unmapped each time, which costs the workers a tenth.
 os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
 
+import jax
 import jaxtyping
 import numpy as np
 import pytest
@@ -30,7 +32,7 @@ CORE = """
     inference.statistics inference.fit_of_readings inference.quadratic inference.truncated
     inference.drifting inference.run_means inference.blurring
 """
-CHECKED_CALLS = 1  # of each function in each test: to check them all doubles a fit's time
+CHECKED_CALLS = 1  # of each function in each file of tests: to check them all doubles a fit's time
 calls = Counter()
 gc.set_threshold(50_000, 20, 20)  # JAX keeps millions of objects, which each collection visits
 
@@ -61,8 +63,17 @@ jaxtyping.install_import_hook(
 )
 
 import jbpe  # noqa: E402
+from jbpe.calibration.options import Options  # noqa: E402
 from jbpe.cli.main import main  # noqa: E402
 from jbpe.compilation import keep_compiled_code  # noqa: E402
+from jbpe.model import kalman  # noqa: E402
+
+# Tests compile two thousand small functions and run each briefly, so optimising them is a loss.
+# Only the Kalman filter runs long enough to repay it.
+QUICK_COMPILING = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+for name in ("advance", "leave_one_out"):
+    optimised = {"xla_backend_optimization_level": 2}
+    setattr(kalman, name, jax.jit(getattr(kalman, name).__wrapped__, compiler_options=optimised))
 
 settings.register_profile(
     "seeded",
@@ -80,9 +91,22 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.parent.name in ("io", "physics"))
 
 
+def pytest_configure(config):
+    """Before any worker starts. XLA's flags come and go, and an unknown one aborts the process."""
+    flags = f"{QUICK_COMPILING} {os.environ.get('XLA_FLAGS', '')}"
+    trial = [sys.executable, "-c", "import jax; jax.devices()"]
+    is_set = QUICK_COMPILING in os.environ.get("XLA_FLAGS", "")
+    if not (is_set or subprocess.run(trial, env=os.environ | {"XLA_FLAGS": flags}).returncode):
+        os.environ["XLA_FLAGS"] = flags
+
+
+@pytest.fixture(scope="module", autouse=True)
+def annotations_checked_anew():
+    calls.clear()
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    calls.clear()
     jaxtyping.config.update("jaxtyping_disable", bool(item.get_closest_marker("unannotated")))
 
 
@@ -109,6 +133,18 @@ def quick():
     return dict.fromkeys(["soft_link", "prior_averaging", "response_warps", "kinks"], False)
 
 
+@pytest.fixture(scope="module")
+def quick_search(quick):
+    """Makes those the defaults of a whole file and its commands, and narrows each search."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jbpe.calibration.driver.Options", partial(Options, **quick))
+        patch.setattr("jbpe.calibration.gp.search.PLAUSIBLE", 0.0)
+        patch.setattr("jbpe.calibration.kernel.search.SEARCHED_POINTS", 250)
+        patch.setattr("jbpe.calibration.polynomial.search.STRETCHES", [1 / 3, 9.0])
+        patch.setattr("jbpe.paper.network.DEFAULT_STEPS", 1500)
+        yield
+
+
 @pytest.fixture(scope="session")
 def fringe():
     """The likelihood of a qubit with 90% contrast."""
@@ -129,7 +165,7 @@ def fringe_scan(simulate):
     return simulate(_fringe, np.linspace(0, np.pi, 60), 200)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="session", autouse=True)  # so that no `quick_search` can reach it
 def smooth(fringe_scan):
     return jbpe.calibrate(fringe_scan)
 
@@ -145,6 +181,8 @@ def coin():
 def command(capsys, tmp_path, monkeypatch, request):
     """Run `jbpe` in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
+    # Spacing the panels takes most of a picture's time. The manual's examples still do it.
+    monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)
     # Hydra resets logging, upon which absl's handler would close pytest's own stream.
     monkeypatch.setattr("logging.shutdown", lambda *_: None)
     # It also silences the loggers, which later tests read.

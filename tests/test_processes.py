@@ -9,9 +9,11 @@ import numpy as np
 import jbpe
 
 
-def python(script, *arguments, **environment):
+def python(script, *arguments, devices=1):
     command = [sys.executable, "-c", script, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count={devices}"
+    environment = os.environ | {"XLA_FLAGS": flags}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert done.returncode == 0, done.stderr
     return done.stdout.splitlines()[-1]
 
@@ -59,7 +61,7 @@ p = jbpe.estimate(jbpe.load("sensor.npz"), np.load("counts.npy"))
 np.save("found.npy", [p.map, p.std, p.covers(1.5)])
 print(len(devices))
 """
-    assert python(script, tmp_path, XLA_FLAGS="--xla_force_host_platform_device_count=4") == "4"
+    assert python(script, tmp_path, devices=4) == "4"
     one = jbpe.estimate(smooth, counts)
     expected = [one.map, one.std, one.covers(1.5)]
     np.testing.assert_allclose(np.load(tmp_path / "found.npy"), expected, rtol=1e-7)
@@ -77,8 +79,7 @@ model, counts = jax.device_put((jbpe.load("sensor.npz").model, np.load("counts.n
 found = jax.jit(lambda m, c: jbpe.log_likelihood(jbpe.refit(m, c), 1.0, c[20]))(model, counts)
 print(found.devices() == {second}, float(found))
 """
-    flags = "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=1"
-    placed, value = python(script, tmp_path, XLA_FLAGS=flags).split()
+    placed, value = python(script, tmp_path, devices=2).split()
     expected = jbpe.log_likelihood(quick.model, 1.0, fringe_scan.counts[20])
     assert placed == "True"
     np.testing.assert_allclose(float(value), expected, rtol=1e-4)
@@ -104,4 +105,4 @@ theta = np.linspace(0, 1, 101)
 coin = jbpe.from_likelihood(theta, [0, 1], np.c_[theta, 1 - theta])
 print(jbpe.estimate(coin, [30, 70]).map, used == {cpu})
 """
-    assert python(script, XLA_FLAGS="--xla_force_host_platform_device_count=2") == "0.3 True"
+    assert python(script, devices=2) == "0.3 True"

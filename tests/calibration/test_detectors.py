@@ -10,6 +10,7 @@ from scipy import stats
 import jbpe
 from jbpe.inference import steps
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 CASES = Path(__file__).parents[1] / "fixtures" / "cases"
 LINE = np.linspace(0, 1, 50)
 
@@ -162,11 +163,11 @@ def test_trailing_references_are_bad_points():
     assert jbpe.calibrate(scan).bad_points == pytest.approx([62, 63])
 
 
-def test_a_quiet_floor_does_not_ring():
+def test_a_quiet_floor_does_not_ring(quick):
     scan, hits = jbpe.read_calibration(CASES / "quiet-floor.csv"), []
     for fold in (2,):
         out = np.isin(scan.theta, scan.theta[1:-1][fold::5])
-        calibration = jbpe.calibrate(scan.select(~out))
+        calibration = jbpe.calibrate(scan.select(~out), **quick)
         runs = jbpe.estimate(calibration, readings=scan.values[out, None])
         hits += runs.covers(scan.theta[out]).tolist()
     assert np.mean(hits) >= 0.9

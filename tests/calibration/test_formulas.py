@@ -9,6 +9,7 @@ from scipy.optimize import curve_fit
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 T, OPTICAL = np.linspace(-1000, 1300, 50), 429228004229873.0
 
 

@@ -17,6 +17,7 @@ from jbpe.model.regression import UNKNOWN, Problem
 from jbpe.model.sparse_gp import SparseGaussianProcess
 from jbpe.model.tilted import Tilted
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 KERNEL = Kernel(np.array([0.9, 0.6]), 50.0, np.zeros(2, bool))
 MIXING = np.array([[0.7, 0.2, 0.1, 0.4], [0.2, 0.6, 0.2, -0.3], [0.1, 0.2, 0.7, 0.3]])
 

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_info
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 THETA = np.linspace(0, 3, 50)
 
 

@@ -10,6 +10,7 @@ from scipy import optimize, stats
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 QUICK = dict.fromkeys(["soft_link", "prior_averaging", "response_warps", "kinks", "pieces"], False)
 
 

@@ -11,6 +11,7 @@ from jbpe.calibration.polynomial import search
 from jbpe.calibration.polynomial.candidate import fit_polynomials
 from jbpe.calibration.task import Task
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 QUICK = dict.fromkeys(
     ["bad_points", "response_warps", "point_warps", "kinks", "varying_noise"], False
 )

@@ -7,6 +7,7 @@ from scipy import integrate, stats
 import jbpe
 from jbpe.calibration import offsets
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 LINE = np.linspace(0, 1, 40)
 
 

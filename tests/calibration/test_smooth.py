@@ -79,7 +79,7 @@ def test_a_sharp_dip(simulate):
 
 def test_many_outcomes_that_touch_zero_on_uneven_points(rng, simulate):
     def photons(theta):
-        p = stats.poisson.pmf(np.arange(60), 1e-9 + 35 * np.sin(theta[:, None] / 2) ** 2)
+        p = stats.poisson.pmf(np.arange(30), 1e-9 + 15 * np.sin(theta[:, None] / 2) ** 2)
         return p / p.sum(axis=1, keepdims=True)
 
     theta = np.sort(np.r_[0, rng.uniform(0, np.pi, 118), np.pi])

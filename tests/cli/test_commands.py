@@ -7,6 +7,8 @@ import pytest
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
+
 
 @pytest.fixture
 def files(command, smooth):

@@ -11,6 +11,7 @@ import pytest
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 HOSTILE = 'B */ "x" ??/ \\\n#error é $unit jbpe_x'
 QUICK = dict.fromkeys(["soft_link", "prior_averaging", "response_warps", "kinks", "pieces"], False)
 COUNTING = r"""

@@ -13,6 +13,8 @@ import pytest
 import jbpe
 from jbpe.io.request import ROLES
 
+pytestmark = pytest.mark.usefixtures("quick_search")
+
 
 @pytest.fixture
 def estimate(command, coin):

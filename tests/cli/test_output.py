@@ -9,6 +9,7 @@ import pytest
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 SCAN = "theta,a,b\n" + "".join(f"{t / 10},{90 - 9 * t},{10 + 9 * t}\n" for t in range(9))
 
 

@@ -8,6 +8,7 @@ import jbpe
 from jbpe.calibration.drift import batches
 from jbpe.calibration.drift.history import History
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 UP = np.linspace(0, 1, 12)
 
 

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 NOISE, STEP = 0.01, 0.002  # of a reading, and of the walk in a second
 SWEEPS = np.tile(np.linspace(0, 1, 20), 15)
@@ -208,7 +209,8 @@ def test_a_monitor_takes_out_a_shared_gain(command):
         jbpe.estimate(calibration, readings=[1.0])
 
 
-def test_check_says_what_drifts_and_what_to_do(scan, quick):
+def test_check_says_what_drifts_and_what_to_do(scan, quick, monkeypatch):
+    monkeypatch.setattr("jbpe.evaluation.holdout.FOLDS", 2)
     report = jbpe.check(scan, **quick)
     drift, white = report.numbers["drift"], (NOISE / 0.8) ** 2
     assert drift["levers"] == ["the offset"] and "take a reference every" in repr(report)

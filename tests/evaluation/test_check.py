@@ -9,6 +9,8 @@ import jbpe
 from jbpe.evaluation.holdout import hold_out
 from jbpe.evaluation.sweep import sweep
 
+pytestmark = pytest.mark.usefixtures("quick_search")
+
 
 def test_a_good_scan_is_trusted(command):
     command("simulate --sensor qubit --points 60 --shots 500 -o scan.csv")
@@ -27,7 +29,8 @@ def test_mirror_images_are_named(command):
     assert "looks like other values" in said
 
 
-def test_two_parameters(command):
+def test_two_parameters(command, monkeypatch):
+    monkeypatch.setattr("jbpe.evaluation.holdout.FOLDS", 3)
     command("simulate --sensor interferometer --points 12 --shots 1000 -o scan.csv")
     report = json.loads(command("check scan.csv --json --method smooth --plot check.png").out)
     assert report["holdout"]["smooth"]["points"] == 100

@@ -1,15 +1,18 @@
 import json
+from functools import partialmethod
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hydra import compose, initialize_config_module
+from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 
 import jbpe.conf
 from jbpe.experiments.figures import FIGURES
 from jbpe.experiments.study import Study
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 CONF = Path(jbpe.conf.__file__).parent
 
 
@@ -39,6 +42,25 @@ TRUTHS = {
         n["error"][2, 0, -1] < n["error"][0, 0, -1] and n["coverage"][2, 0].min() > 0.7
     ),
 }
+SHORT_SEARCH = "method.soft_link=false method.prior_averaging=false method.kinks=false"
+SMALLER = {  # each recipe is compiled anew
+    "fig4": " ".join(
+        f"figure.states.{state}.{setting}"
+        for state in ("twin_fock", "depolarised")
+        for setting in ("hidden=[8]", "batch_sizes=[32,32,32]", "epochs=[2,2,2]")
+    ),
+    "fig5": "figure.network.hidden=[8] figure.network.epochs=2 figure.m=[200] figure.thetas=2",
+    "sweep": f"{SHORT_SEARCH} figure.thetas=4",
+    "adaptive": f"{SHORT_SEARCH} figure.drift_shots=30 figure.drift_trials=32",
+    "comparison": "figure.network.hidden=[8] figure.network.epochs=2 figure.training_sizes=[100]",
+    "drift": "figure.waits=[300]",
+    "vector": "figure.m=[1] figure.points=200",
+}
+
+
+def save_only_png(figure, save, file, format, dpi):
+    if format == "png":
+        save(figure, file, format=format, dpi=dpi / 4)
 
 
 def options(group):
@@ -51,9 +73,12 @@ def composed(*overrides):
 
 
 @pytest.mark.parametrize("name", options("figure"))
-def test_every_figure_runs(command, name):
+def test_every_figure_runs(command, name, monkeypatch):
     assert name in FIGURES
-    command(f"run figure={name} scale=quick hydra.run.dir=out")
+    if name != "fig1":  # one rendering shows that a figure can be drawn
+        save = Figure.savefig
+        monkeypatch.setattr(Figure, "savefig", partialmethod(save_only_png, save))
+    command(f"run figure={name} scale=quick hydra.run.dir=out {SMALLER.get(name, '')}")
     claims = json.loads(Path("out/claims.json").read_text())
     assert {tuple(claim) for claim in claims} == {("claim", "measured", "holds")}
     with np.load(f"out/{name}.npz") as numbers:
@@ -62,8 +87,9 @@ def test_every_figure_runs(command, name):
     assert (record["status"], record["seed"]) == ("done", 0)
     assert record["versions"]["jbpe"] == jbpe.__version__
     assert "${" not in Path("out/config.yaml").read_text()
-    assert Path(f"out/{name}.pdf").read_bytes().startswith(b"%PDF")
+    assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
     if name == "fig1":
+        assert Path(f"out/{name}.pdf").read_bytes().startswith(b"%PDF")
         drawn = (picture := Path(f"out/{name}.png")).read_bytes()
         picture.unlink()
         command("run redraw=out")

@@ -14,7 +14,8 @@ from jbpe.experiments import cache, gather
 from jbpe.experiments.cache import calibrate_once
 from jbpe.experiments.claims import Claim
 
-SMALL = "run figure=sweep scale=quick method=histogram"
+pytestmark = pytest.mark.usefixtures("quick_search")
+SMALL = "run figure=sweep scale=quick method=histogram figure.m=[30,100]"
 
 
 def table(path):

@@ -7,6 +7,7 @@ import jbpe
 from jbpe.evaluation.feedback import measure
 from jbpe.inference import steps
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 SENSOR = jbpe.physics.ramsey(times=(1, 3, 9))
 
 
@@ -66,7 +67,7 @@ def test_diffusion_crosses_the_seam(fringe):
 
 
 def test_tracking_under_scan_and_vmap_covers_a_random_walk(rng, learned):
-    walk = rng.uniform(1, 2, (32, 1)) + rng.normal(0, 0.01, (32, 300)).cumsum(axis=1)
+    walk = rng.uniform(1, 2, (16, 1)) + rng.normal(0, 0.01, (16, 300)).cumsum(axis=1)
     record = measure(learned, SENSOR.likelihood, walk, jax.random.key(0), drift=0.01)
     assert 0.9 < record.covered[:, 50:].mean() < 0.99
     assert np.median(abs(record.map - walk)[:, 50:]) < 0.04

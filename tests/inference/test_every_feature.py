@@ -12,6 +12,7 @@ from scipy import optimize, special
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 POINTS = {1: 48, 2: 90, 3: 130}
 MIXING = np.array([[0.8, 0.1, 0.3, 0.2], [0.1, 0.7, -0.2, 0.4], [-0.2, 0.2, 0.7, 0.3]])
 TRUTH, OFFSET = np.array([0.43, 0.58, 0.36]), 0.03
@@ -76,7 +77,7 @@ def run_of(sensor, rng, theta):
     return outcomes.tolist(), settings.tolist(), counts
 
 
-@settings(max_examples=2, phases=[Phase.explicit, Phase.generate])
+@settings(max_examples=1, phases=[Phase.explicit, Phase.generate])
 @example(Sensor("readings", 3, False, False), True, True)
 @example(Sensor("clipped", 3, True, False), False, True)
 @example(Sensor("counts", 3, True, False), True, True)

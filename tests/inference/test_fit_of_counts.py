@@ -5,6 +5,8 @@ from scipy import special, stats
 import jbpe
 from jbpe.inference.fit_of_counts import FALSE_ALARM, p_value
 
+pytestmark = pytest.mark.usefixtures("quick_search")
+
 
 def spins(theta):
     return stats.binom.pmf(np.arange(7), 6, np.sin(theta[:, None] / 2) ** 2)

@@ -5,6 +5,7 @@ import pytest
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 LINE = np.linspace(0, 1, 50)
 
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import jbpe
 from jbpe.inference import steps
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 KINDS = ("counts", "readings", "errors", "strings")
 THETA, PHASES = np.arange(16) * np.pi / 8, np.array([0.0, 1.0])
 ONES = np.array([k.bit_count() for k in range(64)])

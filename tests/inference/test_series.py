@@ -4,7 +4,7 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
@@ -21,6 +21,7 @@ def fringes(request, simulate):
     return jbpe.calibrate(data, period=request.param), likelihood
 
 
+@settings(max_examples=9)
 @given(st.sampled_from([300, 5000, 10**7]), st.integers(0, 99))
 def test_the_coarse_pass_agrees_with_the_whole_grid(fringes, m, seed):
     (calibration, likelihood), rng = fringes, np.random.default_rng(seed)

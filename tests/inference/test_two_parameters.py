@@ -5,6 +5,7 @@ from scipy import stats
 import jbpe
 from jbpe.evaluation.sweep import sweep
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 SENSOR = jbpe.physics.interferometer()
 
 

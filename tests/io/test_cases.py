@@ -12,6 +12,7 @@ import pytest
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 CASES = Path(__file__).parents[1] / "fixtures" / "cases"
 
 

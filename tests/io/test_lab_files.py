@@ -18,6 +18,7 @@ from scipy.io import savemat
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 CASES = Path(__file__).parents[1] / "fixtures" / "cases"
 THETA, COUNTS = [0.0, 0.5, 2.0], np.array([[9, 1], [6, 4], [2, 8]])
 SHOTS = np.array([[0] * 9 + [1], [0] * 6 + [1] * 4, [0] * 2 + [1] * 8])

@@ -15,6 +15,7 @@ import xarray as xr
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 FILES = Path(__file__).parents[1] / "fixtures" / "files"
 QUICK = dict.fromkeys(["prior_averaging", "response_warps", "kinks", "pieces"], False)
 

@@ -81,7 +81,7 @@ def test_the_sum_over_cuts_against_listing_them(rng):
 
     def weight(first, stop):
         log = piecewise._log_evidence(x, sums, int(first), np.array([stop - 1]))
-        return np.exp(log).mean() * piecewise.BREAK_PRIOR
+        return np.exp(log).mean() * piecewise.CHANGE_POINT_PRIOR
 
     ways = [np.flatnonzero([1, *cuts, 1]) for cuts in product([0, 1], repeat=9)]
     weights = np.array([np.prod([weight(*piece) for piece in pairwise(way)]) for way in ways])

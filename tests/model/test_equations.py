@@ -18,7 +18,7 @@ from jbpe.calibration.smooth.bad_points import _neighbours
 from jbpe.calibration.task import Task
 from jbpe.model import arrays, link, regression, student
 from jbpe.model.bases import Polynomial, Prior
-from jbpe.model.counted import Counted, Linked, Probabilities, latent_error, scatter_kinds
+from jbpe.model.counted import Counted, Linked, Probabilities, latent_error, overdispersion_terms
 from jbpe.model.error import by_information, inflation, temper
 from jbpe.model.features import Expansion, linear
 from jbpe.model.formula import mixture
@@ -165,7 +165,7 @@ def test_the_linearised_link_has_the_binomials_score_and_information():
 def test_the_kinds_of_scatter_against_sampled_ones(rng):
     noise, p, slope = 0.01 * rng.standard_normal(100_000), 0.2, 3.0
     moved = [special.expit(special.logit(p) + noise), p + slope * noise]
-    found = scatter_kinds(np.array([[p]]), np.array([[[slope]]])).ravel()
+    found = overdispersion_terms(np.array([[p]]), np.array([[[slope]]])).ravel()
     close(found, [1, *(np.var(moved, axis=1) / (p * (1 - p)) / 1e-4)], rtol=0.02)
 
 
@@ -346,7 +346,7 @@ def test_residuals_make_up_for_what_the_fit_took():
     close(squares[[0, 11], 0], (9 / 4 / np.array([0.9, 0.8]) + 0.5) * 10.2 / 7.2)
     z = np.c_[np.arange(12.0), np.ones(12), -np.ones(12)]
     close(student.mean_products(rows, z), [[2.5, 8.5], [-2.5, -8.5], [-1, -1]])
-    close(student.shared_scatter(np.array([0.5, 2.8]), 9.0), [0, 0.2])
+    close(student.intraclass_correlation(np.array([0.5, 2.8]), 9.0), [0, 0.2])
 
 
 @pytest.mark.parametrize("count", [60, 30_000])

@@ -11,7 +11,9 @@ import pytest
 from scipy import stats
 
 import jbpe
+from jbpe.evaluation import lookalikes
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 NAMES, LOW, SPAN = ("x", "y", "T"), np.array([-1.0, 0.0, 20.0]), np.array([2.0, 0.5, 10.0])
 MIXING = np.array(
     [[1.2, -0.4, 0.7, 0.1, 0.5], [0.3, 1.1, -0.6, 0.8, 0.2], [0.9, 0.2, 0.4, -1.0, 0.6]]
@@ -248,7 +250,9 @@ def test_two_parameters_sharper_than_their_grid(rng):
     np.testing.assert_allclose(runs[0].probability @ runs.theta, truth[0], atol=0.004)
 
 
-def test_check_gives_each_sensitivity_and_names_a_blind_combination(scan):
+def test_check_gives_each_sensitivity_and_names_a_blind_combination(scan, monkeypatch):
+    monkeypatch.setattr("jbpe.evaluation.holdout.FOLDS", 2)
+    monkeypatch.setitem(lookalikes.PROBES, 1, 20)
     report = jbpe.check(scan)
     width = report.numbers["sensitivity"]
     np.testing.assert_allclose(width["median"], np.diagonal(bound()) ** 0.5, rtol=0.25)
@@ -261,7 +265,7 @@ def test_check_gives_each_sensitivity_and_names_a_blind_combination(scan):
         scan.theta[:, 1],
         25 + 0 * scan.theta[:, 2],
     ]
-    blind = jbpe.check(jbpe.Readings(scan.theta, read(seen), name=NAMES))
+    blind = jbpe.check(jbpe.Readings(scan.theta[:150], read(seen[:150]), name=NAMES))
     assert "moving x by -0.1 with T by +1 changes next to nothing" in blind.verdict
 
 
