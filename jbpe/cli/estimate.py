@@ -50,7 +50,7 @@ def execute(options: Namespace) -> None:
     shared.check_files(inputs, plot=options.plot)
     check_outputs([options.csv, options.plot], inputs)
     calibration, request = _load(options), shared.request(options)
-    known = shots.Foreknown(_prior(options, calibration), _given(options.given or []))
+    known = shots.PriorKnowledge(_prior(options, calibration), _given(options.given or []))
     keep_compiled_code()
     batches: Iterable[jbpe.Posterior]
     if options.window is None:

@@ -95,7 +95,8 @@ def _counts(
         (i[0], [*(settings[s] for s in i[1:-1]), sensor.outcomes[i[-1]], counts[*i]])
         for i in np.argwhere(counts)
     )
-    return ["setting"] * bool(sensor.settings) + ["outcome", "count"], rows
+    header = ["setting", "outcome", "count"] if sensor.settings else ["outcome", "count"]
+    return header, rows
 
 
 def _readings(

@@ -111,8 +111,8 @@ def _regress(
     relative = (log - log[:, :1])[..., None]
     gram = design.mT @ design + 1e-9 * np.eye(design.shape[2])
     weights = np.linalg.solve(gram, design.mT @ relative)
-    spare = design.shape[1] - design.shape[2]
-    miss = np.sqrt(((design @ weights - relative) ** 2).sum(axis=(1, 2)) / spare)
+    residual_dof = design.shape[1] - design.shape[2]
+    miss = np.sqrt(((design @ weights - relative) ** 2).sum(axis=(1, 2)) / residual_dof)
     upper = np.zeros((len(z), size, size))
     upper[:, first, second] = weights[:, 1 + size :, 0]
     return log[:, 0] + weights[:, 0, 0], weights[:, 1 : 1 + size, 0], -(upper + upper.mT), miss

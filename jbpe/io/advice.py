@@ -64,7 +64,7 @@ class Unassigned(Unclear):
             rows[-1].append(printable(column.first)[: 2 * WIDEST_CELL])
         widths = [max(map(len, cells)) for cells in zip(*rows)]
         lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return lines + ["  ..."] * (len(self.columns) > MOST_SHOWN)
+        return [*lines, "  ..."] if len(self.columns) > MOST_SHOWN else lines
 
 
 def for_python(read: Callable[[Request], Result], source: object, request: Request) -> Result:

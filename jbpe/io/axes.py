@@ -109,7 +109,7 @@ def role_of(
 def sensor_columns(table: Table, assigned: Roles, request: Request) -> list[int]:
     """Those of a long table that are named as such an axis is, and have no role."""
     used = {index for indices in assigned.values() for index in indices}
-    spare = {
+    unassigned = {
         index: header
         for index, header in enumerate(table.header)
         if index not in used and header not in (request.wide or ())
@@ -118,9 +118,9 @@ def sensor_columns(table: Table, assigned: Roles, request: Request) -> list[int]
     # The detector that clicked is the outcome, if no other column can be.
     needed = (request.is_scan and "theta" not in assigned) + assigned.keys().isdisjoint(roles.DATA)
     is_declined = any(request.columns.get(role) == "" for role in ("setting", "run"))
-    if is_declined or (len(spare) <= needed and not request.wide):
+    if is_declined or (len(unassigned) <= needed and not request.wide):
         return []
-    return [index for index, header in spare.items() if vocabulary.names_sensors(header)]
+    return [index for index, header in unassigned.items() if vocabulary.names_sensors(header)]
 
 
 def with_sensors_apart(

@@ -24,7 +24,7 @@ _MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|n/?a|<na>|nat|null|#.*[!?]|#n/a
 
 
 def _as_python(match: re.Match[str]) -> str:
-    return "j" * (match[0] == "i")
+    return "j" if match[0] == "i" else ""
 
 
 def _is_missing(cell: object) -> bool:
@@ -161,12 +161,12 @@ class Column:
         if self.delimiter and not isinstance(self.cells, np.ndarray):
             spellings = set(self.cells.unique() if self.in_polars else self.cells)
             # 2.000 is two thousand where semicolons are usual, or beside a plain 850.
-            doubtful = {cell for cell in spellings if _THOUSANDS.fullmatch(cell)}
+            ambiguous = {cell for cell in spellings if _THOUSANDS.fullmatch(cell)}
             if not any(cell.strip().isdigit() for cell in spellings):
-                doubtful = {c for c in doubtful if self.delimiter == ";" and ",000" not in c}
-            if doubtful:
+                ambiguous = {c for c in ambiguous if self.delimiter == ";" and ",000" not in c}
+            if ambiguous:
                 cause = "is ambiguous: remove thousands separators from counts"
-                self.require([cell not in doubtful for cell in self.cells], cause)
+                self.require([cell not in ambiguous for cell in self.cells], cause)
         self.require(values >= 0, "is negative")
         self.require(values <= limits.COUNT, f"is over the limit of {limits.COUNT:.0e}")
         self.require(

@@ -36,30 +36,30 @@ def completed(table: Table, blocks: Sequence[Block], assigned: Roles, request: R
     columns = [Profile(table, blocks, i) for i in range(len(table.header))]
     taken = {index for role, indices in assigned.items() for index in indices if role != "time"}
     given = {plain_name(q.name) for q in request.parameters if not request.is_scan}
-    spare = [
+    unassigned = [
         column
         for column in columns
         if column.index not in taken and column.header not in (request.wide or ())
         if plain_name(column.header) not in given
     ]
-    errors = [x for x in spare if x.values is not None and any(map(x.is_error_of, columns))]
-    spare = [column for column in spare if column not in errors]
+    errors = [x for x in unassigned if x.values is not None and any(map(x.is_error_of, columns))]
+    unassigned = [column for column in unassigned if column not in errors]
     has_total = "total" in assigned or request.total is not None
     guessed: Roles = {}
     lacking: list[str] = []
     if not _has_theta(assigned, request):
         if theta := _theta(
-            spare, has_data=_has_data(assigned, request), is_wide=request.wide == []
+            unassigned, has_data=_has_data(assigned, request), is_wide=request.wide == []
         ):
             guessed["theta"] = [theta.index]
-            spare.remove(theta)
+            unassigned.remove(theta)
         else:
             lacking.append("theta")
     if not _has_data(assigned, request):
         data = (
-            _of_scan(spare, has_total=has_total, has_exposure="exposure" in assigned)
+            _of_scan(unassigned, has_total=has_total, has_exposure="exposure" in assigned)
             if request.is_scan
-            else _of_shots(spare, request)
+            else _of_shots(unassigned, request)
         )
         if data is None or lacking:
             lacking.append("reading" if request.is_scan or request.form else "outcome")
@@ -70,7 +70,7 @@ def completed(table: Table, blocks: Sequence[Block], assigned: Roles, request: R
     if lacking:
         is_headless = header == [str(i + 1) for i in range(len(header))]
         shown = [shown_as(column) for column in columns]
-        raise Unassigned(lacking, shown, "it has no header, so " * is_headless)
+        raise Unassigned(lacking, shown, "it has no header, so " if is_headless else "")
     if "reading" in guessed and "error" not in {*assigned, *request.columns}:
         thetas = [columns[i] for i in (assigned | guessed).get("theta", ())]
         named = [x for x in errors if vocabulary.beside_error_word(x.header)]
@@ -98,17 +98,17 @@ def _may_be_measured(column: Profile) -> bool:
     return column.values is not None and not (column.is_counter or column.is_clock)
 
 
-def _theta(spare: Profiles, *, has_data: bool, is_wide: bool) -> Profile | None:
+def _theta(unassigned: Profiles, *, has_data: bool, is_wide: bool) -> Profile | None:
     """A column of set points; else a clock or a counter, if nothing else is left."""
-    varying = [column for column in spare if len(column.line) and not column.is_constant]
-    free = [column for column in spare if _may_be_measured(column) and not column.is_constant]
+    varying = [column for column in unassigned if len(column.line) and not column.is_constant]
+    free = [column for column in unassigned if _may_be_measured(column) and not column.is_constant]
     clocks = [column for column in varying if column.is_clock]
     counters = [column for column in varying if column.is_counter and not column.is_clock]
     delays = [column for column in clocks if column.unit in DELAY_UNITS]
     # These may have been set, as θ is.
     rivals = [column for column in clocks if column.is_swept or column in delays]
     rivals += [column for column in counters if not column.is_named_counter]
-    has_data = has_data or any(column.has_labels for column in spare)
+    has_data = has_data or any(column.has_labels for column in unassigned)
     if has_data and len(free) > 1 and not is_wide:
         return None
     if len(free) + has_data > 1:
@@ -151,13 +151,15 @@ def _ordered(free: Profiles, *, has_rival: bool, has_data: bool) -> Profile | No
     return free[0] if is_named and not has_rival else None
 
 
-def _of_scan(spare: Profiles, *, has_total: bool, has_exposure: bool) -> Roles | None:
+def _of_scan(unassigned: Profiles, *, has_total: bool, has_exposure: bool) -> Roles | None:
     """The one column that is left; or quadratures, or counts of outcomes."""
-    numbers = [x for x in spare if x.values is not None and not (x.is_named_counter or x.is_clock)]
+    numbers = [
+        x for x in unassigned if x.values is not None and not (x.is_named_counter or x.is_clock)
+    ]
     numbers = [column for column in numbers if not column.is_coordinate]
     free = [x for x in numbers if not x.is_counter and (has_total or not x.is_constant)]
-    labels = [column.index for column in spare if column.has_labels]
-    if any(x.is_coordinate and not (x.is_named_counter or x.is_clock) for x in spare):
+    labels = [column.index for column in unassigned if column.has_labels]
+    if any(x.is_coordinate and not (x.is_named_counter or x.is_clock) for x in unassigned):
         return None  # a second parameter, or a setting
     for parts in (numbers, free):
         names = [part.header for part in parts]
@@ -190,12 +192,14 @@ def _add_up(parts: Profiles) -> bool:
     return bool(np.ptp(totals) <= 0.02 * (totals.max() < 2))
 
 
-def _of_shots(spare: Profiles, request: Request) -> Roles | None:
+def _of_shots(unassigned: Profiles, request: Request) -> Roles | None:
     """Counts need no guess: the calibration knows its outcomes by name."""
-    free = [x for x in spare if x.values is not None and not (x.is_named_counter or x.is_clock)]
+    free = [
+        x for x in unassigned if x.values is not None and not (x.is_named_counter or x.is_clock)
+    ]
     if not request.form:
         return {} if len(free) > 1 else None
-    if len(spare) == 1 == request.form.size == len(spare[0].table.header):
+    if len(unassigned) == 1 == request.form.size == len(unassigned[0].table.header):
         return {"reading": [0]}  # whatever is wrong with it
     free = [column for column in free if not (column.is_counter or column.is_coordinate)] or free
     if len(free) == 1 and (request.form.size == 1 or not len(free[0].line)):

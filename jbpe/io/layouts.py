@@ -67,7 +67,7 @@ class Layout:
         self.given = self._given()
         self.used = {*self.roles.values(), *self.values, *self.errors, *self.given.values()}
         self.used |= set(self.theta_errors)
-        self.spare = [i for i in range(len(table.header)) if i not in self.used]
+        self.unassigned = [i for i in range(len(table.header)) if i not in self.used]
         self.has_total = "total" in self.roles or request.total is not None
         self.wide: dict[int, labels.Label] = {}
         amounts = [role for role in AMOUNTS if role in self.roles]
@@ -82,7 +82,7 @@ class Layout:
             raise InputError("a monitor scales measured values; name those with --reading-column")
         if "time" in self.roles and request.is_scan:
             request.note(f"times from {table.header[self.roles['time']]}")
-        if ignored := [table.header[i] for i in self.spare if i not in self.wide]:
+        if ignored := [table.header[i] for i in self.unassigned if i not in self.wide]:
             request.note(f"ignored columns: {listing(name or '(unnamed)' for name in ignored)}")
         self.conversions = self._conversions()
 
@@ -142,8 +142,8 @@ class Layout:
             used = f" ({listing(header[i] for i in (*self.values, *self.errors))})" * self.real
             return f"one row a {self.amount or ('reading' if self.real else 'shot')}{used}"
         if self.amount and request.wide is None:
-            doubtful = self.spare and "count" not in request.columns
-            if self.amount == "count" and (doubtful or not self.has_total):
+            is_ambiguous = self.unassigned and "count" not in request.columns
+            if self.amount == "count" and (is_ambiguous or not self.has_total):
                 raise self._not_counts(roles.lacking("outcome", header))
             return f"{self.amount} of outcome 1 against {-1 if self.amount == 'expectation' else 0}"
         self.wide, self.amount = self._wide_columns(), None
@@ -273,9 +273,9 @@ class Layout:
         """The column can only be a reading, unless another could be that or the outcome."""
         header, index = self.table.header, self.roles[str(self.amount)]
         columns = [Profile(self.table, [self.first], i) for i in range(len(header))]
-        spare, cause = [columns[i] for i in self.spare], f"{cause}; or else"
-        errors = [column.index for column in spare if column.is_error_of(columns[index])]
-        rivals = [x for x in spare if not (x.is_named_counter or x.is_clock or x.is_constant)]
+        unassigned, cause = [columns[i] for i in self.unassigned], f"{cause}; or else"
+        errors = [column.index for column in unassigned if column.is_error_of(columns[index])]
+        rivals = [x for x in unassigned if not (x.is_named_counter or x.is_clock or x.is_constant)]
         if len(rivals) > len(errors) or len(errors) > 1 or errors[:1] not in ([], [index + 1]):
             return Unassigned(["reading"], [*map(shown_as, columns)], f"{cause}: ")
         named = zip(("reading", "error"), (index, *errors))
@@ -310,7 +310,7 @@ class Layout:
     def numeric_spares(self) -> list[int]:
         return [
             i
-            for i in self.spare
+            for i in self.unassigned
             if not vocabulary.names_counter(self.table.header[i])
             and not vocabulary.names_clock(self.table.header[i], "")
             and any(

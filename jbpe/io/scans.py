@@ -14,7 +14,7 @@ from jbpe.data.readings import Readings, Scan
 from jbpe.data.theta_errors import theta_errors_of
 from jbpe.errors import InputError, Unclear, number_between, whole_number, within_limit
 from jbpe.io.advice import for_python
-from jbpe.io.doubts import check_far_values
+from jbpe.io.plausibility import check_far_values
 from jbpe.io.records import Part, Records
 from jbpe.io.request import Columns, Request
 from jbpe.io.sources import Source, opened
@@ -199,11 +199,9 @@ def _hardly_repeat(records: Records) -> bool:
 def _readings(records: Records, request: Request) -> Readings:
     whole = records.joined()
     within_limit("readings", whole.shots.sum(), limits.ROWS, "or use --bins N")
-    rows = (
-        slice(None)
-        if (whole.shots[: 1 if not whole.shots.strides[0] else None] == 1).all()
-        else np.repeat(np.arange(len(whole.shots)), whole.shots)
-    )
+    is_broadcast = not whole.shots.strides[0]  # its first entry then stands for all
+    is_single = ((whole.shots[:1] if is_broadcast else whole.shots) == 1).all()
+    rows = slice(None) if is_single else np.repeat(np.arange(len(whole.shots)), whole.shots)
     values = (
         whole.outcome if records.real else np.array(list(records.outcomes), float)[whole.outcome]
     )

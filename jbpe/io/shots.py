@@ -37,7 +37,7 @@ Tally = Counter[Label]
 BySetting = dict[Label | None, Tally]
 
 
-class Foreknown(NamedTuple):
+class PriorKnowledge(NamedTuple):
     """Of θ, before the shots."""
 
     prior: ThetaPrior
@@ -182,7 +182,7 @@ def _checked(records: Records, calibration: Calibration) -> Part:
 
 
 def estimate_runs(
-    source: Source, calibration: Calibration, request: Request, known: Foreknown
+    source: Source, calibration: Calibration, request: Request, known: PriorKnowledge
 ) -> Posterior:
     """A batch with one posterior for each run of the source."""
     records, whole = _read(source, calibration, for_shots(request, calibration))
@@ -192,13 +192,13 @@ def estimate_runs(
 
 
 def estimate_windows(
-    source: Source, calibration: Calibration, request: Request, known: Foreknown, window: int
+    source: Source, calibration: Calibration, request: Request, known: PriorKnowledge, window: int
 ) -> Iterator[Posterior]:
     """Batches of windows, as soon as they fill. The request notes what is left over."""
     waiting, references, done, known_rows = [], [], 0, 0
     request = replace(for_shots(request, calibration), references=True)
     with opened(source, request) as table:
-        for records, part, is_reference in _stretches(table, request, calibration):
+        for records, part, is_reference in _references_and_shots(table, request, calibration):
             if is_reference:
                 references.append(part)
                 continue
@@ -225,7 +225,7 @@ def estimate_windows(
         request.note(f"the last {left} shots fill no window, and were left out")
 
 
-def _stretches(
+def _references_and_shots(
     table: Table, request: Request, calibration: Calibration
 ) -> Iterator[tuple[Records, Part, bool]]:
     """Each stretch of rows, and whether they are references. If no θ is blank, none is one."""
@@ -294,12 +294,11 @@ def _estimate(
     part: Part,
     names: Sequence[Label | None],
     request: Request,
-    known: Foreknown,
+    known: PriorKnowledge,
 ) -> Posterior:
     """The part's rows are in the order of their runs."""
-    setting = np.array([calibration.setting_index(s) for s in records.setting_names()])[
-        part.setting
-    ]
+    indices = np.array([calibration.setting_index(name) for name in records.setting_names()])
+    setting = indices[part.setting]
     require_divisors(calibration, part.monitor, part.exposure)
     errors = is_lost = None
     if readout := calibration.readout:

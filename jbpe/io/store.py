@@ -126,44 +126,46 @@ def _from_latest_format(header: dict[str, Any], arrays: Arrays) -> Calibration:
         raise ValueError("grid")
     outcomes = labels.distinct("outcomes", header["outcomes"])
     settings = header["settings"] and labels.distinct("settings", header["settings"])
-    s = len(settings or [None])
-    k = len(outcomes)
-    n = int(np.prod([len(x) for x in axes]))
-    readout = header["readout"] and stored_trees.unpack_readout(header["readout"], arrays, s, n)
-    rows = 0 if readout else k
+    setting_count = len(settings or [None])
+    outcome_count = len(outcomes)
+    cells = int(np.prod([len(x) for x in axes]))
+    readout = header["readout"] and stored_trees.unpack_readout(
+        header["readout"], arrays, setting_count, cells
+    )
+    rows = 0 if readout else outcome_count
     uncertainty = None
     preview = None
     if "preview_points" in arrays:
-        j, d = arrays["preview_values"].shape
+        curves, points = arrays["preview_values"].shape
         preview = Preview(
-            take("preview_points", (d, len(axes))),
-            take("preview_values", (j, d)),
-            take("preview_shots", (d,), least=0),
-            take("preview_curves", (j,), "i", least=0),
+            take("preview_points", (points, len(axes))),
+            take("preview_values", (curves, points)),
+            take("preview_shots", (points,), least=0),
+            take("preview_curves", (curves,), "i", least=0),
         )
     named = tuple(Quantity(str(name), str(unit)) for name, unit in header["quantities"])
     if len(named) not in (0, len(axes)):
         raise ValueError("quantities")
     if header["method"] == "smooth" or "error_overall" in arrays:
         uncertainty = Uncertainty(
-            take("error_overall", (s, n), least=0),
-            take("error_by_outcome", (s, rows, n), least=0),
-            take("error_unresolved", (s, n), "b"),
-            take("error_dispersion", (s, n), least=0) if readout else None,
+            take("error_overall", (setting_count, cells), least=0),
+            take("error_by_outcome", (setting_count, rows, cells), least=0),
+            take("error_unresolved", (setting_count, cells), "b"),
+            take("error_dispersion", (setting_count, cells), least=0) if readout else None,
         )
-    prior, scanned = take("prior", (n,), least=0), take("scanned", (n,), "b")
+    prior, scanned = take("prior", (cells,), least=0), take("scanned", (cells,), "b")
     if not prior[scanned].any():
         raise ValueError("prior")
     return Calibration(
         method=str(header["method"]),
         grid=Grid(axes, periods),
         prior=prior,
-        log_likelihood=take("log_likelihood", (s, rows, n)),
+        log_likelihood=take("log_likelihood", (setting_count, rows, cells)),
         scanned=scanned,
-        seen=take("seen", (s, k), "b"),
+        seen=take("seen", (setting_count, outcome_count), "b"),
         outcomes=outcomes,
         settings=settings,
-        bins=take("bins", (k - 1,)) if "bins" in arrays else None,
+        bins=take("bins", (outcome_count - 1,)) if "bins" in arrays else None,
         uncertainty=uncertainty,
         notes=tuple(map(str, header["notes"])),
         details=stored_details.unpack(header["details"]),

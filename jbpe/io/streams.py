@@ -8,8 +8,8 @@ from jbpe import limits
 from jbpe.data.counts import check_table_size
 from jbpe.errors import InputError, within_limit
 from jbpe.io import axes, guessing, roles
-from jbpe.io.doubts import check_layout
 from jbpe.io.layouts import Layout
+from jbpe.io.plausibility import check_layout
 from jbpe.io.records import Part, Records
 from jbpe.io.request import Request
 from jbpe.io.table import Block, Table

@@ -52,7 +52,8 @@ class Table(NamedTuple):
         """By which a parameter is shown."""
         name, unit = names.title(self.header[index])
         stated = self.stated_of(index)
-        return Quantity(stated.name or name * (not name.isdecimal()), unit or stated.unit)
+        name = "" if name.isdecimal() else name
+        return Quantity(stated.name or name, unit or stated.unit)
 
 
 def from_columns(header: Sequence[object], columns: Sequence[Cells], item: str = "row") -> Table:

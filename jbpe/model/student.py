@@ -173,7 +173,7 @@ class StudentLikelihood(NamedTuple):
     z: Float[Tensor, "N r"]
     floor: Float[Tensor, " r"]
     warp_cost: Scalar
-    # From each reading's Q and the spare degrees of freedom: ν, and a factor on the scale².
+    # From each reading's Q and the residual degrees of freedom: ν, and a factor on the scale².
     tails: Callable[[Tensor, Scalar], tuple[Scalar, Scalar]]
     variance: Callable[[StudentWeights, Tensor], Tensor]  # the next σ², given the present one
 

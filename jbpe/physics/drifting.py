@@ -50,7 +50,11 @@ class DriftingSensor(NamedTuple):
 
 @jax.jit
 def _relaxed(decay: Float[Array, "n Q"], kicks: Float[Array, "n Q"]) -> Float[Array, "n Q"]:
-    return jax.lax.scan(lambda u, row: (row[0] * u + row[1],) * 2, kicks[0], (decay, kicks))[1]
+    def step(before: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        after = row[0] * before + row[1]
+        return after, after
+
+    return jax.lax.scan(step, kicks[0], (decay, kicks))[1]
 
 
 def drifting_fringe(

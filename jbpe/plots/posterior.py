@@ -51,7 +51,7 @@ def plot_posterior(posterior: Posterior, ax: Axes | None, level: float) -> Axes:
             return vector.corner(posterior, figure)[0, 0]
     ax = style.axes(ax)
     if np.ndim(posterior.shots):
-        plot_series(posterior.summary(level), named[0], level, ax, "1" * (len(named) > 1))
+        plot_series(posterior.summary(level), named[0], level, ax, "1" if len(named) > 1 else "")
     else:
         _one_run(posterior, ax, level).legend()
     return ax

@@ -28,7 +28,9 @@ def draw_series(
     with style.page(7, 1 + 2.4 * panels, path) as figure:
         axes = figure.subplots(panels, squeeze=False)[:, 0]
         for index, quantity in enumerate(named):
-            plot_series(summary, quantity, level, axes[index], str(index + 1) * (len(named) > 1))
+            plot_series(
+                summary, quantity, level, axes[index], str(index + 1) if len(named) > 1 else ""
+            )
             if time_unit:
                 axes[index].set_xlabel(f"{axes[index].get_xlabel()} ({time_unit})")
         if stability:

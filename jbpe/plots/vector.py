@@ -95,7 +95,7 @@ def cut(calibration: Calibration, parameter: int, ax: Axes, *, shared: bool = Fa
         ax.set_ylabel("feature, in units of its noise" if calibration.readout else "P(outcome | θ)")
 
 
-def misfit(data: Scan, calibration: Calibration, axes: np.ndarray) -> None:
+def residuals_by_parameter(data: Scan, calibration: Calibration, axes: np.ndarray) -> None:
     """Each point's rms residual over its curves, against each parameter."""
     means = _still(calibration)
     observed, shots = point_means(data, calibration.readout, 0)
@@ -117,4 +117,4 @@ def fit_rows(data: Scan, calibration: Calibration, axes: np.ndarray) -> None:
         cut(calibration, parameter, ax, shared=parameter > 0)
     axes[0, 0].set_title("the others at mid-range")
     axes[0, -1].legend(loc="upper left", bbox_to_anchor=(1, 1))
-    misfit(data, calibration, axes[1])
+    residuals_by_parameter(data, calibration, axes[1])

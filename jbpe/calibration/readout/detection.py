@@ -149,7 +149,7 @@ def _find(parts: Float[np.ndarray, "N D"], given: Limits) -> Limits:
     slack = 1e-6 * np.ptp(parts, axis=0)
     beyond = (parts.min(axis=0) < given.low - slack) | (parts.max(axis=0) > given.high + slack)
     for part in np.flatnonzero(beyond):
-        which = f" of part {part + 1}" * (size > 1)
+        which = f" of part {part + 1}" if size > 1 else ""
         values = parts[:, part]
         raise InputError(
             f"the readings{which} run from {values.min():.8g} to {values.max():.8g}, so they do "

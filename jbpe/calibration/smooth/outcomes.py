@@ -142,8 +142,10 @@ def _log_likelihood(
     residuals = np.concatenate([c.residuals for c in fit.curves])
     precision = np.array([c.problem.precision / c.noise_factor for c in fit.curves])
     steps = EVIDENCE_NODES[:, None, None] * np.sqrt(variance)
-    misfit = shots * deviance(observed, link.probability(mean + steps, fit.softness)[0]) / inflation
-    ratio = (precision * steps * (steps - 2 * residuals) - misfit) / 2
+    scaled_deviance = (
+        shots * deviance(observed, link.probability(mean + steps, fit.softness)[0]) / inflation
+    )
+    ratio = (precision * steps * (steps - 2 * residuals) - scaled_deviance) / 2
     weights = np.log(EVIDENCE_WEIGHTS / EVIDENCE_WEIGHTS.sum())[:, None, None]
     each = np.logaddexp.reduce(ratio + weights, axis=0) - np.log(inflation) / 2
     return each.sum()

@@ -56,9 +56,8 @@ def read(names: Sequence[str], open_file: Opener, request: Request) -> Table:
         stated = [Quantity("", "")]
     elif request.is_scan and not ("theta" in assigned or in_files):
         keys, stated = _parameters(names, request)
-    request.note(
-        f"{len(names)} files" + f", each a {'point' if request.is_scan else 'run'}" * bool(keys)
-    )
+    each = "point" if request.is_scan else "run"
+    request.note(f"{len(names)} files, each a {each}" if keys else f"{len(names)} files")
 
     def blocks(index: int) -> Iterator[Block]:
         with naming(name := names[index]), open_file(name, of_file) as table:
@@ -130,7 +129,7 @@ def _field(before: str, matches: Sequence[tuple[str, str, str]]) -> tuple[list[f
         raise InputError(f"only some of the names give a unit after {before!r}")
     values = [
         units.conversion("a name", its_unit, unit)(
-            float(sign * (not is_hyphen) + digits.replace("p", "."))
+            float(("" if is_hyphen else sign) + digits.replace("p", "."))
         )
         for sign, digits, its_unit in matches
     ]

@@ -11,13 +11,8 @@ from jbpe.errors import InputError
 from jbpe.io.stored import Arrays, Stored, decoded
 
 MAGIC = b"\x89HDF"
-UNMARKED_FILLS = (
-    0,
-    -127,
-    255,
-    -32767,
-    65535,
-)  # HDF5's and netCDF's defaults, which an ADC gives too
+# HDF5's and netCDF's defaults, which an ADC gives too.
+UNMARKED_FILLS = (0, -127, 255, -32767, 65535)
 
 
 def has_user_block(file: IO[bytes]) -> bool:
@@ -60,7 +55,9 @@ def read(file: IO[bytes]) -> Arrays:
         if "not a netCDF variable" in str(item.attrs.get("NAME", "")):
             continue
         scales = [axis[0].name for axis in item.dims if len(axis)] if item.shape else []
-        paths = [item.name] if item.is_scale else scales * (len(scales) == item.ndim)
+        if len(scales) != item.ndim:
+            scales = []
+        paths = [item.name] if item.is_scale else scales
         dimensions = tuple(path.rpartition("/")[2] for path in paths)
         load = partial(values_of, item)
         arrays[name] = Stored(item.shape, item.dtype, load, stated_in(item.attrs), dimensions)

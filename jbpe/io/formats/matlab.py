@@ -23,7 +23,9 @@ NESTED = ("struct", "cell", "char")
 
 def is_version_4(head: bytes) -> bool:
     """It has no signature, only a first header: a type code, a shape, a flag and a name."""
-    for order in "<>" * (len(head) > 20):
+    if len(head) <= 20:
+        return False
+    for order in "<>":
         code, _, _, is_complex, length = struct.unpack_from(f"{order}5I", head)
         if code < 2000 and is_complex < 2 and 1 < length < 65 and head[20:21].isalpha():
             return True

@@ -109,7 +109,7 @@ def _side_by_side(
             if values.ndim == 2 and (values == values[0]).all():  # the axis of each trace
                 values = values[0]
             if axis not in known:
-                yield axis, known.setdefault(axis, values), (axis,) * (values.ndim == 1)
+                yield axis, known.setdefault(axis, values), (axis,) if values.ndim == 1 else ()
             elif not np.array_equal(values[: len(known[axis])], known[axis][: len(values)]):
                 raise InputError(
                     f"{name} was measured at other values of {axis} than the run's other "

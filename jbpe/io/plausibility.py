@@ -69,9 +69,9 @@ def _require_repeats(layout: Layout, part: Part, records: Records, points: int) 
     is_full = points >= FEWEST_POINTS and rows >= EVERY_OUTCOME * points * len(records.outcomes)
     keys = np.c_[part.theta, part.setting, part.run, part.outcome]
     if (suspects or (is_full and layout.request.is_scan)) and len(np.unique(keys, axis=0)) == rows:
-        doubt = f"{header[suspects[0]]!r} may hold" if suspects else "the file may lack its"
+        suspicion = f"{header[suspects[0]]!r} may hold" if suspects else "the file may lack its"
         raise InputError(
-            f"no outcome repeats, so {doubt} counts; name their column with --count-column, or "
+            f"no outcome repeats, so {suspicion} counts; name their column with --count-column, or "
             "pass --count-column '' if each row is one shot"
         )
 
