@@ -1,4 +1,4 @@
-"""How curves have changed since their scan: eq. (15).
+"""How curves have changed since their scan: eq. (26).
 
 Each curve becomes f(θ + δ) + a + b (f - f̄) + ε(θ): an offset in θ, a change of level and of
 contrast, and the old calibration's own error. All but δ are Gaussian, so the posterior is exact

@@ -39,6 +39,9 @@ class Leverage(NamedTuple):
 
 
 def wins(richer: Float[np.ndarray, " held_out"], plainer: Float[np.ndarray, " held_out"]) -> bool:
-    """Whether the mean gain in the held-out scores exceeds its own standard error."""
+    """Whether the mean gain in the held-out scores exceeds its own standard error.
+
+    This is the one-standard-error rule of cross-validation, on paired scores.
+    """
     gain = (richer - plainer).clip(-WORST_LOSS, WORST_LOSS)
     return bool(gain.mean() > gain.std() / np.sqrt(max(len(gain) - 1, 1)))

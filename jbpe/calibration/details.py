@@ -14,7 +14,7 @@ class FitSummary(NamedTuple):
     """Of one setting."""
 
     degrees_of_freedom: float = 1.0
-    overdispersion: tuple[float, ...] = ()  # of each curve, or of each term of eq. (7)
+    overdispersion: tuple[float, ...] = ()  # of each curve, or of each term of eq. (14)
 
 
 class CandidateScore(TypedDict):

@@ -1,4 +1,4 @@
-"""Eq. (15) for surfaces: references fix an offset of θ in any direction, a contrast, and levels."""
+"""Eq. (26) for surfaces: references fix an offset of θ in any direction, a contrast, and levels."""
 
 from dataclasses import replace
 

@@ -107,10 +107,10 @@ class ObservationMoments(ABC):
         shots: Float[np.ndarray, "runs 1"],
         factors: VarianceFactors,
     ) -> tuple[Float[np.ndarray, "runs n V J"], Float[np.ndarray, "runs n"]]:
-        """Whitened by eq. (21)'s (k / m + c) Σ, and its log-determinant. `factors` scale k, c."""
+        """Whitened by eq. (31)'s (k / m + c) Σ, and its log-determinant. `factors` scale k, c."""
         widening = factors[0] + factors[1] * shots * self.error[at.setting, at.cell]
         white = self.whiten(vectors, at, observed) * np.sqrt(shots / widening)[..., None, None]
-        # As in eq. (16), only the directions that tell θ count against a doubtful curve.
+        # As in eq. (1), only the directions that tell θ count against a doubtful curve.
         rank = min(self.dof[at.setting], len(self.grid.axes))
         return white, (shots > 0) * (self.log_determinant(at) + rank * np.log(widening))
 
@@ -319,7 +319,7 @@ class SurfaceMoments(ObservationMoments):
             error = error + self.widening.extra(noise, error)
         variance = factors[0] * noise + sharing * error
         if self.known_noise:
-            # As in eq. (16), only the directions that tell θ count against a doubtful curve.
+            # As in eq. (1), only the directions that tell θ count against a doubtful curve.
             telling = min(1, len(self.grid.axes) / max(self.dof[at.setting], 1))
             volume = telling * np.log1p(sharing * error * usual).sum(axis=-1)
         else:

@@ -104,7 +104,7 @@ def _is_moved_whole(calibration: Calibration) -> bool:
 
 
 def _changed(calibration: Calibration, reference: Scan) -> Calibration:
-    """Eq. (15)."""
+    """Eq. (26)."""
     grid = calibration.grid
     if _is_moved_whole(calibration):
         return _moved(calibration, reference)
@@ -176,7 +176,7 @@ def _updated(
     updates: dict[int, Update],
     shift: Float[np.ndarray, " P"],
 ) -> Calibration:
-    """With the new curves, and their errors reduced to one as in eq. (9)."""
+    """With the new curves, and their errors reduced to one as in eq. (16)."""
     old, readout = calibration.uncertainty, calibration.readout
     assert old
     overall, by_outcome = old.overall.copy(), old.by_outcome.copy()

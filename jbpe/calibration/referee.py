@@ -2,10 +2,12 @@
 
 Each point is left out in turn, with all its visits. A linear fit needs no refit for that: with
 leverage h, the curve would have missed the point's mean by h / (1 - h) times its residual more.
-The posterior of θ is then Laplace's, with the model's own tails: eq. (31).
+The posterior of θ is then Laplace's, with the model's own tails: eq. (2).
 
 Leaving out makes a harder scan than the user has. So a residual counts in units of what the model
 expects of it, and the posterior has the width that the whole fit gives between the points.
+
+This is leave-one-out cross-validation by the log predictive density (Geisser and Eddy 1979).
 """
 
 from collections.abc import Sequence
@@ -165,7 +167,7 @@ class Verdict:
 
     @cached_property
     def score(self) -> Score:
-        """Eq. (31)."""
+        """Eq. (2)."""
         moments = self._moments
         count, size = self.visits.theta.shape
         gram = np.zeros((count, 2 + size, 2 + size))

@@ -65,7 +65,7 @@ def _of_counts(log: Float[np.ndarray, "K n"], sums: Float[np.ndarray, "K d"]) ->
 def _of_features(
     density: Student, rows: Rows, z: Float[np.ndarray, "N r"], cells: Int[np.ndarray, " d"]
 ) -> Seen:
-    """Each point's own μ and σ², by eq. (27); σ² only where it has readings enough."""
+    """Each point's own μ and σ², by eq. (22); σ² only where it has readings enough."""
     mean = density.mean[:, cells]
     old = density.scale[:, cells] ** 2
     variance, seen = old, density.intervals(z)

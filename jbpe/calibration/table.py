@@ -37,7 +37,7 @@ class Uncertainty(NamedTuple):
     overall: Float[np.ndarray, "S n"]  # in the direction that shifts the estimate
     by_outcome: Float[np.ndarray, "S K n"]
     unresolved: Bool[np.ndarray, "S n"]  # the scan does not pin the response down here
-    dispersion: Float[np.ndarray, "S n"] | None = None  # k of eq. (16), for readings
+    dispersion: Float[np.ndarray, "S n"] | None = None  # k of eq. (1), for readings
 
 
 class Labels(NamedTuple):

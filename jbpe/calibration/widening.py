@@ -30,7 +30,7 @@ def widened(calibration: Calibration, extra: Float[np.ndarray, "S n"]) -> Calibr
 def with_error_in_scale(calibration: Calibration) -> Calibration:
     """Where c is above 1, a Student's scale takes it over, and k and c become shares of that.
 
-    Eq. (16) would otherwise leave such a stretch nothing but tails, which fit any reading.
+    Eq. (1) would otherwise leave such a stretch nothing but tails, which fit any reading.
     """
     old, readout = calibration.uncertainty, calibration.readout
     if not (old and readout) or old.dispersion is None:

@@ -1,4 +1,7 @@
-"""The Allan deviation of a series of estimates."""
+"""The Allan deviation of a series of estimates.
+
+It is the two-sample deviation of Allan (1966).
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING

@@ -1,4 +1,4 @@
-"""The posterior of counted shots as a C99 header: eq. (16) on an even grid, in integer tables."""
+"""The posterior of counted shots as a C99 header: eq. (1) on an even grid, in integer tables."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,7 @@
-"""Find the peaks of posteriors that have no grid, each with Laplace's covariance."""
+"""Find the peaks of posteriors that have no grid, each with Laplace's covariance.
+
+Each is climbed by the method of Levenberg and Marquardt (Marquardt 1963).
+"""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int

@@ -1,4 +1,4 @@
-"""Runs that count by their mean shot, under eq. (21): for a drift, or for a θ off the grid."""
+"""Runs that count by their mean shot, under eq. (31): for a drift, or for a θ off the grid."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

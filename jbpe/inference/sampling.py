@@ -1,4 +1,7 @@
-"""Importance sampling around the peaks of a posterior: eq. (25)."""
+"""Importance sampling around the peaks of a posterior: eq. (25).
+
+A few draws from the whole range make the proposal a defensive mixture (Hesterberg 1995).
+"""
 
 from collections.abc import Iterator
 from functools import cache

@@ -1,5 +1,8 @@
 """Weighted draws from Gaussians that the range cuts off, after Geweke, Hajivassiliou and Keane:
-each coordinate in turn, from its Gaussian given the earlier ones, within its limits."""
+each coordinate in turn, from its Gaussian given the earlier ones, within its limits.
+
+This is the GHK simulator (Hajivassiliou, McFadden and Ruud 1996).
+"""
 
 from functools import cache
 

@@ -1,1 +1,1 @@
-"""The model, as pytrees and pure functions. docs/model.md has the equations."""
+"""The model, as pytrees and pure functions. docs/model.md has the equations and references."""

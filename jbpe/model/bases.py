@@ -1,4 +1,7 @@
-"""The prior of a curve, f(x) = Σ w_b φ_b(x) with independent weights of one variance."""
+"""The prior of a curve, f(x) = Σ w_b φ_b(x) with independent weights of one variance.
+
+The Fourier basis is a reduced-rank Gaussian process (Solin and Särkkä 2020).
+"""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -40,7 +43,7 @@ class Basis(ABC):
 
 @pytree("Fourier")
 class Fourier(Basis):
-    """Eq. (1): φ_ω(x) = √S(ω) (cos + sin)(ω · u(x))."""
+    """Eq. (5): φ_ω(x) = √S(ω) (cos + sin)(ω · u(x))."""
 
     warps: tuple[Float[Tensor, " _knots"], ...]  # each axis' u, at even steps from 0 to 1
     frequencies: Float[Tensor, "B P"]
@@ -64,7 +67,7 @@ def warp(values: Float[Tensor, " knots"], x: Float[Tensor, " d"]) -> Float[Tenso
 
 @pytree("Polynomial")
 class Polynomial(Basis):
-    """Eq. (8): φ = decay^(degree - 1) x each product of latent curves, of unit variance in all."""
+    """Eq. (15): φ = decay^(degree - 1) x each product of latent curves, of unit variance in all."""
 
     latent: SplineCurves
     at_scan: Float[Tensor, "J d"]  # the latent curves there; they are scaled to run from -1 to 1
@@ -110,7 +113,7 @@ def monomials(curves: Float[Tensor, "J d"]) -> tuple[Float[Tensor, "d B"], Float
 
 @pytree("Prior")
 class Prior:
-    """The bases that eq. (4) averages, and their log-weights: for all curves, or for each."""
+    """The bases that eq. (8) averages, and their log-weights: for all curves, or for each."""
 
     bases: tuple[Basis, ...]
     log_weight: Float[Tensor, "bases *curves"]

@@ -1,6 +1,6 @@
-"""The likelihood of readings behind a detector that clips or rounds: eq. (26).
+"""The likelihood of readings behind a detector that clips or rounds: eq. (21).
 
-The curves are the signal before the detector. The parts count as independent, and k of eq. (16)
+The curves are the signal before the detector. The parts count as independent, and k of eq. (1)
 takes up their correlation.
 """
 

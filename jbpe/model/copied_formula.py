@@ -1,4 +1,4 @@
-"""The lab's formula as weights on a kernel, so that a file needs none: eq. (14) for surfaces."""
+"""The lab's formula as weights on a kernel, so that a file needs none: eq. (10) for surfaces."""
 
 import numpy as np
 from jaxtyping import Float
@@ -39,7 +39,7 @@ def noise_factor(
     slopes: Float[Tensor, "A d J"],
     precision: Float[Tensor, "#J d"],
 ) -> Float[Tensor, " J"]:
-    """s of eq. (2), from what no δa explains. So it needs nothing of the other settings."""
+    """s of eq. (6), from what no δa explains. So it needs nothing of the other settings."""
     xp, weighted = namespace(residuals, slopes, precision), slopes * precision.T
     gram = xp.einsum("adj,bdj->ab", weighted, slopes)
     step = xp.linalg.pinv(gram) @ xp.einsum("adj,dj->a", weighted, residuals)

@@ -1,4 +1,4 @@
-"""The response of a sensor whose outcomes are counted: eq. (5) to (9), and (13)."""
+"""The response of a sensor whose outcomes are counted: eq. (12) to (16), and (20)."""
 
 from dataclasses import replace
 
@@ -26,7 +26,7 @@ def both(p: Float[Tensor, "fitted n"]) -> Float[Tensor, "J n"]:
 def overdispersion_terms(
     p: Float[Tensor, "K d"], slope: Float[Tensor, "P K d"]
 ) -> Float[Tensor, "kinds K d"]:
-    """Eq. (7): noise that mixes outcomes, noise on the log-probabilities, and jitter of θ."""
+    """Eq. (14): noise that mixes outcomes, noise on the log-probabilities, and jitter of θ."""
     xp = namespace(p, slope)
     binomial = p * (1 - p)
     jitter = slope**2 / xp.maximum(binomial, 1e-9)
@@ -115,7 +115,7 @@ class Counted:
 
     groups: Int[Tensor, " K"]
     totals: Float[Tensor, " K"]  # each outcome's counts in the scan
-    overdispersion: Float[Tensor, " kinds"] = saved_as("scatter")  # the amounts of eq. (7)
+    overdispersion: Float[Tensor, " kinds"] = saved_as("scatter")  # the amounts of eq. (14)
     dof: Scalar = saved_as("freedom")  # that the most detailed curve uses
     cells: Cells | None  # where the outcomes are cells of readings; its table has no columns
     floor: Scalar = 0.0  # under each p

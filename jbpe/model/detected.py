@@ -1,6 +1,6 @@
 """A response surface behind a detector that clips or rounds.
 
-One shot has the likelihood of eq. (26). A run's mean has the moments of what the detector reports.
+One shot has the likelihood of eq. (21). A run's mean has the moments of what the detector reports.
 """
 
 from dataclasses import replace
@@ -16,7 +16,7 @@ from jbpe.model.sparse_gp import SparseGaussianProcess
 from jbpe.model.surface import Local, WrappedSurface
 
 # Of the noise's variance, that a part keeps on a rail. With this much, a Gaussian of the reported
-# moments is within a nat of eq. (26) as the signal crosses the rail.
+# moments is within a nat of eq. (21) as the signal crosses the rail.
 LEAST_VARIANCE = 0.1
 ROUNDING_VARIANCE = 1 / 12  # of a step²
 REFIT_ROUNDS = 4

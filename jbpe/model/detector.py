@@ -88,7 +88,7 @@ def _where_wide(
 def log_probability(
     seen: Intervals, mean: Tensor, scale: Tensor, nu: Scalar
 ) -> Float[Tensor, "*shape"]:
-    """Eq. (26): log (F(b) - F(a)) at the interval's standardised ends; or Student's density."""
+    """Eq. (21): log (F(b) - F(a)) at the interval's standardised ends; or Student's density."""
     xp = namespace(seen, mean, scale)
     a, b = ((end - mean) / scale for end in seen)
     gamma = special(xp).gammaln

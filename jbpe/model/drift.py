@@ -1,4 +1,4 @@
-"""Slow noise as a small linear state: eq. (17), (18) and (21)."""
+"""Slow noise as a small linear state: eq. (27), (28) and (31)."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -47,7 +47,7 @@ class Loadings:
         setting: Int[Tensor, "*#rows"] | int,
         displacement: Float[Tensor, "*#rows L"],
     ) -> tuple[Float[Tensor, "*rows J"], Float[Tensor, "*rows L J"]]:
-        """Eq. (17), from the curves at the shifted θ: μ = f (1 + d · g) + d · a, and ∂μ/∂d."""
+        """Eq. (27), from the curves at the shifted θ: μ = f (1 + d · g) + d · a, and ∂μ/∂d."""
         xp = namespace(self, curves)
         offset = xp.moveaxis(self.offset, 0, 1)[setting]
         factor = 1 + (displacement * self.gain).sum(axis=-1, keepdims=True)
@@ -69,7 +69,7 @@ def _by_flips(p: Float[Tensor, "*rows J"]) -> Float[Tensor, "*rows 2 J"]:
 
 @pytree("Basis")
 class StateBasis:
-    """The functions of time and of θ in eq. (18)."""
+    """The functions of time and of θ in eq. (28)."""
 
     correlation_times: Float[Tensor, " Q"] = saved_as("spans")  # τ of the parts that relax
     middle: Scalar  # of the scan, in time
@@ -101,7 +101,7 @@ class RunTimes(NamedTuple):
 
 @pytree("Change")
 class Change:
-    """Eq. (15) as displacements that stay as references have found them."""
+    """Eq. (26) as displacements that stay as references have found them."""
 
     loadings: Loadings = saved_as("levers")
     mean: Float[Tensor, " L"]
@@ -185,7 +185,7 @@ class Drift:
     def _hedged(
         self, run_times: RunTimes, timed: Float[Tensor, "runs timed"]
     ) -> tuple[Float[Tensor, "runs L"], Float[Tensor, "runs L"]]:
-        """Eq. (22) for the level of each loading, less what the mixture's state holds already."""
+        """Eq. (32) for the level of each loading, less what the mixture's state holds already."""
         xp = namespace(self, timed)
         shape = (len(self.names), STATES)
         weights = self.weights
@@ -233,7 +233,7 @@ def integrate_out(
     information: Float[Tensor, "*batch L L"],
     variance: Float[Tensor, "*batch L L"],
 ) -> tuple[Float[Tensor, "*batch"], Float[Tensor, "*batch"]]:
-    """What H V Hᵀ takes from eq. (21)'s χ², and adds to its log-determinant, by Woodbury.
+    """What H V Hᵀ takes from eq. (31)'s χ², and adds to its log-determinant, by Woodbury.
 
     For white residuals e, the score is b = Hᵀ e and the information A = Hᵀ H. The two results are
     bᵀ (V⁻¹ + A)⁻¹ b and log det(1 + V A).

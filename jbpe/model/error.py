@@ -1,4 +1,7 @@
-"""A calibration's own error: how it reduces to one number, and how that widens a posterior."""
+"""A calibration's own error: how it reduces to one number, and how that widens a posterior.
+
+The widened posterior has a power likelihood (Holmes and Walker 2017).
+"""
 
 from typing import NamedTuple, TypeVar
 
@@ -25,7 +28,7 @@ class Errors(NamedTuple):
 def by_information(
     errors: Float[Tensor, "#J #n"], information: Float[Tensor, "J n"]
 ) -> Float[Tensor, " n"]:
-    """Eq. (9): c = Σ F_j c_j / Σ F_j. A curve's error counts as far as the estimate leans on it."""
+    """Eq. (16): c = Σ F_j c_j / Σ F_j. A curve's error counts as the estimate leans on it."""
     weight = information + WEIGHT_FLOOR * information.mean(axis=1, keepdims=True) + 1e-200
     return (errors * weight).sum(axis=0) / weight.sum(axis=0)
 
@@ -36,7 +39,7 @@ def inflation(shots: Values, error: ArrayLike, dispersion: ArrayLike) -> Values:
 
 
 def temper(below_peak: Values, inflation: Values, rank: int) -> Values:
-    """Eq. (16): w (ℓ(θ) - max ℓ) + (r / 2) log w, with w = 1 / (k + m c(θ)).
+    """Eq. (1): w (ℓ(θ) - max ℓ) + (r / 2) log w, with w = 1 / (k + m c(θ)).
 
     Near a peak that adds c / F to the variance k / (m F), and between peaks it discounts a
     difference that the calibration cannot vouch for. The shots constrain r directions.

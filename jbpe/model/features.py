@@ -1,4 +1,4 @@
-"""The map from a reading's parts to a few features, eq. (11)."""
+"""The map from a reading's parts to a few features, eq. (18)."""
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
@@ -49,7 +49,7 @@ class FeatureMap:
     centre: Float[Tensor, " E"]
     weights: tuple[Float[Tensor, "_in _out"], ...]
     biases: tuple[Float[Tensor, " _out"], ...]
-    cells: Float[Tensor, "K _r"] | None = None  # centres; z then indicates the nearest: eq. (13)
+    cells: Float[Tensor, "K _r"] | None = None  # centres; z then indicates the nearest: eq. (20)
 
     def __call__(self, parts: Shaped[Tensor, "N D"]) -> Float[Tensor, "N r"]:
         def block(parts: Tensor) -> Tensor:

@@ -1,7 +1,9 @@
-"""The one fit loop: linearise the likelihood, regress by eq. (2), and repeat.
+"""The one fit loop: linearise the likelihood, regress by eq. (6), and repeat.
 
 Choosing a structure and refitting at a given one take the same steps. They differ in their
 schedule: which priors each round regresses under, and when the rounds end.
+
+The loop is iteratively reweighted least squares (McCullagh and Nelder 1989).
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The lab's formula as the mean of the curves, eq. (14). A smooth part learns its faults."""
+"""The lab's formula as the mean of the curves, eq. (10). A smooth part learns its faults."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple

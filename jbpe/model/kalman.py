@@ -1,8 +1,10 @@
-"""The Kalman filter of eq. (19), for a state whose parts decay independently.
+"""The Kalman filter of eq. (29), for a state whose parts decay independently.
 
     x_i = a_i x_{i-1} + N(0, s (1 - a_i²)),   y_i = h_i · x_i + N(0, 1)
 
 The last axis of a state runs over H hypotheses about the sizes s.
+
+Särkkä (2013) derives the filter, its smoother and its evidence.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,7 @@
-"""The kernel of eq. (23), with a length for each parameter."""
+"""The kernel of eq. (9), with a length for each parameter.
+
+It is the rational quadratic kernel (Rasmussen and Williams 2006).
+"""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -10,7 +13,7 @@ Centres = Float[Tensor, "M P"]
 
 @pytree("Kernel")
 class Kernel:
-    """Eq. (23): k = (1 + r² / 2α)^(-α), with r² = Σ (Δx_p / ℓ_p)²; a chord, where x wraps."""
+    """Eq. (9): k = (1 + r² / 2α)^(-α), with r² = Σ (Δx_p / ℓ_p)²; a chord, where x wraps."""
 
     lengths: Float[Tensor, " P"]
     shape: Scalar  # α: a large one is the Gaussian kernel, and a small one mixes many lengths

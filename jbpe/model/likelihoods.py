@@ -1,4 +1,4 @@
-"""The likelihood of one shot at each of n values of θ: eq. (12) and (13).
+"""The likelihood of one shot at each of n values of θ: eq. (19) and (20).
 
 A model gives one of these at any θ. At the points of a grid, it is the calibration's table.
 """
@@ -170,13 +170,13 @@ def distance_to(landmarks: Float[Tensor, "L r"], z: Features) -> Float[Tensor, "
 
 
 def student_loss(ratio: Tensor, nu: Scalar, size: int) -> Tensor:
-    """The first term of eq. (12), from Q / ν."""
+    """The first term of eq. (19), from Q / ν."""
     return -(nu + size) / 2 * namespace(ratio).log1p(ratio)
 
 
 @pytree("Student")
 class Student(Density):
-    """Eq. (12): log p = -(ν + r) / 2 log(1 + Q / ν) - ½ log det Σ, Q = (z - μ)ᵀ Σ⁻¹ (z - μ).
+    """Eq. (19): log p = -(ν + r) / 2 log(1 + Q / ν) - ½ log det Σ, Q = (z - μ)ᵀ Σ⁻¹ (z - μ).
 
     Its tails keep one outlier from deciding a run. Only the first few features are correlated.
     """
@@ -409,7 +409,7 @@ class Tabulated(Multinomial, Density):
 
 @pytree("Cells")
 class Cells(Tabulated):
-    """Eq. (13): a reading counts as the nearest of K centres."""
+    """Eq. (20): a reading counts as the nearest of K centres."""
 
     reach: Scalar  # the distance from every centre beyond which a reading is unlike the scan's
 

@@ -1,4 +1,4 @@
-"""The link from a curve to a probability, eq. (5): linear in the middle, soft at 0 and 1.
+"""The link from a curve to a probability, eq. (12): linear in the middle, soft at 0 and 1.
 
     p(f) = s [softplus(f) - softplus(f - 1 / s)]
 
@@ -77,7 +77,7 @@ def linearise(
     observed: Float[Tensor, "K d"],
     shots: Float[Tensor, "K d"],
 ) -> tuple[Float[Tensor, "K d"], Float[Tensor, "K d"]]:
-    """Eq. (6): y = ⟨f⟩ + (observed - ⟨p⟩) / ⟨p'⟩, of precision n ⟨p'⟩² / (⟨p⟩ (1 - ⟨p⟩))."""
+    """Eq. (13): y = ⟨f⟩ + (observed - ⟨p⟩) / ⟨p'⟩, of precision n ⟨p'⟩² / (⟨p⟩ (1 - ⟨p⟩))."""
     xp = namespace(curve, observed)
     p, slope = average(*curve, softness)
     binomial = p * (1 - p)

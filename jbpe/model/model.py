@@ -89,7 +89,7 @@ def log_likelihood(
 ) -> Scalar:
     """ℓ(θ) = Σ log p(shot | θ), up to a constant. `jit`, `vmap` and `grad` work.
 
-    This is ℓ of eq. (16), before the calibration's error widens it as `estimate` does. It is -inf
+    This is ℓ of eq. (1), before the calibration's error widens it as `estimate` does. It is -inf
     outside the scanned range. A sensor that drifts is taken at its mean over the scan.
     NumPy arguments give float64; JAX ones, the caller's precision.
 

@@ -1,4 +1,4 @@
-"""Curves made of polynomial pieces, each with its own noise: eq. (28)."""
+"""Curves made of polynomial pieces, each with its own noise: eq. (11)."""
 
 from dataclasses import replace
 from typing import NamedTuple

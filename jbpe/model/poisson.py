@@ -1,4 +1,4 @@
-"""Counts of photons, whose mean is a rate times an exposure. Eq. (32):
+"""Counts of photons, whose mean is a rate times an exposure. Eq. (23):
 
     log p = w (z log μ - μ),   z = counts / (φ w)
 

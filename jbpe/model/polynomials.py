@@ -1,4 +1,4 @@
-"""The plain fit: a weighted mean of a few polynomials, each in its own scale of θ. Eq. (29)."""
+"""The plain fit: a weighted mean of a few polynomials, each in its own scale of θ. Eq. (3)."""
 
 from dataclasses import replace
 from functools import cache, reduce

@@ -1,4 +1,4 @@
-"""Fit readings that are intervals, by expectation propagation: eq. (27).
+"""Fit readings that are intervals, by expectation propagation: eq. (22).
 
 Each reading is set against what all the others predict of its signal, N(m, s²). With T = s² + σ²,
 and the mean e and variance 1 - g of (signal - m) / √T within its interval, it counts as
@@ -6,6 +6,8 @@ and the mean e and variance 1 - g of (signal - m) / √T within its interval, it
     y = m + √T e / g,   W = g / (T - g s²),
 
 which for an exact reading is itself and 1 / σ². Its score for log σ² is (e² - g) σ² / 2T.
+
+The method is Minka's (2001).
 """
 
 from collections.abc import Callable

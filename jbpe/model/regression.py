@@ -1,9 +1,12 @@
-"""The posterior of curves from Gaussian observations, averaged over their priors: eq. (2)-(4).
+"""The posterior of curves from Gaussian observations, averaged over their priors: eq. (6)-(8).
 
     y_i = h(x_i) · β + φ(x_i) · w + ε_i,   w ~ N(0, t s),   ε_i ~ N(0, s / precision_i)
 
 β is free, t is the level of the signal and s a factor on the noise. One eigendecomposition for
 each basis φ serves every curve, level and factor.
+
+This is Gaussian-process regression in weight space (Rasmussen and Williams 2006), with Bayesian
+model averaging (Hoeting et al. 1999).
 """
 
 import math
@@ -151,7 +154,7 @@ def _spectrum(problem: Problem, basis: Basis) -> Spectrum:
 
 
 def _levels(problem: Problem, spectrum: Spectrum) -> Levels:
-    """Eq. (3):
+    """Eq. (7):
 
     log evidence(t) = -½ Σ log(1 + t λ) - (yᵀWy - Σ b² t / (1 + t λ)) / 2s - (ν / 2) log s.
     """
@@ -176,7 +179,7 @@ def log_evidence(problem: Problem, basis: Basis) -> Float[Tensor, " J"]:
 
 
 def fit_basis(problem: Problem, basis: Basis) -> BasisFit:
-    """Eq. (2), averaged over the levels."""
+    """Eq. (6), averaged over the levels."""
     spectrum = _spectrum(problem, basis)
     levels, gain, factor, weight, total_evidence = _levels(problem, spectrum)
     xp = namespace(weight)
@@ -201,7 +204,7 @@ def fit_basis(problem: Problem, basis: Basis) -> BasisFit:
 
 
 class Curves:
-    """Eq. (4): the average over bases, each weighted by its prior and its evidence."""
+    """Eq. (8): the average over bases, each weighted by its prior and its evidence."""
 
     def __init__(self, problem: Problem, prior: Prior) -> None:
         xp = namespace(problem.values, problem.precision)

@@ -1,4 +1,7 @@
-"""The response of a sensor of several parameters, as weights on a kernel: eq. (23)."""
+"""The response of a sensor of several parameters, as weights on a kernel: eq. (9).
+
+It is a Gaussian process in the Nyström approximation (Rasmussen and Williams 2006).
+"""
 
 from dataclasses import replace
 from functools import cached_property, reduce
@@ -110,7 +113,7 @@ class SparseGaussianProcess(ResponseSurface):
     def _curves(
         self, means: Float[Tensor, "d J"], centres: Centres
     ) -> tuple[Float[Tensor, "M J"], Float[Tensor, " J"], Float[Tensor, " J"]]:
-        """Eq. (2): the weights, the constants and s."""
+        """Eq. (6): the weights, the constants and s."""
         scan, xp = self.scan, namespace(self, means)
         assert scan
         mixing = inverse_root(self.kernel(centres, centres), LEAST_POWER)[1]

@@ -1,8 +1,10 @@
-"""The steps by which eq. (12) is fitted. With Q = Σ (z - μ)² / σ², a reading has the weight
+"""The steps by which eq. (19) is fitted. With Q = Σ (z - μ)² / σ², a reading has the weight
 
     u = (ν + r) / (ν + Q),   σ² = ⟨u (z - μ)²⟩,   y = μ + ⟨u (z - μ)⟩ / κ,   W = n κ / σ²,
 
-where κ = (ν + r) / (ν + r + 2), and eq. (2) turns y into the next μ: Fisher scoring.
+where κ = (ν + r) / (ν + r + 2), and eq. (6) turns y into the next μ: Fisher scoring.
+
+The weights are those of regression with Student errors (Lange, Little and Taylor 1989).
 """
 
 from collections.abc import Callable

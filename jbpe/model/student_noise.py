@@ -1,4 +1,4 @@
-"""The response of a sensor whose features have a mean that follows θ: eq. (12)."""
+"""The response of a sensor whose features have a mean that follows θ: eq. (19)."""
 
 from dataclasses import replace
 

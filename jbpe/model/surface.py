@@ -43,7 +43,7 @@ class SurfaceScan:
     share: Float[Tensor, " N"]  # of its point's mean
     points: Float[Tensor, "d P"]
     precision: Float[Tensor, "groups d"]  # for all curves, or for each
-    factor: Float[Tensor, " J"]  # s of eq. (2)
+    factor: Float[Tensor, " J"]  # s of eq. (6)
 
     def rows(self, values: Tensor, features: FeatureMap | None) -> Float[Tensor, "N J"]:
         """This setting's features or frequencies, from values in the shape of the scan's."""
@@ -149,7 +149,7 @@ class ResponseSurface(ABC):
         )
 
     def on_grid(self, axes: Axes) -> tuple[Categorical | Density, Errors]:
-        """The error's matrix becomes the one number of eq. (9). On the host."""
+        """The error's matrix becomes the one number of eq. (16). On the host."""
         points = product(axes)
         mean, noise, error = (x.T for x in self(points))
         whole, by_outcome = noise + error, error[:0]
@@ -214,7 +214,7 @@ class WrappedSurface(ResponseSurface):
 
 @pytree("Displaced")
 class Displaced(WrappedSurface):
-    """After a recalibration: eq. (17) at the mean displacement, μ = gain f(x + shift) + offset."""
+    """After a recalibration: eq. (27) at the mean displacement, μ = gain f(x + shift) + offset."""
 
     shift: Float[Tensor, " P"]
     gain: Scalar

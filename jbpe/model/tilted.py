@@ -4,6 +4,8 @@
 
 A run's evidence for θ is then linear in its mean score less g, so it has no bias even where the
 family is not quite right.
+
+This is the exponential family of Goodman's association model (1979).
 """
 
 from typing import NamedTuple
@@ -75,7 +77,7 @@ class Tilted(WrappedSurface):
         return None
 
     def __call__(self, points: Points) -> Local:
-        """The curves' error is c p, with c their variance over that of one shot: eq. (9)."""
+        """The curves' error is c p, with c their variance over that of one shot: eq. (16)."""
         xp = namespace(self, points)
         mean, _, error = self.inner(points)
         p, _, covariance = self.family.with_mean(mean)

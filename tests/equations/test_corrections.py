@@ -28,7 +28,7 @@ def setting():
 
 
 def dense(setting, curve):
-    """Eq. (15) on the cells that stay in range: the mean, two covariances and the noise."""
+    """Eq. (26) on the cells that stay in range: the mean, two covariances and the noise."""
     mean, error = setting.curves[curve, SHIFT:], np.sqrt(setting.error[curve, SHIFT:])
     x, swing = AXIS[:-SHIFT], mean - setting.curves[curve].mean()
     old = np.outer(error, error) * np.exp(-(((x[:, None] - x) / 0.6) ** 2) / 2)

@@ -1,4 +1,4 @@
-"""How the calibration's own error enters a posterior: eq. (16), beside a plain version of it."""
+"""How the calibration's own error enters a posterior: eq. (1), beside a plain version of it."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Eq. (26) to (28) against SciPy and plain sums."""
+"""Eq. (11), (21) and (22) against SciPy and plain sums."""
 
 import inspect
 from itertools import pairwise, product

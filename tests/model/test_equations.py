@@ -85,7 +85,7 @@ def test_a_polynomial_of_a_latent_curve():
 
 
 def dense(problem, features, at):
-    """Eq. (2) and (3) by d x d matrices. A free trend is one of enormous variance."""
+    """Eq. (6) and (7) by d x d matrices. A free trend is one of enormous variance."""
     x, (y,), w = problem.points, problem.values, problem.precision
     both = np.r_[x, at]
     trend = np.c_[np.ones(len(both)), both] if problem.trend else np.ones((len(both), 1))
@@ -170,7 +170,7 @@ def test_the_kinds_of_scatter_against_sampled_ones(rng):
 
 
 def test_errors_reduce_to_the_shift_of_the_estimate(rng):
-    """Eq. (9): least squares on curves that are off by c_j is off by c / F."""
+    """Eq. (16): least squares on curves that are off by c_j is off by c / F."""
     slopes, errors = np.array([1.0, 3, -0.5]), np.array([0.1, 0.02, 0.5])
     shifts = rng.normal(0, errors**0.5, (100_000, 3)) @ slopes / (slopes @ slopes)
     found = by_information(errors[:, None], slopes[:, None] ** 2)
@@ -179,7 +179,7 @@ def test_errors_reduce_to_the_shift_of_the_estimate(rng):
 
 
 def test_tempering_adds_the_errors_variance_and_keeps_each_peaks_mass():
-    """Eq. (16), for two parameters with F = 1."""
+    """Eq. (1), for two parameters with F = 1."""
     points = product([np.linspace(-1, 1, 301)] * 2)
     for k, c in ((1.0, 0.0), (1.7, 0.01)):
         widening = inflation(np.r_[200.0], c, k)

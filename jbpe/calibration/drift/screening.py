@@ -1,4 +1,7 @@
-"""Quick questions about a scan's order in time, which spare a steady sensor the filter."""
+"""Quick questions about a scan's order in time, which spare a steady sensor the filter.
+
+One is the KPSS test of stationarity (Kwiatkowski et al. 1992).
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,7 @@
-"""The sizes of one loading's slow noise: the prior of eq. (20), and draws from its posterior."""
+"""The sizes of one loading's slow noise: the prior of eq. (30), and draws from its posterior.
+
+The draws come from a sequential Monte Carlo sampler (Del Moral, Doucet and Jasra 2006).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -69,7 +72,7 @@ class Evidence(NamedTuple):
 def evidence(
     prior: SpectrumPrior, binned: BinnedRows, known_noise: bool
 ) -> Callable[[Particles], Evidence]:
-    """Eq. (19) times the terms' prior odds, for a loading whose mean information in a row is 1."""
+    """Eq. (29) times the terms' prior odds, for a loading whose mean information in a row is 1."""
     rows, count = padded(binned.observations, BINS), len(binned.observed)
     effective_shots = KNOWN if known_noise else UNKNOWN
     dof = effective_shots + max(binned.observed.sum() - prior.shapes, 1)

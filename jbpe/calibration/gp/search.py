@@ -23,7 +23,7 @@ from jbpe.model.regression import (
 )
 from jbpe.shapes import Wraps
 
-ORDERS = (1, 2, 3, 5, 9, 16)  # of eq. (1); higher ones differ less and less
+ORDERS = (1, 2, 3, 5, 9, 16)  # of eq. (5); higher ones differ less and less
 LOWEST_CUTOFF = 1.5  # radians over the range: half of a half wave
 CUTOFF_STEP = {1: 2**0.25, 2: 2**0.5}  # by parameters; two can afford fewer cutoffs
 HIGHEST_CUTOFF = 1.5  # times the Nyquist frequency of the points

@@ -1,4 +1,4 @@
-"""Lay out the Fourier basis of eq. (1) for one cutoff and order."""
+"""Lay out the Fourier basis of eq. (5) for one cutoff and order."""
 
 import numpy as np
 from jaxtyping import Float

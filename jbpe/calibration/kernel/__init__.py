@@ -1,1 +1,1 @@
-"""Curves as weights on a kernel, for two parameters or more: eq. (23)."""
+"""Curves as weights on a kernel, for two parameters or more: eq. (9)."""

@@ -1,4 +1,4 @@
-"""Do all outcomes follow a few curves? Goodman's association model, JASA 74, 537 (1979):
+"""Do all outcomes follow a few curves? Goodman's association model (1979):
 
     log E n_dk = a_d + log h_k + η_d · T_k
 

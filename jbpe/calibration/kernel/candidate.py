@@ -1,4 +1,4 @@
-"""The candidate of several parameters whose curves are weights on a kernel: eq. (23)."""
+"""The candidate of several parameters whose curves are weights on a kernel: eq. (9)."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

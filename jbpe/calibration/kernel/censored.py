@@ -1,4 +1,4 @@
-"""Readings behind a detector, on the kernel: eq. (26) and (27)."""
+"""Readings behind a detector, on the kernel: eq. (21) and (22)."""
 
 from dataclasses import dataclass, replace
 from functools import partial

@@ -123,7 +123,7 @@ class TiltedCounts(FreeCounts):
 
 @dataclass(frozen=True, eq=False)
 class CellCounts(FreeCounts):
-    """Readings, each counted in the nearest of a few cells: eq. (13)."""
+    """Readings, each counted in the nearest of a few cells: eq. (20)."""
 
     cells: FeatureMap
 

@@ -1,4 +1,4 @@
-"""Eq. (2) on the kernel's basis, for many curves at once, and the surface that they make."""
+"""Eq. (6) on the kernel's basis, for many curves at once, and the surface that they make."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -94,7 +94,7 @@ class KernelCurves:
 
     @property
     def noise_factor(self) -> Float[np.ndarray, " J"]:
-        """s of eq. (2)."""
+        """s of eq. (6)."""
         return self._gathered([part.curves.noise_factor for part in self.parts])
 
     @property

@@ -1,4 +1,4 @@
-"""Eq. (14) on the kernel: the lab's formula, smoothly corrected if the scan departs from it."""
+"""Eq. (10) on the kernel: the lab's formula, smoothly corrected if the scan departs from it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

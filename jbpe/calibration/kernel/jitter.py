@@ -1,4 +1,4 @@
-"""Noise that lies along the curves, as if θ itself were not quite as set: W of eq. (24)."""
+"""Noise that lies along the curves, as if θ itself were not quite as set: Ω of eq. (24)."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Points that disagree with their neighbours: eq. (10), from left-out residuals."""
+"""Points that disagree with their neighbours: eq. (17), from left-out residuals."""
 
 import numpy as np
 from jaxtyping import Bool

@@ -1,4 +1,4 @@
-"""Readings that count photons, on the kernel: eq. (32)."""
+"""Readings that count photons, on the kernel: eq. (23)."""
 
 from dataclasses import dataclass, replace
 from functools import partial

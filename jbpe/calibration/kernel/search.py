@@ -1,4 +1,7 @@
-"""Choose the kernel of eq. (23): its lengths by the evidence, and its centres by pivoting."""
+"""Choose the kernel of eq. (9): its lengths by the evidence, and its centres by pivoting.
+
+The centres are the pivots of an incomplete Cholesky factorisation (Harbrecht et al. 2012).
+"""
 
 import numpy as np
 from jaxtyping import Float

@@ -1,4 +1,4 @@
-"""Readings with Student noise about their means, on the kernel: eq. (12)."""
+"""Readings with Student noise about their means, on the kernel: eq. (19)."""
 
 from dataclasses import dataclass
 

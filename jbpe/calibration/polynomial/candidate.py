@@ -1,4 +1,7 @@
-"""The plainest candidate: polynomials, averaged by their evidence."""
+"""The plainest candidate: polynomials, averaged by their evidence.
+
+This is Bayesian model averaging (Hoeting et al. 1999).
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,7 +29,7 @@ PLAIN_DEGREE = 3.5  # on average over the members: up to a cubic
 def _without_bad_points(
     task: Task, index: int, suspects: Points
 ) -> tuple[PolynomialSetting | None, Float[np.ndarray, "bad P"]]:
-    """Points that another candidate left out, and a lone miss, stay out if eq. (10) has it so."""
+    """Points that another candidate left out, and a lone miss, stay out if eq. (17) has it so."""
     history = task.history
     is_suspect = task.is_among(suspects)[history.point] & (history.setting == index)
     setting = fit_setting(task, index, ~is_suspect)

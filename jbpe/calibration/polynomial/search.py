@@ -1,4 +1,4 @@
-"""Weigh every degree, scale and law of noise by its evidence: eq. (30).
+"""Weigh every degree, scale and law of noise by its evidence: eq. (4).
 
 The mean of a group of n readings has the variance σ² (1 / n + R / n̄) v(level). The QR factors of
 the weighted terms give every degree at once: c = Qᵀy, and the sums of squares S that each leaves.

@@ -1,4 +1,4 @@
-"""Learn the few features of a reading that follow θ: eq. (11).
+"""Learn the few features of a reading that follow θ: eq. (18).
 
 Each dictionary of functions is regressed onto smooth functions of θ. The scan's own readings get
 their features from a regression that left them out; otherwise the error bars would shrink falsely.

@@ -1,4 +1,4 @@
-"""Points that disagree with their neighbours, such as those of a lost atom: eq. (10)."""
+"""Points that disagree with their neighbours, such as those of a lost atom: eq. (17)."""
 
 from collections.abc import Callable
 from typing import TypeVar

@@ -1,4 +1,4 @@
-"""Choose the curves, the noise and the tails of readings behind a detector: eq. (26) and (27)."""
+"""Choose the curves, the noise and the tails of readings behind a detector: eq. (21) and (22)."""
 
 import numpy as np
 from jaxtyping import Bool, Float

@@ -1,4 +1,4 @@
-"""Choose the model of features whose mean follows θ: eq. (12), or its quasi-likelihood."""
+"""Choose the model of features whose mean follows θ: eq. (19), or its quasi-likelihood."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -108,7 +108,7 @@ class ChosenStudent(Chosen):
 
     @cached_property
     def likelihood(self) -> StudentNoise:
-        """Eq. (12), unless the noise is tied to the mean, so that it would count evidence twice."""
+        """Eq. (19), unless the noise is tied to the mean, so that it would count evidence twice."""
         plain = self._student()
         sample = self.sample
         fit = self.fit

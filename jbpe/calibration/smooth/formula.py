@@ -1,4 +1,4 @@
-"""Fit the lab's formula, and choose the smoothness of its correction: eq. (14)."""
+"""Fit the lab's formula, and choose the smoothness of its correction: eq. (10)."""
 
 from collections.abc import Callable, Sequence
 

@@ -1,4 +1,4 @@
-"""Outcomes that share their shape: a few latent curves, which every outcome follows. Eq. (8)."""
+"""Outcomes that share their shape: a few latent curves, which every outcome follows. Eq. (15)."""
 
 from collections.abc import Iterator
 

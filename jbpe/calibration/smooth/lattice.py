@@ -1,4 +1,4 @@
-"""The candidate of one or two parameters whose curves are sums of waves: eq. (1)."""
+"""The candidate of one or two parameters whose curves are sums of waves: eq. (5)."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial

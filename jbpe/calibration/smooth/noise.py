@@ -1,4 +1,4 @@
-"""The noise of a reading's features, eq. (12): its tails, and its size and correlation along θ."""
+"""The noise of a reading's features, eq. (19): its tails, and its size and correlation along θ."""
 
 from typing import NamedTuple
 

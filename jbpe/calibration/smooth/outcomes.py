@@ -1,4 +1,7 @@
-"""The probability of each outcome as a curve behind a link, eq. (5) and (6)."""
+"""The probability of each outcome as a curve behind a link, eq. (12) and (13).
+
+It is a generalised linear model (McCullagh and Nelder 1989) with a Gaussian-process prior.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -137,7 +140,7 @@ def _log_likelihood(
     shots: Float[np.ndarray, " d"],
     inflation: Float[np.ndarray, "K d"],
 ) -> float:
-    """Eq. (6): at the fit, corrected by ⟨binomial / its Gaussian stand-in⟩ at each point."""
+    """Eq. (13): at the fit, corrected by ⟨binomial / its Gaussian stand-in⟩ at each point."""
     mean, variance = stacked([c.fitted for c in fit.curves])
     residuals = np.concatenate([c.residuals for c in fit.curves])
     precision = np.array([c.problem.precision / c.noise_factor for c in fit.curves])

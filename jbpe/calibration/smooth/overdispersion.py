@@ -1,7 +1,9 @@
-"""Overdispersion: scatter from point to point beyond shot noise, eq. (7).
+"""Overdispersion: scatter from point to point beyond shot noise, eq. (14).
 
 The shots of one point share it, so it raises the variance of their mean by 1 + (n - 1) c, where
 c = Σ amount x kind is a non-negative mix of a few kinds.
+
+It enters as the dispersion of a quasi-likelihood (Wedderburn 1974).
 """
 
 from collections.abc import Callable

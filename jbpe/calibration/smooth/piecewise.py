@@ -1,4 +1,7 @@
-"""Where a quiet floor meets a steep rise, one smooth curve rings. Try pieces instead: eq. (28)."""
+"""Where a quiet floor meets a steep rise, one smooth curve rings. Try change points: eq. (11).
+
+The sum over all change points follows Fearnhead (2006).
+"""
 
 from dataclasses import replace
 from functools import cached_property

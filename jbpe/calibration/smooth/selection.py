@@ -141,7 +141,7 @@ def _over_links(
 
 
 def _near(priors: Priors, common: Site) -> Prior:
-    """The priors that eq. (4) averages for each outcome, and their log-weights.
+    """The priors that eq. (8) averages for each outcome, and their log-weights.
 
     An outcome's cutoff is drawn towards the common one, so a rare one borrows its smoothness.
     Rougher priors carry the error of detail that the scan can neither show nor rule out.

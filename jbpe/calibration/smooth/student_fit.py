@@ -1,4 +1,4 @@
-"""Choose the smoothness of μ(θ) and σ(θ), and the tails ν of eq. (12), while reweighting."""
+"""Choose the smoothness of μ(θ) and σ(θ), and the tails ν of eq. (19), while reweighting."""
 
 from typing import NamedTuple
 
@@ -31,7 +31,7 @@ class StudentFit(NamedTuple):
     correlation: noise.NoiseFit
     nu: float  # ν
     standard: Float[np.ndarray, "N r"]  # residuals over σ
-    noise_factor: Float[np.ndarray, " r"]  # s of eq. (2)
+    noise_factor: Float[np.ndarray, " r"]  # s of eq. (6)
     informative: Bool[np.ndarray, " r"]  # its mean or its noise follows θ
     common: Prior  # the best for all means together
     warp_cost: float
