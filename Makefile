@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 DEMO := outputs/demo
 
-.PHONY: demo test lint figures bench reference
+.PHONY: demo test lint figures pictures bench reference
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -35,6 +35,14 @@ test: lint
 figures: .venv/.installed
 	$(BIN)/jbpe run --multirun figure=fig5,fig4,fig3,fig2,fig1 hydra/launcher=joblib \
 		hydra.launcher.n_jobs=2 hydra.sweep.dir=outputs/figures 'hydra.sweep.subdir=$${figure.name}'
+
+# Every picture of the manual, anew. This takes about an hour on two cores.
+pictures: figures
+	$(BIN)/python -m jbpe.experiments.pictures docs/tutorial.md outputs/reference
+	$(BIN)/jbpe run --multirun figure=comparison,readings,adaptive,two_parameters,drift,vector \
+		hydra/launcher=joblib hydra.launcher.n_jobs=2 \
+		hydra.sweep.dir=outputs/figures 'hydra.sweep.subdir=$${figure.name}'
+	cp outputs/figures/*/*.png outputs/reference
 
 reference: .venv/.installed
 	$(BIN)/python -m jbpe.experiments.reference > docs/api.md
