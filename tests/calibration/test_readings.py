@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import jbpe
+from jbpe.inference.thinning import thinned_moments
 
 THETA = np.repeat(np.linspace(0, 2, 30), 20)
 
@@ -181,6 +182,9 @@ def test_a_map_on_a_thinned_grid_has_the_whole_grids_moments(linear, rng, monkey
     np.testing.assert_allclose([thinned.mean, thinned.std], [whole.mean, whole.std], atol=2e-5)
     assert "moments" not in vars(thinned._support)
     assert (thinned.map == whole.map).all()
+    support = thinned._support
+    is_redone = thinned_moments(linear, support.tables, support.statistics)[2]
+    assert not is_redone[abs(whole.mean - 1) < 0.5].any()  # or thinning would save nothing
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,15 @@
 """Recalibration, widening and errors of θ, against dense Gaussians and quadrature."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import jbpe
 from jbpe.calibration import change, errors_in_theta, offsets, reference
-from jbpe.calibration.details import Widening
+from jbpe.calibration.conforming import as_scanned
+from jbpe.calibration.details import Details, Widening
 from jbpe.calibration.widening import widened, with_widening
 from jbpe.grid import Grid
 
@@ -172,3 +175,24 @@ def test_errors_of_theta_average_over_the_points_of_a_degree_of_freedom():
     units, stated = np.linspace(0, 1, 50)[:, None], np.full((50, 1), 0.3)
     visits = errors_in_theta.VisitScores(units, stated, 0 * stated, stated[..., None])
     close(errors_in_theta._shift_variance(units, visits, stated + 0.1, 4.0), 0.3 * 4 / 50)
+
+
+@pytest.mark.parametrize("period", [0.0, 2.05])
+def test_shifted_curves_are_interpolated_and_are_unknown_beyond_the_scan(setting, period):
+    points = np.array([-0.4, 0.02, 1.234, 2.3])
+    shifted = change._shifted(Grid((AXIS,), (period,)), setting, points[:, None])
+    inside = points % period if period else points.clip(0, 2)
+    close(shifted.one_shot, [np.interp(inside, AXIS, row) for row in setting.one_shot])
+    assert shifted.unknown.any(axis=0).tolist() == [not period, False, False, not period]
+
+
+def test_a_references_errors_of_theta_are_converted_with_its_theta(rng):
+    theta = rng.random((20, 2))
+    scan = jbpe.Readings(theta, rng.normal(theta, 0.01), name=("B", "x"), unit=("mT", "mm"))
+    named = {"name": ("x", "B"), "unit": ("m", "uT"), "shared_theta_error": [1e-5, 7.0]}
+    given = jbpe.Readings(theta, theta, theta_errors=theta / 10, **named)
+    like = SimpleNamespace(quantities=scan.quantities, details=Details())
+    converted = as_scanned(like, given)
+    close(converted.theta, theta[:, ::-1] * [1e-3, 1e3])
+    close(converted.theta_errors.own, converted.theta / 10)
+    close(converted.theta_errors.shared, [0.007, 0.01])

@@ -19,6 +19,7 @@ from jbpe.calibration.readout.sample import reading_bounds, samples
 from jbpe.calibration.smooth import bad_points, grouping, noise, outcomes, overdispersion, scan
 from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.calibration.smooth.counted import ChosenCounts
+from jbpe.calibration.smooth.piecewise import ChosenPieces
 from jbpe.model.bases import Prior
 from jbpe.model.features import Expansion, linear
 from jbpe.model.regression import Problem, log_evidence
@@ -84,7 +85,7 @@ def test_the_search_for_priors_finds_the_best_of_the_whole_lattice(rng):
 
 
 @pytest.mark.parametrize("repeats", [1, 3])
-def test_the_evidence_of_a_polynomial_is_eq_30(rng, repeats):
+def test_the_evidence_of_a_polynomial_is_eq_4(rng, repeats):
     x = np.sort(rng.random(11))
     group = np.repeat(np.arange(11), repeats)
     weight = rng.uniform(0.5, 2, len(group))
@@ -295,3 +296,56 @@ def test_the_table_of_strings_is_their_probability():
     truth = stats.binom.pmf(ones, 4, p)
     known_up_to_each_string = ones * np.log(p) + (4 - ones) * np.log(1 - p) + ones**2
     close(np.exp(strings.log_probabilities(known_up_to_each_string, np.ones(5))), truth, atol=0.01)
+
+
+@pytest.mark.parametrize("spread", [0.1, 30.0])
+def test_cells_reach_twice_as_far_as_the_scans_readings(rng, spread):
+    z = rng.normal(0, spread, (1500, 2))
+    centres, reach = cells.choose_centres(z, 0)
+    distances = np.linalg.norm(z[:, None] - centres, axis=2).min(axis=1)
+    assert reach == pytest.approx(max(2 * np.quantile(distances, 0.9995), 3))
+
+
+def test_the_information_of_features_is_that_of_their_canonical_correlations(rng):
+    targets, other = np.split(np.linalg.qr(rng.normal(size=(500, 4)))[0], 2, axis=1)
+    correlation = np.array([0.9, 0.6])
+    predicted = correlation * targets + np.sqrt(1 - correlation**2) * other
+    close(learning._predictable(targets, predicted)[1], -np.log(1 - correlation**2).sum())
+    single = np.eye(500)[:, :1]
+    assert 20 < learning._predictable(single, single)[1] < np.inf
+
+
+def test_whitening_leaves_the_noise_two_degrees_of_freedom():
+    def left(points):
+        x = np.linspace(0, 1, points)[:, None]
+        rows = np.arange(points)
+        groups = Groups(x, rows, rows, np.exp(x * [1, 2]), np.ones(points))
+        return whitening._residuals(groups, (False,))[1].sum()
+
+    close([left(7), left(3)], [2, 1])  # three points can only have a line
+
+
+def test_the_usual_loss_is_students_with_the_five_worst_capped(rng):
+    readings = rng.standard_t(4, 1001)
+    (mean, variance), most = noise.usual_loss(readings**2, 4.0, 1)
+    losses = stats.t(4).logpdf(readings.clip(-(most**0.5), most**0.5)) - stats.t(4).logpdf(0)
+    assert (readings**2 > most).sum() == 5
+    close([mean, variance], [losses.mean(), losses.var()])
+
+
+def test_gaussian_readings_are_known_to_eight_sigma_beyond_their_usual_distance(rng):
+    fit = student_fit(X, rng.normal(np.c_[X, X**2], 0.02))
+    assert fit._student().reach == pytest.approx(8 + np.sqrt(2))
+
+
+def test_pieces_standardise_their_residuals(rng):
+    size = np.where(X < 0.5, 0.002, 0.05)
+    pieces = ChosenPieces(student_fit(X, rng.normal((4 * X - 2).clip(0), size)))
+    close(pieces.fit.standard.reshape(2, -1).std(axis=1), 1, atol=0.25)
+
+
+@pytest.mark.parametrize(("values", "step"), [(8, 0.0), (9, 0.5)])
+def test_values_that_never_repeat_are_codes_only_if_chance_is_unlikely(values, step):
+    """Without the two outer values, and the two that fix the lattice: 0.2⁴ > 10⁻³ > 0.2⁵."""
+    codes = np.array([0, 1, 2, 4, 7, 8, 13, 15, 19])[:values]
+    assert detection._step(0.5 * codes, repeated=False) == step

@@ -8,7 +8,16 @@ from scipy import optimize, special
 
 import jbpe
 from jbpe.calibration.groups import Groups
-from jbpe.calibration.kernel import counts, curves, features, jitter, outliers, photons, search
+from jbpe.calibration.kernel import (
+    association,
+    counts,
+    curves,
+    features,
+    jitter,
+    outliers,
+    photons,
+    search,
+)
 from jbpe.calibration.kernel.censored import CensoredReadings
 from jbpe.calibration.kernel.noise import smooth_variance
 from jbpe.calibration.kernel.student import StudentReadings
@@ -191,3 +200,12 @@ def test_a_right_formula_has_the_error_of_least_squares(rng):
     close(calibration.formula.errors, np.sqrt(np.diag(covariance)), rtol=0.2)
     _, noise, error = calibration.model.responses[0](theta)
     assert (error / noise).sum() == pytest.approx(2, rel=0.3)  # the leverages of two parameters
+
+
+def test_one_bad_point_leaves_residuals_noise_but_a_pattern_does_not(rng):
+    expected = rng.uniform(200, 400, (60, 9))
+    counted = 1.0 * rng.poisson(expected)
+    counted[7] *= 0.2
+    assert association._is_noise(counted, expected)
+    pattern = 1 + 0.2 * np.outer(rng.normal(size=60), np.linspace(-1, 1, 9))
+    assert not association._is_noise(1.0 * rng.poisson(expected * pattern), expected)

@@ -11,7 +11,16 @@ import jbpe
 from jbpe.calibration.drift.loadings import shifts
 from jbpe.calibration.observation import CountMoments, FeatureMoments, observation_moments
 from jbpe.grid import Grid
-from jbpe.inference import belief, drifting, peaks, quadratic, routing, run_means, sampling
+from jbpe.inference import (
+    belief,
+    drifting,
+    peaks,
+    quadratic,
+    routing,
+    run_means,
+    sampling,
+    summaries,
+)
 from jbpe.inference.fit_of_counts import Statistic
 from jbpe.inference.known import Known
 from jbpe.inference.run_means import MeanShots, RunMeans
@@ -288,3 +297,12 @@ def test_a_run_of_readings_with_a_prior_peaks_where_the_dense_density_does(plane
 
     peak = optimize.minimize(loss, [0.5, 1, 2], method="Nelder-Mead").x
     close((posterior.map - peak) / posterior.std, 0, atol=0.1)
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize("width", [1, 7, 60])
+def test_the_search_by_stretches_finds_each_rows_maximum(rng, width):
+    values = rng.normal(size=(5, 37 * width))
+    index, top = summaries._highest(values)
+    np.testing.assert_array_equal(index, values.argmax(axis=1))
+    np.testing.assert_array_equal(top[:, 0], values.max(axis=1))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
-from jbpe.model import copied_formula, formula, propagation
+from jbpe.model import copied_formula, formula, link, propagation
 from jbpe.model.detector import NO_RAIL, Detector
 from jbpe.model.factors import Factors
 from jbpe.model.features import Expansion, linear
@@ -167,3 +167,10 @@ def test_the_first_guess_beyond_a_rail_follows_the_share_that_is_on_it(rng):
     values, precision = propagation.first_sites(rows, z, detector.intervals(z))
     assert values.item() == pytest.approx(-1, abs=0.15)
     assert precision.item() == pytest.approx(np.count_nonzero(z), abs=1)
+
+
+def test_probabilities_stay_within_zero_and_one():
+    p, _ = link.average(np.array([[-1e4, 1e4]]), np.ones((1, 2)), np.array([[1.0]]))
+    assert 0 < p[0, 0] < 1e-9 and 1 - 1e-9 < p[0, 1] < 1
+    angles = link.angle(np.array([[-0.2, 0.25, 1.3]]))
+    np.testing.assert_allclose(angles, [[0, np.pi / 3, np.pi]])

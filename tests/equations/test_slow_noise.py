@@ -1,6 +1,7 @@
 """The search for drift, batches and hysteresis, each step against a plain version of itself."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from scipy import integrate, stats
 from jbpe.calibration.drift import batches, hysteresis, loadings, references, screening, spectra
 from jbpe.calibration.drift import history as rows_in_time
 from jbpe.calibration.drift.history import History, Linearised
-from jbpe.calibration.drift.learning import basis_for
+from jbpe.calibration.drift.learning import DriftSearch, basis_for
 from jbpe.grid import Frame, Grid
 from jbpe.model.drift import RELAXING, STATES, TIMED, TREND, VISIT, Drift, Loadings, RunTimes
 from jbpe.precision import float64
@@ -237,3 +238,22 @@ def test_a_reference_reweighs_the_spectra_by_bayes_rule(two_spectra):
     close(after.weights, weights / weights.sum())
     close(after.mean[5], [0.5, 2] + known / (known + noise) * [1, -0.5])
     close(chance, stats.chi2(1).sf(0.25 / (0.9 + noise) / references.NOISE_TOLERANCE))
+
+
+def test_each_turn_counts_by_the_inverse_of_its_variance(rng):
+    precision, side = rng.uniform(1, 50, 9), (-1.0) ** np.arange(9)
+    levels = rng.normal(0.3 * side, precision**-0.5)
+    contrasts = -side[1:-1, None] * np.diff(np.eye(9), 2, axis=0) / 4
+    weights = 1 / np.diagonal(contrasts / precision @ contrasts.T)
+    half, _ = hysteresis._alternation(np.arange(9), side, precision * levels, precision, 8)
+    close(half, np.average(contrasts @ levels, weights=weights))
+
+
+@pytest.mark.parametrize(("instead_of", "held"), [(None, [1, 1]), (0, [0, 1])])
+def test_a_further_loading_is_judged_with_the_others_held(rng, instead_of, held):
+    root, displacement = rng.normal(size=(5, 3, 3)), rng.normal(size=(5, 2))
+    rows = Linearised(rng.normal(size=(5, 3)), root @ root.mT, np.ones(5))
+    search = SimpleNamespace(picks=[0, 1], displacement=displacement, _with=lambda _: rows)
+    (alone,) = DriftSearch._alone(search, np.ones((1, 4)), instead_of)
+    explained = (rows.information[:, 2, :2] * displacement * held).sum(axis=1)
+    close(alone.score[:, 0], rows.score[:, 2] - explained)
