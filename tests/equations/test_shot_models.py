@@ -171,6 +171,6 @@ def test_the_first_guess_beyond_a_rail_follows_the_share_that_is_on_it(rng):
 
 def test_probabilities_stay_within_zero_and_one():
     p, _ = link.average(np.array([[-1e4, 1e4]]), np.ones((1, 2)), np.array([[1.0]]))
-    assert 0 < p[0, 0] < 1e-9 and 1 - 1e-9 < p[0, 1] < 1
+    assert 0 < p[0, 0] < 1e-9 and 5e-16 < 1 - p[0, 1] < 1e-9  # so that both have a logarithm
     angles = link.angle(np.array([[-0.2, 0.25, 1.3]]))
     np.testing.assert_allclose(angles, [[0, np.pi / 3, np.pi]])
