@@ -36,7 +36,7 @@ figures: .venv/.installed
 	$(BIN)/jbpe run --multirun figure=fig5,fig4,fig3,fig2,fig1 hydra/launcher=joblib \
 		hydra.launcher.n_jobs=2 hydra.sweep.dir=outputs/figures 'hydra.sweep.subdir=$${figure.name}'
 
-# Every picture of the manual, anew. This takes about an hour on two cores.
+# Every picture of the manual, anew. This takes an hour or more on two cores.
 pictures: figures
 	$(BIN)/python -m jbpe.experiments.pictures docs/tutorial.md outputs/reference
 	$(BIN)/jbpe run --multirun figure=comparison,readings,adaptive,two_parameters,drift,vector \
