@@ -1,11 +1,9 @@
 import json
-from functools import partialmethod
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hydra import compose, initialize_config_module
-from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 
 import jbpe.conf
@@ -58,11 +56,6 @@ SMALLER = {  # each recipe is compiled anew
 }
 
 
-def save_only_png(figure, save, file, format, dpi):
-    if format == "png":
-        save(figure, file, format=format, dpi=dpi / 4)
-
-
 def options(group):
     return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
 
@@ -73,11 +66,8 @@ def composed(*overrides):
 
 
 @pytest.mark.parametrize("name", options("figure"))
-def test_every_figure_runs(command, name, monkeypatch):
+def test_every_figure_runs(command, name):
     assert name in FIGURES
-    if name != "fig1":  # one rendering shows that a figure can be drawn
-        save = Figure.savefig
-        monkeypatch.setattr(Figure, "savefig", partialmethod(save_only_png, save))
     command(f"run figure={name} scale=quick hydra.run.dir=out {SMALLER.get(name, '')}")
     claims = json.loads(Path("out/claims.json").read_text())
     assert {tuple(claim) for claim in claims} == {("claim", "measured", "holds")}
@@ -88,8 +78,8 @@ def test_every_figure_runs(command, name, monkeypatch):
     assert record["versions"]["jbpe"] == jbpe.__version__
     assert "${" not in Path("out/config.yaml").read_text()
     assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
+    assert Path(f"out/{name}.pdf").read_bytes().startswith(b"%PDF")
     if name == "fig1":
-        assert Path(f"out/{name}.pdf").read_bytes().startswith(b"%PDF")
         drawn = (picture := Path(f"out/{name}.png")).read_bytes()
         picture.unlink()
         command("run redraw=out")
