@@ -6,6 +6,7 @@ import inspect
 import re
 from graphlib import TopologicalSorter
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -74,6 +75,15 @@ def test_no_import_runs_in_a_circle():
         used = {name for n in nodes for a in n.names for name in (n.module, f"{n.module}.{a.name}")}
         graph[".".join(path.relative_to(ROOT).with_suffix("").parts)] = used
     assert len(list(TopologicalSorter(graph).static_order())) > len(SOURCES)
+
+
+def test_the_experiments_import_only_modules_that_exist():
+    """No test runs the benchmarks, and some of their imports stand inside functions."""
+    paths = (ROOT / "experiments").rglob("*.py")
+    text = "\n".join(path.read_text("utf-8") for path in paths)
+    names = set(re.findall(r"^ *(?:import|from) (jbpe\.[\w.]+)", text, re.MULTILINE))
+    assert len(names) > 20
+    assert not {name for name in names if not find_spec(name)}
 
 
 def test_the_reference_is_current_and_names_every_argument():

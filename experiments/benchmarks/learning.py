@@ -124,7 +124,7 @@ def _accuracy(calibration: jbpe.Calibration) -> str:
 
 
 def our_smooth() -> Timing:
-    import jbpe.calibration.smooth.method  # imports count on neither side
+    import jbpe.calibration.driver  # imports count on neither side
 
     data, made = simulated_scan("twin-fock", 10, 1000, 100), []
     first, again = (once(lambda: made.append(jbpe.calibrate(data))) for _ in range(2))

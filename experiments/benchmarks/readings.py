@@ -50,7 +50,7 @@ def _accuracy(case: str, masses: Callable[[np.ndarray], Float[np.ndarray, "runs 
 
 
 def ours(case: str) -> Timing:
-    import jbpe.calibration.smooth.method  # imports count on neither side
+    import jbpe.calibration.driver  # imports count on neither side
 
     data = scan_of(case, *CASES[case][:2])
     made = []
