@@ -1,0 +1,463 @@
+"""From a density to its peaks, draws, regions and warnings, against Gaussians and plain sums."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jbpe
+from jbpe.calibration.observation import FeatureMoments
+from jbpe.calibration.table import Uncertainty
+from jbpe.grid import FLAT, Grid
+from jbpe.inference import (
+    blurring,
+    diagnostics,
+    drawn,
+    peaks,
+    quadratic,
+    regions,
+    report,
+    sampling,
+    sparse_posterior,
+    target,
+    truncated,
+)
+from jbpe.inference.batching import host_tables
+from jbpe.inference.drawn import DrawnSupport
+from jbpe.inference.known import Known
+from jbpe.inference.run_means import MeanShots, RunMeans
+from jbpe.inference.target import Mixture, Slope
+
+RUN, FLAT_AXES = np.zeros(1, int), np.zeros(2, bool)
+COVARIANCE = 1e-4 * np.array([[4, 1.5], [1.5, 2]])
+close = np.testing.assert_allclose
+
+
+class Peaks(NamedTuple):
+    """A target that is a sum of Gaussians of one covariance."""
+
+    weights: list
+    centres: list
+    covariance: np.ndarray = COVARIANCE
+    wraps: np.ndarray = FLAT_AXES
+
+    def _each(self, x):
+        steps = target.shortest(x[..., None, :] - np.array(self.centres), self.wraps)
+        log = stats.multivariate_normal(cov=self.covariance).logpdf(steps)
+        return steps, np.log(self.weights) + np.reshape(log, steps.shape[:-1])
+
+    def log_density(self, runs, x):
+        return special.logsumexp(self._each(x)[1], axis=-1) + 0 * runs[:, None]
+
+    def rough(self, runs, x):
+        return self.log_density(runs, x[None])
+
+    def slope(self, runs, x):
+        (steps, log), precision = self._each(x), np.linalg.inv(self.covariance)
+        downhill = -steps[np.arange(len(x)), log.argmax(axis=1)] @ precision
+        return Slope(-2 * log.max(axis=1), downhill, np.tile(precision, (len(x), 1, 1)))
+
+
+def mixture(weights, centres, covariance=COVARIANCE):
+    covariances = np.tile(covariance, (1, len(weights), 1, 1))
+    return Mixture(np.array([weights], float), np.array([centres], float), covariances)
+
+
+def test_a_damped_step_is_marquardts_along_the_coordinates_that_are_free():
+    precision, downhill = np.array([[40.0, 10], [10, 20]]), np.array([3.0, -5])
+    x = np.array([[0.5, 0.5], [0.0, 0.0], [1.0, 1.0]])
+    slope = Slope(np.zeros(3), np.tile(downhill, (3, 1)), np.tile(precision, (3, 1, 1)))
+    found = peaks._damped_step(x, slope, np.full(3, 0.5), FLAT_AXES)
+    free = np.linalg.solve(precision + 0.5 * np.diag([40, 20]) + FLAT * np.eye(2), downhill)
+    close(found, [free, [3 / 72, 0], [0, -5 / 42]])
+
+
+def test_climbs_that_close_in_on_each_other_follow_the_better():
+    x = np.array([[[0.0, 0], [1, 0], [0.5, 0.5]]] * 2)
+    aims = np.array([[[0.4, 0], [0.54, 0], [0.5, 0.5]], [[0.4, 0], [0.56, 0], [0.5, 0.5]]])
+    found = peaks._ahead(x, aims, np.array([5.0, 2, 1, 5, 2, 1]), FLAT_AXES)
+    assert found.tolist() == [1, 1, 2, 3, 4, 5]
+
+
+def test_starts_are_the_best_probes_that_lie_apart():
+    (starts,) = peaks._starts(Peaks([1.0], [[0.4, 0.6]], 0.01 * np.eye(2)), RUN)
+    distances = np.linalg.norm(starts[:, None] - starts, axis=2)[np.triu_indices(6, 1)]
+    least = peaks.APART * (2 / 3) ** 1.5
+    assert least < distances.min() < 1.2 * least
+    assert (np.diff(np.linalg.norm(starts - [0.4, 0.6], axis=1)) > 0).all()
+
+
+@pytest.mark.parametrize(("height", "first"), [(0.9, 700), (1.1, 200)])
+def test_a_parabola_gives_the_height_of_a_peak_between_two_probes(height, first):
+    class Line:
+        def rough(self, runs, x):
+            centres, widths = np.array([200.3, 700]) / 1023, np.array([1e-4, 1e-2])
+            return ([height, 1] - ((x - centres) / widths) ** 2 / 2).max(axis=1)[None]
+
+    starts = peaks._starts_on_a_line(Line(), RUN)
+    assert np.rint(1023 * starts.ravel()).tolist() == [first, 900 - first]
+
+
+def test_a_climb_down_a_curved_valley_recovers_from_steps_that_overshoot():
+    class Valley:
+        wraps = FLAT_AXES
+
+        def slope(self, runs, x):
+            residual = np.c_[np.arctan(40 * (x[:, 0] - 0.4)), x[:, 1] - x[:, 0] ** 2] * 300
+            jacobian = np.zeros((len(x), 2, 2))
+            jacobian[:, 0, 0] = 40 / (1 + (40 * (x[:, 0] - 0.4)) ** 2)
+            jacobian[:, 0, 1], jacobian[:, 1, 1] = -2 * x[:, 0], 1
+            downhill = -300 * np.einsum("apj,aj->ap", jacobian, residual)
+            return Slope((residual**2).sum(axis=1), downhill, 9e4 * jacobian @ jacobian.mT)
+
+    x, slope = peaks._climbed(Valley(), RUN, np.array([[[0.5, 0.9]]]), may_merge=False)
+    close(x, [[0.4, 0.16]], atol=1e-4)
+    assert slope.squares < peaks.SETTLED**2 * 1.01
+
+
+def test_a_faint_peak_gets_no_draws_and_proposals_land_by_their_density():
+    centres = [[0.3, 0.6], [0.7, 0.35]]
+    for weight, count in ((1e-5, 2), (1e-7, 1)):
+        assert peaks.find_peaks(Peaks([1, weight], centres, COVARIANCE), RUN).weights.shape == (
+            1,
+            count,
+        )
+    found = peaks.landed(Peaks([0.8, 0.2], centres), RUN)
+    is_first = found.centres[0, :, 0] < 0.5
+    close(found.centres[0], np.where(is_first[:, None], *centres), atol=1e-3)
+    close(found.weights[0], np.where(is_first, 4, 1) / np.where(is_first, 4, 1).sum(), rtol=1e-2)
+    close(
+        np.linalg.inv(found.covariances[0, 0]), np.linalg.inv(COVARIANCE) + peaks.SHORT * np.eye(2)
+    )
+
+
+def test_a_draws_weight_is_its_density_over_that_of_the_defensive_mixture():
+    truth, proposal = Peaks([1.0], [[0.5, 0.05]]), mixture([0.9, 0.1], [[0.5, 0.05], [0.45, 0.1]])
+    (x,), (weights,), (log,), (shares,) = sampling.weighed(truth, RUN, proposal, 256)
+    counts = [180, 60]  # by the roots of the weights, beside 16 draws from the whole range
+    each = [
+        n * stats.multivariate_t(centre, COVARIANCE, df=sampling.NU).pdf(x)
+        for n, centre in zip(counts, proposal.centres[0])
+    ]
+    is_inside = x[:, 1] > 0
+    expected = is_inside * np.exp(truth.log_density(RUN, x[None])[0]) / (sum(each) + 16)
+    assert 0 < np.count_nonzero(~is_inside) == np.isinf(log).sum()
+    close(weights, expected / expected.sum(), atol=1e-14)
+    close(shares, each / sum(each))
+    radii = proposal.distances(x[None, :90], FLAT_AXES)[0][0, 0][is_inside[:90]]
+    assert stats.kstest(radii / 2, stats.f(2, sampling.NU).cdf).pvalue > 0.3
+
+
+def test_a_draw_that_goes_more_than_half_way_round_has_no_weight():
+    ring = Peaks([1.0], [[0.5, 0.5]], np.diag([0.09, 1e-4]), np.array([True, False]))
+    _, (weights,), _, _ = sampling.weighed(
+        ring, RUN, mixture([1], ring.centres, ring.covariance), 2048
+    )
+    close(np.mean(weights[:1920] == 0), 2 * stats.t(sampling.NU).sf(0.5 / 0.3), atol=0.01)
+
+
+def test_matched_moments_count_the_old_covariance_as_one_more_draw(rng):
+    x, mass = rng.random((1, 5, 2)), rng.random((1, 1, 5))
+    found = sampling._matched(mixture([1], [[0.2, 0.9]]), x, mass, FLAT_AXES)
+    share = mass.ravel() / mass.sum()
+    close(found.centres[0, 0], share @ x[0])
+    expected = np.cov(x[0].T, aweights=share, bias=True) + share @ share * COVARIANCE
+    close(found.covariances[0, 0], expected, rtol=1e-6)
+
+
+def test_proposals_along_a_ridge_follow_the_flattened_weights():
+    x = np.array([[[0.2, 0.2], [0.6, 0.6]]])
+    weights = np.array([[3.0, 1]]) ** (1 / sampling.FLATTENING)
+    found = sampling._along(Peaks([1.0], [[0.4, 0.4]]), RUN, x, weights)
+    assert found.centres[0, :, 0].tolist() == [0.2] * 24 + [0.6] * 8
+    added = np.linalg.inv(found.covariances[0, :2]) - np.linalg.inv(COVARIANCE)
+    close(added, [4 * FLAT * np.eye(2), peaks.SHORT * np.eye(2)], atol=1e-6)
+    close(found.weights, 1 / 32)
+
+
+@pytest.mark.parametrize(
+    ("sigmas", "mass", "count"), [(3.9, 0.3, 2), (3.5, 0.3, 1), (9.0, 0.011, 2), (9.0, 0.009, 1)]
+)
+def test_two_peaks_are_separate_if_a_nat_lies_between_them_and_both_hold_mass(sigmas, mass, count):
+    """Half way between peaks 3.68 σ apart, the density is one nat lower."""
+    centres = [[0.3, 0.5], [0.3 + 0.01 * sigmas, 0.5]]
+    truth = Peaks([0.5, 0.5], centres, 1e-4 * np.eye(2))
+    found = sampling._separate(truth, RUN, mixture([0.5, 0.5], centres), np.array([[0.7, mass]]))
+    assert found.tolist() == [count]
+
+
+@pytest.mark.parametrize(
+    ("widths", "is_ridge"),
+    [((0.051, 0.006), True), ((0.051, 0.007), False), ((0.049, 0.001), False)],
+)
+def test_a_ridge_is_long_and_eight_times_its_width(widths, is_ridge):
+    truth = Peaks([1.0], [[0.5, 0.5]], np.diag(np.square(widths)))
+    (draws,) = sampling._weighed_until_enough(
+        truth, RUN, mixture([1], truth.centres, truth.covariance)
+    )
+    assert draws.ridge.tolist() == [is_ridge] and draws.weights.shape == (1, sampling.DRAWS)
+    close(draws.mode, truth.centres)
+
+
+@pytest.mark.parametrize(("wrong", "count"), [(5.0, 512), (100.0, 2048)])
+def test_a_poor_proposal_is_mended_and_gets_more_draws(wrong, count):
+    truth = Peaks([1.0], [[0.5, 0.5]])
+    start = mixture([1], truth.centres, COVARIANCE * (wrong if wrong < 10 else wrong**-2))
+    (draws,) = sampling._weighed_until_enough(truth, RUN, start)
+    assert draws.weights.shape == (1, count)
+    close(draws.shape.weights[0] @ draws.shape.centres[0], 0.5, atol=2e-3)
+
+
+def test_a_quadratic_is_least_squares_with_its_rms_miss(rng):
+    z, log = rng.normal(size=(1, 13, 2)), rng.normal(size=(1, 13))
+    a, b = z[0].T
+    design = np.c_[np.ones(13), a, b, -(a**2) / 2, -a * b, -(b**2) / 2]
+    weights, (squares,), *_ = np.linalg.lstsq(design, log[0])
+    level, gradient, curvature, miss = quadratic._regress(z, log)
+    close(np.r_[level, gradient[0], curvature[0][np.triu_indices(2)]], weights, rtol=1e-6)
+    close(miss, np.sqrt(squares / 7))
+    points = quadratic._test_points(3)
+    squares = np.sort((points**2).sum(axis=1))
+    close(squares, np.r_[0, np.arange(0.5, 20) / 20] * stats.chi2(3).isf(quadratic.OUTERMOST))
+
+
+@pytest.mark.parametrize(
+    ("centre", "width", "start", "is_gaussian"),
+    [
+        (0.5, 0.01, 0.01, True),
+        (0.5, 0.11, 0.11, False),  # too broad
+        (0.5, 0.01, 0.021, False),  # far sharper than Laplace's
+        (0.5, 0.01, 0.0009, False),
+        (1.05, 0.01, 0.002, True),
+        (1.07, 0.01, 0.002, False),  # too far beyond the range
+    ],
+)
+def test_when_a_quadratic_stands_for_the_posterior(centre, width, start, is_gaussian):
+    truth, peak = Peaks([1.0], [[0.4, centre]], width**2 * np.eye(2)), [0.4, min(centre, 1)]
+    found, verdict = quadratic.fit_quadratics(
+        truth, RUN, mixture([1], [peak], start**2 * np.eye(2))
+    )
+    assert verdict.tolist() == [is_gaussian]
+    if is_gaussian:
+        draws = found.draws(RUN, FLAT_AXES, 256)
+        close(draws.mode, [peak])
+        exact = stats.truncnorm(-centre / width, (1 - centre) / width, centre, width)
+        close(draws.shape.centres[0, 0, 1], exact.mean(), atol=0.02 * exact.std())
+        close(draws.shape.covariances[0, 0, 1, 1], exact.var(), rtol=0.06)
+        assert (draws.peaks.tolist(), draws.ridge.tolist()) == ([1], [False])
+
+
+def test_a_second_peak_or_a_skew_rules_the_quadratic_out():
+    skewed = Peaks([0.7, 0.3], [[0.5, 0.5], [0.54, 0.5]])
+    assert not quadratic.fit_quadratics(skewed, RUN, mixture([1], [[0.5, 0.5]]))[1]
+    lone = Peaks([1.0], [[0.5, 0.5]])
+    assert not quadratic.fit_quadratics(lone, RUN, mixture([0.9, 0.1], [[0.5, 0.5], [0.1, 0.1]]))[1]
+
+
+def test_quantiles_between_two_ends_are_scipys_far_into_either_tail():
+    low, high = np.array([[-1.0, 8.0, -12.0]]), np.array([[2.0, 9.0, -10.0]])
+    quantile = np.array([0.3, 0.8, 0.1])
+    z, mass = truncated._between(low, high, quantile)
+    close(z, stats.truncnorm.ppf(quantile, low, high))
+    close(mass, stats.norm.pdf(z) / stats.truncnorm.pdf(z, low, high))
+
+
+def test_even_points_follow_the_golden_ratio_and_its_kin():
+    golden, plastic = (5**0.5 + 1) / 2, 1.324717957244746
+    close(target.even_points(3, 1)[:, 0], (0.5 + np.arange(1, 4) / golden) % 1)
+    close(target.even_points(2, 2)[1], (0.5 + 2 / plastic ** np.array([1, 2])) % 1)
+    directions, quantiles = target.even_directions(40, 3)
+    close(np.sort(quantiles), np.arange(0.5, 40) / 40)
+    close(directions.T @ directions / 40, np.eye(3) / 3, atol=0.05)
+
+
+def support_of(theta, periods=(0.0, 0.0), shots=100.0):
+    """Two features that are the two parameters, with noises of 0.1 and 0.3; a third is zero."""
+    axes = (np.linspace(1, 3, 40, endpoint=not periods[0]), np.linspace(-1, 0, 21))
+    grid, cells = Grid(axes, periods), np.ones((1, 40 * 21))
+    precision = cells[..., None] / [0.1, 0.3, 0.1]
+    x, y = grid.points.T
+    mean = np.c_[np.sin(np.pi * x), y, np.cos(np.pi * x)] if periods[0] else np.c_[x, y, 0 * x]
+    moments = FeatureMoments(
+        grid, mean[None], 0 * cells, precision, cells[..., None, None], 0 * cells, np.inf
+    )
+    observed = np.array([[theta]], float)
+    means = RunMeans(moments, None, (), MeanShots(observed, np.full((1, 1), shots), None))
+    p = np.tile([0.5, 0.5], (len(x), 1))
+    calibration = jbpe.from_likelihood(
+        grid.points, ["a", "b"], p, period=[each or None for each in periods]
+    )
+    return DrawnSupport.of(calibration, means, Known())
+
+
+def test_a_drawn_region_is_the_gaussians_ellipse():
+    support, widths = support_of([2.0, -0.5, 0]), np.array([0.01, 0.03])
+    reach = stats.chi2(2).ppf(0.9) ** 0.5 * widths
+    close(np.squeeze(support.projections(0.9)), np.c_[[2, -0.5] - reach, np.add([2, -0.5], reach)])
+    for factor in (0.97, 1.03):
+        assert support.covers(np.array([[2.0, -0.5]]) + factor * reach / 2**0.5, 0.9) == (
+            factor < 1
+        )
+    swapped = support.keep([1, 0])
+    assert swapped.covers(np.array([[-0.45, 2.0]]), 0.9) and not swapped.covers(
+        np.array([[-0.5, 2.05]]), 0.9
+    )
+    alone = support.keep([1])
+    close(alone.projections(0.9)[0][0], [stats.norm(-0.5, 0.03).interval(0.9)], atol=0.003)
+    values, mass = alone.marginal(0)
+    close(mass[0], stats.norm(-0.5, 0.03).pdf(values) * np.diff(values[:2]), rtol=0.02)
+    cells = support.calibration.grid.points
+    squares = (((cells - [2, -0.5]) / widths) ** 2).sum(axis=1)
+    close(support.probability[0], special.softmax(-squares / 2), atol=1e-9)
+
+
+def test_a_drawn_posterior_reaches_across_the_seam():
+    support = support_of([np.sin(np.pi * 2.998), -0.5, np.cos(np.pi * 2.998)], (2.0, 0.0))
+    mean, covariance = support.spread
+    close(mean, [[2.998, -0.5]], atol=5e-4)
+    close(np.diag(covariance[0]) ** 0.5, [0.01 / np.pi, 0.03], rtol=0.05)
+    assert support.covers(np.array([[1.001, -0.5]]), 0.95) and support.warnings() == [[]]
+
+
+@pytest.mark.parametrize(
+    ("observed", "shots", "phrase"),
+    [
+        ([2, -0.05, 0], 100.0, None),
+        ([2, -0.02, 0], 100.0, "edge"),
+        ([2, -0.02, 0], 0.2, None),  # so broad that it reaches the ends whatever θ is
+        ([2, -0.5, 0.039], 100.0, None),
+        ([2, -0.5, 0.041], 100.0, "fit no θ"),  # χ² of three passes 16.3 once in a thousand
+    ],
+)
+def test_the_warnings_of_a_drawn_posterior(observed, shots, phrase):
+    (warnings,) = support_of(observed, shots=shots).warnings()
+    assert [phrase in each for each in warnings] == [True] * bool(phrase)
+
+
+def test_a_lower_peak_has_a_smaller_ellipse_and_overlapping_stretches_merge():
+    support = support_of([2.0, -0.5, 0])
+    shape = mixture([0.8, 0.199, 0.001], [[0.3, 0.5], [0.6, 0.5], [0.9, 0.5]])
+    ((low, high),) = support._ellipsoids(support._all[0]._replace(shape=shape), 0.95)
+    reach = stats.chi2(2).ppf(0.95) - 2 * np.log([1, 0.8 / 0.199])
+    close((high - low) / 2, np.sqrt(np.outer(reach, np.diag(COVARIANCE))))
+    assert drawn._merged(np.array([[4.0, 0, 1, 6], [5, 3, 2, 7]])) == [(0, 3), (4, 5), (6, 7)]
+    assert drawn._merged(np.array([[0.0, 1, 2.5], [3, 2, 4]])) == [(0, 4)]
+
+
+def test_stretches_of_a_region_join_across_the_seam():
+    ring = Grid((np.arange(8.0),), (8.0,))
+    run, cell = np.array([0, 0, 0, 0, 1, 1, 2]), np.array([0, 1, 4, 7, 0, 6, 7])
+    pieces = regions.pieces_of(ring, run, cell, np.arange(1.0, 8))
+    assert pieces.mass.tolist() == [3, 7, 5, 6, 7]
+    assert regions.intervals(ring, pieces) == [
+        *[[(3.5, 4.5), (6.5, 9.5)], [(-0.5, 0.5), (5.5, 6.5)], [(6.5, 7.5)]]
+    ]
+    region = np.array([[1, 0, 0, 0, 1], [0, 0, 1, 0, 0], [0, 0, 0, 1, 0]], bool).ravel()
+    for period, masses in ((0.0, [1, 5, 22]), (5.0, [6, 22])):
+        grid = Grid((np.arange(3.0), np.arange(5.0)), (0.0, period))
+        assert regions.piece_masses(grid, region, np.arange(1.0, 16) * region).tolist() == masses
+
+
+def test_a_region_may_need_cells_far_below_the_peak_if_they_are_large():
+    log, volume = np.array([[0.0, -25, -26], [-1, 0, -1]]), np.array([1e-12, 1, 1])
+    found = regions.masks(sparse_posterior.from_dense(log, volume), 0.5, 3)
+    assert found.tolist() == [[True, True, False], [False, True, False]]
+
+
+@pytest.mark.parametrize("has_error", [False, True])
+def test_the_coarse_pass_keeps_just_the_cells_that_the_whole_grid_does(rng, has_error):
+    theta = np.linspace(0, 1, 1001)
+    p = 0.5 + 0.4 * np.sin(30 * theta**2) * rng.uniform(0.98, 1, 1001)
+    calibration = jbpe.from_likelihood(theta, ["a", "b"], np.c_[p, 1 - p])
+    error = 1e-6 * 10 ** (3 * rng.random(21).repeat(48)[None, :1001]) * has_error
+    if has_error:
+        uncertainty = Uncertainty(error, np.stack([error] * 2, axis=1), error < 0)
+        calibration = replace(calibration, uncertainty=uncertainty)
+    tables = host_tables(calibration, lambda x: np.exp(-60 * x))
+    counts = 1.0 * rng.multinomial(np.geomspace(10, 1e7, 40).astype(int), [0.3, 0.7])
+    counts[::2] = counts[::2].sum(axis=1, keepdims=True) * [0.95, 0.05]  # beyond any θ
+    tiling = sparse_posterior.tile(tables)
+    found = sparse_posterior.from_counts(tiling, counts[:, None], tables.volume)
+    log, weight = counts @ np.log([p, 1 - p]), 1 / (1 + counts.sum(axis=1)[:, None] * error)
+    log = weight * (log - log.max(axis=1, keepdims=True)) + np.log(weight) / 2 - 60 * theta
+    run, cell = np.nonzero(log > log.max(axis=1, keepdims=True) - sparse_posterior.NEGLIGIBLE)
+    assert (found.run.tolist(), found.cell.tolist()) == (run.tolist(), cell.tolist())
+    close(found.mass, special.softmax(log, axis=1)[run, cell], rtol=1e-6)
+
+
+def test_a_blur_wraps_with_a_period_and_far_tails_keep_their_order():
+    ring = Grid((np.arange(64) / 64,), (1.0,))
+    assert blurring.extended(ring).shape == (64,)
+    apart = (ring.points[:, 0] + 0.48) % 1 - 0.5
+    log = stats.norm.logpdf(apart, 0, 0.03)[None]
+    (found,) = blurring.blurred(log, ring, ring, np.full((1, 1, 1), 0.04**2))
+    is_near = abs(apart) < 0.25
+    close(
+        np.exp(found - found.max())[is_near],
+        np.exp((apart[1] ** 2 - apart[is_near] ** 2) / 0.005),
+        1e-3,
+    )
+    close(np.diff(found[abs(apart) > 0.42]), np.diff(log[0, abs(apart) > 0.42]))
+
+
+@pytest.mark.parametrize(
+    ("mass", "narrow", "at_edge", "count"),
+    [
+        ([1, 4, 14, 39, 30, 10, 1, 1], False, False, 1),
+        ([1, 4, 14, 41, 28, 10, 1, 1], True, False, 1),
+        ([20, 39, 31, 4, 3, 1, 1, 1], False, True, 1),  # over half the peak, and 1.5 times the mean
+        ([1, 1, 1, 3, 5, 31, 39, 19], False, False, 1),
+        ([18, 14, 12, 12, 11, 11, 11, 11], False, False, 1),
+        ([1, 30, 32, 0.1, 0.1, 35, 1, 1], False, False, 2),
+    ],
+)
+def test_the_shape_of_a_posterior_on_a_line_and_on_a_map(mass, narrow, at_edge, count):
+    line = jbpe.from_likelihood(np.arange(8), ["a", "b"], np.full((8, 2), 0.5))
+    sparse = sparse_posterior.from_dense(np.log([mass]), line.grid.volume)
+    inside = regions.highest_density(sparse, 0.94, 8)
+    pieces = regions.pieces_of(
+        line.grid, sparse.run[inside], sparse.cell[inside], sparse.mass[inside]
+    )
+    found = diagnostics.shape_of_lines(line, sparse, pieces)
+    assert np.ravel(found[:3]).tolist() == [narrow, at_edge, count]
+    points = np.indices((5, 8)).reshape(2, -1).T
+    plane = jbpe.from_likelihood(points, ["a", "b"], np.full((40, 2), 0.5))
+    sparse = sparse_posterior.from_dense(np.log([np.tile(mass, 5)]), plane.grid.volume)
+    assert np.ravel(diagnostics.shape_of_maps(plane, sparse)[:3]).tolist() == [
+        narrow,
+        at_edge,
+        count,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("shots", "error", "is_ridge"),
+    [
+        ((7000, 90), 0.0, True),
+        ((7000, 110), 0.0, False),
+        ((3000, 50), 0.0, False),
+        ((10**6, 90), 2e-4, False),
+    ],
+)
+def test_a_ridge_on_a_grid_is_open_along_one_direction_and_sharp_across(shots, error, is_ridge):
+    """Each setting's coin has an information of 4 over the range of its own parameter."""
+    x = np.indices((21, 21)).reshape(2, -1).T / 20
+    coins = jbpe.from_likelihood(x * [3, 0.1], ["a", "b"], np.dstack([x, 1 - x]), ["x", "y"])
+    errors = np.full((2, 441), error)
+    coins = replace(coins, uncertainty=Uncertainty(errors, np.stack([errors] * 2, 1), errors < 0))
+    assert diagnostics.on_ridge(coins, np.array(shots), 220) == is_ridge
+
+
+@pytest.mark.parametrize(
+    ("mean", "std", "pieces", "form"),
+    [
+        (1234.5, 0.03, [(1234.4, 1234.6)], ".7g"),
+        (0.5, 0.4, [(0.1, 0.1002), (0.9, 0.95)], ".5g"),
+        (7.0, 0.0, [(7.0, 7.0)], ".2g"),
+        (1e30, 1.0, [(1e30, 1.1e30)], ".17g"),
+    ],
+)
+def test_an_estimate_has_two_digits_of_its_narrowest_width(mean, std, pieces, form):
+    assert report._digits(mean, std, pieces) == form
