@@ -1,0 +1,257 @@
+"""From shots to what a posterior reads of them: means, stretches, times and goodness of fit."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jbpe
+from jbpe.calibration.details import FitSummary
+from jbpe.calibration.drift.learning import basis_for
+from jbpe.calibration.readout.readout import Readout
+from jbpe.calibration.table import Calibration, Uncertainty
+from jbpe.data.readings import Form
+from jbpe.grid import Frame, Grid
+from jbpe.inference import (
+    diagnostics,
+    diffusion,
+    drifting,
+    fit_of_counts,
+    fit_of_readings,
+    routing,
+    run_means,
+    thinning,
+)
+from jbpe.inference.known import Known
+from jbpe.inference.shots import Shots, When
+from jbpe.inference.splitting import SplitRuns, filled_in
+from jbpe.inference.statistics import RunStatistics
+from jbpe.model.drift import STATES, TIMED, VISIT, Drift, Loadings
+from jbpe.model.factors import Factors
+from jbpe.model.features import Expansion, linear
+from jbpe.model.likelihoods import Student
+from jbpe.precision import float64
+
+SLOPES, SIGMA, K, C = np.array([2.0, -1.0]), np.array([0.2, 0.4]), 0.8, 0.01
+FISHER = ((SLOPES / SIGMA) ** 2).sum()
+close = np.testing.assert_allclose
+
+
+def sensor(cells=401, **fields):
+    """Two features that follow θ in straight lines, with Gaussian noise and stated errors of 1."""
+    grid, ones = Grid((np.linspace(1, 3, cells),), (0.0,)), np.ones((1, cells))
+    features = linear(Expansion(), np.zeros(2), np.eye(2))
+    tables = ((grid.points * SLOPES).T, SIGMA[:, None] * ones, ones[None])
+    density = Student(features, *tables, 1e9, (-1.0, 1.0), 8.0, ones[0])
+    readout = Readout(Form((2,)), np.full(2, -50.0), np.full(2, 50.0), (density,))
+    none = np.zeros((1, 0, cells))
+    uncertainty = Uncertainty(C * ones, none, ones < 0, K * ones)
+    arrays = (grid.volume, none, ones[0] > 0, np.zeros((1, 0), bool))
+    return Calibration(
+        "smooth", grid, *arrays, (), uncertainty=uncertainty, readout=readout, **fields
+    )
+
+
+def shots_of(parts, run=0, **columns):
+    run = run + np.zeros(len(parts), int)
+    return Shots(np.array(parts, float), run, 0 * run, np.ones(len(parts)))._replace(**columns)
+
+
+def drifting_sensor(shift, offset, level, variance):
+    """Its one displacement is known to be `level`, but each visit draws a variance anew."""
+    sizes, mean = np.full((STATES, 1), 1e-30), np.zeros((STATES, 1))
+    sizes[VISIT], mean[TIMED] = variance, level
+    loadings = Loadings(np.full((1, 1), shift), np.zeros(1), np.array([[offset]], float))
+    basis = basis_for(np.arange(101.0), Frame(np.ones(1), np.full(1, 2.0), np.zeros(1, bool)))
+    state = (sizes, mean, 1e-14 * np.eye(STATES)[..., None], np.ones(1))
+    return sensor(drift=Drift(loadings, basis, *state, 1.5, 100.0, 2.0, ("a",), "numbers"))
+
+
+@pytest.mark.parametrize(("shift", "offset"), [(1.0, [0, 0]), (0.0, SLOPES)])
+def test_a_drift_along_the_curve_adds_its_variance_to_that_of_theta(shift, offset):
+    calibration = drifting_sensor(shift, offset, level=0.1, variance=0.004)
+    found = jbpe.estimate(calibration, readings=np.tile(2.1 * SLOPES, (4, 1)), times=200.0)
+    parts = np.array([1.5 * K / 4 / FISHER, C / FISHER, 0.004])
+    close([found.mean, found.variance], [2, parts.sum()], rtol=1e-5)
+    close([found.calibration_share, found.drift_share], parts[1:] / parts.sum(), rtol=1e-5)
+    one_shot, leverage = drifting.at_rest(calibration, np.array([200]))
+    close([one_shot.item(), leverage.item()], [1.5 * K / FISHER, 1])
+    close(drifting.steady_error(calibration), (0.1**2 + 0.004) * FISHER / K)
+
+
+def test_a_shift_may_have_carried_theta_beyond_the_range():
+    calibration = drifting_sensor(1.0, [0, 0], level=0.0, variance=0.01)
+    found = jbpe.estimate(calibration, readings=np.tile(3.1 * SLOPES, (4, 1)), times=200.0)
+    width = np.sqrt((1.5 * K / 4 + C) / FISHER + 0.01)
+    density = stats.norm.pdf(found.theta, 3.1, width)
+    close(found.probability, density / density.sum(), atol=1e-7)
+
+
+def test_shots_without_times_come_at_the_scans_pace_and_a_tally_at_once():
+    calibration = drifting_sensor(1.0, [0, 0], level=0.0, variance=0.01)
+    shots = shots_of([2 * SLOPES] * 5, np.array([0, 0, 0, 1, 1]))
+    close(run_means.of_readings(calibration, shots, 2)[0].runs.run_times.time, [202, 201])
+    tally = shots._replace(repeats=np.full(5, 2.0))
+    close(run_means.of_readings(calibration, tally, 2)[0].runs.run_times.time, 200)
+
+
+def test_the_times_of_runs_are_means_over_their_shots_and_pairs(rng):
+    drift = drifting_sensor(1.0, [0, 0], 0.0, 0.01).drift
+    times, run, weight = rng.uniform(90, 130, 7), np.array([1, 0, 1, 1, 0, 0, 1]), rng.random(7)
+    weight[2] = 0
+    found = run_means.run_times_of(drift, times, run, weight, 2)
+    share = weight * (run == 1) / weight[run == 1].sum()
+    taus = drift.basis.correlation_times[:, None, None]
+    close(found.pairs[1], np.exp(-abs(times[:, None] - times) / taus) @ share @ share)
+    close(found.memory[1], np.exp(-abs(times - 100) / taus[:, 0]) @ share)
+    close(found.time[1], share @ times)
+
+
+def test_a_runs_mean_weighs_readings_by_their_errors_and_leaves_out_the_strange():
+    parts = np.array([[4, -2], [4.3, -2], [4, 99], [4.1, -2], [4, 1.3], [4.2, -2.1]])
+    errors = np.array([1, 0.5, 1, 1, 1, 2])
+    means, is_used = run_means.of_readings(sensor(), shots_of(parts, errors=errors), 1)
+    assert is_used.tolist() == [True, True, False, True, False, True]  # 7 σ is 2.8
+    close(means.runs.values[0, 0], np.average(parts[is_used], 0, errors[is_used] ** -2))
+    close(means.runs.shots, 6.25)
+
+
+@pytest.mark.parametrize(("far", "is_kept"), [(13.9, True), (14.1, False)])
+def test_a_glitch_lies_seven_median_deviations_from_its_runs_median(far, is_kept):
+    z = np.c_[[50, 0, 1, -1, -2, 2, -3, far]]
+    kept = run_means.without_glitches(z, np.r_[0, [1] * 7], np.array([0.1]))
+    assert kept.tolist() == [True] * 7 + [is_kept]
+
+
+def test_gaussian_means_are_tested_by_chi_squared():
+    means, _ = run_means.of_readings(sensor(), shots_of([2 * SLOPES + SIGMA * [1, 2]] * 3), 1)
+    gaussian = replace(means, moments=replace(means.moments, nu=np.inf))
+    close(gaussian.p_value(np.array([[2.0]])), stats.chi2(2).sf(5 / (K / 3 + C)))
+
+
+def test_some_runs_keep_their_rows_and_are_numbered_anew():
+    shots = shots_of(np.c_[0:6], np.array([0, 1, 1, 3, 3, 3]))
+    some = shots.of_runs(np.array([3, 2, 0]))
+    assert (some.parts[:, 0].tolist(), some.run.tolist()) == ([3, 4, 5, 0], [0, 0, 0, 2])
+    when = When(np.arange(6.0), shots.run, np.ones(6)).of_runs(np.array([1, 3]))
+    assert (when.times.tolist(), when.run.tolist()) == ([1, 2, 3, 4, 5], [0, 0, 1, 1, 1])
+
+
+def test_stretches_share_the_calibrations_error_within_a_degree_of_freedom():
+    calibration = sensor().detailing(fits=[FitSummary(4.0)])  # it errs alike over 0.5 of θ
+    offset = np.c_[[0.0, 0.2, 0.2, 0.2, 0.6, 0.0]]
+    shots = shots_of(4 + np.arange(12).reshape(6, 2) / 100, np.r_[[0] * 5, 1], offset=offset)
+    runs = SplitRuns(calibration, shots, 2)
+    found = runs.means()[0].stretches
+    assert runs.is_split.tolist() == [True, False]
+    close(found.shots[..., 0], [[1, 3, 1], [1, 0, 0]])
+    close(found.offset[0, :, 0], [0, 0.2, 0.6])
+    close(found.sharing[..., 0], [[4, 4 / 3, 1], [1, 0, 0]])
+    close(found.values[0, 1, 0], [4.04, 4.05])
+
+
+def test_a_lost_part_is_filled_in_with_an_error_of_its_own_and_one_that_readings_share():
+    factors = Factors(np.array([4.0, -2]), np.array([[1.0], [0.5]]), np.array([0.25, 0.09]))
+    calibration = sensor()
+    calibration = replace(calibration, readout=replace(calibration.readout, factors=(factors,)))
+    is_lost = np.array([[False, True]] * 3 + [[False, False]])
+    shots = filled_in(calibration, shots_of([[5, 0]] * 3 + [[5, -1.7]], is_lost=is_lost))
+    close(shots.parts[:, 1], [-2 + 0.5 / 1.25] * 3 + [-1.7])
+    root = SplitRuns(calibration, shots, 1).means()[0].stretches.lost_root[0, :, 0, 0]
+    close(root**2, [[0, 0], [0, 0.09 / 3 + 0.25 * 0.25 / 1.25]], atol=1e-12)
+
+
+@pytest.mark.parametrize("error", [None, 0.5])
+def test_the_fit_of_readings_is_that_of_their_chi_squared_with_the_curves_error(error):
+    white = np.tile([1.5, -1.0], (12, 1)) * (error or 1)
+    errors = None if error is None else np.full(12, error)
+    shots = shots_of(2 * SLOPES + SIGMA * white, errors=errors)
+    chance, beyond = fit_of_readings.p_values_of_readings(sensor(), shots, np.array([200]))
+    worth = 1 if error is None else 1 / (error**2 + C)
+    shared = C * worth
+    shortfall = 12 * (
+        (white[0] ** 2).sum() * worth / 2 - 1 - shared
+    )  # a Gaussian reading's loss is 1 ± 1
+    variance = 12 * (1 + 12 * shared)
+    close(
+        stats.norm.isf(chance), stats.norm.isf(stats.gamma(variance).sf(variance + shortfall)), 0.01
+    )
+    assert not beyond
+
+
+@pytest.mark.parametrize(
+    ("sigmas", "error", "is_beyond"),
+    [
+        ([4.1, 4.1, 0], 1.0, True),
+        ([4.1, 3.9, 0], 1.0, False),
+        ([7.9] * 3, 2.0, False),
+        ([8.1] * 3, 2.0, True),
+    ],
+)
+def test_a_run_is_beyond_the_scan_if_most_readings_are_four_sigma_past_it(sigmas, error, is_beyond):
+    for end, side in ((6, 1), (2, -1)):
+        parts = np.c_[end + side * 0.2 * np.array(sigmas), np.full(3, -2)]
+        shots = shots_of(parts, errors=np.full(3, error))
+        assert (
+            fit_of_readings.p_values_of_readings(sensor(), shots, np.array([0])).beyond == is_beyond
+        )
+
+
+def test_an_outcomes_error_discounts_its_deviance():
+    exact = jbpe.from_likelihood([0, 1], list("abcd"), [[0.1, 0.2, 0.3, 0.4]] * 2)
+    by_outcome = np.tile(np.c_[[1e-5, 0, 3e-5, 0]], (1, 1, 2))
+    uncertain = replace(
+        exact, uncertainty=Uncertainty(by_outcome[:, 0], by_outcome, by_outcome[:, 0] < 0)
+    )
+    counts, expected = np.array([10_150, 19_900, 30_250, 39_700]), 1e4 * np.arange(1, 5)
+    found = fit_of_counts._of_counts(uncertain, counts[None, None], np.zeros(1, int))
+    pearson = ((counts - expected) ** 2 / expected) @ [1 / 2, 1, 1 / 4, 1]
+    close(np.ravel(found), [pearson, 3, 2 * 4 - 1], rtol=0.02)
+
+
+def test_runs_are_drawn_from_the_shots_at_which_they_are_narrower_than_the_grid():
+    variance = (routing.NARROW * 0.05) ** 2
+    found = routing.fewest_for_draws(sensor(41), None, None)
+    assert 1 < found / (K / (variance * FISHER - C)) < 1.32  # one step of those tried
+    assert routing.fewest_for_draws(sensor(401), None, None) == np.inf  # the error alone is wider
+    assert routing.fewest_for_draws(sensor(41), np.ones(41), None) == np.inf
+
+
+def test_thinning_takes_a_cell_for_each_width_of_the_longest_run():
+    calibration = sensor(4001)
+    shots = shots_of(np.ones((5, 2)), np.array([0, 1, 1, 1, 1]), repeats=np.full(5, 4.0))
+    statistics = RunStatistics(calibration.readout, shots, 2, 4001)
+    assert thinning._stride(calibration, statistics) == int((16 * FISHER) ** -0.5 / 0.0005)
+    short = RunStatistics(calibration.readout, shots_of(np.ones((1, 2))), 1, 4001)
+    assert thinning._stride(calibration, short) == 4001 // thinning.FEWEST_CELLS
+    stated = RunStatistics(calibration.readout, shots._replace(errors=np.ones(5)), 2, 4001)
+    assert thinning._stride(calibration, stated) == 1
+
+
+@pytest.mark.parametrize(("shared", "advice"), [(0.11, "several sweeps"), (0.09, "more closely")])
+def test_closer_points_are_no_remedy_for_noise_that_readings_share(shared, advice):
+    assert advice in diagnostics.remedy(sensor().detailing(fits=[FitSummary(3.0, (0.0, shared))]))
+
+
+def test_priors_multiply_and_a_gaussian_goes_the_short_way_round():
+    grid = Grid((np.arange(10.0), np.arange(3.0)), (10.0, 0.0))
+    known = Known(gaussians={0: (9.0, 2.0)}, densities={1: np.exp}, joint=lambda x: 1 + x[:, 0])
+    close(
+        known.log_prior(grid, np.array([[1.0, 2], [8, 0]])),
+        np.log([2, 9]) + np.array([1.5, -0.125]),
+    )
+
+
+@pytest.mark.parametrize("period", [0.0, 1.0])
+def test_diffusion_on_an_uneven_axis_reflects_or_wraps(period):
+    x = np.arange(200) / 200
+    grid = Grid((x + 0.05 * np.sin(2 * np.pi * x),), (period,))
+    with float64():
+        mass, sigma = (jnp.asarray(each) for each in (np.eye(200)[3], [0.05]))
+        found = np.asarray(diffusion.blur(mass, diffusion.axes_of(grid), sigma))
+    (axis,), (edges,) = grid.axes, grid.edges
+    image = axis[3] + 1 if period else 2 * edges[0] - axis[3]
+    expected = stats.norm.pdf(axis[:, None], [axis[3], image], 0.05).sum(axis=1) * grid.widths[0]
+    close(found, expected, atol=0.03 * expected.max())
