@@ -1,0 +1,304 @@
+"""What the driver asks of each candidate, and which candidates a scan is offered."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import jbpe
+from jbpe.calibration import driver, offer
+from jbpe.calibration.kernel import candidate as kernel
+from jbpe.calibration.kernel.photons import fit_photons
+from jbpe.calibration.lab_formula import understood
+from jbpe.calibration.options import Options
+from jbpe.calibration.polynomial.candidate import fit_polynomials
+from jbpe.calibration.readout.detection import Limits
+from jbpe.calibration.referee import Verdict
+from jbpe.calibration.smooth import lattice
+from jbpe.calibration.task import Task
+
+pytestmark = pytest.mark.usefixtures("quick_search")
+X = np.linspace(1, 3, 24)
+PLANE = np.random.default_rng(1).random((90, 2))
+close = np.testing.assert_allclose
+
+
+@pytest.fixture
+def task_of(quick):
+    def task(data, formula=None, limits=None, **options):
+        flat = (0.0,) * data.points.shape[1]
+        return Task(data, flat, 0, False, Options(**quick | options), formula, limits)
+
+    return task
+
+
+def rails(size, high=np.inf):
+    return Limits(np.full(size, -np.inf), np.full(size, high), np.zeros(size))
+
+
+def two_settings_of_counts(rng):
+    up = 0.5 + 0.4 * np.cos(np.outer(X, [1, 1.5]))
+    counts = rng.multinomial(2000, np.dstack([up, 0.7 * (1 - up), 0.3 * (1 - up)]))
+    counts[9, 1], counts[3, 1] = [2000, 0, 0], 0
+    return jbpe.CalibrationData(X, ["a", "b", "c"], counts, ["x", "y"])
+
+
+def test_a_refit_finds_each_good_points_counts_in_the_labs_table(rng, task_of):
+    data = two_settings_of_counts(rng)
+    fit = lattice.fit_lattice(task_of(data))
+    _, source = fit.calibration.model.structure.sources
+    good = np.delete(np.arange(24), [3, 9])
+    assert data.counts.ravel()[source.rows].tolist() == data.counts[good, 1].ravel().tolist()
+    assert source.point.tolist() == np.repeat(np.arange(22), 3).tolist()
+    assert f"of setting y that disagree with their neighbours were left out: {X[9]:.8g}" in str(
+        fit.calibration.notes
+    )
+    assert fit.calibration.details.string_totals is None
+    assert not (fit.has_cells or fit.is_warped or fit.follows_formula or fit.allows_for_visits)
+    assert fit.feels_drift(one_sweep=False) and fit.richness == 1
+    is_bad = (fit.history.point == 9) & (fit.history.setting == 1)
+    assert ((fit.history.weight == 0) == is_bad).all()
+
+
+@pytest.mark.unannotated
+def test_corrected_frequencies_become_counts_of_the_same_shots(rng, task_of, monkeypatch):
+    data = two_settings_of_counts(rng)
+    fit, tables = lattice.fit_lattice(task_of(data)), []
+    monkeypatch.setattr(lattice.setting, "of_counts", lambda _, table, *__: tables.append(table))
+    shift = np.array([0.05, -0.08, 0.0])
+    fit.refitted(fit.values + shift)
+    shares = (data.counts[:, 0] / 2000 + shift).clip(0)
+    close(tables[0], 2000 * shares / shares.sum(axis=1, keepdims=True))
+    assert not tables[1][3].any() and tables[1][9, 1] == 0
+
+
+def test_values_are_in_the_order_of_time_and_a_refit_follows_them(rng, task_of):
+    theta, labels = np.tile(X, 2), np.repeat(["x", "y"], 24)
+    readings = rng.normal(np.c_[theta**2, np.sin(theta)], 0.02)
+    data = jbpe.Readings(theta, readings, settings=labels, times=rng.permutation(48))
+    for family in (lattice.fit_lattice, lambda task: fit_polynomials(task, None)):
+        fit = family(task_of(data))
+        history, before = fit.history, fit.free.readout.densities[1]
+        close(
+            history.values[history.setting == 1],
+            before.features(readings[24:])[np.argsort(data.stamps.seconds[24:])],
+            atol=1e-9,
+        )
+        after = fit.refitted(fit.values + 7).free.readout.densities[1]
+        close(np.median(after.mean - before.mean, axis=1), 7, atol=0.3)
+
+
+@pytest.mark.parametrize("swing", [0.0, 0.4])
+def test_cells_feel_a_drift_of_their_shares(rng, task_of, swing):
+    theta = np.tile(X[::2], 150)
+    up = 0.5 + 0.4 * np.cos(theta + swing * np.sin(np.arange(1800) / 150))
+    clouds = rng.normal(np.outer(rng.random(1800) < up, [6.0, 2.0]))
+    fit = lattice.fit_lattice(task_of(jbpe.Readings(theta, clouds), dictionaries=False))
+    assert fit.has_cells and fit.feels_drift(one_sweep=False) == bool(swing)
+    assert type(fit.calibration.readout.densities[0]).__name__ == "Cells"
+    assert type(fit.free.readout.densities[0]).__name__ == "Student"
+
+
+@pytest.mark.unannotated
+def test_a_lattice_has_what_any_of_its_settings_has(rng, task_of):
+    fit = lattice.fit_lattice(task_of(jbpe.Readings(X, rng.normal(X, 0.02))))
+    (plain,) = fit.settings
+    other = plain._replace(chosen=SimpleNamespace(allowance=0.3, in_words="cells"))
+    both = replace(fit, settings=[plain, other])
+    assert both.has_cells and both.allowance == 0.3 and both.feels_drift(one_sweep=True)
+    assert both.description == f"{fit.description} (at the first setting)"
+    assert not both.is_warped
+    plain.means.fit = plain.means.fit._replace(warp_cost=0.5)
+    assert both.is_warped
+
+
+def test_a_right_formula_is_judged_as_leaning_on_all_points_alike(rng, task_of):
+    data = jbpe.Readings(X, rng.normal(2 + X**2, 0.02))
+    written = understood(lambda t, a, b: a + b * t**2, [1, 2], None)
+    fit = lattice.fit_lattice(task_of(data, written))
+    assert fit.description == "the lab's formula" and fit.judged is fit.calibration
+    close(fit.judged_leverages[0].values, 2 / 24)
+    assert fit.calibration.model.structure.formula is not None
+
+
+@pytest.fixture
+def offered(monkeypatch):
+    """The names of the fits that would be made."""
+
+    def names(task, *, stated=False, strained=False, barely=(False, False), features=1):
+        def fit_kernel(task):
+            fit = object.__new__(Fit)
+            vars(fit).update(name="behind" if task.limits else "kernel")
+            return fit
+
+        class Fit(kernel.GaussianProcess):
+            is_strained, values = strained, np.zeros((1, features))
+            is_barely_sampled = property(lambda self: barely[self.name == "behind"])
+
+            def in_cells(self):
+                return SimpleNamespace(name="cells")
+
+        monkeypatch.setattr(kernel, "fit_kernel", fit_kernel)
+        monkeypatch.setattr(offer, "fit_lattice", lambda _: SimpleNamespace(name="lattice"))
+        return " ".join(x.name for x in offer.smooth_candidates(task, is_detector_stated=stated))
+
+    return names
+
+
+@pytest.mark.parametrize(
+    ("points", "parameters", "parts", "found", "expected"),
+    [
+        (40, 1, 3, {}, "lattice"),
+        (40, 1, 4, {}, "lattice kernel"),
+        (40, 1, 21, {}, "lattice"),
+        (12, 2, 1, {}, "kernel"),
+        (11, 2, 1, {}, "lattice"),
+        (40, 2, 1, {"strained": True}, "kernel lattice"),
+        (20, 3, 30, {}, "kernel"),
+        (19, 3, 1, {}, ""),
+        (40, 3, 2, {"strained": True}, "kernel cells"),
+        (40, 3, 9, {"strained": True, "features": 9}, "kernel"),
+    ],
+)
+def test_the_offer_follows_the_scans_shape(
+    rng, task_of, offered, points, parameters, parts, found, expected
+):
+    data = jbpe.Readings(rng.random((points, parameters)), rng.normal(size=(points, parts)))
+    assert offered(task_of(data), **found) == expected
+
+
+def test_what_the_kernel_cannot_take_goes_to_the_lattice(rng, task_of, offered):
+    values, written = rng.normal(size=90), understood(lambda t, a: a[0] * t[:, 0], [1], None)
+    assert offered(task_of(jbpe.Readings(PLANE, values), written)) == "lattice"
+    assert offered(task_of(jbpe.Readings(PLANE @ [[1, 1], [0, 0.3]], values))) == "lattice"
+    rare = np.where(np.arange(90) < 2, "x", "y")
+    assert offered(task_of(jbpe.Readings(PLANE, values, settings=rare))) == "lattice"
+    counts = jbpe.CalibrationData(PLANE, [0, 1], rng.integers(1, 9, (90, 2)))
+    assert offered(task_of(counts)) == "kernel"
+    strings = jbpe.CalibrationData(
+        PLANE[:14], [f"{n:08b}" for n in range(256)], rng.multinomial(9, np.ones(256) / 256, 14)
+    )
+    assert offered(task_of(strings)) == "lattice"
+    assert offered(task_of(strings, letters=False)) == "kernel"
+    space = jbpe.Readings(rng.random((90, 3)), values, np.full(90, 0.1))
+    assert offered(task_of(space), strained=True) == "kernel"
+
+
+@pytest.mark.parametrize(
+    ("parts", "found", "expected"),
+    [
+        (3, {}, "behind"),
+        (4, {}, "kernel behind"),
+        (4, {"stated": True}, "behind"),
+        (4, {"barely": (True, False)}, "kernel"),
+        (4, {"barely": (False, True)}, "kernel"),
+    ],
+)
+def test_many_parts_are_also_fitted_without_their_detector(
+    rng, task_of, offered, parts, found, expected
+):
+    data = jbpe.Readings(PLANE, rng.normal(size=(90, parts)))
+    assert offered(task_of(data, limits=rails(parts)), **found) == expected
+
+
+@pytest.mark.parametrize(("bend", "may_drop"), [(0.0, True), (0.3, True), (0.3, False)])
+def test_a_formula_on_the_kernel_has_the_error_of_least_squares(rng, task_of, bend, may_drop):
+    design = np.c_[np.ones(90), PLANE[:, 0], PLANE[:, 1] ** 2]
+    values = rng.normal(design @ [1, 2, -1] + bend * np.sin(4 * PLANE[:, 0]), 0.02)
+    written = understood(lambda t, a, b, c: a + b * t[:, 0] + c * t[:, 1] ** 2, [0, 1, 1], None)
+    task = task_of(jbpe.Readings(PLANE, values), written, free_fallback=may_drop, scatter=False)
+    fit = kernel.fit_kernel(task)
+    calibration = fit.calibration
+    surface = calibration.model.responses[0]
+    gain = surface.features(np.ones((1, 1))) - surface.features(np.zeros((1, 1)))
+    mean, _, error = surface(task.frame.to_unit(PLANE))
+    assert calibration.formula.fits == fit.follows_formula == (not bend)
+    if bend:
+        assert ("free fit is used" in str(calibration.notes)) == (surface.formula is None)
+        assert may_drop or surface.formula is not None
+        truth = surface.features((design @ [1, 2, -1] + bend * np.sin(4 * PLANE[:, 0]))[:, None])
+        assert 0.2 < np.mean((mean - truth) ** 2 / error) < 3
+        return
+    best, (squares,), *_ = np.linalg.lstsq(design, values)
+    covariance = squares / 90 * np.linalg.inv(design.T @ design)
+    close(calibration.formula.values, best, atol=0.003)
+    close(calibration.formula.covariance, covariance, rtol=0.25, atol=3e-6)
+    close(mean, surface.features(design @ calibration.formula.values[:, None]), atol=0.01)
+    expected = np.einsum("na,ab,nb->n", design, calibration.formula.covariance, design)
+    close(np.median(error[:, 0] / expected), gain.item() ** 2, rtol=0.1)
+    again = jbpe.refit(calibration.model, values + 0.1 * PLANE[:, 0]).responses[0]
+    close(again(task.frame.to_unit(PLANE)).mean - mean, gain * 0.1 * PLANE[:, :1], atol=0.02)
+
+
+def test_the_kernel_follows_a_signal_beyond_its_rail(rng, task_of):
+    signal = PLANE @ [1.0, 0.5]
+    readings = rng.normal(np.repeat(signal, 4), 0.05).clip(max=1.0)
+    task = task_of(jbpe.Readings(np.repeat(PLANE, 4, axis=0), readings), limits=rails(1, 1.0))
+    (fit,) = kernel.fit_kernel(task).fits
+    unit = (fit.features(np.ones((1, 1))) - fit.features(np.zeros((1, 1)))).item()
+    truth = fit.features(task.frame.to_theta(fit.points) @ [[1.0], [0.5]])[:, 0]
+    close(np.median(abs(fit.curves.fitted.mean[0] - truth) / abs(unit)), 0, atol=0.012)
+    _, noise, _ = fit.surface(fit.points)
+    close(np.median(noise) ** 0.5 / abs(unit), 0.05, rtol=0.15)
+    close(fit.shared * 4 / fit.noise, fit.curves.noise_factor.item() - 1, atol=1e-9)
+
+
+def test_a_lone_miss_of_a_polynomial_is_left_out_at_its_own_setting(rng, task_of):
+    values = rng.normal(np.tile(X, 2), 0.01)
+    values[24 + 7] += 0.5
+    task = task_of(jbpe.Readings(np.tile(X, 2), values, settings=np.repeat(["x", "y"], 24)))
+    none, one = fit_polynomials(task, None).bad_points
+    assert not len(none)
+    close(one, [[7 / 23]])
+    innocent = [np.array([[2 / 23]]), np.array([[7 / 23], [11 / 23]])]
+    assert [len(bad) for bad in fit_polynomials(task, innocent).bad_points] == [0, 1]
+
+
+def test_rows_are_grouped_by_visit_only_where_visits_have_repeats(rng, task_of):
+    sweeps = np.tile(X[:4], 3)
+    assert task_of(jbpe.Readings(sweeps, rng.normal(size=12))).group.tolist() == [0, 1, 2, 3] * 3
+    twice = np.repeat(sweeps, 2)
+    repeated = task_of(jbpe.Readings(twice, rng.normal(size=24)))
+    assert repeated.group.tolist() == np.repeat(np.arange(12), 2).tolist()
+    in_turn = task_of(jbpe.Readings(twice, rng.normal(size=24), settings=["x", "y"] * 12))
+    assert in_turn.group.max() == 3
+    for shots, groups in ((1, 4), (2, 12)):
+        counts = jbpe.CalibrationData(sweeps, [0, 1], rng.multinomial(shots, [0.5, 0.5], 12))
+        assert task_of(counts).group.max() == groups - 1
+    parts = [(np.array([0, 2]), np.ones((2, 1))), (np.array([1]), np.full((1, 2), 3.0))]
+    close(repeated.gathered(parts)[:4], [[1, 0], [3, 3], [1, 0], [np.nan, np.nan]])
+
+
+def test_a_calibration_that_loses_to_the_plain_fit_says_so(rng, monkeypatch):
+    data = jbpe.Readings(X, rng.normal(X, 0.01))
+    assert not jbpe.calibrate(data).details.loses_to_plain_fit
+    monkeypatch.setattr(Verdict, "beats", lambda *_: True)
+    assert jbpe.calibrate(data, polynomials=False).details.loses_to_plain_fit
+
+
+@pytest.mark.unannotated
+def test_regions_that_cover_too_little_are_widened_by_the_root_of_the_factor(smooth, monkeypatch):
+    monkeypatch.setattr(driver, "with_widening", lambda calibration, _: calibration)
+    score, widening = SimpleNamespace(covered=np.arange(5) < 3), SimpleNamespace(factor=6.25)
+    verdict = SimpleNamespace(covers_too_little=True, score=score, widening=widening)
+    note = driver._covering(smooth, verdict).notes[-1]
+    assert "only 60%" in note and "2.5 times" in note
+
+
+@pytest.mark.parametrize("is_declared", [True, False])
+def test_photons_are_scaled_to_their_exposure_and_come_first_if_it_is_stated(
+    rng, task_of, is_declared
+):
+    seconds = rng.uniform(2, 6, 90) if is_declared else np.ones(90)
+    rate = 30 + 50 * PLANE[:, 0] + 20 * PLANE[:, 1]
+    stated = {"exposure": seconds} if is_declared else {}
+    fit = fit_photons(task_of(jbpe.Readings(PLANE, rng.poisson(rate * seconds), **stated)))
+    (setting,) = fit.settings
+    assert fit.description.endswith("; Poisson noise") and not fit.is_strained
+    assert (fit.richness, fit.allowance > 0) == ((-1, True) if is_declared else (3, False))
+    order = np.lexsort(PLANE.T[::-1]), np.lexsort(setting.fit.points.T[::-1])
+    counted = setting.fit.curves.fitted.mean[0] * setting.fit.effective_shots
+    close(counted[order[1]], (rate * seconds)[order[0]], rtol=0.2)
+    assert setting.observed.can_show_outliers(setting.rows)
+    assert not setting.observed.can_show_outliers(setting.rows._replace(weight=np.full(90, 0.05)))
