@@ -1,0 +1,86 @@
+"""The lab's formula: how it is called, its bounds, its errors, and its weight against a curve."""
+
+import numpy as np
+import pytest
+from scipy import optimize, special
+
+import jbpe
+from jbpe.calibration.fitted_formula import FittedFormula
+from jbpe.calibration.lab_formula import LabFormula, understood
+
+X = np.linspace(0, 1, 20)[:, None]
+close = np.testing.assert_allclose
+
+
+def lab_of(formula, guess, bounds=None, shapes=((),), normalised=False):
+    return LabFormula(understood(formula, guess, bounds), lambda x: x[:, 0], shapes, 1, normalised)
+
+
+def solved(lab, values):
+    return lab.solve(
+        lambda a: (lab(X, a).ravel() - values) / 0.1,
+        lambda a: lab.slopes(X, a).reshape(len(X), -1) / 0.1,
+    )
+
+
+def test_parameters_reach_the_formula_by_name_or_by_place():
+    def formula(t, a, /, b, c=5.0, **more):
+        return a + 10 * b + 100 * c + 1000 * more["d"] + t
+
+    written = understood(formula, {"d": 4, "b": 2, "a": 1}, None)
+    assert written.names == ("a", "b", "d")
+    assert written.function(0.5, written.guess) == 4521.5
+    assert understood(lambda t, a=2, b=3.0, c="x": t, None, None).guess.tolist() == [2, 3]
+    assert understood(lambda t, a=2, b=3: t, [7, 8], None).names == ("a", "b")
+    assert understood(lambda t, a, b, c=1: t, [7, 8, 9], None).names == ("a", "b", "c")
+    assert understood(lambda t, a: t, [7, 8], None).names == ("a[0]", "a[1]")
+
+
+@pytest.mark.parametrize("bounds", [{"a": (0, 9), "b": (0, 9, 1)}, {"a": (2, 9)}, ([1, 2], [1, 3])])
+def test_bounds_must_be_pairs_around_the_guess(bounds):
+    with pytest.raises(jbpe.InputError, match="bounds"):
+        understood(lambda t, a, b: t, [1, 2], bounds)
+
+
+def test_complex_values_become_parts_and_strings_are_normalised():
+    def formula(t, a):
+        return a[0] * np.c_[t + 1j, 2 + 3j * t]
+
+    found = lab_of(formula, [2], shapes=[(2,)])(X, np.array([2.0]))
+    close(found[:, 0], 2 * np.c_[X, 1 + 0 * X, 2 + 0 * X, 3 * X])
+    shares = lab_of(lambda t, a: np.c_[a[0] + t, 1 + 0 * t], [2], None, [(2,)], True)
+    close(shares(X, np.array([2.0]))[:, 0], np.c_[2 + X, 1 + 0 * X] / (3 + X))
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "at_bound"),
+    [(-9.0, 9.0, False), (-9.0, 2.5, True), (3.4, 9.0, True), (2.9, 4.0, False), (2, 3.01, False)],
+)
+def test_a_bounded_fit_is_scipys_and_holds_what_ends_at_a_bound(low, high, at_bound):
+    design, values = np.c_[1 + 0 * X, X], -1 + 3 * X[:, 0]
+    lab = lab_of(lambda t, a, b: a + b * t, [5, (low + 3 * high) / 4], {"b": (low, high)})
+    found = solved(lab, values)
+    close(found.values, optimize.lsq_linear(design, values, ([-99, low], [99, high])).x, atol=1e-4)
+    close(found.covariance, 0.01 * np.linalg.inv(design.T @ design))
+    assert found.at_bound.tolist() == [False, at_bound]
+    held = np.diag([0.01 / 20, 0]) if at_bound else found.covariance
+    close(found.root @ found.root.T, held, atol=1e-12)
+    assert lab.notes(found) == ["the formula's b ended at a bound"] * at_bound
+
+
+def test_finite_differences_resolve_a_narrow_line_far_from_zero():
+    def line(t, centre, height):
+        return height * special.expit((np.asarray(t) + 1e9 - float(centre)) / 0.2)
+
+    at = np.array([1e9 + 0.4, 3e-7])
+    shape = special.expit((X - 0.4) / 0.2)
+    expected = np.c_[-3e-7 * shape * (1 - shape) / 0.2, shape]
+    close(lab_of(line, at).slopes(X, at)[:, 0, 0], expected, rtol=1e-3)
+    edge = lab_of(lambda t, a: np.sqrt(float(a[0])) ** 2 * np.asarray(t), [0.0], (0, 1))
+    close(edge.slopes(X, np.zeros(1)).ravel(), X[:, 0])
+
+
+def test_a_parameter_is_shown_to_the_second_digit_of_its_error():
+    errors = np.array([0.0123, 5.0])
+    fitted = FittedFormula.of("ab", np.array([123.456789, 0.31234]), np.diag(errors**2), fits=True)
+    assert fitted.rows() == [("a", "123.4568 ± 0.012"), ("b", "0.31 ± 5")]
