@@ -1,0 +1,347 @@
+"""When the rounds of a fit choose anew and when they end, and what the chosen fit reports."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jbpe
+from jbpe.calibration.gp import search
+from jbpe.calibration.gp.search import Priors, Site
+from jbpe.calibration.options import Options
+from jbpe.calibration.readout.detection import Limits, in_features
+from jbpe.calibration.readout.sample import samples
+from jbpe.calibration.smooth import (
+    censored,
+    grouping,
+    latent,
+    noise,
+    outcomes,
+    piecewise,
+    scan,
+    selection,
+    setting,
+    student_fit,
+)
+from jbpe.calibration.smooth.chosen_student import ChosenStudent
+from jbpe.model import propagation
+from jbpe.model.bases import Prior
+from jbpe.model.features import Expansion, linear
+from jbpe.model.pieces import Sums
+from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Problem
+
+X, LINE = np.linspace(0, 1, 40), np.array([False])
+close = np.testing.assert_allclose
+
+
+@pytest.fixture
+def sample_of(quick):
+    def sample(x, values, errors=None, wraps=LINE, **options):
+        data = jbpe.Readings(x, values, errors)
+        return samples(data, data.points, wraps, Options(**quick | options))[0]
+
+    return sample
+
+
+def chosen_of(sample):
+    size, kept = sample.parts.shape[1], np.ones(len(sample.points), bool)
+    features = linear(Expansion(), np.zeros(size), np.eye(size))
+    return ChosenStudent(sample, features, 1.0 * sample.parts, kept)
+
+
+def spy_on(monkeypatch, owner, name):
+    """The arguments of each later call."""
+    calls, function = [], getattr(owner, name)
+
+    def spy(*arguments, **named):
+        calls.append(arguments)
+        return function(*arguments, **named)
+
+    monkeypatch.setattr(owner, name, spy)
+    return calls
+
+
+@pytest.mark.parametrize(
+    ("number", "step", "is_done"),
+    [(0, 0.0, False), (1, 0.07, True), (1, 0.09, False), (8, 1.0, False), (9, 1.0, True)],
+)
+def test_counts_settle_after_two_to_ten_rounds(number, step, is_done):
+    state = SimpleNamespace(number=number, step=step)
+    assert outcomes._OutcomeSchedule.is_done.fget(state) == is_done
+
+
+@pytest.mark.parametrize(("shots", "steady"), [(12, False), (16, False), (16, True)])
+def test_only_enough_counts_can_show_more_than_shot_noise(rng, quick, shots, steady):
+    hits = 1.0 * rng.binomial(shots, 0.3, 40)
+    tally = scan.tally(X[:, None], np.array([hits, shots - hits]), LINE, Options(**quick))
+    priors = Priors(Problem(X[:, None], hits[None], tally.shots), LINE, Options(**quick))
+    prior, guess = Prior.of(priors.basis(Site(0, 3, (2,)))), np.full((1, 40), 0.3)
+    fit = outcomes.fit_outcomes(tally, np.arange(1), 5.0, guess, lambda *_: prior, steady=steady)
+    assert fit.curves[0].problem.noise == (AT_LEAST if shots * 0.21 > 3 and not steady else EXACT)
+
+
+def test_overdispersed_counts_weigh_less_and_pay_for_it_in_evidence(rng, quick, monkeypatch):
+    x = np.linspace(0, 1, 150)
+    p = rng.normal(0.3 + 0.3 * x, 0.04)
+    hits = 1.0 * rng.binomial(1000, p)
+    tally = scan.tally(x[:, None], np.array([hits, 1000 - hits]), LINE, Options(**quick))
+    priors = Priors(Problem(x[:, None], hits[None], tally.shots), LINE, Options(**quick))
+    prior, guess = Prior.of(priors.basis(Site(0, 3, (2,)))), (0.3 + 0.3 * x)[None]
+    rounds = spy_on(monkeypatch, outcomes._OutcomeSchedule, "chosen_curves")
+    fit = outcomes.fit_outcomes(tally, np.arange(1), 5.0, guess, lambda *_: prior)
+    (curve,), schedule = fit.curves, rounds[0][0]
+    assert 2 <= len(rounds) <= 4 and schedule.step < outcomes.SETTLED
+    close(schedule.used_inflation.mean(), 1 + 1000 * 0.04**2 / 0.24, rtol=0.25)
+    close(np.mean(curve.problem.precision * curve.residuals**2), 1, atol=0.15)
+    inflation = schedule.used_inflation * curve.noise_factor
+    squares = 1000 * (hits / 1000 - fit.fitted) ** 2 / (fit.fitted * (1 - fit.fitted))
+    likelihood = -(squares / inflation + np.log(inflation)).sum() / 2
+    close(fit.log_prediction, likelihood - fit.leverage.sum(), atol=1.0)
+    close(fit.log_prediction + fit.leverage.sum() - fit.log_evidence, curve.complexity[0] + 5)
+
+
+def test_the_deviance_of_a_certain_outcome_is_finite():
+    found = outcomes.deviance(np.array([[0.5, 1.0, 0.2]]), np.array([[1.0, 1.0, 0.3]]))
+    close(found[0], [np.log(0.25e15), 0, 2 * stats.entropy([0.2, 0.8], [0.3, 0.7])], 1e-3, 1e-9)
+
+
+@pytest.mark.parametrize(("growth", "varying"), [(0.0, True), (3.0, True), (3.0, False)])
+def test_steady_noise_settles_in_three_rounds_and_growing_noise_in_a_few_more(
+    rng, sample_of, monkeypatch, growth, varying
+):
+    x = np.repeat(X, 12)
+    values = np.c_[rng.normal(np.sin(4 * x), 0.02 * np.exp(growth * x)), rng.normal(0, 1, 480)]
+    rounds = spy_on(monkeypatch, student_fit._StudentSchedule, "variance")
+    searches = spy_on(monkeypatch, student_fit, "_curve")
+    sample = sample_of(x, values, varying_noise=varying)
+    fit = student_fit.fit_student(sample, 1.0 * sample.parts)
+    follows = bool(growth and varying)
+    assert fit.log_variance.follows.tolist() == [follows, False]
+    assert 3 <= len(rounds) <= (7 if follows else 3)
+    if follows:
+        variances = [before[0] for *_, before in rounds] + [fit.one_shot[0]]
+        steps = np.sqrt(np.mean(np.diff(np.log(variances), axis=0) ** 2, axis=1))
+        assert steps[-1] < 0.05 < steps[1:-1].min()
+    searched = [is_searched for *_, is_searched in searches]
+    assert searched == [False] * (len(searched) - 2) + [True, False]
+    assert fit.informative.tolist() == [True, False] and fit.warp_cost == 0
+    kappa = (fit.nu + 2) / (fit.nu + 4)  # Student's information about a mean
+    close(fit.observations.precision[1] * fit.noise_factor[1], 12 * kappa / fit.one_shot[1], 0.02)
+
+
+def test_behind_a_rail_each_choice_is_made_in_its_own_rounds(rng, sample_of, monkeypatch):
+    x = np.repeat(X, 8)
+    sample = sample_of(x, rng.normal(x, 0.02 * np.exp(2 * x)).clip(max=0.9))
+    features, detector = in_features(sample.parts, Limits(*np.c_[[np.nan, 0.9, np.nan]]))
+    unit = features.weights[0].item()
+    rounds = spy_on(monkeypatch, censored._CensoredSchedule, "chosen_curves")
+    searches = spy_on(monkeypatch, censored, "fit_curves")
+    tails, noises = spy_on(monkeypatch, censored, "_tails"), spy_on(monkeypatch, noise, "choose")
+    chosen = censored.ChosenCensored(sample, features, detector, features(sample.parts), X < 2)
+    assert len(rounds) == propagation.ROUNDS + 1 and len(tails) == 4
+    assert [problem.noise for problem, *_ in searches] == [UNKNOWN, *[AT_LEAST] * 3]
+    assert [prior is None for *_, prior in noises][:4] == [True, False, True, False]
+    close(chosen.fit.one_shot[0, [5, 25]] ** 0.5 / unit, 0.02 * np.exp(2 * X[[5, 25]]), rtol=0.25)
+    residuals = chosen.loo_residuals(chosen.kept)
+    assert residuals[0, :28].std() == pytest.approx(1, abs=0.3) and chosen.least_residual == 1
+    assert np.median(chosen._distances()) == pytest.approx(stats.chi2(1).median(), rel=0.3)
+    information = 0.25 / (chosen.likelihood.shape_error - censored.SHAPE_ERROR)
+    assert 0.6 * 160 < information < 160  # of log σ², which is half of one for each free reading
+
+
+@pytest.mark.parametrize(("repeats", "sharing"), [(1, None), (2, None), (5, 4.0)])
+def test_only_repeats_show_what_readings_share(rng, sample_of, repeats, sharing):
+    x = np.repeat(X, repeats)
+    assert chosen_of(sample_of(x, rng.normal(x, 0.1))).structure.sharing == sharing
+
+
+@pytest.mark.parametrize(("nu", "words"), [(2, "heavy-tailed noise"), (1e3, "Gaussian noise")])
+def test_the_noise_is_named_by_its_tails(rng, sample_of, nu, words):
+    x = np.repeat(X, 8)
+    chosen = chosen_of(sample_of(x, x + 0.02 * rng.standard_t(nu, 320), varying_noise=False))
+    assert chosen.in_words.endswith(words) and (chosen.allowance > 0) == (nu == 2)
+
+
+@pytest.mark.parametrize(("height", "is_telling"), [(4.2, True), (5.3, False)])
+def test_noise_tells_theta_from_a_fifth_of_the_means_information(height, is_telling):
+    variance = np.array([[1.0, np.exp(3.0)], [1, 1]])
+    mean = np.array([[0, height * variance[0].mean() ** 0.5], [2, 2]])
+    fit = SimpleNamespace(one_shot=variance, nu=50.0)
+    chosen = SimpleNamespace(fit=fit, observations=SimpleNamespace(fitted=mean))
+    assert (0.2 * height**2 < 3**2 / 2) == is_telling == (ChosenStudent.allowance.fget(chosen) > 0)
+
+
+@pytest.mark.parametrize(("quasi", "wraps"), [(True, False), (False, False), (True, True)])
+def test_bits_have_a_quasi_likelihood_on_a_line_and_otherwise_one_noise(
+    rng, sample_of, quasi, wraps
+):
+    x = np.repeat(X[:-1:2], 200)
+    bits = rng.random((4000, 5)) < (0.5 + 0.4 * np.cos((2 if wraps else 0.9) * np.pi * x))[:, None]
+    sample = sample_of(x, bits, wraps=np.array([wraps]), quasi_likelihood=quasi)
+    features = linear(Expansion(), np.zeros(5), np.ones((5, 1)))
+    chosen = ChosenStudent(sample, features, features(sample.parts), np.ones(20, bool))
+    likelihood = chosen.likelihood
+    assert likelihood.quasi == (quasi and not wraps) == (likelihood.uniform is None)
+    if not likelihood.quasi:
+        residual = features(bits)[:, 0] - chosen.curves(x[:, None]).mean[0]
+        density = chosen.response.at(X[:, None])
+        assert np.ptp(density.scale) < 0.02
+        close(density.scale.mean(), residual.std(), rtol=0.05)
+        assert not chosen.structure.correlation.follows.any()
+
+
+def test_a_left_out_point_is_judged_with_the_curves_error_there(rng, sample_of):
+    values = rng.normal(np.sin(4 * X), 0.05)
+    whole = chosen_of(sample_of(X, values, varying_noise=False))
+    kept = X < 0.9
+    fewer = whole.of_values(whole.whole, whole.values, kept)
+    mean, error = fewer.curves(X[:, None])
+    variance = fewer.fit.one_shot.mean() * fewer.fit.noise_factor + error[0]
+    close(fewer.loo_residuals(kept)[0, ~kept], ((values - mean[0]) / variance**0.5)[~kept], 0.02)
+
+
+def test_features_that_know_a_visit_by_heart_hide_its_residual(rng, sample_of):
+    sample = sample_of(X, rng.normal(X, 0.05))
+    chosen = chosen_of(sample)
+    fitted = setting._setting(chosen, chosen, sample, np.arange(40) == 5)
+    assert fitted.source.rows.tolist() == np.delete(np.arange(40), 5).tolist()
+    own = chosen.leverage
+    hiding = fitted._replace(feature_leverage=own._replace(values=np.where(X < 0.5, 0.6, 0)))
+    close(hiding.leverage.growth, np.where(X < 0.5, (1 - own.values) / 0.4, 1))
+
+
+def test_the_cuts_of_a_short_scan_have_the_probabilities_of_a_plain_sum(rng):
+    x, y = X[:12], rng.normal(abs(X[:12] - 0.13), 0.004)[None]
+    sums = Sums(y, 0 * y + 1e-12, np.ones(12), np.ones(12))
+
+    def cuts(first):
+        if first == 12:
+            yield [], 0.0
+        for last in range(first + 2, 12):
+            log = piecewise._log_evidence(x, sums, first, np.array([last]))[0]
+            log = special.logsumexp(log) + np.log(0.05 / len(log))
+            yield from (([(first, last), *rest], log + more) for rest, more in cuts(last + 1))
+
+    ways, log = zip(*cuts(0))
+    found = piecewise.plausible_pieces(x, sums)
+    for piece in {piece for way in ways for piece in way}:
+        expected = special.softmax(log) @ [piece in way for way in ways]
+        is_it = (found.first == piece[0]) & (found.last == piece[1])
+        close(found.probability[is_it].sum(), expected, atol=0.008)
+
+
+def test_where_no_piece_is_likely_the_best_over_each_place_stay(rng, monkeypatch):
+    y = rng.normal(np.sin(14 * X), 0.1)[None]
+    sums = Sums(y, 0 * y + 1e-12, np.ones(40), np.ones(40))
+    monkeypatch.setattr(piecewise, "LEAST_PROBABILITY", 1e-9)
+    every = piecewise.plausible_pieces(X, sums)
+    holds = (every.first[:, None] <= np.arange(40)) & (np.arange(40) <= every.last[:, None])
+    least = (every.probability[:, None] * holds).max(axis=0).min()
+    monkeypatch.setattr(piecewise, "LEAST_PROBABILITY", 1.0)
+    found = piecewise.plausible_pieces(X, sums)
+    close(found.probability, every.probability[every.probability >= least / 3])
+
+
+@pytest.mark.parametrize(
+    ("leverage", "span", "change", "is_tried"),
+    [
+        (0.3, 19, {}, False),
+        (0.4, 19, {}, True),
+        (0.3, 21, {}, True),
+        (0.4, 21, {"pieces": False}, False),
+        (0.4, 21, {"wraps": ~LINE}, False),
+    ],
+)
+def test_pieces_are_tried_on_two_folds_of_a_strained_fit(
+    rng, sample_of, monkeypatch, leverage, span, change, is_tried
+):
+    x = 0.99 * X[:39]
+    chosen = chosen_of(sample_of(x, rng.normal(np.sin(6.3 * x), 0.05), **change))
+    chosen.observations = chosen.observations._replace(leverage=np.full((1, 39), leverage))
+    chosen.fit = chosen.fit._replace(one_shot=np.geomspace(1, span**2, 39)[None])
+    scored = spy_on(monkeypatch, piecewise, "_log_density")
+    assert piecewise.or_pieces(chosen) is chosen
+    folds = [list(range(1, 39, 5)), list(range(3, 38, 5))]  # the last point is never left out
+    assert [np.flatnonzero(out).tolist() for _, out in scored[::2]] == folds * is_tried
+    assert all((fit.kept == ~out).all() for fit, out in scored)
+
+
+def test_profiles_have_two_bins_for_each_half_wave_and_two_more(rng, quick, monkeypatch):
+    monkeypatch.setattr(grouping.pilot, "bandwidth", lambda _: np.array([3.0]))
+    counts = 1.0 * rng.poisson(20, (3, 40))
+    found = grouping._profiles(scan.tally(X[:, None], counts, LINE, Options(**quick)))
+    close(found, [np.histogram(X, 8, weights=each)[0] for each in counts])
+
+
+@pytest.mark.parametrize(("second", "counts"), [(0.0, [1]), (0.5, [2, 3])])
+def test_as_many_latent_curves_are_offered_as_explain_the_scan(rng, quick, second, counts):
+    x, scores = np.linspace(0, 1, 80), np.linspace(-1, 1, 7)
+    logits = np.outer(0.3 * np.sin(5 * x), scores) + second * np.outer(np.cos(17 * x), scores**2)
+    p = special.softmax(logits, axis=1)
+    tally = scan.tally(x[:, None], 1.0 * rng.multinomial(3000, p).T, LINE, Options(**quick))
+    found = list(latent.find_latent_curves(tally, p.T))
+    assert [len(each.curves) for each in found] == counts
+    bandwidth = 2 * max(curve.bandwidth.item() for curve in found[0].curves)
+    assert all(basis.bandwidth.tolist() == [bandwidth] for basis in found[0].polynomials())
+
+
+@pytest.mark.parametrize(("soft_link", "outcome_count"), [(False, 2), (True, 2), (False, 3)])
+def test_which_links_are_tried_and_whether_outcomes_share_a_prior(
+    rng, quick, monkeypatch, soft_link, outcome_count
+):
+    p = special.softmax(np.outer(np.sin(5 * X), np.arange(outcome_count)), axis=1)
+    options = Options(**quick | {"soft_link": soft_link, "latent_curves": False})
+    tally = scan.tally(X[:, None], 1.0 * rng.multinomial(200, p).T, LINE, options)
+    fits = spy_on(monkeypatch, selection, "fit_outcomes")
+    weights, links = zip(*selection.plausible_fits(tally))
+    tried = list(dict.fromkeys(softness for _, _, softness, *_ in fits))
+    assert tried[:2] == [5.0, 0.7][: 1 + soft_link] and sum(weights) == pytest.approx(1)
+    assert len(links[0].outcomes.curves) == (1 if outcome_count == 2 else 3)
+
+
+def test_the_search_stays_on_its_lattice_and_steps_both_ways_along_each_axis(rng, quick):
+    points = np.indices((8, 5)).reshape(2, -1).T / [7, 4]
+    problem = Problem(points, rng.normal(size=(1, 40)), np.ones(40))
+    priors = Priors(problem, np.zeros(2, bool), Options(**quick))
+    assert {site.cutoff for site in priors._neighbours(Site(0, 2, (0, 3))) if site.order == 2} == {
+        (1, 3),
+        (0, 4),
+        (0, 2),
+    }
+    assert not list(priors.shifted(Site(0, 2, (1, 3)), [0, 5]))  # past 1.5 times Nyquist
+
+
+@pytest.mark.parametrize(("shared", "work"), [(True, 2e9), (False, 0.0), (False, 2e9)])
+def test_the_search_only_climbs_for_a_shared_prior_or_when_work_runs_out(
+    rng, monkeypatch, shared, work
+):
+    problem = Problem(X[:, None], rng.normal(np.sin(5 * X), 0.05)[None], np.full(40, 400.0))
+    priors = Priors(problem, LINE, Options())
+    monkeypatch.setattr(search, "WORK", work)
+    tried = spy_on(monkeypatch, search, "log_evidence")
+    choice = priors.search([problem], [Site(0, 4, (8,))], shared=shared)
+    assert (len(tried) > 25) == (bool(work) and not shared)
+    assert np.isfinite(choice.log_weight).all()
+
+
+@pytest.mark.parametrize(("kinks", "wraps"), [(True, False), (False, False), (True, True)])
+def test_a_response_warp_follows_the_root_of_the_bending_above_its_ripples(
+    rng, monkeypatch, kinks, wraps
+):
+    x = np.linspace(0, 0.99, 100)
+    values = rng.normal(np.exp(-(((x - 0.4) / 0.05) ** 2)), 0.01)
+    problem = Problem(x[:, None], values[None], np.full(100, 1e4))
+    priors = Priors(problem, np.array([wraps]), Options(kinks=kinks))
+    curves, choice = priors.curves(problem, shared=True)
+    warps = spy_on(monkeypatch, search.warp, "following")
+    corners = spy_on(monkeypatch, Priors, "_offer_kink")
+    priors.offer_warps_along(curves, choice.priors[0])
+    assert len(corners) == (kinks and not wraps)
+    activity, width, *_ = warps[0]
+    knots = search.warp.KNOTS
+    after, here, before = (curves.mean(knots[:, None] + h)[0] for h in (width, 0, -width))
+    bend = (after - 2 * here + before) ** 2 / curves.noise_factor
+    near = abs(knots - 0.4) < 0.02
+    close(activity[near], bend[near] ** 0.25, rtol=0.06)
+    assert 0.5 < np.mean(activity == 0) < 0.7
