@@ -20,10 +20,11 @@ from jbpe.calibration.drift import (
 )
 from jbpe.calibration.drift import history as rows_in_time
 from jbpe.calibration.drift.history import History, Linearised
-from jbpe.calibration.drift.learning import DriftSearch, basis_for
+from jbpe.calibration.drift.learning import DriftSearch, basis_for, find_drift
 from jbpe.calibration.observation import CountMoments, FeatureMoments
 from jbpe.calibration.readout.readout import Readout
 from jbpe.data.readings import Form
+from jbpe.data.times import ROWS
 from jbpe.grid import Frame, Grid
 from jbpe.model.drift import RELAXING, STATES, TIMED, TREND, VISIT, Drift, Loadings
 from jbpe.model.features import Expansion, linear
@@ -384,3 +385,105 @@ def test_durations_in_words():
         *["12 ms", "300 s", "120 min", "2 h", "4.6 days"]
     ]
     assert [words.duration(x, "rows") for x in (1.2, 2000.0)] == ["1 row", "2,000 rows"]
+
+
+def test_a_second_loading_is_suspected_with_the_first_one_held(wandering):
+    search, wander = wandering
+    history = search.history
+    second = 1.5 * np.cos(history.times / 9)
+    search.history = history._replace(values=history.values + np.c_[0 * second, second])
+    corrected = []
+    with float64():
+        assert find_drift(search, lambda values: corrected.append(values) or moments())
+    assert sorted(search.picks) == [0, 1] and len(corrected) == 2
+    left = corrected[1] - history.points * [1, -2]
+    close(left.std(axis=0), 0.5, atol=0.08)
+    close(left.mean(axis=0), [wander.mean(), second.mean()], atol=0.12)
+    close(search.displacement, search.wandering)
+
+
+@pytest.mark.parametrize(
+    ("one_sweep", "clock", "step", "is_trusted", "least"),
+    [
+        (False, "s", 1, True, 0.7),
+        (True, "s", 7, False, 1.0),
+        (False, ROWS, 1, False, 0.7),
+        (False, ROWS, 7, True, 0.7),
+    ],
+)
+def test_curves_are_trusted_if_the_order_keeps_a_drift_out_of_them(
+    wandering, monkeypatch, one_sweep, clock, step, is_trusted, least
+):
+    search, _ = wandering
+    search.history = history_of(np.arange(200) * step % 20, search.history.values)
+    search.prior, search.clock = replace(search.prior, one_sweep=one_sweep), clock
+    for score, suspect in ((least - 0.01, None), (least + 0.01, 1)):
+
+        def scores(*_, trust_curves, score=score):
+            assert trust_curves == is_trusted
+            return np.array([0.1, score])
+
+        monkeypatch.setattr(screening, "correlation_scores", scores)
+        assert search.suspect() == suspect
+
+
+def test_only_a_choice_may_exchange_a_loading_and_the_other_features_set_the_noise(rng, wandering):
+    search, _ = wandering
+    loud = search.history.values + np.c_[np.zeros(200), rng.normal(0, 1, 200)]
+    search.history = search.history._replace(values=loud)
+    with float64():
+        assert search.add(1)
+        search.picks[0] = 0
+        search.settle(0, choose=True)
+        assert search.picks == [1]
+        drift = search.drift()
+    assert drift.white == pytest.approx((1.2 + 5) / 2, rel=0.15)
+
+
+def in_order(data, stands_for=None):
+    task = SimpleNamespace(data=data, history=rows_in_time.history_of_scan(data))
+    return correction.is_in_order(
+        SimpleNamespace(data=stands_for or data), SimpleNamespace(task=task)
+    )
+
+
+@pytest.mark.unannotated
+def test_which_scans_are_in_the_order_taken(rng):
+    theta, values = np.repeat(np.arange(5.0), 30), rng.normal(size=(5, 30))
+    taken, ranked = jbpe.Readings(theta, values.ravel()), np.sort(values).ravel()
+    assert in_order(taken) and not in_order(jbpe.Readings(theta, ranked))
+    assert in_order(jbpe.Readings(theta, ranked, times=np.arange(150)))
+    assert not in_order(jbpe.Readings(theta, values.ravel(), times=np.zeros(150)))
+    assert not in_order(taken, stands_for=jbpe.CalibrationData([0, 1], [0, 1], [[1, 2], [2, 1]]))
+    for rows in (15, 16):
+        assert in_order(jbpe.Readings(np.arange(rows), rng.normal(size=rows))) == (rows == 16)
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize(("repeats", "allows"), [(1, True), (3, True), (3, False)])
+def test_visits_explain_slow_noise_if_they_have_repeats_and_the_fit_allows_for_them(
+    rng, repeats, allows
+):
+    history = history_of(np.repeat(np.arange(60) % 7, repeats))
+    rows = observing(rng.normal(np.repeat(rng.normal(size=60), repeats)))
+    search = SimpleNamespace(history=history, at_rest=rows)
+    found = correction._is_by_visit(SimpleNamespace(allows_for_visits=allows), search)
+    assert found == (allows and repeats > 1)
+
+
+@pytest.mark.parametrize("kind", ["hysteresis", "batches"])
+def test_sweeps_that_differ_are_taken_out_and_become_what_each_run_draws(rng, quick, kind):
+    x = np.linspace(1, 3, 15)
+    theta = np.concatenate([x, x[::-1]] * 4 if kind == "hysteresis" else [x] * 8)
+    levels = np.array([1.0, -1] * 4 if kind == "hysteresis" else [1.0, -1, -1, 1, -1, 1, 1, -1])
+    values = rng.normal(np.sin(3 * theta) + 0.1 * np.repeat(levels, 15), 0.01)
+    calibration = jbpe.calibrate(jbpe.Readings(theta, values), **quick)
+    assert calibration.drift is None and calibration.details.one_sweep is False
+    assert bool(calibration.details.hysteresis) == (kind == "hysteresis")
+    density, jitter = calibration.readout.densities[0], calibration.jitter
+    unit = abs(density.features.weights[0].item())
+    close(np.median(density.scale) / unit, 0.01, rtol=0.3)
+    spread = abs(jitter.loadings.offset.item()) * jitter.covariance.item() ** 0.5 / unit
+    of_new_batch = stats.t(7).ppf(0.975) / 1.96 * np.sqrt(9 / 7)
+    close(spread, 0.1 * (1 if kind == "hysteresis" else of_new_batch), rtol=0.08)
+    assert not jitter.mean.any()
