@@ -10,14 +10,17 @@ from scipy import special, stats
 import jbpe
 from jbpe.calibration import (
     change,
+    conforming,
     displacement,
     errors_in_theta,
+    methods,
     offsets,
     recalibration,
     referee,
     reference,
     tabulation,
 )
+from jbpe.calibration.change import Update
 from jbpe.calibration.comparison import Leverage
 from jbpe.calibration.details import FitSummary, Widening
 from jbpe.calibration.drift.history import History
@@ -32,11 +35,13 @@ from jbpe.calibration.options import Options
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Labels, Uncertainty
 from jbpe.calibration.task import Task
+from jbpe.data.quantity import Quantity
 from jbpe.data.readings import Form
 from jbpe.grid import Grid
-from jbpe.model.drift import Loadings
+from jbpe.model.drift import Change, Loadings
 from jbpe.model.features import Expansion, linear
 from jbpe.model.kernel import Kernel
+from jbpe.model.letters import LetterShares
 from jbpe.model.likelihoods import Student
 from jbpe.model.model import Model
 from jbpe.model.sparse_gp import SparseGaussianProcess
@@ -472,3 +477,85 @@ def test_a_curve_is_unresolved_where_it_is_far_less_sure_than_one_point(
     names, bounds = Labels(np.zeros((1, 0), bool), (), None), (np.zeros(1), np.ones(1))
     found, _ = tabulation.on_grid(model, names, GRID, [shots], bounds)
     assert (found.uncertainty.unresolved == is_unresolved).all()
+
+
+@pytest.mark.unannotated
+def test_a_reference_is_brought_into_the_scans_order_and_units():
+    wanted = {
+        "reading": (Quantity("I", "V"), Quantity("Q", "V")),
+        "exposure": (Quantity("exposure", "s"),),
+    }
+    calibration = SimpleNamespace(
+        details=SimpleNamespace(columns=wanted), quantities=(Quantity("B", "mT"),)
+    )
+
+    def conformed(*errors, **more):
+        given = jbpe.Readings([1.0, 2], [[3.0, 4], [5, 6]], *errors, name="B", unit="T", **more)
+        given.source_columns = {
+            "reading": (Quantity("Q", "mV"), Quantity("I", "kV")),
+            "exposure": (Quantity("exposure", "ms"),),
+        }
+        return conforming.as_scanned(calibration, given)
+
+    found = conformed([[0.1, 0.2], [0.3, 0.4]], theta_errors=[0.01, 0.02])
+    close(found.theta, [1000, 2000])
+    close(found.theta_errors.own.ravel(), [10, 20])
+    close(found.values, [[4e3, 3e-3], [6e3, 5e-3]])
+    close(found.errors, [[200, 1e-4], [400, 3e-4]])
+    close(conformed(exposure=[5, 7]).exposure, [0.005, 0.007])
+
+
+def test_a_recalibrated_noise_is_the_new_one_and_its_correlation_moves_with_theta():
+    x = AXIS - 1
+    correlation = np.array([[1 + 0 * x, x / 4], [x / 4, 1 + 0 * x]])
+    letters = LetterShares(Expansion(2), np.zeros((3, 2)), np.array([0.01, 0.02]))
+    tables = (np.zeros((2, len(x))), np.ones((2, len(x))), correlation)
+    density = Student(plain(2), *tables, 9.0, (0.0, 1.0), 8.0, letters=letters)
+    update = Update(np.array([x, 2 * x, 0 * x, x]), np.ones((4, len(x))), 0.6, 0, 0, 0)
+    source = np.arange(len(x))[::-1]
+    found = recalibration._moved_density(density, update, source)
+    close(found.mean, [x, 2 * x])
+    close(found.scale**2, [1 + 0 * x, np.exp(x)])
+    close(found.correlation[0, 1], x[::-1] / 4)
+    close(found.letters.error, [0.1, 0.11])
+
+
+def test_a_displaced_model_is_shifted_scaled_and_offset():
+    inner = surface([0.3, -1.0], [1.0, 1], [0.1, 0.1])
+    model = Model(np.ones(1), np.full(1, 2.0), np.zeros(1, bool), (inner,), None, Form((2,)))
+    loadings = Loadings(np.c_[[1.0, 0]], np.array([0, 1.0]), np.array([[[0, 0.0]], [[1, 2.0]]]))
+    (moved,) = model.displaced(Change(loadings, np.array([0.2, 0.3]), np.eye(2))).responses
+    close(moved(np.c_[[0.4]]).mean, 1.3 * inner(np.c_[[0.5]]).mean + np.array([0.3, 0.6]))
+
+
+@pytest.mark.parametrize(("last", "is_partial"), [(4.0, True), (5.9, False)])
+def test_the_unscanned_part_of_a_period_begins_half_a_step_beyond_the_scan(last, is_partial):
+    theta = np.arange(600) / 100
+    exact = jbpe.from_likelihood(theta, [0, 1], np.full((600, 2), 0.5), period=6)
+    points = np.r_[np.arange(0.5, last, 0.25), last]
+    found = methods._within_scan(exact, jbpe.Readings(points, points))
+    assert (found.scanned == ((theta > 0.375) & (theta < 4.125) | (not is_partial))).all()
+    assert ("from 4 to 6.5 is ruled out" in str(found.notes)) == is_partial
+
+
+@pytest.mark.parametrize("polynomials", [True, False])
+def test_a_refit_of_a_folded_scan_takes_counts_as_the_lab_has_them(rng, quick, polynomials):
+    theta = np.linspace(-2, 7, 19)
+
+    def counts(phase):
+        up = 0.5 + 0.3 * np.cos(np.pi * theta / 3 + phase)
+        return rng.multinomial(4000, np.c_[up, 1 - up])
+
+    scan = jbpe.CalibrationData(theta, [0, 1], counts(0))
+    calibration = jbpe.calibrate(scan, period=6, polynomials=polynomials, **quick)
+    again = jbpe.with_model(calibration, jbpe.refit(calibration.model, counts(0.7)))
+    up = np.exp(again.log_likelihood[0, 0])
+    close(up, 0.5 + 0.3 * np.cos(np.pi * again.theta / 3 + 0.7), atol=0.02)
+
+
+def test_each_setting_has_the_factors_of_its_own_parts(rng, quick):
+    theta, labels = np.tile(np.linspace(0, 1, 60), 2), np.repeat(["x", "y"], 60)
+    parts = rng.normal(np.outer(theta, [1, -2]) + np.where(labels == "x", 0, 9)[:, None], 0.05)
+    calibration = jbpe.calibrate(jbpe.Readings(theta, parts, settings=labels), drift=False, **quick)
+    for factors, rows in zip(calibration.readout.factors, np.split(parts, 2), strict=True):
+        close(factors.centre, rows.mean(axis=0))
