@@ -343,3 +343,27 @@ def test_the_first_variance_weighs_readings_by_their_stated_errors():
     close(rows.effective_shots, [1.25, 0.5])
     squares = student.squared_residuals(rows, z, np.zeros((1, 2)), np.zeros(1), 9.0)
     close(squares[:, 0], 2 * np.array([1, 25 / 4, 18]))  # a warp takes half the freedom at most
+
+
+def test_one_noise_for_all_theta_leaves_the_true_noise_to_the_dispersion():
+    noise = noise_of(spline(X, 0.3), readings=10**6, uniform=np.full((1, 1), 2.0))
+    curves = Marginal(3 * X[None], 0 * X[None])
+    close(noise.at(curves, X[:, None]).scale ** 2, 2)
+    errors = noise.errors(curves, [X])
+    close(errors.dispersion, np.exp(X) / 2)
+    close(errors.overall, 1e-6)
+    close(errors.fisher[0], 9 / 2)
+
+
+def test_a_reading_without_an_error_is_as_noisy_as_the_scans_rms():
+    noise = noise_of(spline(0 * X, 0.0), readings=10**6, stated_error=(0.2, 0.5))
+    density = noise.at(Marginal(X[None], 0 * X[None]), X[:, None])
+    close(density.scale, 2.5)
+    close(density.effective_shots(np.array([0.25]), 1), 4)
+
+
+def test_an_outcome_that_was_never_seen_stays_impossible_in_its_family():
+    base, scores = np.array([0.25, 0.0, 0.75]), np.c_[[-1.0, 0.0, 2.0]]
+    tilted = Tilted(flat_surface([1.25], [1.0], [0.1]), ExponentialFamily(base, scores))
+    assert tilted.seen.tolist() == [True, False, True]
+    close(tilted(X[:1, None]).mean[0], base, atol=1e-9)

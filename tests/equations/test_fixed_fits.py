@@ -1,6 +1,7 @@
 """Fits at a given structure, against least squares and dense Gaussians."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -12,17 +13,18 @@ from jbpe.calibration.drift.learning import basis_for
 from jbpe.calibration.gp import warp
 from jbpe.calibration.gp.spectrum import MOST_FEATURES, fourier_basis
 from jbpe.grid import Frame
-from jbpe.model import arrays, formula, propagation, refit_counts, regression
+from jbpe.model import arrays, formula, propagation, refit_counts, regression, student
 from jbpe.model.bases import KINK_REACH, Prior
 from jbpe.model.counted import Counted, latent_error
-from jbpe.model.detector import Intervals
+from jbpe.model.detector import NO_RAIL, Intervals
 from jbpe.model.drift import STATES, TREND, Drift, Loadings, RunTimes
 from jbpe.model.features import Expansion, linear
-from jbpe.model.pieces import Pieces, Sums
+from jbpe.model.pieces import Pieces, PiecewiseStructure, Sums
 from jbpe.model.polynomials import Polynomials
 from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Curves, Problem
 from jbpe.model.spline import Marginal, Spline, SplineCurves, knots_for
 from jbpe.model.student import Rows
+from jbpe.model.student_noise import StudentNoise
 from jbpe.model.surface import SurfaceScan
 
 X = np.linspace(0, 1, 41)
@@ -378,3 +380,81 @@ def test_a_spectrum_is_trusted_less_the_farther_its_trend_is_carried():
     )
     trust = np.array([0.7 / 1, 0.3 / (2 + (3 * 0.5) ** 2)])
     close(found.mean.item(), np.average([0, 3.5 * 0.5], weights=trust))
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize(("miss", "is_free"), [(1.9, True), (2.1, False)])
+def test_the_free_fit_replaces_a_correction_by_akaikes_criterion(miss, is_free):
+    _, seen = scan_about_a_line(X)
+    seen = seen._replace(fitted=X + miss / seen.precision**0.5)  # χ² + 2 h is miss² + 1 a point
+    problem = SimpleNamespace(precision=np.full(41, 0.5))
+    correction = SimpleNamespace(problem=problem, residuals=np.full(41, 3.0), leverage=0.25)
+    assert formula._free_predicts_better(seen, [correction]) == is_free
+
+
+def test_a_formulas_step_and_its_error_are_those_of_least_squares_over_all_settings(rng):
+    tangents, scans = zip(*(scan_about_a_line(rng.normal(1 + a * X, 0.01)) for a in (0.2, 0.6)))
+    step, root = formula._least_squares(tangents, scans)
+    weight = 400 * (1 + X)
+    close(root**2, 1 / (2 * weight @ X**2), rtol=1e-6)
+    close(step, sum(weight * X @ (seen.values[0] - 1) for seen in scans) * root[0] ** 2)
+
+
+@pytest.mark.parametrize("bends", [(0.0, 0.1, 0.0), (0.1, 0.1, 0.1)])
+def test_one_setting_alone_may_tell_against_a_formula(bends):
+    tangents, scans = zip(*(scan_about_a_line(1 + bend * np.sin(9 * X)) for bend in bends))
+    prior = Prior.of(waves())
+    curves = [Curves(t.problems(seen)[0], prior) for t, seen in zip(tangents, scans)]
+    gains = [(c.log_evidence - c.log_evidence_of_trend).item() for c in curves]
+    _, against = formula.KnownFormula(tangents, ((prior,),) * 3, False).fit(
+        scans, [lambda x: Marginal(x.T, x.T)] * 3
+    )
+    close(against + 1, sum(gains) if all(bends) else gains[1] - np.log(3))
+
+
+def test_the_first_sites_go_as_far_beyond_a_rail_as_its_share_of_readings_says():
+    z = np.c_[[2.0, 2, 2, 1, 0, 2, 1, 1, -1, -1, -1, -1]]
+    rows = Rows(X[:3, None], np.repeat(np.arange(3), 4), np.full((1, 1), 2.0))
+    seen = Intervals(np.where(z == -1, -NO_RAIL, z), np.where(z == 2, NO_RAIL, z))
+    values, precision = propagation.first_sites(rows, z, seen)
+    close(values[0], np.array([1.75, 1, -1]) + stats.norm.ppf([3.5 / 5, 0.5, 0.5 / 5]))
+    close(precision[0], 2 * np.array([1.5 / 5, 1, 0.5 / 5]))
+
+
+def test_a_reading_on_a_rail_counts_by_the_moments_of_a_truncated_gaussian():
+    rows = Rows(np.zeros((1, 1)), np.zeros(1, int), np.ones((1, 1)))
+    one, tail = np.ones((1, 1)), stats.truncnorm(0.5, np.inf)
+    others = Marginal(one, one)  # with σ² = 3, T is 4
+    found = propagation.weigh(rows, Intervals(2 * one, NO_RAIL * one), others, 3 * one, 1e9)
+    e, g = tail.mean(), 1 - tail.var()
+    close(np.ravel(found.sites), [1 + 2 * e / g, g / (4 - g)], rtol=1e-4)
+    close(found.noise_score, (e**2 - g) * 3 / 8, rtol=1e-4)
+    close(found.noise_information, (0.75 * g) ** 2 / 2, rtol=1e-4)
+
+
+def test_a_step_of_students_means_is_fishers_and_the_noise_starts_from_the_residuals():
+    rows = Rows(X[:2, None], np.array([0, 0, 1]), np.c_[[1.0, 4, 2]])
+    mean, residual = np.array([[1.0, 2], [0, 0]]), np.array([[1.0, 0], [-2, 1], [3, 2]])
+    y, w = student.working_means(rows, mean, residual, np.full((2, 2), 0.5), 3.0)
+    close(y, mean + np.array([[0.5 / 1.25, 3], [0.25 / 1.25, 2]]) * 7 / 5)
+    close(w, [5 / 7 * np.array([1.25, 0.5]) / 0.5] * 2)
+    variance, _ = student.first_variance(rows, residual + mean.T[rows.point], mean)
+    close(variance[:, 1], [(1 + 1 + 4.5) / 3, (0.25 + 2) / 3], rtol=1e-4)
+    many = Rows(X[:2, None], np.arange(20) // 10, np.ones((1, 1)))
+    close(many.residual_dof(np.array([[0.5, 0.2], [0.9, 0.8]])), 20 - 1.7)
+
+
+@pytest.mark.unannotated
+def test_a_piece_fades_out_on_both_sides_and_reports_its_points_precision():
+    x = np.array([0.0, 0.1, 0.2, 0.3, 0.5, 0.6, 0.7, 1.0])
+    sums = Sums((x > 0.4)[None] * 1.0, np.full((1, 8), 0.3), np.full(8, 2.0), np.full(8, 4.0))
+    pieces = Pieces(x, np.array([0, 4]), np.array([3, 7]), np.array([1, 1]), np.ones(2))
+    curves, _ = pieces.fit(sums, np.c_[[0.0, 0.3, 0.35, 0.45, 0.5, 1.0]])
+    close(curves.mean[0], [0, 0, 0.25, 0.75, 1, 1], atol=1e-9)
+    noise = StudentNoise(
+        linear(Expansion(), np.zeros(1), np.eye(1)), None, None, 9.0, (0, 1), 8.0, np.zeros(1), 32
+    )
+    structure = PiecewiseStructure(noise, np.ones((1, 1)), pieces, (np.linspace(0, 1, 101),))
+    seen = structure.of_sums(sums)[2]
+    close(seen.precision, 2 / (1.2 / 15))
+    close(seen.leverage, 1 / 4, rtol=1e-6)
