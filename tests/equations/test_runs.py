@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -13,15 +14,21 @@ from jbpe.calibration.drift.learning import basis_for
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration, Uncertainty
 from jbpe.data.readings import Form
+from jbpe.data.times import ROWS, Times
 from jbpe.grid import Frame, Grid
 from jbpe.inference import (
+    batching,
     diagnostics,
     diffusion,
     drifting,
     fit_of_counts,
     fit_of_readings,
+    record,
     routing,
     run_means,
+    series,
+    stamps,
+    stretches,
     thinning,
 )
 from jbpe.inference.known import Known
@@ -255,3 +262,146 @@ def test_diffusion_on_an_uneven_axis_reflects_or_wraps(period):
     image = axis[3] + 1 if period else 2 * edges[0] - axis[3]
     expected = stats.norm.pdf(axis[:, None], [axis[3], image], 0.05).sum(axis=1) * grid.widths[0]
     close(found, expected, atol=0.03 * expected.max())
+
+
+def test_a_runs_stretches_multiply_whatever_the_blocks(monkeypatch):
+    offset, run = np.c_[[0.0, 0.0, 0.6, -0.7, 0.0, 0.9]], np.array([0, 0, 0, 0, 1, 1])
+    shots = shots_of(np.outer(2 + offset, SLOPES) + 0.05, run, offset=offset)
+    means = SplitRuns(sensor().detailing(fits=[FitSummary(40.0)]), shots, 2).means()[0]
+    theta = np.array([1.9, 2.0, 2.05])
+    expected = np.zeros((2, 3))
+    for index, m in ((0, 2), (0, 1), (0, 1), (1, 1), (1, 1)):
+        miss = np.outer(2 - theta, SLOPES) + 0.05
+        expected[index] += stats.norm.logpdf(miss, 0, SIGMA * np.sqrt(K / m + C)).sum(axis=1)
+    for values in (2**20, 1):
+        monkeypatch.setattr(stretches, "VALUES_AT_ONCE", values)
+        for points in (theta[None, :, None], np.tile(theta[:, None], (2, 1, 1))):
+            found = means.log_likelihood(points, means.forecast(points))
+            close(np.diff(found), np.diff(expected), rtol=1e-5)
+
+
+def test_a_belief_keeps_its_latest_readings_and_the_sums_of_the_rest(rng, monkeypatch):
+    monkeypatch.setattr(record, "RECENT", 3)
+    kept = record.empty_record(sensor())
+    assert type(kept.goodness_of_fit()).__name__ == "Untested" and kept.effective_shots == 0
+    readings, errors = rng.normal(2 * SLOPES, SIGMA, (11, 2)), rng.uniform(0.8, 1.5, 11)
+    for reading, error in zip(readings, errors):
+        kept, _ = kept.after(reading, 0, error, None, None)
+    means, unseen = kept.means()
+    assert len(kept.recent) == 5 and unseen == 0
+    close(means.runs.values[0, 0], np.average(readings, axis=0, weights=errors**-2))
+    close([means.runs.shots.item(), kept.effective_shots], (errors**-2).sum())
+    assert type(kept.goodness_of_fit()).__name__ == "OfReadings"
+
+
+def test_a_run_is_warned_of_if_any_shot_comes_before_the_scans_end():
+    calibration, run = drifting_sensor(1.0, [0, 0], 0.0, 0.01), np.tile(2 * SLOPES, (2, 1))
+    for first, is_early in ((99.0, True), (101.0, False)):
+        found = jbpe.estimate(calibration, readings=run, times=[first, 150.0])
+        assert (routing.BEFORE_END in found.warnings) == is_early
+
+
+@pytest.mark.parametrize("shape", [(), (2,), (2, 1), (3,), (2, 3)])
+def test_times_are_spread_over_runs_and_shots(shape):
+    values = np.arange(1.0, 1 + np.prod(shape, dtype=int)).reshape(shape)
+    expected = np.broadcast_to(values[:, None] if shape == (2,) else values, (2, 3))
+    close(stamps.by_shot(Times(values, ROWS), (2,), 3).values, expected.ravel())
+    if shape in ((), (2,)):
+        close(stamps.by_run(Times(values, ROWS), (2,)).values, expected[:, 0])
+    else:
+        with pytest.raises(jbpe.InputError, match="one for each run"):
+            stamps.by_run(Times(values, ROWS), (2,))
+
+
+def test_each_setting_tests_its_own_readings_and_shares_the_false_alarms():
+    one = sensor()
+    (density,) = one.readout.densities
+    readout = replace(one.readout, densities=(density, replace(density, mean=density.mean + 5)))
+    both = replace(
+        one, readout=readout, uncertainty=jax.tree.map(lambda x: np.r_[x, x], one.uncertainty)
+    )
+    white = np.tile([1.5, -1.0], (12, 1))
+    shots = shots_of(2 * SLOPES + SIGMA * white)
+    mixed = shots._replace(
+        parts=shots.parts + 5 * (np.arange(12) % 2)[:, None], setting=np.arange(12) % 2
+    )
+    alone, shared = (
+        fit_of_readings.p_values_of_readings(*each, np.array([200]))
+        for each in ((one, shots), (both, mixed))
+    )
+    close(stats.norm.isf(shared.p_value), stats.norm.isf(alone.p_value), rtol=0.05)
+    assert shared.p_value < alone.p_value and not shared.beyond  # two errors average out
+
+
+def test_the_precision_in_cells_saturates_at_the_calibrations_error():
+    found = routing._precision_in_cells(sensor())
+    m = routing.SHOTS_TRIED[:, None]
+    close(found, np.broadcast_to(m * FISHER / (K + m * C) * (2 / 401) ** 2, found.shape), 0.01)
+
+
+def test_a_prior_by_name_is_a_density_on_the_grid():
+    calibration = sensor()
+    found = batching.log_prior(calibration, {"θ": (2.2, 0.1)})
+    close(found, -((calibration.theta - 2.2) ** 2) / 0.02, atol=1e-9)
+
+
+@pytest.mark.parametrize("runs", [0, 5, 70])
+def test_blocks_of_runs_are_powers_of_two_and_join_in_order(coin, monkeypatch, runs):
+    monkeypatch.setattr(batching, "CPU_BLOCK", 7 * 2001)
+    sizes = []
+
+    def reduction(tables, counts, more):
+        sizes.append(len(counts))
+        return counts[:, 0] * more[:, None]
+
+    counts, more = np.arange(2 * runs).reshape(runs, 1, 2), np.arange(runs)
+    found = batching.in_blocks(reduction, batching.host_tables(coin), counts, more)
+    close(found, counts[:, 0] * more[:, None])
+    assert sizes == {0: [1], 5: [4, 1], 70: [4]}[runs]  # many runs are traced once
+
+
+@pytest.fixture
+def two_coins():
+    axes = np.linspace(0, 1, 21) ** 1.5, np.linspace(0, 1, 31)
+    x = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
+    return jbpe.from_likelihood(x, [1, 0], np.dstack([x, 1 - x]), ["x", "y"])
+
+
+def test_keeping_one_parameter_sums_over_the_other_on_an_uneven_grid(two_coins):
+    joint = jbpe.estimate(two_coins, [[[3, 9], [20, 4]], [[8, 2], [1, 7]]])
+    for axis, name in enumerate(joint.name):
+        kept = joint.keep(name)
+        close(kept.probability, joint.probability.reshape(2, 21, 31).sum(axis=2 - axis), atol=1e-12)
+        close(kept.probability, joint.marginal(axis)[1], atol=1e-12)
+        close(kept[1].mean, joint.mean[1, axis])
+
+
+def test_samples_fill_each_cell_evenly_and_stay_within_the_range():
+    flat = jbpe.from_likelihood([1.0, 2, 4], [0, 1], np.full((3, 2), 0.5))
+    draws = jbpe.estimate(flat, [1, 1]).sample(4000, 0)[:, 0]
+    assert draws.min() >= 1 and draws.max() <= 4
+    for low, high in ((1, 1.5), (1.5, 3), (3, 4)):
+        inside = draws[(low <= draws) & (draws < high)]
+        assert stats.kstest(inside, stats.uniform(low, high - low).cdf).pvalue > 0.01
+
+
+def test_the_calibrations_share_is_its_error_over_that_and_the_shots():
+    found = jbpe.estimate(sensor(), readings=np.tile(2 * SLOPES, (30, 1)))
+    close(found.calibration_share, 30 * C / (K + 30 * C))
+    assert found.drift_share == 0
+
+
+@pytest.mark.parametrize(
+    ("runs", "shots", "is_tiled"), [(17, 900, True), (16, 900, False), (17, 9, False)]
+)
+def test_the_coarse_pass_serves_many_narrow_posteriors(coin, runs, shots, is_tiled):
+    support = jbpe.estimate(coin, np.tile([2 * shots, 3 * shots], (runs, 1)))._support
+    assert (support._tiling is not None) == is_tiled
+
+
+def test_a_streams_reference_shots_are_counted_once_each(coin, monkeypatch):
+    monkeypatch.setattr(series, "recalibrate", lambda _, reference: reference)
+    beside = dict.fromkeys(["errors", "monitor", "exposure"])
+    times = Times(np.arange(3.0), ROWS)
+    found = series.referenced(coin, [0.2, 0.2, 0.7], list("hth"), None, times=times, **beside)
+    assert found.outcomes == ("h", "t") and found.counts.tolist() == [[1, 1], [1, 0]]
