@@ -301,3 +301,49 @@ def test_a_stated_rail_is_checked_for_each_part():
         jbpe.InputError, match="of part 2 run from 5 to 9, so they do not clip at 6"
     ):
         detection.detector_of(data, Options(), [(None, 2), (6, None)], None)
+
+
+@pytest.mark.parametrize(
+    ("stated", "expected"),
+    [
+        ({"step": 0.25}, [-np.inf, np.nan, 0.25]),
+        ({"step": [0.25]}, [-np.inf, np.nan, 0.25]),
+        ({"clip": (None, 9.0)}, [-np.inf, 9, np.nan]),
+    ],
+)
+def test_what_the_lab_states_of_its_detector_holds_even_if_none_is_sought(rng, stated, expected):
+    values = np.rint(4 * rng.normal(np.outer(np.linspace(0, 1, 99), [1, 2]), 2).clip(max=8.9)) / 4
+    data, options = jbpe.Readings(np.arange(99), values), Options(detector=False)
+    assert detection.detector_of(data, options, None, None).limits is None
+    limits = detection.detector_of(data, options, stated.get("clip"), stated.get("step")).limits
+    known = np.isfinite(expected)
+    close(np.transpose(limits)[:, known], [np.array(expected)[known]] * 2)
+
+
+def test_one_rounded_part_is_a_detector():
+    none = np.full(2, np.nan)
+    assert detection.Limits(none, none, np.array([0, 0.5])).any
+    assert not detection.Limits(none, none, np.zeros(2)).any
+
+
+@pytest.mark.parametrize("rate", [0.3, 3.0])
+def test_counts_have_neither_a_rail_nor_a_step(rng, rate):
+    low, _, step = detection._of_part(1.0 * rng.poisson(rate, 3000))
+    assert np.isnan([low, step]).all()
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize(
+    ("gain", "leverage", "winner"), [(0.005, 0.1, 0), (0.02, 0.1, 1), (0.5, 0.8, 0)]
+)
+def test_a_later_dictionary_wins_clearly_and_not_by_heart(
+    rng, sample_of, monkeypatch, gain, leverage, winner
+):
+    hiding = Leverage(X[:, None], np.full(len(X), leverage))
+    fits = [learning.Learned(0, 2.0), learning.Learned(1, 2 + gain, hiding)]
+    monkeypatch.setattr(learning, "_dictionaries", lambda _: [Expansion(), Expansion(3)])
+    monkeypatch.setattr(learning, "_regress", lambda _, each: fits[each.levels == 3])
+    monkeypatch.setattr(learning, "_held_out_score", lambda _, fit: np.full(9, fit.values))
+    sample = sample_of(X, rng.normal(size=(len(X), 5)))
+    assert learning.learn_features(sample).features == winner
+    assert learning.learn_features(sample, only_linear=True).features == 0
