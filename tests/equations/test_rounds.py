@@ -14,10 +14,12 @@ from jbpe.calibration.readout.detection import Limits, in_features
 from jbpe.calibration.readout.sample import samples
 from jbpe.calibration.smooth import (
     censored,
+    counted,
     grouping,
     latent,
     noise,
     outcomes,
+    overdispersion,
     piecewise,
     scan,
     selection,
@@ -229,6 +231,9 @@ def test_the_cuts_of_a_short_scan_have_the_probabilities_of_a_plain_sum(rng):
         expected = special.softmax(log) @ [piece in way for way in ways]
         is_it = (found.first == piece[0]) & (found.last == piece[1])
         close(found.probability[is_it].sum(), expected, atol=0.008)
+    best = found.probability.argmax()
+    log = piecewise._log_evidence(x, sums, int(found.first[best]), found.last[[best]])
+    assert found.terms[best] == 1 + log.argmax()
 
 
 def test_where_no_piece_is_likely_the_best_over_each_place_stay(rng, monkeypatch):
@@ -345,3 +350,102 @@ def test_a_response_warp_follows_the_root_of_the_bending_above_its_ripples(
     near = abs(knots - 0.4) < 0.02
     close(activity[near], bend[near] ** 0.25, rtol=0.06)
     assert 0.5 < np.mean(activity == 0) < 0.7
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_readings_tails_hold_the_error_of_its_scale_and_set_its_reach(rng, sample_of, size):
+    x = np.repeat(X, 5)
+    chosen = chosen_of(sample_of(x, x[:, None] + 0.02 * rng.standard_t(1.5, (200, size))))
+    fit, likelihood = chosen.fit, chosen.likelihood
+    dof = 200 - chosen.observations.leverage.sum(axis=1).max()
+    close(1 / likelihood.nu, 1 / fit.nu + (size == 1) / dof)
+    far = np.quantile((fit.standard**2).sum(axis=1), 0.99) ** 0.5
+    assert likelihood.reach == pytest.approx(2 * far) and far > 5
+
+
+def test_residuals_count_by_the_labs_errors(rng, sample_of):
+    errors = np.tile([0.01, 0.1], 20)
+    chosen = chosen_of(sample_of(X, rng.normal(X, errors), errors, varying_noise=False))
+    (residuals,) = chosen.loo_residuals(chosen.kept)
+    close([residuals[::2].std(), residuals[1::2].std()], 1, atol=0.45)
+
+
+def test_noise_that_is_constant_has_no_error_beside_noise_that_follows_theta(rng, sample_of):
+    sample = sample_of(X, X)
+    values = rng.normal([np.sin(4 * X), 0 * X], 0.1)
+    found = noise.choose(sample, Problem(X[:, None], values, np.full(40, 100.0)), X[:2], None)
+    mean, variance = found(X[:, None])
+    assert found.follows.tolist() == [True, False] and variance[0].all()
+    close([mean[1] - X[1], variance[1]], 0)
+    close(noise.constant(sample, X[:2]).knots, [[0, 1]])
+
+
+@pytest.mark.parametrize(
+    ("evidence", "merits"), [((0, 2, -1, -3, -30), [1, 3, 0, -2]), ((0, -5, 9, 9, 9), [1, -4])]
+)
+def test_sharper_links_are_tried_until_one_is_hopeless(rng, quick, monkeypatch, evidence, merits):
+    options = Options(**quick | {"soft_link": True})
+    tally = scan.tally(X[:, None], 1.0 * rng.multinomial(99, [0.4, 0.6], 40).T, LINE, options)
+    priors = Priors(Problem(X[:, None], tally.counts[:1], tally.shots), LINE, options)
+    scripted, fit_outcomes = iter(evidence), selection.fit_outcomes
+
+    def scripted_fit(*arguments, **named):
+        log = float(next(scripted))
+        return fit_outcomes(*arguments, **named)._replace(log_evidence=log, log_prediction=log + 2)
+
+    monkeypatch.setattr(selection, "fit_outcomes", scripted_fit)
+    guess, start = np.full((1, 40), 0.4), [Site(0, 3, (2,))]
+    found = [
+        fit.log_evidence for fit in selection._over_links(tally, np.arange(1), guess, priors, start)
+    ]
+    close(found, np.subtract(merits, 1))  # the best keeps its evidence
+
+
+@pytest.mark.parametrize(
+    ("shots", "scatter", "size"), [(9, True, 2), (10, True, 2), (10, False, 2), (10, True, 3)]
+)
+def test_the_first_fit_of_counts_allows_for_scatter_where_shots_can_show_it(
+    rng, quick, monkeypatch, shots, scatter, size
+):
+    options = Options(**quick | {"scatter": scatter, "latent_curves": False})
+    p = special.softmax(np.outer(np.sin(5 * X), np.arange(size)), axis=1)
+    tally = scan.tally(X[:, None], 1.0 * rng.multinomial(shots, p).T, LINE, options)
+    seen = []
+
+    def fit_curves(problem, *arguments, shared):
+        fitted = search.fit_curves(problem, *arguments, shared=shared)
+        seen.append((problem.noise, shared, fitted[1].leverage.sum(axis=1).max()))
+        return fitted
+
+    monkeypatch.setattr(selection, "fit_curves", fit_curves)
+    (_, best), *_ = selection.plausible_fits(tally, try_shot_noise_only=True)
+    first = UNKNOWN if shots > 9 and scatter else EXACT
+    assert [each[:2] for each in seen] == [(first, size > 2), (EXACT, size > 2)]
+    assert best.bandwidth == pytest.approx(seen[0][2])
+
+
+@pytest.mark.parametrize(("size", "scatter"), [(2, 0.0), (2, 0.04), (3, 0.0)])
+def test_counts_that_scatter_are_searched_again_for_fringes(rng, quick, monkeypatch, size, scatter):
+    p = special.softmax(np.outer(rng.normal(X, 8 * scatter), np.arange(size)), axis=1)
+    options = Options(**quick | {"latent_curves": False})
+    tally = scan.tally(X[:, None], 1.0 * rng.multinomial(2000, p).T, LINE, options)
+    fits = spy_on(monkeypatch, counted, "plausible_fits")
+    chosen, _ = counted.learn_counts(tally)
+    assert len(fits) == 1 + bool(scatter) and chosen.free_curves == (1 if size == 2 else 3)
+    assert chosen.likelihood.dof == chosen.observations.leverage.sum(axis=1).max()
+    assert chosen.loo_residuals(X < 2).std() == pytest.approx(1, abs=0.3)
+
+
+def test_slopes_are_taken_inwards_at_both_ends():
+    def curve(x):
+        assert (x >= 0).all() and (x <= 1).all()
+        return x.T**2 + x.T
+
+    close(overdispersion.slopes(curve, X[:, None])[0, 0], 2 * X + 1, rtol=0.01)
+
+
+def test_a_sensor_that_never_changes_has_no_residuals(quick):
+    counts = np.array([np.full(40, 50.0), np.zeros(40)])
+    chosen = counted.ChosenCounts(scan.tally(X[:, None], counts, LINE, Options(**quick)), X < 2)
+    assert not chosen.loo_residuals(X < 2).any()
+    close(chosen.response.on_grid([X])[0].log_probability[0], 0, atol=1e-5)
