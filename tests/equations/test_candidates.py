@@ -302,3 +302,84 @@ def test_photons_are_scaled_to_their_exposure_and_come_first_if_it_is_stated(
     close(counted[order[1]], (rate * seconds)[order[0]], rtol=0.2)
     assert setting.observed.can_show_outliers(setting.rows)
     assert not setting.observed.can_show_outliers(setting.rows._replace(weight=np.full(90, 0.05)))
+
+
+@pytest.mark.parametrize("varying", [True, False])
+def test_the_kernel_finds_a_signal_below_a_floor_and_follows_a_shift(rng, task_of, varying):
+    theta = np.repeat(PLANE, 4, axis=0)
+    readings = rng.normal(theta @ [1.0, 0.5], 0.05).clip(0.5)
+    floor = Limits(np.array([0.5]), np.array([np.inf]), np.zeros(1))
+    fit = kernel.fit_kernel(
+        task_of(jbpe.Readings(theta, readings), limits=floor, varying_noise=varying)
+    )
+    (setting,), (before,) = fit.settings, fit.fits
+    _, is_free = setting.observed._off_rails(setting.rows, setting.basis)
+    assert (is_free == (setting.observed.parts > 0.5)).all()
+    assert (np.ptp(before.noise) > 1e-9) == varying
+    close(np.median(before.noise) ** 0.5, 0.05 * before.features.weights[0].item(), rtol=0.15)
+    (after,) = fit.refitted(fit.values + 2).fits
+    close(np.median(after.curves.fitted.mean - before.curves.fitted.mean), 2, atol=0.1)
+    assert "behind the detector" in fit.description and fit.allowance > 0
+
+
+def test_the_first_curves_behind_a_rail_weigh_the_free_readings_by_their_errors(rng, task_of):
+    theta, errors = np.repeat(PLANE, 3, axis=0), np.tile([0.02, 0.04, 0.08], 90)
+    readings = rng.normal(theta @ [1.0, 0.5], errors).clip(max=1.0)
+    fit = kernel.fit_kernel(task_of(jbpe.Readings(theta, readings, errors), limits=rails(1, 1.0)))
+    (setting,) = fit.settings
+    rows = setting.rows
+    first, is_free = setting.observed._off_rails(rows, setting.basis)
+    weight = rows.weight * (is_free[:, 0] + 1e-4)
+    means = np.bincount(rows.group, weight * rows.values[:, 0]) / np.bincount(rows.group, weight)
+    close(first.values[0], means)
+
+
+def test_a_parameter_that_copies_others_is_found_far_from_zero(rng):
+    points = np.c_[PLANE, PLANE @ [1, -2]] * [1, 10, 0.1] + np.array([5, -300, 40])
+    with pytest.raises(jbpe.InputError, match="theta3 only copies theta1, theta2"):
+        kernel.require_independent(jbpe.Readings(points, rng.normal(size=90)))
+    points[:, 2] += rng.normal(0, 0.002, 90)
+    kernel.require_independent(jbpe.Readings(points, rng.normal(size=90)))
+
+
+@pytest.mark.parametrize(
+    ("stated", "is_plain"), [({}, True), ({"step": 0.001}, False), ({"clip": (None, 9.0)}, False)]
+)
+def test_a_stated_detector_is_always_used_and_named(rng, stated, is_plain):
+    found = jbpe.calibrate(jbpe.Readings(X, rng.normal(X, 0.02).round(3)), **stated)
+    assert found.description.startswith("a straight line") == is_plain
+    assert ("the fit allows for that" in str(found.notes)) != is_plain
+
+
+@pytest.mark.parametrize("known", [{}, {"formula": lambda t, a: a[0] * t, "guess": [1]}])
+def test_the_winner_is_widened_unless_a_formula_is_given(rng, monkeypatch, known):
+    widened = []
+    monkeypatch.setattr(driver, "_covering", lambda fit, verdict: widened.append(verdict) or fit)
+    found = jbpe.calibrate(jbpe.Readings(X, rng.normal(X, 0.02)), **known)
+    assert [each.candidate.description for each in widened] == [found.description] * (not known)
+
+
+def test_a_shared_error_of_theta_adds_its_variance(rng):
+    theta = np.linspace(1, 3, 300)
+    found = jbpe.calibrate(jbpe.Readings(theta, rng.normal(theta, 0.001), shared_theta_error=0.05))
+    close(jbpe.estimate(found, readings=[2.0]).std, 0.05, rtol=0.05)
+    reference = jbpe.Readings(X[::4], rng.normal(X[::4], 0.001), shared_theta_error=0.12)
+    close(jbpe.estimate(jbpe.recalibrate(found, reference), readings=[2.0]).std, 0.13, rtol=0.05)
+
+
+def test_a_right_formula_has_the_values_and_errors_of_least_squares(rng, task_of):
+    design = np.c_[np.ones(24), np.sin(2 * X), np.cos(2 * X)]
+    values = rng.normal(design @ [1, 2, 0.5], 0.01)
+    written = understood(
+        lambda t, a, b, c: a + b * np.sin(2 * t) + c * np.cos(2 * t), [1, 1, 1], None
+    )
+    fitted = lattice.fit_lattice(task_of(jbpe.Readings(X, values), written)).calibration.formula
+    best, (squares,), *_ = np.linalg.lstsq(design, values)
+    close(fitted.values, best, atol=1e-3)
+    close(fitted.errors**2, np.diag(np.linalg.inv(design.T @ design)) * squares / 21, rtol=0.25)
+
+
+def test_a_wrong_formula_is_not_what_the_referee_judges(rng, task_of):
+    written = understood(lambda t, a, b: a + b * t, [1, 2], None)
+    fit = lattice.fit_lattice(task_of(jbpe.Readings(X, rng.normal(X**3, 0.02)), written))
+    assert not (fit.follows_formula or fit.calibration.formula.fits) and fit.judged is fit.free
