@@ -1,5 +1,6 @@
 """A calibration as a mean and a noise: what the referee, references and the grid read of it."""
 
+import re
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -13,6 +14,7 @@ from jbpe.calibration import (
     conforming,
     displacement,
     errors_in_theta,
+    later_readings,
     methods,
     offsets,
     recalibration,
@@ -553,9 +555,56 @@ def test_a_refit_of_a_folded_scan_takes_counts_as_the_lab_has_them(rng, quick, p
     close(up, 0.5 + 0.3 * np.cos(np.pi * again.theta / 3 + 0.7), atol=0.02)
 
 
-def test_each_setting_has_the_factors_of_its_own_parts(rng, quick):
+def sensor_of_parts(data):
+    ones = np.ones((2, len(AXIS)))
+    density = Student(plain(2), ones, ones, ones[None, :1], 9.0, (0.0, 1.0), 8.0)
+    readout = Readout(data.form, np.zeros(2), np.ones(2), (density, density))
+    exact = jbpe.from_likelihood(AXIS, [0, 1], ones.T / 2)
+    return later_readings.with_readings(replace(exact, readout=readout), data)
+
+
+def test_each_setting_has_the_factors_of_its_own_parts(rng):
     theta, labels = np.tile(np.linspace(0, 1, 60), 2), np.repeat(["x", "y"], 60)
     parts = rng.normal(np.outer(theta, [1, -2]) + np.where(labels == "x", 0, 9)[:, None], 0.05)
-    calibration = jbpe.calibrate(jbpe.Readings(theta, parts, settings=labels), drift=False, **quick)
+    calibration = sensor_of_parts(jbpe.Readings(theta, parts, settings=labels))
     for factors, rows in zip(calibration.readout.factors, np.split(parts, 2), strict=True):
         close(factors.centre, rows.mean(axis=0))
+
+
+@pytest.mark.unannotated
+def test_a_reference_reading_weighs_by_its_error_and_nothing_beyond_the_scans_range():
+    ones = np.ones((1, len(AXIS)))
+    density = Student(plain(1), AXIS[None], ones, ones[None], 9.0, (0.0, 1.0), 8.0, 0.2 * ones[0])
+    readout = Readout(Form(()), np.array([-5.0]), np.array([5.0]), (density,))
+    calibration = SimpleNamespace(readout=readout)
+    given = jbpe.Readings([1, 2, 2, 3, 3], [1.5, -6, 2.5, 6, 3.5], [0.1, 0.2, 0.4, 0.2, 0.2])
+    values, weight = reference._features(calibration, given, np.zeros(1, int))
+    close(values[:, 0], [1.5, 0, 2.5, 0, 3.5])
+    close(weight, [4, 0, 0.25, 0, 1])
+
+
+def test_an_updated_noise_has_the_error_of_a_log_variance(qubit):
+    ones = np.ones((1, len(AXIS)))
+    density = Student(plain(1), ones, ones, ones[None], 9.0, (0.0, 1.0), 8.0)
+    readout = Readout(Form(()), np.array([-5.0]), np.array([5.0]), (density,))
+    old = replace(qubit, readout=readout)
+    update = Update(np.r_[ones, AXIS[None]], np.r_[ones, 0.1 * ones], 0.0, 0.0, 0.0, 0)
+    setting = SimpleNamespace(overdispersion=0.01)
+    found = recalibration._updated(old, {0: setting}, {0: update}, np.zeros(1))
+    close(found.uncertainty.overall, 0.1 / 2 + 0.01)  # the mean is flat, and so tells nothing
+
+
+def test_a_recalibration_names_its_largest_change_and_the_offset_in_units_of_theta(rng, quick):
+    def scan(theta, shift=0.0, loss=0.0):
+        up = 0.5 + np.outer(0.4 * np.cos((theta + shift) / 10), [1, 1 - loss])
+        return jbpe.CalibrationData(
+            theta, [0, 1], rng.multinomial(10**5, np.dstack([up, 1 - up])), ["x", "y"]
+        )
+
+    old = jbpe.calibrate(scan(np.linspace(0, 60, 40)), **quick)
+    (note,) = jbpe.recalibrate(old, scan(np.linspace(5, 55, 9), 1.0, 0.1)).notes
+    contrast, shift, spread = map(
+        float, re.search(r"contrast (\S+)%.* by (\S+) ± (\S+)", note).groups()
+    )
+    assert contrast == pytest.approx(-10, abs=1) and 0.005 < spread < 0.1
+    assert abs(shift) == pytest.approx(1, abs=0.1)
