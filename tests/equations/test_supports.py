@@ -461,3 +461,55 @@ def test_a_ridge_on_a_grid_is_open_along_one_direction_and_sharp_across(shots, e
 )
 def test_an_estimate_has_two_digits_of_its_narrowest_width(mean, std, pieces, form):
     assert report._digits(mean, std, pieces) == form
+
+
+class Valley(NamedTuple):
+    """Rosenbrock's, on which undamped steps overshoot. It counts the steps taken."""
+
+    calls: list
+    wraps: np.ndarray = FLAT_AXES
+
+    def slope(self, runs, x):
+        self.calls.append(len(x))
+        u, v = 4 * x.T - 2
+        residual = np.c_[30 * (v - u**2), 3 * (1 - u)]
+        jacobian = 4 * np.array([[-60 * u, 30 + 0 * u], [-3 + 0 * u, 0 * u]]).transpose(2, 0, 1)
+        downhill = -np.einsum("nij,ni->nj", jacobian, residual)
+        return Slope((residual**2).sum(axis=1), downhill, jacobian.mT @ jacobian)
+
+
+def test_damping_takes_a_climb_along_a_curved_valley():
+    valley = Valley([])
+    x, slope = peaks._climbed(valley, RUN, np.array([[[0.45, 0.75]]]), may_merge=False)
+    close(x, [[0.75, 0.75]], atol=0.004)
+    assert slope.squares < 1e-3 and len(valley.calls) > 4
+
+
+def test_climbs_to_one_peak_merge_and_the_peak_is_counted_once(monkeypatch):
+    one, slopes = Peaks([1], [[0.3, 0.6]]), []
+    slope = Peaks.slope
+    monkeypatch.setattr(
+        Peaks, "slope", lambda *given: slopes.append(len(given[2])) or slope(*given)
+    )
+    assert peaks.find_peaks(one, RUN).weights.tolist() == [[1]] and slopes[:2] == [6, 1]
+    slopes.clear()
+    peaks.landed(one, RUN)
+    assert slopes[:2] == [48, 48]
+
+
+@pytest.mark.parametrize(("apart", "count"), [(0.9, 1), (1.1, 2)])
+def test_peaks_within_a_sigma_are_one_and_the_higher_stays(monkeypatch, apart, count):
+    centre, covariance = np.array([0.3, 0.6]), 1e-4 * np.eye(2)
+    ends = np.array([centre + np.array([0.01 * apart, 0]), centre])
+    one = Peaks([1], [centre], covariance)
+    monkeypatch.setattr(peaks, "_starts", lambda *_: ends[None])
+    monkeypatch.setattr(peaks, "_climbed", lambda *_, may_merge: (ends, one.slope(RUN, ends)))
+    found = peaks.find_peaks(one, RUN)
+    assert found.weights.shape == (1, count)
+    close(found.centres[0, 0], centre)
+
+
+def test_steps_wrap_around_a_period_and_stop_at_an_end():
+    x = np.array([[1.25, 1.25], [-0.25, -0.25]])
+    close(target.within_range(x, np.array([True, False])), [[0.25, 1], [0.75, 0]])
+    close(target.within_range(x, FLAT_AXES), [[1, 1], [0, 0]])
