@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jbpe
-from jbpe.calibration.details import FitSummary
+from jbpe.calibration.details import FitSummary, ScanExposure
 from jbpe.calibration.drift.learning import basis_for
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration, Uncertainty
@@ -18,9 +18,11 @@ from jbpe.data.times import ROWS, Times
 from jbpe.grid import Frame, Grid
 from jbpe.inference import (
     batching,
+    conditions,
     diagnostics,
     diffusion,
     drifting,
+    estimation,
     fit_of_counts,
     fit_of_readings,
     record,
@@ -32,6 +34,7 @@ from jbpe.inference import (
     thinning,
 )
 from jbpe.inference.known import Known
+from jbpe.inference.runs import runs_of
 from jbpe.inference.shots import Shots, When
 from jbpe.inference.splitting import SplitRuns, filled_in
 from jbpe.inference.statistics import RunStatistics
@@ -405,3 +408,57 @@ def test_a_streams_reference_shots_are_counted_once_each(coin, monkeypatch):
     times = Times(np.arange(3.0), ROWS)
     found = series.referenced(coin, [0.2, 0.2, 0.7], list("hth"), None, times=times, **beside)
     assert found.outcomes == ("h", "t") and found.counts.tolist() == [[1, 1], [1, 0]]
+
+
+def test_repeated_readings_count_as_often_as_they_came_in_the_test_of_fit():
+    parts = np.array([2 * SLOPES + SIGMA * 2, [40.0, 0]])
+    for far, is_beyond in ((3, False), (4, True)):
+        tallied = shots_of(parts, repeats=np.array([3.0, far]))
+        spelt_out = shots_of(np.repeat(parts, [3, far], axis=0))
+        found, expected = (
+            fit_of_readings.p_values_of_readings(sensor(), each, np.array([200]))
+            for each in (tallied, spelt_out)
+        )
+        close(found.p_value, expected.p_value)
+        assert found.beyond == expected.beyond == is_beyond
+
+
+def test_counted_runs_keep_their_times_and_a_tally_has_no_order(coin):
+    shots = Shots(np.c_[[0, 1, 1]], np.array([0, 0, 1]), np.zeros(3, int), np.ones(3))
+    timed = runs_of(coin, shots._replace(times=np.array([5.0, 6, 9])), 2)
+    assert timed.take(np.array([1])).times.tolist() == [9]
+    close(timed.effective_shots, [2, 1])
+    assert runs_of(coin, shots, 2).when is not None
+    assert runs_of(coin, shots._replace(repeats=np.array([1.0, 4, 1])), 2).when is None
+
+
+def test_a_parameter_is_given_for_each_run_or_for_each_shot():
+    given = {"a": 1.0, "b": [1, 2], "c": [1, 2, 3], "d": [[1, 2, 3], [4, 5, 6]]}
+    by_run, by_shot = estimation._by_run_and_by_shot(given, (2,), (2, 3))
+    assert list(by_run) == ["a", "b"]
+    close([by_shot["c"], by_shot["d"]], [[1, 2, 3, 1, 2, 3], [1, 2, 3, 4, 5, 6]])
+
+
+def test_one_error_serves_all_readings_and_no_shot_is_left_over():
+    readings = np.tile(2 * SLOPES, (2, 5, 1))
+    found = jbpe.estimate(sensor(), readings=readings, errors=2.0)
+    close(
+        found.variance,
+        jbpe.estimate(sensor(), readings=readings, errors=np.full((2, 5), 2.0)).variance,
+    )
+    close(found.variance, (4 * K / 5 + C) / FISHER, rtol=0.03)
+    assert found.left_over == 0
+
+
+def test_photons_are_divided_by_one_exposure_or_by_their_own():
+    counter = sensor().detailing(exposure=ScanExposure(None, 8.0))
+    counts = np.arange(12.0).reshape(2, 3, 2)
+    for exposure in (2.0, np.arange(1.0, 7).reshape(2, 3)):
+        seconds = exposure * np.ones((2, 3))
+        rates, errors = conditions.divided(counter, counts, None, None, exposure)
+        close(rates, counts / seconds[..., None])
+        close(errors, np.sqrt(8 / seconds.ravel()))
+    with pytest.raises(jbpe.InputError, match="need one too"):
+        conditions.divided(counter, counts, None, None, None)
+    fixed = sensor().detailing(exposure=ScanExposure(4.0, None))
+    close(conditions.divided(fixed, counts, None, None, None)[0], counts / 4)
