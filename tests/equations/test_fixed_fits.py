@@ -362,12 +362,12 @@ def drift_of(sizes, mean):
 @pytest.mark.parametrize("x", [0.005, 0.02, 3.0])
 def test_the_allan_variance_of_a_relaxing_part_and_a_trend_is_the_dense_one(x):
     sizes, mean = np.zeros((2, STATES, 2))
-    sizes[4], mean[TREND] = 2.0, 0.01
+    sizes[4], mean[TREND] = 2.0, 0.5
     drift = drift_of(sizes, mean)
     tau = x * drift.basis.correlation_times[4]
     t, step = (np.arange(600) + 0.5) / 300 * x, np.repeat([1, -1], 300) / 300
     relaxing = 2 * step @ np.exp(-abs(t[:, None] - t)) @ step / 2
-    close(drift.allan_variance(np.array([tau])), relaxing + (0.01 * tau / 100) ** 2 / 2, 1e-4)
+    close(drift.allan_variance(np.array([tau])), relaxing + (0.5 * tau / 100) ** 2 / 2, 1e-4)
     close(drift.assumed_times(np.array([0, 2])), [200, 206])
 
 

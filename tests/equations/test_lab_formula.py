@@ -1,5 +1,6 @@
 """The lab's formula: how it is called, its bounds, its errors, and its weight against a curve."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, special
@@ -84,3 +85,17 @@ def test_a_parameter_is_shown_to_the_second_digit_of_its_error():
     errors = np.array([0.0123, 5.0])
     fitted = FittedFormula.of("ab", np.array([123.456789, 0.31234]), np.diag(errors**2), fits=True)
     assert fitted.rows() == [("a", "123.4568 ± 0.012"), ("b", "0.31 ± 5")]
+
+
+def test_slopes_are_exact_in_jax_and_take_one_difference_where_the_first_step_suits():
+    at, calls = np.array([2.0, 0.7]), []
+    expected = np.c_[np.sin(0.7 * X), 2 * X * np.cos(0.7 * X)]
+    exact = lab_of(lambda t, a: a[0] * jnp.sin(a[1] * t), at)
+    close(exact.slopes(X, at)[:, 0, 0], expected, rtol=1e-14)
+
+    def plain(t, a):
+        calls.append(float(a[0]))
+        return float(a[0]) * np.sin(float(a[1]) * np.asarray(t))
+
+    close(lab_of(plain, at).slopes(X, at)[:, 0, 0], expected, rtol=1e-7)
+    close(calls, [2, 2 - 2e-6, 2 + 2e-6, 2, 2, 2], rtol=1e-12)
