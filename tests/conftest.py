@@ -182,7 +182,7 @@ def command(capsys, tmp_path, monkeypatch, request):
     """Run `jbpe` in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
     # Spacing the panels takes most of a picture's time. The manual's examples still do it.
-    monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)
+    monkeypatch.setattr("matplotlib.figure.Figure.get_layout_engine", lambda _: None)
     # Hydra resets logging, upon which absl's handler would close pytest's own stream.
     monkeypatch.setattr("logging.shutdown", lambda *_: None)
     # It also silences the loggers, which later tests read.
