@@ -383,3 +383,14 @@ def test_a_wrong_formula_is_not_what_the_referee_judges(rng, task_of):
     written = understood(lambda t, a, b: a + b * t, [1, 2], None)
     fit = lattice.fit_lattice(task_of(jbpe.Readings(X, rng.normal(X**3, 0.02)), written))
     assert not (fit.follows_formula or fit.calibration.formula.fits) and fit.judged is fit.free
+
+
+def test_errors_of_theta_are_imputed_from_a_pilot_without_drift(rng, monkeypatch):
+    drifts = []
+    monkeypatch.setattr(
+        driver,
+        "with_slow_noise",
+        lambda task, fit: drifts.append(task.options.drift) or (fit, fit.calibration),
+    )
+    jbpe.calibrate(jbpe.Readings(X, rng.normal(X, 0.02), theta_errors=0.01))
+    assert drifts == [False, True]

@@ -344,3 +344,12 @@ def test_the_kernel_needs_points_enough_for_its_parameters_and_parts(
         assert not offer._suits_kernel(
             replace(task_of(scan), data=scan.changed(values=rng.integers(0, 2, (points, 4))))
         )
+
+
+def test_a_familys_scores_are_centred_on_its_base_and_white_within_a_point():
+    expected = 500 * stats.binom.pmf(np.arange(6), 5, np.linspace(0.2, 0.6, 9)[:, None])
+    family = association._standardised(expected, np.c_[3.0 + np.arange(6)], np.ones(6, bool))
+    close(family.base, stats.binom.pmf(np.arange(6), 5, 0.4))
+    close(family.base @ family.scores, 0, atol=1e-12)
+    up = np.linspace(0.2, 0.6, 9)
+    close(abs(np.diff(family.scores[:, 0])), np.mean(5 * up * (1 - up)) ** -0.5)

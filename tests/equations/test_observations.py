@@ -608,3 +608,13 @@ def test_a_recalibration_names_its_largest_change_and_the_offset_in_units_of_the
     )
     assert contrast == pytest.approx(-10, abs=1) and 0.005 < spread < 0.1
     assert abs(shift) == pytest.approx(1, abs=0.1)
+
+
+def test_an_outcomes_updated_error_holds_the_scatter_and_is_no_less_than_the_overall_one():
+    p = np.array([0.1 + 0.1 * AXIS, 0.3 + 0 * AXIS, 0.6 - 0.1 * AXIS])
+    exact, none = jbpe.from_likelihood(AXIS, [0, 1, 2], p.T), np.zeros((1, 3, len(AXIS)))
+    old = replace(exact, uncertainty=Uncertainty(none[:, 0], none, none[:, 0] > 0))
+    update = Update(p, np.c_[[0.002, 0.05, 0.002]] * p * (1 - p), 0.0, 0.0, 0.0, 0)
+    setting = SimpleNamespace(overdispersion=0.01, shots=np.full((3, 2), 100.0))
+    found = recalibration._updated(old, {0: setting}, {0: update}, np.zeros(1)).uncertainty
+    close(found.by_outcome[0, :, 5], [0.012, 0.06, 0.012])  # the flat outcome tells nothing

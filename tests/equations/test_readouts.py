@@ -347,3 +347,13 @@ def test_a_later_dictionary_wins_clearly_and_not_by_heart(
     sample = sample_of(X, rng.normal(size=(len(X), 5)))
     assert learning.learn_features(sample).features == winner
     assert learning.learn_features(sample, only_linear=True).features == 0
+
+
+def test_a_dictionary_holds_products_pooled_parts_shares_and_the_count_of_letters():
+    parts = np.array([[1.0, 2, 5], [0, 1, 2]])
+    pairs = Expansion(centre=np.array([0.5, 1, 1]), pairs=np.array([[0, 1], [2, 1]]))
+    close(pairs(parts), [[1, 2, 5, 2, 1], [0, 1, 2, -0.5, 0]])
+    close(Expansion(pooling=2)(parts), [[3, 5], [1, 2]])
+    close(Expansion(shares=True)(parts), [[1 / 8, 2 / 8, np.log(8)], [0, 1 / 3, np.log(3)]])
+    bits = Expansion(2, centre=np.zeros(3), pairs=np.array([[0], [2]]))
+    close(bits(np.array([[1, 0, 1]])), [[1, 0, 1, 1, 0, 0, 1, 0]])

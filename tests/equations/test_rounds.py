@@ -1,5 +1,6 @@
 """When the rounds of a fit choose anew and when they end, and what the chosen fit reports."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -26,12 +27,15 @@ from jbpe.calibration.smooth import (
     setting,
     student_fit,
 )
+from jbpe.calibration.smooth.along_curve import along_curve
 from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.model import propagation
 from jbpe.model.bases import Prior
 from jbpe.model.features import Expansion, linear
 from jbpe.model.pieces import Sums
 from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Problem
+from jbpe.model.spline import Marginal, SplineCurves
+from jbpe.model.student_noise import correlation_spline
 
 X, LINE = np.linspace(0, 1, 40), np.array([False])
 close = np.testing.assert_allclose
@@ -377,7 +381,9 @@ def test_noise_that_is_constant_has_no_error_beside_noise_that_follows_theta(rng
     mean, variance = found(X[:, None])
     assert found.follows.tolist() == [True, False] and variance[0].all()
     close([mean[1] - X[1], variance[1]], 0)
-    close(noise.constant(sample, X[:2]).knots, [[0, 1]])
+    constant = noise.constant(sample, X[1:3])
+    close(constant.knots, [[0, 1]])
+    close(constant(X[:1, None]), [X[1:3, None], np.zeros((2, 1))])
 
 
 @pytest.mark.parametrize(
@@ -449,3 +455,18 @@ def test_a_sensor_that_never_changes_has_no_residuals(quick):
     chosen = counted.ChosenCounts(scan.tally(X[:, None], counts, LINE, Options(**quick)), X < 2)
     assert not chosen.loo_residuals(X < 2).any()
     close(chosen.response.on_grid([X])[0].log_probability[0], 0, atol=1e-5)
+
+
+@pytest.mark.parametrize(("factor", "is_found"), [(1.33, False), (1.37, True)])
+def test_noise_along_the_curve_must_gain_a_nat(rng, sample_of, factor, is_found):
+    chosen = chosen_of(sample_of(X, rng.normal(np.c_[X, 0 * X], 0.01), correlations=False))
+    ones, seen = np.ones((2, 40)), chosen.observations
+    fit = chosen.fit._replace(
+        standard=np.c_[np.resize([1.0, -1], 40) * factor**0.5, np.zeros(40)],
+        one_shot=ones,
+        observations=seen._replace(leverage=0 * ones),
+    )
+    line = SplineCurves.through([X], Marginal(np.array([X, 0 * X]), 0 * ones))
+    independent = replace(chosen._student(), correlation=correlation_spline([X], 0 * ones[:1], 2))
+    found = along_curve(chosen.sample, fit, line, independent)
+    assert (20 * (factor - 1 - np.log(factor)) > 1) == is_found == (found is not None)

@@ -513,3 +513,10 @@ def test_steps_wrap_around_a_period_and_stop_at_an_end():
     x = np.array([[1.25, 1.25], [-0.25, -0.25]])
     close(target.within_range(x, np.array([True, False])), [[0.25, 1], [0.75, 0]])
     close(target.within_range(x, FLAT_AXES), [[1, 1], [0, 0]])
+
+
+def test_proposals_along_a_ridge_are_spread_evenly_over_the_draws():
+    x = np.c_[np.linspace(0.2, 0.8, 3 * sampling.COMPONENTS), np.full(3 * sampling.COMPONENTS, 0.6)]
+    found = sampling._along(Peaks([1], [[0.3, 0.6]]), RUN, x[None], np.ones((1, len(x))))
+    close(found.centres[0], x[1::3])
+    close(found.weights, 1 / sampling.COMPONENTS)
