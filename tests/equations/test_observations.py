@@ -58,6 +58,11 @@ def plain(size):
     return linear(Expansion(), np.zeros(size), np.eye(size))
 
 
+def model_of(response, shape=()):
+    """Of readings of that shape, for θ from 1 to 3."""
+    return Model(np.ones(1), np.full(1, 2.0), np.zeros(1, bool), (response,), None, Form(shape))
+
+
 def surface(mean, noise, error, *, is_counted=False, nu=9.0, averaged=1.0):
     """The mean bulges around the start of the range; noise and error are constant."""
     kernel, size = Kernel(np.ones(1), 5.0, np.zeros(1, bool)), len(mean)
@@ -445,17 +450,7 @@ def test_a_shift_counts_the_points_of_a_degree_of_freedom_even_if_they_are_no_wh
 @pytest.mark.parametrize(("error", "cells"), [(1e-3, 1024), (1e-8, 4096), (1e-14, 16384)])
 def test_the_grid_has_a_cell_and_a_half_for_the_narrowest_posterior(error, cells):
     """The steepest slope is 0.174, so an error of 10⁻⁸ leaves a width of 1 / 1740."""
-    model = Model(
-        np.ones(1),
-        np.full(1, 2.0),
-        np.zeros(1, bool),
-        (surface([0], [1], [error]),),
-        None,
-        Form(()),
-    )
-    model = replace(
-        model, responses=(replace(model.responses[0], weights=np.array([[0.3, 0, 0]])),)
-    )
+    model = model_of(replace(surface([0], [1], [error]), weights=np.array([[0.3, 0, 0]])))
     names, bounds = Labels(np.zeros((1, 0), bool), (), None), (np.zeros(1), np.ones(1))
     found = tabulation.tabulate(model, names, GRID.points, (0.0,), [9.0], bounds, is_final=True)
     assert len(found.theta) == cells
@@ -468,14 +463,7 @@ def test_the_grid_has_a_cell_and_a_half_for_the_narrowest_posterior(error, cells
 def test_a_curve_is_unresolved_where_it_is_far_less_sure_than_one_point(
     error, shots, is_unresolved
 ):
-    model = Model(
-        np.ones(1),
-        np.full(1, 2.0),
-        np.zeros(1, bool),
-        (surface([0], [1], [error]),),
-        None,
-        Form(()),
-    )
+    model = model_of(surface([0], [1], [error]))
     names, bounds = Labels(np.zeros((1, 0), bool), (), None), (np.zeros(1), np.ones(1))
     found, _ = tabulation.on_grid(model, names, GRID, [shots], bounds)
     assert (found.uncertainty.unresolved == is_unresolved).all()
@@ -524,7 +512,7 @@ def test_a_recalibrated_noise_is_the_new_one_and_its_correlation_moves_with_thet
 
 def test_a_displaced_model_is_shifted_scaled_and_offset():
     inner = surface([0.3, -1.0], [1.0, 1], [0.1, 0.1])
-    model = Model(np.ones(1), np.full(1, 2.0), np.zeros(1, bool), (inner,), None, Form((2,)))
+    model = model_of(inner, (2,))
     loadings = Loadings(np.c_[[1.0, 0]], np.array([0, 1.0]), np.array([[[0, 0.0]], [[1, 2.0]]]))
     (moved,) = model.displaced(Change(loadings, np.array([0.2, 0.3]), np.eye(2))).responses
     close(moved(np.c_[[0.4]]).mean, 1.3 * inner(np.c_[[0.5]]).mean + np.array([0.3, 0.6]))
