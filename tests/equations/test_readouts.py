@@ -10,22 +10,13 @@ from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.options import Options
 from jbpe.calibration.readout import cells, detection, learning
 from jbpe.calibration.readout.detection import Limits
-from jbpe.calibration.readout.sample import count_levels, reading_bounds, row_errors, samples
+from jbpe.calibration.readout.sample import count_levels, reading_bounds, row_errors
 from jbpe.model.detector import NO_RAIL
 from jbpe.model.features import Expansion, linear
 from jbpe.model.regression import UNKNOWN, Problem
 
 X, NAN = np.linspace(0, 1, 30), np.nan
 close = np.testing.assert_allclose
-
-
-@pytest.fixture
-def sample_of(quick):
-    def sample(x, values, errors=None):
-        data = jbpe.Readings(x, values, errors)
-        return samples(data, data.points, np.array([False]), Options(**quick))[0]
-
-    return sample
 
 
 def test_a_sample_knows_its_visits_and_what_a_selection_leaves_of_them(sample_of):

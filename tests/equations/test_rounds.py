@@ -7,12 +7,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-import jbpe
 from jbpe.calibration.gp import search
 from jbpe.calibration.gp.search import Priors, Site
 from jbpe.calibration.options import Options
 from jbpe.calibration.readout.detection import Limits, in_features
-from jbpe.calibration.readout.sample import samples
 from jbpe.calibration.smooth import (
     censored,
     counted,
@@ -39,15 +37,6 @@ from jbpe.model.student_noise import correlation_spline
 
 X, LINE = np.linspace(0, 1, 40), np.array([False])
 close = np.testing.assert_allclose
-
-
-@pytest.fixture
-def sample_of(quick):
-    def sample(x, values, errors=None, wraps=LINE, **options):
-        data = jbpe.Readings(x, values, errors)
-        return samples(data, data.points, wraps, Options(**quick | options))[0]
-
-    return sample
 
 
 def chosen_of(sample):

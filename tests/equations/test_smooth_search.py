@@ -46,10 +46,9 @@ def options(quick):
 
 
 @pytest.fixture
-def fitted(quick):
+def fitted(sample_of):
     def fit(x, values, errors=None, **options):
-        data = jbpe.Readings(x, values, errors)
-        (sample,) = samples(data, data.points, LINE, Options(**quick | options))
+        sample = sample_of(x, values, errors, **options)
         size, kept = sample.parts.shape[1], np.ones(len(sample.points), bool)
         features = linear(Expansion(), np.zeros(size), np.eye(size))
         return ChosenStudent(sample, features, 1.0 * sample.parts, kept)
