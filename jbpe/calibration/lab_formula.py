@@ -24,6 +24,7 @@ Bounds = Sequence[ArrayLike] | Mapping[str, Sequence[float | None]] | None
 MOST_EVALUATIONS = 200  # for each parameter
 RANK_CUT = 1e-9  # a direction of the parameters with a smaller singular value is not determined
 FINITE_CHANGE = (1e-7, 1e-4)  # of the values' size: the change that a finite difference aims for
+FLAT_GRADIENT = 1e-8  # of χ² / 2, over one error of the least certain parameter
 AT_BOUND = 0.01  # of a parameter's error
 
 
@@ -209,6 +210,8 @@ class LabFormula(NamedTuple):
             lambda x: slopes(value(x)),
             (low - guess + offset, high - guess + offset),
             x_scale="jac",
+            # SciPy's gradient has the parameters' units: one in Hz would stop the fit far too soon.
+            gtol=max(FLAT_GRADIENT * min(norms.min(), 1), np.finfo(float).eps),
             max_nfev=MOST_EVALUATIONS * len(names),
         )
         if solution.status < 1 or not np.isfinite(best := value(solution.x)).all():

@@ -99,3 +99,53 @@ def test_slopes_are_exact_in_jax_and_take_one_difference_where_the_first_step_su
 
     close(lab_of(plain, at).slopes(X, at)[:, 0, 0], expected, rtol=1e-7)
     close(calls, [2, 2 - 2e-6, 2 + 2e-6, 2, 2, 2], rtol=1e-12)
+
+
+def test_a_formula_that_does_not_fit_says_so():
+    right, wrong = (FittedFormula.of("a", np.ones(1), np.eye(1), fits=x) for x in (True, False))
+    assert repr(wrong) == repr(right) + "\nthe scan departs from the formula"
+
+
+def test_shares_are_normalised_within_each_setting():
+    def formula(t, a):
+        return a[0] + t[:, None, None] * np.arange(6).reshape(2, 3)
+
+    lab = LabFormula(understood(formula, [1], None), lambda x: x[:, 0], [(2, 3)], 2, True)
+    close(lab(X, np.ones(1))[-1], [[1 / 6, 2 / 6, 3 / 6], [4 / 15, 5 / 15, 6 / 15]])
+
+
+@pytest.mark.parametrize("guess", [[], [[1, 2]]])
+def test_a_guess_is_a_list_of_numbers(guess):
+    with pytest.raises(jbpe.InputError, match="guess"):
+        understood(lambda t, a: t, guess, None)
+
+
+def test_one_required_parameter_is_the_whole_array():
+    assert understood(lambda t, a, scale=2.0: t, [7, 8], None).names == ("a[0]", "a[1]")
+    assert understood(lambda t, a=1, b=2, c=3: t, [7, 8], None).names == ("a[0]", "a[1]")
+
+
+def test_a_formula_that_is_not_finite_at_one_point_is_refused():
+    with pytest.raises(jbpe.InputError, match="NaN or infinity at the guess"):
+        solved(lab_of(lambda t, a: a[0] / t, [1]), X[:, 0])
+
+
+def test_a_step_that_changes_too_little_is_lengthened_to_the_middle_of_its_range():
+    calls = []
+
+    def faint(t, a):
+        calls.append(float(a[0]))
+        return 1 + 1e-2 * float(a[0]) + 0 * np.asarray(t)
+
+    close(lab_of(faint, [1]).slopes(X, np.ones(1)), 1e-2, rtol=1e-8)
+    assert len(calls) == 5
+    close(calls[-1] - 1, np.sqrt(1e-7 * 1e-4) * 1.01 / 1e-2, rtol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_a_fit_does_not_depend_on_the_parameters_units(unit):
+    lab = lab_of(lambda t, a, b: (a + b * t) / unit, [5 * unit, unit])
+    found = solved(lab, -1 + 3 * X[:, 0])
+    close(found.values / unit, [-1, 3], rtol=1e-6)
+    design = np.c_[1 + 0 * X, X]
+    close(found.covariance / unit**2, 0.01 * np.linalg.inv(design.T @ design))
