@@ -12,7 +12,8 @@ import jbpe
 from jbpe.calibration.groups import Groups
 from jbpe.calibration.options import Options
 from jbpe.calibration.polynomial import search, setting, whitening, words
-from jbpe.calibration.polynomial.candidate import fit_polynomials
+from jbpe.calibration.polynomial.candidate import PolynomialFit, fit_polynomials
+from jbpe.calibration.polynomial.scaling import scaling_of
 from jbpe.calibration.polynomial.search import CONSTANT, PROPORTIONAL, Hypothesis, Scale
 from jbpe.calibration.task import Task
 from jbpe.grid import Frame
@@ -300,3 +301,133 @@ def test_harmonics_and_laws_of_noise_in_words():
         "noise 99% of the signal",
         "noise that grows with the signal, 4 at -4",
     ]
+
+
+def test_a_level_is_the_reading_over_its_rms_whatever_its_sign():
+    values = -1 - X[:, None]
+    scaling = scaling_of(task_of(jbpe.Readings(X, values)), groups_of(values))
+    close(scaling.levels(scaling.features(values)), (1 + X[:, None]) / np.mean(values**2) ** 0.5)
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "floor", "natural", "is_positive"),
+    [(0.1, 0.5, 0.2, 4, True), (-4, -1, -0.1, -0.75, False), (-1, 3, 0.2, 0, True)],
+)
+def test_logarithms_are_offered_for_what_keeps_its_sign(
+    monkeypatch, low, high, floor, natural, is_positive
+):
+    offered = []
+
+    def hypotheses(_, natural, positive):
+        offered.append((natural.item(), positive))
+        return [PLAIN]
+
+    monkeypatch.setattr(search.PolynomialSearch, "hypotheses", hypotheses)
+    scan = jbpe.Readings(low + (high - low) * X, floor + X**2)
+    setting.fit_setting(task_of(scan), 0, np.ones(12, bool))
+    assert offered == [(pytest.approx(natural), is_positive)]
+
+
+@pytest.mark.unannotated
+def test_a_logarithm_of_one_parameter_alone_is_offered_and_named(rng):
+    points = rng.random((12, 2))
+    groups = Groups(points, np.arange(12), np.arange(12), points[:, :1], np.ones(12))
+    found = search.PolynomialSearch(groups, (False, False), None)
+    scales = {each.scale for each in found.hypotheses(np.array([0.0, 4]), positive=False)}
+    assert scales == {Scale((0, 0)), Scale((0, 4)), Scale((0, 4), True)}
+    frame = Frame(np.array([-1, 0.5]), np.array([2.0, 2]), np.zeros(2, bool))
+    member = SimpleNamespace(degree=1, hypothesis=PLAIN._replace(scale=Scale((0.0, 4.0))))
+    assert words.curve_in_words(member, frame) == "a linear map in log θ"
+    line = Frame(np.array([4.0]), np.array([2.0]), np.array([False]))
+    assert words._scale_in_words(Scale((0.4,)), line) == "log(θ + 1)"
+
+
+@pytest.mark.parametrize(("points", "kept"), [(10, 12), (11, setting.KEPT_HYPOTHESES)])
+def test_a_large_scan_keeps_the_hypotheses_that_a_few_of_its_points_favour(
+    rng, monkeypatch, points, kept
+):
+    offered, weighed = [PLAIN._replace(log_prior=float(n)) for n in range(12)], []
+    monkeypatch.setattr(setting, "SCREENED_GROUPS", 5)
+    monkeypatch.setattr(search.PolynomialSearch, "hypotheses", lambda *_, **__: offered)
+    monkeypatch.setattr(search.PolynomialSearch, "members", lambda _, some: weighed.extend(some))
+    scan = jbpe.Readings(X[:points], rng.normal(X[:points], 0.1))
+    setting.fit_setting(task_of(scan), 0, np.ones(points, bool))
+    assert sorted(weighed) == offered[-kept:]
+
+
+def test_features_that_flatter_their_residuals_raise_noise_and_error_by_the_square(rng, line_only):
+    (plain,) = fit_polynomials(task_of(jbpe.Readings(X, rng.normal(X, 0.1))), None).settings
+    grown = replace(plain, scaling=plain.scaling._replace(growth=np.full(12, 3.0)))
+    at = np.full((1, 1), 0.3)
+    close(np.divide(grown.surface(at), plain.surface(at)).ravel(), [1, 9, 9], rtol=1e-5)
+    assert (
+        f"noise {np.sqrt(squares_about_a_line(plain.task.data.values) / 10):.2g}" in plain.in_words
+    )
+
+
+def test_scatter_beyond_the_labs_errors_is_the_visits_own(rng, monkeypatch):
+    monkeypatch.setattr(search, "MOST_DEGREE", 1)
+    scattering = PLAIN._replace(overdispersion=30.0)
+    monkeypatch.setattr(search.PolynomialSearch, "hypotheses", lambda *_, **__: [scattering])
+    noise = rng.normal(size=12)
+    values = X + noise * 0.02 * np.sqrt(31 * 10 / squares_about_a_line(noise))
+    (found,) = fit_polynomials(task_of(jbpe.Readings(X, values, 0.02)), None).settings
+    gain = found.scaling.features.weights[0].item()
+    noise, shared = (x.sum() / gain**2 for x in found._noise(np.ones(len(found.members))))
+    close([noise, noise + shared], [0.02**2, 31 * 0.02**2])
+
+
+def test_the_tails_hold_those_of_the_residuals_and_of_their_scale(rng, line_only):
+    x, errors = np.linspace(0, 1, 80), np.resize([0.01, 0.1], 80)
+    values = x + errors * rng.standard_t(4, 80)
+    task = task_of(jbpe.Readings(x, values, errors), bad_points=False)
+    (found,) = fit_polynomials(task, None).settings
+    surface, weight = found.surface, found.groups.weight
+    mean, noise, error = (table[:, 0] for table in surface(found.groups.points))
+    squares = (surface.features(values[:, None])[:, 0] - mean) ** 2
+    squares /= noise * surface.averaged / weight + error
+    squares /= squares.mean()
+    heavy, _ = setting.tails(squares, 1, surface.residual_dof)
+    close(1 / surface.nu, 1 / heavy + 1 / surface.residual_dof, rtol=1e-4)
+    close(surface.loss[1], setting.usual_loss(squares * surface.averaged, surface.nu, 1)[1], 1e-4)
+    assert surface.fitted.tolist() == [[True, True]] * len(found.members)
+
+
+def test_suspects_that_fit_come_back_and_a_mean_of_repeats_is_judged_as_one(rng, line_only):
+    x = np.repeat(X, 25)
+    values = rng.normal(x, 0.1) + 0.15 * (x == X[5])
+    found = fit_polynomials(task_of(jbpe.Readings(x, values)), [X[[2, 5], None]])
+    close(found.bad_points[0], [X[[5]]])
+    assert len(found.settings[0].groups.points) == 11
+    assert found.free.details.usual_shots == [25]
+
+
+def test_polynomials_are_not_fitted_to_letters_spectra_or_a_setting_of_two_points(rng, line_only):
+    for values in (rng.integers(0, 2, (12, 5)), rng.normal(size=(12, 33))):
+        assert fit_polynomials(task_of(jbpe.Readings(X, values)), None) is None
+    lone = jbpe.Readings(X, rng.normal(X), settings=["x"] * 10 + ["y"] * 2)
+    assert fit_polynomials(task_of(lone), None) is None
+
+
+@pytest.mark.unannotated
+def test_the_highest_degree_of_any_setting_sets_the_richness():
+    def richness(*degrees):
+        fit = SimpleNamespace(settings=[SimpleNamespace(degree=each) for each in degrees])
+        return PolynomialFit.richness.fget(fit)
+
+    assert (richness(1, 3.4), richness(1, 3.6)) == (0, 2)
+
+
+def test_whitening_does_not_depend_on_the_parts_units_or_levels(rng):
+    x = np.linspace(0, 1, 30)
+    mixing = np.array([[1, 0.9, -0.8], [0, 0.1, 0.3], [0, 0, 0.05]])
+    values = np.c_[x, x**2, -x] + 0.01 * rng.normal(size=(30, 3)) @ mixing
+
+    def features(parts):
+        matrix, _ = whitening.whitening(groups_of(parts, x=x), (False,))
+        return abs((parts - parts.mean(axis=0)) @ matrix)
+
+    far_apart = values * [1e-6, 1, 1e6] + [1e-5, 20, 0]
+    close(features(far_apart), features(values * [100, 1, 0.01]), atol=1e-4)
+    dependent = np.c_[values, values.sum(axis=1)]
+    assert features(dependent).shape == (30, 3)

@@ -56,7 +56,10 @@ def whitening(groups: Groups, wraps: tuple[bool, ...]) -> Whitening:
         targets.append((within + np.diag(each) * DEPENDENT, 0))
     residual, best = residual @ kept, (np.inf, Whitening(kept, unfitted))
     for target, richness in targets:
-        root = np.linalg.cholesky(kept.T @ target @ kept)
+        try:
+            root = np.linalg.cholesky(kept.T @ target @ kept)
+        except np.linalg.LinAlgError:  # parts in units as far apart as Hz and A share no noise
+            continue
         white = residual @ np.linalg.inv(root).T
         powers, axes = np.linalg.eigh(white.T @ white)
         powers = powers.clip(0) + 1e-200
