@@ -28,6 +28,7 @@ from jbpe.data.times import ROWS
 from jbpe.grid import Frame, Grid
 from jbpe.model.drift import RELAXING, STATES, TIMED, TREND, VISIT, Drift, Loadings
 from jbpe.model.features import Expansion, linear
+from jbpe.model.kalman import Observations
 from jbpe.model.likelihoods import Student
 from jbpe.precision import float64
 
@@ -487,3 +488,163 @@ def test_sweeps_that_differ_are_taken_out_and_become_what_each_run_draws(rng, qu
     of_new_batch = stats.t(7).ppf(0.975) / 1.96 * np.sqrt(9 / 7)
     close(spread, 0.1 * (1 if kind == "hysteresis" else of_new_batch), rtol=0.08)
     assert not jitter.mean.any()
+
+
+def test_the_screens_keep_the_settings_of_a_point_apart(rng):
+    point, setting = rng.integers(0, 7, 300), rng.integers(0, 3, 300)
+    rows = observing(rng.normal(point * setting))
+    both = history_of(point)._replace(setting=setting)
+    as_points = history_of(10 * setting + point)
+    close(*(screening.correlation_scores(h, rows, trust_curves=False) for h in (both, as_points)))
+    in_turn = history_of(np.repeat([0, 1], 6))._replace(setting=np.tile(np.repeat([0, 1], 3), 2))
+    assert screening.is_sorted_by_value(in_turn, np.tile([1.0, 2, 3], 4))
+
+
+@pytest.mark.parametrize(("between", "within"), [(0, 0), (3, 0), (0, 1)])
+@pytest.mark.parametrize("unit", [0.02, 50.0])
+def test_memory_along_any_one_loading_counts_in_any_unit(rng, between, within, unit):
+    point = np.repeat(np.arange(80) % 8, 10)
+    values = np.repeat(rng.normal(np.outer(np.linspace(-1, 1, 80), [0, between])), 10, axis=0)
+    values += np.outer(np.tile(np.linspace(-1, 1, 10), 80), [0.1, within])
+    rows = observing(unit * rng.normal(values, 0.01))
+    assert screening.is_white_but_for_visits(history_of(point), rows) == (not between + within)
+
+
+def test_a_short_scrambled_scan_is_not_fitted_into_one_sweep():
+    basis = basis_for(np.arange(9.0), FRAME)
+    assert not screening.is_one_sweep(basis, history_of([4, 0, 7, 2, 8, 1, 5, 3, 6]))
+    assert screening.is_one_sweep(basis, history_of([0, 1, 2]))
+    assert not screening.is_one_sweep(basis, history_of([0, 2, 1]))
+    assert len(screening.bursts(2**17)) == 2**16
+
+
+def test_a_map_is_scrambled_only_if_each_parameter_is(rng):
+    basis = basis_for(np.arange(9.0), Frame(np.zeros(2), np.ones(2), np.zeros(2, bool)))
+    points = rng.random((99, 2))
+    assert screening.is_scrambled(basis, history_of(np.arange(99))._replace(points=points))
+    by_first = points[points[:, 0].argsort()]
+    assert not screening.is_scrambled(basis, history_of(np.arange(99))._replace(points=by_first))
+    assert basis.orders.max() > 2
+
+
+@pytest.mark.parametrize(("residual", "counts"), [(5.9, True), (6.0, False)])
+def test_a_glitch_among_quiet_rows_is_judged_by_the_tables_noise(residual, counts):
+    """The usual residual is taken as 1σ, so the limit is 1 + 7 / √2."""
+    history = history_of(np.arange(5))
+    values = history.points * [1, -2] + np.c_[[0, 0, 0, 0, residual / 2], np.zeros(5)]
+    rows = history._replace(values=values)
+    found = rows_in_time.linearise(moments(), OFFSET, rows, np.zeros((5, 1)))
+    assert found.information[-1].any() == counts
+
+
+def test_a_bin_observes_only_the_directions_that_its_rows_tell():
+    history = history_of([0, 0, 0, 1])._replace(times=np.array([0.0, 3, 6, 9]))
+    basis, information = (
+        basis_for(history.times, FRAME),
+        np.tile(np.diag([1e-7, 1e-4, 9]), (4, 1, 1)),
+    )
+    rows = Linearised(np.zeros((4, 3)), information, np.zeros(4))
+    binned = rows_in_time.observe(basis, history, rows, np.array([0, 3]), 0.0)
+    assert binned.observed.tolist() == [False, True, True] * 2
+    width = np.sqrt(12 * np.var([0, 3, 6])) / basis.correlation_times
+    strongest = binned.observations.design[2].reshape(3, STATES)[2, : len(width)]
+    close(strongest**2, 27 * rows_in_time._variance_of_mean(width))
+
+
+def test_padding_adds_rows_that_observe_nothing_and_let_no_time_pass():
+    rows = Observations(np.full((2, 3), 0.5), np.ones((2, 3)), np.ones(2))
+    decays, design, values = rows_in_time.padded(rows, 5)
+    assert decays[:, 0].tolist() == [0.5, 0.5, 1, 1, 1]
+    assert design[:, 0].tolist() == values.tolist() == [1, 1, 0, 0, 0]
+
+
+def test_the_clearest_hysteresis_is_named(rng):
+    point, side = np.tile(np.r_[1:9, 7:-1:-1], 3), np.tile(np.repeat([1, -1], 8), 3)
+    rows = observing(rng.normal(np.outer(side, [0.3, -0.9, 0.5]), 0.01))
+    found = hysteresis.find_hysteresis(history_of(point), rows, GRID)
+    assert (found.loading, found.sweeps, found.side.tolist()) == (1, 6, side.tolist())
+    close(found.displacement, -0.9, atol=0.01)
+    upwards = history_of(np.tile(np.arange(8), 6))
+    assert hysteresis.find_hysteresis(upwards, rows, GRID) is None
+
+
+def test_batches_that_leave_no_freedom_are_not_told_from_noise():
+    history, batch = history_of([0, 1, 0, 2]), np.array([0, 0, 1, 1])
+    assert batches._levels(history, batch, np.array([1.0, 2, 5, 7]), np.ones(4))[:2] == (1, 0)
+    _, ratio, _ = batches._levels(history_of([0, 1, 0, 1]), batch, np.r_[0.0, 0, 3, 5], np.ones(4))
+    close(ratio, 16)  # the square of a paired t
+
+
+@pytest.mark.parametrize(("outcomes", "more"), [("abc", 0), ([3, 4, 5], 3)])
+def test_each_name_on_offer_has_one_loading_and_atoms_may_flip(outcomes, more):
+    p = np.array([0.1 + 0.1 * GRID.points, 0.7 - 0.2 * GRID.points, 0.2 + 0.1 * GRID.points]).T
+    tables = CountMoments(GRID, p, np.zeros((1, 21)))
+    names, offered = loadings.on_offer(tables, None, list(outcomes), ["B"])
+    assert len(names) == 8 + more
+    assert (offered.shift.shape, offered.offset.shape) == ((8 + more, 1), (8 + more, 1, 3))
+    assert offered.shift[:, 0].tolist() == [name == "the zero of B" for name in names]
+    never_seen = loadings._of_counts("abc", np.array([[0.3, 0.2, 0.5], [0.0, 0.4, 0.6]]))
+    close(never_seen["the level of outcome a"][1], [[0.7, -0.2, -0.5], [0, 0, 0]])
+
+
+@pytest.mark.parametrize(
+    ("clock", "advice", "missing"),
+    [
+        (ROWS, "the scan and the shots", "its scan has"),
+        ("numbers", "the shots", "these shots have"),
+    ],
+)
+def test_a_drifts_notes_ask_for_the_times_that_are_missing(clock, advice, missing):
+    drift = replace(steady_offset(0.0)[0], clock=clock)
+    assert f"give {advice} times" in words.note(drift)
+    assert f"{missing} no times" in words.assumption(drift)
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize(("log_odds", "is_explained"), [(-1.9, True), (-2.1, False)])
+def test_batches_stand_unless_a_walk_is_clearly_likelier(rng, monkeypatch, log_odds, is_explained):
+    monkeypatch.setattr(batches.Batches, "log_odds_against_walk", log_odds)
+    batch, levels = np.repeat(np.arange(6), 10), np.resize([1.0, -1], 6)
+    found = batches.Batches(batch, np.eye(1, 2), [0], np.c_[levels])
+    rows = observing(rng.normal(np.outer(levels[batch], [1, 0]), 0.3))
+    search = SimpleNamespace(at_rest=rows, history=history_of(np.arange(60) % 10), clock="s")
+    assert correction._explain_all(found, search) == is_explained
+
+
+def test_a_rows_displacement_is_what_a_dense_fit_of_the_other_rows_predicts(wandering, rng):
+    search, wander = wandering
+    values, basis = rng.normal(wander, 0.5), search.prior.basis
+    search.particles = [np.array([[0.6, 0, 0, 0, 0, 0.9], [0.7, 0.5, 0, 0, 0, 0.5]])]
+    search.displacement, search.wandering = np.zeros((2, 200, 1))
+    with float64():
+        search._smooth(0, observing(values, 4.0))
+    sizes, times = search.prior.sizes(search.particles[0]).mean(axis=1), search.history.times
+    relaxing = np.exp(-abs(times[:, None] - times)[..., None] / basis.correlation_times)
+    shapes = basis.shapes(search.history.points)
+    slow = relaxing @ sizes[:TREND] + np.eye(200) / 4
+    precision = np.linalg.inv(slow + shapes * sizes[TIMED:] @ shapes.T)
+    predicted = values - precision @ values / np.diag(precision)
+    close(search.displacement[:, 0], predicted, atol=1e-3)
+    wandered = predicted - shapes * sizes[TIMED:] @ shapes.T @ precision @ values
+    close(search.wandering[:, 0], wandered - wandered.mean(), atol=1e-3)
+
+
+def test_the_evidence_for_a_drift_counts_from_the_best_steady_sensor(wandering, rng):
+    search, _ = wandering
+    search.prior = replace(search.prior, one_sweep=True)
+    with float64():
+        of = search._evidence(observing(rng.normal(size=200)))
+        log = of(search.prior.steady()).log
+    assert log.max() == 0 > log.min()
+
+
+def test_each_further_loading_is_seen_alone_in_blocks_of_any_size(wandering, monkeypatch):
+    search, _ = wandering
+    search.picks, search.mixes = [1], np.array([[0.0, 1]])
+    search.displacement = np.full((200, 1), 0.1)
+    mixes = np.array([[1.0, 0], [0, 2], [1, 1]])
+    residual = search.history.values - search.history.points * [1, -2] - [0.3, 0]
+    expected = 4 * residual @ np.array([[0, 1], [6, 0], [3, 1]]).T
+    for values in (1, 10**6):
+        monkeypatch.setattr("jbpe.calibration.drift.learning.VALUES_AT_ONCE", values)
+        close(np.hstack([rows.score for rows in search._alone(mixes, None)]), expected)

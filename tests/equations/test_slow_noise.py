@@ -257,3 +257,11 @@ def test_a_further_loading_is_judged_with_the_others_held(rng, instead_of, held)
     (alone,) = DriftSearch._alone(search, np.ones((1, 4)), instead_of)
     explained = (rows.information[:, 2, :2] * displacement * held).sum(axis=1)
     close(alone.score[:, 0], rows.score[:, 2] - explained)
+
+
+def test_a_spectrum_that_a_reference_rules_out_keeps_a_thousandth(two_spectra):
+    history = History(np.array([100.0]), np.full((1, 1), 2.0), *np.zeros((2, 1), int), None, None)
+    after, _ = references.advanced(
+        two_spectra, history, observing(np.array([9.0]), 8.0), learn=True
+    )
+    close(after.weights, np.array([1, 1000]) / 1001)
