@@ -1,7 +1,9 @@
 """The steps of a fit on the kernel, against dense Gaussian processes and simulated truths."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, special
@@ -19,13 +21,16 @@ from jbpe.calibration.kernel import (
     search,
 )
 from jbpe.calibration.kernel.censored import CensoredReadings
+from jbpe.calibration.kernel.formula import with_formula
 from jbpe.calibration.kernel.noise import smooth_variance
 from jbpe.calibration.kernel.student import StudentReadings
+from jbpe.calibration.lab_formula import LabFormula, understood
 from jbpe.calibration.options import Options
 from jbpe.model.detector import NO_RAIL, Detector
 from jbpe.model.features import Expansion, linear
 from jbpe.model.kernel import Kernel
 from jbpe.model.regression import UNKNOWN, Problem
+from jbpe.model.surface import SurfaceScan
 
 KERNEL = Kernel(np.array([0.5, 1.1]), 5.0, np.zeros(2, bool))
 POINTS = np.random.default_rng(1).random((400, 2))
@@ -209,3 +214,76 @@ def test_one_bad_point_leaves_residuals_noise_but_a_pattern_does_not(rng):
     assert association._is_noise(counted, expected)
     pattern = 1 + 0.2 * np.outer(rng.normal(size=60), np.linspace(-1, 1, 9))
     assert not association._is_noise(1.0 * rng.poisson(expected * pattern), expected)
+
+
+def test_the_kernel_is_searched_on_a_guess_of_the_signal_beyond_a_rail(rng):
+    signal = 80 * POINTS[:, :1]
+    detector = Detector(np.full(1, -NO_RAIL), np.array([60.0]), np.zeros(1), np.zeros(1))
+    parts = rng.normal(signal, 2).clip(max=60)
+    behind, rows = CensoredReadings(Options(), as_they_are(1), detector, parts), groups(parts)
+    (searched,) = behind.searched(rows, BASIS).values
+    assert (
+        abs(np.corrcoef(searched, signal[:, 0])[0, 1]) > 0.99 > np.corrcoef(parts.T, signal.T)[0, 1]
+    )
+    close(behind._variance(rows, *behind._off_rails(rows, BASIS)), 4, rtol=0.2)
+
+
+@pytest.fixture(scope="module")
+def formula_beside_kernel():
+    """Readings a + b x and c y, with features that are 3 times as large, and 5 off."""
+    design = np.zeros((60, 2, 3))
+    design[:, 0, 0], design[:, 0, 1], design[:, 1, 2] = 1, POINTS[:60, 0], POINTS[:60, 1]
+
+    def formula(theta, a):
+        return jnp.stack([a[0] + a[1] * theta[:, 0], a[2] * theta[:, 1]], axis=1)
+
+    lab = LabFormula(understood(formula, [0, 1, 1], None), lambda x: x, [(2,)], 1, False)
+    scaled = linear(Expansion(), np.full(2, 5.0), 3 * np.eye(2))
+
+    def fitted(bend, may_drop=False):
+        wrong = bend * np.sin(3 * POINTS[:60])
+        values = np.random.default_rng(0).normal(design @ [1, 2, -1] + wrong, [0.01, 0.05])
+        rows = Groups(POINTS[:60], np.arange(60), np.arange(60), scaled(values), np.ones(60))
+        fit = StudentReadings(Options(varying_noise=False), scaled).fit(rows, BASIS)
+        scan = SurfaceScan(
+            (60, 2), rows.point, rows.point, rows.weight, rows.points, fit.precision, np.r_[2.0, 3]
+        )
+        free = replace(fit.surface, scan=scan)
+        (surface,), parameters, notes = with_formula(lab, [fit], [free], may_drop=may_drop)
+        return SimpleNamespace(fit=fit, surface=surface, parameters=parameters, notes=notes)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jbpe.calibration.kernel.formula.COPIED_POINTS", 200)
+        yield design, fitted
+
+
+def test_a_formula_that_holds_is_weighted_least_squares_on_the_kernel(formula_beside_kernel):
+    design, fitted = formula_beside_kernel
+    found = fitted(0.0)
+    weight = 3 / np.sqrt(found.fit.left_out_variance.T)
+    white = (design * weight[..., None]).reshape(120, 3)
+    means = 5 + found.fit.curves.values.T / 3
+    best, (squares,), *_ = np.linalg.lstsq(white, (means * weight).ravel())
+    covariance = squares / 120 * np.linalg.inv(white.T @ white)
+    assert found.parameters.fits and not found.notes
+    close(found.parameters.values, best, rtol=1e-6)
+    close(found.parameters.covariance, covariance, atol=1e-12)
+    mean, _, error = found.surface(POINTS[:60])
+    close(mean, 3 * (design @ best - 5), atol=1e-3)
+    expected = 9 * np.einsum("nja,ab,njb->nj", design, covariance, design)
+    close(np.median(error / expected, axis=0), 1, rtol=0.1)
+    gain = found.surface.formula.gain.reshape(3, -1)
+    close(
+        gain * found.fit.left_out_variance.T.ravel() @ gain.T * squares / 120, np.eye(3), atol=1e-6
+    )
+
+
+def test_a_wrong_formula_has_the_error_of_its_correction(formula_beside_kernel):
+    design, fitted = formula_beside_kernel
+    found = fitted(0.3)
+    assert not found.parameters.fits and "corrects it" in found.notes[0]
+    truth = 3 * (design @ [1, 2, -1] + 0.3 * np.sin(3 * POINTS[:60]) - 5)
+    mean, _, error = found.surface(POINTS[:60])
+    assert 0.3 < np.mean((mean - truth) ** 2 / error) < 2
+    close(found.surface.scan.factor, [2, 3], rtol=0.2)  # the noise is as the free fit found it
+    assert not len(found.surface.formula.step)

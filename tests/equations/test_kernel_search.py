@@ -17,10 +17,12 @@ from jbpe.calibration.kernel import (
     curves,
     features,
     jitter,
+    observed,
     outliers,
     photons,
     planes,
     search,
+    setting,
 )
 from jbpe.calibration.kernel.noise import smooth_variance
 from jbpe.calibration.kernel.student import StudentReadings
@@ -353,3 +355,228 @@ def test_a_familys_scores_are_centred_on_its_base_and_white_within_a_point():
     close(family.base @ family.scores, 0, atol=1e-12)
     up = np.linspace(0.2, 0.6, 9)
     close(abs(np.diff(family.scores[:, 0])), np.mean(5 * up * (1 - up)) ** -0.5)
+
+
+def test_the_first_scores_are_those_of_correspondence_analysis(rng, monkeypatch):
+    monkeypatch.setattr(association, "SWEEPS", 0)
+    counted = rng.uniform(1, 9, (8, 1)) * rng.uniform(1, 50, (8, 4)) * [1, 2, 5, 20]
+    expected, scores = association._fit(counted, 1)
+    close(expected, stats.contingency.expected_freq(counted))
+    share = counted.sum(axis=0) / counted.sum()
+    averaged = (counted / counted.sum(axis=0)).T @ (counted / counted.sum(axis=1)[:, None]) @ scores
+    close(averaged / scores, np.mean(averaged / scores))  # reciprocal averaging keeps them
+    close([share @ scores, share @ scores**2], [[0], [1]], atol=1e-12)
+    assert (
+        association.exponential_family(1e3 * stats.binom.pmf(range(3), 2, POINTS[:20, :1])) is None
+    )
+
+
+def test_off_a_lattice_the_error_is_probed_a_part_of_a_step_inwards(rng):
+    points = np.indices((9, 7)).reshape(2, -1).T / [8, 6]
+    basis = search.basis_of(replace(KERNEL, lengths=np.full(2, 0.2)), points, 1e6, rng)
+    working = Working(rng.normal(size=(1, 63)), np.full((1, 63), 0.04))
+    fit = curves.KernelCurves.fit(basis, points, working)
+    vars(fit)["fitted"] = fit.fitted._replace(variance=fit.fitted.variance / 50)
+    ((_, unit, plain),) = fit.parts
+    inwards = points + np.where(points < 0.5, 0.3, -0.3) / [8, 6]
+    ratio = stats.gmean(unit**2 * plain(inwards).variance / fit.left_out_error, axis=1)
+    assert ratio > 1
+    close(fit.error_off_lattice, ratio * planes.understatement(plain) * fit.left_out_error)
+
+
+def test_logarithms_of_variances_are_followed_to_a_twentieth():
+    found = curves.log_variances(BASIS, POINTS, np.exp(3 + CURVES.T))
+    close(found.precision, 400)
+    close(found.fitted.mean, 3 + CURVES.T, atol=0.06)
+    rows = groups(CURVES)
+    assert observed.affordable(rows, BASIS) == int(4e9 / 150 / len(BASIS.centres) ** 2)
+
+
+def test_a_few_wild_rows_do_not_shape_the_noise_of_features(rng):
+    mixing = np.array([[1, 0.9, 0], [0, 0.3, 0], [0, 0, 1]]) * [0.01, 1, 100]
+    noise = 0.02 * rng.normal(size=(600, 3)) @ mixing
+    values = np.repeat(CURVES, 4, axis=0) @ mixing + noise
+    values[[5, 300]] += 0.4 * mixing[2]
+    mapping = features.whitened(groups(values, 4), Expansion(), BASIS)
+    close(np.cov((noise @ mapping.weights[0]).T), np.eye(3), atol=0.25)
+    close(mapping(values).mean(axis=0), 0, atol=1e-9)
+    close(features.leading(groups(values + 9, 4), Expansion()).values.mean(axis=0), 0, atol=1e-9)
+
+
+def test_a_residual_is_a_reading_less_the_fit_without_its_point(rng):
+    rows = groups(rng.normal(CURVES, 0.1), weight=4.0)
+    left_out = curves.KernelCurves.through(BASIS, rows.problem()).left_out_residual
+    close(features.residuals(rows, BASIS), 2 * left_out.T)
+
+
+def test_a_kernel_fit_has_the_freedom_of_its_most_detailed_curve_and_tails_to_match(rng):
+    p = 0.3 + 0.4 * CURVES[:, :1]
+    rows = groups(rng.normal(np.c_[p, 0.5 + 0 * p], 0.002), weight=1e5)
+    fit = counts.FreeCounts(Options()).fit(rows, BASIS)
+    close(fit.leverage, fit.curves.fitted.leverage[0])
+    assert fit.surface.nu == fit.surface.residual_dof < fit.nu
+    error = (fit.curves.error_off_lattice + fit.shared) / (1 - fit.curves.fitted.mean)
+    close(np.median(fit.surface(POINTS).error.T / error, axis=1), 1, rtol=0.05)
+
+
+def test_a_probability_keeps_a_share_of_its_usual_distance_from_zero_and_one():
+    p = (2 * CURVES[:, 0] - 0.7).clip(0, 1)
+    fit = counts.FreeCounts(Options()).fit(groups(np.c_[p, 1 - p], weight=50.0), BASIS)
+    usual = np.c_[[p.mean(), 1 - p.mean()]]
+    held = fit.curves.fitted.mean.clip(counts.RARE * usual, 1 - counts.RARE * (1 - usual))
+    close(fit.error_factor, 1 / (1 - held))
+    assert (held != fit.curves.fitted.mean).any()
+    free = counts.FreeCounts(Options())
+    assert [free.can_show_outliers(groups(CURVES, weight=n)) for n in (1.0, 99.0)] == [False, True]
+    searched = free.searched(groups(np.c_[p, 1 - p]), BASIS).values
+    close(np.linalg.norm(searched, axis=0), 1)  # the roots of frequencies lie on a sphere
+
+
+@pytest.mark.parametrize("latent_curves", [True, False])
+def test_binomial_outcomes_follow_their_mean_on_the_kernel(rng, latent_curves):
+    p = 0.3 + 0.4 * CURVES[:, :1]
+    rows = groups(rng.multinomial(400, stats.binom.pmf(range(6), 5, p)) / 400, weight=400.0)
+    task = task_of(
+        jbpe.CalibrationData(POINTS, range(6), 400 * rows.values.round(9) // 1),
+        latent_curves=latent_curves,
+    )
+    found = setting.by_kind_of_data(task, 0, rows, BASIS)
+    assert isinstance(found, counts.TiltedCounts) == latent_curves
+    if latent_curves:
+        fit = found.fit(rows, BASIS)
+        close(fit.features(rows.values), rows.values @ found.family.scores)
+        close(fit.response(fit.surface)(POINTS).mean @ np.arange(6), 5 * p[:, 0], atol=0.1)
+
+
+def test_photons_are_counted_in_units_of_their_dispersion(rng):
+    rate = 20 + 100 * CURVES[:, :2] * [1, 50]
+    scan = jbpe.Readings(POINTS, 4 * rng.poisson(rate * 3 / 4), exposure=3.0)
+    task = task_of(scan)
+    rows = setting._rows(task, np.arange(150))
+    found = photons.photon_counts(task, 0, rows, BASIS)
+    close(found.dispersion, 4, rtol=0.2)
+    close(found.values(rows.values), 3 * rows.values / found.dispersion)
+    searched = found.searched(rows, BASIS).values
+    close((searched**2).sum(axis=0), (rows.means**2 / rows.values.mean(axis=0)).sum(axis=1))
+
+
+def test_a_flicker_acts_on_each_reading_of_a_point_by_itself():
+    rate = np.repeat(50 + 100 * CURVES[:, :1], 2, axis=0)
+    fit = photons.PhotonCounts(Options(), as_they_are(1), 1.0, 0.01).fit(
+        groups(rate, 2, 3.0), BASIS
+    )
+    close(fit.precision[0], 2 / (rate[::2, 0] / 3 + 0.01 * rate[::2, 0] ** 2), rtol=0.02)
+
+
+def test_a_dead_point_is_no_dispersion_of_bright_photons(rng):
+    counted = 1.0 * rng.poisson(2000, (450, 1))
+    counted[7] = 0
+    assert photons._dispersion(groups(counted, 3), BASIS)[0] < 3
+
+
+def test_repeats_weigh_in_their_points_mean_by_students_weights_and_their_errors(rng):
+    weight = np.resize([1.0, 4.0, 9.0], 450)
+    values = rng.normal(np.repeat(CURVES[:, :1], 3, axis=0), 0.1 / weight[:, None] ** 0.5)
+    values[4] += 1.0
+    rows = groups(values, 3, weight)
+    fit = StudentReadings(Options(scatter=False), as_they_are(1)).fit(rows, BASIS)
+    relative = fit.row_weight / weight
+    assert relative[4] < 0.1 and np.median(relative) == pytest.approx(1, abs=0.15)
+    close(np.median(fit.noise) * fit.averaged, 0.01, rtol=0.2)
+    assert not fit.shared.any()
+    efficiency = (fit.nu + 1) / (fit.nu + 3)
+    share = np.bincount(rows.group, fit.row_weight) / 14
+    close(fit.precision, fit.curves.precision * share / efficiency)
+
+
+@pytest.mark.parametrize(
+    ("cells", "size", "skewed", "is_strained"),
+    [
+        (True, 2, True, True),
+        (True, 2, False, False),
+        (True, 3, True, False),
+        (False, 2, True, False),
+    ],
+)
+@pytest.mark.unannotated
+def test_cells_are_tried_for_few_features_whose_noise_is_far_from_gaussian(
+    rng, cells, size, skewed, is_strained
+):
+    mean, spread = 5 * CURVES.T[:size], np.exp(2 * CURVES.T[:size])
+    noise = rng.exponential(size=(600, size)) - 1 if skewed else rng.normal(size=(600, size))
+    rows = groups(np.repeat(mean.T, 4, axis=0) + np.repeat(spread.T, 4, axis=0) * noise, 4)
+    fit = SimpleNamespace(
+        curves=SimpleNamespace(fitted=SimpleNamespace(mean=mean)), noise=spread**2
+    )
+    found = StudentReadings(Options(cells=cells), as_they_are(size)).is_strained(rows, fit)
+    assert found == is_strained
+
+
+@pytest.mark.parametrize("bad_points", [True, False])
+def test_only_a_confirmed_suspect_stays_out_of_a_settings_fit(rng, monkeypatch, bad_points):
+    values = rng.normal(CURVES[:60, 0], 0.01) + 0.5 * (np.arange(60) == 7)
+    task = task_of(jbpe.Readings(POINTS[:60], values), bad_points=bad_points, heavy_tails=False)
+    points = task.frame.to_unit(task.data.points)
+    planted, seen = task.history.point[[7, 30]], []
+    monkeypatch.setattr(outliers, "suspects", lambda *_: np.isin(np.arange(60), planted))
+
+    def observed_of(task, index, rows, basis):
+        seen.append(len(rows.points))
+        return StudentReadings(task.options, as_they_are(1))
+
+    found, bad = setting.learn_setting(task, 0, observed_of)
+    close(bad, points[planted[: 1 * bad_points]])
+    assert len(found.rows.points) == 60 - bad_points and seen == [60, 58][: 1 + bad_points]
+
+
+def test_curves_of_one_factorisation_keep_one_precision_and_a_factor_each(rng):
+    task = task_of(jbpe.Readings(POINTS, rng.normal(CURVES, [0.01, 0.1, 1])))
+    rows, student = setting._rows(task, np.arange(150)), Options(varying_noise=False)
+    found = setting.KernelSetting(
+        task, 0, np.arange(150), rows, StudentReadings(student, as_they_are(3)), BASIS
+    )
+    scan, fit = found.surface.scan, found.fit
+    assert scan.precision.shape == (1, 150)
+    close(scan.factor[:, None] / scan.precision, fit.curves.noise_factor[:, None] / fit.precision)
+
+
+@pytest.mark.parametrize(("levels", "expanded"), [(2, 0), (3, 3)])
+def test_letters_beyond_bits_get_an_indicator_each(rng, levels, expanded):
+    letters = rng.integers(0, levels, (150, 5))
+    found = setting._expansion(task_of(jbpe.Readings(POINTS, letters)), groups(1.0 * letters))
+    assert found.levels == expanded
+
+
+@pytest.mark.parametrize("ratio", [1e-3, 1e2, 1e6])
+def test_centres_leave_out_a_fiftieth_of_the_noise_and_never_much(rng, ratio):
+    at_points = search.basis_of(KERNEL, POINTS, ratio, rng)(POINTS)
+    left_over = 1 - (at_points**2).sum(axis=1)
+    assert 0.2 < left_over.max() / min(0.02 / ratio, 1e-3) <= 1
+
+
+@pytest.mark.unannotated
+def test_the_kernels_notes_follow_its_worst_setting():
+    def of(leverage, is_strained, allowance):
+        fit = SimpleNamespace(leverage=np.full(3, leverage))
+        seen = SimpleNamespace(is_strained=lambda *_: is_strained, allowance=allowance)
+        return SimpleNamespace(fit=fit, observed=seen, rows=None)
+
+    easy, hard = of(0.69, False, 0.0), of(0.71, True, 1.0)
+    for settings in ([easy], [easy, hard]):
+        found = candidate.GaussianProcess(None, settings, [])
+        assert (
+            found.is_barely_sampled == found.is_strained == found.allowance == (len(settings) == 2)
+        )
+
+
+@pytest.mark.parametrize("scatter", [True, False])
+def test_a_jitter_is_passed_on_in_the_units_of_theta(rng, monkeypatch, scatter):
+    found = jitter.Jitter(np.array([0.01, 0.04]), 1.0, 9.0)
+    monkeypatch.setattr(candidate, "jitter_of", lambda _: found)
+    theta = np.indices((6, 5)).reshape(2, -1).T * [1, 10]
+    scan = jbpe.Readings(theta, rng.normal(theta, 0.1))
+    calibration = candidate.fit_kernel(task_of(scan, scatter=scatter)).calibration
+    said = ("part of the noise is as if θ jittered: theta1 by 0.5, theta2 by 8",)
+    assert calibration.notes == said * scatter
+    if scatter:
+        close(calibration.jitter.covariance, np.diag([0.25, 64]))
