@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jbpe
-from jbpe.calibration import driver, offer
+from jbpe.calibration import driver, methods, offer
 from jbpe.calibration.kernel import candidate as kernel
 from jbpe.calibration.kernel.photons import fit_photons
 from jbpe.calibration.lab_formula import understood
@@ -394,3 +394,106 @@ def test_errors_of_theta_are_imputed_from_a_pilot_without_drift(rng, monkeypatch
     )
     jbpe.calibrate(jbpe.Readings(X, rng.normal(X, 0.02), theta_errors=0.01))
     assert drifts == [False, True]
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize(
+    ("points", "may_be_plain", "least"), [(4, True, 5), (5, True, 20), (4, False, 20)]
+)
+def test_too_few_points_are_told_how_many_would_do(rng, task_of, points, may_be_plain, least):
+    task = task_of(jbpe.Readings(rng.random((points, 3)), rng.normal(size=points)))
+    assert f"at least {least} points" in str(
+        driver._too_few_points(task, may_be_plain=may_be_plain)
+    )
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize("is_better", [True, False])
+def test_a_warped_winner_that_covers_too_little_must_beat_the_fit_without_warps(
+    monkeypatch, is_better
+):
+    def verdict(candidate, visits=None):
+        return SimpleNamespace(candidate=candidate, visits=visits)
+
+    monkeypatch.setattr(driver, "_plain_candidate", lambda *_: "plain")
+    monkeypatch.setattr(driver, "judge", lambda candidates: [*map(verdict, candidates)])
+    monkeypatch.setattr(driver, "Verdict", verdict)
+    monkeypatch.setattr(driver, "_unwarped", lambda _: "unwarped")
+    winners = {"warped", "unwarped"} if is_better else {"warped"}
+    monkeypatch.setattr(
+        driver, "choose", lambda each: next(v for v in each if v.candidate in winners)
+    )
+    chosen, verdicts = driver._refereed(None, ["smooth", "warped"], may_be_plain=True)
+    assert chosen == verdicts[0].candidate == ("unwarped" if is_better else "warped")
+    assert len(verdicts) == 4
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize(
+    ("drift", "jitter", "shots", "is_widened"),
+    [
+        (None, None, 4, True),
+        ("drift", None, 1, True),
+        ("drift", None, 2, False),
+        (None, "j", 1, False),
+    ],
+)
+def test_slow_noise_that_a_visit_shares_explains_its_misses(
+    smooth, monkeypatch, drift, jitter, shots, is_widened
+):
+    def verdict(shots):
+        widening, candidate = SimpleNamespace(shots=shots), None
+        return SimpleNamespace(widening=widening, candidate=candidate, summary=dict)
+
+    verdicts, widened = [verdict(shots), verdict(3 - shots)], []
+    chosen = SimpleNamespace(description="", task=SimpleNamespace(limits=None))
+    slow = replace(smooth, drift=drift, jitter=jitter)
+    monkeypatch.setattr(driver, "smooth_candidates", lambda *_, **__: [])
+    monkeypatch.setattr(driver, "_refereed", lambda *_, **__: (chosen, verdicts))
+    monkeypatch.setattr(driver, "with_slow_noise", lambda *_: (chosen, slow))
+    monkeypatch.setattr(driver, "_covering", lambda fit, verdict: widened.append(verdict) or fit)
+    driver.fit(jbpe.Readings(X, X), (0.0,), 0, False, detector=False)
+    assert widened == verdicts[: 1 * is_widened]
+
+
+@pytest.mark.unannotated
+def test_plain_readings_on_a_grid_are_widened_and_strings_are_not(rng, task_of, monkeypatch):
+    monkeypatch.setattr(driver, "with_widening", lambda calibration, _: calibration)
+    score, widening = SimpleNamespace(covered=np.arange(5) < 3), SimpleNamespace(factor=4.0)
+    verdict = SimpleNamespace(covers_too_little=True, score=score, widening=widening)
+    plain = lattice.fit_lattice(task_of(jbpe.Readings(X, rng.normal(X, 0.02)))).calibration
+    assert "2 times as wide" in driver._covering(plain, verdict).notes[-1]
+    form = replace(plain.readout.form, alphabet="01")
+    strings = replace(plain, readout=replace(plain.readout, form=form))
+    assert driver._covering(strings, verdict) is strings
+
+
+def test_calibrate_passes_on_names_times_and_a_period_of_one_parameter(rng):
+    theta = np.indices((8, 3)).reshape(2, -1).T * [1.0, 0.5]
+    times = rng.permutation(24) + 100.0
+    scan = jbpe.CalibrationData(theta, [0, 1], rng.integers(1, 9, (24, 2)), times=times)
+    found = jbpe.calibrate(scan, "histogram", period=(4, None), name=("a", "b"))
+    assert found.theta[:, 0].max() < 4 and found.name == ("a", "b")
+    assert found.details.last_time == 123
+    for data, cause in (
+        (
+            jbpe.CalibrationData(rng.random((9, 3)), [0, 1], np.ones((9, 2))),
+            "one or two parameters",
+        ),
+        (jbpe.Readings(X, X, theta_errors=0.1), "cannot allow for errors"),
+    ):
+        with pytest.raises(jbpe.InputError, match=cause):
+            jbpe.calibrate(data, "histogram")
+    with pytest.raises(jbpe.InputError, match="no option 'size'; it takes pseudocount"):
+        methods.find_method("histogram", ["size"])
+
+
+@pytest.mark.parametrize(
+    ("spacing", "gap", "is_ruled_out"), [(0.1, 0.7, True), (0.1, 0.5, False), (0.3, 0.9, False)]
+)
+def test_a_gap_in_a_period_must_be_wide_beside_both_the_period_and_the_spacing(
+    spacing, gap, is_ruled_out
+):
+    exact = jbpe.from_likelihood(np.arange(60) / 10, [0, 1], np.full((60, 2), 0.5), period=6)
+    points = np.arange(0, 6 - gap + 1e-9, spacing)
+    assert bool(methods._within_scan(exact, jbpe.Readings(points, points)).notes) == is_ruled_out

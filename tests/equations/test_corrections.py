@@ -7,11 +7,12 @@ import pytest
 from scipy import stats
 
 import jbpe
-from jbpe.calibration import change, errors_in_theta, offsets, reference
+from jbpe.calibration import change, comparison, displacement, errors_in_theta, offsets, reference
 from jbpe.calibration.conforming import as_scanned
 from jbpe.calibration.details import Details, Widening
 from jbpe.calibration.widening import widened, with_widening
-from jbpe.grid import Grid
+from jbpe.data.quantity import Quantity
+from jbpe.grid import Frame, Grid
 
 AXIS = np.linspace(0, 2, 41)
 GRID, SEEN, SHIFT, SIZE = Grid((AXIS,), (0.0,)), np.array([4, 15, 30]), 2, 0.15
@@ -196,3 +197,134 @@ def test_a_references_errors_of_theta_are_converted_with_its_theta(rng):
     close(converted.theta, theta[:, ::-1] * [1e-3, 1e3])
     close(converted.theta_errors.own, converted.theta / 10)
     close(converted.theta_errors.shared, [0.007, 0.01])
+
+
+def test_a_period_need_not_start_at_zero(setting):
+    ring = Grid((AXIS + 0.7,), (2.05,))
+    shifted = change._shifted(ring, setting, np.c_[[0.2, 2.9]])
+    close(shifted.curves, [np.interp([1.55, 0.15], AXIS, row) for row in setting.curves])
+
+
+def test_curves_of_two_parameters_are_interpolated_along_each_axis(setting):
+    grid = Grid((np.arange(3.0), np.arange(4.0)), (0.0, 0.0))
+    table = np.array([[1.0, 10], [-2, 0.5]]) @ grid.points.T + 9
+    planes = setting._replace(curves=table, one_shot=table, error=table)
+    close(change._shifted(grid, planes, np.array([[0.5, 2.2]])).curves, [[31.5], [9.1]])
+
+
+def test_beyond_the_old_scan_half_of_the_extrapolation_is_error(setting):
+    unseen = setting._replace(shots=np.full((2, 3), 1e-12))
+    found = change.update_curves(GRID, unseen, np.array([0.3]), 0.0)
+    slopes = np.diff(setting.curves[:, -2:])[:, 0] / 0.05
+    close(found.variance[:, -1], setting.error[:, -1] + (0.3 * slopes / 2) ** 2)
+    exact = setting._replace(shots=np.full((2, 3), 1e12), overdispersion=0.0)
+    found = change.update_curves(GRID, exact, np.zeros(1), 0.0)
+    close(found.variance[:, SEEN], change.LEAST_ERROR_LEFT * setting.error[:, SEEN])
+
+
+def test_a_change_of_contrast_is_averaged_over_the_curves_by_their_information(setting):
+    swing = setting.curves - setting.curves.mean(axis=1, keepdims=True)
+    observed = (setting.curves + np.c_[[0.1, -0.2]] * swing)[:, SEEN]
+    one_shot = np.c_[[0.01, 0.2]] + 0 * swing
+    exact = setting._replace(
+        observed=observed, one_shot=one_shot, error=1e-14 * one_shot, overdispersion=0.0
+    )
+    found = change.update_curves(GRID, exact._replace(shots=1e9 * setting.shots), np.zeros(1), SIZE)
+    information = (swing**2 / one_shot).sum(axis=1)
+    close(found.contrast, np.average([0.1, -0.2], weights=information), rtol=1e-4)
+
+
+def test_the_first_hypothesis_says_how_many_values_were_seen():
+    first = change.Update(np.zeros((1, 1)), np.zeros((1, 1)), 0.0, 0.0, 30.0, 4)
+    found = change.averaged(
+        [first, first._replace(mean=np.full((1, 1), 6.0), dof=40)], np.r_[0.5, 0.5]
+    )
+    assert (found.variance.item(), found.squares, found.dof) == (9, 30, 4)
+
+
+@pytest.mark.parametrize("count", [2, 7])
+@pytest.mark.parametrize("t", [0.99, 1.01])
+def test_a_richer_model_wins_once_students_t_exceeds_one(rng, count, t):
+    gain = rng.normal(size=count)
+    gain += t * stats.sem(gain) - gain.mean()
+    assert comparison.wins(gain + 3, np.full(count, 3.0)) == (t > 1)
+
+
+def test_whitening_counts_at_least_one_degree_of_freedom():
+    leverage = comparison.Leverage(np.zeros((2, 1)), np.array([0.9, 0.6]))
+    assert [leverage.whitened(n, 9).growth for n in (2, 5)] == [1, 3.5]
+
+
+@pytest.mark.unannotated
+def test_a_reference_under_the_scans_own_headers_is_left_as_it_is():
+    headers = {"theta": (Quantity("B", "T"),), "reading": (Quantity("I", "V"), Quantity("Q", "V"))}
+    renamed = SimpleNamespace(quantities=(Quantity("B", "mT"),), details=Details(columns=headers))
+    given = jbpe.Readings([1.0, 2], [[3.0, 4], [5, 6]], [0.1, 0.2], name="B", unit="T")
+    given.source_columns = headers
+    assert as_scanned(renamed, given) is given
+    given.source_columns = headers | {"reading": headers["reading"][::-1]}
+    found = as_scanned(renamed, given)
+    assert (found.theta.tolist(), found.values.tolist()) == ([1, 2], [[4, 3], [6, 5]])
+    given.source_columns = {"reading": (Quantity("I", "kV"), Quantity("Q", "V"))}
+    found = as_scanned(renamed, given)
+    close(found.theta, [1000, 2000])
+    close(found.errors, np.array([0.1, 0.2]) * np.sqrt((1000**2 + 1) / 2))
+
+
+def test_a_shift_is_named_by_its_standard_deviation(line):
+    assert displacement.with_shift(line, np.array([0.09])).notes[-1].endswith("θ 0.3")
+
+
+def test_errors_of_theta_in_a_reference_average_over_its_points(line):
+    theta = np.linspace(0.2, 0.8, 9)
+    later = jbpe.Readings(theta, 1 + 2 * theta, theta_errors=0.03, shared_theta_error=0.02)
+    close(jbpe.recalibrate(line, later).jitter.covariance, 0.03**2 / 9 + 0.02**2)
+
+
+def test_a_second_recalibration_replaces_the_first_ones_note_and_keeps_the_others(line):
+    theta = np.linspace(0.2, 0.8, 5)
+    later = jbpe.Readings(theta, 1 + 2 * theta)
+    noted = line.noting(warnings=["a doubt"], notes=["a remark"])
+    twice = jbpe.recalibrate(jbpe.recalibrate(noted, later), later)
+    assert sorted(note[:8] for note in twice.notes) == ["a doubt", "a remark", "recalibr"]
+    assert list(twice.warnings) == ["a doubt"]
+    for points in ([0.5, 1.2], [[0.5, 0.1], [0.6, 0.7]]):
+        with pytest.raises(jbpe.InputError):
+            jbpe.recalibrate(line, jbpe.Readings(points, [2.0, 2.0]))
+
+
+def test_imputed_theta_is_as_near_the_truth_as_its_posterior_is_wide(rng, quick):
+    stated = np.repeat(np.linspace(10, 30, 60), 3)
+    truth = stated + np.repeat(rng.normal(0, 0.5, 60), 3)
+    scan = jbpe.Readings(stated, rng.normal(truth, 0.2), theta_errors=0.5)
+    pilot = jbpe.calibrate(jbpe.Readings(stated, scan.values), drift=False, **quick)
+    found, variance = errors_in_theta.imputed(scan, pilot, 0)
+    posterior = 1 / (1 / 0.5**2 + 3 / 0.2**2)
+    # A draw errs by twice the variance of a mean; and all share the error of the curves.
+    close(np.mean((found.theta - truth) ** 2), 2 * posterior + variance, rtol=0.4)
+    close(variance, 0.5**2 * pilot.degrees_of_freedom / 60, rtol=0.35)
+    assert found.theta_errors is None
+
+
+def test_the_pilots_miss_follows_the_points_that_are_well_known(rng):
+    units, variance = np.linspace(0, 1, 60)[:, None], np.resize([1e-4, 1.0], 60)
+    frame, truth = Frame(np.zeros(1), np.ones(1), np.array([False])), np.sin(4 * units[:, 0])
+    miss, dof = errors_in_theta._miss(units, rng.normal(truth, variance**0.5), variance, frame, rng)
+    assert np.std(miss - truth) < 0.01 and 4 < dof < 12
+    visits = errors_in_theta.VisitScores(units, units, 5 * units, np.full((60, 1, 1), 2.0))
+    close(visits.less(units).score, 3 * units)
+
+
+def test_imputed_errors_move_each_row_of_readings_and_each_visit_of_counts():
+    moves = np.c_[[0.1, -0.2, 0.3]]
+    close(errors_in_theta._moved(jbpe.Readings([1, 2, 1], [5, 6, 7]), moves).theta, [1.1, 1.8, 1.3])
+    counts = jbpe.CalibrationData([1, 2, 1], [0, 1], [[1, 2], [3, 4], [5, 6]])
+    moved = errors_in_theta._moved(counts, moves)
+    close(np.c_[moved.theta, moved.counts], [[1.1, 1, 2], [1.3, 5, 6], [1.8, 3, 4]])
+
+
+@pytest.mark.parametrize(("odds", "may_have_none"), [(2.7, False), (3.3, True)])
+def test_no_offset_is_on_offer_only_past_a_bayes_factor_of_three(odds, may_have_none):
+    found = offsets.offsets(lambda x: np.log([1.0 if x.any() else odds]), 1)
+    none = found.weights[found.shares[:, 0] == 0].sum()
+    close(none, may_have_none * 0.7 * odds / (0.7 * odds + 0.3), atol=0.01)

@@ -17,6 +17,7 @@ from jbpe.calibration import (
     later_readings,
     methods,
     offsets,
+    preview,
     recalibration,
     referee,
     reference,
@@ -32,6 +33,7 @@ from jbpe.calibration.observation import (
     FeatureMoments,
     SurfaceMoments,
     moments_of_tables,
+    observation_moments,
 )
 from jbpe.calibration.options import Options
 from jbpe.calibration.readout.readout import Readout
@@ -606,3 +608,208 @@ def test_an_outcomes_updated_error_holds_the_scatter_and_is_no_less_than_the_ove
     setting = SimpleNamespace(overdispersion=0.01, shots=np.full((3, 2), 100.0))
     found = recalibration._updated(old, {0: setting}, {0: update}, np.zeros(1)).uncertainty
     close(found.by_outcome[0, :, 5], [0.012, 0.06, 0.012])  # the flat outcome tells nothing
+
+
+def linear_moments(slopes, noise=0.1, error=0.0):
+    """Straight lines in θ, a row of slopes for each setting."""
+    cells = np.ones((len(slopes), 21))
+    mean = np.array([GRID.points * each for each in slopes])
+    tables = (np.full(mean.shape, 1 / noise), cells[..., None, None], 0 * cells)
+    return FeatureMoments(GRID, mean, error * cells, *tables, np.inf)
+
+
+def test_a_shift_moves_a_table_along_its_curve():
+    shift = Loadings(np.full((1, 1), 2.0), np.zeros(1), np.zeros((1, 1, 2)))
+    at = linear_moments([[1.0, -3]]).moved(shift, 0, np.full((1, 1), 1.5), np.full((1, 1), 0.2))
+    close(at.mean, [[1.9, -5.7]])
+
+
+def test_a_table_of_counts_has_no_volume_and_leaves_out_what_was_never_seen():
+    exact = jbpe.from_likelihood(AXIS, list("abc"), np.c_[AXIS / 4, 1 - AXIS / 4, 0 * AXIS])
+    moments = observation_moments(exact)
+    assert not moments.mean[..., 2].any() and not moments.error.any()
+    at, half = moments.at_rest(0, np.full((1, 1, 1), 2.0)), np.array([[[0.5, 0.5, 0]]])
+    white, volume = moments.of_mean(half[None], at, half, np.full((1, 1), 0.5), (1.0, 1.0))
+    close([(white**2).sum(), volume.item()], [0.5, 0])
+    unsure = replace(moments, error=0.4 + moments.error)
+    close(unsure.of_mean(half[None], at, half, np.full((1, 1), 0.5), (1.0, 1.0))[1], np.log(1.2))
+
+
+def test_a_displacement_settles_where_the_references_of_both_settings_fit(rng):
+    slopes = np.array([[1.0, -2.0, 0.5], [0.3, 1.0, 2.0]])
+    moments, setting = linear_moments(slopes, 1e-3), np.arange(8) % 2
+    theta = np.c_[[1.4, 1.4, 1.8, 1.8, 2.2, 2.2, 2.6, 2.6]]
+    values = 0.8 * (theta - 2) * slopes[setting] + 2 * slopes[setting]
+    history = History(np.arange(8.0), theta, np.arange(8) // 2, setting, values, np.full(8, 0.5))
+    found, is_explained = displacement.changed(moments, None, None, history)
+    again, _ = displacement.changed(moments, found, None, history)
+    for each in (found, again):
+        moved = moments.moved(each.loadings, setting, theta, np.tile(each.mean, (8, 1)))
+        close(moved.mean, values, atol=1e-3)
+    gram, dof = displacement._gram(moments, replace(found, mean=0 * found.mean), None, history)
+    close(gram[0, 0], 0.5 * ((values - theta * slopes[setting]) ** 2).sum() / 1e-6)
+    assert is_explained and dof == 24
+
+
+@pytest.mark.unannotated
+def test_each_setting_of_a_visit_adds_its_own_information(monkeypatch):
+    monkeypatch.setattr(
+        errors_in_theta, "observation_moments", lambda _: linear_moments([[1.0], [3.0]])
+    )
+    theta, setting = np.full((3, 1), 2.0), np.array([0, 1, 1])
+    values, weight = np.c_[[2.1, 5.7, 99]], np.array([0.5, 0.25, 0])
+    history = History(np.arange(3.0), theta, 0 * setting, setting, values, weight)
+    visits, _, _ = errors_in_theta._visits(None, history, theta)
+    close([visits.information.item(), visits.score.item()], [50 + 225, 5 - 22.5])
+
+
+def test_the_preview_has_the_commonest_outcomes_and_each_settings_own_means(monkeypatch):
+    monkeypatch.setattr(preview, "MOST_CURVES", 2)
+    scan = jbpe.CalibrationData([0, 1, 2], list("abc"), [[0, 0, 1], [0, 0, 0], [6, 1, 3]])
+    found = preview.preview(scan, None)
+    close(found[1], [[0, 0.6], [1, 0.3]])
+    data = jbpe.Readings([0, 0, 1, 1, 1], np.c_[1:6, 5:10], settings=list("xyxyy"))
+    means, shots = preview.point_means(data, sensor_of_parts(data).readout, 1)
+    close(np.r_[means, [shots]], [[2, 4.5], [6, 8.5], [1, 2]])
+
+
+def test_a_reading_is_out_of_range_if_any_part_is():
+    readout = Readout(Form((2,)), np.zeros(2), np.ones(2), ())
+    assert readout.within_range(np.array([[0.5, 0.5], [0.5, 2]])).tolist() == [True, False]
+
+
+def test_a_recalibrations_warnings_name_any_large_change_and_the_settings_left_out():
+    theta = np.indices((3, 3)).reshape(2, -1).T
+    sensor = jbpe.from_likelihood(theta, [0, 1], np.full((9, 3, 2), 0.5), list("xyz"))
+    small = Update(np.ones((1, 9)), np.ones((1, 9)), 0.01, 0.0, 0.0, 4)
+
+    def said(other, shift=(0.0, 0.0)):
+        return recalibration._in_words(sensor, {0: small, 2: other}, np.array(shift), np.zeros(2))
+
+    note, (warning,) = said(small._replace(change=0.2))
+    assert "20.0%" in note and warning.endswith("the settings y")
+    assert len(said(small._replace(squares=30.0))[1]) == len(said(small, (0.0, 0.9))[1]) == 2
+
+
+@pytest.mark.parametrize(
+    ("parameters", "counted", "sums_to_one", "is_whole"),
+    [
+        (1, False, False, False),
+        (1, True, True, False),
+        (1, True, False, True),
+        (2, False, False, True),
+    ],
+)
+@pytest.mark.unannotated
+def test_photons_and_several_parameters_are_recalibrated_whole(
+    monkeypatch, parameters, counted, sums_to_one, is_whole
+):
+    moments = moments_of(surface([1], [1], [1]))
+    vars(moments)["_surfaces"] = [SimpleNamespace(is_counted=counted, sums_to_one=sums_to_one)]
+    for tables, expected in ((moments, is_whole), (linear_moments([[1.0]]), False)):
+        monkeypatch.setattr(recalibration, "observation_moments", lambda _, x=tables: x)
+        assert recalibration._is_moved_whole(SimpleNamespace(parameters=parameters)) == expected
+
+
+def test_the_errors_of_updated_means_count_by_their_information(qubit):
+    ones = np.ones((2, len(AXIS)))
+    correlation = np.array([[ones[0], AXIS / 4], [AXIS / 4, ones[0]]])
+    density = Student(plain(2), ones, ones, correlation, 9.0, (0.0, 1.0), 8.0)
+    old = replace(qubit, readout=Readout(Form((2,)), np.zeros(2), np.ones(2), (density,)))
+    noise, slopes, variance = np.c_[[0.5, 3.0]], np.c_[[1.0, 4.0]], np.c_[[0.01, 0.3, 0, 0]]
+    update = Update(
+        np.r_[slopes * AXIS, np.log(noise) * ones], variance + 0 * AXIS, 0.0, 0.0, 2.0, 0
+    )
+    setting = SimpleNamespace(overdispersion=0.0)
+    found = recalibration._updated(old, {0: setting}, {0: update}, np.array([0.2]))
+    expected = np.average(
+        2 * variance[:2] / noise, weights=slopes**2 / noise
+    )  # χ² is twice its dof
+    close(found.uncertainty.overall, expected)
+    close(found.readout.densities[0].correlation[0, 1, :-2], (AXIS[:-2] + 0.2) / 4)
+
+
+@pytest.mark.parametrize(("outcomes", "curves"), [(2, 1), (3, 3)])
+def test_two_outcomes_of_a_reference_are_one_curve(outcomes, curves):
+    sums = np.arange(1.0, 2 * outcomes + 1).reshape(outcomes, 2)
+    seen = reference._of_counts(np.full((outcomes, 5), -np.log(outcomes)), sums)
+    close(seen.observed, (sums / sums.sum(axis=0))[:curves])
+
+
+def test_a_references_strange_readings_are_left_out_and_its_errors_are_weights(qubit):
+    ones = np.ones((1, len(AXIS)))
+    density = Student(
+        plain(1), AXIS[None], ones / 10, ones[None], 1e9, (0.0, 1.0), 8.0, ones[0] / 5
+    )
+    readout = Readout(Form(()), np.array([-50.0]), np.array([3.2]), (density,))
+    sensor = replace(qubit, readout=readout)
+    theta, errors = np.repeat([1.5, 2.5], [4, 20]), np.repeat([0.1, 0.4, 0.2], [1, 1, 22])
+    values = np.r_[1.5, 1.67, 3.3, -20, np.full(20, 2.5)]  # one out of range, and one far off
+    found = reference.compare(sensor, 0, jbpe.Readings(theta, values, errors), 0)
+    close([found.observed[0, 0], found.shots[0, 0]], [1.51, 4.25], rtol=1e-5)
+    assert found.points.tolist() == [[1.5], [2.5]]
+
+
+def test_the_old_errors_length_goes_by_the_freedom_along_each_parameter():
+    theta = np.indices((3, 3)).reshape(2, -1).T * [1, 5]
+    exact, error = jbpe.from_likelihood(theta, [0, 1], np.full((9, 2), 0.5)), np.full((1, 9), 0.01)
+    sensor = replace(exact, uncertainty=Uncertainty(error, np.stack([error] * 2, 1), error < 0))
+    counts = jbpe.CalibrationData(theta[[0, 4]], [0, 1], [[1, 2], [3, 4]])
+    for dof, along_each in ((16.0, 4), (1.0, 2**0.5)):
+        found = reference.compare(
+            sensor.detailing(fits=[FitSummary(dof, (0.0, 0.1))]), 0, counts, 0
+        )
+        close(found.length, reference.CORRELATION * np.array([2, 10]) / along_each)
+        close(found.overdispersion, 0.01)
+
+
+@pytest.mark.unannotated
+def test_a_ring_has_no_ends_and_a_point_counts_if_any_candidate_keeps_it():
+    data = jbpe.Readings(AXIS, AXIS)
+    first, second = Known(data, 0.0), Known(data, 0.0)
+    first.history = first.history._replace(weight=1.0 * (np.arange(21) > 5))
+    second.history = second.history._replace(weight=1.0 * (np.arange(21) > 2))
+    assert referee.visits_of(first.task, [first, second]).rows.tolist() == list(range(3, 20))
+    ring = replace(first.task, periods=(2.1,))
+    assert referee.visits_of(ring, [first, second]).rows.tolist() == list(range(3, 21))
+
+
+@pytest.mark.unannotated
+def test_a_points_visits_are_left_out_together_and_share_its_score(rng):
+    theta, h = np.tile(np.repeat(AXIS[::5], 2), 2), 0.3
+    values = rng.normal(3 * theta, 0.1)
+    (verdict,) = referee.judge([Known(jbpe.Readings(theta, values), h)])
+    vars(verdict)["_moments"] = linear_moments([[3.0]])
+    residual = (values - 3 * theta).reshape(2, 5, 2).mean(axis=2)[:, 1:-1]
+    expected = 1.5 * (residual + h / (1 - h) * residual.mean(axis=0))
+    close(verdict._left_out[0].residual[:, 0], expected.ravel())
+    close(verdict.score.error[:, 0], expected.ravel() / 3, rtol=0.01)
+    (alone,) = referee.judge([Known(jbpe.Readings(theta[:10], 3 * theta[:10]), h)])
+    (twice,) = referee.judge([Known(jbpe.Readings(theta, 3 * theta), h)])
+    vars(alone)["_moments"] = vars(twice)["_moments"] = linear_moments([[3.0]])
+    close(twice.score.log_posterior, alone.score.log_posterior, atol=0.15)
+
+
+def test_a_known_likelihood_may_come_in_any_order_of_its_grid(rng):
+    theta = np.indices((2, 3, 2)).reshape(3, -1).T[:, :2][::2] * [1, 0.5]
+    theta = rng.permutation(theta)
+    up = 0.1 + theta @ [0.5, 0.2]
+    found = jbpe.from_likelihood(theta, [0, 1], np.c_[up, 1 - up])
+    close(found.likelihood[:, 0], 0.1 + found.theta @ [0.5, 0.2])
+
+
+@pytest.mark.parametrize(
+    ("theta", "first_row", "period", "cause"),
+    [
+        ([0, 1], [1.1, -0.1], None, "non-negative"),
+        ([0, 1], [0.5, 0.501], None, "sum to 1"),
+        ([[0, 0], [0, 1], [1, 0], [1, 0]], [0.5, 0.5], None, "exactly once"),
+        ([0, 1, 1], [0.5, 0.5], None, "exactly once"),
+        ([[0, 0], [0, 1]], [0.5, 0.5], None, "two values of each|single"),
+        ([[0, 0], [0, 1], [0.5, 0], [0.5, 1]], [0.5, 0.5], (0.5, None), "less than one period"),
+    ],
+)
+def test_what_is_no_known_likelihood(theta, first_row, period, cause):
+    table = np.r_[[first_row], np.full((len(theta) - 1, 2), 0.5)]
+    with pytest.raises(jbpe.InputError, match=cause):
+        jbpe.from_likelihood(theta, [0, 1], table, period=period)

@@ -348,3 +348,91 @@ def test_a_dictionary_holds_products_pooled_parts_shares_and_the_count_of_letter
     close(Expansion(shares=True)(parts), [[1 / 8, 2 / 8, np.log(8)], [0, 1 / 3, np.log(3)]])
     bits = Expansion(2, centre=np.zeros(3), pairs=np.array([[0], [2]]))
     close(bits(np.array([[1, 0, 1]])), [[1, 0, 1, 1, 0, 0, 1, 0]])
+
+
+def test_a_cell_is_a_value_only_if_values_are_few_and_often_repeated(rng):
+    def count(values, repeats):
+        return len(cells.choose_centres(np.repeat(np.c_[0.0:values], repeats, axis=0), 0)[0])
+
+    most = 2 * cells.MOST_CELLS[1]
+    assert (count(20, 4), count(most, 4)) == (20, most)
+    assert count(20, 3) < 20 and count(most + 1, 4) < most
+    assert cells.is_far_from_gaussian(np.c_[rng.normal(size=800), rng.exponential(size=800)])
+
+
+def test_the_noise_of_a_part_is_found_between_its_rails(rng):
+    values = rng.normal(np.linspace(-10, 20, 9000), 0.3).clip(0, 10)[:, None]
+    features, _ = detection.in_features(values, Limits(*np.c_[[0, 10, NAN]]))
+    close(1 / features.weights[0], 0.3 * 0.91, rtol=0.06)
+    bends = np.array([0.0, 0, 9, 0, 0, 1, 2, 4])
+    free = np.arange(8) != 2
+    close(detection._noise(bends, free, 9.0), np.sqrt((1 + 0 + 1) / 3 / 6))
+
+
+@pytest.mark.parametrize(
+    ("stated", "cause"),
+    [
+        ({"clip": [(0, 9), (9, 0)]}, "low must be below"),
+        ({"clip": (None, 8)}, "do not clip at"),
+        ({"step": [1, -1]}, "zero or more"),
+        ({"step": [1, 1, 1]}, "one for each of 2"),
+        ({"step": [0.4, 0]}, "not whole steps"),
+    ],
+)
+def test_a_statement_is_refused_if_one_part_belies_it(stated, cause):
+    data = jbpe.Readings(np.arange(5), np.c_[[0.0, 1, 2, 4, 9], [1, 2, 3, 4, 5]])
+    with pytest.raises(jbpe.InputError, match=cause):
+        detection.detector_of(data, Options(), stated.get("clip"), stated.get("step"))
+
+
+@pytest.mark.parametrize(("off_code", "is_refused"), [(0.19, False), (0.21, True)])
+def test_a_stated_step_may_miss_by_a_fifth_but_the_rails_by_anything(off_code, is_refused):
+    values = 0.5 * (0.3 + np.array([-0.5, 1, 2, 3, 4 + off_code, 7.5]))
+    data = jbpe.Readings(np.arange(6), values)
+    if is_refused:
+        with pytest.raises(jbpe.InputError, match="not whole steps"):
+            detection.detector_of(data, Options(), None, 0.5)
+    else:
+        assert detection.detector_of(data, Options(), None, 0.5).limits.step == 0.5
+
+
+def test_a_step_is_sought_in_few_parts_and_taken_on_trust_in_many(rng):
+    codes = np.rint(rng.normal(np.outer(np.linspace(0, 1, 200), np.full(5, 5)), 0.1)).clip(0)
+    many, few = (jbpe.Readings(np.arange(200), x) for x in (codes, codes[:, :3]))
+    assert detection.detector_of(many, Options(), None, None).limits is None
+    assert detection.detector_of(many, Options(), None, 1).limits.step.tolist() == [1] * 5
+    assert detection.detector_of(few, Options(), None, None).limits.step.tolist() == [1] * 3
+    counted = jbpe.Readings(np.arange(200), codes[:, 0].clip(max=3), exposure=2.0)
+    assert detection.detector_of(counted, Options(), None, None) == detection.Detection()
+
+
+@pytest.mark.parametrize(("gap", "is_rail"), [(0.95, True), (1.05, False)])
+def test_a_rail_must_be_approached_within_a_few_of_the_steps_between_rows(gap, is_rail):
+    values = 0.3 * np.arange(100) + 1e-3 * np.sin(np.arange(100) ** 2)
+    rail = values[-1] + gap * detection.APPROACH * 0.3
+    assert (detection._of_part(np.r_[values, [rail] * 8])[1] == rail) == is_rail
+
+
+def test_a_visit_ends_where_its_rows_skip_more_than_twice_their_stride(sample_of):
+    sample = sample_of(np.repeat([0, 1], [5, 1]), np.arange(6.0))
+    strided = sample._replace(source=np.array([0, 3, 9, 16, 19, 20]))
+    assert strided.visit.tolist() == [0, 0, 0, 1, 1, 2]
+    pairs = sample_of(np.repeat([0, 1, 2], 2), np.arange(6.0))
+    close(pairs.select(np.arange(5)).other_shots_in_visit, [1, 1, 0])
+
+
+def test_a_dead_part_is_left_out_of_the_features(rng, sample_of):
+    parts = np.c_[rng.normal(1e6 + 1e-3 * X, 1e-5), np.full(30, 7.0)]
+    learned = learning._regress(sample_of(X, parts), Expansion())
+    assert learned.features.weights[0].shape == (2, 1) and not learned.features.weights[0][1].any()
+    assert abs(np.corrcoef(learned.values[:, 0], X)[0, 1]) > 0.99
+    assert learning._series(sample_of(X[:8], X[:8]), rng.normal(size=(8, 9))).shape[1] <= 4
+
+
+def test_features_are_white_about_a_level_that_is_far_from_zero(rng, sample_of):
+    x = np.repeat(X, 20)
+    noise = rng.normal(size=(600, 2)) * [0.03, 30]
+    values = np.c_[np.sin(12 * x), 1e3 * x] + noise + 500
+    plain = linear(Expansion(), np.zeros(2), np.eye(2))
+    matrix = learning._whitened(sample_of(x, values), plain, values).features.weights[0]
+    close((noise @ matrix).std(axis=0), 1, rtol=0.25)

@@ -9,6 +9,7 @@ from scipy import optimize, special, stats
 import jbpe
 from jbpe.calibration.gp import pilot, search, warp
 from jbpe.calibration.gp.search import Priors, Site
+from jbpe.calibration.gp.spectrum import fourier_basis
 from jbpe.calibration.options import Options
 from jbpe.calibration.readout.detection import Limits, in_features
 from jbpe.calibration.readout.sample import samples
@@ -487,3 +488,205 @@ def test_behind_a_rail_left_out_residuals_are_those_of_the_nearest_signal(rng, o
 def test_half_of_a_scan_within_a_sliver_of_its_range_is_crowded(width, is_crowded):
     x = np.r_[0, 0.5 + np.linspace(0, width, 4), 1]
     assert bool(lattice._crowding(x[:, None])) == is_crowded
+
+
+def test_the_pilots_series_and_its_bandwidth():
+    orders = np.array([[0, 0], [5, 1]])
+    expected = [0.2, 0.7, 0.04, 0.49, 1, np.cos(np.pi) * np.cos(0.7 * np.pi)]
+    close(pilot.series(np.array([[0.2, 0.7]]), orders), [expected])
+    assert pilot.bandwidth(orders).tolist() == [5, 2]
+    columns = 1e3 * np.c_[X, 2 * X, 1e-2 * X**2, 1e-9 * X**3]
+    assert pilot.orthonormal(columns).shape == (60, 2)
+
+
+@pytest.mark.parametrize("waves", [(6, 0), (0, 6)])
+def test_the_pilot_takes_the_aspect_that_needs_fewest_terms(rng, waves):
+    points = rng.random((72, 2))
+    values = 1e4 + np.cos(np.pi * points * waves).prod(axis=1) + rng.normal(0, 0.01, 72)
+    orders = pilot.choose_orders(points, values[None], np.full(72, 1e4))
+    assert list(waves) in orders.tolist() and len(orders) <= 8
+
+
+@pytest.mark.parametrize("averaging", [True, False])
+def test_each_curve_is_passed_the_priors_that_its_own_evidence_favours(rng, averaging):
+    problem = problem_of(rng.normal([np.sin(3 * X), np.sin(30 * X), np.sin(30 * X)], 0.05))
+    priors = Priors(problem, LINE, Options(prior_averaging=averaging))
+    priors.warpings = [priors.warpings[0]._replace(cost=cost) for cost in (1.5, 0.5)]
+    sites = [Site(w, order, (n,)) for w in (0, 1) for order in (3, 5) for n in range(2, 22)]
+    choice = priors.search([problem], sites)
+    log = np.array([log_evidence(problem, priors.basis(site)) for site in choice.priors])
+    weights = np.exp(choice.log_weight + log)
+    close(weights.sum(axis=0), 1)
+    cost = np.array([[priors.warpings[site.warp].cost] for site in choice.priors])
+    assert (np.diff((log - cost).sum(axis=1)) <= 0).all()
+    if not averaging:
+        assert weights.argmax(axis=0).tolist() == (log - cost).argmax(axis=0).tolist()
+        assert (cost == 0.5).all() and np.count_nonzero(weights) == 3
+
+
+def test_the_search_climbs_for_each_curve_to_its_own_best(rng, monkeypatch):
+    monkeypatch.setattr(search, "PLAUSIBLE", 0.0)
+    problem = problem_of(rng.normal([np.sin(3 * X), np.sin(30 * X)], 0.05))
+    priors = Priors(problem, LINE, Options(prior_averaging=False))
+    both = priors.search([problem], [Site(0, 4, (14,))]).priors
+    cutoffs = sorted(search.LOWEST_CUTOFF * priors.step ** site.cutoff[0] for site in both)
+    assert cutoffs[0] < 8 and 20 < cutoffs[1] < 45
+
+
+@pytest.mark.parametrize(("ratio", "count"), [(1.9, 1), (2.1, 2)])
+def test_a_warp_is_offered_if_it_doubles_the_slope_along_any_axis(rng, options, ratio, count):
+    problem = Problem(rng.random((20, 2)), rng.normal(size=(1, 20)), np.ones(20))
+    priors = Priors(problem, np.zeros(2, bool), Options(point_warps=False))
+    priors._offer((warp.IDENTITY, warp.Warp(np.linspace(0.7, 0.7 * ratio, 9))), 3.0)
+    assert [warping.cost for warping in priors.warpings] == [0, 3][:count]
+
+
+def test_a_dense_stretch_offers_warps_at_no_cost_and_a_narrow_line_takes_one(rng):
+    x = np.r_[np.linspace(0, 0.2, 41)[:-1], np.linspace(0.2, 1, 20)]
+    uneven = Priors(problem_of(rng.normal(x, 0.05), x), LINE, Options())
+    assert [warping.cost for warping in uneven.warpings] == [0, 0, 0]
+    line = problem_of(rng.normal(9 / (1 + ((X - 0.6) / 0.03) ** 2), 0.05))
+    priors, _, choice = search.fit_curves(line, LINE, Options(kinks=False), shared=True)
+    assert priors.warpings[choice.priors[0].warp].cost == search.RESPONSE_WARP_COST
+
+
+def test_a_warp_and_a_corner_are_as_wide_as_the_most_detailed_curve_resolves(rng, monkeypatch):
+    problem = problem_of(rng.normal([np.sin(20 * X), X], 0.05))
+    priors = Priors(problem, LINE, Options(prior_averaging=False))
+    curves, choice = priors.curves(problem)
+    kinks, warps = [], []
+    monkeypatch.setattr(Priors, "_offer_kink", lambda *given: kinks.append(given[-1]))
+    monkeypatch.setattr(warp, "following", lambda *given: warps.append(given) or warp.IDENTITY)
+    priors.offer_warps_along(curves, choice.priors[0])
+    activity, width, *_ = warps[0]
+    close([width, *kinks], 0.5 / curves.leverage[0].sum())
+    assert np.ptp(activity[warp.KNOTS < 0.95 * width]) == 0  # an end shows no bending of its own
+
+
+def test_a_warped_basis_resolves_more_by_its_steepest_slope():
+    def bandwidth(warping):
+        return fourier_basis((warping,), np.r_[6.0], 2, np.r_[40.0], LINE).bandwidth
+
+    close(bandwidth(warp.Warp(np.array([0.4, 1.6]))), 1.6 * bandwidth(warp.IDENTITY))
+
+
+@pytest.mark.unannotated
+def test_a_suspect_is_cleared_if_the_rest_scatter_as_widely_and_only_the_worst_is_taken(options):
+    points = SimpleNamespace(points=X[:, None], wraps=LINE, options=options)
+    usual, fitted_without = np.resize([0.686, -0.686], 60), []
+
+    def found(first, later):
+        def fit(kept):
+            fitted_without.append(np.flatnonzero(~kept).tolist())
+            return residuals_fit(first if kept.all() else later)(kept)
+
+        fitted_without.clear()
+        return np.flatnonzero(bad_points.without_bad_points(fit, points)[1]).tolist()
+
+    spike = 9.0 * (np.arange(60) == 20)
+    dragged = spike - 5.0 * (abs(np.arange(60) - 20) == 1)
+    assert found(usual + dragged, usual + spike) == [20] and fitted_without == [[], [20]]
+    assert found(usual + spike, 3 * usual + spike) == []
+    assert found(0.3 * usual + spike / 3, usual + spike) == [20]
+    assert found(3 * usual + spike, usual + spike) == [] and fitted_without == [[]]
+    points.options = Options(bad_points=False)
+    assert found(usual + spike, usual + spike) == []
+
+
+@pytest.mark.unannotated
+def test_a_hidden_pair_is_left_out_before_the_first_round(options):
+    is_pair = np.isin(np.arange(60), [20, 21])
+
+    def fit(kept):
+        plain = residuals_fit(np.resize([0.686, -0.686], 60) + 9.0 * (is_pair & ~kept))(kept)
+        plain.observations.values = 9.0 * is_pair[None]
+        return plain
+
+    points = SimpleNamespace(points=X[:, None], wraps=LINE, options=options)
+    assert (bad_points.without_bad_points(fit, points)[1] == is_pair).all()
+
+
+def test_students_tails_behind_a_rail_maximise_their_posterior(rng, sample_of):
+    errors = np.resize([1.0, 2.0, 4.0], 30)
+    sample = sample_of(np.repeat([0, 1], 15), errors * rng.standard_t(2, 30), errors)
+    seen, none = Intervals(sample.parts, sample.parts), np.zeros((1, 2))
+    scales = np.sqrt(1.2 ** np.arange(-5, 3)[:, None] * 2 * (sample.errors / 2) ** 2)
+
+    def log_posterior(nu):
+        best = stats.t.logpdf(sample.parts[:, 0], nu, scale=scales).sum(axis=1).max()
+        return best + stats.norm.logpdf(np.log(nu), np.log(noise.USUAL_NU))
+
+    found = censored._tails(sample, seen, Marginal(none, none), none + 2)
+    assert found == max(censored.NUS_TRIED, key=log_posterior)
+
+
+def test_behind_a_rail_a_residual_counts_by_its_error_and_a_drift_moves_its_interval(
+    rng, sample_of
+):
+    errors = np.resize([0.02, 0.04, 0.08], 180)
+    x = np.repeat(X, 3)
+    sample = sample_of(x, rng.normal(x, errors).clip(max=0.9), errors, varying_noise=False)
+    features, detector = in_features(sample.parts, Limits(*np.c_[[np.nan, 0.9, np.nan]]))
+    values, kept = features(sample.parts), X > 0.15
+    chosen = censored.ChosenCensored(sample, features, detector, values, kept)
+    close(chosen._intervals(sample, values + 2).low, values + 2)
+    fit = chosen.fit
+    mean, error = fit.curves[0](X[:, None])
+    noise_variance = fit.one_shot.mean()
+    white = (values[:, 0] - np.repeat(mean[0], 3)) * 0.04 / sample.errors / noise_variance**0.5
+    spread = np.sqrt(fit.noise_factor / 3 + error[0] / noise_variance)
+    expected = white.reshape(60, 3).mean(axis=1) / spread
+    close(chosen.loo_residuals(kept)[0, ~kept], expected[~kept], rtol=1e-6)
+    close(
+        chosen.observations.precision * fit.noise_factor, fit.curves[0].problem.precision[None], 0.1
+    )
+
+
+def test_a_left_out_count_has_its_signed_deviance_over_noise_and_error(rng, options):
+    tally = tally_of(rng, np.c_[0.2 + 0.5 * X, 0.8 - 0.5 * X], 200, options)
+    kept = X < 0.6
+    chosen = ChosenCounts(tally, kept)
+    best = chosen.fits[0][1].outcomes
+    mean, variance = best.curves[0](X[:, None])
+    p, hits = link.average(mean, variance, best.softness)[0][0], tally.counts[0]
+    deviance = 2 * (stats.binom.logpmf(hits, 200, hits / 200) - stats.binom.logpmf(hits, 200, p))
+    share = 1 + 200 * link.relative_error(mean, variance, best.softness)[0]
+    share[kept] = 1 - chosen.observations.leverage[0]
+    close(chosen.loo_residuals(kept)[0], np.sign(hits / 200 - p) * np.sqrt(deviance / share))
+    assert chosen.least_residual == 1
+
+
+def test_a_left_out_visit_has_the_variance_of_its_mean_and_of_the_curve(rng, fitted):
+    x = np.repeat(X, 4)
+    whole = fitted(x, rng.normal(np.repeat(rng.normal(X, 0.1), 4), 0.1), varying_noise=False)
+    kept = X < 0.7
+    chosen = whole.of_values(whole.whole, whole.values, kept)
+    fit, (mean, error) = chosen.fit, chosen.fit.curves[0](X[:, None])
+    variance = fit.one_shot.mean() * fit.noise_factor / 4 + error[0]
+    expected = (whole.values.reshape(60, 4).mean(axis=1) - mean[0]) / np.sqrt(variance)
+    close(chosen.loo_residuals(kept)[0, ~kept], expected[~kept])
+    close(chosen.least_residual**-2, fit.noise_factor)
+    assert len(chosen.z) == 4 * kept.sum()
+
+
+@pytest.mark.parametrize("curves", [1, 3])
+def test_a_corner_gives_way_once_two_more_powers_explain_one_more(curves):
+    smooth, corner = np.polynomial.legendre.legvander(2 * X - 1, 6), abs(X - 0.35)
+
+    def gains(values):
+        """Of the best corner, and of two more powers, beside a quartic."""
+        extras = [X, smooth[:, 5:], *(abs(X - place) for place in pilot.KINKS_TRIED)]
+        designs = (np.c_[smooth[:, :5], extra] for extra in extras)
+        plain, powers, *corners = (
+            ((x @ np.linalg.lstsq(x, values)[0] - values) ** 2).sum() for x in designs
+        )
+        return 400 * (plain - min(corners)), 400 * (plain - powers)
+
+    values = corner + 0.02 * smooth[:, 5:] @ np.sign(np.linalg.lstsq(smooth, corner)[0][5:])
+    of_corner, of_powers = gains(values)
+    assert of_powers > of_corner > 8 * (of_powers - of_corner)
+    for lead in (0.9, 1.1):
+        noise = np.full(curves, (of_powers - of_corner) / lead)
+        assert (pilot.likeliest_kink(problem_of([values] * curves), 8.0, noise) is None) == (
+            lead > 1
+        )
