@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jbpe
 from jbpe.calibration.details import FitSummary, ScanExposure
@@ -18,6 +18,7 @@ from jbpe.data.times import ROWS, Times
 from jbpe.grid import Frame, Grid
 from jbpe.inference import (
     batching,
+    blurring,
     conditions,
     diagnostics,
     diffusion,
@@ -25,20 +26,27 @@ from jbpe.inference import (
     estimation,
     fit_of_counts,
     fit_of_readings,
+    likelihood,
+    moments,
     record,
     routing,
     run_means,
     series,
+    sparse_posterior,
+    splitting,
     stamps,
+    statistics,
+    steps,
     stretches,
+    summaries,
     thinning,
 )
-from jbpe.inference.known import Known
+from jbpe.inference.known import Known, axis_of, known_from
 from jbpe.inference.runs import runs_of
 from jbpe.inference.shots import Shots, When
 from jbpe.inference.splitting import SplitRuns, filled_in
 from jbpe.inference.statistics import RunStatistics
-from jbpe.model.drift import STATES, TIMED, VISIT, Drift, Loadings
+from jbpe.model.drift import STATES, TIMED, VISIT, Change, Drift, Loadings
 from jbpe.model.factors import Factors
 from jbpe.model.features import Expansion, linear
 from jbpe.model.likelihoods import Student
@@ -462,3 +470,398 @@ def test_photons_are_divided_by_one_exposure_or_by_their_own():
         conditions.divided(counter, counts, None, None, None)
     fixed = sensor().detailing(exposure=ScanExposure(4.0, None))
     close(conditions.divided(fixed, counts, None, None, None)[0], counts / 4)
+
+
+def two_settings(**fields):
+    """The second setting's features are 3 times as large, and its errors twice."""
+    one = sensor(**fields)
+    (density,) = one.readout.densities
+    readout = replace(one.readout, densities=(density, replace(density, mean=3 * density.mean)))
+    errors = jax.tree.map(lambda x: np.r_[x, x], one.uncertainty)
+    errors = errors._replace(overall=errors.overall * np.c_[[1, 2]])
+    tables = {"log_likelihood": np.r_[one.log_likelihood, one.log_likelihood]}
+    tables["seen"] = np.zeros((2, 0), bool)
+    return replace(one, readout=readout, uncertainty=errors, settings=("x", "y"), **tables)
+
+
+@pytest.mark.parametrize("kept_values", [0, 10**6])
+def test_each_run_sums_its_own_familiar_readings_at_each_setting(rng, monkeypatch, kept_values):
+    monkeypatch.setattr(statistics, "PARTS_AT_ONCE", 4)
+    monkeypatch.setattr(statistics, "KEPT_VALUES", kept_values)
+    readout, run, setting = two_settings(cells=9).readout, np.arange(12) // 4, np.arange(12) % 2
+    parts = rng.normal(np.outer(2 + 4 * setting, SLOPES), SIGMA)
+    parts[[6, 9]] = [[-45, 45], [0, 60]]  # one far from the curves, and one out of range
+    found, is_familiar, _ = statistics.of_readings(
+        readout, shots_of(parts, run, setting=setting), 3, 9
+    )
+    assert np.flatnonzero(~is_familiar).tolist() == [6, 9]
+    expected = np.zeros((3, 2, 10))
+    for row in np.flatnonzero(is_familiar):
+        log = readout.densities[setting[row]].log_prob(parts[[row]])[0]
+        expected[run[row], setting[row]] += np.r_[log, 1]
+    assert found.shape == (3, 2, 10) and isinstance(found, np.ndarray) == bool(kept_values)
+    close(found[1:3], expected[1:], rtol=1e-6)
+    some = statistics.take(found, np.array([2, 0]))
+    assert some.shape == (2, 2, 10)
+    close(some[:], expected[[2, 0]], rtol=1e-6)
+
+
+def test_settings_share_the_calibrations_error_by_their_information():
+    readings = np.outer([2, 2, 2, 6], SLOPES)
+    calibration = two_settings()
+    calibration.uncertainty.dispersion[1] = 2 * K
+    found = jbpe.estimate(calibration, readings=readings, settings=list("xxxy"))
+    shares = np.array([3 * C / (K + 3 * C), 2 * C / (2 * K + 2 * C)])
+    close(found.calibration_share, np.average(shares, weights=[3, 9 / 2]))
+    m = routing.SHOTS_TRIED / 2
+    both = m * FISHER * (1 / (K + m * C) + 9 / (2 * K + 2 * m * C))
+    close(routing._precision_in_cells(calibration)[:, 0], both * (2 / 401) ** 2, 0.01)
+
+
+def test_the_mean_of_a_run_is_taken_at_each_setting_alone():
+    shots = shots_of([[4, -2], [12, -6], [4.2, -2]], setting=np.array([0, 1, 0]))
+    means, _ = run_means.of_readings(two_settings(), shots._replace(errors=np.r_[2.0, 2, 2]), 1)
+    close(means.runs.values[0], [[4.1, -2], [12, -6]])
+    close(means.runs.shots, [[0.5, 0.25]])
+    assert means._dof_and_nu[0].tolist() == [4]
+
+
+@pytest.mark.parametrize("fields", [{}, {"is_lost": np.zeros((2, 2), bool)}])
+def test_a_doubtful_or_drifting_stretch_spreads_the_density_of_a_runs_mean(fields):
+    gain = Loadings(np.zeros((1, 1)), np.ones(1), np.zeros((1, 1, 2)))
+    calibration = sensor(jitter=Change(gain, np.zeros(1), np.full((1, 1), 0.3)))
+    calibration.uncertainty.overall[0] = calibration.theta**2
+    shots = shots_of([2 * SLOPES] * 2, **fields)
+    means = run_means.of_readings(calibration, shots, 1)[0]
+    if fields:
+        none = np.zeros((1, 1, 1, 0, 2))
+        one = stretches.Stretches(
+            *(x[:, None] for x in means.runs[:2]), np.zeros((1, 1, 1)), none, np.ones((1, 1, 1))
+        )
+        means = stretches.StretchMeans.of(means, one)
+    expected = []
+    for theta in (1.5, 2.5):
+        noise = np.diag(SIGMA**2) * (K / 2 + theta**2)
+        whole = noise + 0.3 * theta**2 * np.outer(SLOPES, SLOPES)
+        log = stats.multivariate_normal(theta * SLOPES, whole).logpdf(2 * SLOPES)
+        # Across the curve, the error counts as it does for one reading.
+        expected.append(log + np.log((K / 2 + theta**2) / (K + theta**2)) / 2)
+    close(
+        np.diff(means.log_likelihood(np.array([[[1.5], [2.5]]]))[0]), np.diff(expected), rtol=1e-5
+    )
+
+
+def test_a_drift_is_seen_through_all_settings():
+    drift = drifting_sensor(0.0, [0, 0], 0.0, 0.01).drift
+    offset = replace(drift.loadings, offset=np.array([[SLOPES, SLOPES]]))
+    calibration = two_settings(drift=replace(drift, loadings=offset))
+    one_shot, leverage = drifting.at_rest(calibration, np.array([200]))
+    close([one_shot.item(), leverage.item()], [1.5 * 2 * K / (10 * FISHER), (4 / 10) ** 2])
+
+
+def test_a_shift_and_an_offset_drift_together_and_an_empty_run_knows_nothing():
+    drift = drifting_sensor(1.0, [0, 0], 0.0, 0.004).drift
+    both = Loadings(np.c_[[1.0, 0]], np.zeros(2), np.array([[[0, 0]], [[SLOPES[0], 0]]]))
+    state = {"sizes": np.r_[drift.sizes, drift.sizes], "mean": np.r_[drift.mean, drift.mean]}
+    state["covariance"] = 1e-14 * np.eye(2 * STATES)[..., None]
+    calibration = sensor(drift=replace(drift, loadings=both, names=("a", "b"), **state))
+    runs = np.array([[2 * SLOPES] * 4, [[99, 99]] * 4])
+    found = jbpe.estimate(calibration, readings=runs, times=200.0)
+    noise = np.diag(SIGMA**2 * (1.5 * K / 4 + C) + [0.004 * SLOPES[0] ** 2, 0])
+    close(found.variance, [1 / (SLOPES @ np.linalg.solve(noise, SLOPES)) + 0.004, 1 / 3], rtol=0.01)
+
+
+def test_a_blur_of_a_map_adds_its_covariance_at_any_level():
+    grid = Grid((np.linspace(0, 1, 40), np.linspace(0, 2, 48)), (0.0, 0.0))
+    wider, spread = blurring.extended(grid), np.array([[4e-3, 2e-3], [2e-3, 9e-3]])
+    assert wider.shape == tuple(n + 2 * (n // blurring.MARGIN) for n in grid.shape)
+    log = stats.multivariate_normal([0.5, 1], 3e-3).logpdf(wider.points) + np.c_[[0, -900]]
+    found = blurring.blurred(log, wider, grid, np.array([spread] * 2))
+    expected = stats.multivariate_normal([0.5, 1], spread + 3e-3 * np.eye(2)).pdf(grid.points)
+    close(special.softmax(found, axis=1), [expected / expected.sum()] * 2, atol=1e-8)
+    close(found[1], found[0], atol=1e-2)
+
+
+def test_a_run_from_a_file_brings_its_columns_unless_others_are_given(monkeypatch):
+    seen = []
+    monkeypatch.setattr(estimation, "posterior_of_shots", lambda _, shots, *__: seen.append(shots))
+    monkeypatch.setattr(estimation, "stamped", lambda _, middles, short: middles.values.item())
+    calibration = two_settings().detailing(monitored=True, exposure=ScanExposure(None, None))
+    own = {
+        "settings": "y",
+        "monitor": [2.0],
+        "exposure": [5.0],
+        "times": Times(np.array([7.0]), "numbers"),
+    }
+    run = estimation.Run(np.array([[40.0, -20]]), **own)
+    assert jbpe.estimate(calibration, run) == 7
+    assert jbpe.estimate(calibration, run, settings="x", monitor=[1], exposure=[4], times=[9]) == 9
+    assert [(s.setting.item(), s.parts.tolist()) for s in seen] == [(1, [[4, -2]]), (0, [[10, -5]])]
+
+
+def test_a_skipped_reading_may_have_no_error():
+    readings, errors = np.array([2 * SLOPES, [np.nan, -2], 2 * SLOPES]), np.array([2, np.nan, 2])
+    found = jbpe.estimate(sensor(), readings=readings, errors=errors, skip_missing=True)
+    assert found.variance == jbpe.estimate(sensor(), readings=readings[::2], errors=2.0).variance
+    assert found.warnings == ["skipped 1 missing reading(s)"]
+    assert found[()].warnings == found.warnings
+    with pytest.raises(jbpe.InputError, match=r"one for each reading, \(2, 3\)"):
+        estimation.stated_errors(sensor(), np.ones(2), (2, 3, 2))
+
+
+def test_a_run_lies_at_the_midrange_of_what_is_given_for_its_shots(two_coins, monkeypatch):
+    monkeypatch.setattr(conditions, "posterior_of", lambda runs, batch, prior, given: (runs, given))
+    shots = Shots(np.c_[[0, 1, 1, 0]], np.array([0, 0, 0, 1]), np.zeros(4, int), np.ones(4))
+    by_shot = {"theta2": np.array([0.1, 0.2, 0.7, 0.9])}
+    runs, given = conditions.posterior_of_shots(two_coins, shots, (2,), None, {"a": 1}, by_shot)
+    close(given["theta2"], [0.4, 0.9])
+    close(runs.rows.offset, np.c_[np.zeros(4), [-0.3, -0.2, 0.3, 0]])
+    assert given["a"] == 1 and runs.is_split.tolist() == [True, False]
+
+
+def test_a_monitor_alone_divides_readings_and_their_errors():
+    found = conditions.divided(
+        sensor().detailing(monitored=True), np.ones((1, 2)), np.ones(1), [4], None
+    )
+    close(np.concatenate(found, axis=None), 0.25)
+
+
+@pytest.mark.parametrize("expected", [0.3, 4.0, 60.0])
+def test_the_moments_of_a_cells_deviance_are_poissons(expected):
+    counts = np.arange(400)
+    deviance, p = 2 * special.kl_div(counts, expected), stats.poisson.pmf(counts, expected)
+    log, *tables = fit_of_counts._poisson_moments()
+    found = [np.interp(np.log(expected), log, table) for table in tables]
+    close(found, [p @ deviance, p @ deviance**2 - (p @ deviance) ** 2], rtol=3e-3)
+
+
+def test_only_settings_with_shots_count_in_the_test_of_fit():
+    exact = jbpe.from_likelihood(
+        [0, 1], list("abcd"), np.tile([0.25, 0.25, 0.5, 0], (2, 2, 1)), ["x", "y"]
+    )
+    counts = np.array([[[1000, 1000, 2000, 0], [0, 0, 0, 0]], [[1, 0, 0, 0], [0, 0, 0, 0]]])
+    found = fit_of_counts._of_counts(exact, counts, np.zeros(2, int))
+    close(found[0], [0, 2 * np.log(4)], atol=1e-9)
+    close(np.transpose(found[1:]), [[2, 5], [1.5, 2]], atol=0.35)
+
+
+@pytest.mark.parametrize("periods", [(0.5, 0.0), (0.0, 0.0)])
+def test_a_phase_has_its_circular_mean_and_the_other_parameter_its_plain_one(rng, periods):
+    points = np.array([rng.uniform(0.3, 0.8, 30), rng.uniform(0, 5, 30)])
+    weight, mode = rng.random((1, 30)) ** 8, points[:, :1]
+    found = moments.mean_and_covariance(
+        moments.WholeGrid(), weight, points[:, None], mode, np.array([0.3, 0]), np.array(periods)
+    )
+    mean = np.average(points, axis=1, weights=weight[0])
+    steps = points - mean[:, None]
+    if periods[0]:
+        mean[0] = (
+            0.3 + np.angle(weight[0] @ np.exp(4j * np.pi * (points[0] - 0.3))) / (4 * np.pi) % 0.5
+        )
+        steps[0] = (points[0] - mean[0] + 0.25) % 0.5 - 0.25
+    close(found[0][0], mean)
+    close(np.diag(found[1][0]), np.average(steps**2, axis=1, weights=weight[0]))
+
+
+def test_the_squared_error_about_a_truth_goes_the_short_way_round():
+    theta = np.indices((8, 3)).reshape(2, -1).T * [0.25, 1]
+    up = 0.5 + 0.4 * np.cos(np.pi * theta[:, 0])
+    ring = jbpe.from_likelihood(theta, [0, 1], np.c_[up, 1 - up], period=(2, None))
+    found = jbpe.estimate(ring, [[9, 1], [2, 3]])
+    steps = np.c_[(theta[:, 0] - 1.9 + 1) % 2 - 1, theta[:, 1] - 0.5]
+    close(found.mse([1.9, 0.5]), found.probability @ steps**2)
+    assert found.mean[0, 0] % 2 == pytest.approx(0, abs=1e-6) or found.mean[0, 0] == pytest.approx(
+        2
+    )
+
+
+def test_of_peaks_that_tie_the_one_nearest_the_mean_is_the_mode():
+    log = np.array(
+        [[0, -0.01, -0.02, -0.03, -0.01, -9, -5, -9], [-0.01, -9, -9, -9, -9, -9, -9, 0]]
+    )
+    distance = abs(np.arange(8.0) - np.c_[[2.4, 1]])
+    assert summaries._central_peak(log, distance).tolist() == [4, 0]
+    assert summaries._central_peak(log, abs(np.arange(8.0) - np.c_[[6, 1]])).tolist() == [4, 0]
+    sparse = sparse_posterior.from_dense(log, np.ones(8))
+    assert sparse_posterior.moments(sparse, np.arange(8.0) ** 0.5, 0.0, central=True)[
+        0
+    ].tolist() == [4, 7]
+    apart = sparse_posterior.from_dense(
+        np.array([[0, 0, -999, 0, -999], [-999] * 4 + [0.0]]), np.ones(5)
+    )
+    assert apart.joined.tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize(("outcomes", "parameters", "rank"), [(2, 2, 1), (3, 2, 2), (9, 2, 2)])
+def test_a_setting_constrains_one_direction_fewer_than_it_has_outcomes(outcomes, parameters, rank):
+    assert likelihood.CountTable(np.zeros((1, outcomes, 5))).rank(parameters) == rank
+
+
+def test_the_peak_of_readings_is_sought_where_the_curves_are_sure():
+    log, widening = np.array([[-3.0, -1.0, 0.0], [-3, -2.5, 0]]), np.array([1.0, 4.0, 9.0])
+    assert likelihood.Summed().peak(log, widening).tolist() == [[-1], [-3]]
+
+
+@pytest.mark.parametrize("settings", [1, 3])
+def test_a_compiled_density_sums_the_settings_as_the_hosts_does(rng, settings):
+    p = rng.dirichlet(np.ones(3), (7, settings))
+    exact = jbpe.from_likelihood(np.arange(7), range(3), p, range(settings))
+    tables = batching.host_tables(exact)._replace(error=rng.random((settings, 7)))
+    counts = 1.0 * rng.integers(0, 9, (2, settings, 3))
+    with float64():
+        found = jax.jit(likelihood.log_density)(tables, counts)
+    close(found, likelihood.log_density(tables, counts))
+
+
+def test_a_prior_is_cut_to_the_scan_and_keeps_its_shape_however_far_off():
+    calibration = sensor(5)
+    partly = replace(calibration, scanned=calibration.theta < 2.2)
+    close(batching.log_prior(partly, lambda x: x), [*np.log([1, 1.5, 2]), -np.inf, -np.inf])
+    close(
+        np.diff(batching.log_prior(calibration, {"θ": (203.0, 2.0)})),
+        np.arange(201.75, 200, -0.5) / 8,
+    )
+
+
+@pytest.mark.parametrize(
+    ("prior", "given", "cause"),
+    [
+        ({"theta3": (0, 1)}, None, "no parameter 'theta3'"),
+        ({2: (0, 1)}, None, "no parameter 2"),
+        ({0: (0, -1)}, None, "positive width"),
+        ({0: (0, 1, 2)}, None, "positive width"),
+        (np.ones(5), None, "give the prior as a function"),
+        (None, {1: [0.5, 7]}, "= 7 lies outside the scan, 0 to 1"),
+        (lambda x: x[:, 0] - 0.1, None, "non-negative"),
+        (lambda x: x, None, "one non-negative value for each"),
+    ],
+)
+def test_what_cannot_be_known_beforehand(two_coins, prior, given, cause):
+    with pytest.raises(jbpe.InputError, match=cause):
+        known_from(two_coins, prior, given, (2,)).log_prior(two_coins.grid, two_coins.theta)
+    assert axis_of(two_coins, 1) == axis_of(two_coins, "theta2") == 1
+
+
+def test_a_posterior_of_two_parameters_has_each_ones_intervals(two_coins):
+    found = jbpe.estimate(two_coins, [[30, 70], [60, 40]])
+    (estimate,) = found.estimates(0.9)
+    for ((low, high),), mean, std in zip(estimate["intervals"], found.mean, found.std):
+        close([low, high], mean + 2.15 * std * np.array([-1, 1]), atol=0.04)
+    close(found.marginal("theta2")[1], found.marginal(1)[1])
+    for wrong in ((), (0, "theta1")):
+        with pytest.raises(jbpe.InputError, match="each once"):
+            found.keep(*wrong)
+
+
+@pytest.mark.parametrize(
+    ("change", "fewest"),
+    [
+        ({}, np.inf),
+        ({"is_surface": True}, "sharpest"),
+        ({"is_surface": True, "is_plain": False}, 0),
+        ({"is_plain": False}, np.inf),
+        ({"is_surface": True, "is_whole": False}, np.inf),
+        ({"given": {"θ": 2.0}}, 0),
+    ],
+)
+def test_a_surface_leaves_the_grid_once_its_sharpest_stretch_does(monkeypatch, change, fewest):
+    calibration = two_settings(cells=9)
+    first, second = calibration.readout.densities
+    if not change.get("is_plain", True):
+        calibration = replace(
+            calibration, readout=replace(calibration.readout, densities=(first, None))
+        )
+    calibration = replace(
+        calibration, fitted="a model", scanned=np.arange(9) >= ("is_whole" in change)
+    )
+    surface = object.__new__(routing.SurfaceMoments) if change.get("is_surface") else None
+    monkeypatch.setattr(routing, "observation_moments", lambda _: surface)
+    precision = np.outer(routing.SHOTS_TRIED / 50, [0, 0, 1]) / routing.NARROW_ON_A_LINE**2
+    monkeypatch.setattr(routing, "_precision_in_cells", lambda _: precision)
+    expected = (
+        routing.SHOTS_TRIED[routing.SHOTS_TRIED > 50].min() if fewest == "sharpest" else fewest
+    )
+    assert routing.fewest_for_draws(calibration, None, change.get("given")) == expected
+
+
+def test_a_belief_is_drawn_once_it_is_sharp_unless_theta_has_diffused():
+    calibration = sensor(21)
+    belief = jbpe.start(calibration)
+    with float64():
+        for _ in range(int(routing.fewest_for_draws(calibration, None, None)) + 1):
+            assert belief.posterior._support.is_on_grid
+            belief = jbpe.update(belief, 2.03 * SLOPES)
+        assert not belief.posterior._support.is_on_grid
+        assert jbpe.diffuse(belief, 1e-3).posterior._support.is_on_grid
+    close(belief.posterior.mean, 2.03, atol=1e-4)
+    for sigma in ([0.1, 0.1], -1):
+        with pytest.raises(jbpe.InputError, match="sigma must be"):
+            jbpe.diffuse(belief, sigma)
+
+
+def test_a_step_counts_a_reading_by_its_error_and_a_drift_as_calibration_error():
+    calibration = drifting_sensor(1.0, [0, 0], level=0.0, variance=0.004)
+    with float64():
+        model = steps.prepare(calibration)
+        state = steps.update(model, steps.start(model), 2 * SLOPES, 0, 2.0)
+        assert state.log_density.max() == 0
+        for strange in ([0, 60.0], [-45.0, 45]):
+            close(steps.update(model, state, np.array(strange)).log_density, state.log_density)
+        p = np.asarray(steps.probability(model, state))
+    close(p @ (calibration.theta - 2) ** 2, (4 * K + C) / FISHER + 0.004, rtol=0.01)
+
+
+def test_old_shots_fade_as_a_diffusion_widens_the_posterior(two_coins):
+    with float64():
+        model = steps.prepare(two_coins)
+        cells = stats.multivariate_normal([0.5, 0.5], 0.08**2).logpdf(two_coins.theta)
+        state = steps.State(jnp.asarray(cells), jnp.ones((2, 2)))
+        after = steps.diffuse(model, state, np.array([0, 0.1]))
+        p = np.asarray(steps.probability(model, after))
+    close(np.exp(after.log_density) @ two_coins.grid.volume, 1)
+    close(p @ (two_coins.theta - 0.5) ** 2, [0.08**2, 0.08**2 + 0.1**2], rtol=0.03)
+    close(after.counts, 0.08 / np.hypot(0.08, 0.1), rtol=0.02)
+
+
+def test_thinned_moments_are_the_whole_grids_unless_a_run_is_near_an_end(rng):
+    calibration, count = sensor(4001), thinning.FEWEST_RUNS
+    theta = np.r_[1.1, 2.9, np.linspace(1.9, 2.1, count - 2)]
+    shots, tables = (
+        shots_of(np.outer(theta, SLOPES), np.arange(count)),
+        batching.host_tables(calibration),
+    )
+    runs = RunStatistics(calibration.readout, shots, count, 4001)
+    mean, covariance, again = thinning.thinned_moments(calibration, tables, runs)
+    close(mean[2:, 0], theta[2:], atol=1e-6)
+    close(covariance[2:], (K + C) / FISHER, rtol=1e-4)
+    assert np.flatnonzero(again).tolist() == [0, 1]
+    assert (
+        thinning.thinned_moments(calibration, tables, statistics.take(runs, np.arange(2))) is None
+    )
+    partly = replace(calibration, scanned=calibration.theta < 2.5)
+    assert thinning.thinned_moments(partly, tables, runs) is None
+
+
+def test_a_record_counts_strange_readings_among_the_old_and_the_recent(monkeypatch):
+    monkeypatch.setattr(record, "RECENT", 2)
+    kept = record.empty_record(sensor())
+    for reading in ([0, 99], [4, -2], [4, -2], [4, -2], [0, 99], [0, 99]):
+        kept, _ = kept.after(np.array(reading, float), 0, None, None, None)
+    assert kept.means()[1] == 3
+    with pytest.raises(jbpe.InputError, match="one reading; got 3"):
+        kept.after(np.ones((3, 2)), 0, None, None, None)
+
+
+def test_stretches_are_sixteenths_of_a_range_whatever_its_unit():
+    shots = shots_of(np.ones((4, 2)), offset=np.c_[[0, 0.4, 0.6, 1.4]] * 2 / splitting.LEVELS)
+    runs = SplitRuns(sensor(), shots._replace(repeats=np.array([1.0, 3, 1, 1])), 1)
+    assert runs._stretches[1].tolist() == [0, 0, 1, 1]
+    close(runs.means()[0].stretches.offset.ravel(), np.array([0.3, 1]) * 2 / splitting.LEVELS)
+
+
+def test_counts_may_leave_out_the_axis_of_their_only_setting():
+    one = jbpe.from_likelihood([0, 1], list("abc"), np.full((2, 1, 3), 1 / 3), ["x"])
+    for shape, runs in (((3,), ()), ((1, 3), ()), ((4, 3), (4,)), ((4, 1, 3), (4,))):
+        assert np.shape(jbpe.estimate(one, np.ones(shape, int)).mean) == runs
+    with pytest.raises(jbpe.InputError, match="unknown setting y"):
+        one.setting_index("y")

@@ -28,6 +28,7 @@ from jbpe.inference.batching import host_tables
 from jbpe.inference.drawn import DrawnSupport
 from jbpe.inference.known import Known
 from jbpe.inference.run_means import MeanShots, RunMeans
+from jbpe.inference.support import MixedSupport
 from jbpe.inference.target import Mixture, Slope
 
 RUN, FLAT_AXES = np.zeros(1, int), np.zeros(2, bool)
@@ -520,3 +521,200 @@ def test_proposals_along_a_ridge_are_spread_evenly_over_the_draws():
     found = sampling._along(Peaks([1], [[0.3, 0.6]]), RUN, x[None], np.ones((1, len(x))))
     close(found.centres[0], x[1::3])
     close(found.weights, 1 / sampling.COMPONENTS)
+
+
+def test_a_drawn_posterior_stays_within_the_range():
+    support = support_of([2.995, -0.5, 0])
+    assert support.covers(np.array([[2.999, -0.5]]), 0.9)
+    assert not support.covers(np.array([[3.002, -0.5]]), 0.9)
+    assert support.projections(0.9)[0][0][0][1] == 3 and not support.ambiguous
+    nearest = np.linalg.norm(support.calibration.grid.points - [3, -0.5], axis=1).argmin()
+    assert np.flatnonzero(support_of([2.98, -0.5, 0], shots=1e6).region(0.9)).tolist() == [nearest]
+
+
+def test_the_marginal_of_a_kept_parameter_is_in_its_own_units_and_samples_follow_it(rng):
+    support = support_of([2.0, -0.5, 0])
+    first = support.keep([0])
+    values, mass = first.marginal(0)
+    assert len(values) == drawn.MARGINAL_VALUES and len(support.marginal(0)[0]) == 40
+    close([mass.sum(), mass[0] @ (values - 2) ** 2], [1, 1e-4], rtol=0.03)
+    samples = support.sample(600, rng)[0]
+    close(samples.std(axis=0), [0.01, 0.03], rtol=0.1)
+    assert len(np.unique(samples[:, 0])) > 450
+
+
+def test_a_kept_parameter_peaks_at_its_heavier_mode_and_a_ridge_is_ambiguous():
+    first = support_of([2.0, -0.5, 0]).keep([0])
+    shape = mixture([0.2, 0.8], [[0.3, 0.5], [0.6, 0.5]])
+    draws = first._all[0]._replace(shape=shape)
+    assert first._summarise(draws).mode[0, 0] == 0.6
+    for change in ({"peaks": np.array([2])}, {"ridge": np.array([True])}):
+        support = support_of([2.0, -0.5, 0])
+        vars(support)["_summary"] = support._summary._replace(**change)
+        assert support.ambiguous and len(support.warnings()[0]) == 1
+
+
+def test_a_region_across_the_seam_is_one_stretch():
+    support = support_of([np.sin(np.pi * 2.999), -0.5, np.cos(np.pi * 2.999)], (2.0, 0.0))
+    width = 0.01 / np.pi
+    for each, sigmas in ((support, 2.146), (support.keep([0]), 1.645)):
+        ((low, high),) = each.projections(0.9)[0][0]
+        close([low, high], 2.999 + sigmas * width * np.array([-1, 1]), atol=0.2 * width)
+    close(target.shortest(np.array([[0.8, 0.8]]), np.array([True, False])), [[-0.2, 0.8]])
+
+
+def test_runs_of_several_supports_keep_their_order():
+    first, second = support_of([1.5, -0.5, 0]), support_of([2.5, -0.5, 0])
+    both = MixedSupport(first.calibration, (first, second), np.array([1, 0]))
+    close(both.take(np.array([1, 0])).spread[0][:, 0], [1.5, 2.5], atol=1e-3)
+    assert isinstance(both.take(np.array([0])), DrawnSupport) and not both.is_on_grid
+
+
+@pytest.mark.parametrize(("mean", "mode"), [([0.41, 0.9], [0.41, 0.9]), ([0.41, 1.1], [0.4, 1.0])])
+def test_a_quadratics_mode_is_its_mean_unless_that_lies_beyond_an_end(mean, mode):
+    found = quadratic.Quadratics(
+        np.array([[0.4, 1.0]]), np.zeros(1), np.array([mean]), 9 * COVARIANCE[None]
+    )
+    close(found.draws(RUN, FLAT_AXES, 64).mode, [mode])
+    ring = found.draws(RUN, np.array([False, True]), 64)
+    close(ring.mode, np.array([mean]) % 1)
+    close(ring.shape.covariances[0, 0], 9 * COVARIANCE)
+
+
+def test_each_run_is_judged_gaussian_by_itself():
+    class Three(Peaks):
+        def log_density(self, runs, x):
+            is_cut = (runs[:, None] == 2) & (x[..., 0] > 0.52)
+            return np.where(is_cut, -np.inf, super().log_density(runs, x))
+
+    wide = np.diag([1e-4, 1.1 * quadratic.WIDEST**2])
+    start = Mixture(
+        np.ones((3, 1)), np.full((3, 1, 2), 0.5), np.array([[COVARIANCE], [wide], [COVARIANCE]])
+    )
+    _, is_gaussian = quadratic.fit_quadratics(Three([1], [[0.5, 0.5]]), np.arange(3), start)
+    assert is_gaussian.tolist() == [True, False, False]
+    broad = Peaks([1], [[0.5, 0.5]], np.diag([1e-4, 0.9 * quadratic.WIDEST**2]))
+    assert quadratic.fit_quadratics(broad, RUN, mixture([1], broad.centres, broad.covariance))[1]
+
+
+class ByRun(NamedTuple):
+    """Each run has its own target."""
+
+    targets: list
+    wraps: np.ndarray = FLAT_AXES
+
+    def log_density(self, runs, x):
+        x = np.broadcast_to(x, (len(runs), *x.shape[1:]))
+        return np.array(
+            [self.targets[run].log_density(RUN, each[None])[0] for run, each in zip(runs, x)]
+        )
+
+    def rough(self, runs, x):
+        return self.log_density(runs, x[None])
+
+    def slope(self, runs, x):
+        each = [self.targets[run].slope(RUN, point[None]) for run, point in zip(runs, x)]
+        return Slope(*map(np.concatenate, zip(*each)))
+
+
+def test_runs_of_one_peak_and_of_two_are_each_drawn_once_with_their_own_peaks():
+    centres = [[0.3, 0.6], [0.7, 0.35]]
+    runs = ByRun(
+        [Peaks([1.0], centres[:1]), Peaks([0.7, 0.3], centres), Peaks([0.995, 0.005], centres)]
+    )
+    blocks = list(sampling.draw(runs, np.arange(3)))
+    assert [draws.runs.tolist() for draws in blocks] == [[0], [1, 2]]
+    assert blocks[1].peaks.tolist() == [2, 1]  # half a percent is no second peak
+    close(blocks[0].effective, sampling.DRAWS)
+
+
+def test_a_run_whose_proposal_is_poor_does_not_hold_the_others_back():
+    truth = Peaks([1.0], [[0.5, 0.5]])
+    start = Mixture(
+        np.ones((2, 1)), np.full((2, 1, 2), 0.5), np.array([[5 * COVARIANCE], [COVARIANCE]])
+    )
+    blocks = sampling._weighed_until_enough(truth, np.arange(2), start)
+    assert [(draws.runs.tolist(), draws.weights.shape[1]) for draws in blocks] == [
+        ([1], 256),
+        ([0], 512),
+    ]
+
+
+def test_opposite_draws_make_the_mean_exact_and_the_rest_cover_the_range():
+    truth = Peaks([1.0], [[0.5, 0.5]])
+    (x,), *_ = sampling.weighed(truth, RUN, mixture([1], truth.centres), 256)
+    close(x[:240].mean(axis=0), 0.5)
+    close(x[240:], target.even_points(16, 2))
+    radii = (truncated.standard_normal(400, 3) ** 2).sum(axis=1)
+    assert stats.kstest(radii, stats.chi2(3).cdf).statistic < 0.03
+
+
+def test_a_line_is_probed_for_the_peaks_of_the_run_that_has_most():
+    class Line:
+        def rough(self, runs, x):
+            assert x.min() == 0 and x.max() == 1
+            waves = np.cos(np.pi * np.outer([1, 4], x[:, 0])) - x[:, 0] / 1e3
+            return np.where(x[:, 0] > 0.7, -np.inf, waves)
+
+    starts = peaks._starts_on_a_line(Line(), np.arange(2))[..., 0]
+    close([starts[0, 0], *starts[1, :2]], [0, 0, 0.5], atol=1e-3)
+
+
+def test_a_climb_that_cannot_catch_up_is_given_up():
+    truth = Peaks([1, np.exp(-peaks.HOPELESS)], [[0.3, 0.6], [0.7, 0.35]])
+    starts = np.array([[[0.3, 0.6], [0.701, 0.35], [0.45, 0.6]]])
+    x, _ = peaks._climbed(truth, RUN, starts, may_merge=False)
+    close(x, [[0.3, 0.6], [0.701, 0.35], [0.3, 0.6]], atol=4e-4)
+    pressing = Slope(np.zeros(2), np.array([[-0.5, 0.5], [0.5, -0.5]]), np.zeros((2, 2, 2)))
+    held = peaks._held(np.array([[0.0, 1], [0, 1]]), pressing, FLAT_AXES)
+    assert held.tolist() == [[True, True], [False, False]]
+
+
+def test_only_stretches_at_both_ends_of_a_ring_are_joined():
+    ring = Grid((np.arange(8.0),), (8.0,))
+    pieces = regions.pieces_of(ring, np.zeros(2, int), np.array([2, 7]), np.ones(2))
+    assert pieces.first.tolist() == [2, 7]
+    whole = regions.pieces_of(ring, np.zeros(8, int), np.arange(8), np.ones(8))
+    assert whole.mass.tolist() == [8]
+    grid, region = Grid((np.arange(2.0), np.arange(5.0)), (0.0, 5.0)), np.arange(10) == 4
+    assert regions.piece_masses(grid, region, 1.0 * region).tolist() == [1]
+
+
+@pytest.mark.parametrize(
+    ("outcomes", "shots", "is_ridge"),
+    [(2, [1, 0], True), (3, [1, 0], False), (2, [1, 1], False), (2, [0, 0], False)],
+)
+def test_one_coin_leaves_a_ridge_of_two_parameters_however_few_its_shots(outcomes, shots, is_ridge):
+    x = np.indices((3, 3)).reshape(2, -1).T
+    flat = jbpe.from_likelihood(
+        x, range(outcomes), np.full((9, 2, outcomes), 1 / outcomes), ["x", "y"]
+    )
+    assert diagnostics.on_ridge(flat, np.array(shots), 4) == is_ridge
+
+
+@pytest.mark.parametrize(
+    ("period", "first", "at_edge"), [(None, 3.1, True), (None, 2.9, False), (9, 9.0, False)]
+)
+def test_an_edge_is_that_of_the_scanned_stretch_and_a_ring_has_none(period, first, at_edge):
+    """Over four cells, the first is 1.5 times the mean once it is 3 to the others' 5."""
+    line = jbpe.from_likelihood(np.arange(8), ["a", "b"], np.full((8, 2), 0.5), period=period)
+    line = replace(line, scanned=np.arange(8) > 3)
+    log = np.r_[np.full(4, -np.inf), np.log([first, 3, 1, 1])]
+    sparse = sparse_posterior.from_dense(log[None], np.ones(8))
+    pieces = regions.pieces_of(line.grid, sparse.run, sparse.cell, sparse.mass)
+    assert diagnostics.shape_of_lines(line, sparse, pieces).at_edge == at_edge
+
+
+@pytest.mark.parametrize("error", [None, 1e-3])
+def test_the_coarse_pass_visits_few_tiles_beyond_those_that_it_keeps(monkeypatch, error):
+    theta = np.linspace(0.01, 0.99, 2048)
+    coin = jbpe.from_likelihood(theta, ["a", "b"], np.c_[theta, 1 - theta])
+    tables = host_tables(coin, lambda x: np.exp(-3000 * (x - 0.3) ** 2))
+    tables = tables._replace(error=error and error * (1 + theta[None]))
+    visited, nonzero, tiling = [], np.nonzero, sparse_posterior.tile(tables)
+    assert tiling.log_prior.size == 2048
+    monkeypatch.setattr(
+        np, "nonzero", lambda wanted: visited.append(wanted.sum()) or nonzero(wanted)
+    )
+    found = sparse_posterior.from_counts(tiling, np.array([[[3300.0, 6700]]]), tables.volume)
+    assert visited[0] <= len(np.unique(found.cell // sparse_posterior.TILE)) + 2
