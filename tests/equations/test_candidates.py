@@ -3,6 +3,7 @@
 from dataclasses import replace
 from types import SimpleNamespace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -15,7 +16,9 @@ from jbpe.calibration.options import Options
 from jbpe.calibration.polynomial.candidate import fit_polynomials
 from jbpe.calibration.readout.detection import Limits
 from jbpe.calibration.referee import Verdict
+from jbpe.calibration.smooth import formula as formulas
 from jbpe.calibration.smooth import lattice
+from jbpe.calibration.smooth.piecewise import ChosenPieces
 from jbpe.calibration.task import Task
 
 pytestmark = pytest.mark.usefixtures("quick_search")
@@ -497,3 +500,79 @@ def test_a_gap_in_a_period_must_be_wide_beside_both_the_period_and_the_spacing(
     exact = jbpe.from_likelihood(np.arange(60) / 10, [0, 1], np.full((60, 2), 0.5), period=6)
     points = np.arange(0, 6 - gap + 1e-9, spacing)
     assert bool(methods._within_scan(exact, jbpe.Readings(points, points)).notes) == is_ruled_out
+
+
+@pytest.mark.parametrize(("factor", "is_anew"), [(0.9, True), (1.1, False)])
+def test_noise_is_learned_anew_about_a_formula_that_is_far_closer_than_the_free_fit(
+    rng, task_of, monkeypatch, factor, is_anew
+):
+    design, errors = np.c_[np.ones(24), X, X**2, X**3], np.resize([0.01, 0.04], 24)
+    data = jbpe.Readings(X, rng.normal(design @ [1, 2, -1, 0.5], errors), errors)
+    written = understood(lambda t, a: jnp.polyval(a[::-1], t), np.ones(4), None)
+    task = task_of(data, written, varying_noise=False, heavy_tails=False)
+    fit = lattice.fit_lattice(task)
+    first, (free,) = replace(fit).formula, [each.means for each in fit.settings]
+    best = np.polyfit(X, data.values, 3, w=1 / errors)[::-1]
+    close(first.solution.values, best, rtol=0.02)
+    misfit, fitted = np.mean(first.solution.residuals**2), []
+    monkeypatch.setattr(formulas, "FAR_CLOSER", misfit / factor)
+    of_values = free.of_values
+    monkeypatch.setattr(
+        free, "of_values", lambda *given: fitted.append(given[1]) or of_values(*given)
+    )
+    again = fit.formula
+    assert len(fitted) == is_anew
+    if is_anew:
+        curve = free.features(design @ first.solution.values[:, None])
+        close(fitted[0], (free.values - curve) * np.sqrt((24 - 2) / (24 - 4)), atol=1e-9)
+        close(again.scans[0].values, free.values.T, atol=0.02)
+
+
+@pytest.mark.unannotated
+def test_the_referee_judges_the_smooth_curves_behind_any_pieces(rng, task_of):
+    fit = lattice.fit_lattice(task_of(jbpe.Readings(X, rng.normal(X, 0.02))))
+    (plain,) = fit.settings
+    pieces = plain._replace(means=ChosenPieces(plain.means))
+    both = replace(fit, settings=[plain, pieces])
+    assert [each.means for each in both._without_pieces.settings] == [plain.means] * 2
+    cut = replace(fit, settings=[pieces])
+    close(cut.judged.readout.densities[0].mean, fit.free.readout.densities[0].mean)
+    close(cut.judged_leverages[0].values, fit.leverages[0].values)
+
+
+@pytest.mark.unannotated
+def test_corrected_visits_count_by_their_shots_and_an_outcome_that_vanishes_keeps_its_counts(
+    task_of, monkeypatch
+):
+    data = jbpe.CalibrationData(
+        [0, 1, 0, 1], list("abc"), [[5, 4, 1], [2, 6, 2], [10, 19, 1], [1, 8, 1]]
+    )
+    monkeypatch.setattr(lattice.setting, "of_counts", lambda _, table, *__: table)
+    values = np.array([[0.6, 0.4, -0.1], [-0.2, 0.8, -0.1], [0.2, 0.8, -0.1], [0.1, 0.9, -0.1]])
+    task = task_of(data)
+    (table,) = lattice.Lattice(task, task, [])._of_frequencies(data, values)
+    close(table, [np.array([12, 28, 2]) * 40 / 42, np.array([0, 17, 3]) * 20 / 20])
+
+
+def test_a_place_of_two_parameters_is_one_point_and_shares_sum_to_one(rng, task_of):
+    theta = np.indices((3, 2)).reshape(2, -1).T
+    counts = jbpe.CalibrationData(theta, [0, 1], rng.integers(1, 9, (6, 2, 2)), ["x", "y"])
+    task, place = task_of(counts), np.array([[0.5, 1.0]])
+    assert np.flatnonzero(task.is_among(place)).tolist() == [3]
+    assert set(lattice._source_of_counts(counts, task.frame, 0, place).rows // 4) == {0, 1, 2, 4, 5}
+    rows = np.flatnonzero(task.history.setting == 1)
+    assert task.places(rows, np.arange(6), np.ones(6))[1].tolist() == [1, 3, 5, 7, 9, 11]
+    readings, weight = task_of(jbpe.Readings(X[:3], X[:3])), np.array([1.0, 3, 5])
+    close(readings.places(np.arange(3), np.array([0, 0, 1]), weight)[3], [0.25, 0.75, 1])
+
+
+def test_a_formula_must_give_probabilities_or_readings_of_the_scans_kind(task_of):
+    counts = jbpe.CalibrationData(X, [0, 1, 2], np.ones((24, 3)))
+    assert task_of(counts, understood(lambda t, a: a * np.ones((24, 1)), [0.2, 0.3, 0.5], None)).lab
+    assert task_of(jbpe.Readings(X, X), understood(lambda t, a: a * t[:, None], [1], None)).lab
+    for data, formula, cause in (
+        (counts, lambda t, a: a * np.ones((24, 3)), "sum to 1"),
+        (jbpe.Readings(X, X), lambda t, a: 1j * a * t, "must be complex"),
+    ):
+        with pytest.raises(jbpe.InputError, match=cause):
+            _ = task_of(data, understood(formula, [0.3], None)).lab

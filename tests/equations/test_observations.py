@@ -21,7 +21,9 @@ from jbpe.calibration import (
     recalibration,
     referee,
     reference,
+    table,
     tabulation,
+    widening,
 )
 from jbpe.calibration.change import Update
 from jbpe.calibration.comparison import Leverage
@@ -813,3 +815,56 @@ def test_what_is_no_known_likelihood(theta, first_row, period, cause):
     table = np.r_[[first_row], np.full((len(theta) - 1, 2), 0.5)]
     with pytest.raises(jbpe.InputError, match=cause):
         jbpe.from_likelihood(theta, [0, 1], table, period=period)
+
+
+def test_a_calibration_in_words():
+    theta = np.indices((3, 4)).reshape(2, -1).T + np.array([1, 5])
+    exact = jbpe.from_likelihood(theta, [0, 1], np.full((12, 2), 0.5))
+    said = "exact, θ in [1, 3] x [5, 8], 12 grid points, 2 outcomes"
+    assert repr(exact) == f"Calibration({said})" and f">{said}<" in exact._repr_html_()
+    for size, kind in ((1, "readings of 1 part)"), (2, "readings of 2 parts)")):
+        readout = Readout(Form((size,)), np.zeros(size), np.ones(size), ())
+        assert repr(replace(exact, outcomes=(), readout=readout)).endswith(kind)
+    cube = jbpe.from_likelihood(
+        np.indices((2, 2, 2)).reshape(3, -1).T, [0, 1], np.full((8, 2), 0.5)
+    )
+    assert cube.has_grid and not replace(cube, method="smooth").has_grid
+    assert exact.degrees_of_freedom == 1
+
+
+def test_a_methods_tables_are_normalised_unless_they_diverged():
+    names, likelihood = Labels(np.ones((1, 2), bool), (0, 1), None), np.array([[AXIS, 3 * AXIS]])
+    found = table.assemble("network", names, GRID, AXIS, likelihood)
+    close(found.likelihood, np.tile([0.25, 0.75], (21, 1)))
+    close(found.prior, AXIS / 42)
+    with pytest.raises(jbpe.InputError, match="diverged"):
+        table.assemble("network", names, GRID, np.r_[np.nan, AXIS[1:]], likelihood)
+
+
+@pytest.mark.parametrize(("parameters", "side"), [(1, 100), (2, 10)])
+@pytest.mark.unannotated
+def test_a_grid_is_as_fine_as_the_tables_of_all_outcomes_fit_in_memory(
+    monkeypatch, parameters, side
+):
+    monkeypatch.setattr(tabulation.limits, "CELLS", 100.5 * 3 * 5 * tabulation.TABLE_COPIES)
+    monkeypatch.setattr(tabulation, "on_grid", lambda *given: (given[2], None))
+    model, names = (
+        SimpleNamespace(responses=[None] * 3, form=None),
+        SimpleNamespace(outcomes="abcde"),
+    )
+    points, periods = np.outer([0.0, 1], np.ones(parameters)), (0.0,) * parameters
+    found = tabulation.tabulate(model, names, points, periods, [], None, is_final=False)
+    assert found.shape == (side,) * parameters
+
+
+def test_an_error_above_one_goes_into_students_scale(qubit):
+    ones = np.ones((1, 21))
+    density = Student(plain(1), ones, 3 * ones, ones[None], 9.0, (0.0, 1.0), 8.0)
+    readout = Readout(Form(()), np.zeros(1), np.ones(1), (density,))
+    errors = qubit.uncertainty._replace(overall=AXIS[None] - 0.5, dispersion=0.8 * ones)
+    found = widening.with_error_in_scale(replace(qubit, readout=readout, uncertainty=errors))
+    variance = found.readout.densities[0].scale ** 2
+    close(variance * found.uncertainty.overall, 9 * errors.overall)
+    close(variance * found.uncertainty.dispersion, 9 * 0.8)
+    close(found.uncertainty.overall, errors.overall.clip(max=1))
+    assert widening.with_error_in_scale(qubit) is qubit

@@ -11,16 +11,19 @@ from jbpe.calibration.gp import search
 from jbpe.calibration.gp.search import Priors, Site
 from jbpe.calibration.options import Options
 from jbpe.calibration.readout.detection import Limits, in_features
+from jbpe.calibration.readout.learning import Learned
 from jbpe.calibration.smooth import (
     censored,
     counted,
     grouping,
     latent,
     noise,
+    of_readings,
     outcomes,
     overdispersion,
     piecewise,
     scan,
+    schedule,
     selection,
     setting,
     student_fit,
@@ -459,3 +462,295 @@ def test_noise_along_the_curve_must_gain_a_nat(rng, sample_of, factor, is_found)
     independent = replace(chosen._student(), correlation=correlation_spline([X], 0 * ones[:1], 2))
     found = along_curve(chosen.sample, fit, line, independent)
     assert (20 * (factor - 1 - np.log(factor)) > 1) == is_found == (found is not None)
+
+
+def tally_of(rng, p, shots, x=X, **options):
+    counts = 1.0 * rng.multinomial(shots, p).T
+    return scan.tally(x[:, None], counts, LINE, Options(**options))
+
+
+@pytest.fixture
+def scripted_links(monkeypatch):
+    """Each call for links gets fits of the next evidences. Returns what the calls were given."""
+
+    def script(*evidences):
+        calls, left = [], iter(evidences)
+
+        def over_links(tally, outcomes, guess, source, start=None, cost=0.0):
+            calls.append(SimpleNamespace(points=len(tally.points), outcomes=outcomes, cost=cost))
+            return [selection.LinkFit(None, log, None) for log in next(left)]
+
+        monkeypatch.setattr(selection, "_over_links", over_links)
+        monkeypatch.setattr(
+            selection, "_for_everyone", lambda *given: given[2]._replace(steady=True)
+        )
+        return calls
+
+    return script
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize(("size", "averaging"), [(2, True), (3, True), (20, True), (3, False)])
+def test_links_count_by_half_their_evidence_over_all_outcomes(
+    rng, quick, scripted_links, size, averaging
+):
+    scripted_links([4.0, 5.0, -20.0])
+    options = quick | {"latent_curves": False, "link_averaging": averaging}
+    weights, fits = zip(
+        *selection.plausible_fits(tally_of(rng, np.full((40, size), 1 / size), 99, **options))
+    )
+    lead = np.array([5.0, 4.0]) * max(size / selection.SELECTION_OUTCOMES, 1)
+    close(weights, special.softmax(lead[: 1 + averaging] / 2))
+    assert fits[0].log_evidence == 5 and fits[0].steady == (size > 2)  # all are fitted anew
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize(("size", "lead", "tried"), [(20, 1.1, 4), (20, 0.9, 3), (2, 1.1, 1)])
+def test_more_latent_curves_are_tried_while_they_gain_clearly(
+    rng, quick, scripted_links, monkeypatch, size, lead, tried
+):
+    calls = scripted_links([0.0], [7.0, -50.0], [7 + lead * selection.HOPELESS, -90.0], [0.0])
+    sets = [SimpleNamespace(complexity=6.0)] * 3
+    monkeypatch.setattr(selection, "find_latent_curves", lambda *_: sets)
+    selection.plausible_fits(tally_of(rng, np.full((40, size), 1 / size), 99, **quick))
+    assert [call.cost for call in calls] == [0, 3, 3, 3][:tried]  # for ten outcomes of twenty
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize(("points", "used"), [(24, 24), (25, 12)])
+def test_links_are_chosen_on_pooled_points_once_those_are_half_as_many(
+    rng, quick, scripted_links, monkeypatch, points, used
+):
+    calls = scripted_links([0.0])
+    monkeypatch.setitem(selection.FEWEST_POOLED, 1, 5)
+    monkeypatch.setattr(selection, "POINTS_PER_TERM", 4)
+    monkeypatch.setattr(selection.pilot, "choose_orders", lambda *_: np.c_[0:3])
+    x = np.linspace(0, 1, points)
+    ((_, fit),) = selection.plausible_fits(tally_of(rng, np.full((points, 2), 0.5), 99, x, **quick))
+    assert calls[0].points == used and fit.steady == (used < points)
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize("is_latent", [False, True])
+def test_a_link_pays_for_its_warp_or_its_latent_curves_and_searches_once(
+    rng, quick, monkeypatch, is_latent
+):
+    tally = tally_of(rng, np.c_[0.2 + X**3 / 2, 0.8 - X**3 / 2], 999, **quick)
+    problem = Problem(X[:, None], tally.contrast(np.arange(1)), tally.shots)
+    priors = Priors(problem, LINE, tally.options)
+    priors.warpings[0] = priors.warpings[0]._replace(cost=2.0)
+    rough, good = (priors.basis(Site(0, order, (n,))) for order, n in ((0, 20), (3, 3)))
+    source = priors
+    if is_latent:
+        source = object.__new__(latent.LatentCurves)
+        monkeypatch.setattr(latent.LatentCurves, "polynomials", lambda _: [rough, good, rough])
+    searches, guess = spy_on(monkeypatch, Priors, "search"), tally.counts[:1] / 999
+    (fit,) = selection._over_links(tally, np.arange(1), guess, source, [Site(0, 3, (2,))], 5.0)
+    close(fit.outcomes.log_evidence - fit.log_evidence, 5 if is_latent else 2)
+    assert len(searches) == (not is_latent) and fit.prior.bases[0] is not rough
+
+
+def test_all_outcomes_settle_on_the_likeliest_prior_and_then_average(rng, quick, monkeypatch):
+    tally = tally_of(rng, np.c_[0.2 + X / 2, 0.8 - X / 2], 99, **quick)
+    priors = Priors(Problem(X[:, None], tally.counts[:1], tally.shots), LINE, tally.options)
+    bases = tuple(priors.basis(Site(0, 3, (n,))) for n in (2, 4))
+    guess, prior = 0.2 + X[None] / 2, Prior(bases, np.array([-1.0, 0.0]))
+    first = outcomes.fit_outcomes(tally, np.arange(1), 5.0, guess, lambda *_: Prior.of(bases[0]))
+    fits = spy_on(monkeypatch, selection, "fit_outcomes")
+    found = selection._for_everyone(tally, guess, selection.LinkFit(first, 0.0, prior))
+    assert fits[0][4]().bases == bases[1:] and found.outcomes.curves[0].prior.bases == bases
+    assert len(selection._near(priors, Site(0, 3, (6,))).bases) == 1  # without averaging
+
+
+def test_rounds_are_numbered_in_turn():
+    numbers = []
+
+    class Three(schedule.Searching):
+        is_done = property(lambda self: self.number == 2)
+        chosen_curves = None
+
+    rounds = Three()
+    assert rounds.repeat(lambda state: numbers.append(rounds.number) or state + 1, 0) == 3
+    assert numbers == [0, 1, 2]
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize(("number", "is_settled"), [(0, True), (2, True), (2, False), (99, False)])
+def test_students_fit_ends_once_it_has_settled_or_its_rounds_are_up(number, is_settled):
+    number = min(number, student_fit.MOST_ROUNDS - 1)
+    state = SimpleNamespace(number=number, is_settled=is_settled)
+    expected = number > 2 or (number == 2 and is_settled)
+    assert student_fit._StudentSchedule.is_done.fget(state) == expected
+
+
+def test_students_fit_standardises_by_the_labs_errors_and_discounts_scatter(rng, sample_of):
+    x, errors = np.repeat(X, 6), np.resize([0.02, 0.2], 240)
+    values = rng.normal(np.repeat(rng.normal(X, 0.05), 6), errors)
+    sample = sample_of(x, values, errors, varying_noise=False, heavy_tails=False)
+    fit = student_fit.fit_student(sample, 1.0 * sample.parts)
+    residual = sample.parts[:, 0] - np.repeat(fit.observations.fitted[0], 6)
+    close(
+        fit.standard[:, 0],
+        residual / np.sqrt(fit.one_shot.mean() * sample.rows.stated[:, 0]),
+        atol=0.05,
+    )
+    assert fit.noise_factor > 2
+    close(fit.observations.precision[0] * fit.noise_factor, fit.curves[0].problem.precision)
+
+
+def test_the_noise_of_many_shots_is_their_log_variance_with_half_their_number(
+    rng, sample_of, monkeypatch
+):
+    sample = sample_of(np.repeat(X, 10), np.repeat(X, 10))
+    squares = np.exp(np.outer(np.repeat(X, 10), [3, 0]))
+    choices = spy_on(monkeypatch, noise, "choose")
+    found = noise.log_variances(sample, sample.rows, squares, noise.constant(sample, np.zeros(2)))
+    close(found(X[:, None]).mean, [3 * X, 0 * X], atol=0.15)
+    close(choices[0][1].precision, 5)
+    assert [prior is None for *_, prior in choices] == [n < 2 for n in range(noise.SCORING_STEPS)]
+    noise.log_variances(sample, sample.rows, squares, found)
+    assert len(choices) == noise.SCORING_STEPS + 1  # one more step, once a curve follows θ
+
+
+@pytest.mark.parametrize(
+    ("size", "wraps", "lead"), [(4, False, 0.0), (1, False, 1.0), (2, False, 0.0)]
+)
+@pytest.mark.unannotated
+def test_pieces_are_tried_for_few_parts_if_any_of_them_is_strained(
+    rng, sample_of, monkeypatch, size, wraps, lead
+):
+    sample, scores = sample_of(X, rng.normal(size=(40, size))), iter([lead, 0.0] * 2)
+    leverage, variance = np.full((size, 40), 0.1), np.ones((size, 40))
+    (leverage if size == 1 else variance)[-1] = (
+        0.4 if size == 1 else np.geomspace(0.3, 0.3 * 21**2, 40)
+    )
+    smooth = SimpleNamespace(
+        whole=sample,
+        kept=X < 2,
+        z=X,
+        values=X,
+        of_values=lambda *_: "fewer",
+        fit=SimpleNamespace(curves=[None] * size, one_shot=variance),
+        observations=SimpleNamespace(leverage=leverage),
+    )
+    monkeypatch.setattr(piecewise, "ChosenPieces", lambda _: "pieces")
+    monkeypatch.setattr(piecewise, "_log_density", lambda _, out: np.full(out.sum(), next(scores)))
+    assert (piecewise.or_pieces(smooth) == "pieces") == bool(lead)
+    assert len(list(scores)) == (4 if size > 3 else 0)
+
+
+def test_pieces_keep_the_correlation_of_their_standard_residuals(rng, sample_of):
+    errors = np.resize([0.01, 0.05], 40)
+    white = rng.normal(size=(40, 2)) @ [[1, 0.8], [0, 0.6]]
+    smooth = chosen_of(
+        sample_of(X, np.c_[X, 2 - X] + errors[:, None] * white, errors, varying_noise=False)
+    )
+    pieces = piecewise.ChosenPieces(smooth)
+    close(pieces.fit.standard, white, atol=0.8)
+    found = pieces.response.at(np.c_[[0.0, 1.0]]).correlation[0, 1]
+    close(found, np.corrcoef(pieces.fit.standard.T)[0, 1], atol=0.02)
+    assert len(pieces.structure.knots[0]) == piecewise.KNOTS_A_POINT * 40
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize(
+    ("skew", "informative", "kept"), [(1, [0, 1], [1]), (1, [0, 0], [0, 1]), (0, [0, 1], None)]
+)
+def test_cells_count_the_telling_features_if_their_noise_within_points_is_far_from_gaussian(
+    rng, sample_of, monkeypatch, skew, informative, kept
+):
+    x, of_point = np.repeat(X, 20), np.repeat(3 * rng.exponential(size=(40, 2)) ** 2, 20, axis=0)
+    z = of_point + (rng.exponential(size=(800, 2)) if skew else rng.normal(size=(800, 2)))
+    sample, features = sample_of(x, z), linear(Expansion(), np.zeros(2), np.eye(2))
+    fit = SimpleNamespace(informative=np.array(informative, bool), standard=z)
+    student = SimpleNamespace(fit=fit, values=z, sample=sample, features=features)
+    monkeypatch.setattr(of_readings, "without_bad_points", lambda fit, _: (fit.keywords, None))
+    found = of_readings._cells(sample, student, 0)
+    assert (found is None) == (kept is None)
+    if found:
+        close(found[0]["cells"].features(z), z[:, kept])
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize(
+    ("cells", "repeats", "lead", "winner"),
+    [
+        (True, 12, 1, "cells"),
+        (True, 12, -1, "means"),
+        (False, 12, 1, "means"),
+        (True, 9, 1, "means"),
+    ],
+)
+def test_cells_win_by_their_score_where_they_may_serve(
+    rng, sample_of, monkeypatch, cells, repeats, lead, winner
+):
+    x = np.repeat(X, repeats)
+    sample, ones = sample_of(x, rng.normal(x), cells=cells), np.ones((1, 40))
+    means = SimpleNamespace(observations=SimpleNamespace(fitted=X[None]), values=None, name="means")
+    means.fit, counted = SimpleNamespace(one_shot=ones), SimpleNamespace(name="cells")
+    monkeypatch.setattr(of_readings, "without_bad_points", lambda *_: (means, None))
+    monkeypatch.setattr(
+        of_readings, "_cells", lambda _, fit, seed: fit is means and (counted, 0, 0)
+    )
+    monkeypatch.setattr(of_readings, "_score", lambda fit, *_: lead * (fit is counted))
+    found = of_readings.learn_readings(sample, None, lambda: Learned(0, 0), 0, may_cut=False)
+    assert found[0].name == winner and found[2] is means
+
+
+def test_the_most_detailed_curve_gives_the_leverage_and_the_summary(rng, sample_of):
+    errors = np.resize([0.03, 0.03, 0.12], 40)
+    values = rng.normal(np.c_[X, np.sin(12 * X)], errors[:, None])
+    chosen = chosen_of(sample_of(X, values, errors, varying_noise=False))
+    close(chosen.leverage.values, chosen.observations.leverage[1])
+    close(chosen.summary().degrees_of_freedom, chosen.leverage.values.sum())
+    close(chosen.likelihood.stated_error[1] ** 2, np.mean(errors**2))
+    assert not chosen.likelihood.shared.any() and not chosen.heavy_tailed
+
+
+def test_the_labs_errors_are_taken_into_the_features_units(rng, sample_of):
+    sample = sample_of(X, rng.normal(X, 0.05), np.full(40, 0.02), varying_noise=False)
+    scaled = linear(Expansion(), np.zeros(1), np.full((1, 1), 30.0))
+    found = ChosenStudent(sample, scaled, scaled(sample.parts), X < 2).likelihood.shared
+    close(found, chosen_of(sample).likelihood.shared, rtol=1e-3)
+
+
+def test_noise_along_the_curve_is_the_mean_square_of_left_out_residuals(rng, sample_of):
+    chosen = chosen_of(sample_of(X, rng.normal(np.c_[X, 0 * X], 0.01), correlations=False))
+    ones, size = np.ones((2, 40)), np.resize([1.0, -3], 40)
+    seen = chosen.observations._replace(leverage=0.2 * ones)
+    fit = chosen.fit._replace(standard=np.c_[size, 0 * X], one_shot=ones, observations=seen, nu=5.0)
+    line = SplineCurves.through([X], Marginal(np.array([X, 0 * X]), 0 * ones))
+    independent = replace(chosen._student(), correlation=correlation_spline([X], 0 * ones[:1], 2))
+    squares = size**2 / 0.8
+    even, jitter = along_curve(chosen.sample, fit, line, independent)
+    close(even + jitter, np.average(squares, weights=1 / (5 + squares)))
+    switched_off = chosen.sample._replace(options=Options(along_curve=False))
+    assert along_curve(switched_off, fit, line, independent) is None
+
+
+def test_overdispersion_leaves_out_the_cells_that_expect_too_little(rng):
+    dof, expected = np.ones((1, 4000)), np.resize([50.0, 1e-3], (1, 4000))
+    pearson = np.where(expected > 1, 3.0, 900.0)
+    kinds = np.stack([dof, 0 * dof])
+    close(overdispersion.estimate(pearson, expected, dof, kinds), [2, 0], rtol=1e-3)
+    assert not overdispersion.estimate(pearson, 0 * expected + 1e-3, dof, kinds).any()
+
+
+@pytest.mark.unannotated
+def test_overdispersion_allows_for_the_fits_leverage_and_never_exceeds_one_shot(rng, monkeypatch):
+    x = np.linspace(0, 1, 2000)
+    tally, p = tally_of(rng, np.full((2000, 2), 0.5), 100, x), np.full((1, 2000), 0.5)
+    monkeypatch.setattr(outcomes, "_slopes", lambda *_: np.zeros((1, 1, 2000)))
+    fit = SimpleNamespace(fitted=p, leverage=p, overdispersion=np.zeros(3))
+    for squares, inflation in ((0.5, 1), (2.0, 4), (99.0, 100)):
+        found = outcomes._overdispersion(fit, tally, p + np.sqrt(squares * 0.25 / 100))
+        close(found[1], inflation, rtol=1e-3)
+        assert found[0].any() == (inflation > 1)
+
+
+def test_points_of_two_parameters_are_pooled_on_a_square_and_two_outcomes_stay_apart(rng):
+    points = np.indices((12, 12)).reshape(2, -1).T / 11
+    assert np.bincount(scan._neighbours(points, 9)).tolist() == [16] * 9
+    alike = tally_of(rng, np.full((40, 3), 1 / 3), 300)
+    assert grouping.group_outcomes(alike).max() == 1
+    assert grouping._merge(np.ones((4, 3))).tolist().count(0) == 3
