@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
+import jbpe
+from jbpe.data.readings import Form
 from jbpe.model import detector, link, student
 from jbpe.model.arrays import shared_fields
 from jbpe.model.censored import LEAST_KEPT, Censored, Censoring
@@ -15,6 +17,7 @@ from jbpe.model.features import Expansion, FeatureMap, linear
 from jbpe.model.kernel import Kernel
 from jbpe.model.letters import LetterShares
 from jbpe.model.likelihoods import Batch, Categorical, Cells, Classified, QuasiLikelihood, Student
+from jbpe.model.model import Model, log_likelihood
 from jbpe.model.poisson import Rates
 from jbpe.model.sparse_gp import SparseGaussianProcess
 from jbpe.model.spline import Marginal, SplineCurves
@@ -367,3 +370,102 @@ def test_an_outcome_that_was_never_seen_stays_impossible_in_its_family():
     tilted = Tilted(flat_surface([1.25], [1.0], [0.1]), ExponentialFamily(base, scores))
     assert tilted.seen.tolist() == [True, False, True]
     close(tilted(X[:1, None]).mean[0], base, atol=1e-9)
+
+
+def test_a_signal_is_clipped_only_where_all_its_parts_are(clipping):
+    two = replace(clipping, mean=np.array([4 * X, 0 * X]), scale=np.full((2, 201), 0.5))
+    assert not two.is_on_rails().any()
+    batch = Batch(np.full((2, 1), 1.2), np.zeros(2, int), np.ones(2), np.array([0.2, 0.1]))
+    close(
+        clipping.summed(batch, 1)[0, :-1], clipping.weighted(batch.z, batch.errors)[0].sum(axis=0)
+    )
+
+
+def test_each_code_of_a_rounded_part_has_the_mass_of_its_own_interval(clipping):
+    coded = replace(clipping, detector=single_rail(step=1.0))
+    values, p = (x[:, 0, 60] for x in coded._bins)
+    for code in (0.1, 1.1, 2.1):
+        expected = np.diff(stats.norm.cdf([code - 0.5, code + 0.5], 1.2, 0.5))
+        close(p[np.isclose(values, code)].sum(), expected, atol=1e-4)
+
+
+def test_a_rail_above_passes_what_the_same_rail_below_does():
+    noise = noise_of(spline(np.log(0.25) + 0 * X, 0.0), readings=10**6)
+
+    def scale(mean, **rail):
+        fields = shared_fields(noise, StudentNoise)
+        behind = Censoring(**fields, detector=single_rail(**rail), shape_error=0.02)
+        return behind.at(Marginal(mean[None], 0.1 + 0 * X[None]), X[:, None]).scale
+
+    close(scale(X, high=0.6), scale(-X, low=-0.6))
+
+
+def test_one_repeated_reading_in_each_run_counts_as_often():
+    cells = Cells(plain(2), CENTRES, np.log(P), 3.0)
+    found = cells.summed(Batch(CENTRES[:2], np.arange(2), np.array([1.0, 2]), None), 2)
+    close(found[:, :-1], np.log(P[:2]) * np.c_[[1, 2]])
+    in_cells = replace(plain(2), cells=CENTRES)
+    assert in_cells(CENTRES[[2, 0]] + 0.1).tolist() == [[0, 0, 1], [1, 0, 0]]
+    surface = flat_surface([0.2, 0.3, 0.5], np.ones(3), np.ones(3), in_cells)
+    close(np.exp(surface.at(X[:1, None]).log_prob(CENTRES))[:, 0], [0.2, 0.3, 0.5])
+
+
+def test_a_students_expected_loss_is_that_of_its_cross_entropy(correlated):
+    def gaussian(cell):
+        matrix = np.eye(3)
+        matrix[:2, :2] = correlated.correlation[..., cell]
+        scale = correlated.scale[:, cell]
+        return correlated.mean[:, cell], matrix * np.outer(scale, scale)
+
+    (mean, covariance), (other, wider) = gaussian(40), gaussian(170)
+    second = covariance + np.outer(mean - other, mean - other)
+    expected = -(np.trace(np.linalg.solve(wider, second)) + np.linalg.slogdet(wider)[1]) / 2
+    close(correlated.expected(np.array([40]))[0, 170], expected)
+
+
+def test_a_students_information_counts_its_scale_and_its_tails():
+    scale = np.exp(X)[None]
+    density = Student(plain(1), 3 * X[None], scale, np.ones((1, 1, 201)), 5.0, (0.0, 1.0), 8.0)
+    close(density.fisher(slopes)[:, 0, 0], (9 / scale[0] ** 2 + 2) * 6 / 8)
+    excess, _ = density.excess_loss(density.mean[:, :1], None, np.zeros(1, int))
+    assert excess == 0
+
+
+def test_a_surface_of_three_parts_reaches_beyond_their_usual_distance():
+    close(
+        flat_surface(np.ones(3), np.ones(3), np.ones(3), plain(3)).at(X[:1, None]).reach, 8 + 3**0.5
+    )
+    close(Expansion(pooling=3)(np.ones((1, 4))), [[3, 1]])
+
+
+def test_a_family_reaches_a_mean_far_from_its_base_in_few_steps():
+    k = np.arange(201.0)
+    family = ExponentialFamily(stats.binom.pmf(k, 200, 0.5), k[:, None] - 100)
+    close(family.with_mean(np.c_[[-80.0, 60]]).mean[:, 0], [-80, 60], atol=0.01)
+    assert np.isfinite(family._member(np.c_[[-40.0, 40]]).mean).all()
+
+
+def test_a_model_reads_each_reading_at_its_setting_and_with_its_error():
+    first = replace(flat_surface([1.0], [0.2], [0.05], plain(1)), stated_error=0.5)
+    second = replace(first, constant=first.constant + np.array([3, 0, 0]))
+    model = Model(np.zeros(1), np.ones(1), np.zeros(1, bool), (first, second), None, Form(()))
+    readings, errors = np.array([1.2, 3.7]), np.array([0.5, 1.0])
+    each = [
+        f.at(X[:1, None]).log_prob(readings[[i], None], errors[[i]])
+        for i, f in enumerate((first, second))
+    ]
+    close(log_likelihood(model, 0.3, readings, settings=[0, 1], errors=errors), np.sum(each))
+    for given in ({}, {"settings": [0, 2]}, {"settings": 0, "errors": np.ones(3)}):
+        with pytest.raises(jbpe.InputError, match="must be"):
+            log_likelihood(model, 0.3, readings, **given)
+    unstated = replace(model, responses=(first, replace(second, stated_error=None)))
+    with pytest.raises(jbpe.InputError, match="leave out the errors"):
+        log_likelihood(unstated, 0.3, readings, settings=0, errors=0.5)
+
+
+def test_a_table_is_impossible_once_any_parameter_is_out_of_range():
+    theta = np.indices((3, 3)).reshape(2, -1).T
+    model = jbpe.from_likelihood(theta, [0, 1], np.full((9, 2), 0.5)).model
+    assert (
+        log_likelihood(model, [1, 2.1], [1, 1]) == -np.inf < log_likelihood(model, [1, 2], [1, 1])
+    )

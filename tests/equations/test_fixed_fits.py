@@ -13,16 +13,17 @@ from jbpe.calibration.drift.learning import basis_for
 from jbpe.calibration.gp import warp
 from jbpe.calibration.gp.spectrum import MOST_FEATURES, fourier_basis
 from jbpe.grid import Frame
-from jbpe.model import arrays, formula, propagation, refit_counts, regression, student
+from jbpe.model import arrays, formula, link, propagation, refit_counts, regression, student
 from jbpe.model.bases import KINK_REACH, Prior
 from jbpe.model.counted import Counted, latent_error
 from jbpe.model.detector import NO_RAIL, Intervals
 from jbpe.model.drift import STATES, TREND, Drift, Loadings, RunTimes
 from jbpe.model.features import Expansion, linear
+from jbpe.model.kernel import Kernel
 from jbpe.model.pieces import Pieces, PiecewiseStructure, Sums
 from jbpe.model.polynomials import Polynomials
 from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Curves, Problem
-from jbpe.model.spline import Marginal, Spline, SplineCurves, knots_for
+from jbpe.model.spline import Marginal, Spline, SplineCurves, gradient, knots_for
 from jbpe.model.student import Rows
 from jbpe.model.student_noise import StudentNoise
 from jbpe.model.surface import SurfaceScan
@@ -458,3 +459,144 @@ def test_a_piece_fades_out_on_both_sides_and_reports_its_points_precision():
     seen = structure.of_sums(sums)[2]
     close(seen.precision, 2 / (1.2 / 15))
     close(seen.leverage, 1 / 4, rtol=1e-6)
+
+
+@pytest.mark.parametrize("points", [9, 60])
+def test_levels_and_a_trend_are_averaged_as_dense_gaussian_processes_are(rng, monkeypatch, points):
+    x, precision, at = rng.random((points, 1)), rng.uniform(1, 9, points), np.c_[[0.37, 1.2]]
+    levels, basis = np.array([0.3, 3.0, 300.0]), waves()
+    monkeypatch.setattr(regression, "LEVELS", levels * precision.sum())
+    y = rng.normal(np.sin(5 * x[:, 0]) + 3 * x[:, 0] ** 2, precision**-0.5)
+    found = Curves(Problem(x, y[None], precision, UNKNOWN, lambda x: x**2), Prior.of(basis))
+    trend = np.c_[np.ones(points + 2), np.r_[x, at] ** 2]
+    left = np.linalg.lstsq(trend[:points] * precision[:, None] ** 0.5, y * precision**0.5)[1].item()
+    each = []
+    for level in levels:
+        kernel = 1e6 * trend @ trend.T + level * basis(np.r_[x, at]) @ basis(np.r_[x, at]).T
+        whole, cross = kernel[:points, :points] + np.diag(1 / precision), kernel[:points, points:]
+        squares, gain = y @ np.linalg.solve(whole, y), np.linalg.solve(whole, cross)
+        factor = squares / (points - 4)
+        room = regression.AMPLITUDE_ROOM * (left + factor * (points - 2)) / precision.sum()
+        log = -(np.linalg.slogdet(whole)[1] + (points - 2) * np.log(squares)) / 2
+        variance = factor * np.diag(kernel[points:, points:] - cross.T @ gain)
+        each.append((log + stats.cauchy.logpdf(level * factor / room), y @ gain, variance))
+    log, means, variances = map(np.array, zip(*each))
+    weights = np.exp(log - log.max()) / np.exp(log - log.max()).sum()
+    mean, variance = found(at)
+    close(mean[0], weights @ means, rtol=1e-4)
+    # The levels' disagreement is counted direction by direction.
+    assert (variance[0] > weights @ variances).all()
+    close(variance[0], weights @ (variances + (means - weights @ means) ** 2), rtol=0.2)
+
+
+def test_curves_count_a_prior_by_its_share_and_resolve_the_finest_that_they_use(rng):
+    problem = Problem(X[:, None], rng.normal(np.sin(5 * X), 0.1)[None], np.full(41, 100.0), UNKNOWN)
+    bases = (waves(7.0, 5, 20.0), waves(7.0, 5, 40.0))
+    each = [Curves(problem, Prior.of(basis)) for basis in bases]
+    both = Curves(problem, Prior(bases, np.log([6.0, 4.0])))
+    close(np.exp(both.log_evidence), [0.6, 0.4] @ np.exp([c.log_evidence for c in each]))
+    close(both.bandwidth, bases[1].bandwidth)
+    (knots,) = regression.as_spline([each[0], each[1]]).knots
+    close(knots, np.linspace(0, 1, len(knots_for(bases[1].bandwidth)[0])))
+    squares = 100 * 41 * problem.values.var(keepdims=True)[0]
+    close(both.log_evidence_of_trend, regression.over_noise_factor(squares, 40, UNKNOWN)[0])
+
+
+def test_a_kernel_measures_a_phase_by_its_chord():
+    kernel = Kernel(np.array([0.3, 0.7]), 2.0, np.array([True, False]))
+    found = kernel(np.array([[0.9, 0.2]]), np.array([[0.15, 0.6]]))
+    squares = (np.sin(np.pi * 0.25) / np.pi / 0.3) ** 2 + (0.4 / 0.7) ** 2
+    close(found, (1 + squares / 4) ** -2)
+
+
+def test_a_spline_of_four_knots_a_stencil_holds_a_cubic_on_any_axis():
+    knots = np.array([2.0, 2.5, 3.5, 4, 5.5, 6, 8])
+    at = np.array([1.5, 2.2, 3.7, 5.9, 7.0, 8.5])
+    close(Spline((knots,), knots[:, None] ** 3, 4)(at[:, None])[0], at**3)
+    close(Spline((knots[:3],), 2 * knots[:3, None], 4)(at[:, None])[0], 2 * at)
+    close(gradient(3 * (X[None] + 5), (X + 5,)), 3)
+
+
+def test_a_loop_runs_as_often_when_it_is_traced():
+    assert jax.jit(lambda x: arrays.repeat(lambda y: 2 * y, x, 3))(1.0) == 8
+    assert not arrays.surely(np.array([True, False]))
+
+
+def test_a_forecast_has_the_variance_of_its_design_under_the_states_covariance(rng):
+    root, sizes = rng.normal(size=(STATES, STATES)), np.full((STATES, 2), 1e-30)
+    drift = replace(drift_of(sizes, 0 * sizes), covariance=np.dstack([root @ root.T] * 2))
+    memory, points = rng.random((1, TREND)), X[None, [7], None]
+    found = drift.forecast(RunTimes(memory, memory**2, np.array([130.0])), points)
+    design = np.r_[memory[0], 0.8, 0, drift.basis.shapes(points)[0, 0]]
+    close(found.variance.item(), design @ root @ root.T @ design)
+    close(drift.mean_sizes[0, TREND], root[TREND] @ root[TREND])
+    assert [drift.can_read(clock) for clock in ("rows", "numbers")] == [True, False]
+
+
+def test_loadings_without_flips_join_those_that_have_them():
+    plain = Loadings(np.ones((1, 1)), np.zeros(1), np.ones((1, 1, 3)))
+    flipping = replace(plain, flips=np.array([[1.0, -1.0]]))
+    assert Loadings.stacked([plain, flipping]).flips.tolist() == [[0, 0], [1, -1]]
+
+
+def test_pieces_are_fitted_in_their_own_coordinate_and_a_noiseless_scan_keeps_a_width():
+    x = np.array([0.1, 0.3, 0.5, 0.7])
+    pieces = Pieces(x, np.array([1]), np.array([3]), np.array([2]), np.ones(1))
+    close(pieces._powers(x)[1, 0], [-2, -1, 0, 1], atol=1e-9)
+    z = np.repeat(3 * x, 2)[:, None]
+    sums = Sums.of(Rows(x[:, None], np.repeat(np.arange(4), 2), np.ones((1, 1))), z)
+    close(sums.squares, 2 * (student.LEAST_NOISE * z.std() / 10) ** 2)
+
+
+def test_a_refit_of_a_logarithm_weighs_its_residuals_by_the_level(two_members):
+    both = replace(two_members, logarithmic=np.ones(2, bool))
+    scan, levels = both.scan, np.array([0.9, 1.1, 1.5, 1.6, 2.4])
+    fitted = (both(scan.points).mean[scan.point, 0] - 4) / 3
+    found = both.squared_residuals(scan, 4 + 3 * levels[:, None])
+    close(found, (levels / fitted - 1) ** 2 @ [1, 0.5, 1.5, 1, 3])
+    assert replace(both, loss=((1.0, 2.0), 3.0)).usual_loss == ((1, 2), 3)
+
+
+def test_weights_follow_the_noise_and_the_tails_scale_and_count_repeats():
+    rows = Rows(X[:1, None], np.zeros(2, int), np.ones((1, 1)), np.c_[[1.0, 3.0]])
+    z = np.c_[[2.0, -4]]
+    close(rows.sums(z), -10)
+    likelihood = student.StudentLikelihood(
+        rows, z, np.zeros(1), 0.0, lambda *_: (3.0, 2.0), lambda *_: z
+    )
+    none = np.zeros((1, 1))
+    close(likelihood.weighed(student.Settling(none, none, none + 5)).weight, 4 / (3 + z**2 / 10))
+
+
+def test_a_first_guess_of_one_is_held_off_as_one_of_zero_is():
+    softness, now = link.start(np.array([[0.3]]), 0.7, np.array([[0.0, 1.0]]))
+    close(link.probability(now.mean, softness)[0].sum(), 1)
+    assert not now.variance.any()
+    later = link.damped(
+        Marginal(now.mean, np.array([[0.0, 0.2]])), Marginal(now.mean, 0.4 + now.variance)
+    )
+    close(later.variance, [[0.4, 0.3]])
+
+
+def test_a_correction_of_one_of_two_outcomes_is_taken_from_the_other(rng):
+    truth = 0.5 + 0.2 * np.sin(7 * X)
+    _, seen = scan_about_a_line(rng.normal(truth, 0.01))
+    seen = seen._replace(values=np.r_[seen.values, 1 - seen.values])
+    tangent = formula.Tangent(Spline((X,), np.c_[0.5 + 0 * X, X, 0.5 + 0 * X, -X]), 2, 1)
+    seen = seen._replace(
+        **{
+            name: np.tile(getattr(seen, name), (2, 1))
+            for name in ("precision", "joint_precision", "fitted", "leverage")
+        }
+    )
+    known = formula.KnownFormula((tangent,), ((Prior.of(waves()),),), False)
+    (curves,), _ = known.fit([seen], [lambda x: Marginal(*np.ones((2, 2, len(x))))])
+    close(curves(X[:, None]).mean, [truth, 1 - truth], atol=0.04)
+
+
+def test_each_kind_of_scatter_adds_to_an_outcomes_error():
+    p = np.array([0.2 + 0.5 * X, 0.8 - 0.5 * X])
+    counted = Counted(np.arange(2), np.full(2, 1e6), np.array([0.02, 0, 0]), 4.0, None)
+    errors = counted.errors(Marginal(p, np.c_[[0.001, 0.1]] * p * (1 - p)), [X])
+    close(errors.by_outcome[1], 0.12)
+    close(errors.by_outcome[0], errors.overall)
