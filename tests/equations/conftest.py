@@ -9,7 +9,9 @@ LINE = np.array([False])
 
 
 @pytest.fixture
-def sample_of(quick):
+def sample_of(quick, monkeypatch):
+    monkeypatch.setattr("jbpe.calibration.gp.search.PLAUSIBLE", 0.0)  # no priors are averaged
+
     def sample(x, values, errors=None, wraps=LINE, **options):
         data = jbpe.Readings(x, values, errors)
         return samples(data, data.points, wraps, Options(**quick | options))[0]

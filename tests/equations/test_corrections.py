@@ -14,6 +14,7 @@ from jbpe.calibration.widening import widened, with_widening
 from jbpe.data.quantity import Quantity
 from jbpe.grid import Frame, Grid
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 AXIS = np.linspace(0, 2, 41)
 GRID, SEEN, SHIFT, SIZE = Grid((AXIS,), (0.0,)), np.array([4, 15, 30]), 2, 0.15
 close = np.testing.assert_allclose

@@ -32,6 +32,7 @@ from jbpe.model.kalman import Observations
 from jbpe.model.likelihoods import Student
 from jbpe.precision import float64
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 FRAME = Frame(np.array([1.0]), np.array([2.0]), np.array([False]))
 GRID = Grid((np.linspace(1, 3, 21),), (0.0,))
 OFFSET = Loadings(np.zeros((1, 1)), np.zeros(1), np.array([[[1.0, 0.0]]]))

@@ -32,6 +32,7 @@ from jbpe.model.kernel import Kernel
 from jbpe.model.regression import UNKNOWN, Problem
 from jbpe.model.surface import SurfaceScan
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 KERNEL = Kernel(np.array([0.5, 1.1]), 5.0, np.zeros(2, bool))
 POINTS = np.random.default_rng(1).random((400, 2))
 BASIS = search.basis_of(KERNEL, POINTS, 1e3, np.random.default_rng(2))

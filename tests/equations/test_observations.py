@@ -53,6 +53,7 @@ from jbpe.model.model import Model
 from jbpe.model.sparse_gp import SparseGaussianProcess
 from jbpe.model.student import Rows
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 AXIS = np.linspace(1, 3, 21)
 GRID = Grid((AXIS,), (0.0,))
 close = np.testing.assert_allclose

@@ -29,6 +29,7 @@ from jbpe.inference.target import Mixture, Slope
 from jbpe.inference.unknowns import Unknowns
 from jbpe.model.drift import Change, Loadings
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 GRID = Grid((np.linspace(1, 3, 21), np.linspace(-1, 0, 11)), (0.0, 0.0))
 SLOPES = np.array([[1.0, 0.5, -0.3], [0.2, -2.0, 1.5]])
 SIGMA, ERROR, SHOTS, NU = np.array([0.1, 0.2, 0.15]), 0.05, 6.0, 4.0

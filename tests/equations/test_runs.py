@@ -766,7 +766,7 @@ def test_a_posterior_of_two_parameters_has_each_ones_intervals(two_coins):
 )
 def test_a_surface_leaves_the_grid_once_its_sharpest_stretch_does(monkeypatch, change, fewest):
     calibration = two_settings(cells=9)
-    first, second = calibration.readout.densities
+    first, _second = calibration.readout.densities
     if not change.get("is_plain", True):
         calibration = replace(
             calibration, readout=replace(calibration.readout, densities=(first, None))

@@ -560,7 +560,7 @@ def test_a_warp_and_a_corner_are_as_wide_as_the_most_detailed_curve_resolves(rng
     priors.offer_warps_along(curves, choice.priors[0])
     activity, width, *_ = warps[0]
     close([width, *kinks], 0.5 / curves.leverage[0].sum())
-    assert np.ptp(activity[warp.KNOTS < 0.95 * width]) == 0  # an end shows no bending of its own
+    assert np.ptp(activity[0.95 * width > warp.KNOTS]) == 0  # an end shows no bending of its own
 
 
 def test_a_warped_basis_resolves_more_by_its_steepest_slope():
@@ -682,7 +682,11 @@ def test_a_corner_gives_way_once_two_more_powers_explain_one_more(curves):
         )
         return 400 * (plain - min(corners)), 400 * (plain - powers)
 
-    values = corner + 0.02 * smooth[:, 5:] @ np.sign(np.linalg.lstsq(smooth, corner)[0][5:])
+    its_powers = smooth[:, 5:] @ np.linalg.lstsq(smooth, corner)[0][5:]
+    more = optimize.brentq(
+        lambda x: np.divide(*gains(corner + x * its_powers)) - 0.95, 0, 9, xtol=0.01
+    )
+    values = corner + more * its_powers
     of_corner, of_powers = gains(values)
     assert of_powers > of_corner > 8 * (of_powers - of_corner)
     for lead in (0.9, 1.1):
