@@ -139,7 +139,9 @@ def quick_search(quick):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("jbpe.calibration.driver.Options", partial(Options, **quick))
         patch.setattr("jbpe.calibration.gp.search.PLAUSIBLE", 0.0)
+        patch.setattr("jbpe.calibration.gp.search.CUTOFF_STEP", {1: 2**0.5, 2: 2**0.5})
         patch.setattr("jbpe.calibration.kernel.search.SEARCHED_POINTS", 250)
+        patch.setattr("jbpe.calibration.kernel.formula.COPIED_POINTS", 800)
         patch.setattr("jbpe.calibration.polynomial.search.STRETCHES", [1 / 3, 9.0])
         patch.setattr("jbpe.paper.network.DEFAULT_STEPS", 1500)
         yield

@@ -17,6 +17,7 @@ import jbpe
 from jbpe.experiments import reference
 from jbpe.inference import batching, summaries
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "jbpe").rglob("*.py"))
 LAYERS = [

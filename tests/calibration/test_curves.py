@@ -8,6 +8,7 @@ from scipy.optimize import curve_fit
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 CURVES = Path(__file__).parents[1] / "fixtures" / "curves"
 MEASURED = Path(__file__).parents[3] / "shared" / "data"
 needs_data = pytest.mark.skipif(not MEASURED.exists(), reason="the measured scans are absent")
@@ -80,16 +81,6 @@ def test_loads_that_nobody_logged_are_a_draw_for_each_visit():
     assert calibration.drift is None
 
 
-def test_a_poorly_fitted_notch_attracts_no_readings():
-    truth, readings = runs("resonator")
-    posterior = jbpe.estimate(calibrated("resonator"), readings=readings)
-    intervals = posterior.intervals()
-    is_narrow = [len(own) == 1 and np.ptp(own) < 0.01 for own in intervals]
-    assert posterior.covers(truth).mean() >= 0.9
-    assert np.mean(is_narrow) > 0.75  # where two turns of the spiral cross, two are right
-    assert np.median(abs(posterior.mean - truth)) < 0.001
-
-
 def test_a_linear_cell_needs_few_points():
     scan = jbpe.read_calibration(CURVES / "six-axis.csv")
     theta, values = scan.theta, scan.values
@@ -116,7 +107,7 @@ def test_six_standards():
         noise = ((binding(standards, *a) - values) ** 2).sum() / 3
         along = np.array([1, 6 / (6 + a[2]), -6 * a[1] / (6 + a[2]) ** 2])
         std = np.sqrt(noise / 3 + along @ covariance @ along) * (6 + a[2]) ** 2 / (a[1] * a[2])
-        both = [{"formula": binding, "guess": [0.3, 0.5, 5]}, {}]
+        both = [{"formula": binding, "guess": [0.3, 0.5, 5], "prior_averaging": True}, {}]
         scan = jbpe.Readings(standards, values)
         ratios.append(
             [jbpe.estimate(jbpe.calibrate(scan, **o), readings=run).std / std for o in both]

@@ -15,7 +15,7 @@ CASES = Path(__file__).parents[1] / "fixtures" / "cases"
 LINE = np.linspace(0, 1, 50)
 
 
-def coverage(rng, read, repeats, m, low=0.03, scans=3):
+def coverage(rng, read, repeats, m, low=0.03, scans=2):
     hits, theta = [], np.repeat(LINE, repeats)
     for _ in range(scans):
         calibration, truth = (

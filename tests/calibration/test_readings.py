@@ -4,6 +4,7 @@ import pytest
 import jbpe
 from jbpe.inference.thinning import thinned_moments
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 THETA = np.repeat(np.linspace(0, 2, 30), 20)
 
 

@@ -83,7 +83,8 @@ def test_regions_that_cover_too_little_are_widened_and_a_note_says_so(rng):
     assert 0.85 < posterior.covers(truth).mean() < 0.995
 
 
-def test_check_lists_the_plain_fit_and_distrusts_a_model_that_loses_to_it(rng):
+def test_check_lists_the_plain_fit_and_distrusts_a_model_that_loses_to_it(rng, monkeypatch):
+    monkeypatch.setattr("jbpe.evaluation.holdout.FOLDS", 3)
     theta = np.geomspace(1.5, 300, 12)
     scan = jbpe.Readings(theta, 5e3 * theta**-0.8 * rng.normal(1, 1e-3, 12))
     good, forced = (jbpe.check(scan, polynomials=each, **QUICK) for each in (True, False))

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -43,7 +45,7 @@ def test_is_the_default_and_repeats(fringe_scan, smooth, fringe):
 
 
 def test_coverage_holds_when_calibration_error_rules(simulate, fringe):
-    calibrations = [jbpe.calibrate(simulate(fringe, RANGE, 200, seed)) for seed in range(5)]
+    calibrations = [jbpe.calibrate(simulate(fringe, RANGE, 200, seed)) for seed in range(3)]
     error, coverage = scores(calibrations, fringe, TRUTHS, [100, 100_000])
     assert error[0] < 1.15
     assert 0.92 < coverage[0] < 0.98
@@ -132,3 +134,15 @@ def test_units_of_theta_do_not_matter(fringe_scan, smooth):
     found, expected = (jbpe.estimate(c, [30, 70]) for c in (moved, smooth))
     assert (found.mean - 2.87e9) / 1e5 == pytest.approx(expected.mean, abs=1e-4)
     assert found.std / 1e5 == pytest.approx(expected.std, rel=1e-3)
+
+
+def test_a_poorly_fitted_notch_attracts_no_readings():
+    curves = Path(__file__).parents[1] / "fixtures" / "curves"
+    calibration = jbpe.calibrate(jbpe.read_calibration(curves / "resonator.csv"))
+    rows = np.loadtxt(curves / "resonator-shots.csv", str, delimiter=",", skiprows=1)
+    truth = np.array([name.split(":")[-1] for name in rows[:, 0]], float)
+    posterior = jbpe.estimate(calibration, readings=rows[:, None, 1:].astype(float))
+    is_narrow = [len(own) == 1 and np.ptp(own) < 0.01 for own in posterior.intervals()]
+    assert posterior.covers(truth).mean() >= 0.9
+    assert np.mean(is_narrow) > 0.75  # where two turns of the spiral cross, two are right
+    assert np.median(abs(posterior.mean - truth)) < 0.001

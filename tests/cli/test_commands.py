@@ -44,9 +44,9 @@ def test_from_scan_to_estimate(command):
 @pytest.mark.parametrize(
     ("sensor", "points", "truth", "method"),
     [
-        ("ramsey", 500, [1.1], "histogram --pseudocount 0.5"),
+        ("ramsey", 300, [1.1], "histogram --pseudocount 0.5"),
         ("interferometer", 12, [2.1, 2.3], "smooth"),
-        ("interferometer", 12, [2.1, 2.3], "network"),
+        ("interferometer", 12, [2.1, 2.3], "network --hidden 16"),
     ],
 )
 def test_settings_and_two_parameters(command, sensor, points, truth, method):

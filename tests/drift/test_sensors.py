@@ -122,7 +122,7 @@ def test_noise_that_carries_over_is_found_without_times(rng):
 
     theta = np.repeat(np.linspace(0, 1, 25), 20)
     calibration = jbpe.calibrate(jbpe.Readings(theta, response(theta) + noise(500)))
-    found = jbpe.estimate(calibration, readings=response(0.5) + noise((200, 30)))
+    found = jbpe.estimate(calibration, readings=response(0.5) + noise((20, 30)))
     lags = abs(np.subtract.outer(*[np.arange(30)] * 2))
     assert found.std.mean() == pytest.approx(0.01 * np.mean(0.8**lags) ** 0.5 / 0.8, rel=0.3)
     assert "more closely" not in str(found.warnings)

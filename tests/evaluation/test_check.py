@@ -30,7 +30,7 @@ def test_mirror_images_are_named(command):
 
 
 def test_two_parameters(command, monkeypatch):
-    monkeypatch.setattr("jbpe.evaluation.holdout.FOLDS", 3)
+    monkeypatch.setattr("jbpe.evaluation.holdout.FOLDS", 2)
     command("simulate --sensor interferometer --points 12 --shots 1000 -o scan.csv")
     report = json.loads(command("check scan.csv --json --method smooth --plot check.png").out)
     assert report["holdout"]["smooth"]["points"] == 100

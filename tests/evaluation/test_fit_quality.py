@@ -12,6 +12,8 @@ from jbpe.evaluation import fit_quality, lookalikes
 from jbpe.evaluation.holdout import hold_out
 from jbpe.evaluation.sweep import sweep
 
+pytestmark = pytest.mark.usefixtures("quick_search")
+
 
 def known(theta, up, error=1e-9, **options):
     exact = jbpe.from_likelihood(theta, [1, 0], np.c_[up, 1 - up], **options)

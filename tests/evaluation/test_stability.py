@@ -6,6 +6,8 @@ import jbpe
 from jbpe.data.times import Times
 from jbpe.evaluation.stability import of_series
 
+pytestmark = pytest.mark.usefixtures("quick_search")
+
 
 def test_the_allan_deviation(coin, rng):
     heads = rng.binomial(400, 0.3, 1000)

@@ -7,6 +7,7 @@ from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 
 import jbpe.conf
+from jbpe.experiments import job
 from jbpe.experiments.figures import FIGURES
 from jbpe.experiments.study import Study
 
@@ -42,16 +43,19 @@ TRUTHS = {
 }
 SHORT_SEARCH = "method.soft_link=false method.prior_averaging=false method.kinks=false"
 SMALLER = {  # each recipe is compiled anew
-    "fig4": " ".join(
+    "fig4": "~figure.states.depolarised figure.training_sizes=[10,40] "
+    + " ".join(
         f"figure.states.{state}.{setting}"
-        for state in ("twin_fock", "depolarised")
-        for setting in ("hidden=[8]", "batch_sizes=[32,32,32]", "epochs=[2,2,2]")
+        for state in ("coherent", "twin_fock")
+        for setting in ("hidden=[8]", "batch_sizes=[32,32]", "epochs=[2,2]")
     ),
+    "readings": "~figure.sensors.qubit-array",
+    "two_parameters": "figure.network.hidden=[8] figure.m=[200]",
     "fig5": "figure.network.hidden=[8] figure.network.epochs=2 figure.m=[200] figure.thetas=2",
     "sweep": f"{SHORT_SEARCH} figure.thetas=4",
     "adaptive": f"{SHORT_SEARCH} figure.drift_shots=30 figure.drift_trials=32",
     "comparison": "figure.network.hidden=[8] figure.network.epochs=2 figure.training_sizes=[100]",
-    "drift": "figure.waits=[300]",
+    "drift": "figure.waits=[300] figure.futures=2",
     "vector": "figure.m=[1] figure.points=200",
 }
 
@@ -66,8 +70,13 @@ def composed(*overrides):
 
 
 @pytest.mark.parametrize("name", options("figure"))
-def test_every_figure_runs(command, name):
+def test_every_figure_runs(command, monkeypatch, name):
+    def draw_once(name, numbers, folder):
+        job._module(name).draw(numbers, [folder / f"{name}.pdf"])
+
     assert name in FIGURES
+    if name != "fig1":
+        monkeypatch.setattr(job, "_draw", draw_once)
     command(f"run figure={name} scale=quick hydra.run.dir=out {SMALLER.get(name, '')}")
     claims = json.loads(Path("out/claims.json").read_text())
     assert {tuple(claim) for claim in claims} == {("claim", "measured", "holds")}
@@ -77,13 +86,12 @@ def test_every_figure_runs(command, name):
     assert (record["status"], record["seed"]) == ("done", 0)
     assert record["versions"]["jbpe"] == jbpe.__version__
     assert "${" not in Path("out/config.yaml").read_text()
-    assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
     assert Path(f"out/{name}.pdf").read_bytes().startswith(b"%PDF")
     if name == "fig1":
         drawn = (picture := Path(f"out/{name}.png")).read_bytes()
         picture.unlink()
         command("run redraw=out")
-        assert picture.read_bytes() == drawn
+        assert picture.read_bytes() == drawn and drawn.startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(

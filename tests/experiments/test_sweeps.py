@@ -22,15 +22,23 @@ def table(path):
     return list(csv.DictReader(Path(path).read_text("utf-8-sig").splitlines()))
 
 
-@pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
-def test_a_multirun_with_a_failing_job_is_gathered(command, launcher):
-    line = f"{SMALL} sensor.particles=3,4 --multirun hydra.sweep.dir=all hydra/launcher={launcher}"
+def launch_with_a_failing_job(particles, launcher):
+    line = f"{SMALL} sensor.particles={particles} -m hydra.sweep.dir=all hydra/launcher={launcher}"
     done = subprocess.run(
         [sys.executable, "-m", "jbpe", *line.split()], capture_output=True, text=True
     )
     assert done.returncode == 1
     assert "even number" in done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_a_job_of_submitit_reports_its_failure(command):
+    launch_with_a_failing_job("3", "submitit_local")
+    assert "even number of particles" in command("gather all", status=1).out
+
+
+def test_a_multirun_with_a_failing_job_is_gathered(command):
+    launch_with_a_failing_job("3,4", "joblib hydra.launcher.n_jobs=2")
     assert "failed     sensor.particles=3  a twin-Fock" in command("gather all", status=1).out
     rows = table("all/summary.csv")
     assert [(row["sensor.particles"], row["status"]) for row in rows] == [

@@ -11,6 +11,7 @@ import jbpe
 from jbpe.calibration.table import Uncertainty
 from jbpe.inference import steps
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 THETA = np.linspace(0.05, 0.95, 1201)
 P = np.stack([np.c_[THETA, 1 - THETA], np.c_[0.2 + THETA / 2, 0.8 - THETA / 2]], axis=1)
 ERROR = np.array([1e-3 * (1 + 3 * THETA), 4e-3 + 0 * THETA])

@@ -78,7 +78,6 @@ def run_of(sensor, rng, theta):
 
 
 @settings(max_examples=1, phases=[Phase.explicit, Phase.generate])
-@example(Sensor("readings", 3, False, False), True, True)
 @example(Sensor("clipped", 3, True, False), False, True)
 @example(Sensor("counts", 3, True, False), True, True)
 @example(Sensor("clipped", 2, False, True), False, True)

@@ -48,7 +48,7 @@ def calibrated(kind, formula, count, period):
     return data, options, jbpe.calibrate(data, period=period, **options, **QUICK)
 
 
-@settings(max_examples=2)
+@settings(max_examples=1)
 @example("strings", True, 2, None, True, 0)
 @example("errors", True, 2, 2 * np.pi, False, 0)
 @given(

@@ -6,6 +6,7 @@ import pytest
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 THETA = np.linspace(0.05, 0.95, 91)
 P = np.stack([np.c_[THETA / 2, THETA / 2, 1 - THETA], np.c_[1 - THETA, THETA / 4, THETA * 0.75]], 1)
 DIE = jbpe.from_likelihood(THETA, ["01", "10", "11"], P, ["a", "b"])

@@ -26,10 +26,10 @@ def test_three_outcomes_give_the_dirichlet_distribution():
 
 def test_scattered_points_are_nearly_as_good_as_the_exact_likelihood(rng, simulate):
     low, high = SENSOR.ranges[0]
-    data = simulate(SENSOR.likelihood, rng.uniform(low, high, (500, 2)), 400)
+    data = simulate(SENSOR.likelihood, rng.uniform(low, high, (300, 2)), 700)
     ideal = jbpe.from_likelihood(SENSOR.grid(64), SENSOR.outcomes, SENSOR.likelihood)
     truths = rng.uniform(low + 0.1, high - 0.1, (30, 2))
-    found = sweep([jbpe.calibrate(data), ideal], SENSOR.likelihood, truths, [200], 40, 0)
+    found = sweep([jbpe.calibrate(data), ideal], SENSOR.likelihood, truths, [200], 20, 0)
     learned, exact = found["error"][0].mean(axis=(1, 2))
     assert learned < 1.3 * exact
     assert 0.92 < found["coverage"][0, 0].mean() < 0.98

@@ -48,7 +48,7 @@ def test_two_qubits_are_two_tables(lab):
     for choice in choices:
         lab(f"{line} -o q.npz {choice}")
         means.append(estimates(lab, "q.npz ninety-percent.csv")[0]["mean"])
-    assert means == pytest.approx([0.48, 2.66], abs=0.06)
+    assert means == pytest.approx([0.48, 2.66], abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from scipy.io import savemat
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 LABELS = ["0011", "011", "g", "a,b", 'say "up"', "$x_1", "=1+1", "é"]
 rows = st.lists(
     st.tuples(st.integers(-20, 20), st.sampled_from(LABELS), st.integers(1, 10**9)), max_size=40

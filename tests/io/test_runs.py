@@ -8,6 +8,7 @@ import pytest
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 THETA = np.linspace(0.05, 0.95, 19)
 P = np.stack([np.c_[THETA, 1 - THETA], np.c_[1 - THETA / 2, THETA / 2]], axis=1)
 TWO_WAYS = jbpe.from_likelihood(THETA, ["01", "00"], P, ["x", "y"])

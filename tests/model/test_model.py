@@ -11,6 +11,7 @@ from scipy import stats
 
 import jbpe
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 THETA = np.linspace(1, 3, 24)
 STRINGS = [f"{k:06b}" for k in range(64)]
@@ -154,7 +155,8 @@ def test_older_files_have_a_model(name, shots):
 def test_refit_of_a_scans_own_counts_is_its_fit(seed):
     draw = SENSORS["qubit"][0]
     counts = draw(np.random.default_rng(seed), THETA)
-    calibration = jbpe.calibrate(jbpe.CalibrationData(THETA, range(3), counts))
+    scan = jbpe.CalibrationData(THETA, range(3), counts)
+    calibration = jbpe.calibrate(scan, soft_link=True, prior_averaging=True)
     again = jbpe.with_model(calibration, jbpe.refit(calibration.model, counts))
     runs = 10 * draw(np.random.default_rng(9), np.array([1.3, 2, 2.7]))
     first, same = (jbpe.estimate(each, runs) for each in (calibration, again))
@@ -199,14 +201,8 @@ def test_refit_takes_a_folded_scans_own_rows(rng):
 @pytest.mark.parametrize("name", ["qubit", "volts"])
 @pytest.mark.unannotated
 def test_refit_under_jit_and_vmap_is_refit_on_the_host(name):
-    options = {"link_averaging": False, "prior_averaging": False}  # quicker to compile
-    _, scan, run = sensor(name)
-    data = (
-        jbpe.Readings(np.repeat(THETA, 20), scan(0))
-        if name == "volts"
-        else jbpe.CalibrationData(THETA, range(3), scan(0))
-    )
-    model, values = jbpe.calibrate(data, **options).model, np.array([scan(1), scan(2, 0.1)])
+    calibration, scan, run = sensor(name)
+    model, values = calibration.model, np.array([scan(1), scan(2, 0.1)])
     batch = jax.jit(jax.vmap(jbpe.refit, (None, 0)))(model, values)
     found = jax.jit(jax.vmap(jbpe.log_likelihood, (0, None, None)))(batch, 2.2, run(2.0))
     expected = [jbpe.log_likelihood(jbpe.refit(model, each), 2.2, run(2.0)) for each in values]
@@ -215,17 +211,15 @@ def test_refit_under_jit_and_vmap_is_refit_on_the_host(name):
         jbpe.log_likelihood(batch, 2.2, run(2.0))
 
 
-def test_a_formula_combines_with_letters_and_cells(quick):
+def test_a_formula_combines_with_letters_and_cells():
     def chances(theta, a):
         p, ones = sine(theta, a)[:, None], np.array([text.count("1") for text in STRINGS])
         return p**ones * (1 - p) ** (6 - ones)
 
     scan = jbpe.CalibrationData(THETA, STRINGS, sensor("strings")[1](0))
-    letters = jbpe.calibrate(scan, formula=chances, guess=[0.5, 0.3, 1], **quick)
+    letters = jbpe.calibrate(scan, formula=chances, guess=[0.5, 0.3, 1])
     scan = jbpe.Readings(np.repeat(THETA, 40), sensor("clouds")[1](0))
-    cells = jbpe.calibrate(
-        scan, formula=lambda t, a: sine(t, a) * (3 + 4j), guess=[0.5, 0.3, 1], **quick
-    )
+    cells = jbpe.calibrate(scan, formula=lambda t, a: sine(t, a) * (3 + 4j), guess=[0.5, 0.3, 1])
     assert letters.readout.form.alphabet == "01"
     assert "counted in cells" in cells.notes[0]
     for found in (letters.formula, cells.formula):
