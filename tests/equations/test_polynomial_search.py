@@ -343,6 +343,7 @@ def test_a_logarithm_of_one_parameter_alone_is_offered_and_named(rng):
 
 
 @pytest.mark.parametrize(("points", "kept"), [(10, 12), (11, setting.KEPT_HYPOTHESES)])
+@pytest.mark.unannotated
 def test_a_large_scan_keeps_the_hypotheses_that_a_few_of_its_points_favour(
     rng, monkeypatch, points, kept
 ):
