@@ -649,3 +649,86 @@ def test_each_further_loading_is_seen_alone_in_blocks_of_any_size(wandering, mon
     for values in (1, 10**6):
         monkeypatch.setattr("jbpe.calibration.drift.learning.VALUES_AT_ONCE", values)
         close(np.hstack([rows.score for rows in search._alone(mixes, None)]), expected)
+
+
+def test_a_drifts_spectra_are_in_units_of_the_white_noise_that_its_noisiest_loading_found(
+    wandering, monkeypatch
+):
+    search, wander = wandering
+    particles = np.tile([0.6, 0, 0, 0, 0.5, 0.9], (64, 1))
+    search.picks, search.mixes, search.particles = [0, 1], np.eye(2), [particles] * 2
+    search.evidence = [spectra.Evidence(np.zeros(64), np.full(64, white)) for white in (2.0, 3.0)]
+    search.displacement = search.wandering = np.c_[0.1 * wander, wander]
+    search.history = search.history._replace(times=np.arange(200) // 4 + 7.0)
+    monkeypatch.setattr(DriftSearch, "settle", lambda *_, choose: None)
+    monkeypatch.setattr(
+        "jbpe.calibration.drift.learning.advanced", lambda drift, *_, learn: [drift]
+    )
+    with float64():
+        drift = search.drift()
+    sizes, own = drift.sizes.reshape(2, STATES, -1)[..., 0], search.prior.sizes(particles)[:, 0]
+    close(sizes[:, : TIMED + 1], np.outer([2, 3], own[: TIMED + 1]))
+    close(sizes[:, TIMED + 1], 4 * wander.var() * np.array([0.01, 1]))
+    close([drift.white, drift.time, drift.step, drift.weights.sum()], [3, 7, 199 / 200, 1])
+
+
+def test_settling_takes_the_likeliest_rival_and_resamples_by_half_a_standard_deviation(
+    wandering, monkeypatch
+):
+    search, _ = wandering
+    particles, log = np.linspace(0, 1, 64)[:, None] + np.zeros(6), np.linspace(0, 30, 64)
+    search.picks, search.mixes, search.particles = [0], np.eye(1, 2), [particles]
+    search.evidence, search.displacement = [None], np.zeros((200, 1))
+    levels, moves = iter([-5.0, 0.0]), []
+
+    def evidence(*_):
+        level = next(levels)
+        return lambda each: spectra.Evidence(level + 30 * each[:, 0], np.ones(64))
+
+    monkeypatch.setattr(DriftSearch, "_evidence", evidence)
+    monkeypatch.setattr(DriftSearch, "_smooth", lambda *_: None)
+    monkeypatch.setattr(spectra, "move", lambda _, *given: moves.append(given) or given)
+    search.settle(0, choose=True)
+    weights = np.exp(log / log.std() / 2)
+    close(search.particles[0], particles[spectra.resample(weights / weights.sum())])
+    assert search.picks == [1] and moves[0][2] == 1
+
+
+@pytest.mark.unannotated
+def test_rows_that_are_sorted_by_their_first_part_alone_have_no_order(rng):
+    theta = np.repeat(np.arange(5.0), 30)
+    first = np.tile(np.arange(30.0), 5)
+    assert not in_order(jbpe.Readings(theta, np.c_[first, -1.5 * first]))
+    assert not in_order(jbpe.Readings(theta, np.c_[first, rng.random(150) * 1.5]))
+    assert in_order(jbpe.Readings(theta, np.c_[first, rng.random(150) * 5]))
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize(
+    ("kind", "ordered", "drift", "feels", "one_sweep"),
+    [
+        ("table", False, True, True, True),
+        ("readings", False, True, True, None),
+        ("visits", False, True, True, None),
+        ("readings", True, False, True, True),
+        ("readings", True, True, False, True),
+    ],
+)
+def test_what_is_said_of_a_scan_that_is_not_searched_for_drift(
+    smooth, monkeypatch, kind, ordered, drift, feels, one_sweep
+):
+    theta = [0, 1, 0] if kind == "visits" else [0, 1, 2]
+    data = jbpe.CalibrationData(theta, [0, 1], np.ones((3, 2)))
+    data = jbpe.Readings(theta, theta) if kind == "readings" else data
+    monkeypatch.setattr(correction, "is_in_order", lambda *_: ordered)
+    task = SimpleNamespace(data=data, frame=FRAME, options=SimpleNamespace(drift=drift))
+    fit = SimpleNamespace(calibration=smooth, history=history_of(np.arange(30)))
+    fit.feels_drift = lambda one_sweep: feels
+    assert correction.with_slow_noise(task, fit)[1].details.one_sweep is one_sweep
+
+
+def test_the_first_visit_takes_the_side_of_the_second(rng):
+    point = np.tile(np.r_[7:-1:-1, 1:9], 3)
+    side = np.tile(np.repeat([-1, 1], 8), 3)
+    rows = observing(rng.normal(0.5 * side, 0.01))
+    assert hysteresis.find_hysteresis(history_of(point), rows, GRID).side.tolist() == side.tolist()

@@ -600,3 +600,11 @@ def test_each_kind_of_scatter_adds_to_an_outcomes_error():
     errors = counted.errors(Marginal(p, np.c_[[0.001, 0.1]] * p * (1 - p)), [X])
     close(errors.by_outcome[1], 0.12)
     close(errors.by_outcome[0], errors.overall)
+
+
+def test_pieces_that_overlap_count_by_their_probabilities_to_the_ends_and_beyond():
+    x = np.array([0.0, 0.1, 0.2, 0.3, 0.5, 0.6, 0.7, 1.0])
+    sums = Sums((x > 0.4)[None] * 1.0, np.full((1, 8), 0.3), np.full(8, 2.0), np.full(8, 4.0))
+    pieces = Pieces(x, np.array([0, 0, 4]), np.array([3, 7, 7]), np.ones(3, int), np.full(3, 0.5))
+    curves, _ = pieces.fit(sums, np.c_[[-0.5, 0.1, 0.8, 1.5]])
+    close(curves.mean[0], [0.25, 0.25, 0.75, 0.75], atol=1e-6)

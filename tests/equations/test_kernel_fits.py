@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import jbpe
 from jbpe.calibration.groups import Groups
@@ -20,6 +20,7 @@ from jbpe.calibration.kernel import (
     photons,
     search,
 )
+from jbpe.calibration.kernel import formula as on_kernel
 from jbpe.calibration.kernel.censored import CensoredReadings
 from jbpe.calibration.kernel.formula import with_formula
 from jbpe.calibration.kernel.noise import smooth_variance
@@ -288,3 +289,35 @@ def test_a_wrong_formula_has_the_error_of_its_correction(formula_beside_kernel):
     assert 0.3 < np.mean((mean - truth) ** 2 / error) < 2
     close(found.surface.scan.factor, [2, 3], rtol=0.2)  # the noise is as the free fit found it
     assert not len(found.surface.formula.step)
+
+
+@pytest.mark.unannotated
+def test_a_formula_holds_within_three_errors_of_the_free_fits_left_out_squares(
+    formula_beside_kernel, monkeypatch
+):
+    design, fitted = formula_beside_kernel
+    monkeypatch.setattr(on_kernel.FormulaSetting, "surface", lambda *_: "with formula")
+
+    found = fitted(0.1)
+    fit = found.fit
+    residual = fit.curves.values - 3 * (design @ found.parameters.values - 5).T
+    excess = (residual**2 - fit.curves.left_out_residual**2) / fit.left_out_variance
+    sigmas = excess.mean() / stats.sem(excess, None, ddof=0)
+    for factor in (0.99, 1.01):
+        monkeypatch.setattr(on_kernel, "WORSE", factor * sigmas)
+        assert fitted(0.1).parameters.fits == (factor > 1)
+
+
+@pytest.mark.parametrize(("factor", "is_dropped"), [(0.99, False), (1.01, True)])
+@pytest.mark.unannotated
+def test_a_correction_that_predicts_worse_than_the_free_fit_is_dropped(
+    formula_beside_kernel, monkeypatch, factor, is_dropped
+):
+    def correction(setting, _):
+        return SimpleNamespace(left_out_residual=-factor * setting.free.curves.left_out_residual)
+
+    monkeypatch.setattr(on_kernel.FormulaSetting, "surface", lambda *_: "corrected")
+    monkeypatch.setattr(on_kernel.FormulaSetting, "correction", correction)
+    _, fitted = formula_beside_kernel
+    assert (fitted(0.3, may_drop=True).surface != "corrected") == is_dropped
+    assert fitted(0.3).surface == "corrected"

@@ -580,3 +580,54 @@ def test_a_jitter_is_passed_on_in_the_units_of_theta(rng, monkeypatch, scatter):
     assert calibration.notes == said * scatter
     if scatter:
         close(calibration.jitter.covariance, np.diag([0.25, 64]))
+
+
+def test_planes_that_are_predicted_as_well_as_expected_leave_the_error_alone(rng):
+    points = np.indices((6, 4)).reshape(2, -1).T / [5, 3]
+    basis = search.basis_of(KERNEL, points, 1e8, rng)
+    fit = Curves(Problem(points, np.sin(points @ [2, 1])[None], np.ones(24), 1.0), Prior.of(basis))
+    assert planes.understatement(fit).tolist() == [1]
+
+
+@pytest.mark.unannotated
+def test_a_jitter_needs_more_curves_than_parameters_and_every_setting_resolved(rng, monkeypatch):
+    def fit(size, leverage=0.0):
+        slopes = rng.normal(size=(100, 2, size))
+        residual = np.einsum("np,npj->nj", rng.normal(0, 3, (100, 2)), slopes)
+        return SimpleNamespace(
+            points=np.zeros((100, 2)),
+            leverage=np.full(100, leverage),
+            curves=SimpleNamespace(left_out_residual=rng.normal(residual, 0.5).T),
+            left_out_variance=np.ones((size, 100)),
+            surface=SimpleNamespace(slopes=lambda _: slopes, nu=10.0),
+        )
+
+    covered = []
+    monkeypatch.setattr(jitter, "_covering", lambda gram, sizes, *_: covered.append(gram) or sizes)
+    assert jitter.jitter_of([fit(2)]) is jitter.jitter_of([fit(1), fit(1)]) is None
+    assert jitter.jitter_of([fit(3), fit(3, 0.5)]) is None
+    assert jitter.jitter_of([fit(1), fit(2)]) is not None
+    wide = fit(4)
+    found = jitter.jitter_of([wide])
+    squares = (wide.curves.left_out_residual**2).sum(axis=0)
+    close(covered[-1][:, 0, 0], squares / found.noise_factor)
+
+
+def test_students_variance_is_that_of_the_weighted_squares_and_averages_as_the_plain_ones(rng):
+    values = np.repeat(CURVES[:, :2], 2, axis=0) + rng.standard_t(4, (300, 2)) * [0.01, 0.3]
+    rows, student = groups(values, 2), StudentReadings(Options(), as_they_are(2))
+    fit = student.fit(rows, BASIS)
+    scale = np.median(fit.noise + fit.shared, axis=1) ** 0.5
+    close(scale, [0.01, 0.3], rtol=0.25)
+    residual = values - np.repeat(fit.curves.fitted.mean.T, 2, axis=0)
+    distance = ((residual / scale) ** 2).sum(axis=1)
+    close(fit.averaged, distance[distance < 128].mean() / 2, rtol=0.2)
+
+
+@pytest.mark.parametrize(("size", "is_noise"), [(0.95, True), (1.05, False)])
+def test_rare_cells_add_less_to_the_edge_of_noise(size, is_noise):
+    expected = np.full((16, 9), 900.0)
+    expected[:, 5:], expected[12:, 4] = 1e-9, 1e-9
+    signs = np.outer(np.resize([1, -1], 16), [1, -1, 1, -1, 0, 0, 0, 0, 0])  # of singular value 8
+    counted = np.rint(expected) + 30 * signs * size * association.NOISE_EDGE * (4 + 5**0.5) / 8
+    assert association._is_noise(counted, expected) == is_noise

@@ -149,3 +149,16 @@ def test_a_fit_does_not_depend_on_the_parameters_units(unit):
     close(found.values / unit, [-1, 3], rtol=1e-6)
     design = np.c_[1 + 0 * X, X]
     close(found.covariance / unit**2, 0.01 * np.linalg.inv(design.T @ design))
+
+
+def test_a_step_stops_shrinking_at_the_last_digit_of_a_parameter():
+    calls = []
+
+    def steep(t, a):
+        calls.append(float(a[0]))
+        return 1 + 1e-2 * np.tanh((float(a[0]) - 1e15) / 50) + 0 * np.asarray(t)
+
+    close(lab_of(steep, [1e15]).slopes(X, np.array([1e15])), 2e-4, rtol=1e-3)
+    calls.clear()
+    lab_of(lambda t, a: 100 * steep(t, a) - 99, [1e15])._difference(X, np.array([1e15]), 0)
+    assert calls[-1] - 1e15 == 0.25 < calls[-3] - 1e15

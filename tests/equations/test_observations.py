@@ -869,3 +869,34 @@ def test_an_error_above_one_goes_into_students_scale(qubit):
     close(variance * found.uncertainty.dispersion, 9 * 0.8)
     close(found.uncertainty.overall, errors.overall.clip(max=1))
     assert widening.with_error_in_scale(qubit) is qubit
+
+
+def test_the_scans_one_exposure_is_kept_and_only_linear_features_get_factors(rng):
+    theta, labels = np.tile(AXIS, 2), np.repeat(["x", "y"], 21)
+    data = jbpe.Readings(theta, rng.poisson(9, (42, 2)), settings=labels, exposure=3.0)
+    found = sensor_of_parts(data)
+    assert found.details.exposure.constant == 3
+    first, second = found.readout.densities
+    shares = replace(second, features=replace(second.features, expansion=Expansion(shares=True)))
+    bare = replace(found, readout=replace(found.readout, densities=(first, shares), factors=None))
+    assert later_readings.with_readings(bare, data).readout.factors is None
+
+
+def test_a_reference_binned_in_another_way_is_refused(qubit):
+    counts = jbpe.CalibrationData([1.5, 2], ["u", "d"], [[1, 2], [3, 4]])
+    counts.bins = np.array([0.0, 1, 2])
+    assert reference._counts(replace(qubit, bins=counts.bins), counts, None).sum() == 10
+    for sensor in (qubit, replace(qubit, bins=counts.bins + 1)):
+        with pytest.raises(jbpe.InputError, match="binned in another way"):
+            reference._counts(sensor, counts, None)
+
+
+def test_a_reference_far_noisier_than_the_scan_is_reached_in_bounded_steps(rng):
+    ones = np.ones((1, 21))
+    density = Student(plain(1), AXIS[None], ones / 100, ones[None], 1e9, (0, 1), 8)
+    z, rows = (
+        rng.normal(2, 0.2, (400, 1)),
+        Rows(GRID.points[[10]], np.zeros(400, int), np.ones((1, 1))),
+    )
+    seen = reference._of_features(density, rows, z, np.array([10]))
+    close(seen.observed[:, 0], [z.mean(), np.log(z.var()) + 2 / 400], atol=0.02)

@@ -432,3 +432,64 @@ def test_whitening_does_not_depend_on_the_parts_units_or_levels(rng):
     close(features(far_apart), features(values * [100, 1, 0.01]), atol=1e-4)
     dependent = np.c_[values, values.sum(axis=1)]
     assert features(dependent).shape == (30, 3)
+
+
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_the_whitening_is_the_shrunk_covariance_that_best_predicts_each_residual(rng, repeats):
+    def losses(groups):
+        """Of each covariance on offer, by leaving out each residual in turn."""
+        residual, unfitted = whitening._residuals(groups, (False,))
+        scatter, others = residual.T @ residual, unfitted.sum() - 1
+        within = [(groups.deviations.T @ groups.deviations, 0)] * (repeats > 1)
+        for target, cost in [(np.eye(3), 0), (np.diag(np.diag(scatter)), 1), *within]:
+            scaled = target * np.trace(np.linalg.solve(target, scatter)) / 3
+            for share in whitening.SHRINKAGES:
+                whole = ((1 - share) * scatter + share * scaled) / others
+                own = residual[:, :, None] * residual[:, None] / unfitted[:, None, None]
+                without = whole - (1 - share) * own / others
+                if (np.linalg.eigvalsh(without) > 0).all():
+                    distance = np.einsum("nab,nab->n", np.linalg.inv(without), own).mean()
+                    fit = others / 2 * (3 * np.log(distance) + np.linalg.slogdet(without)[1].mean())
+                    yield fit + 1.5 * (cost + (share < 1)), whole
+
+    x = np.linspace(0, 1, 16)
+    for strength in np.geomspace(0.1, 3, 14):
+        mixing = np.eye(3) + strength * rng.normal(size=(3, 3)) * rng.choice(
+            [np.eye(3), 1 + np.eye(3)]
+        )
+        noise = rng.normal(size=(16 * repeats, 3)) @ mixing
+        groups = groups_of(np.outer(np.repeat(x, repeats), [90, 50, -30]) + noise, repeats, x=x)
+        matrix, _ = whitening.whitening(groups, (False,))
+        _, best = min(losses(groups), key=lambda each: each[0])
+        close(matrix.T @ best @ matrix, np.eye(3), atol=1e-6)
+
+
+@pytest.mark.parametrize(("repeats", "is_shared_out"), [(4, False), (5, True)])
+def test_parts_get_their_own_noise_from_more_than_two_repeats_each(
+    rng, line_only, repeats, is_shared_out
+):
+    x = np.sort(np.r_[X, X[:repeats]])
+    task = task_of(jbpe.Readings(x, rng.normal(np.c_[x, -x], 0.1)), bad_points=False)
+    (found,) = fit_polynomials(task, None).settings
+    own = np.divide(*(found.groups.deviations**2).sum(axis=0))
+    close(np.divide(*found.surface.noise[0]), own if is_shared_out else 1)
+
+
+@pytest.mark.unannotated
+def test_a_lone_miss_holds_half_of_the_left_out_squares_and_lies_inside_along_every_axis():
+    class Plane(setting.PolynomialSetting):
+        members = (SimpleNamespace(leverage=np.full(20, 0.2)),)
+
+        def surface(self, points):
+            return np.zeros((20, 1)), np.full((20, 1), 3.0), np.ones((20, 1))
+
+    points, weight = np.indices((5, 4)).reshape(2, -1).T / [4, 3], np.resize([1.0, 3.0], 20)
+    scaling = scaling_of(task_of(jbpe.Readings(X, X)), groups_of(X))._replace(origin=np.zeros(1))
+
+    def miss(place, share):
+        squares = np.where(np.arange(20) == place, 19 * share / (1 - share), 1)
+        values = np.sqrt(squares * (3 / weight + 1))[:, None]
+        rows = Groups(points, np.arange(20), np.arange(20), values, weight)
+        return Plane(task_of(jbpe.Readings(X, X)), 0, np.arange(20), rows, scaling).lone_miss
+
+    assert [miss(5, 0.41), miss(5, 0.39), miss(6, 0.39), miss(4, 0.9)] == [5, None, None, None]

@@ -436,3 +436,38 @@ def test_features_are_white_about_a_level_that_is_far_from_zero(rng, sample_of):
     plain = linear(Expansion(), np.zeros(2), np.eye(2))
     matrix = learning._whitened(sample_of(x, values), plain, values).features.weights[0]
     close((noise @ matrix).std(axis=0), 1, rtol=0.25)
+
+
+def test_four_readings_leave_two_smooth_targets(sample_of, monkeypatch):
+    monkeypatch.setattr(learning.pilot, "choose_orders", lambda *_: np.c_[0:4])
+    sample = sample_of(X[::8], X[::8])
+    assert learning._series(sample, sample.parts).shape == (4, 2)
+
+
+@pytest.mark.parametrize(("noise", "is_rail"), [(1.5, True), (0.05, False)])
+def test_a_code_that_is_just_the_commonest_is_a_rail_only_if_noise_blurs_the_codes(
+    monkeypatch, noise, is_rail
+):
+    monkeypatch.setattr(detection, "_noise", lambda *_: noise)
+    values = np.repeat(np.arange(1.0, 7), [2, 4, 8, 9, 10, 11])
+    assert (detection._of_part(values)[1] == 6) == is_rail
+    assert np.isnan(detection._of_part(values)[0])
+
+
+def test_a_rail_of_codes_lies_within_a_step_and_a_half_of_the_next(monkeypatch):
+    monkeypatch.setattr(detection, "_noise", lambda *_: 0.01)
+    for gap in (1.4, 1.6):
+        values = np.repeat(np.r_[1.0:8, 7 + gap], [1, *[40] * 6, 200])
+        assert (detection._of_part(values)[1] == 7 + gap) == (gap < 1.5)
+
+
+@pytest.mark.unannotated
+@pytest.mark.parametrize(("score", "gain", "winner"), [(0.1, 0.002, 1), (0.1, 0.0005, 0)])
+def test_where_readings_tell_little_a_smaller_gain_is_clear(
+    rng, sample_of, monkeypatch, score, gain, winner
+):
+    fits = [learning.Learned(0, score), learning.Learned(1, score + gain)]
+    monkeypatch.setattr(learning, "_dictionaries", lambda _: [Expansion(), Expansion(3)])
+    monkeypatch.setattr(learning, "_regress", lambda _, each: fits[each.levels == 3])
+    monkeypatch.setattr(learning, "_held_out_score", lambda _, fit: np.full(9, fit.values))
+    assert learning.learn_features(sample_of(X, rng.normal(size=(30, 5)))).features == winner

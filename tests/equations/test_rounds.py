@@ -30,7 +30,7 @@ from jbpe.calibration.smooth import (
 )
 from jbpe.calibration.smooth.along_curve import along_curve
 from jbpe.calibration.smooth.chosen_student import ChosenStudent
-from jbpe.model import propagation
+from jbpe.model import propagation, student
 from jbpe.model.bases import Prior
 from jbpe.model.features import Expansion, linear
 from jbpe.model.pieces import Sums
@@ -754,3 +754,51 @@ def test_points_of_two_parameters_are_pooled_on_a_square_and_two_outcomes_stay_a
     alike = tally_of(rng, np.full((40, 3), 1 / 3), 300)
     assert grouping.group_outcomes(alike).max() == 1
     assert grouping._merge(np.ones((4, 3))).tolist().count(0) == 3
+
+
+def test_the_noise_has_settled_once_every_curve_that_follows_theta_moves_by_a_twentieth(
+    rng, sample_of, monkeypatch
+):
+    sample = sample_of(X, rng.normal(np.c_[X, X], 0.1))
+    rounds = student_fit._StudentSchedule(sample, 1.0 * sample.parts)
+    problem = Problem(X[:, None], rng.normal([3 * X, -3 * X], 0.01), np.full(40, 1e4))
+    following, looked = noise.choose(sample, problem, np.zeros(2), None), []
+    monkeypatch.setattr(
+        noise, "log_variances", lambda *_: looked.append(rounds.number) or following
+    )
+    weighed = student.StudentWeights(sample.parts, np.ones((40, 1)), np.ones((40, 2)), 9.0)
+    now = np.exp(following(X[:, None]).mean)
+    for rounds.number in range(student_fit.VARIANCE_ROUND + 1):
+        rounds.variance(weighed, now)
+    assert looked == [student_fit.VARIANCE_ROUND]
+    for step in (0.049, 0.051):
+        rounds.variance(weighed, now * np.exp(np.outer([0, step], np.resize([1, -1], 40))))
+        assert rounds.is_settled == (step < 0.05)
+
+
+def test_a_round_of_counts_moves_by_its_own_errors(rng, quick, monkeypatch):
+    tally = tally_of(rng, np.c_[0.2 + X / 2, 0.8 - X / 2], 99, **quick)
+    priors = Priors(Problem(X[:, None], tally.counts[:1], tally.shots), LINE, tally.options)
+    prior, guess = Prior.of(priors.basis(Site(0, 3, (2,)))), np.full((1, 40), 0.3)
+    monkeypatch.setattr(outcomes._OutcomeSchedule, "is_done", True)
+    rounds = spy_on(monkeypatch, outcomes._OutcomeSchedule, "repeat")
+    fit = outcomes.fit_outcomes(tally, np.arange(1), 5.0, guess, lambda *_: prior, steady=True)
+    ((schedule_used, _, start),), (curve,) = rounds, fit.curves
+    moved = abs(curve.fitted.mean - start.mean) / curve.fitted.variance**0.5
+    close(schedule_used.step, np.average(moved, weights=curve.leverage))
+    assert fit.overdispersion.tolist() == [0, 0, 0]
+
+
+@pytest.mark.unannotated
+def test_the_freedom_of_a_map_is_shared_between_its_two_axes(
+    rng, quick, scripted_links, monkeypatch
+):
+    scripted_links([0.0])
+    monkeypatch.setattr(selection, "local_mean", lambda points, counts, _: counts / 99)
+    points = np.indices((6, 5)).reshape(2, -1).T / [5, 4]
+    p = 0.5 + 0.4 * np.sin(3 * points.sum(axis=1))
+    counts = 1.0 * rng.multinomial(99, np.c_[p, 1 - p]).T
+    tally = scan.tally(points, counts, np.zeros(2, bool), Options(**quick))
+    problem = Problem(points, tally.contrast(np.arange(1)), tally.shots, UNKNOWN)
+    curves = search.fit_curves(problem, tally.wraps, tally.options)[1]
+    close(selection.plausible_fits(tally)[0][1].bandwidth ** 2, curves.leverage.sum())

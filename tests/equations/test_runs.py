@@ -865,3 +865,60 @@ def test_counts_may_leave_out_the_axis_of_their_only_setting():
         assert np.shape(jbpe.estimate(one, np.ones(shape, int)).mean) == runs
     with pytest.raises(jbpe.InputError, match="unknown setting y"):
         one.setting_index("y")
+
+
+def test_a_surface_of_several_parameters_with_slow_noise_is_always_drawn(two_coins, monkeypatch):
+    errors = np.full((2, len(two_coins.prior)), 1e-3)
+    uncertainty = Uncertainty(errors, np.stack([errors] * 2, 1), errors < 0)
+    steady = replace(two_coins, uncertainty=uncertainty, fitted="a model")
+    surface = object.__new__(routing.SurfaceMoments)
+    monkeypatch.setattr(routing, "observation_moments", lambda _: surface)
+    precision = routing._precision_in_cells(steady)
+    cells = np.linspace(0, len(steady.prior) - 1, routing.PROBED_CELLS).astype(int)
+    m, x = routing.SHOTS_TRIED[:, None, None] / 2, steady.theta[cells]
+    along = m / (1 + m * 1e-3) / (x * (1 - x)).clip(1e-9) / np.array([20, 30]) ** 2
+    is_inner = (abs(x - 0.5) < 0.3).all(axis=1)
+    close(precision[:, is_inner], along.max(axis=2)[:, is_inner], rtol=0.06)
+    expected = routing.SHOTS_TRIED[np.median(precision, axis=1) > routing.NARROW**-2]
+    assert routing.fewest_for_draws(steady, None, None) == expected.min(initial=np.inf)
+    monkeypatch.setattr(routing, "_has_slow_noise", lambda _: True)
+    assert routing.fewest_for_draws(steady, None, None) == 0
+
+
+def test_a_thinned_run_is_done_again_if_it_is_narrower_than_half_a_step(monkeypatch):
+    calibration, count = sensor(4001), thinning.FEWEST_RUNS
+    shots = shots_of(np.tile(2 * SLOPES, (count, 1)), np.arange(count))
+    runs, tables = (
+        RunStatistics(calibration.readout, shots, count, 4001),
+        batching.host_tables(calibration),
+    )
+    least = thinning.STEP * thinning._stride(calibration, runs) * 0.0005 / 2
+    widths = least * np.array([0.99, 1.01, 1.01, 1.01])
+    means = np.r_[2, 2, 1 + thinning.CLEAR_OF_ENDS * least * np.array([1, 1.02])]
+    moments_found = None, means[:, None], widths[:, None, None] ** 2
+    monkeypatch.setattr(thinning, "in_blocks", lambda *_: moments_found)
+    assert thinning.thinned_moments(calibration, tables, runs)[2].tolist() == [
+        True,
+        False,
+        True,
+        False,
+    ]
+
+
+def test_stretches_of_two_parameters_share_an_error_within_a_cell_of_the_freedom(two_coins):
+    calibration = two_coins.detailing(fits=[FitSummary(16.0)])  # a quarter of each range
+    runs = SplitRuns(
+        calibration, Shots(*np.zeros((1, 1, 1), int), *np.zeros((2, 1), int), np.ones(1)), 1
+    )
+    offset = np.array([[[0, 0], [0.12, -0.12], [0.13, 0]]])
+    close(runs._sharing(np.array([[[1.0], [3], [2]]]), offset).ravel(), [4, 4 / 3, 1])
+
+
+def test_the_fit_of_a_run_is_the_same_in_blocks_of_any_size(rng, monkeypatch):
+    shots = shots_of(rng.normal(2 * SLOPES, 2 * SIGMA, (7, 2)), np.arange(7) // 4)
+    whole = fit_of_readings.p_values_of_readings(sensor(), shots, np.array([200, 190]))
+    monkeypatch.setattr(fit_of_readings, "PARTS_AT_ONCE", 4)
+    assert [len(block.run) for block in fit_of_readings._blocks(shots)] == [3, 3, 1]
+    close(fit_of_readings.p_values_of_readings(sensor(), shots, np.array([200, 190])), whole)
+    empty = fit_of_readings.p_values_of_readings(sensor(), shots.select(slice(0)), np.array([200]))
+    close(empty.p_value, stats.gamma(0.5).sf(0.5), atol=0.02)

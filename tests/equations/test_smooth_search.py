@@ -694,3 +694,44 @@ def test_a_corner_gives_way_once_two_more_powers_explain_one_more(curves):
         assert (pilot.likeliest_kink(problem_of([values] * curves), 8.0, noise) is None) == (
             lead > 1
         )
+
+
+def test_the_search_spreads_until_its_work_is_spent(rng, monkeypatch):
+    problems = [problem_of(rng.normal(np.sin(5 * X), 0.05))] * 2
+    priors, start = Priors(problems[0], LINE, Options()), Site(0, 4, (8,))
+    first = [start, *priors._neighbours(start)]
+    sizes = [sorted([60, len(priors.basis(site).amplitudes)]) for site in first]
+    work = sum(2 * small**2 * (large + 10 * small) for small, large in sizes)
+    tried = []
+
+    def evidence(problem, basis):
+        tried.append(basis)
+        return np.array([0.0 if len(tried) <= 2 else -1.0])
+
+    monkeypatch.setattr(search, "log_evidence", evidence)
+    for spare in (-0.5, 0.5):
+        tried.clear()
+        monkeypatch.setattr(search, "WORK", work + spare)
+        priors.search(problems, [start])
+        assert (len(tried) > 2 * len(first)) == (spare > 0)
+
+
+def test_a_flat_response_starts_from_the_lowest_cutoffs(rng):
+    priors = Priors(problem_of(rng.normal(0, 0.05, 60)), LINE, Options())
+    priors.warpings = [priors.warpings[0]._replace(bandwidth=np.array([1.0]))]
+    assert priors.seeds()[0].cutoff == (0,)  # 0.35 π lies below the lowest
+
+
+def test_the_width_of_a_warp_along_the_points_is_two_of_their_steps(monkeypatch):
+    monkeypatch.setattr(warp, "following", lambda _, width, *__: warp.Warp(np.full(2, width)))
+    points = ([0, 0.1, 0.2, 1], [0, 1.0], [0.5])
+    close([search._along_points(np.array(x), 0.5, False).slope[0] for x in points], [0.2, 2, 1])
+
+
+@pytest.mark.parametrize("wraps", [False, True])
+def test_a_warp_is_mirrored_at_an_end_and_goes_round_a_period(wraps):
+    activity = 1.0 * (abs(warp.KNOTS - 0.02) < 1e-4)
+    found = warp.following(activity, 0.01, 1.0, wraps).slope
+    places = [0.02, 1.02] if wraps else [0.02, -0.02]
+    each = [stats.norm.pdf(warp.KNOTS, x, 0.01 * w) for x in places for w in warp.BLUR_WIDTHS]
+    close(found, np.sum(each, axis=0) / 3, atol=0.06)

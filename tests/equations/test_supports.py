@@ -718,3 +718,25 @@ def test_the_coarse_pass_visits_few_tiles_beyond_those_that_it_keeps(monkeypatch
     )
     found = sparse_posterior.from_counts(tiling, np.array([[[3300.0, 6700]]]), tables.volume)
     assert visited[0] <= len(np.unique(found.cell // sparse_posterior.TILE)) + 2
+
+
+def test_the_tile_of_the_maximum_is_visited_however_the_prior_slights_it():
+    theta = np.linspace(0.01, 0.99, 8 * sparse_posterior.TILE + 1)
+    up = 0.5 - 0.4 * abs(theta - 0.5)  # its peak is the first cell of a tile
+    coin = jbpe.from_likelihood(theta, ["a", "b"], np.c_[up, 1 - up])
+    tables = host_tables(coin, lambda x: np.where(abs(x - 0.5) < 0.3, 1e-100, 1))
+    tables = tables._replace(error=1e-3 * (1 + 9 * theta[None]))
+    counts = np.array([[[4000.0, 0]]])
+    found = sparse_posterior.from_counts(sparse_posterior.tile(tables), counts, tables.volume)
+    log, weight = 4000 * np.log(up / 0.5), 1 / (1 + 4000 * tables.error[0])
+    dense = weight * log + np.log(weight) / 2 + tables.log_prior
+    close(found.log, (dense - dense.max())[found.cell], atol=1e-9)
+
+
+def test_a_region_holds_its_level_where_most_mass_lies_far_below_the_peak():
+    size, depth = 4000, regions.UNSEEN_IN_REGIONS + 1
+    log = np.r_[0, np.full(size, -depth) - np.arange(size) / size]
+    volume = np.r_[1, np.full(size, 0.1 * np.exp(depth) / size)]
+    sparse = sparse_posterior.from_dense(log[None], volume)
+    inside = regions.highest_density(sparse, 0.97, size + 1)
+    assert 0.97 <= sparse.mass[inside].sum() < 0.9701
