@@ -329,6 +329,33 @@ def test_a_recalibration_in_words(qubit, size, squares, shift, spread, is_too_la
     assert len(warnings) == is_too_large
 
 
+@pytest.mark.parametrize(
+    ("chance", "is_moved_whole", "notes", "drift"),
+    [
+        (2e-6, False, (), "old followed"),
+        (2e-6, True, (), "old followed"),
+        (5e-7, False, ("changed",), "old followed forgotten followed"),
+        (5e-7, True, ("moved",), "old forgotten"),
+    ],
+)
+def test_the_curves_change_only_where_drift_cannot_explain_a_reference(
+    qubit, monkeypatch, chance, is_moved_whole, notes, drift
+):
+    scripted = {
+        "history_of": lambda *_: None,
+        "follow_references": lambda drift, *_: (f"{drift} followed", chance),
+        "forgotten": lambda drift: f"{drift} forgotten",
+        "_is_moved_whole": lambda _: is_moved_whole,
+        "_moved": lambda calibration, _: replace(calibration, notes=("moved",)),
+        "_changed": lambda calibration, _: replace(calibration, notes=("changed",)),
+    }
+    for name, step in scripted.items():
+        monkeypatch.setattr(recalibration, name, step)
+    counts = jbpe.CalibrationData([1, 3], ["u", "d"], [[5, 5], [9, 1]])
+    found = jbpe.recalibrate(replace(qubit, drift="old"), counts)
+    assert (found.notes, found.drift) == (notes, drift)
+
+
 def test_a_pure_change_of_contrast_is_reported_at_its_size():
     curves = np.array([np.sin(AXIS), np.log(0.1 + 0 * AXIS) + AXIS])
     seen, middle = np.array([0, 7, 20]), curves.mean(axis=1, keepdims=True)

@@ -134,6 +134,11 @@ def test_a_faint_peak_gets_no_draws_and_proposals_land_by_their_density():
     )
 
 
+def test_proposals_start_at_the_best_probes_and_so_pass_over_a_negligible_peak():
+    found = peaks.landed(Peaks([1, 1e-100], [[0.3, 0.6], [0.7, 0.35]]), RUN)
+    close(found.centres[0], np.tile([0.3, 0.6], (peaks.NEAREST, 1)), atol=1e-3)
+
+
 def test_a_draws_weight_is_its_density_over_that_of_the_defensive_mixture():
     truth, proposal = Peaks([1.0], [[0.5, 0.05]]), mixture([0.9, 0.1], [[0.5, 0.05], [0.45, 0.1]])
     (x,), (weights,), (log,), (shares,) = sampling.weighed(truth, RUN, proposal, 256)
