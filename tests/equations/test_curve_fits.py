@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from builders import identity_features
 from scipy import integrate, special, stats
 
 import jbpe
@@ -21,7 +22,6 @@ from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.calibration.smooth.counted import ChosenCounts
 from jbpe.calibration.smooth.piecewise import ChosenPieces
 from jbpe.model.bases import Prior
-from jbpe.model.features import Expansion, linear
 from jbpe.model.regression import Problem, log_evidence
 
 X, LINE = np.linspace(0, 1, 120), np.array([False])
@@ -37,7 +37,7 @@ def sample_of(x, values, errors=None):
 def student_fit(x, values, errors=None):
     sample = sample_of(x, values, errors)
     size = sample.parts.shape[1]
-    features = linear(Expansion(), np.zeros(size), np.eye(size))
+    features = identity_features(size)
     return ChosenStudent(sample, features, 1.0 * sample.parts, np.ones(len(sample.points), bool))
 
 
@@ -282,7 +282,7 @@ def test_phase_noise_widens_the_noise_along_the_curve(rng):
     sample = sample._replace(
         options=Options(varying_noise=False, correlations=False, heavy_tails=False)
     )
-    features = linear(Expansion(), np.zeros(2), np.eye(2))
+    features = identity_features(2)
     chosen = ChosenStudent(sample, features, values, np.ones(120, bool))
     even, jitter = chosen.likelihood.along_curve
     variance = chosen.fit.one_shot.mean()

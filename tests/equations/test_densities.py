@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from builders import identity_features
 from scipy import integrate, special, stats
 
 import jbpe
@@ -13,7 +14,7 @@ from jbpe.model.arrays import shared_fields
 from jbpe.model.censored import LEAST_KEPT, Censored, Censoring
 from jbpe.model.detected import LEAST_VARIANCE, Detected
 from jbpe.model.detector import NO_RAIL, Detector, Intervals
-from jbpe.model.features import Expansion, FeatureMap, linear
+from jbpe.model.features import Expansion, FeatureMap
 from jbpe.model.kernel import Kernel
 from jbpe.model.letters import LetterShares
 from jbpe.model.likelihoods import Batch, Categorical, Cells, Classified, QuasiLikelihood, Student
@@ -29,10 +30,6 @@ X = np.linspace(0, 1, 201)
 P = np.array([0.1 + 0.3 * X, 0.6 - 0.5 * X**2, 0.3 - 0.3 * X + 0.5 * X**2])
 CENTRES = np.array([[0.0, 1.0], [2.0, -1.0], [3.0, 4.0]])
 close = np.testing.assert_allclose
-
-
-def plain(size):
-    return linear(Expansion(), np.zeros(size), np.eye(size))
 
 
 def slopes(table):
@@ -60,7 +57,9 @@ def correlated():
     mean = np.array([2 * X, np.sin(3 * X), 1 - X])
     scale = np.array([0.3 + X / 5, 0.5 + 0 * X, 1 + X])
     correlation = np.array([[1 + 0 * X, 0.6 * X], [0.6 * X, 1 + 0 * X]])
-    return Student(plain(3), mean, scale, correlation, 5.0, (-2.0, 3.0), 8.0, 0.1 + 0 * X, 20.0)
+    return Student(
+        identity_features(3), mean, scale, correlation, 5.0, (-2.0, 3.0), 8.0, 0.1 + 0 * X, 20.0
+    )
 
 
 def test_counted_outcomes_have_bernoullis_moments_and_the_cross_entropy():
@@ -103,13 +102,17 @@ def test_a_very_precise_reading_counts_as_several_of_half_the_scale(correlated):
 
 def test_a_reading_is_familiar_up_to_its_reach_and_the_gaps_between_landmarks():
     x = np.linspace(0, 1, 601)  # every fifth mean is a landmark, and the means are 0.1 apart
-    density = Student(plain(1), 120 * x[None], 2 + 0 * x[None], np.ones((1, 1, 601)), 5, (0, 1), 8)
+    density = Student(
+        identity_features(1), 120 * x[None], 2 + 0 * x[None], np.ones((1, 1, 601)), 5, (0, 1), 8
+    )
     beyond = np.array([[8.39], [8.41]])
     assert density.is_familiar(120 + 2 * beyond).tolist() == [True, False]
 
 
 def test_the_quasi_likelihood_sums_runs_and_has_the_information_of_bits():
-    quasi = QuasiLikelihood(plain(3), P, (P * (1 - P)) ** 0.5, np.ones((1, 1, 201)), 9, (0, 1), 8)
+    quasi = QuasiLikelihood(
+        identity_features(3), P, (P * (1 - P)) ** 0.5, np.ones((1, 1, 201)), 9, (0, 1), 8
+    )
     bits, repeats = np.array([[1.0, 0, 1], [0, 0, 1], [1, 1, 0]]), np.array([2.0, 1, 3])
     found = quasi.summed(Batch(bits, np.array([0, 0, 1]), repeats, None), 2)
     close(found, [[2, 1, 0], [0, 0, 3]] @ np.c_[quasi.weighted(bits, None)[0], np.ones(3)])
@@ -118,7 +121,7 @@ def test_the_quasi_likelihood_sums_runs_and_has_the_information_of_bits():
 
 
 def test_cells_report_the_moments_of_their_centres():
-    reported = Cells(plain(2), CENTRES, np.log(P), 3.0).reported()
+    reported = Cells(identity_features(2), CENTRES, np.log(P), 3.0).reported()
     covariance = np.cov(CENTRES.T, aweights=P[:, 60], bias=True)
     scale = np.sqrt(np.diag(covariance))
     close(reported.mean[:, 60], P[:, 60] @ CENTRES)
@@ -127,7 +130,7 @@ def test_cells_report_the_moments_of_their_centres():
 
 
 def test_cells_sum_runs_and_know_the_spread_of_their_loss():
-    cells = Cells(plain(2), CENTRES, np.log(P), 3.0)
+    cells = Cells(identity_features(2), CENTRES, np.log(P), 3.0)
     z = CENTRES[[2, 0, 2]] + 0.1
     found = cells.summed(Batch(z, np.array([0, 1, 1]), np.array([1.0, 2, 3]), None), 2)
     close(found, [[0, 0, 1], [2, 0, 3]] @ np.c_[np.log(P), np.ones(3)])
@@ -140,7 +143,7 @@ def test_a_classifiers_likelihood_is_its_posterior_over_its_prior(rng):
     first, second, bias = rng.normal(size=(2, 5)), rng.normal(size=(5, 4)), rng.normal(size=5)
     network = FeatureMap(Expansion(), np.array([0.5, -1]), (first, second), (bias, np.ones(4)))
     prior, z = np.array([0.1, 0.2, 0.3, 0.4]), rng.normal(size=(3, 2))
-    density = Classified(plain(2), CENTRES, np.log(P[:, :4]), network, np.log(prior))
+    density = Classified(identity_features(2), CENTRES, np.log(P[:, :4]), network, np.log(prior))
     logits = np.maximum((z - [0.5, -1]) @ first + bias, 0) @ second
     close(np.exp(density.log_prob(z)), special.softmax(logits, axis=1) / prior)
     assert not network.is_linear and network.size == 4
@@ -151,7 +154,7 @@ def clipping():
     """Its mean rises through a rail at 2."""
     tails = (1e5, (0.0, 1.0), 8.0, 0.1 + 0 * X)
     tables = (4 * X[None], 0.5 + 0 * X[None], np.ones((1, 1, 201)))
-    return Censored(plain(1), *tables, *tails, detector=single_rail(high=2.0))
+    return Censored(identity_features(1), *tables, *tails, detector=single_rail(high=2.0))
 
 
 def test_behind_a_rail_a_stated_error_widens_a_reading_or_repeats_it(clipping):
@@ -224,7 +227,9 @@ def test_repeats_keep_the_bias_of_rounding_and_average_the_rest_away():
 def noise_of(log_variance, size=1, **options):
     pairs = correlation_spline([X], np.zeros((size * (size - 1) // 2, 201)), size)
     shared = options.pop("shared", np.zeros(size))
-    return StudentNoise(plain(size), log_variance, pairs, 9.0, (0, 1), 8.0, shared, **options)
+    return StudentNoise(
+        identity_features(size), log_variance, pairs, 9.0, (0, 1), 8.0, shared, **options
+    )
 
 
 @pytest.mark.parametrize(("step", "kept"), [(0.0, 1.0), (0.6, 0.25 / 0.28), (6.0, LEAST_KEPT)])
@@ -278,7 +283,7 @@ def test_a_letters_own_error_widens_its_bound():
 
 
 def test_a_rate_is_no_surer_than_its_error_where_the_curve_dips_below_zero():
-    inner = flat_surface([-0.3, -0.3, 2.0], np.ones(3), [1e-4, 9.0, 9.0], plain(3))
+    inner = flat_surface([-0.3, -0.3, 2.0], np.ones(3), [1e-4, 9.0, 9.0], identity_features(3))
     density = Rates(inner, np.array([3.0, 5.0, 1.0])).at(X[:1, None])
     close(density.mean[:, 0], [0.01, RARE * 5, 2], rtol=1e-6)
     close(density.scale**2, density.mean)
@@ -295,7 +300,7 @@ def test_a_surface_of_counts_is_normalised_and_errs_by_a_share_of_each_probabili
 
 
 def test_a_surface_of_readings_has_a_gaussians_loss_and_reaches_eight_scales_beyond_it():
-    density = flat_surface(np.ones(4), np.ones(4), np.ones(4), plain(4)).at(X[:1, None])
+    density = flat_surface(np.ones(4), np.ones(4), np.ones(4), identity_features(4)).at(X[:1, None])
     close(density.usual_loss, [-stats.chi2(4).mean() / 2, stats.chi2(4).var() / 4])
     close(density.reach, 8 + 2)
 
@@ -401,10 +406,10 @@ def test_a_rail_above_passes_what_the_same_rail_below_does():
 
 
 def test_one_repeated_reading_in_each_run_counts_as_often():
-    cells = Cells(plain(2), CENTRES, np.log(P), 3.0)
+    cells = Cells(identity_features(2), CENTRES, np.log(P), 3.0)
     found = cells.summed(Batch(CENTRES[:2], np.arange(2), np.array([1.0, 2]), None), 2)
     close(found[:, :-1], np.log(P[:2]) * np.c_[[1, 2]])
-    in_cells = replace(plain(2), cells=CENTRES)
+    in_cells = replace(identity_features(2), cells=CENTRES)
     assert in_cells(CENTRES[[2, 0]] + 0.1).tolist() == [[0, 0, 1], [1, 0, 0]]
     surface = flat_surface([0.2, 0.3, 0.5], np.ones(3), np.ones(3), in_cells)
     close(np.exp(surface.at(X[:1, None]).log_prob(CENTRES))[:, 0], [0.2, 0.3, 0.5])
@@ -425,7 +430,9 @@ def test_a_students_expected_loss_is_that_of_its_cross_entropy(correlated):
 
 def test_a_students_information_counts_its_scale_and_its_tails():
     scale = np.exp(X)[None]
-    density = Student(plain(1), 3 * X[None], scale, np.ones((1, 1, 201)), 5.0, (0.0, 1.0), 8.0)
+    density = Student(
+        identity_features(1), 3 * X[None], scale, np.ones((1, 1, 201)), 5.0, (0.0, 1.0), 8.0
+    )
     close(density.fisher(slopes)[:, 0, 0], (9 / scale[0] ** 2 + 2) * 6 / 8)
     excess, _ = density.excess_loss(density.mean[:, :1], None, np.zeros(1, int))
     assert excess == 0
@@ -433,7 +440,10 @@ def test_a_students_information_counts_its_scale_and_its_tails():
 
 def test_a_surface_of_three_parts_reaches_beyond_their_usual_distance():
     close(
-        flat_surface(np.ones(3), np.ones(3), np.ones(3), plain(3)).at(X[:1, None]).reach, 8 + 3**0.5
+        flat_surface(np.ones(3), np.ones(3), np.ones(3), identity_features(3))
+        .at(X[:1, None])
+        .reach,
+        8 + 3**0.5,
     )
     close(Expansion(pooling=3)(np.ones((1, 4))), [[3, 1]])
 
@@ -446,7 +456,7 @@ def test_a_family_reaches_a_mean_far_from_its_base_in_few_steps():
 
 
 def test_a_model_reads_each_reading_at_its_setting_and_with_its_error():
-    first = replace(flat_surface([1.0], [0.2], [0.05], plain(1)), stated_error=0.5)
+    first = replace(flat_surface([1.0], [0.2], [0.05], identity_features(1)), stated_error=0.5)
     second = replace(first, constant=first.constant + np.array([3, 0, 0]))
     model = Model(np.zeros(1), np.ones(1), np.zeros(1, bool), (first, second), None, Form(()))
     readings, errors = np.array([1.2, 3.7]), np.array([0.5, 1.0])

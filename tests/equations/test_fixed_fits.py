@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+from builders import identity_features
 from numpy.polynomial import chebyshev
 from scipy import integrate, linalg, stats
 
@@ -18,7 +19,7 @@ from jbpe.model.bases import KINK_REACH, Prior
 from jbpe.model.counted import Counted, latent_error
 from jbpe.model.detector import NO_RAIL, Intervals
 from jbpe.model.drift import STATES, TREND, Drift, Loadings, RunTimes
-from jbpe.model.features import Expansion, linear
+from jbpe.model.features import Expansion
 from jbpe.model.kernel import Kernel
 from jbpe.model.pieces import Pieces, PiecewiseStructure, Sums
 from jbpe.model.polynomials import Polynomials
@@ -177,7 +178,7 @@ def two_members():
         shared=np.c_[[0.01, 0.0, 0.02]],
         origin=np.array([4.0]),
         unit=np.array([3.0]),
-        features=linear(Expansion(), np.zeros(1), np.eye(1)),
+        features=identity_features(1),
         nu=9.0,
         residual_dof=9.0,
         loss=None,
@@ -452,9 +453,7 @@ def test_a_piece_fades_out_on_both_sides_and_reports_its_points_precision():
     pieces = Pieces(x, np.array([0, 4]), np.array([3, 7]), np.array([1, 1]), np.ones(2))
     curves, _ = pieces.fit(sums, np.c_[[0.0, 0.3, 0.35, 0.45, 0.5, 1.0]])
     close(curves.mean[0], [0, 0, 0.25, 0.75, 1, 1], atol=1e-9)
-    noise = StudentNoise(
-        linear(Expansion(), np.zeros(1), np.eye(1)), None, None, 9.0, (0, 1), 8.0, np.zeros(1), 32
-    )
+    noise = StudentNoise(identity_features(1), None, None, 9.0, (0, 1), 8.0, np.zeros(1), 32)
     structure = PiecewiseStructure(noise, np.ones((1, 1)), pieces, (np.linspace(0, 1, 101),))
     seen = structure.of_sums(sums)[2]
     close(seen.precision, 2 / (1.2 / 15))

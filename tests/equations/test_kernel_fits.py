@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from builders import identity_features
 from scipy import optimize, special, stats
 
 import jbpe
@@ -44,10 +45,6 @@ close = np.testing.assert_allclose
 def groups(values, repeats=1, weight=1.0):
     group = np.repeat(np.arange(400), repeats)
     return Groups(POINTS, np.arange(400), group, values, weight + np.zeros(len(group)))
-
-
-def as_they_are(size):
-    return linear(Expansion(), np.zeros(size), np.eye(size))
 
 
 def test_the_kernel_maximises_the_dense_evidence(rng):
@@ -121,7 +118,9 @@ def test_only_planted_outliers_are_suspects(rng):
 
 def test_repeats_split_the_noise_into_single_and_shared(rng):
     visits = np.repeat(rng.normal(CURVES, 0.02), 4, axis=0)
-    fit = StudentReadings(Options(), as_they_are(3)).fit(groups(rng.normal(visits, 0.03), 4), BASIS)
+    fit = StudentReadings(Options(), identity_features(3)).fit(
+        groups(rng.normal(visits, 0.03), 4), BASIS
+    )
     close(fit.noise.mean() * fit.averaged, 0.03**2, rtol=0.08)
     close(fit.shared.mean() * fit.averaged, 0.02**2, rtol=0.2)
     close(np.mean(fit.curves.left_out_residual**2 / fit.left_out_variance), 1, rtol=0.25)
@@ -131,7 +130,7 @@ def test_repeats_split_the_noise_into_single_and_shared(rng):
 
 def test_heavy_tails_average_as_their_variance(rng):
     values = CURVES + 0.05 * rng.normal(size=(400, 3)) / np.sqrt(rng.chisquare(6, (400, 1)) / 6)
-    fit = StudentReadings(Options(), as_they_are(3)).fit(groups(values), BASIS)
+    fit = StudentReadings(Options(), identity_features(3)).fit(groups(values), BASIS)
     assert 4.5 < fit.nu < 10
     close(fit.noise.mean() * fit.averaged, (values - CURVES).var(), rtol=0.1)
     error = np.mean((fit.curves.fitted.mean.T - CURVES) ** 2) / fit.curves.fitted.variance.mean()
@@ -144,11 +143,16 @@ def test_a_jitter_of_theta_is_recovered(rng):
         np.sin(3 * x[:, None] + np.outer(y, [1, 1, -1, -1]) + [0, 1.6, 0, 1.6]), 0.04
     )
     gaussian = Options(varying_noise=False, heavy_tails=False)  # Student's weights shrink residuals
-    found = jitter.jitter_of([StudentReadings(gaussian, as_they_are(4)).fit(groups(values), BASIS)])
+    found = jitter.jitter_of(
+        [StudentReadings(gaussian, identity_features(4)).fit(groups(values), BASIS)]
+    )
     assert found.variances[0] == pytest.approx(np.var(x - POINTS[:, 0]), rel=0.15)
     assert found.variances[1] < 0.01**2
     steady = groups(rng.normal(CURVES, 0.01))
-    assert jitter.jitter_of([StudentReadings(Options(), as_they_are(3)).fit(steady, BASIS)]) is None
+    assert (
+        jitter.jitter_of([StudentReadings(Options(), identity_features(3)).fit(steady, BASIS)])
+        is None
+    )
 
 
 @pytest.mark.parametrize("excess", [0.0, 0.04])
@@ -176,7 +180,7 @@ def test_the_dispersion_and_flicker_of_photons(rng, dispersion, flicker, repeats
 def test_a_flicker_is_shared_by_the_photons_of_a_point(rng):
     rate = 50 + 100 * CURVES[:, :1]
     light = 3 * rate * rng.normal(1, 0.1, rate.shape)
-    observed = photons.PhotonCounts(Options(), as_they_are(1), 1.0, 0.01)
+    observed = photons.PhotonCounts(Options(), identity_features(1), 1.0, 0.01)
     fit = observed.fit(groups(rng.poisson(light) / 3, weight=3.0), BASIS)
     close(fit.noise, rate.T, rtol=0.12)
     close(fit.shared, 0.01 * fit.noise**2)
@@ -187,7 +191,9 @@ def test_the_signal_behind_a_rail_is_recovered(rng):
     signal = 8 * CURVES[:, :2]
     detector = Detector(np.full(2, -NO_RAIL), np.array([7.0, 5.0]), np.zeros(2), np.zeros(2))
     parts = rng.normal(signal, 1).clip(max=detector.high)
-    fit = CensoredReadings(Options(), as_they_are(2), detector, parts).fit(groups(parts), BASIS)
+    fit = CensoredReadings(Options(), identity_features(2), detector, parts).fit(
+        groups(parts), BASIS
+    )
     just_beyond = abs(signal - detector.high - 0.5) < 0.5
     assert abs((fit.curves.fitted.mean.T - signal)[just_beyond].mean()) < 0.15
     assert np.median(fit.noise) == pytest.approx(1, rel=0.2)
@@ -222,7 +228,7 @@ def test_the_kernel_is_searched_on_a_guess_of_the_signal_beyond_a_rail(rng):
     signal = 80 * POINTS[:, :1]
     detector = Detector(np.full(1, -NO_RAIL), np.array([60.0]), np.zeros(1), np.zeros(1))
     parts = rng.normal(signal, 2).clip(max=60)
-    behind, rows = CensoredReadings(Options(), as_they_are(1), detector, parts), groups(parts)
+    behind, rows = CensoredReadings(Options(), identity_features(1), detector, parts), groups(parts)
     (searched,) = behind.searched(rows, BASIS).values
     assert (
         abs(np.corrcoef(searched, signal[:, 0])[0, 1]) > 0.99 > np.corrcoef(parts.T, signal.T)[0, 1]

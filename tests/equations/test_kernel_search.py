@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from builders import identity_features
 from scipy import optimize, special, stats
 
 import jbpe
@@ -29,7 +30,7 @@ from jbpe.calibration.kernel.student import StudentReadings
 from jbpe.calibration.options import Options
 from jbpe.calibration.task import Task
 from jbpe.model.bases import Prior
-from jbpe.model.features import Expansion, linear
+from jbpe.model.features import Expansion
 from jbpe.model.fitting import Working
 from jbpe.model.kernel import Kernel
 from jbpe.model.regression import UNKNOWN, Curves, Problem
@@ -44,10 +45,6 @@ close = np.testing.assert_allclose
 def groups(values, repeats=1, weight=1.0):
     group = np.repeat(np.arange(150), repeats)
     return Groups(POINTS, np.arange(150), group, values, weight + np.zeros(len(group)))
-
-
-def as_they_are(size):
-    return linear(Expansion(), np.zeros(size), np.eye(size))
 
 
 def task_of(data, **options):
@@ -272,9 +269,12 @@ def test_the_flicker_is_the_largest_within_half_a_nat_of_the_likeliest(rng):
 
 
 def test_photons_in_words():
-    found = photons.PhotonCounts(Options(), as_they_are(1), 3.04, 0.1).in_words
+    found = photons.PhotonCounts(Options(), identity_features(1), 3.04, 0.1).in_words
     assert found == "; Poisson noise, with 3 times its variance, and a flicker"
-    assert photons.PhotonCounts(Options(), as_they_are(1), 1.0, 0.0).in_words == "; Poisson noise"
+    assert (
+        photons.PhotonCounts(Options(), identity_features(1), 1.0, 0.0).in_words
+        == "; Poisson noise"
+    )
 
 
 @pytest.mark.parametrize(
@@ -315,7 +315,7 @@ def test_the_scatter_of_counts_is_what_left_out_residuals_exceed_their_variance_
 def test_fitted_features_flatter_their_noise_by_the_parts_that_they_have(rng):
     gaussian = Options(varying_noise=False, heavy_tails=False)
     values = rng.normal(np.outer(POINTS[:, 0], np.ones(20)), 0.1)
-    fit = StudentReadings(gaussian, as_they_are(20)).fit(groups(values), BASIS)
+    fit = StudentReadings(gaussian, identity_features(20)).fit(groups(values), BASIS)
     _, _, leverage = fitted = fit.curves.fitted
     unbiased = np.mean((values.T - fitted.mean) ** 2 / (1 - leverage))
     dof = 150 - leverage.sum(axis=1).max()
@@ -462,7 +462,7 @@ def test_photons_are_counted_in_units_of_their_dispersion(rng):
 
 def test_a_flicker_acts_on_each_reading_of_a_point_by_itself():
     rate = np.repeat(50 + 100 * CURVES[:, :1], 2, axis=0)
-    fit = photons.PhotonCounts(Options(), as_they_are(1), 1.0, 0.01).fit(
+    fit = photons.PhotonCounts(Options(), identity_features(1), 1.0, 0.01).fit(
         groups(rate, 2, 3.0), BASIS
     )
     close(fit.precision[0], 2 / (rate[::2, 0] / 3 + 0.01 * rate[::2, 0] ** 2), rtol=0.02)
@@ -479,7 +479,7 @@ def test_repeats_weigh_in_their_points_mean_by_students_weights_and_their_errors
     values = rng.normal(np.repeat(CURVES[:, :1], 3, axis=0), 0.1 / weight[:, None] ** 0.5)
     values[4] += 1.0
     rows = groups(values, 3, weight)
-    fit = StudentReadings(Options(scatter=False), as_they_are(1)).fit(rows, BASIS)
+    fit = StudentReadings(Options(scatter=False), identity_features(1)).fit(rows, BASIS)
     relative = fit.row_weight / weight
     assert relative[4] < 0.1 and np.median(relative) == pytest.approx(1, abs=0.15)
     close(np.median(fit.noise) * fit.averaged, 0.01, rtol=0.2)
@@ -508,7 +508,7 @@ def test_cells_are_tried_for_few_features_whose_noise_is_far_from_gaussian(
     fit = SimpleNamespace(
         curves=SimpleNamespace(fitted=SimpleNamespace(mean=mean)), noise=spread**2
     )
-    found = StudentReadings(Options(cells=cells), as_they_are(size)).is_strained(rows, fit)
+    found = StudentReadings(Options(cells=cells), identity_features(size)).is_strained(rows, fit)
     assert found == is_strained
 
 
@@ -522,7 +522,7 @@ def test_only_a_confirmed_suspect_stays_out_of_a_settings_fit(rng, monkeypatch, 
 
     def observed_of(task, index, rows, basis):
         seen.append(len(rows.points))
-        return StudentReadings(task.options, as_they_are(1))
+        return StudentReadings(task.options, identity_features(1))
 
     found, bad = setting.learn_setting(task, 0, observed_of)
     close(bad, points[planted[: 1 * bad_points]])
@@ -533,7 +533,7 @@ def test_curves_of_one_factorisation_keep_one_precision_and_a_factor_each(rng):
     task = task_of(jbpe.Readings(POINTS, rng.normal(CURVES, [0.01, 0.1, 1])))
     rows, student = setting._rows(task, np.arange(150)), Options(varying_noise=False)
     found = setting.KernelSetting(
-        task, 0, np.arange(150), rows, StudentReadings(student, as_they_are(3)), BASIS
+        task, 0, np.arange(150), rows, StudentReadings(student, identity_features(3)), BASIS
     )
     scan, fit = found.surface.scan, found.fit
     assert scan.precision.shape == (1, 150)
@@ -615,7 +615,7 @@ def test_a_jitter_needs_more_curves_than_parameters_and_every_setting_resolved(r
 
 def test_students_variance_is_that_of_the_weighted_squares_and_averages_as_the_plain_ones(rng):
     values = np.repeat(CURVES[:, :2], 2, axis=0) + rng.standard_t(4, (300, 2)) * [0.01, 0.3]
-    rows, student = groups(values, 2), StudentReadings(Options(), as_they_are(2))
+    rows, student = groups(values, 2), StudentReadings(Options(), identity_features(2))
     fit = student.fit(rows, BASIS)
     scale = np.median(fit.noise + fit.shared, axis=1) ** 0.5
     close(scale, [0.01, 0.3], rtol=0.25)

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from builders import identity_features
 from scipy import special, stats
 
 import jbpe
@@ -59,10 +60,6 @@ GRID = Grid((AXIS,), (0.0,))
 close = np.testing.assert_allclose
 
 
-def plain(size):
-    return linear(Expansion(), np.zeros(size), np.eye(size))
-
-
 def model_of(response, shape=()):
     """Of readings of that shape, for θ from 1 to 3."""
     return Model(np.ones(1), np.full(1, 2.0), np.zeros(1, bool), (response,), None, Form(shape))
@@ -74,7 +71,7 @@ def surface(mean, noise, error, *, is_counted=False, nu=9.0, averaged=1.0):
     weights = np.r_[np.linspace(-0.1, 0.1, size) + 0.3 * (not is_counted), np.zeros(2 * size)]
     constant, features = (
         np.r_[mean, np.log(noise), np.log(error)],
-        None if is_counted else plain(size),
+        None if is_counted else identity_features(size),
     )
     return SparseGaussianProcess(
         kernel, np.zeros((1, 1)), weights[None], constant, features, nu, averaged
@@ -139,9 +136,16 @@ def test_a_probability_that_drift_has_pushed_through_zero_keeps_a_variance():
 def test_tables_of_readings_are_whitened_by_their_covariance_times_k():
     correlation = np.dstack([[[1, 0.6], [0.6, 1]]] * 21)
     first = Student(
-        plain(3), *np.c_[[[1, 2, 3], [0.5, 2, 3]]][..., None] + 0 * AXIS, correlation, 7, (0, 1), 8
+        identity_features(3),
+        *np.c_[[[1, 2, 3], [0.5, 2, 3]]][..., None] + 0 * AXIS,
+        correlation,
+        7,
+        (0, 1),
+        8,
     )
-    second = Student(plain(1), AXIS[None], np.full((1, 21), 0.1), np.ones((1, 1, 21)), 5, (0, 1), 8)
+    second = Student(
+        identity_features(1), AXIS[None], np.full((1, 21), 0.1), np.ones((1, 1, 21)), 5, (0, 1), 8
+    )
     readout = Readout(Form((3,)), np.zeros(3), np.ones(3), (first, second))
     error = np.full((2, 21), 0.02)
     uncertainty = Uncertainty(error, np.zeros((2, 0, 21)), error < 0, np.c_[[0.8, 0.5]] + 0 * error)
@@ -240,7 +244,7 @@ def test_a_head_start_and_a_margin_shift_the_comparison():
 
 def test_a_references_point_has_its_own_mean_and_with_eight_readings_its_noise(rng):
     density = Student(
-        plain(1), AXIS[None], np.full((1, 21), 0.5), np.ones((1, 1, 21)), 1e9, (0, 1), 8
+        identity_features(1), AXIS[None], np.full((1, 21), 0.5), np.ones((1, 1, 21)), 1e9, (0, 1), 8
     )
     point, cells = np.repeat([0, 1, 2], [40, 7, 40]), np.array([2, 9, 15])
     z = rng.normal(AXIS[cells[point]] + 0.2, np.array([0.3, 0.3, 0.8])[point])
@@ -532,7 +536,7 @@ def test_a_recalibrated_noise_is_the_new_one_and_its_correlation_moves_with_thet
     correlation = np.array([[1 + 0 * x, x / 4], [x / 4, 1 + 0 * x]])
     letters = LetterShares(Expansion(2), np.zeros((3, 2)), np.array([0.01, 0.02]))
     tables = (np.zeros((2, len(x))), np.ones((2, len(x))), correlation)
-    density = Student(plain(2), *tables, 9.0, (0.0, 1.0), 8.0, letters=letters)
+    density = Student(identity_features(2), *tables, 9.0, (0.0, 1.0), 8.0, letters=letters)
     update = Update(np.array([x, 2 * x, 0 * x, x]), np.ones((4, len(x))), 0.6, 0, 0, 0)
     source = np.arange(len(x))[::-1]
     found = recalibration._moved_density(density, update, source)
@@ -577,7 +581,7 @@ def test_a_refit_of_a_folded_scan_takes_counts_as_the_lab_has_them(rng, quick, p
 
 def sensor_of_parts(data):
     ones = np.ones((2, len(AXIS)))
-    density = Student(plain(2), ones, ones, ones[None, :1], 9.0, (0.0, 1.0), 8.0)
+    density = Student(identity_features(2), ones, ones, ones[None, :1], 9.0, (0.0, 1.0), 8.0)
     readout = Readout(data.form, np.zeros(2), np.ones(2), (density, density))
     exact = jbpe.from_likelihood(AXIS, [0, 1], ones.T / 2)
     return later_readings.with_readings(replace(exact, readout=readout), data)
@@ -594,7 +598,9 @@ def test_each_setting_has_the_factors_of_its_own_parts(rng):
 @pytest.mark.unannotated
 def test_a_reference_reading_weighs_by_its_error_and_nothing_beyond_the_scans_range():
     ones = np.ones((1, len(AXIS)))
-    density = Student(plain(1), AXIS[None], ones, ones[None], 9.0, (0.0, 1.0), 8.0, 0.2 * ones[0])
+    density = Student(
+        identity_features(1), AXIS[None], ones, ones[None], 9.0, (0.0, 1.0), 8.0, 0.2 * ones[0]
+    )
     readout = Readout(Form(()), np.array([-5.0]), np.array([5.0]), (density,))
     calibration = SimpleNamespace(readout=readout)
     given = jbpe.Readings([1, 2, 2, 3, 3], [1.5, -6, 2.5, 6, 3.5], [0.1, 0.2, 0.4, 0.2, 0.2])
@@ -605,7 +611,7 @@ def test_a_reference_reading_weighs_by_its_error_and_nothing_beyond_the_scans_ra
 
 def test_an_updated_noise_has_the_error_of_a_log_variance(qubit):
     ones = np.ones((1, len(AXIS)))
-    density = Student(plain(1), ones, ones, ones[None], 9.0, (0.0, 1.0), 8.0)
+    density = Student(identity_features(1), ones, ones, ones[None], 9.0, (0.0, 1.0), 8.0)
     readout = Readout(Form(()), np.array([-5.0]), np.array([5.0]), (density,))
     old = replace(qubit, readout=readout)
     update = Update(np.r_[ones, AXIS[None]], np.r_[ones, 0.1 * ones], 0.0, 0.0, 0.0, 0)
@@ -744,7 +750,7 @@ def test_photons_and_several_parameters_are_recalibrated_whole(
 def test_the_errors_of_updated_means_count_by_their_information(qubit):
     ones = np.ones((2, len(AXIS)))
     correlation = np.array([[ones[0], AXIS / 4], [AXIS / 4, ones[0]]])
-    density = Student(plain(2), ones, ones, correlation, 9.0, (0.0, 1.0), 8.0)
+    density = Student(identity_features(2), ones, ones, correlation, 9.0, (0.0, 1.0), 8.0)
     old = replace(qubit, readout=Readout(Form((2,)), np.zeros(2), np.ones(2), (density,)))
     noise, slopes, variance = np.c_[[0.5, 3.0]], np.c_[[1.0, 4.0]], np.c_[[0.01, 0.3, 0, 0]]
     update = Update(
@@ -769,7 +775,7 @@ def test_two_outcomes_of_a_reference_are_one_curve(outcomes, curves):
 def test_a_references_strange_readings_are_left_out_and_its_errors_are_weights(qubit):
     ones = np.ones((1, len(AXIS)))
     density = Student(
-        plain(1), AXIS[None], ones / 10, ones[None], 1e9, (0.0, 1.0), 8.0, ones[0] / 5
+        identity_features(1), AXIS[None], ones / 10, ones[None], 1e9, (0.0, 1.0), 8.0, ones[0] / 5
     )
     readout = Readout(Form(()), np.array([-50.0]), np.array([3.2]), (density,))
     sensor = replace(qubit, readout=readout)
@@ -887,7 +893,7 @@ def test_a_grid_is_as_fine_as_the_tables_of_all_outcomes_fit_in_memory(
 
 def test_an_error_above_one_goes_into_students_scale(qubit):
     ones = np.ones((1, 21))
-    density = Student(plain(1), ones, 3 * ones, ones[None], 9.0, (0.0, 1.0), 8.0)
+    density = Student(identity_features(1), ones, 3 * ones, ones[None], 9.0, (0.0, 1.0), 8.0)
     readout = Readout(Form(()), np.zeros(1), np.ones(1), (density,))
     errors = qubit.uncertainty._replace(overall=AXIS[None] - 0.5, dispersion=0.8 * ones)
     found = widening.with_error_in_scale(replace(qubit, readout=readout, uncertainty=errors))
@@ -920,7 +926,7 @@ def test_a_reference_binned_in_another_way_is_refused(qubit):
 
 def test_a_reference_far_noisier_than_the_scan_is_reached_in_bounded_steps(rng):
     ones = np.ones((1, 21))
-    density = Student(plain(1), AXIS[None], ones / 100, ones[None], 1e9, (0, 1), 8)
+    density = Student(identity_features(1), AXIS[None], ones / 100, ones[None], 1e9, (0, 1), 8)
     z, rows = (
         rng.normal(2, 0.2, (400, 1)),
         Rows(GRID.points[[10]], np.zeros(400, int), np.ones((1, 1))),

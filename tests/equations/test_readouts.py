@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from builders import identity_features
 from scipy import special, stats
 
 import jbpe
@@ -12,7 +13,7 @@ from jbpe.calibration.readout import cells, detection, learning
 from jbpe.calibration.readout.detection import Limits
 from jbpe.calibration.readout.sample import count_levels, reading_bounds, row_errors
 from jbpe.model.detector import NO_RAIL
-from jbpe.model.features import Expansion, linear
+from jbpe.model.features import Expansion
 from jbpe.model.regression import UNKNOWN, Problem
 
 X, NAN = np.linspace(0, 1, 30), np.nan
@@ -174,7 +175,7 @@ def test_features_have_white_noise_and_come_strongest_first(rng, sample_of):
 def test_a_dictionarys_score_is_the_log_posterior_of_left_out_readings(rng, sample_of, of_visit):
     x = np.repeat(X, 3)
     sample = sample_of(x, rng.normal(np.c_[4 * x, np.sin(3 * x)], [0.3, 0.1]))
-    values, features = sample.parts, linear(Expansion(), np.zeros(2), np.eye(2))
+    values, features = sample.parts, identity_features(2)
     leverage = Leverage(sample.points, np.full(30, of_visit))
     found = learning._held_out_score(sample, learning.Learned(features, values, leverage))
 
@@ -433,7 +434,7 @@ def test_features_are_white_about_a_level_that_is_far_from_zero(rng, sample_of):
     x = np.repeat(X, 20)
     noise = rng.normal(size=(600, 2)) * [0.03, 30]
     values = np.c_[np.sin(12 * x), 1e3 * x] + noise + 500
-    plain = linear(Expansion(), np.zeros(2), np.eye(2))
+    plain = identity_features(2)
     matrix = learning._whitened(sample_of(x, values), plain, values).features.weights[0]
     close((noise @ matrix).std(axis=0), 1, rtol=0.25)
 

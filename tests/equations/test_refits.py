@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from builders import identity_features
 from scipy import stats
 
 import jbpe
@@ -15,7 +16,6 @@ from jbpe.calibration.smooth.counted import ChosenCounts
 from jbpe.model.copied_formula import CopiedFormula
 from jbpe.model.detected import Detected
 from jbpe.model.detector import NO_RAIL, Detector
-from jbpe.model.features import Expansion, linear
 from jbpe.model.kernel import Kernel
 from jbpe.model.sparse_gp import SparseGaussianProcess, sharing_parameters
 from jbpe.model.surface import SurfaceScan
@@ -26,17 +26,13 @@ CENTRES = basis_of(KERNEL, X[:, None], 1e6, np.random.default_rng(0)).centres
 close = np.testing.assert_allclose
 
 
-def plain(size):
-    return linear(Expansion(), np.zeros(size), np.eye(size))
-
-
 @pytest.mark.parametrize(("repeats", "growth"), [(1, 0.0), (8, 0.0), (8, 2.0)])
 def test_readings_refitted_to_themselves_have_the_same_noise(rng, sample_of, repeats, growth):
     x, errors = np.repeat(X, repeats), np.resize([0.02, 0.05, 0.1], 40 * repeats)
     white = rng.standard_t(5, (len(x), 2)) @ [[1, 0.7], [0, 0.7]]
     visits = np.repeat(rng.normal(np.c_[X, np.sin(3 * X)], 0.02 * (not growth)), repeats, axis=0)
     sample = sample_of(x, visits + (errors * np.exp(growth * x))[:, None] * white, errors)
-    chosen = ChosenStudent(sample, plain(2), 1.0 * sample.parts, X < 2)
+    chosen = ChosenStudent(sample, identity_features(2), 1.0 * sample.parts, X < 2)
     curves, noise, seen = chosen.structure.fit(sample.parts, sample.point, None)
     before, after = chosen.response.at(X[:, None]), noise.at(curves(X[:, None]), X[:, None])
     close((after.mean - before.mean) / before.scale, 0, atol=0.1)
@@ -73,7 +69,9 @@ def surface_of(rows, formula=None):
     known = SurfaceScan(*places, np.full((1, 40), 100.0 * rows), np.ones(1))
     constant = np.r_[0.0, np.log([0.01, 0.001])]
     weights = np.zeros((len(CENTRES), 3))
-    surface = SparseGaussianProcess(KERNEL, CENTRES, weights, constant, plain(1), 9.0, 1.0)
+    surface = SparseGaussianProcess(
+        KERNEL, CENTRES, weights, constant, identity_features(1), 9.0, 1.0
+    )
     return replace(surface, scan=known, formula=formula)
 
 

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from builders import identity_features, sampled_tally
 from scipy import special, stats
 
 from jbpe.calibration.gp import search
@@ -44,7 +45,7 @@ close = np.testing.assert_allclose
 
 def chosen_of(sample):
     size, kept = sample.parts.shape[1], np.ones(len(sample.points), bool)
-    features = linear(Expansion(), np.zeros(size), np.eye(size))
+    features = identity_features(size)
     return ChosenStudent(sample, features, 1.0 * sample.parts, kept)
 
 
@@ -465,8 +466,7 @@ def test_noise_along_the_curve_must_gain_a_nat(rng, sample_of, factor, is_found)
 
 
 def tally_of(rng, p, shots, x=X, **options):
-    counts = 1.0 * rng.multinomial(shots, p).T
-    return scan.tally(x[:, None], counts, LINE, Options(**options))
+    return sampled_tally(rng, p, shots, x, Options(**options))
 
 
 @pytest.fixture
@@ -661,7 +661,7 @@ def test_cells_count_the_telling_features_if_their_noise_within_points_is_far_fr
 ):
     x, of_point = np.repeat(X, 20), np.repeat(3 * rng.exponential(size=(40, 2)) ** 2, 20, axis=0)
     z = of_point + (rng.exponential(size=(800, 2)) if skew else rng.normal(size=(800, 2)))
-    sample, features = sample_of(x, z), linear(Expansion(), np.zeros(2), np.eye(2))
+    sample, features = sample_of(x, z), identity_features(2)
     fit = SimpleNamespace(informative=np.array(informative, bool), standard=z)
     student = SimpleNamespace(fit=fit, values=z, sample=sample, features=features)
     monkeypatch.setattr(of_readings, "without_bad_points", lambda fit, _: (fit.keywords, None))

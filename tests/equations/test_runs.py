@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from builders import identity_features
 from scipy import special, stats
 
 import jbpe
@@ -48,7 +49,6 @@ from jbpe.inference.splitting import SplitRuns, filled_in
 from jbpe.inference.statistics import RunStatistics
 from jbpe.model.drift import STATES, TIMED, VISIT, Change, Drift, Loadings
 from jbpe.model.factors import Factors
-from jbpe.model.features import Expansion, linear
 from jbpe.model.likelihoods import Student
 from jbpe.precision import float64
 
@@ -60,7 +60,7 @@ close = np.testing.assert_allclose
 def sensor(cells=401, **fields):
     """Two features that follow θ in straight lines, with Gaussian noise and stated errors of 1."""
     grid, ones = Grid((np.linspace(1, 3, cells),), (0.0,)), np.ones((1, cells))
-    features = linear(Expansion(), np.zeros(2), np.eye(2))
+    features = identity_features(2)
     tables = ((grid.points * SLOPES).T, SIGMA[:, None] * ones, ones[None])
     density = Student(features, *tables, 1e9, (-1.0, 1.0), 8.0, ones[0])
     readout = Readout(Form((2,)), np.full(2, -50.0), np.full(2, 50.0), (density,))

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from builders import identity_features
 from scipy import integrate, optimize, stats
 
 from jbpe.model import copied_formula, formula, link, propagation
 from jbpe.model.detector import NO_RAIL, Detector
 from jbpe.model.factors import Factors
-from jbpe.model.features import Expansion, linear
+from jbpe.model.features import Expansion
 from jbpe.model.fitting import Fitted, Working
 from jbpe.model.kernel import Kernel
 from jbpe.model.letters import LetterShares
@@ -28,7 +29,7 @@ def surface(size, level=3.0, stated_error=None):
     rng, kernel = np.random.default_rng(size), Kernel(np.array([0.7]), 4.0, np.array([False]))
     weights = np.c_[rng.normal(0, 0.4, (3, size)), np.zeros((3, 2 * size))]
     constant = np.repeat([level, np.log(0.2), np.log(0.01)], size)
-    features = linear(Expansion(), np.zeros(size), np.eye(size))
+    features = identity_features(size)
     centres = np.array([[0.1], [0.4], [0.9]])
     return SparseGaussianProcess(
         kernel, centres, weights, constant, features, 9.0, 1.0, stated_error

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from builders import identity_features, sampled_tally
 from scipy import optimize, special, stats
 
 import jbpe
@@ -31,7 +32,6 @@ from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.calibration.smooth.counted import ChosenCounts
 from jbpe.model import link
 from jbpe.model.detector import Intervals
-from jbpe.model.features import Expansion, linear
 from jbpe.model.pieces import Sums
 from jbpe.model.refit_counts import local_mean
 from jbpe.model.regression import Problem, log_evidence
@@ -51,7 +51,7 @@ def fitted(sample_of):
     def fit(x, values, errors=None, **options):
         sample = sample_of(x, values, errors, **options)
         size, kept = sample.parts.shape[1], np.ones(len(sample.points), bool)
-        features = linear(Expansion(), np.zeros(size), np.eye(size))
+        features = identity_features(size)
         return ChosenStudent(sample, features, 1.0 * sample.parts, kept)
 
     return fit
@@ -157,13 +157,9 @@ def test_outcomes_are_picked_evenly_over_the_shots_and_none_twice():
     assert selection._spread_over_shots(totals).tolist() == [41, 0, 1, 2, 3, 4, 5, 15, 25, 35]
 
 
-def tally_of(rng, p, shots, options):
-    return scan.tally(X[:, None], 1.0 * rng.multinomial(shots, p).T, LINE, options)
-
-
 def test_links_are_averaged_by_half_their_lead(rng):
     p = 0.5 - 0.47 * np.cos(3 * X)
-    tally = tally_of(rng, np.c_[p, 1 - p], 60, Options(response_warps=False, kinks=False))
+    tally = sampled_tally(rng, np.c_[p, 1 - p], 60, X, Options(response_warps=False, kinks=False))
     weights, fits = zip(*selection.plausible_fits(tally))
     merits = np.array([fit.outcomes.log_evidence + fit.outcomes.log_prediction for fit in fits]) / 2
     assert len(fits) > 1 and weights[0] == max(weights)
@@ -264,7 +260,7 @@ def test_rare_outcomes_are_one_group_and_unseen_ones_join_the_commonest(rng, opt
 
 def test_binomial_outcomes_follow_one_latent_curve(rng, options):
     p = 0.5 + 0.1 * np.sin(9 * X)
-    tally = tally_of(rng, stats.binom.pmf(np.arange(5), 4, p[:, None]), 500, options)
+    tally = sampled_tally(rng, stats.binom.pmf(np.arange(5), 4, p[:, None]), 500, X, options)
     found = next(latent.find_latent_curves(tally, local_mean(tally.points, tally.counts, 9.0)))
     share = tally.counts.sum(axis=1) / tally.counts.sum()
     close([share @ found.scores[0], share @ found.scores[0] ** 2], [0, 1], atol=1e-9)
@@ -643,7 +639,7 @@ def test_behind_a_rail_a_residual_counts_by_its_error_and_a_drift_moves_its_inte
 
 
 def test_a_left_out_count_has_its_signed_deviance_over_noise_and_error(rng, options):
-    tally = tally_of(rng, np.c_[0.2 + 0.5 * X, 0.8 - 0.5 * X], 200, options)
+    tally = sampled_tally(rng, np.c_[0.2 + 0.5 * X, 0.8 - 0.5 * X], 200, X, options)
     kept = X < 0.6
     chosen = ChosenCounts(tally, kept)
     best = chosen.fits[0][1].outcomes
