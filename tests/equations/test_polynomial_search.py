@@ -208,6 +208,15 @@ def test_a_lone_miss_is_an_inner_point_with_most_of_the_residuals(line_only, pla
     assert setting.fit_setting(task, 0, np.ones(12, bool)).lone_miss == found
 
 
+def test_an_end_that_one_member_passes_through_hides_no_lone_miss():
+    """Under noise in proportion to the level, a reading of nearly zero has the leverage 1."""
+    theta = np.linspace(0, 1, 15)
+    values = 1e-6 + theta + 0.3 * theta**2 + 0.1 * (np.arange(15) == 6)
+    fit = setting.fit_setting(task_of(jbpe.Readings(theta, values)), 0, np.ones(15, bool))
+    assert max(member.leverage[0] for member in fit.members) > 0.999
+    assert fit.lone_miss == 6
+
+
 @pytest.mark.parametrize(("sigmas", "is_bad"), [(0.97, False), (1.03, True)])
 def test_a_suspect_is_bad_beyond_the_prediction_interval_of_eq_17(line_only, sigmas, is_bad):
     values, others = X + np.resize([0.01, -0.01], 12), np.arange(12) != 5
@@ -478,7 +487,10 @@ def test_parts_get_their_own_noise_from_more_than_two_repeats_each(
 @pytest.mark.unannotated
 def test_a_lone_miss_holds_half_of_the_left_out_squares_and_lies_inside_along_every_axis():
     class Plane(setting.PolynomialSetting):
-        members = (SimpleNamespace(leverage=np.full(20, 0.2)),)
+        members = tuple(  # with the mean leverage 0.2
+            SimpleNamespace(probability=probability, leverage=np.full(20, leverage))
+            for probability, leverage in [(0.25, 0.5), (0.75, 0.1)]
+        )
 
         def surface(self, points):
             return np.zeros((20, 1)), np.full((20, 1), 3.0), np.ones((20, 1))

@@ -160,20 +160,25 @@ class PolynomialSetting:
         return float(self._mean([member.degree for member in self.members]))
 
     @property
+    def _group_leverage(self) -> Float[np.ndarray, " G"]:
+        """Of the averaged fit, whose residuals it goes with: one member's may be 1 at an end."""
+        return self._mean([member.leverage for member in self.members])
+
+    @property
     def leverage(self) -> Leverage:
         _, first, point = np.unique(self.groups.point, return_index=True, return_inverse=True)
-        leverage = np.bincount(point, self._mean([member.leverage for member in self.members]))
+        leverage = np.bincount(point, self._group_leverage)
         growth = np.bincount(point, self.scaling.growth) / np.bincount(point)
         return Leverage(self.groups.points[first], leverage, growth)
 
     @property
     def lone_miss(self) -> int | None:
         """An inner point that holds most of the squared residuals, as a misprint does."""
-        groups, member = self.groups, self.members[0]
+        groups = self.groups
         mean, noise, error = self.surface(groups.points)
         residual = self.scaling.origin + self.scaling.unit * groups.means - mean
         squares = (residual**2 / (noise / groups.effective_shots[:, None] + error)).sum(axis=1)
-        left_out = squares / (1 - member.leverage).clip(1e-9)
+        left_out = squares / (1 - self._group_leverage).clip(1e-9)
         worst = int(left_out.argmax())
         is_inner = (abs(groups.points[worst] - 0.5) < 0.5).all()
         is_lone = (
