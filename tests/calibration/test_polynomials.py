@@ -152,6 +152,15 @@ def test_a_misprint_costs_no_precision(rng):
     assert jbpe.estimate(calibration, readings=[0.575]).std < 2e-5
 
 
+def test_a_misprint_beside_a_blank_does_not_sink_the_curve():
+    """A polynomial for the logarithm could pass through both, and underflow between them."""
+    rng, theta = np.random.default_rng(6), np.linspace(0, 1, 14)
+    values = abs(rng.normal(2 * theta, 6e-4)) + 0.107 * (np.arange(14) == 2)
+    posterior = jbpe.estimate(jbpe.calibrate(jbpe.Readings(theta, values)), readings=[0.08])
+    assert posterior.covers(0.04)
+    assert posterior.std < 0.02
+
+
 def test_the_ends_that_a_recalibration_leaves_unsure_attract_no_readings(rng):
     def scan(theta, offset):
         return jbpe.Readings(theta, rng.normal(offset + 2 * theta + 0.3 * theta**2, 1e-3))

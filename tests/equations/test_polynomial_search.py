@@ -71,6 +71,19 @@ def test_visits_have_their_own_variance_as_far_as_quadrature_says(rng, scatter, 
     close(np.diff(found.log_evidence[:, 0]), np.log(odds), rtol=1e-6)
 
 
+@pytest.mark.parametrize(("sigmas", "has_logarithm"), [(0.9, False), (1.1, True)])
+def test_a_level_within_its_noise_of_zero_has_no_logarithm(sigmas, has_logarithm):
+    rising = np.exp(X) * np.resize([1.01, 0.99], 12)
+    level = 0.03
+    for _ in range(20):  # the level that is so many σ, where its own miss counts towards σ
+        values = np.r_[level, rising[1:]]
+        squares = np.polyfit(X, np.log(values), 1, w=values, full=True)[1].item()
+        level = sigmas * np.sqrt(squares / 10)
+    weigh = search.PolynomialSearch(groups_of(values), (False,), None).weigh
+    assert np.isfinite(weigh(PLAIN._replace(logarithmic=True)).log_evidence[0, 0]) == has_logarithm
+    assert np.isfinite(weigh(PLAIN).log_evidence[0, 0])
+
+
 def test_the_labs_errors_count_as_fifty_repeats(rng):
     values = rng.normal(X, 0.1)
     found = search.PolynomialSearch(groups_of(values), (False,), 0.02).weigh(PLAIN)

@@ -29,6 +29,7 @@ LEAST_RESIDUAL_DOF = 2  # degrees of freedom from which a variance is estimated
 LEAST_NOISE = 1e-9  # of the signal's spread: a noiseless scan still needs a width
 STATED_DOF = 50  # the lab's errors are believed to 10%, as if they came from so many repeats
 MOST_LEVERAGE = 30.0  # between points: a fit with more swings wildly there
+MOST_LOG_VARIANCE = 1.0  # Var log y = Var y / y² fails for a level that is lost in its noise
 LEAST_PIVOT = 1e-9  # of the first: a term with less only repeats the others
 # 1 + b: the end of a shifted θ over its start.
 STRETCHES = [3.0**n for n in (-2, -1, 1, 2, 3, 4, 5)]
@@ -226,6 +227,8 @@ class PolynomialSearch:
 
         log_scale = -size / 2 * (np.log(mean).sum() + self.repeats @ np.log(row))
         possible = self._is_stable(hypothesis, precision, factor) & (dof >= LEAST_RESIDUAL_DOF)
+        if hypothesis.logarithmic:
+            possible &= variance / precision.min() < MOST_LOG_VARIANCE
         log = np.where(possible, log + log_scale + hypothesis.log_prior, -np.inf)
         noises = np.array([pooled, np.minimum(noise, apart * inflation)])
         return HypothesisEvidence(log, variance, noises, dof)
