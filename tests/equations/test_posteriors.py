@@ -245,7 +245,9 @@ def plane():
     return jbpe.calibrate(jbpe.Readings(theta, values, settings=setting)), mixing
 
 
-def test_a_drawn_posteriors_projections_and_marginals_are_a_gaussians(plane):
+def test_a_drawn_posteriors_projections_and_marginals_are_a_gaussians(plane, monkeypatch):
+    # The usual 256 draws place the border of a marginal's region only to a tenth.
+    monkeypatch.setattr("jbpe.inference.sampling.DRAWS", 8192)
     calibration, mixing = plane
     run = np.tile(np.array([0.5, 1, 2]) @ mixing[0], (3, 1))
     posterior = jbpe.estimate(calibration, readings=run, settings=0)
@@ -254,7 +256,7 @@ def test_a_drawn_posteriors_projections_and_marginals_are_a_gaussians(plane):
     values, mass = posterior.marginal(2)
     close([mass @ values, mass @ (values - 2) ** 2], [2, posterior.variance[2]], rtol=0.08)
     low, high = posterior.keep(1).intervals(0.9)[0]
-    assert high - low == pytest.approx(2 * 1.645 * posterior.std[1], rel=0.1)
+    assert high - low == pytest.approx(2 * 1.645 * posterior.std[1], rel=0.03)
 
 
 def test_the_gain_of_a_setting_is_that_of_a_gaussian(plane):
