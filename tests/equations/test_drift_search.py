@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from builders import history_of, observing
 from scipy import stats
 
 import jbpe
@@ -19,7 +20,7 @@ from jbpe.calibration.drift import (
     words,
 )
 from jbpe.calibration.drift import history as rows_in_time
-from jbpe.calibration.drift.history import History, Linearised
+from jbpe.calibration.drift.history import Linearised
 from jbpe.calibration.drift.learning import DriftSearch, basis_for, find_drift
 from jbpe.calibration.observation import CountMoments, FeatureMoments
 from jbpe.calibration.readout.readout import Readout
@@ -37,20 +38,6 @@ FRAME = Frame(np.array([1.0]), np.array([2.0]), np.array([False]))
 GRID = Grid((np.linspace(1, 3, 21),), (0.0,))
 OFFSET = Loadings(np.zeros((1, 1)), np.zeros(1), np.array([[[1.0, 0.0]]]))
 close = np.testing.assert_allclose
-
-
-def history_of(point, values=None, weight=1.0):
-    point = np.asarray(point)
-    times, theta = np.arange(len(point), dtype=float), 1 + 2 * point[:, None] / point.max()
-    values = 0 * theta if values is None else values
-    return History(times, theta, point, 0 * point, values, weight + 0 * times)
-
-
-def observing(values, information=1.0):
-    """Rows that each measure some displacements, one by one."""
-    values = np.reshape(values, (len(values), -1))
-    each = information * np.eye(values.shape[1]) + np.zeros((len(values), 1, 1))
-    return Linearised(information * values, each, information * (values**2).sum(axis=1))
 
 
 def moments(error=0.0):

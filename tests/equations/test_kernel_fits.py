@@ -1,12 +1,13 @@
 """The steps of a fit on the kernel, against dense Gaussian processes and simulated truths."""
 
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from builders import identity_features
+from builders import groups_at, identity_features
 from scipy import optimize, special, stats
 
 import jbpe
@@ -40,11 +41,7 @@ POINTS = np.random.default_rng(1).random((400, 2))
 BASIS = search.basis_of(KERNEL, POINTS, 1e3, np.random.default_rng(2))
 CURVES = np.c_[np.sin(3 * POINTS[:, 0]), POINTS[:, 1] ** 2, POINTS[:, 0] * POINTS[:, 1]]
 close = np.testing.assert_allclose
-
-
-def groups(values, repeats=1, weight=1.0):
-    group = np.repeat(np.arange(400), repeats)
-    return Groups(POINTS, np.arange(400), group, values, weight + np.zeros(len(group)))
+groups = partial(groups_at, POINTS)
 
 
 def test_the_kernel_maximises_the_dense_evidence(rng):

@@ -1,11 +1,12 @@
 """The choices on the kernel: families of outcomes, features, outliers, jitter and dispersion."""
 
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from builders import identity_features
+from builders import groups_at, identity_features, task_of
 from scipy import optimize, special, stats
 
 import jbpe
@@ -28,7 +29,6 @@ from jbpe.calibration.kernel import (
 from jbpe.calibration.kernel.noise import smooth_variance
 from jbpe.calibration.kernel.student import StudentReadings
 from jbpe.calibration.options import Options
-from jbpe.calibration.task import Task
 from jbpe.model.bases import Prior
 from jbpe.model.features import Expansion
 from jbpe.model.fitting import Working
@@ -40,15 +40,7 @@ POINTS = np.random.default_rng(1).random((150, 2))
 BASIS = search.basis_of(KERNEL, POINTS, 1e3, np.random.default_rng(2))
 CURVES = np.c_[np.sin(3 * POINTS[:, 0]), POINTS[:, 1] ** 2, POINTS[:, 0] * POINTS[:, 1]]
 close = np.testing.assert_allclose
-
-
-def groups(values, repeats=1, weight=1.0):
-    group = np.repeat(np.arange(150), repeats)
-    return Groups(POINTS, np.arange(150), group, values, weight + np.zeros(len(group)))
-
-
-def task_of(data, **options):
-    return Task(data, (0.0,) * data.points.shape[1], 0, False, Options(**options), None, None)
+groups = partial(groups_at, POINTS)
 
 
 def test_a_step_of_the_association_model_is_newtons_unless_it_leaps(rng):

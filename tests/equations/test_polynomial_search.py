@@ -5,17 +5,16 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from builders import groups_at, task_of
 from numpy.polynomial import chebyshev
 from scipy import integrate, stats
 
 import jbpe
 from jbpe.calibration.groups import Groups
-from jbpe.calibration.options import Options
 from jbpe.calibration.polynomial import search, setting, whitening, words
 from jbpe.calibration.polynomial.candidate import PolynomialFit, fit_polynomials
 from jbpe.calibration.polynomial.scaling import scaling_of
 from jbpe.calibration.polynomial.search import CONSTANT, PROPORTIONAL, Hypothesis, Scale
-from jbpe.calibration.task import Task
 from jbpe.grid import Frame
 
 X = np.linspace(0, 1, 12)
@@ -24,13 +23,7 @@ close = np.testing.assert_allclose
 
 
 def groups_of(values, repeats=1, weight=1.0, x=X):
-    group = np.repeat(np.arange(len(x)), repeats)
-    values = np.reshape(values, (len(group), -1))
-    return Groups(x[:, None], np.arange(len(x)), group, values, weight + np.zeros(len(group)))
-
-
-def task_of(data, **options):
-    return Task(data, (0.0,) * data.points.shape[1], 0, False, Options(**options), None, None)
+    return groups_at(x[:, None], np.reshape(values, (len(x) * repeats, -1)), repeats, weight)
 
 
 def squares_about_a_line(means):

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from builders import history_of, observing
 from scipy import integrate, stats
 
 from jbpe.calibration.drift import batches, hysteresis, loadings, references, screening, spectra
@@ -17,18 +18,6 @@ from jbpe.precision import float64
 
 FRAME = Frame(np.array([1.0]), np.array([2.0]), np.array([False]))
 close = np.testing.assert_allclose
-
-
-def history_of(point, times=None):
-    times = np.arange(len(point), dtype=float) if times is None else times
-    theta = 1 + 2 * point[:, None] / point.max()
-    return History(times, theta, point, 0 * point, 0 * theta, np.ones(len(point)))
-
-
-def observing(values, information):
-    """Rows that each measure one displacement."""
-    information = information + 0 * values
-    return Linearised((information * values)[:, None], information[:, None, None], values**2)
 
 
 def test_batches_are_tested_by_a_two_way_analysis_of_variance(rng):
@@ -102,7 +91,8 @@ def test_the_variance_of_a_relaxing_parts_mean(x):
 def test_a_bin_observes_the_mean_of_its_rows(rng):
     point = np.array([0, 0, 1, 2, 2, 2, 3, 3, 3, 4])
     times = np.array([0.0, 1, 2, 3, 4, 5, 6, 7, 9, 12])
-    history, values, basis = history_of(point, times), rng.normal(size=10), basis_for(times, FRAME)
+    history = history_of(point)._replace(times=times)
+    values, basis = rng.normal(size=10), basis_for(times, FRAME)
     starts = np.array([0, 1, 4, 7, 8, 9])
     binned = rows_in_time.observe(basis, history, observing(values, 4.0), starts, -2.0)
     decays, design, observed = binned.observations
