@@ -20,8 +20,8 @@ def sampled_tally(rng, p, shots, x, options):
     return scan.tally(x[:, None], counts, np.array([False]), options)
 
 
-def task_of(data, **options):
-    return Task(data, (0.0,) * data.points.shape[1], 0, False, Options(**options), None, None)
+def task_of(data, formula=None, limits=None, **options):
+    return Task(data, (0.0,) * data.points.shape[1], 0, False, Options(**options), formula, limits)
 
 
 def groups_at(points, values, repeats=1, weight=1.0):

@@ -1,8 +1,10 @@
 """What the driver asks of each candidate, and which candidates a scan is offered."""
 
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
+import builders
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,14 +14,12 @@ from jbpe.calibration import driver, methods, offer
 from jbpe.calibration.kernel import candidate as kernel
 from jbpe.calibration.kernel.photons import fit_photons
 from jbpe.calibration.lab_formula import understood
-from jbpe.calibration.options import Options
 from jbpe.calibration.polynomial.candidate import fit_polynomials
 from jbpe.calibration.readout.detection import Limits
 from jbpe.calibration.referee import Verdict
 from jbpe.calibration.smooth import formula as formulas
 from jbpe.calibration.smooth import lattice
 from jbpe.calibration.smooth.piecewise import ChosenPieces
-from jbpe.calibration.task import Task
 
 pytestmark = pytest.mark.usefixtures("quick_search")
 X = np.linspace(1, 3, 24)
@@ -29,11 +29,7 @@ close = np.testing.assert_allclose
 
 @pytest.fixture
 def task_of(quick):
-    def task(data, formula=None, limits=None, **options):
-        flat = (0.0,) * data.points.shape[1]
-        return Task(data, flat, 0, False, Options(**quick | options), formula, limits)
-
-    return task
+    return partial(builders.task_of, **quick)
 
 
 def rails(size, high=np.inf):

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from builders import identity_features
+from builders import groups_at, identity_features
 from scipy import integrate, special, stats
 
 import jbpe
@@ -112,7 +112,7 @@ def test_the_evidence_of_a_polynomial_is_eq_4(rng, repeats):
 
 
 def test_the_priors_of_the_polynomials_scales_sum_to_one():
-    groups = Groups(X[:, None], np.arange(120), np.arange(120), 1 + X[:, None], np.ones(120))
+    groups = groups_at(X[:, None], 1 + X[:, None])
     offered = search.PolynomialSearch(groups, (False,), None).hypotheses(np.ones(1), positive=True)
     total = {False: 0.0, True: 0.0}
     for hypothesis in offered:
@@ -123,7 +123,7 @@ def test_the_priors_of_the_polynomials_scales_sum_to_one():
 def test_a_whitened_residual_grows_as_it_would_if_left_out(rng):
     mixing = rng.normal(size=(3, 3)) * [1, 0.1, 0.01]
     values = X[::6, None] * [1, 2, 3] + 0.01 * rng.normal(size=(20, 3)) @ mixing.T
-    groups = Groups(X[::6, None], np.arange(20), np.arange(20), values, np.ones(20))
+    groups = groups_at(X[::6, None], values)
     matrix, growth = whitening.whitening(groups, (False,))
     residual, unfitted = whitening._residuals(groups, (False,))
     white = residual @ matrix

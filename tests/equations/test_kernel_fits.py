@@ -11,7 +11,6 @@ from builders import groups_at, identity_features
 from scipy import optimize, special, stats
 
 import jbpe
-from jbpe.calibration.groups import Groups
 from jbpe.calibration.kernel import (
     association,
     counts,
@@ -248,7 +247,7 @@ def formula_beside_kernel():
     def fitted(bend, may_drop=False):
         wrong = bend * np.sin(3 * POINTS[:60])
         values = np.random.default_rng(0).normal(design @ [1, 2, -1] + wrong, [0.01, 0.05])
-        rows = Groups(POINTS[:60], np.arange(60), np.arange(60), scaled(values), np.ones(60))
+        rows = groups_at(POINTS[:60], scaled(values))
         fit = StudentReadings(Options(varying_noise=False), scaled).fit(rows, BASIS)
         scan = SurfaceScan(
             (60, 2), rows.point, rows.point, rows.weight, rows.points, fit.precision, np.r_[2.0, 3]

@@ -11,7 +11,6 @@ from scipy import optimize, special, stats
 
 import jbpe
 from jbpe.calibration import offer
-from jbpe.calibration.groups import Groups
 from jbpe.calibration.kernel import (
     association,
     candidate,
@@ -180,7 +179,7 @@ def test_a_suspect_is_confirmed_by_an_f_test(nu, used):
 
     Surface.nu = nu
     miss = np.sqrt(stats.f(2, used).isf(0.005 / 50) * (0.8 / 4 + 0.3)) * np.c_[[0.99, 1.01]]
-    left_out = Groups(POINTS[:2], np.arange(2), np.arange(2), 1 + miss * [1, -1], np.full(2, 4.0))
+    left_out = groups_at(POINTS[:2], 1 + miss * [1, -1], weight=4.0)
     assert outliers.confirmed(Surface(), left_out, 50).tolist() == [False, True]
 
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from builders import identity_features
+from builders import identity_features, task_of
 from scipy import special, stats
 
 import jbpe
@@ -38,10 +38,8 @@ from jbpe.calibration.observation import (
     moments_of_tables,
     observation_moments,
 )
-from jbpe.calibration.options import Options
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Labels, Uncertainty
-from jbpe.calibration.task import Task
 from jbpe.data.quantity import Quantity
 from jbpe.data.readings import Form
 from jbpe.grid import Grid
@@ -174,7 +172,7 @@ class Known:
     allowance, degrees_of_freedom = 0.0, 4.0
 
     def __init__(self, data, leverage, has_left_out_error=False):
-        self.task = Task(data, (0.0,), 0, False, Options(), None, None)
+        self.task = task_of(data)
         self.history, self.has_left_out_error = self.task.history, has_left_out_error
         points = self.task.frame.to_unit(data.points)
         self.judged_leverages = [Leverage(points, np.full(len(points), leverage), 1.5)]

@@ -10,7 +10,6 @@ from numpy.polynomial import chebyshev
 from scipy import integrate, stats
 
 import jbpe
-from jbpe.calibration.groups import Groups
 from jbpe.calibration.polynomial import search, setting, whitening, words
 from jbpe.calibration.polynomial.candidate import PolynomialFit, fit_polynomials
 from jbpe.calibration.polynomial.scaling import scaling_of
@@ -346,7 +345,7 @@ def test_logarithms_are_offered_for_what_keeps_its_sign(
 @pytest.mark.unannotated
 def test_a_logarithm_of_one_parameter_alone_is_offered_and_named(rng):
     points = rng.random((12, 2))
-    groups = Groups(points, np.arange(12), np.arange(12), points[:, :1], np.ones(12))
+    groups = groups_at(points, points[:, :1])
     found = search.PolynomialSearch(groups, (False, False), None)
     scales = {each.scale for each in found.hypotheses(np.array([0.0, 4]), positive=False)}
     assert scales == {Scale((0, 0)), Scale((0, 4)), Scale((0, 4), True)}
@@ -507,7 +506,7 @@ def test_a_lone_miss_holds_half_of_the_left_out_squares_and_lies_inside_along_ev
     def miss(place, share):
         squares = np.where(np.arange(20) == place, 19 * share / (1 - share), 1)
         values = np.sqrt(squares * (3 / weight + 1))[:, None]
-        rows = Groups(points, np.arange(20), np.arange(20), values, weight)
+        rows = groups_at(points, values, weight=weight)
         return Plane(task_of(jbpe.Readings(X, X)), 0, np.arange(20), rows, scaling).lone_miss
 
     assert [miss(5, 0.41), miss(5, 0.39), miss(6, 0.39), miss(4, 0.9)] == [5, None, None, None]
