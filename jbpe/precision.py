@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache, wraps
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -45,18 +45,5 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         with float64():
             return function(*args, **kwargs)
-
-    return wrapped
-
-
-def returns_float64(function: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
-    """As `in_float64`. Without x64 the result is a NumPy array, since JAX would round it on use."""
-    precise = in_float64(function)
-
-    @wraps(function)
-    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
-        result = precise(*args, **kwargs)
-        in_x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-        return result if in_x64 or isinstance(result, jax.core.Tracer) else np.array(result)
 
     return wrapped

@@ -31,6 +31,8 @@ SENSORS = {  # and the options that each takes
     "coherent": ("particles", *NOISE),
     "twin-fock": ("particles", *NOISE),
     "twisted": ("particles", "chi_t", *NOISE),
+    "squeezed": ("particles", "squeezing", *NOISE),
+    "ghz": ("particles", *NOISE),
     "ramsey": (),
     "interferometer": (),
     "iq-readout": (),
@@ -51,6 +53,7 @@ def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("spin sensors").add_argument
     add("--particles", type=int, metavar="N", help="default: 10, or 24 in the array")
     add("--chi-t", type=float, metavar="X", help="twist of the twisted state; default: 0.3π")
+    add("--squeezing", type=float, metavar="DB", help="of the squeezed state; default: 6")
     add("--depolarisation", type=float, metavar="E", help="from 0 to 1")
     add("--detection-variance", type=float, metavar="V", help="of the measured μ")
 
@@ -111,7 +114,8 @@ def _readings(
 def _sensor(options: Namespace) -> "Sensor | ReadingSensor":
     from jbpe import physics
 
-    given = {n: getattr(options, n) for n in SENSORS["twisted"] if getattr(options, n) is not None}
+    names = sorted(set().union(*SENSORS.values()))
+    given = {n: getattr(options, n) for n in names if getattr(options, n) is not None}
     others: dict[str, Callable[..., Sensor | ReadingSensor]] = {
         "ramsey": physics.ramsey,
         "interferometer": physics.interferometer,

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Inexact, Int, PyTree
 
 if TYPE_CHECKING:
     Tensor = np.ndarray  # JAX's arrays have the same interface
@@ -98,7 +98,7 @@ def in_blocks(function: Callable[[Tensor], Tensor], rows: Tensor, width: int) ->
     return blocks[0] if len(blocks) == 1 else namespace(blocks).concatenate(blocks)
 
 
-def eigh(matrices: Float[Tensor, "*batch q q"]) -> tuple[Tensor, Float[Tensor, "*batch q q"]]:
+def eigh(matrices: Inexact[Tensor, "*batch q q"]) -> tuple[Tensor, Inexact[Tensor, "*batch q q"]]:
     """On a CPU, JAX takes a batch one by one here. Its own batching waits for the threads that
     run it, so as many such calls side by side as there are cores would hang for good."""
     if (xp := namespace(matrices)) is np or jax.default_backend() != "cpu":

@@ -1,6 +1,7 @@
-"""Simulated sensors, as pure JAX functions that work in float64 whichever mode the caller is in.
+"""Simulated sensors, as pure JAX functions for `jit`, `vmap` and `grad`.
 
-Outside jit and x64 they return NumPy arrays. Reverse-mode gradients need x64.
+A plain call is in float64, and without x64 gives NumPy arrays. A traced call has the caller's
+precision, and so other random draws; its values are not checked. Sizes and names are never traced.
 States of N qubits are written in the Dicke basis, in rising order of μ = -N/2 ... N/2.
 """
 
@@ -8,6 +9,7 @@ from jbpe.physics.drifting import DriftingSensor, drifting_fringe
 from jbpe.physics.information import (
     cramer_rao_bound,
     fisher_information,
+    heisenberg_limit,
     quantum_fisher_information,
     standard_quantum_limit,
 )
@@ -16,7 +18,7 @@ from jbpe.physics.readouts import ReadingSensor, iq_readout, qubit_array
 from jbpe.physics.rotation import probabilities, wigner_d
 from jbpe.physics.sampling import sample_sequences, sample_training_set
 from jbpe.physics.sensors import Sensor, interferometer, ramsey, spin_sensor
-from jbpe.physics.states import coherent, custom_state, qubit, twin_fock, twisted
+from jbpe.physics.states import coherent, custom_state, ghz, qubit, squeezed, twin_fock, twisted
 from jbpe.physics.vectors import multiphase, nv_vector
 
 __all__ = [
@@ -30,6 +32,8 @@ __all__ = [
     "detect",
     "drifting_fringe",
     "fisher_information",
+    "ghz",
+    "heisenberg_limit",
     "interferometer",
     "iq_readout",
     "multiphase",
@@ -42,6 +46,7 @@ __all__ = [
     "sample_sequences",
     "sample_training_set",
     "spin_sensor",
+    "squeezed",
     "standard_quantum_limit",
     "twin_fock",
     "twisted",

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jbpe import limits
-from jbpe.errors import number_between, whole_number, within_limit
-from jbpe.precision import returns_float64
+from jbpe.errors import whole_number, within_limit
+from jbpe.physics.tracing import number, precise
 
 RATES = (0.6, 3.0)  # of the array's slowest and fastest qubit, in radians for a unit of θ
 
@@ -28,17 +28,21 @@ class ReadingSensor(NamedTuple):
         return np.linspace(*self.ranges[0], points)
 
 
-def _excited(theta: ArrayLike, contrast: float) -> Array:
-    return (1 - contrast * jnp.cos(jnp.asarray(theta))) / 2
+def _excited(theta: ArrayLike, contrast: ArrayLike) -> Array:
+    return (1 - contrast * jnp.cos(jnp.asarray(theta, float))) / 2
 
 
-def iq_readout(separation: float = 2.5, contrast: float = 0.9) -> ReadingSensor:
-    """A qubit that is turned by θ. Its levels give Gaussian clouds of unit width, so far apart.
+def iq_readout(separation: ArrayLike = 2.5, contrast: ArrayLike = 0.9) -> ReadingSensor:
+    """A qubit that is turned by θ. Its levels give Gaussian clouds of unit width.
 
     p(x | θ) = (1 - P) N(x; 0, 1) + P N(x; centre, 1), with P = (1 - contrast cos θ) / 2.
+
+    Args:
+        separation: of the clouds.
+        contrast: from 0 to 1.
     """
-    centre = number_between("separation", separation, 0) * np.array([0.8, 0.6])
-    excited = partial(_excited, contrast=number_between("contrast", contrast, 0, 1))
+    centre = number("separation", separation, 0) * np.array([0.8, 0.6])
+    excited = partial(_excited, contrast=number("contrast", contrast, 0, 1))
 
     def sample(key: Array, theta: ArrayLike) -> Array:
         level, noise = jax.random.split(key)
@@ -50,13 +54,18 @@ def iq_readout(separation: float = 2.5, contrast: float = 0.9) -> ReadingSensor:
         p = excited(theta)
         return jnp.logaddexp(jnp.log1p(-p), jnp.log(p) + ratio[:, None])
 
-    return ReadingSensor(returns_float64(sample), returns_float64(log_likelihood))
+    return ReadingSensor(precise(sample), precise(log_likelihood))
 
 
-def qubit_array(qubits: int = 24, contrast: float = 0.9) -> ReadingSensor:
-    """Independent qubits, each turned at its own rate: P_j = (1 - contrast cos(rate_j θ)) / 2."""
+def qubit_array(qubits: int = 24, contrast: ArrayLike = 0.9) -> ReadingSensor:
+    """Independent qubits, each turned at its own rate: P_j = (1 - contrast cos(rate_j θ)) / 2.
+
+    Args:
+        qubits: their number.
+        contrast: from 0 to 0.999.
+    """
     within_limit("qubits", whole_number("qubits", qubits), limits.PARTS)
-    rates, contrast = np.linspace(*RATES, qubits), number_between("contrast", contrast, 0, 0.999)
+    rates, contrast = np.linspace(*RATES, qubits), number("contrast", contrast, 0, 0.999)
 
     def sample(key: Array, theta: ArrayLike) -> Array:
         return jax.random.bernoulli(
@@ -68,4 +77,4 @@ def qubit_array(qubits: int = 24, contrast: float = 0.9) -> ReadingSensor:
         p = _excited(rates[:, None] * jnp.asarray(theta), contrast)
         return bits @ jnp.log(p) + (1 - bits) @ jnp.log1p(-p)
 
-    return ReadingSensor(returns_float64(sample), returns_float64(log_likelihood))
+    return ReadingSensor(precise(sample), precise(log_likelihood))

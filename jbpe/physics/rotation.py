@@ -5,11 +5,12 @@ from functools import lru_cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Complex, Float
 from scipy.linalg import eigh_tridiagonal
 
 from jbpe.errors import InputError, whole_number
-from jbpe.precision import returns_float64
+from jbpe.physics.tracing import precise
 
 
 def projections(particles: int) -> Float[np.ndarray, " K"]:
@@ -26,26 +27,35 @@ def eigenbasis(particles: int) -> tuple[Float[np.ndarray, "K K"], Complex[np.nda
     return eigh_tridiagonal(np.zeros_like(mu), coupling)[1], phases
 
 
-def as_state(state: ArrayLike) -> Array:
-    array = jnp.asarray(state, jnp.complex128)
+def as_state(state: npt.ArrayLike) -> Array:
+    array = jnp.asarray(state, complex)
     if array.ndim not in (1, 2) or len(array) < 2 or array.shape[-1] != len(array):
         raise InputError(f"state must have shape (N + 1,) or (N + 1, N + 1); got {array.shape}")
     return array
 
 
-@returns_float64
+@precise
 def wigner_d(particles: int, theta: ArrayLike) -> Float[Array, "... K K"]:
-    """d[μ, μ'](θ) = <μ| exp(-i θ J_y) |μ'> for spin N / 2."""
+    """d[μ, μ'](θ) = <μ| exp(-i θ J_y) |μ'> for spin N / 2.
+
+    Args:
+        particles: N.
+        theta: any array.
+    """
     particles = whole_number("particles", particles)
     vectors, phases = eigenbasis(particles)
     basis = phases[:, None] * vectors
-    turn = jnp.exp(-1j * jnp.asarray(theta, jnp.float64)[..., None, None] * projections(particles))
+    turn = jnp.exp(-1j * jnp.asarray(theta, float)[..., None, None] * projections(particles))
     return ((turn * basis) @ basis.conj().T).real
 
 
-@returns_float64
+@precise
 def probabilities(state: ArrayLike, theta: ArrayLike) -> Float[Array, "... K"]:
-    """P(μ | θ) = <μ| exp(-i θ J_y) ρ exp(i θ J_y) |μ>, for a state vector or a density matrix.
+    """P(μ | θ) = <μ| exp(-i θ J_y) ρ exp(i θ J_y) |μ>, as (..., N + 1).
+
+    Args:
+        state: a vector or a density matrix.
+        theta: any array.
 
     >>> from jbpe.physics import qubit
     >>> probabilities(qubit(), np.pi / 3).round(6)
@@ -53,7 +63,7 @@ def probabilities(state: ArrayLike, theta: ArrayLike) -> Float[Array, "... K"]:
     """
     state = as_state(state)
     rotate = _pure if state.ndim == 1 else _mixed
-    return rotate(state, jnp.asarray(theta, jnp.float64), *eigenbasis(len(state) - 1))
+    return rotate(state, jnp.asarray(theta, float), *eigenbasis(len(state) - 1))
 
 
 def _fourier_sum(theta: Array, terms: Array) -> Array:

@@ -2,40 +2,61 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jbpe.precision import returns_float64
+from jbpe.physics.tracing import precise
 
 
 @jax.jit
-def _multinomial(key: Array, shots: Array, p: Array) -> Array:
-    return jax.random.multinomial(key, shots, p / p.sum(), dtype=jnp.float64).astype(jnp.int64)
+def _multinomial(key: Array, shots: Int[Array, ""], p: Float[Array, " K"]) -> Int[Array, " K"]:
+    """JAX counts in floats, so more shots than those hold are a sum of several draws."""
+    most = 2 ** (jnp.finfo(p.dtype).nmant - 2)
+    p = jax.lax.stop_gradient(p / p.sum())
+
+    def draw(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        key, left, counts = state
+        now = jnp.minimum(left, most)
+        drawn = jax.random.multinomial(key, now.astype(p.dtype), p, dtype=p.dtype)
+        return jax.random.fold_in(key, len(p)), left - now, counts + drawn.astype(int)
+
+    start = key, shots, jnp.zeros(len(p), int)
+    return jax.lax.while_loop(lambda state: state[1] > 0, draw, start)[2]
 
 
-@returns_float64
+@precise
 def sample_training_set(
     key: Array, probabilities: ArrayLike, shots: ArrayLike, q: ArrayLike | None = None
 ) -> Int[Array, "d *outcomes"]:
-    """Counts for a (d, K) or (d, S, K) table of P(μ | θ_j).
+    """The counts of a scan, in the shape of `probabilities`.
 
-    Without `q`, each point gets `shots`. With weights q(θ_j), `shots` is the total, and the θ of
-    each shot is drawn from q.
+    Args:
+        key: of `jax.random`.
+        probabilities: P(μ | θ_j), as (d, K) or (d, S, K).
+        shots: at each point; with `q`, in all.
+        q: (d,) weights, from which the θ of each shot is drawn.
     """
-    table = jnp.asarray(probabilities, jnp.float64)
+    table = jnp.asarray(probabilities, float)
     point_key, outcome_key = jax.random.split(key)
-    totals = jnp.asarray(shots, jnp.float64)
+    totals = jnp.asarray(shots, int)
     if q is not None:
-        totals = _multinomial(point_key, totals, jnp.asarray(q, jnp.float64)).astype(jnp.float64)
+        totals = _multinomial(point_key, totals, jnp.asarray(q, float))
     rows = table.reshape(-1, table.shape[-1])
     totals = jnp.repeat(jnp.broadcast_to(totals, len(table)), len(rows) // len(table))
     keys = jax.random.split(outcome_key, len(rows))
     return jax.vmap(_multinomial)(keys, totals, rows).reshape(table.shape)
 
 
-@returns_float64
+@precise
 def sample_sequences(
     key: Array, probabilities: ArrayLike, shots: ArrayLike, sequences: int
 ) -> Int[Array, "sequences *outcomes"]:
-    """The counts of independent runs of m = `shots`, from the (K,) probabilities at one θ."""
-    p = jnp.asarray(probabilities, jnp.float64)
+    """The counts of independent runs at one θ, as (sequences, K).
+
+    Args:
+        key: of `jax.random`.
+        probabilities: (K,), or (S, K).
+        shots: m, of each run.
+        sequences: the number of runs.
+    """
+    p = jnp.asarray(probabilities, float)
     return sample_training_set(key, jnp.broadcast_to(p, (sequences, *p.shape)), shots)

@@ -10,18 +10,25 @@ import numpy.typing as npt
 from jaxtyping import Array, ArrayLike
 
 from jbpe.data.labels import Label
-from jbpe.errors import InputError, finite_array, listing, number_between
+from jbpe.errors import InputError, listing
 from jbpe.physics import states
 from jbpe.physics.noise import depolarise, detect
 from jbpe.physics.rotation import probabilities, projections
-from jbpe.precision import returns_float64
+from jbpe.physics.tracing import is_traced, number, numbers, precise
 
 Likelihood = Callable[[ArrayLike], Array]
-STATES = ("qubit", "coherent", "twin-fock", "twisted")
 
 
 class Sensor(NamedTuple):
-    """`likelihood` maps θ of shape (...), or (..., 2), to (..., K), or (..., S, K)."""
+    """A sensor of counted outcomes. `grid(points)` gives even values of θ over its ranges.
+
+    Args:
+        likelihood: from θ of shape (...), or (..., P), to (..., K), or (..., S, K).
+        outcomes: their K labels.
+        ranges: (low, high) for each parameter.
+        settings: their S labels.
+        particles: N, for the standard quantum and Heisenberg limits.
+    """
 
     likelihood: Likelihood
     outcomes: tuple[Label, ...]
@@ -38,73 +45,101 @@ class Sensor(NamedTuple):
 def spin_sensor(
     state: str | npt.ArrayLike = "twin-fock",
     particles: int = 10,
-    chi_t: float = 0.3 * np.pi,
-    depolarisation: float = 0.0,
-    detection_variance: float = 0.0,
+    chi_t: ArrayLike = 0.3 * np.pi,
+    depolarisation: ArrayLike = 0.0,
+    detection_variance: ArrayLike = 0.0,
+    squeezing: ArrayLike = 6.0,
 ) -> Sensor:
     """N qubits rotated about J_y and measured along J_z.
 
-    `state` is "qubit", "coherent", "twin-fock", "twisted", a state vector or a density matrix.
-    `particles` applies to the three named many-qubit states, and `chi_t` to the twisted one.
+    θ runs from 0 to π; for twin-Fock to π/2, and for GHZ to π/N.
+
+    Args:
+        state: "qubit", "coherent", "twin-fock", "twisted", "squeezed", "ghz", or an array.
+        particles: N, of a named state.
+        chi_t: of the twisted state.
+        depolarisation: as in `depolarise`.
+        detection_variance: as in `detect`.
+        squeezing: of the squeezed state.
     """
     name = state if isinstance(state, str) else None
     makers: dict[str | None, Callable[[], Array]] = {
         "qubit": states.qubit,
         "coherent": lambda: states.coherent(particles),
         "twin-fock": lambda: states.twin_fock(particles),
-        "twisted": lambda: states.twisted(particles, number_between("chi_t", chi_t, -1e6, 1e6)),
+        "twisted": lambda: states.twisted(particles, number("chi_t", chi_t, -1e6, 1e6)),
+        "squeezed": lambda: states.squeezed(particles, squeezing),
+        "ghz": lambda: states.ghz(particles),
         None: lambda: states.custom_state(state),
     }
     if name not in makers:
-        raise InputError(f"unknown state {name!r}; choose from {listing(STATES)}, or give an array")
+        named = listing(filter(None, makers))
+        raise InputError(f"unknown state {name!r}; choose from {named}, or give an array")
     probe = makers[name]()
-    if number_between("depolarisation", depolarisation, 0, 1):
-        probe = depolarise(probe, depolarisation)
-    blur = number_between("detection_variance", detection_variance, 0)
+    epsilon = number("depolarisation", depolarisation, 0, 1)
+    blur = number("detection_variance", detection_variance, 0)
+    if is_traced(epsilon) or epsilon:
+        probe = depolarise(probe, epsilon)
 
     def likelihood(theta: ArrayLike) -> Array:
         ideal = probabilities(probe, theta)
-        return detect(ideal, blur) if blur else ideal
+        return detect(ideal, blur) if is_traced(blur) or blur else ideal
 
-    outcomes = tuple(int(mu) if mu % 1 == 0 else mu for mu in projections(len(probe) - 1).tolist())
-    top = np.pi / 2 if name == "twin-fock" else np.pi
-    return Sensor(likelihood, outcomes, ((0.0, top),), particles=len(probe) - 1)
+    n = len(probe) - 1
+    outcomes = tuple(int(mu) if mu % 1 == 0 else mu for mu in projections(n).tolist())
+    top = {"twin-fock": np.pi / 2, "ghz": np.pi / n}.get(name or "", np.pi)
+    return Sensor(likelihood, outcomes, ((0.0, top),), particles=n)
 
 
 def ramsey(
-    times: Sequence[float] = (1, 2, 4, 8, 16, 32, 64, 128),
-    phases: Sequence[float] = (0.0, np.pi / 2),
-    contrast: float = 0.95,
-    coherence_time: float = 200.0,
+    times: Sequence[float] | Array = (1, 2, 4, 8, 16, 32, 64, 128),
+    phases: Sequence[float] | Array = (0.0, np.pi / 2),
+    contrast: ArrayLike = 0.95,
+    coherence_time: ArrayLike = 200.0,
 ) -> Sensor:
-    """P(1) = (1 - contrast exp(-t / coherence_time) cos(t θ + φ)) / 2; each (t, φ) a setting."""
-    pairs = list(product(finite_array("times", times).flat, finite_array("phases", phases).flat))
-    if not pairs or min(pairs)[0] < 0:
-        raise InputError("a Ramsey sensor needs a phase and a time, and no negative time")
-    t, phi = np.array(pairs).T
-    decay = np.exp(-t / number_between("coherence_time", coherence_time, 1e-300))
-    visibility = number_between("contrast", contrast, 0, 1) * decay
+    """P(1) = (1 - C exp(-t / T) cos(t θ + φ)) / 2. Each (t, φ) is a setting.
 
-    @returns_float64
+    Args:
+        times: t.
+        phases: φ.
+        contrast: C.
+        coherence_time: T.
+    """
+    waits, shifts = numbers("times", times), numbers("phases", phases)
+    if not len(waits) * len(shifts) or (not is_traced(waits) and waits.min() < 0):
+        raise InputError("a Ramsey sensor needs a phase and a time, and no negative time")
+    row, column = np.indices((len(waits), len(shifts))).reshape(2, -1)
+    t, phi = waits[row], shifts[column]
+    lifetime = number("coherence_time", coherence_time, 1e-300)
+    contrast = number("contrast", contrast, 0, 1)
+
+    @precise
     def likelihood(theta: ArrayLike) -> Array:
-        fringe = visibility * jnp.cos(jnp.asarray(theta, jnp.float64)[..., None] * t + phi)
+        visibility = contrast * jnp.exp(-t / lifetime)
+        fringe = visibility * jnp.cos(jnp.asarray(theta, float)[..., None] * t + phi)
         return jnp.stack([1 + fringe, 1 - fringe], axis=-1) / 2
 
-    settings = tuple(f"t={time:g} phase={phase:.4g}" for time, phase in pairs)
+    if is_traced((t, phi)):  # there are no values to name them by
+        settings = tuple(f"times[{i}] phases[{j}]" for i, j in zip(row, column))
+    else:
+        settings = tuple(f"t={time:g} phase={phase:.4g}" for time, phase in zip(t, phi))
     return Sensor(likelihood, (0, 1), ((0.0, np.pi),), settings)
 
 
-def interferometer(visibility: float = 0.95) -> Sensor:
+def interferometer(visibility: ArrayLike = 0.95) -> Sensor:
     """One photon through two three-mode Fourier splitters, with phases (θ1, θ2, 0) between them.
 
     The outcome is the port that it leaves by. Within the ranges, no two θ look alike.
+
+    Args:
+        visibility: from 0 to 1.
     """
-    visibility = number_between("visibility", visibility, 0, 1)
+    visibility = number("visibility", visibility, 0, 1)
     splitter = np.exp(2j * np.pi / 3 * np.outer(np.arange(3), np.arange(3))) / 3
 
-    @returns_float64
+    @precise
     def likelihood(theta: ArrayLike) -> Array:
-        arms = jnp.exp(1j * jnp.asarray(theta, jnp.float64))
+        arms = jnp.exp(1j * jnp.asarray(theta, float))
         amplitude = splitter[0] + arms @ splitter[1:]
         return visibility * (amplitude.real**2 + amplitude.imag**2) + (1 - visibility) / 3
 

@@ -9,26 +9,33 @@ from jaxtyping import Array, ArrayLike
 from scipy.stats import unitary_group
 
 from jbpe import limits
-from jbpe.errors import number_between, whole_number, within_limit
+from jbpe.errors import whole_number, within_limit
 from jbpe.physics.readouts import ReadingSensor
 from jbpe.physics.sensors import Sensor
-from jbpe.precision import returns_float64
+from jbpe.physics.tracing import number, precise
 
 GYROMAGNETIC, THERMAL = 28.0, -0.074  # of an NV centre's lines: MHz / mT, and MHz / K
 AXES = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / np.sqrt(3)
 BIAS, SWING, WARMING = np.array([0.7, 1.5, 3.1]), 0.12, 25.0  # mT, mT and K; the lines stay apart
 
 
-def nv_vector(noise: float = 1e-3, width: float = 5.0, frequencies: int = 100) -> ReadingSensor:
+def nv_vector(
+    noise: ArrayLike = 1e-3, width: ArrayLike = 5.0, frequencies: int = 100
+) -> ReadingSensor:
     """ODMR of four NV axes, of θ = (Bx, By, Bz in mT, ΔT in K), to first order in the field.
 
-    Each of eight Lorentzian dips of 1.5% lies at dD/dT ΔT ± γ B · axis, with a half `width` in MHz.
+    Each of eight Lorentzian dips of 1.5% lies at dD/dT ΔT ± γ B · axis.
+
+    Args:
+        noise: at each frequency.
+        width: of a line, at half height and from its centre, in MHz.
+        frequencies: their number.
     """
-    noise, width = number_between("noise", noise, 1e-12), number_between("width", width, 1e-6)
+    noise, width = number("noise", noise, 1e-12), number("width", width, 1e-6)
     detunings = np.linspace(-105, 105, whole_number("frequencies", frequencies))
 
     def spectrum(theta: ArrayLike) -> Array:
-        theta = jnp.asarray(theta, jnp.float64)
+        theta = jnp.asarray(theta, float)
         zeeman = GYROMAGNETIC * theta[:, :3] @ AXES.T
         lines = THERMAL * theta[:, 3:] + jnp.concatenate([zeeman, -zeeman], axis=1)
         return 1 - (0.015 * width**2 / (width**2 + (detunings - lines[..., None]) ** 2)).sum(axis=1)
@@ -41,24 +48,29 @@ def nv_vector(noise: float = 1e-3, width: float = 5.0, frequencies: int = 100) -
         return -(((jnp.asarray(readings)[:, None] - spectrum(theta)) / noise) ** 2).sum(axis=2) / 2
 
     ranges = (*((float(b - SWING), float(b + SWING)) for b in BIAS), (0.0, WARMING))
-    return ReadingSensor(returns_float64(sample), returns_float64(log_likelihood), ranges)
+    return ReadingSensor(precise(sample), precise(log_likelihood), ranges)
 
 
-def multiphase(phases: int = 3, visibility: float = 0.95, couplers: int = 0) -> Sensor:
-    """Two photons through `phases` arms and a reference arm, between two Haar-random couplers.
+def multiphase(phases: int = 3, visibility: ArrayLike = 0.95, couplers: int = 0) -> Sensor:
+    """Two photons through several arms and a reference arm, between two Haar-random couplers.
 
-    `couplers` seeds those. An outcome is the pair of ports, with P ∝ |a_j b_k + a_k b_j|².
+    An outcome is the pair of ports, with P ∝ |a_j b_k + a_k b_j|².
+
+    Args:
+        phases: the number of parameters.
+        visibility: from 0 to 1.
+        couplers: their seed.
     """
     within_limit("phases", whole_number("phases", phases), limits.PARAMETERS)
-    visibility = number_between("visibility", visibility, 0, 1)
+    visibility = number("visibility", visibility, 0, 1)
     seed = whole_number("couplers", couplers, 0)
     entry, exit_ = unitary_group(phases + 1, seed).rvs(2)
     ports = list(combinations_with_replacement(range(phases + 1), 2))
     j, k = np.transpose(ports)
 
-    @returns_float64
+    @precise
     def likelihood(theta: ArrayLike) -> Array:
-        theta = jnp.asarray(theta, jnp.float64)
+        theta = jnp.asarray(theta, float)
         theta = theta[..., None] if phases == 1 else theta
         arms = jnp.exp(1j * jnp.concatenate([theta, 0 * theta[..., :1]], axis=-1))
         a, b = (jnp.einsum("pm,...m->...p", exit_ * entry[:, photon], arms) for photon in (0, 1))

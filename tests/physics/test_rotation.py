@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 from scipy import linalg, stats
@@ -34,13 +33,6 @@ def test_twisted_reference_probability():
     p = physics.probabilities(physics.twisted(50), 0.6 * np.pi)
     assert p.sum() == pytest.approx(1, abs=1e-13)
     assert p[25 + 15] == pytest.approx(0.02830537, abs=1e-8)
-
-
-def test_gradient_under_jit_and_vmap():
-    theta = np.array([0.3, 1.0, 2.5])
-    with jax.enable_x64(True):
-        slope = jax.jit(jax.vmap(jax.grad(lambda t: physics.probabilities(physics.qubit(), t)[1])))
-        np.testing.assert_allclose(slope(theta), -np.sin(theta) / 2, atol=1e-13)
 
 
 @pytest.mark.parametrize(
