@@ -10,12 +10,14 @@ from jbpe.model.arrays import eigh
 from jbpe.physics.rotation import as_state, eigenbasis, projections
 from jbpe.physics.tracing import precise
 
-ZERO = {"float32": 2e-6, "float64": 1e-13}  # a smaller probability may be all rounding
+ZERO = {"float32": 1e-7, "float64": 1e-13}  # a smaller probability may be all rounding
 
 
 @precise
 def fisher_information(likelihood: Callable[[Array], Array], theta: ArrayLike) -> Array:
     """F(θ) = Σ_μ (∂P(μ | θ))² / P(μ | θ).
+
+    In float32 it can be several percent off where an outcome all but vanishes.
 
     Args:
         likelihood: a JAX function, from θ of shape (...) to (..., K).
@@ -109,7 +111,7 @@ def _logarithmic_derivative(
     """
     values, columns = eigh(jax.lax.stop_gradient(rho))  # type: ignore[arg-type]
     sums = values[:, None] + values
-    factors = 2 / jnp.where(sums > ZERO[values.dtype.name], sums, jnp.inf)
+    factors = 2 / jnp.where(sums > 10 * ZERO[values.dtype.name], sums, jnp.inf)
 
     def solve(_: object, right: Array) -> Array:
         return columns @ (factors * (columns.conj().T @ right @ columns)) @ columns.conj().T
