@@ -1,6 +1,7 @@
 """Bayesian parameter estimation for quantum sensors that nobody has a model of.
 
-The public interface is the names in `__all__`, `jbpe.physics` and `jbpe.inference.steps`.
+The public interface is the names in `__all__`, `jbpe.physics`, `jbpe.paper` and
+`jbpe.inference.steps`.
 """
 
 from importlib import import_module
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from jbpe import paper as paper
     from jbpe import physics as physics
     from jbpe.calibration.exact import from_likelihood as from_likelihood
     from jbpe.calibration.methods import calibrate as calibrate
@@ -62,12 +64,13 @@ _HOMES = {
     "start": "inference.belief",
     "update": "inference.belief",
 }
+_PACKAGES = ("paper", "physics")
 __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> object:
-    if name == "physics":
-        return import_module("jbpe.physics")
+    if name in _PACKAGES:
+        return import_module(f"jbpe.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'jbpe' has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"jbpe.{_HOMES[name]}"), name)
@@ -75,4 +78,4 @@ def __getattr__(name: str) -> object:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "physics", "__version__"]
+    return [*__all__, *_PACKAGES, "__version__"]

@@ -18,7 +18,10 @@ DAMAGED_ENTRY = "Error reading persistent compilation cache entry"
 
 
 def tuned_jit(
-    options: dict[str, int | bool], *, static_argnums: int, donate_argnums: int
+    options: dict[str, int | bool],
+    *,
+    static_argnums: tuple[int, ...],
+    donate_argnums: int | None = None,
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """`jax.jit` with XLA options. Those come and go, so do without them if XLA refuses one."""
 

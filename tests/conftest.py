@@ -143,7 +143,7 @@ def quick_search(quick):
         patch.setattr("jbpe.calibration.kernel.search.SEARCHED_POINTS", 250)
         patch.setattr("jbpe.calibration.kernel.formula.COPIED_POINTS", 800)
         patch.setattr("jbpe.calibration.polynomial.search.STRETCHES", [1 / 3, 9.0])
-        patch.setattr("jbpe.paper.network.DEFAULT_STEPS", 1500)
+        patch.setattr("jbpe.paper.classifier.DEFAULT_STEPS", 1500)
         yield
 
 

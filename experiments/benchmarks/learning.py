@@ -13,6 +13,7 @@ from scipy.special import softmax
 
 import jbpe
 
+from .. import Config
 from .timing import Row, Timing, apart, once, timed
 
 STEPS_PER_EXECUTION = (16, 256)
@@ -69,13 +70,12 @@ def _shots(data: jbpe.CalibrationData) -> tuple[np.ndarray, np.ndarray]:
 
 
 def our_step(job: Job) -> Timing:
-    from jbpe.paper.network import encode
-    from jbpe.paper.training import Recipe, train
-
     data = simulated_scan("twisted", job.outcomes - 1, job.points, 500)
-    steps = 4 * job.timed_steps
-    recipe, inputs = Recipe(job.hidden, steps, job.batch_size, 1e-3, False), encode(data.outcomes)
-    return timed(lambda: train(inputs, data.counts.T, recipe, 0, False), 3, steps)
+    shots = int(data.counts.sum())
+    epochs = -(-4 * job.timed_steps * job.batch_size // shots)
+    options: Config = {"hidden": job.hidden, "epochs": epochs, "batch_size": job.batch_size}
+    steps = -(-epochs * shots // job.batch_size)
+    return timed(lambda: jbpe.calibrate(data, "network", progress=False, **options), 3, steps)
 
 
 def keras_step(job: Job, steps_per_execution: int) -> Timing:

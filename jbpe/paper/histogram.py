@@ -17,7 +17,7 @@ from jbpe.calibration.table import Calibration, Labels, assemble
 from jbpe.data.readings import Readings, Scan
 from jbpe.errors import number_between
 from jbpe.grid import Grid, tabulate
-from jbpe.paper import of_readings
+from jbpe.paper.cells import PSEUDOCOUNT, count_in_cells
 
 FLOOR = 1e-12
 MOST_POINTS = 20_000
@@ -36,8 +36,8 @@ def fit(
     pseudocount = number_between("pseudocount", pseudocount, 0)
     if isinstance(data, Readings):
         each = partial(fit, periods=periods, seed=seed, progress=progress)
-        added = pseudocount or of_readings.PSEUDOCOUNT
-        return of_readings.count_in_cells(data, periods, seed, partial(each, pseudocount=added))
+        added = pseudocount or PSEUDOCOUNT
+        return count_in_cells(data, periods, seed, partial(each, pseudocount=added))
     measured = data.table.any(axis=(1, 2))
     coarse, table = tabulate(data.points[measured], data.table[measured], periods, MOST_POINTS)
     fine = Grid(tuple(map(_twice_as_dense, coarse.axes, periods)), periods)

@@ -7,31 +7,26 @@ calibration keeps this likelihood, so `estimate` gives the posterior of m shots,
     P(θ | μ_1 ... μ_m) ∝ P(θ) Π_i P(θ | μ_i) / P(θ)
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
 from scipy.special import softmax
 
 from jbpe.calibration.table import Calibration, Labels, assemble
-from jbpe.data import labels
 from jbpe.data.readings import Readings, Scan
-from jbpe.errors import InputError, number_between, whole_number, within_limit
+from jbpe.errors import within_limit
 from jbpe.grid import tabulate
-from jbpe.model.features import FeatureMap
 from jbpe.paper import of_readings
+from jbpe.paper.classifier import ModuleMaker, Options, encode
 from jbpe.paper.histogram import nearest_measured
+from jbpe.paper.mini_batches import logits, optimise
 from jbpe.paper.prior import recover_prior
-from jbpe.paper.training import Recipe, train, train_on_readings
+from jbpe.paper.training import Optimiser
 from jbpe.precision import float64
 
 MOST_CLASSES = 20_000
 MOST_OUTCOMES = 10_000  # the prior needs a K x K SVD
-DEFAULT_STEPS = 4000
-WIDEST_INPUT = 25  # that of the paper's largest sensor, N = 50
-BATCHES_PER_EPOCH, BATCH_SIZES = 32, (32, 4096)  # by default, and the range of their size
-FALLING_RATE, CONSTANT_RATE = 3e-3, 1e-3  # at the start; and Keras's default, as in the paper
 
 
 def fit(
@@ -40,19 +35,17 @@ def fit(
     seed: int,
     progress: bool | None,
     *,
-    hidden: Sequence[int] = (64, 64),
+    hidden: Sequence[int] | None = None,
     epochs: int | None = None,
     batch_size: int | None = None,
     learning_rate: float | None = None,
+    module: ModuleMaker | None = None,
+    optimiser: Optimiser | None = None,
 ) -> Calibration:
     """Train one network for each setting."""
+    options = Options(hidden, epochs, batch_size, learning_rate, module, optimiser)
     if isinstance(data, Readings):
-
-        def trained(inputs: np.ndarray, classes: np.ndarray, count: int) -> FeatureMap:
-            recipe = choose_recipe(len(inputs), hidden, epochs, batch_size, learning_rate)
-            return train_on_readings(inputs, classes, count, recipe, seed, progress)
-
-        return of_readings.classify(data, periods, trained)
+        return of_readings.classify(data, periods, options, seed, progress)
     within_limit("outcomes for the network method", len(data.outcomes), MOST_OUTCOMES)
     grid, table = tabulate(data.points, data.table, periods, MOST_CLASSES)
     inputs = encode(data.outcomes)
@@ -61,8 +54,9 @@ def fit(
     notes = []
     for setting, counts in enumerate(np.moveaxis(table, 1, 0)):
         seen, shots = counts.any(axis=0), counts.sum(axis=1)
-        recipe = choose_recipe(int(shots.sum()), hidden, epochs, batch_size, learning_rate)
-        posteriors = softmax(train(inputs[seen], counts.T[seen], recipe, seed, progress), axis=1)
+        recipe, tallies = options.recipe(int(shots.sum()), len(shots)), counts.T[seen].ravel()
+        state = optimise(recipe, inputs[seen], np.arange(len(tallies)), tallies, seed, progress)
+        posteriors = softmax(logits(recipe, state, inputs[seen]), axis=1)
         frequencies = counts[:, seen] / np.maximum(shots, 1)[:, None]
         with float64():
             learned, marginal, nullity = map(np.asarray, recover_prior(posteriors, frequencies))
@@ -79,36 +73,3 @@ def fit(
     scanned = table.sum(axis=(1, 2))[source] > 0
     calibration = assemble("network", Labels.of(data), grid, prior[source], likelihood)
     return replace(calibration, scanned=scanned, notes=tuple(dict.fromkeys(notes)))
-
-
-def encode(outcomes: Sequence[labels.Label]) -> Float[np.ndarray, "K inputs"]:
-    """Numbers enter as one centred input in unit steps (μ itself, for spins); text as one-hot."""
-    values = labels.values(outcomes)
-    if values is None:
-        return np.eye(len(outcomes), dtype=np.float32)
-    # Ranks, so that an outlier or a tiny unit cannot crowd the others together.
-    centred = values.argsort().argsort() - (len(values) - 1) / 2
-    return (centred * min(1, WIDEST_INPUT / centred.max()))[:, None]
-
-
-def choose_recipe(
-    shots: int,
-    hidden: Sequence[int],
-    epochs: int | None,
-    batch_size: int | None,
-    learning_rate: float | None,
-) -> Recipe:
-    """With `epochs`, the paper's constant rate; without, a fixed budget and a falling rate."""
-    if not isinstance(hidden, Iterable):
-        raise InputError(f"hidden must list the layer widths, such as (32, 32); got {hidden!r}")
-    widths = tuple(whole_number("each width in hidden", width) for width in hidden)
-    if batch_size is None:
-        batch_size = int(np.clip(shots // BATCHES_PER_EPOCH, *BATCH_SIZES))
-    batch_size = min(whole_number("batch_size", batch_size), shots)
-    if learning_rate is None:
-        learning_rate = FALLING_RATE if epochs is None else CONSTANT_RATE
-    rate = number_between("learning_rate", learning_rate, 1e-12, 10)
-    if epochs is None:
-        return Recipe(widths, DEFAULT_STEPS, batch_size, rate, anneal=True)
-    steps = -(-whole_number("epochs", epochs) * shots // batch_size)
-    return Recipe(widths, steps, batch_size, rate, anneal=False)

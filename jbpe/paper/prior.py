@@ -11,10 +11,14 @@ def recover_prior(
 ) -> tuple[Float[Array, " d"], Float[Array, " K"], Int[Array, ""]]:
     """Solve eq. (3), p(θ) = Σ_μ P(θ|μ) Σ_θ' P(μ|θ') p(θ').
 
-    The d x d matrix of eq. (4) is the identity minus a rank-K term, so its null vector follows
-    from that of the K x K matrix for the outcome marginal. Returns the prior, that marginal, and
-    the dimension of the null space; the prior is unique only if that is 1.
+    Returns the prior, the outcomes' marginal, and the dimension of eq. (4)'s null space; the prior
+    is unique only if that is 1.
+
+    Args:
+        posteriors: the network's P(θ | μ), as (K, d).
+        likelihood: the scan's frequencies, as (d, K).
     """
+    # Eq. (4)'s matrix is the identity minus a rank-K term, so a K x K one has the same null space.
     posteriors = jnp.asarray(posteriors)
     transition = (posteriors @ jnp.asarray(likelihood)).T
     # A θ without data has no frequencies, so what the network puts there leaks out of the chain.

@@ -1,28 +1,24 @@
-"""The paper's classifier from one outcome to a softmax over θ, and its mini-batch training.
+"""Training a classifier from one outcome to logits over θ, as pure functions.
 
 The shots are draws from P(μ, θ) of eq. (1), so the least cross-entropy is at P(θ | μ).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
-from tqdm import tqdm
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jbpe import limits
 from jbpe.compilation import tuned_jit
-from jbpe.errors import within_limit
-from jbpe.model.features import Expansion, FeatureMap
+from jbpe.errors import InputError, require_type, whole_number
 
-SHOTS_PER_CALL = 2**20
-STEPS_PER_CALL = 1024
-MOST_SHUFFLED = 20_000_000
+Optimiser: TypeAlias = optax.GradientTransformation
 CPU_TUNING: dict[str, int | bool] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_copy_insertion_use_region_analysis": True,  # no copy of the weights each step
@@ -31,159 +27,147 @@ CPU_TUNING: dict[str, int | bool] = {
 }
 
 
-class Classifier(nn.Module):
-    """A ReLU perceptron, initialised as Keras does. It returns logits."""
-
-    hidden: tuple[int, ...]
-    classes: int
-
-    @nn.compact
-    def __call__(self, x: Array) -> Array:
-        dense = partial(nn.Dense, kernel_init=nn.initializers.glorot_uniform())
-        for width in self.hidden:
-            x = nn.relu(dense(width)(x))
-        return dense(self.classes)(x)
+class State(NamedTuple):
+    weights: PyTree  # all of the module's variables
+    moments: PyTree  # the optimiser's state
+    key: Array
 
 
-class Recipe(NamedTuple):
-    hidden: tuple[int, ...]
-    steps: int
-    batch_size: int
-    learning_rate: float
-    anneal: bool
+class Learner(NamedTuple):
+    """A static argument of `jit`. A module need not be hashable, but its bound methods are."""
+
+    init: Callable[..., PyTree]
+    apply: Callable[..., PyTree]
+    optimiser: Optimiser
+
+    @classmethod
+    def of(cls, module: nn.Module, optimiser: Optimiser) -> "Learner":
+        require_type("module", module, nn.Module, "flax.linen or flax.nnx.bridge.to_linen")
+        require_type("optimiser", optimiser, Optimiser, "a call such as optax.adam(1e-3)")
+        return cls(module.init, module.apply, optimiser)
 
 
-def batch_loss(
-    model: Classifier,
-    weights: PyTree,
-    inputs: Float[Array, "K features"],
-    cells: Int[Array, " batch"],
-) -> Float[Array, ""]:
-    """Mean cross-entropy of a batch of shots, each given as outcome * classes + θ index.
-
-    The network has only K distinct inputs, so it runs on those and not on every shot.
-    """
-    outcome, label = jnp.divmod(cells, model.classes)
-    if len(inputs) > len(cells):
-        inputs = inputs[outcome]
-        outcome = jnp.arange(len(cells))
-    logits = jnp.asarray(model.apply(weights, inputs))
-    return jnp.mean(jax.nn.logsumexp(logits, axis=1)[outcome] - logits[outcome, label])
+def cross_entropy(logits: Float[Array, "K d"], counts: Float[Array, "K d"]) -> Float[Array, ""]:
+    """-Σ n(μ, θ) log softmax(logits_μ)(θ) / Σ n. The K outcomes stand for all of their shots."""
+    if logits.shape != counts.shape:
+        raise InputError(
+            f"the module must give a logit for each input and θ, {counts.shape}; got {logits.shape}"
+        )
+    shots = counts.sum(axis=1)
+    normalisers = shots * jax.nn.logsumexp(logits, axis=1)
+    return (normalisers.sum() - (counts * logits).sum()) / shots.sum()
 
 
-def _adam(rate: ArrayLike) -> optax.GradientTransformation:
-    return optax.adam(rate, eps=1e-7)  # Keras's default, which the paper used
+def start(learner: Learner, key: Array, inputs: PyTree) -> State:
+    weights = dict(learner.init(key, inputs))
+    return State(weights, learner.optimiser.init(weights["params"]), key)
 
 
-@partial(jax.jit, static_argnums=0)
-def initial_state(model: Classifier, key: Array, inputs: Array) -> tuple[PyTree, PyTree]:
-    weights = model.init(key, inputs)
-    return weights, _adam(0.0).init(weights)
+def forward(learner: Learner, state: State, inputs: PyTree) -> tuple[Array, PyTree]:
+    """The logits, and the new statistics of any batch norm. Dropout draws from the key."""
+    return learner.apply(state.weights, inputs, rngs=state.key, mutable="batch_stats")
 
 
-@tuned_jit(CPU_TUNING, static_argnums=0, donate_argnums=1)
-def run_steps(
-    model: Classifier,
-    state: PyTree,
-    inputs: Array,
-    batches: Array | np.ndarray,
-    rates: Array | np.ndarray,
-    steps: int,
-) -> tuple[PyTree, PyTree]:
-    """Take the first `steps` of the batches; a short last block needs no new compilation."""
+def step(
+    learner: Learner, state: State, number: ArrayLike, inputs: PyTree, counts: Float[Array, "K d"]
+) -> tuple[State, Float[Array, ""]]:
+    """The state after one update on these shots, and their loss before it."""
+    params, key = state.weights["params"], jax.random.fold_in(state.key, number)
 
-    def step(index: Array, state: PyTree) -> tuple[PyTree, PyTree]:
-        weights, moments = state
-        gradient = jax.grad(batch_loss, argnums=1)(model, weights, inputs, batches[index])
-        updates, moments = _adam(rates[index]).update(gradient, moments)
-        return optax.apply_updates(weights, updates), moments
+    def loss(params: PyTree) -> tuple[Array, PyTree]:
+        tried = state._replace(weights=state.weights | {"params": params}, key=key)
+        logits, statistics = forward(learner, tried, inputs)
+        return cross_entropy(logits, counts), statistics
 
-    return jax.lax.fori_loop(0, steps, step, state)
-
-
-@partial(jax.jit, static_argnums=0)
-def _logits(model: Classifier, weights: PyTree, inputs: ArrayLike) -> PyTree:
-    return model.apply(weights, inputs)
+    (value, statistics), gradient = jax.value_and_grad(loss, has_aux=True)(params)
+    line_search = {"value": value, "grad": gradient, "value_fn": lambda tried: loss(tried)[0]}
+    optimiser = optax.with_extra_args_support(learner.optimiser)
+    updates, moments = optimiser.update(gradient, state.moments, params, **line_search)
+    weights = {**state.weights, **statistics, "params": optax.apply_updates(params, updates)}
+    return State(weights, moments, state.key), value
 
 
-def shuffled_blocks(
-    counts: np.ndarray, size: int, seed: int, cells: np.ndarray | None = None
-) -> Iterator[np.ndarray]:
-    """Endless blocks of shots from (K, d) counts, or those of some `cells`, epoch after epoch."""
-    rng = np.random.default_rng(seed)
-    flat = counts.ravel()
-    cells = np.arange(counts.size, dtype=np.int32) if cells is None else cells
-    while flat.sum() > MOST_SHUFFLED:  # too many to list: draw with replacement
-        yield rng.permutation(np.repeat(cells, rng.multinomial(size, flat / flat.sum())))
-    shots, waiting = np.repeat(cells, flat), cells[:0]
-    while True:
-        epochs = -((len(waiting) - size) // len(shots))
-        if epochs > 0:
-            waiting = np.concatenate([waiting, *(rng.permutation(shots) for _ in range(epochs))])
-        yield waiting[:size]
-        waiting = waiting[size:]
+def descend(
+    learner: Learner, steps: int, key: Array, inputs: PyTree, counts: ArrayLike
+) -> tuple[PyTree, Float[Array, " steps"]]:
+    inputs = jax.tree.map(jnp.asarray, inputs)
+    one = partial(step, learner, inputs=inputs, counts=jnp.asarray(counts, float))
+    numbers = jnp.arange(whole_number("steps", steps))
+    state, losses = jax.lax.scan(one, start(learner, key, inputs), numbers)
+    return state.weights, losses
 
 
 def train(
-    inputs: Float[np.ndarray, "K features"],
-    counts: Int[np.ndarray, "K d"],
-    recipe: Recipe,
-    seed: int,
-    progress: bool | None,
-) -> Float[np.ndarray, "K d"]:
-    """Train in float32, and return the logits of the K inputs."""
-    model = Classifier(recipe.hidden, counts.shape[1])
-    weights = _optimise(model, inputs, partial(shuffled_blocks, counts), recipe, seed, progress)
-    with jax.enable_x64(False):
-        return np.asarray(_logits(model, weights, np.float32(inputs)), np.float64)
+    module: nn.Module,
+    optimiser: Optimiser,
+    key: Array,
+    inputs: ArrayLike,
+    counts: ArrayLike,
+    steps: int = 600,
+) -> tuple[PyTree, Float[Array, " steps"]]:
+    """The trained weights, and the cross-entropy before each step. `jit`, `vmap` and `grad` work.
+
+    Each step sees every shot. P(θ | μ) is then the softmax of `module.apply(weights, inputs)`.
+
+    Args:
+        module: of `flax.linen`, from inputs to (K, d) logits. Wrap one of NNX in
+            `flax.nnx.bridge.to_linen`.
+        optimiser: of optax.
+        key: for the first weights, and for any dropout.
+        inputs: (K, F), a row for each outcome.
+        counts: (K, d), the shots of each outcome at each θ.
+        steps: their number.
+    """
+    return descend(Learner.of(module, optimiser), steps, key, jnp.asarray(inputs), counts)
 
 
-def train_on_readings(
-    inputs: Float[np.ndarray, "N D"],
-    classes: Int[np.ndarray, " N"],
-    count: int,
-    recipe: Recipe,
-    seed: int,
-    progress: bool | None,
-) -> FeatureMap:
-    """Each reading is an outcome that came once. The result maps inputs to `count` logits."""
-    cells = (np.arange(len(inputs)) * count + classes).astype(np.int32)
-    blocks = partial(shuffled_blocks, np.ones(len(inputs), int), cells=cells)
-    weights = _optimise(Classifier(recipe.hidden, count), inputs, blocks, recipe, seed, progress)
-    return FeatureMap(Expansion(), np.zeros(inputs.shape[1]), *layers_of(weights))
+def train_ensemble(
+    module: nn.Module,
+    optimiser: Optimiser,
+    keys: Array,
+    inputs: ArrayLike,
+    counts: ArrayLike,
+    steps: int = 600,
+) -> tuple[PyTree, Float[Array, "networks steps"]]:
+    """`train` for each key, in one compiled call over all local devices. Call it outside `jit`.
+
+    To use all cores of a CPU, set `JAX_NUM_CPU_DEVICES` to their number.
+
+    Args:
+        module: as in `train`.
+        optimiser: likewise.
+        keys: one for each network.
+        inputs: (K, F).
+        counts: (networks, K, d).
+        steps: of each.
+    """
+    counts = jnp.asarray(counts, float)
+    if counts.ndim != 3 or len(counts) != len(keys):
+        raise InputError(
+            f"counts must be ({len(keys)}, K, d), one for each key; got {counts.shape}"
+        )
+    mesh = Mesh(np.array(jax.local_devices()[: len(keys)]), "networks")
+    padded = np.arange(len(keys) + -len(keys) % mesh.size) % len(keys)
+    shared = jax.NamedSharding(mesh, PartitionSpec("networks"))
+    members = jax.device_put((keys[padded], counts[padded]), shared)
+    copies = jax.device_put(jnp.asarray(inputs), jax.NamedSharding(mesh, PartitionSpec()))
+    found = _descend_all(Learner.of(module, optimiser), steps, mesh, copies, members)
+    return jax.tree.map(lambda x: x[: len(keys)], found)
 
 
-def layers_of(weights: PyTree) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
-    """A Classifier's matrices and its biases, from the first layer to the last."""
-    layers = [weights["params"][f"Dense_{i}"] for i in range(len(weights["params"]))]
-    kernels = tuple(np.asarray(layer["kernel"], float) for layer in layers)
-    return kernels, tuple(np.asarray(layer["bias"], float) for layer in layers)
-
-
-def _optimise(
-    model: Classifier,
-    inputs: np.ndarray,
-    shuffled: Callable[[int, int], Iterator[np.ndarray]],
-    recipe: Recipe,
-    seed: int,
-    progress: bool | None,
+@tuned_jit(CPU_TUNING, static_argnums=(0, 1, 2))
+def _descend_all(
+    learner: Learner, steps: int, mesh: Mesh, inputs: Array, members: tuple[Array, Array]
 ) -> PyTree:
-    widths = np.array([inputs.shape[1], *model.hidden, model.classes], float)
-    size = widths[:-1] @ widths[1:]
-    within_limit("weights of the network", size, limits.NETWORK_WEIGHTS, "choose narrower layers")
-    block = int(np.clip(SHOTS_PER_CALL // recipe.batch_size, 1, STEPS_PER_CALL))
-    weight_seed, order_seed = np.random.SeedSequence(seed).generate_state(2).tolist()
-    blocks = shuffled(block * recipe.batch_size, order_seed)
-    hide = None if progress is None else not progress
-    bar = tqdm(total=recipe.steps, desc="training", unit="step", disable=hide, leave=False)
-    with jax.enable_x64(False), bar:
-        features = jnp.asarray(inputs, jnp.float32)
-        state = initial_state(model, jax.random.key(weight_seed), features)
-        for done in range(0, recipe.steps, block):
-            steps = min(block, recipe.steps - done)
-            elapsed = (done + np.arange(block)) / recipe.steps * recipe.anneal
-            rates = recipe.learning_rate * np.cos(np.pi / 2 * elapsed) ** 2
-            batches = next(blocks).reshape(block, -1)
-            state = run_steps(model, jax.block_until_ready(state), features, batches, rates, steps)
-            bar.update(steps)
-        return state[0]
+    def on_one_device(inputs: Array, members: tuple[Array, Array]) -> PyTree:
+        def one(member: tuple[Array, Array]) -> PyTree:
+            return descend(learner, steps, member[0], inputs, member[1])
+
+        # One network at a time stays in a core's cache.
+        is_cpu = mesh.devices.flat[0].platform == "cpu"
+        return jax.lax.map(one, members) if is_cpu else jax.vmap(one)(members)
+
+    each = PartitionSpec("networks")
+    return jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=(PartitionSpec(), each), out_specs=each, check_vma=False
+    )(inputs, members)

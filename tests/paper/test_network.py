@@ -6,14 +6,13 @@ import pytest
 from scipy.linalg import null_space
 
 import jbpe
-from jbpe.paper import training
-from jbpe.paper.prior import recover_prior
+from jbpe.paper import Classifier, mini_batches, recover_prior, training
 
 
 @pytest.mark.parametrize("batch", [3, 64])  # fewer and more shots than outcomes
 def test_loss_and_gradient_equal_the_per_sample_ones(rng, batch):
-    model, inputs = training.Classifier((8,), 20), np.linspace(-2, 2, 5, dtype="f4")[:, None]
-    weights = training.initial_state(model, jax.random.key(0), inputs)[0]
+    model, inputs = Classifier(20, (8,)), np.linspace(-2, 2, 5, dtype="f4")[:, None]
+    weights = jax.jit(model.init)(jax.random.key(0), inputs)
     outcome, label = rng.integers(0, 5, batch), rng.integers(0, 20, batch)
 
     def plain(weights):
@@ -21,7 +20,8 @@ def test_loss_and_gradient_equal_the_per_sample_ones(rng, batch):
         return optax.softmax_cross_entropy_with_integer_labels(logits, label).mean()
 
     def fast(weights):
-        return training.batch_loss(model, weights, jnp.asarray(inputs), outcome * 20 + label)
+        rows, counts = mini_batches.tally(jnp.asarray(inputs), outcome * 20 + label, 20)
+        return training.cross_entropy(model.apply(weights, rows), counts)
 
     found, expected = (jax.jit(jax.value_and_grad(loss))(weights) for loss in (fast, plain))
     for pair in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
@@ -30,7 +30,7 @@ def test_loss_and_gradient_equal_the_per_sample_ones(rng, batch):
 
 def test_an_epoch_shows_each_shot_once():
     counts = np.array([[3, 0, 2], [1, 4, 2]])
-    blocks = training.shuffled_blocks(counts, 8, seed=0)
+    blocks = mini_batches.shuffled_blocks(np.arange(6), counts.ravel(), 8, seed=0)
     epochs = np.concatenate([next(blocks) for _ in range(3)]).reshape(2, 12)
     assert all((np.bincount(epoch) == counts.ravel()).all() for epoch in epochs)
     assert (epochs[0] != epochs[1]).any()
