@@ -59,8 +59,9 @@ def cross_entropy(logits: Float[Array, "K d"], counts: Float[Array, "K d"]) -> F
 
 
 def start(learner: Learner, key: Array, inputs: PyTree) -> State:
-    weights = dict(learner.init(key, inputs))
-    return State(weights, learner.optimiser.init(weights["params"]), key)
+    weight_key, dropout_key = jax.random.split(key)
+    weights = dict(learner.init(weight_key, inputs))
+    return State(weights, learner.optimiser.init(weights["params"]), dropout_key)
 
 
 def forward(learner: Learner, state: State, inputs: PyTree) -> tuple[Array, PyTree]:
