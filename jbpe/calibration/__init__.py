@@ -4,5 +4,6 @@
 METHODS = {
     "smooth": "jbpe.calibration.driver",
     "network": "jbpe.paper.network",
+    "spline-network": "jbpe.paper.spline_network",
     "histogram": "jbpe.paper.histogram",
 }

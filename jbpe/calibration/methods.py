@@ -44,8 +44,8 @@ def calibrate(
 
     Args:
         data: the scan, as `CalibrationData` or `Readings`.
-        method: "smooth", "network" or "histogram".
-        seed: of the network, and of the cells of readings, the kernel and drift.
+        method: "smooth", "network", "spline-network" or "histogram".
+        seed: of the networks, and of the cells of readings, the kernel and drift.
         period: makes θ a phase that wraps; for several parameters, one each or None.
         name: of θ, in place of the scan's.
         unit: of θ, likewise.
@@ -53,7 +53,8 @@ def calibrate(
         **options: the method's. "smooth": `formula`, as f(theta, amplitude, ...) or f(theta, a),
             with its `guess` and `bounds`; a detector's `clip` (low, high) and `step`; and the
             switches that docs/smooth.md lists. "network": `epochs`, `batch_size`, `hidden` or
-            your own `module`, `learning_rate` or your own `optimiser`. "histogram": `pseudocount`.
+            your own `module`, `learning_rate` or your own `optimiser`.
+            "spline-network": `splines`, `steps`, `optimiser`. "histogram": `pseudocount`.
     """
     require_scan("data", data)
     if data.stamps:
@@ -68,8 +69,8 @@ def calibrate(
         data.quantities = named
     if any(periods):
         data = data.replace(folded(data.theta, periods))
-    if len(periods) > 2 and method == "histogram":
-        raise InputError("the histogram takes one or two parameters; use the smooth method")
+    if len(periods) > 2 and method in ("histogram", "spline-network"):
+        raise InputError(f"the {method} takes one or two parameters; use the smooth method")
     if method != "smooth":
         _require_plain(data, method)
     exact, shift = data, data.theta_errors.shared**2 if data.theta_errors else None

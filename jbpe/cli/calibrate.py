@@ -14,7 +14,15 @@ from jbpe.calibration import METHODS
 from jbpe.cli import options as shared
 from jbpe.compilation import keep_compiled_code
 
-METHOD_OPTIONS = ("hidden", "epochs", "batch_size", "learning_rate", "pseudocount")
+METHOD_OPTIONS = (
+    "hidden",
+    "epochs",
+    "batch_size",
+    "learning_rate",
+    "splines",
+    "steps",
+    "pseudocount",
+)
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -27,6 +35,8 @@ def configure(parser: ArgumentParser) -> None:
     group.add_argument("--epochs", type=int, metavar="N", help="network: passes over the shots")
     group.add_argument("--batch-size", type=int, metavar="N", help="network: shots a step")
     group.add_argument("--learning-rate", type=float, metavar="RATE", help="network: Adam's rate")
+    group.add_argument("--splines", type=int, metavar="N", help="spline-network: along each axis")
+    group.add_argument("--steps", type=int, metavar="N", help="spline-network: of training")
     group.add_argument(
         "--pseudocount", type=float, metavar="C", help="histogram: added to each cell"
     )

@@ -21,7 +21,7 @@ def configure(parser: ArgumentParser) -> None:
         "--method",
         choices=METHODS,
         action="append",
-        help="test only this one beside smooth (default: all, up to two parameters)",
+        help="test only this one beside smooth (default: the paper's two, up to two parameters)",
     )
     shared.add_scan(parser)
 
@@ -32,7 +32,7 @@ def execute(options: Namespace) -> None:
     shared.check_files([options.scan], plot=options.plot)
     data, notes = shared.read_scan(options)
     keep_compiled_code()
-    methods = options.method or (list(METHODS) if data.points.shape[1] <= 2 else [])
+    methods = options.method or (["network", "histogram"] if data.points.shape[1] <= 2 else [])
     report = check(
         data, methods, options.seed, shared.period(options, data), **shared.detector(options)
     )

@@ -59,4 +59,4 @@ def count_in_cells(
     tables = counted.log_likelihood
     readout = Readout(data.form, *reading_bounds(data.parts), tuple(map(cells.density, tables)))
     empty = assemble(counted.method, Labels.of(data), counted.grid, counted.prior, tables[:, :0])
-    return replace(empty, readout=readout, details=counted.details)
+    return replace(empty, readout=readout, details=counted.details, notes=counted.notes)

@@ -1,6 +1,6 @@
 """The paper's training: epochs of shuffled shots, a batch at a time, in float32."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -78,6 +78,15 @@ def shuffled_blocks(
         waiting = waiting[size:]
 
 
+def progress_bar(
+    shown: bool | None, rounds: Iterable | None = None, total: int | None = None
+) -> tqdm:
+    """By default, it shows on a terminal."""
+    return tqdm(
+        rounds, "training", total, leave=False, disable=None if shown is None else not shown
+    )
+
+
 def optimise(
     recipe: Recipe,
     inputs: Float[np.ndarray, "K F"],
@@ -91,9 +100,7 @@ def optimise(
     weight_seed, order_seed = np.random.SeedSequence(seed).generate_state(2).tolist()
     block = int(np.clip(SHOTS_PER_CALL // recipe.batch_size, 1, STEPS_PER_CALL))
     blocks = shuffled_blocks(cells.astype(np.int32), counts, block * recipe.batch_size, order_seed)
-    hide = None if progress is None else not progress
-    bar = tqdm(total=recipe.steps, desc="training", unit="step", disable=hide, leave=False)
-    with jax.enable_x64(False), bar:
+    with jax.enable_x64(False), progress_bar(progress, total=recipe.steps) as bar:
         key, features = jax.random.key(weight_seed), jax.device_put(features)
         shapes = jax.tree.leaves(_start.eval_shape(learner, key, features).weights)
         size, remedy = sum(x.size for x in shapes), "choose narrower layers"

@@ -1,0 +1,3 @@
+name: spline-network
+splines: null # along each axis; with null, the AIC chooses
+steps: 1000
