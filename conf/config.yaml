@@ -6,6 +6,7 @@ defaults:
 scale: paper # or quick: the same code, small
 seed: 0
 cache: outputs/cache # of trained calibrations; null for none
+overwrite: false # true deletes the runs that the output folder holds
 redraw: null # the folder of an earlier run, to draw again from its saved numbers
 
 hydra:

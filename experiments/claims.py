@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 class Claim(NamedTuple):
     claim: str
     measured: float
-    holds: bool
+    holds: bool | None  # None where the run is too small to tell
 
     def as_json(self) -> dict[str, object]:
         return self._asdict() | ({} if math.isfinite(self.measured) else {"measured": None})

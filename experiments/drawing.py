@@ -1,10 +1,14 @@
 """Marks that several figures share."""
 
-from collections.abc import Callable
+import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MultipleLocator, NullFormatter, PercentFormatter
 from numpy.typing import ArrayLike
 
@@ -19,7 +23,28 @@ METHOD_COLOURS = {
     "kernel smoother": style.PURPLE,
     "fit of the right formula": "black",
     "fit of a slightly wrong formula": "0.6",
+    "spline-network": style.SKY,
 }
+BOUNDS = {"SQL": "--", "Cramér-Rao bound": ":", "Heisenberg limit": "-."}  # and their lines
+LETTERS_AN_INCH, LINE_INCHES = 16, 0.14  # of a caption
+QUICK = "scale=quick: too small to show a result"
+
+
+@contextmanager
+def page(numbers: Numbers, width: float, height: float, paths: list[Path]) -> Iterator[Figure]:
+    """A figure under its caption, and marked if its run was a quick one."""
+    lines = textwrap.wrap(str(numbers.get("caption", "")), int(LETTERS_AN_INCH * width))
+    with style.page(width, height + LINE_INCHES * len(lines), *paths) as figure:
+        yield figure
+        caption = "\n".join(style.literal(line, len(line)) for line in lines)
+        figure.suptitle(caption, x=0.01, ha="left", fontsize=8)
+        if numbers.get("scale") == "quick":
+            mark = {"color": style.RED, "alpha": 0.35, "fontsize": 2.6 * width, "rotation": 15}
+            figure.text(0.5, 0.5, QUICK, mark, ha="center", va="center")
+
+
+def listed(values: ArrayLike) -> str:
+    return ", ".join(f"{value:,}" for value in np.ravel(values))
 
 
 def angle_axis(ax: Axes, theta: np.ndarray, name: str = "θ") -> None:
@@ -34,7 +59,7 @@ def look(name: str, index: int = 0) -> dict[str, Any]:
     """A method keeps its colour and marker in every figure; the exact result is a line."""
     if name == "exact":
         return {"label": name, "color": style.ORANGE, "linewidth": 2, "zorder": 1}
-    method = name.split(",")[0]
+    method = name.split(",")[0].split(" (")[0]
     index = list(METHOD_COLOURS).index(method) if method in METHOD_COLOURS else index
     colour = METHOD_COLOURS.get(method, style.COLOURS[index % len(style.COLOURS)])
     marker = style.MARKERS[index % len(style.MARKERS)]
@@ -46,12 +71,17 @@ def series(ax: Axes, x: ArrayLike, measured: np.ndarray, name: str, index: int =
     ax.errorbar(x, measured[0], measured[1], elinewidth=0.7, **look(str(name), index))
 
 
-def reference(draw: Callable[..., object], value: ArrayLike, label: str | None = None) -> None:
-    draw(value, color="k", linestyle="--", linewidth=0.8, label=label)
+def guide(label: str, linestyle: str = "-") -> dict[str, Any]:
+    """A line to read the data against."""
+    return {"label": label, "color": "0.5", "linestyle": linestyle, "linewidth": 0.8, "zorder": 0}
+
+
+def bound(name: str) -> dict[str, Any]:
+    return {"label": name, "color": "k", "linestyle": BOUNDS[name], "linewidth": 0.9}
 
 
 def coverage_axis(ax: Axes) -> None:
-    reference(ax.axhline, 0.95)
+    ax.axhline(0.95, **guide("95%", "--"))
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.set(ylabel="95% region holds θ", ylim=(min(ax.get_ylim()[0], 0.8), 1.01))
 

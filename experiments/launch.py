@@ -2,22 +2,28 @@
 
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 from unittest.mock import patch
 
 import hydra
+from hydra._internal.utils import get_args_parser
+from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
 
 from jbpe.errors import InputError
 
 from . import job
+from .guard import Guard, Stop
 
 
-def launch(overrides: Sequence[str]) -> None:
-    if len(overrides) == 1 and overrides[0].startswith("redraw="):  # leave no new run folder
-        job.redraw(Path(overrides[0].removeprefix("redraw=")))
+def launch(words: Sequence[str]) -> None:
+    if len(words) == 1 and words[0].startswith("redraw="):  # leave no new run folder
+        job.redraw(Path(words[0].removeprefix("redraw=")))
         return
     if sys.version_info >= (3, 14):  # Hydra 1.3 gives argparse a help text that is no string
         raise InputError("jbpe run needs Python 3.11 to 3.13, because Hydra 1.3 fails on 3.14")
@@ -27,13 +33,50 @@ def launch(overrides: Sequence[str]) -> None:
         "HYDRA_FULL_ERROR": "1",  # Hydra then raises, and prints no traceback of its own
     }
     main = hydra.main("pkg://jbpe.conf", "config", version_base="1.3")(job.run)
-    # Hydra's parser cannot take a flag between two overrides.
-    arguments = sorted(overrides, key=lambda word: word not in ("-m", "--multirun"))
-    with patch.object(sys, "argv", ["jbpe run", *arguments]), patch.dict(os.environ, environment):
-        try:
-            main()
-        except (HydraException, OmegaConfBaseException) as error:
-            raise InputError(_one_line(error)) from None
+    job.find_own_modules(str(Path.cwd()))
+    try:
+        command = ["jbpe run", *_arguments(words)]
+        with patch.object(sys, "argv", command), patch.dict(os.environ, environment):
+            try:
+                main()
+            except Stop as stop:
+                raise stop.error from None
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        raise InputError(_one_line(error)) from None
+
+
+def _arguments(words: Sequence[str]) -> list[str]:
+    """Overrides go first, since Hydra's parser cannot take a flag between two."""
+    parser = get_args_parser()
+    parser.prog = "jbpe run"
+    given = parser.parse_intermixed_args(words)
+    flags = [word for word in words if word not in given.overrides]
+    if given.config_dir:
+        name = (given.config_name or "config").removesuffix(".yaml")
+        flags += _own_config(Path(given.config_dir, f"{name}.yaml"), given)
+    return [*given.overrides, f"++hydra.callbacks.guard._target_={Guard.__module__}.Guard", *flags]
+
+
+def _own_config(path: Path, given: Namespace) -> list[str]:
+    """Hydra would find jbpe's config.yaml before the user's, so that one gets another name."""
+    if not path.is_file():
+        if given.config_name and path.stem == "config":
+            raise InputError(f"{path} does not exist; give the folder of one run")
+        return []
+    config = OmegaConf.load(path)
+    if not isinstance(config, DictConfig):
+        raise InputError(f"{path} is no config: it holds a list")
+    if "defaults" not in config:
+        config.defaults = ["config", "_self_"]
+        if OmegaConf.select(config, "figure.name"):  # a whole config, as a run saves it
+            config.defaults.append({"override figure": None})
+            has_sizes = "${scaled" not in OmegaConf.to_yaml(config)
+            if has_sizes and any(word.lstrip("+").startswith("scale=") for word in given.overrides):
+                raise InputError(f"{path} holds its sizes, which scale= would not change")
+    elif path.stem != "config":
+        return []
+    ConfigStore.instance().store("own-config", config)
+    return ["--config-name", "own-config"]
 
 
 def _one_line(error: Exception) -> str:

@@ -1,6 +1,5 @@
 """What a figure computes with: checked settings, sensors, scans, calibrations and seeds."""
 
-import inspect
 import zlib
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -16,15 +15,24 @@ import jbpe
 from jbpe.calibration.methods import find_method
 from jbpe.data.counts import check_table_size
 from jbpe.data.labels import Label
+from jbpe.data.readings import Scan
 from jbpe.errors import InputError, listing, whole_number
 from jbpe.evaluation.sweep import STATISTICS, draw_counts, sweep
 from jbpe.physics import DriftingSensor, ReadingSensor, Sensor
 
 from . import Config
 from .cache import calibrate_once
+from .targets import TARGET, build_sensor, given
 
 Settings = TypeVar("Settings")
-KEYS = ("figure", "sensor", "method", "training", "scale", "seed", "cache", "redraw")
+KEYS = ("figure", "sensor", "method", "training", "scale", "seed", "cache", "overwrite", "redraw")
+SYMBOLS = {
+    "particles": "N",
+    "qubits": "N",
+    "chi_t": "χt",
+    "depolarisation": "ε",
+    "detection_variance": "Δμ²",
+}
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 MARGIN = 0.05  # of the range, at each end, that holds no test value of θ
 
@@ -57,7 +65,7 @@ class Study:
         self, config: Config | None = None, parameters: int | None = 1, **changes: object
     ) -> Sensor:
         """The sensor that a config's `_target_` builds; by default, the `sensor` group's."""
-        sensor = _built((config or self.config["sensor"]) | changes)
+        sensor = build_sensor((config or self.config["sensor"]) | changes)
         if not isinstance(sensor, Sensor):
             raise InputError(
                 "this figure needs a sensor of counted outcomes; try figure=readings, or drift"
@@ -69,23 +77,23 @@ class Study:
         return sensor
 
     def reading_sensor(self, config: Config | None = None) -> ReadingSensor:
-        if not isinstance(sensor := _built(dict(config or self.config["sensor"])), ReadingSensor):
+        if not isinstance(sensor := build_sensor(config or self.config["sensor"]), ReadingSensor):
             raise InputError("this figure needs a sensor that reports readings")
         return sensor
 
     def any_sensor(self) -> Sensor | ReadingSensor:
-        sensor = _built(dict(self.config["sensor"]))
-        if isinstance(sensor, DriftingSensor) or len(sensor.ranges) < 2:
+        sensor = build_sensor(self.config["sensor"])
+        if not isinstance(sensor, Sensor | ReadingSensor) or len(sensor.ranges) < 2:
             raise InputError("this figure needs a sensor of several parameters, such as nv-vector")
         return sensor
 
     def method(self) -> tuple[str, Config]:
         """The name and options of the `method` group."""
-        options = {key: value for key, value in self.config["method"].items() if value is not None}
+        options = given(self.config.get("method", {"name": "network"}))
         return str(options.pop("name")), options
 
     def drifting_sensor(self) -> DriftingSensor:
-        if not isinstance(sensor := _built(dict(self.config["sensor"])), DriftingSensor):
+        if not isinstance(sensor := build_sensor(self.config["sensor"]), DriftingSensor):
             raise InputError("this figure needs a sensor that drifts: sensor=drifting")
         return sensor
 
@@ -126,15 +134,42 @@ class Study:
             raise InputError(f"training has no key {min(unknown)!r}; it takes points, shots")
         return self.scan(sensor, purpose=purpose, **self.config["training"])
 
-    def calibrate(
-        self, data: jbpe.CalibrationData, name: str | None = None, **options: object
-    ) -> jbpe.Calibration:
+    def calibrate(self, data: Scan, name: str | None = None, **options: object) -> jbpe.Calibration:
         """By the named method; by default, the `method` group's."""
         if name is None:
             name, options = self.method()
-        options = {key: value for key, value in options.items() if value is not None}
-        find_method(name, options)
+        find_method(name, options := given(options))
         return calibrate_once(self.cache, data, name, self.seed, options)
+
+    def learn(self, data: Scan, recipe: Config) -> jbpe.Calibration:
+        """By the `method` group's. For the network, the paper's recipe fills what that leaves."""
+        name, options = self.method()
+        if name == "network":
+            options = recipe | ({"hidden": None} if "module" in options else {}) | options
+        return self.calibrate(data, name, **options)
+
+    def learner(self) -> str:
+        """The `method` group, in a word or two."""
+        name, options = self.method()
+        parts = [options[key][TARGET] for key in ("module", "optimiser") if key in options]
+        return f"{name} ({', '.join(parts)})" if parts else name
+
+    def describe_training(self) -> str:
+        return "from {shots:,} shots at each of {points:,} values".format(**self.config["training"])
+
+    def describe(self, config: Config | None = None) -> str:
+        """A sensor's config for a caption, such as "the twisted state (N = 50)"."""
+        options = dict(config or self.config["sensor"])
+        name = options.pop(TARGET).removeprefix("jbpe.physics.")
+        if name == "spin_sensor":
+            state = options.pop("state", "twin-fock")
+            name = f"the {state} state" if isinstance(state, str) else "a given state"
+        values = [
+            f"{SYMBOLS.get(key, key)} = {f'{value:.3g}' if isinstance(value, float) else value}"
+            for key, value in options.items()
+            if value and not isinstance(value, list | dict)
+        ]
+        return f"{name} ({', '.join(values)})" if values else name
 
     def refitted(
         self, calibration: jbpe.Calibration, scans: Iterable[ArrayLike]
@@ -158,17 +193,6 @@ class Study:
         return sweep(calibrations, sensor.likelihood, thetas, shots, sequences, seed, statistics)
 
 
-def _built(options: Config) -> Sensor | ReadingSensor | DriftingSensor:
-    from hydra.utils import get_method
-
-    try:
-        build = get_method(options.pop("_target_"))
-        inspect.signature(build).bind(**options)
-    except (ImportError, TypeError, ValueError) as error:
-        raise InputError(f"sensor: {str(error).splitlines()[0]}") from None
-    return build(**options)
-
-
 def exact(sensor: Sensor, points: int) -> jbpe.Calibration:
     theta = sensor.grid(points)
     return jbpe.from_likelihood(theta, sensor.outcomes, sensor.likelihood, sensor.settings)
@@ -181,6 +205,15 @@ def spread_over(sensor: Sensor | ReadingSensor, count: int) -> np.ndarray:
     if len(low) == 2:
         shares = np.c_[shares, (np.arange(count) + 1) * GOLDEN_RATIO % 1]
     return low + (high - low) * (MARGIN + (1 - 2 * MARGIN) * shares)
+
+
+def fisher_matrix(sensor: Sensor, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """4 Σ ∇√P ∇√Pᵀ, of one shot at each setting. A user's likelihood need not be JAX's."""
+    shifts = np.diag(steps).reshape(len(steps), *np.shape(theta))
+    after, before = (
+        np.reshape(sensor.likelihood(theta + x), (len(steps), -1)) ** 0.5 for x in (shifts, -shifts)
+    )
+    return (slopes := (after - before) / steps[:, None]) @ slopes.T
 
 
 def true_theta(sensor: Sensor, over_pi: float) -> float:

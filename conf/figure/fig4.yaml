@@ -3,6 +3,7 @@ defaults:
   - /sensor@figure.states.coherent.sensor: coherent
   - /sensor@figure.states.twin_fock.sensor: twin-fock
   - /sensor@figure.states.depolarised.sensor: depolarised
+  - /method: network
   - _self_
 
 figure:
@@ -12,7 +13,7 @@ figure:
   theta_over_pi: 0.3
   m: ${scaled:[1,2,5,10,20,50,100,200,500,1000],[1,10,100,300]}
   sequences: ${scaled:1000,100}
-  states: # epochs and batch sizes go with the training sizes
+  states: # with the recipes of method=network; epochs and batch sizes go with the training sizes
     coherent:
       title: coherent
       hidden: [8]

@@ -1,13 +1,14 @@
 # @package _global_
 defaults:
   - /sensor: twisted
+  - /method: network
 
 figure:
   name: fig5
   points: ${scaled:2000,200}
   single_shot_training_size: ${scaled:100,50}
   training_size: ${scaled:500,100}
-  network:
+  network: # the recipe of method=network
     hidden: ${scaled:[256,256,256],[32,32]}
     epochs: 60
     batch_size: ${scaled:1024,256}

@@ -1,6 +1,7 @@
 """One module a figure. Each has `Settings`, `compute`, `claims` and `draw`.
 
-`claims` and `draw` read only the numbers that `compute` returns, which are saved.
+`claims` and `draw` read only the numbers that `compute` returns, which are saved. One of
+them is the `caption`.
 """
 
 FIGURES = (

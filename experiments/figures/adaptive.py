@@ -11,7 +11,7 @@ from jbpe.evaluation.feedback import measure
 from jbpe.plots import style
 
 from ..claims import Claim, at_least, at_most, within
-from ..drawing import Numbers, coverage_axis, look
+from ..drawing import Numbers, coverage_axis, look, page
 from ..study import Study, exact, spread_over
 
 STRATEGIES = (
@@ -58,6 +58,11 @@ def compute(settings: Settings, study: Study) -> Numbers:
     assert tracked.map is not None and tracked.covered is not None
     shown = settings.drift_trials // 2
     return {
+        "caption": (
+            f"The {study.learner()} method on {study.describe()}, {study.describe_training()} of "
+            f"θ and {len(sensor.settings)} settings. (a, b) are over {settings.trials:,} trials, "
+            f"at θ over the whole range; in (c), θ takes steps of {drift:g} rad."
+        ),
         "shots": checked,
         "trials": settings.trials,
         "median_error": errors,  # (STRATEGIES, shots)
@@ -83,7 +88,7 @@ def claims(numbers: Numbers) -> list[Claim]:
 
 def draw(numbers: Numbers, paths: list[Path]) -> None:
     shots, walk = numbers["shots"], numbers["walk"]
-    with style.page(7.2, 5.2, *paths) as figure:
+    with page(numbers, 7.2, 5.2, paths) as figure:
         axes = figure.subplot_mosaic("ab;cc")
         for index, name in enumerate(STRATEGIES):
             marks = look(name, index)
@@ -102,4 +107,4 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
         limits = (walk.min() - margin) / np.pi, (walk.max() + margin) / np.pi
         axes["c"].set(xlabel="shots", ylabel="θ / π", ylim=limits, title="tracking a random walk")
         style.letter(list(axes.values()))
-        style.legend_below(figure, axes["a"], axes["c"], columns=3)
+        style.legend_below(figure, *figure.axes, columns=3)

@@ -11,7 +11,7 @@ from jbpe.plots import style
 
 from .. import Config, baselines
 from ..claims import Claim, at_most, within
-from ..drawing import Numbers, coverage_axis, ratio_axis, series
+from ..drawing import Numbers, coverage_axis, page, ratio_axis, series
 from ..study import Study, exact, spread_over
 
 METHODS = (
@@ -24,6 +24,7 @@ METHODS = (
     "exact",
 )
 EXACT_POINTS = 16384
+NEAR_ERRORS, NEAR_COVERAGE = (0.9, 20), (0.85, 1.0)  # what the lower panels show
 
 
 @dataclass
@@ -95,6 +96,12 @@ def compute(settings: Settings, study: Study) -> Numbers:
         errors.append(row)
         totals.append(scans[0].counts.sum())
     return {
+        "caption": (
+            f"Methods on {study.describe()}, calibrated at {settings.points:,} values of θ. "
+            f"Means over {settings.thetas} true θ, {settings.sequences:,} runs at each, and "
+            f"{settings.sets} scan(s); {min(settings.sets, settings.network_sets)} for the "
+            "network. The lower panels enlarge the upper ones."
+        ),
         "calibration_shots": totals,
         "fixed_m": settings.fixed_m,
         "m": m,
@@ -131,18 +138,21 @@ def claims(numbers: Numbers) -> list[Claim]:
 
 def draw(numbers: Numbers, paths: list[Path]) -> None:
     totals = numbers["calibration_shots"]
-    with style.page(7.2, 3.8, *paths) as figure:
-        left, right = figure.subplots(1, 2)
-        for index, name in enumerate(METHODS):
-            series(left, totals, numbers["error"][index], name, index)
-            series(right, numbers["m"], numbers["coverage"][index], name, index)
-        left.set(
-            xscale="log", xlabel="calibration shots", title=f"error at m = {numbers['fixed_m']}"
+    error, coverage = numbers["error"], numbers["coverage"]
+    with page(numbers, 7.2, 5.4, paths) as figure:
+        axes = figure.subplots(2, 2, sharex="col", height_ratios=[1, 2])
+        for left, right in axes:
+            for index, name in enumerate(METHODS):
+                series(left, totals, error[index], name, index)
+                series(right, numbers["m"], coverage[index], name, index)
+            coverage_axis(right)
+        (all_errors, all_coverage), (near_errors, near_coverage) = axes
+        all_errors.set(
+            yscale="log", ylabel="squared error / exact", title=f"error at m = {numbers['fixed_m']}"
         )
-        ratio_axis(left)
-        right.set(
-            xscale="log", xlabel="shots m", title=f"coverage, {totals[-1]:,} calibration shots"
-        )
-        coverage_axis(right)
-        style.letter([left, right])
-        style.legend_below(figure, left, columns=3)
+        all_coverage.set(title=f"coverage, {totals[-1]:,} calibration shots")
+        near_errors.set(xscale="log", xlabel="calibration shots", ylim=NEAR_ERRORS)
+        ratio_axis(near_errors)
+        near_coverage.set(xscale="log", xlabel="shots m", ylim=NEAR_COVERAGE)
+        style.letter(axes)
+        style.legend_below(figure, *figure.axes, columns=3)

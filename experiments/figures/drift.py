@@ -10,7 +10,7 @@ from jbpe.physics import DriftingSensor
 from jbpe.plots import style
 
 from ..claims import Claim, at_most, within
-from ..drawing import Numbers, coverage_axis, series
+from ..drawing import Numbers, coverage_axis, page, series
 from ..study import Study
 
 WAYS = ("taken as steady", "with times", "with times and references")
@@ -52,6 +52,12 @@ def compute(settings: Settings, study: Study) -> Numbers:
     square_error, coverage_error = spread.T.swapaxes(0, 1)
     error = np.stack([square**0.5, square_error / square**0.5 / 2], axis=1)
     return {
+        "caption": (
+            f"The sensor {study.describe()}, calibrated by {settings.sweeps} sweeps of "
+            f"{settings.points} values of θ, at a reading a second. Runs of m = {settings.m}, at "
+            f"θ in the middle half of the range; a reference has {settings.references} readings. "
+            f"Means over {settings.scans} scan(s)."
+        ),
         "waits": waits,
         "error": error,
         "coverage": np.stack([coverage, coverage_error], axis=1),
@@ -103,7 +109,7 @@ def claims(numbers: Numbers) -> list[Claim]:
 
 
 def draw(numbers: Numbers, paths: list[Path]) -> None:
-    with style.page(7.2, 3.3, *paths) as figure:
+    with page(numbers, 7.2, 3.3, paths) as figure:
         left, right = axes = figure.subplots(1, 2)
         for index, name in enumerate(WAYS):
             series(left, numbers["waits"], numbers["error"][index], name, index)
@@ -113,4 +119,4 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
         left.set(ylim=(0, None), ylabel="rms error (rad)")
         coverage_axis(right)
         style.letter(axes)
-        style.legend_below(figure, left)
+        style.legend_below(figure, *figure.axes)

@@ -12,7 +12,7 @@ from jbpe.plots import style
 
 from .. import Config
 from ..claims import Claim, at_most, distance
-from ..drawing import Numbers, angle_axis, look
+from ..drawing import Numbers, angle_axis, look, page
 from ..study import Study, exact, require_outcome, single_shot
 
 SHOWN_COLOURS = (style.RED, style.GREEN, style.PURPLE)
@@ -35,13 +35,17 @@ def compute(settings: Settings, study: Study) -> Numbers:
     data = study.scan(sensor, settings.points, settings.shots)
     network = study.calibrate(data, "network", **settings.network)
     return {
+        "caption": (
+            f"The network on {study.describe()}, trained on {settings.shots:,} shots at each of "
+            f"{settings.points:,} values of θ."
+        ),
         "theta": data.theta,
         "outcomes": sensor.outcomes,
         "shown": shown,
         "frequencies": data.counts[shown] / settings.shots,
         "likelihood": sensor.likelihood(data.theta[shown]),
         "outcome": settings.outcome,
-        "layers": [1, *settings.network["hidden"], settings.points],
+        "layers": [1, *(settings.network.get("hidden") or ()), settings.points],
         "network": single_shot(network, settings.outcome),
         "exact": single_shot(exact(sensor, settings.points), settings.outcome),
     }
@@ -54,7 +58,7 @@ def claims(numbers: Numbers) -> list[Claim]:
 
 def draw(numbers: Numbers, paths: list[Path]) -> None:
     theta, shown = numbers["theta"], numbers["shown"]
-    with style.page(7.2, 3.1, *paths) as figure:
+    with page(numbers, 7.2, 3.1, paths) as figure:
         cells = figure.add_gridspec(len(shown), 3, width_ratios=[1, 0.8, 1.3])
         inputs = [figure.add_subplot(cells[row, 0]) for row in range(len(shown))]
         network, output = figure.add_subplot(cells[:, 1]), figure.add_subplot(cells[:, 2])
@@ -62,18 +66,12 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
             colour = SHOWN_COLOURS[row % len(SHOWN_COLOURS)]
             ax.bar(numbers["outcomes"], numbers["frequencies"][row], color=colour)
             ax.plot(numbers["outcomes"], numbers["likelihood"][row], "k.", label="true P(μ | θ)")
-            ax.text(
-                0.5,
-                1,
-                f"θ = {theta[point] / np.pi:.2f}π",
-                transform=ax.transAxes,
-                ha="center",
-                va="top",
-            )
+            at = f"θ = {theta[point] / np.pi:.2f}π"
+            ax.text(0.5, 1, at, transform=ax.transAxes, ha="center", va="top")
             ax.set_ylim(0, 1.45 * numbers["frequencies"].max())
             ax.locator_params("x", integer=True, nbins=6)
             ax.tick_params(labelbottom=ax is inputs[-1])
-            output.axvline(theta[point], color=colour, linestyle=":")
+            output.axvline(theta[point], color=colour, linestyle=":", label=at)
         inputs[len(inputs) // 2].set_ylabel("frequency")
         inputs[0].set_title("sampled histograms")
         inputs[-1].set_xlabel("outcome μ")
@@ -83,7 +81,7 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
         output.set(ylabel=f"P(θ | μ = {numbers['outcome']:g})", title="posterior of one shot")
         angle_axis(output, theta)
         style.letter([inputs[0], network, output])
-        style.legend_below(figure, inputs[0], output)
+        style.legend_below(figure, *figure.axes)
 
 
 def _sketch(ax: Axes, layers: np.ndarray) -> None:

@@ -12,7 +12,7 @@ from jbpe.plots import style
 
 from .. import Config
 from ..claims import Claim, at_most, distance, within
-from ..drawing import Numbers, angle_axis, look, reference, series
+from ..drawing import Numbers, angle_axis, guide, look, page, series
 from ..study import Study, density, exact, true_theta
 
 
@@ -43,6 +43,11 @@ def compute(settings: Settings, study: Study) -> Numbers:
         sensor, [*by_size, ideal], [truth], [settings.m], settings.sequences, ["bias", "variance"]
     )
     return {
+        "caption": (
+            f"The network on {study.describe()}, at θ = {settings.theta_over_pi:g}π, trained at "
+            f"{settings.points:,} values of θ: with {settings.shots:,} shots at each in (a-c). "
+            f"(d, e) are means over {settings.sequences:,} runs of m = {settings.m} shots."
+        ),
         "theta": ideal.theta,
         "truth": truth,
         "counts": up_and_down,
@@ -89,14 +94,14 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
     sizes = numbers["training_sizes"]
     bound = 1 / (numbers["m"] * numbers["fisher"])
     variance = numbers["variance"]
-    with style.page(7.2, 4.8, *paths) as figure:
+    with page(numbers, 7.2, 4.8, paths) as figure:
         top, bottom = style.rows_of_panels(figure, 3, 2)
         for row, ax in enumerate([top[0], *top]):
             ax.plot(theta, numbers["exact"][row], **look("exact"))
             ax.plot(theta, numbers["network"][row], linestyle="", markersize=2, **look("network"))
             angle_axis(ax, theta)
             if row > 1:
-                reference(ax.axvline, truth, "true θ")
+                ax.axvline(truth, **guide("true θ", "--"))
                 ax.set(title="{}↑ and {}↓".format(*numbers["counts"][row]), ylabel="P(θ | shots)")
         for arrow, x in (("↑", 0.12), ("↓", 0.84)):
             top[0].text(x, 0.68, arrow, transform=top[0].transAxes, fontsize=12)
@@ -106,13 +111,13 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
         series(bottom[0], sizes, mean, "network")
         band = (truth + np.sqrt(bound) * np.array([-1, 1])) / np.pi
         bottom[0].axhspan(*band, color="0.88", zorder=0, label="Cramér-Rao bound")
-        reference(bottom[0].axhline, truth / np.pi)
+        bottom[0].axhline(truth / np.pi, **guide("true θ", "--"))
         bottom[0].set(ylabel="⟨MAP⟩ / π", title=f"m = {numbers['m']}; bars: posterior width")
         series(bottom[1], sizes, variance[:, :-1], "network")
         bottom[1].axhline(variance[0, -1], **look("exact"))
-        bottom[1].axhline(bound, color="0.88", linewidth=5, zorder=0)
+        bottom[1].axhline(bound, color="0.88", linewidth=5, zorder=0, label="Cramér-Rao bound")
         bottom[1].set(ylabel="⟨Δ²θ⟩ (rad²)", yscale="log", title="bars: Monte Carlo error")
         for ax in bottom:
             ax.set(xscale="log", xlabel="training shots at each θ")
         style.letter([*top, *bottom])
-        style.legend_below(figure, top[2], bottom[0])
+        style.legend_below(figure, *figure.axes)

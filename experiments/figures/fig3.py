@@ -10,7 +10,7 @@ from jbpe.plots import style
 
 from .. import Config
 from ..claims import Claim, at_most, distance
-from ..drawing import Numbers, angle_axis, look
+from ..drawing import Numbers, angle_axis, look, page
 from ..study import Study
 
 SHAPES = ("flat", "step", "smooth")
@@ -35,6 +35,10 @@ def compute(settings: Settings, study: Study) -> Numbers:
         for shape, weights in zip(SHAPES, q)
     ]
     return {
+        "caption": (
+            f"The prior that the network learns on {study.describe()}, from "
+            f"{settings.total_shots:,} shots in all, at {settings.points:,} values of θ."
+        ),
         "theta": scans[0].theta,
         "q": q / q.sum(axis=1, keepdims=True),
         "shots": [scan.counts.sum(axis=1) for scan in scans],
@@ -58,7 +62,7 @@ def claims(numbers: Numbers) -> list[Claim]:
 def draw(numbers: Numbers, paths: list[Path]) -> None:
     theta = numbers["theta"]
     step = theta[1] - theta[0]
-    with style.page(6, 5.4, *paths) as figure:
+    with page(numbers, 6, 5.4, paths) as figure:
         axes = figure.subplots(3, 2, sharex=True)
         for row, (left, right) in enumerate(axes):
             left.bar(theta, numbers["shots"][row], 0.8 * step, color="0.6")
@@ -71,4 +75,4 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
         for ax in axes[-1]:
             angle_axis(ax, theta)
         style.letter(axes)
-        style.legend_below(figure, right)
+        style.legend_below(figure, *figure.axes)

@@ -11,7 +11,7 @@ from jbpe.plots import style
 
 from .. import Config
 from ..claims import Claim, at_most, within
-from ..drawing import Numbers, reference, series
+from ..drawing import Numbers, bound, guide, page, series
 from ..study import Study, exact, true_theta
 
 JUDGED_M = 100  # asymptotic already, and well below the largest training size
@@ -49,12 +49,9 @@ def compute(settings: Settings, study: Study) -> Numbers:
     rows = []
     for state, sensor, truth in zip(states, sensors, truths):
         calibrations = [
-            study.calibrate(
+            study.learn(
                 study.scan(sensor, settings.points, shots, state.title),
-                "network",
-                hidden=state.hidden,
-                epochs=epochs,
-                batch_size=batch_size,
+                {"hidden": state.hidden, "epochs": epochs, "batch_size": batch_size},
             )
             for shots, epochs, batch_size in zip(sizes, state.epochs, state.batch_sizes)
         ]
@@ -70,7 +67,13 @@ def compute(settings: Settings, study: Study) -> Numbers:
                 "states": state.title,
             }
         )
-    return {"m": m, "training_sizes": sizes} | {key: [row[key] for row in rows] for key in rows[0]}
+    caption = (
+        f"The {study.learner()} at θ = {settings.theta_over_pi:g}π, trained at {settings.points:,} "
+        f"values of θ. Each point is a mean over {settings.sequences:,} runs of m shots. From the "
+        f"top: {'; '.join(study.describe(state.sensor) for state in states)}."
+    )
+    by_state = {key: [row[key] for row in rows] for key in rows[0]}
+    return {"caption": caption, "m": m, "training_sizes": sizes} | by_state
 
 
 def claims(numbers: Numbers) -> list[Claim]:
@@ -102,18 +105,18 @@ def claims(numbers: Numbers) -> list[Claim]:
 def draw(numbers: Numbers, paths: list[Path]) -> None:
     m, states = numbers["m"], numbers["states"]
     names = [*(f"{size} shots at each θ" for size in numbers["training_sizes"]), "exact"]
-    with style.page(7.2, 0.9 + 2.1 * len(states), *paths) as figure:
+    with page(numbers, 7.2, 0.9 + 2.1 * len(states), paths) as figure:
         axes = figure.subplots(len(states), 2, sharex=True, squeeze=False)
         for row, (left, right) in enumerate(axes):
             for index, name in enumerate(names):
                 series(left, m, numbers["variance"][row, :, index], name, index)
                 series(right, m, numbers["bias"][row, :, index] / np.pi, name, index)
-            left.plot(m, numbers["sql"][row], "k--", linewidth=0.8, label="SQL")
-            left.plot(m, numbers["crb"][row], "k:", linewidth=1, label="CRB")
+            left.plot(m, numbers["sql"][row], **bound("SQL"))
+            left.plot(m, numbers["crb"][row], **bound("Cramér-Rao bound"))
             left.set(xscale="log", yscale="log", ylabel="⟨Δ²θ⟩ (rad²)", title=str(states[row]))
-            reference(right.axhline, 0)
+            right.axhline(0, **guide("no bias"))
             right.set(ylabel="⟨MAP − θ⟩ / π", title=str(states[row]))
         for ax in axes[-1]:
             ax.set_xlabel("shots m")
         style.letter(axes)
-        style.legend_below(figure, left, columns=3)
+        style.legend_below(figure, *figure.axes, columns=4)

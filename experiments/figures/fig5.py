@@ -12,7 +12,7 @@ from jbpe.plots import style
 
 from .. import Config
 from ..claims import Claim, at_most, distance
-from ..drawing import Numbers, angle_axis, look, reference, series
+from ..drawing import Numbers, angle_axis, guide, look, page, series
 from ..study import (
     Study,
     exact,
@@ -54,7 +54,7 @@ def compute(settings: Settings, study: Study) -> Numbers:
             study.calibrate(data, "histogram", pseudocount=count)
             for count in (0.0, settings.pseudocount)
         ]
-        network = study.calibrate(data, "network", **settings.network)
+        network = study.learn(data, settings.network)
         return [network, *histograms, exact(sensor, settings.points)]
 
     def mse(
@@ -67,9 +67,16 @@ def compute(settings: Settings, study: Study) -> Numbers:
     clean, m = calibrations(sensor, settings.training_size), sorted(settings.m)
     blurred = calibrations(noisy, settings.training_size, "noisy scan")
     return {
+        "caption": (
+            f"The {study.learner()} and the histogram on {study.describe()}, calibrated at "
+            f"{settings.points:,} values of θ: with {settings.single_shot_training_size:,} shots "
+            f"at each in (a, b), and {settings.training_size:,} in (c-e). Each point is a mean "
+            f"over {settings.sequences:,} runs of m shots."
+        ),
         "theta": ideal.theta,
         "fine_theta": histogram.theta,
-        "network": single_shot(network, settings.outcome),
+        "method": network.method,
+        "network": np.interp(ideal.theta, network.theta, single_shot(network, settings.outcome)),
         "histogram": single_shot(histogram, settings.outcome),
         "exact": single_shot(ideal, settings.outcome),
         "outcome": settings.outcome,
@@ -85,6 +92,10 @@ def compute(settings: Settings, study: Study) -> Numbers:
     }
 
 
+def _method(numbers: Numbers) -> str:
+    return str(numbers.get("method", METHODS[0]))
+
+
 def claims(numbers: Numbers) -> list[Claim]:
     histogram = np.interp(np.asarray(numbers["theta"]), numbers["fine_theta"], numbers["histogram"])
     gaps = [distance(p, numbers["exact"]) for p in (numbers["network"], histogram)]
@@ -94,10 +105,11 @@ def claims(numbers: Numbers) -> list[Claim]:
         "over θ": numbers["mse_by_theta"][0],
         "over θ, with detection noise": numbers["noisy_mse_by_theta"][0],
     }
-    statement = "Single-shot posterior's distance from exact: network / histogram"
+    name = _method(numbers)
+    statement = f"Single-shot posterior's distance from exact: {name} / histogram"
     return [at_most(statement, gaps[0] / gaps[1], 1)] + [
         at_most(
-            f"The network beats the {METHODS[rival]} {where}: geometric mean of MSE ratio",
+            f"The {name} beats the {METHODS[rival]} {where}: geometric mean of MSE ratio",
             np.exp(np.log(mse[0] / mse[rival]).mean()),
             1,
         )
@@ -108,12 +120,13 @@ def claims(numbers: Numbers) -> list[Claim]:
 
 def draw(numbers: Numbers, paths: list[Path]) -> None:
     theta, at_m = numbers["theta"], f"m = {numbers['fixed_m']}"
-    with style.page(7.2, 6.8, *paths) as figure:
+    names = (_method(numbers), *METHODS[1:])
+    with page(numbers, 7.2, 6.8, paths) as figure:
         axes = figure.subplot_mosaic("ac;bc;de", height_ratios=[1, 1, 2])
-        for key, name, x in (("a", "network", theta), ("b", "histogram", numbers["fine_theta"])):
-            axes[key].plot(x, numbers[name], color=look(name)["color"], linewidth=0.4, alpha=0.7)
-            axes[key].plot(theta, numbers["exact"], color="white", linewidth=2.4)
-            axes[key].plot(theta, numbers["exact"], color=style.ORANGE)
+        for key, name, x in (("a", names[0], theta), ("b", "histogram", numbers["fine_theta"])):
+            data = numbers["network" if key == "a" else "histogram"]
+            axes[key].plot(theta, numbers["exact"], **look("exact"))
+            axes[key].plot(x, data, ".", color=look(name)["color"], markersize=1.4, mew=0)
             axes[key].set(title=name, ylabel=f"P(θ | μ = {numbers['outcome']:g})")
         axes["a"].sharey(axes["b"])
         axes["e"].sharey(axes["d"])
@@ -122,13 +135,13 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
             ("d", "thetas", "mse_by_theta", at_m),
             ("e", "thetas", "noisy_mse_by_theta", f"{at_m}, Δμ² = {numbers['detection_variance']}"),
         ):
-            for index, name in enumerate(METHODS):
+            for index, name in enumerate(names):
                 series(axes[key], numbers[x], numbers[mse][:, index], name)
             axes[key].set(yscale="log", ylabel="posterior MSE (rad²)", title=title)
         axes["c"].set(xscale="log", xlabel="shots m")
-        reference(axes["c"].axvline, numbers["fixed_m"])
-        reference(axes["d"].axvline, numbers["truth"])
+        axes["c"].axvline(numbers["fixed_m"], **guide("m of (d, e)", "--"))
+        axes["d"].axvline(numbers["truth"], **guide("θ of (c)", ":"))
         for key in "abde":
             angle_axis(axes[key], theta)
         style.letter([axes[key] for key in "abcde"])
-        style.legend_below(figure, axes["c"])
+        style.legend_below(figure, axes["c"], axes["d"])

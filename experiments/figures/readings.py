@@ -13,7 +13,7 @@ from jbpe.plots import style
 
 from .. import Config
 from ..claims import Claim, at_most, within
-from ..drawing import Numbers, coverage_axis, ratio_axis, series
+from ..drawing import Numbers, coverage_axis, page, ratio_axis, series
 from ..study import Study, spread_over
 
 METHODS = ("smooth", "network", "histogram", "exact")  # the histogram counts readings in cells
@@ -41,7 +41,7 @@ def compute(settings: Settings, study: Study) -> Numbers:
         data = jbpe.Readings(theta, sensor.sample(study.key(f"scan {name}"), theta))
         options: tuple[Config, ...] = ({}, settings.network, {})
         calibrations = [
-            jbpe.calibrate(data, method, study.seed, **own) for method, own in zip(METHODS, options)
+            study.calibrate(data, method, **own) for method, own in zip(METHODS, options)
         ]
         keys = (
             study.key(f"scan {name} {i}")
@@ -63,8 +63,18 @@ def compute(settings: Settings, study: Study) -> Numbers:
         mean, covered = np.transpose(rows, (2, 1, 0, 3))
         errors.append(_with_error((mean - truth) ** 2))
         coverages.append(_with_error(covered))
-    # (sensors, METHODS, 2, m): value and error
-    return {"sensors": list(settings.sensors), "m": m, "error": errors, "coverage": coverages}
+    return {
+        "caption": (
+            f"Methods on {' and '.join(map(study.describe, settings.sensors.values()))}, from "
+            f"{settings.shots:,} readings at each of {settings.points:,} values of θ. Each point "
+            f"is a mean over {settings.runs:,} runs, at θ over the whole range."
+        ),
+        "sensors": list(settings.sensors),
+        "m": m,
+        # (sensors, METHODS, 2, m): value and error
+        "error": errors,
+        "coverage": coverages,
+    }
 
 
 def _in_turn(
@@ -103,7 +113,7 @@ def claims(numbers: Numbers) -> list[Claim]:
 
 
 def draw(numbers: Numbers, paths: list[Path]) -> None:
-    with style.page(7.2, 0.5 + 2.6 * len(numbers["sensors"]), *paths) as figure:
+    with page(numbers, 7.2, 0.5 + 2.6 * len(numbers["sensors"]), paths) as figure:
         axes = figure.subplots(len(numbers["sensors"]), 2, squeeze=False)
         for (left, right), sensor, error, coverage in zip(
             axes, numbers["sensors"], numbers["error"], numbers["coverage"]
@@ -116,4 +126,4 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
             ratio_axis(left)
             coverage_axis(right)
         style.letter(axes)
-        style.legend_below(figure, axes[0, 0])
+        style.legend_below(figure, *figure.axes)

@@ -12,7 +12,14 @@ from jbpe.plots.posterior import joint
 
 from .. import Config
 from ..claims import Claim, at_most, within
-from ..drawing import Numbers, coverage_axis, over_theta, ratio_axis, series
+from ..drawing import (
+    Numbers,
+    coverage_axis,
+    over_theta,
+    page,
+    ratio_axis,
+    series,
+)
 from ..study import Study, exact, spread_over, with_fixed
 
 METHODS = ("smooth", "network", "exact")
@@ -39,7 +46,12 @@ def compute(settings: Settings, study: Study) -> Numbers:
     ]
     thetas, truth = spread_over(sensor, settings.thetas), np.mean(sensor.ranges, axis=1)
     found = study.sweep(sensor, methods, thetas, m, settings.sequences, ["error", "coverage"])
-    numbers = {"m": m, "fixed": fixed, "truth": truth}
+    caption = (
+        f"Methods on {study.describe()}, {study.describe_training()} of each parameter. (a-c) are "
+        f"one run at θ / π = {np.round(truth / np.pi, 2).tolist()}; (d, e) are means over "
+        f"{settings.thetas} true θ, with {settings.sequences:,} runs at each."
+    )
+    numbers = {"caption": caption, "m": m, "fixed": fixed, "truth": truth}
     numbers |= {name: over_theta(values) for name, values in found.items()}
     rng = np.random.default_rng(study.stream("example"))
     counts = draw_counts(rng, sensor.likelihood(truth), settings.fixed_m, 1)[0]
@@ -63,7 +75,7 @@ def claims(numbers: Numbers) -> list[Claim]:
 
 def draw(numbers: Numbers, paths: list[Path]) -> None:
     m, error = numbers["m"], numbers["error"]
-    with style.page(7.2, 5.4, *paths) as figure:
+    with page(numbers, 7.2, 5.4, paths) as figure:
         top, bottom = style.rows_of_panels(figure, 3, 2)
         for index, (ax, name) in enumerate(zip(top, METHODS)):
             axes = [numbers[f"{name}_axis{i}"] / np.pi for i in (0, 1)]
@@ -78,4 +90,4 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
         ratio_axis(bottom[0])
         coverage_axis(bottom[1])
         style.letter([*top, *bottom])
-        style.legend_below(figure, top[0], bottom[0])
+        style.legend_below(figure, *figure.axes, columns=4)

@@ -12,8 +12,8 @@ from jbpe.physics import ReadingSensor, Sensor
 from jbpe.plots import style
 
 from ..claims import Claim, at_most, within
-from ..drawing import Numbers, coverage_axis
-from ..study import Study
+from ..drawing import Numbers, bound, coverage_axis, page
+from ..study import Study, fisher_matrix
 
 INNER = (0.15, 0.85)  # of the range: nearer the ends, they would help the estimate
 STEP = 1e-3  # of the range, for slopes and curvatures
@@ -44,23 +44,27 @@ def compute(settings: Settings, study: Study) -> Numbers:
             for n in m
         ]
     else:
-        name, options = study.method()
         scan = jbpe.Readings(theta, sensor.sample(study.key("scan"), theta))
-        calibration, m = jbpe.calibrate(scan, name, study.seed, **options), np.sort(settings.m)
+        calibration, m = study.calibrate(scan), np.sort(settings.m)
         runs = (sensor.sample(study.key(f"runs {n}"), truth.repeat(n, axis=0)) for n in m)
         found = [
             jbpe.estimate(calibration, readings=np.reshape(x, (len(truth), n, -1)))
             for x, n in zip(runs, m)
         ]
-    bound = np.median(
+    covariance = np.median(
         np.linalg.inv([_fisher(sensor, study, x, STEP * (high - low)) for x in truth]), axis=0
     )
     return {
+        "caption": (
+            f"The {study.learner()} method on {study.describe()}, calibrated at "
+            f"{settings.points:,} random values of its {len(low)} parameters. Errors are medians "
+            f"over {settings.runs:,} runs, at random θ within the range."
+        ),
         "m": m,
         # Medians, since a rare look-alike would decide a mean; scaled to be σ for a Gaussian.
         "error": [1.4826 * np.median(abs(p.mean - truth), axis=0) for p in found],
         "coverage": [np.mean(p.covers(truth)) for p in found],
-        "bound": bound,
+        "bound": covariance,
     }
 
 
@@ -68,13 +72,9 @@ def _fisher(
     sensor: Sensor | ReadingSensor, study: Study, theta: np.ndarray, sizes: np.ndarray
 ) -> Float[np.ndarray, "P P"]:
     """Of one shot: the covariance of the score."""
-    steps = np.diag(sizes)
     if isinstance(sensor, Sensor):
-        after, before = (
-            np.reshape(sensor.likelihood(theta + x), (len(steps), -1)) ** 0.5
-            for x in (steps, -steps)
-        )
-        return (slopes := (after - before) / sizes[:, None]) @ slopes.T
+        return fisher_matrix(sensor, theta, sizes)
+    steps = np.diag(sizes)
     readings = sensor.sample(study.key("score"), np.tile(theta, (400, 1)))
     after, before = (
         np.asarray(sensor.log_likelihood(readings, theta + x)) for x in (steps, -steps)
@@ -94,13 +94,13 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
     m = numbers["m"]
     widths = np.sqrt(np.diagonal(numbers["bound"]))
     names = [f"θ{index + 1}" for index in range(len(widths))]
-    with style.page(9, 3.3, *paths) as figure:
+    with page(numbers, 9, 3.3, paths) as figure:
         errors, coverage, matrix = axes = figure.subplots(1, 3)
         for name, error, marker in zip(names, (numbers["error"] / widths).T, style.MARKERS):
             errors.loglog(m, error, marker + "-", label=name)
-        errors.plot(m, m**-0.5, "k--", linewidth=0.8, label="Cramér-Rao")
+        errors.plot(m, m**-0.5, **bound("Cramér-Rao bound"))
         errors.set(xlabel="shots m", ylabel="error / the bound of one shot")
-        coverage.semilogx(m, numbers["coverage"], "o-")
+        coverage.semilogx(m, numbers["coverage"], "ko-", label="joint region")
         coverage.set_xlabel("shots m")
         coverage_axis(coverage)
         image = matrix.imshow(numbers["bound"] / np.outer(widths, widths), "RdBu", vmin=-1, vmax=1)
@@ -110,4 +110,4 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
         matrix.set_title("the bound's correlations")
         figure.colorbar(image, ax=matrix)
         style.letter(axes)
-        style.legend_below(figure, errors)
+        style.legend_below(figure, *figure.axes, columns=9)

@@ -7,6 +7,7 @@ argument goes to Hydra.
   jbpe run figure=fig4 --cfg job                          show its settings
   jbpe run figure=sweep sensor=coherent method=network training=plenty
   jbpe run figure=sweep sensor.particles=4,8,16 --multirun
+  jbpe run --config-dir outputs/fig4/... --config-name config     repeat a run
   jbpe run redraw=outputs/fig4/...                        draw again from saved numbers
 """
 

@@ -63,12 +63,13 @@ def build(module: ModuleMaker, classes: int) -> nn.Module:
             "module must be a class or a function that takes the number of classes, such as Own "
             f"and not Own(30); got {type(module).__name__}"
         )
-    signature = inspect.signature(module)
-    is_named = "classes" in signature.parameters
     try:
+        signature = inspect.signature(module)  # a partial with a wrong keyword has none
+        is_named = "classes" in signature.parameters
         call = signature.bind(classes=classes) if is_named else signature.bind(classes)
-    except TypeError as error:
-        raise InputError(f"module cannot be built from the number of classes: {error}") from None
+    except (TypeError, ValueError) as error:
+        reason = error.__cause__ or error
+        raise InputError(f"module cannot be built from the number of classes: {reason}") from None
     return module(*call.args, **call.kwargs)
 
 
@@ -76,12 +77,12 @@ def build(module: ModuleMaker, classes: int) -> nn.Module:
 class Options:
     """What `calibrate` takes for the network. None leaves the choice to jbpe."""
 
-    hidden: Sequence[int] | None
-    epochs: int | None
-    batch_size: int | None
-    learning_rate: float | None
-    module: ModuleMaker | None
-    optimiser: Optimiser | None
+    hidden: Sequence[int] | None = None
+    epochs: int | None = None
+    batch_size: int | None = None
+    learning_rate: float | None = None
+    module: ModuleMaker | None = None
+    optimiser: Optimiser | None = None
 
     def __post_init__(self) -> None:
         for own, replaced in (("module", "hidden"), ("optimiser", "learning_rate")):

@@ -4,10 +4,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hydra import compose, initialize_config_module
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from omegaconf import OmegaConf
 
 import jbpe.conf
-from jbpe.experiments import job
 from jbpe.experiments.figures import FIGURES
 from jbpe.experiments.study import Study
 
@@ -69,17 +71,34 @@ def composed(*overrides):
         return OmegaConf.to_container(compose("config", overrides), resolve=True)
 
 
+def lines_in_no_legend(figure):
+    def looks(lines):
+        return {(to_hex(line.get_color()), line.get_linestyle()) for line in lines}
+
+    named = looks(figure.legends[0].findobj(Line2D))
+    named |= {(colour, "None") for colour, _ in named}  # dots in the colour of a named line
+    return looks(line for ax in figure.axes if ax.axison for line in ax.lines) - named
+
+
 @pytest.mark.parametrize("name", options("figure"))
 def test_every_figure_runs(command, monkeypatch, name):
-    def draw_once(name, numbers, folder):
-        job._module(name).draw(numbers, [folder / f"{name}.pdf"])
+    figures, save = [], Figure.savefig
+
+    def save_once(figure, file, format, dpi):
+        figures.append(figure)
+        if format == "pdf" or name == "fig1":
+            save(figure, file, format=format, dpi=dpi)
 
     assert name in FIGURES
-    if name != "fig1":
-        monkeypatch.setattr(job, "_draw", draw_once)
-    command(f"run figure={name} scale=quick hydra.run.dir=out {SMALLER.get(name, '')}")
+    monkeypatch.setattr(Figure, "savefig", save_once)
+    said = command(f"run figure={name} scale=quick hydra.run.dir=out {SMALLER.get(name, '')}").out
+    assert "holds" not in said and "FAILS" not in said
+    texts = " ".join(text.get_text() for text in figures[0].texts)
+    assert "scale=quick" in texts and "Simulated, with" in " ".join(texts.split())
+    assert not lines_in_no_legend(figures[0])
     claims = json.loads(Path("out/claims.json").read_text())
     assert {tuple(claim) for claim in claims} == {("claim", "measured", "holds")}
+    assert {claim["holds"] for claim in claims} == {None}
     with np.load(f"out/{name}.npz") as numbers:
         assert TRUTHS[name](numbers)
     record = json.loads(Path("out/run.json").read_text())
@@ -122,6 +141,16 @@ def test_every_training_set(training):
 @pytest.mark.parametrize("method", options("method"))
 def test_every_method(fringe_scan, method):
     assert Study(composed(f"method={method}", "cache=null")).calibrate(fringe_scan).method == method
+
+
+def test_fig5_holds_for_the_spline_network_even_when_small(command, pictures):
+    sizes = "figure.points=100 figure.training_size=100 figure.m=[200] figure.thetas=3"
+    line = f"run figure=fig5 method=spline-network method.splines=8 sensor.particles=4 {sizes}"
+    said = command(f"{line} figure.outcome=1 figure.sequences=100").out
+    assert said.count(" holds ") == said.count("spline-network") == 7
+    caption = " ".join(pictures[0].get_suptitle().split())
+    assert all(part in caption for part in ("spline-network", "N = 4", "100 values of θ"))
+    assert [text.get_text() for text in pictures[0].texts] == [pictures[0].get_suptitle()]
 
 
 def test_the_defaults_are_the_papers(command):

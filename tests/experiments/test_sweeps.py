@@ -2,7 +2,6 @@ import csv
 import shutil
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -10,8 +9,7 @@ import numpy as np
 import pytest
 
 import jbpe
-from jbpe.experiments import cache, gather
-from jbpe.experiments.cache import calibrate_once
+from jbpe.experiments import gather
 from jbpe.experiments.claims import Claim
 
 pytestmark = pytest.mark.usefixtures("quick_search")
@@ -77,27 +75,17 @@ def test_the_seed_decides_the_numbers(command, monkeypatch):
         ("figure.m=[]", "must not be empty"),
         ("figure.m=[1", "at input '[1'"),
         ("redraw=nowhere", "no saved numbers"),
+        ("overwrite=no", "true or false"),
+        ("sensor._target_=nowhere.sensor", "No module named 'nowhere'"),
+        ("sensor._target_=jbpe.physics.ramsey sensor.particles=4", "argument 'particles'"),
+        ("method=network +method.module.width=4", "needs a _target_"),
+        ("method=network method.optimiser._target_=optax.adam", "'learning_rate'"),
+        ("--config-dir . --config-name config", "config.yaml does not exist"),
+        ("seed=0,1 -m hydra.sweep.subdir=one", "two jobs would share"),
     ],
 )
 def test_bad_overrides_name_their_cause(command, override, cause):
     assert cause in command(f"{SMALL} {override}", status=1).err.splitlines()[-1]
-
-
-def test_the_cache_trains_once_and_mends_itself(tmp_path, fringe_scan, monkeypatch):
-    calls, calibrate = [], jbpe.calibrate
-    monkeypatch.setattr(jbpe, "calibrate", lambda *a, **k: calls.append(k) or calibrate(*a, **k))
-
-    def get(pseudocount):
-        return calibrate_once(tmp_path, fringe_scan, "histogram", 0, {"pseudocount": pseudocount})
-
-    with ThreadPoolExecutor(4) as pool:
-        first, *others = pool.map(get, [1] * 4)
-    assert len(calls) == 1
-    assert all((other.likelihood == first.likelihood).all() for other in others)
-    next(tmp_path.glob("*.npz")).write_bytes(b"PK\x03\x04 cut short")
-    assert (get(1).likelihood == first.likelihood).all()
-    assert (get(2).likelihood != first.likelihood).any()
-    assert len(calls) == 3
 
 
 def test_claims_are_counted_and_formulas_stay_text(tmp_path):
@@ -109,15 +97,47 @@ def test_claims_are_counted_and_formulas_stay_text(tmp_path):
     assert [row["x"] for row in table(tmp_path / "summary.csv")] == ["'=1+1", "-2"]
 
 
-@pytest.mark.parametrize("source", ["grid.py", "data/counts.py", "model/link.py"])
-def test_edited_code_does_not_find_the_old_entry(tmp_path, fringe_scan, monkeypatch, source):
-    package = shutil.copytree(Path(jbpe.__file__).parent, tmp_path / "jbpe")
-    monkeypatch.setattr(jbpe, "__file__", str(package / "__init__.py"))
-    monkeypatch.setattr(cache, "_code", cache._code.__wrapped__)
-    for edit, entries in [("", 1), ("", 1), ("# edited", 2)]:
-        (package / source).write_bytes((package / source).read_bytes() + edit.encode())
-        calibrate_once(tmp_path / "cache", fringe_scan, "histogram", 0, {})
-        assert len(list(tmp_path.glob("cache/*.npz"))) == entries
+def swept(particles, seed, variance, method="a"):
+    """A job whose statistics are the same at each of two θ, and fall as 1 / m."""
+    m = np.array([10, 100])
+    values = np.broadcast_to(variance / m, (2, 2, 2, 2))
+    numbers = dict.fromkeys(["bias", "variance", "mse", "coverage"], values)
+    numbers |= {"m": m, "fixed": 1, "particles": particles, "cramer_rao": np.array([0.1, 0.3])}
+    overrides = [f"method={method}", f"sensor.particles={particles}", f"seed={seed}"]
+    return gather.Job("0", overrides, "done", sweep=numbers)
+
+
+def test_seeds_make_a_band_beside_the_three_bounds(tmp_path, pictures):
+    jobs = [swept(n, seed, (1 + seed**2) / n) for n in (8, 2) for seed in (0, 1, 2)]
+    gather.write_summary([*jobs, swept(2, 0, 7.0, "b")], tmp_path, "sensor.particles")
+    panel = pictures[0].axes[1]
+    lines = {line.get_label(): line.get_xydata() for line in panel.lines}
+    n = np.array([2, 8])
+    np.testing.assert_allclose(lines["method=a"], np.c_[n, 8 / 3 / n / 100])
+    np.testing.assert_allclose(lines["method=b"], [[2, 0.07]])
+    band = {tuple(point) for point in panel.collections[0].get_paths()[0].vertices.round(6)}
+    assert band == {(2, 0.005), (2, 0.025), (8, 0.00125), (8, 0.00625)}
+    gather.write_summary(jobs, tmp_path, "sensor.particles")
+    lines = {line.get_label(): line.get_ydata() for line in pictures[-1].axes[1].lines}
+    np.testing.assert_allclose(lines["SQL"], 1 / (100 * n))
+    np.testing.assert_allclose(lines["Heisenberg limit"], 1 / (100 * n**2))
+    np.testing.assert_allclose(lines["Cramér-Rao bound"], 0.002)
+    with pytest.raises(jbpe.InputError, match=r"differ in sensor\.particles, seed"):
+        gather.write_summary(jobs, tmp_path, "N")
+
+
+def test_a_sweep_of_release_39d5ac7_is_gathered_redrawn_repeated_and_kept(command, pictures):
+    """A second, shorter sweep has overwritten its first job."""
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "sweep-39d5ac7", "old")
+    report = command("gather old", status=1).out
+    assert "1 of 2 jobs are done" in report
+    assert [row["status"] for row in table("old/summary.csv")] == ["done", "stale"]
+    command("run redraw=old/0")
+    command("run --config-dir old/0 --config-name config hydra.run.dir=new")
+    with np.load("old/0/sweep.npz") as old, np.load("new/sweep.npz") as new:
+        np.testing.assert_allclose(new["mse"], old["mse"], rtol=1e-6)
+    line = "run --config-dir old/0 --config-name config hydra.run.dir=old/0"
+    assert "other code" in command(line, status=1).err
 
 
 def test_python_3_14_is_refused_in_words(command, monkeypatch):
