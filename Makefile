@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEMO := outputs/demo
+BY_NAME := 'hydra.sweep.subdir=$${figure.name}' overwrite=true
 
-.PHONY: demo test lint figures pictures bench reference
+.PHONY: demo test lint figures pictures bench device reference
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -34,18 +35,25 @@ test: lint
 # The longest goes first, so that the others run beside it.
 figures: .venv/.installed
 	$(BIN)/jbpe run --multirun figure=fig5,fig4,fig3,fig2,fig1 hydra/launcher=joblib \
-		hydra.launcher.n_jobs=2 hydra.sweep.dir=outputs/figures 'hydra.sweep.subdir=$${figure.name}'
+		hydra.launcher.n_jobs=2 hydra.sweep.dir=outputs/figures $(BY_NAME)
 
 # Every picture of the manual, anew. This takes an hour or more on two cores.
 pictures: figures
 	$(BIN)/python -m jbpe.experiments.pictures docs/tutorial.md outputs/reference
 	$(BIN)/jbpe run --multirun figure=comparison,readings,adaptive,two_parameters,drift,vector \
 		hydra/launcher=joblib hydra.launcher.n_jobs=2 \
-		hydra.sweep.dir=outputs/figures 'hydra.sweep.subdir=$${figure.name}'
-	cp outputs/figures/*/*.png outputs/reference
+		hydra.sweep.dir=outputs/pictures $(BY_NAME)
+	$(BIN)/jbpe run --multirun figure=fig4,fig5 method=spline-network \
+		hydra.sweep.dir=outputs/splines $(BY_NAME)
+	cp outputs/figures/*/*.png outputs/pictures/*/*.png outputs/reference
+	for name in fig4 fig5; do cp outputs/splines/$$name/$$name.png outputs/reference/$$name-splines.png; done
 
 reference: .venv/.installed
 	$(BIN)/python -m jbpe.experiments.reference > docs/api.md
+
+# It installs nothing: a device needs its own build of JAX. PYTHON, if given, goes before .venv.
+device:
+	$(or $(and $(filter file,$(origin PYTHON)),$(wildcard $(BIN)/python)),$(PYTHON)) -m experiments.device
 
 bench: .venv/.installed-bench
 	$(BIN)/python -m jbpe.experiments.benchmarks $(ROWS)

@@ -10,6 +10,7 @@ from .timing import Row, Timing
 
 GROUPS = {  # and the peer that each needs
     "training": (learning.training_rows, "keras"),
+    "ensemble": (learning.ensemble_rows, "keras"),
     "posterior": (inference.posterior_rows, None),
     "prior": (inference.prior_rows, None),
     "probabilities": (inference.probability_rows, "qutip"),

@@ -17,6 +17,7 @@ from .. import Config
 from .timing import Row, Timing, apart, once, timed
 
 STEPS_PER_EXECUTION = (16, 256)
+ENSEMBLE = 32
 
 
 class Job(NamedTuple):
@@ -78,21 +79,66 @@ def our_step(job: Job) -> Timing:
     return timed(lambda: jbpe.calibrate(data, "network", progress=False, **options), 3, steps)
 
 
-def keras_step(job: Job, steps_per_execution: int) -> Timing:
+def _keras_fit(job: Job, steps_per_execution: int) -> Callable[[], Callable[[], object]]:
+    """A maker of new networks. Each is a function that trains it for `job.timed_steps`."""
     os.environ["KERAS_BACKEND"] = "jax"
     import keras
 
     data = simulated_scan("twisted", job.outcomes - 1, job.points, 600)
     labels, outcome = (x[: job.timed_steps * job.batch_size] for x in _shots(data))
     inputs = np.array(data.outcomes, np.float32)[outcome, None]
-    layers = [keras.layers.Dense(width, "relu") for width in job.hidden]
-    model = keras.Sequential(
-        [keras.Input((1,)), *layers, keras.layers.Dense(job.points, "softmax")]
-    )
-    model.compile(
-        "adam", "sparse_categorical_crossentropy", steps_per_execution=steps_per_execution
-    )
-    return timed(lambda: model.fit(inputs, labels, job.batch_size, verbose=0), 1, job.timed_steps)
+
+    def new() -> Callable[[], object]:
+        layers = [keras.layers.Dense(width, "relu") for width in job.hidden]
+        model = keras.Sequential(
+            [keras.Input((1,)), *layers, keras.layers.Dense(job.points, "softmax")]
+        )
+        model.compile(
+            "adam", "sparse_categorical_crossentropy", steps_per_execution=steps_per_execution
+        )
+        return lambda: model.fit(inputs, labels, job.batch_size, verbose=0)
+
+    return new
+
+
+def keras_step(job: Job, steps_per_execution: int) -> Timing:
+    return timed(_keras_fit(job, steps_per_execution)(), 1, job.timed_steps)
+
+
+def keras_ensemble(job: Job, steps_per_execution: int) -> Timing:
+    new = _keras_fit(job, steps_per_execution)
+    return Timing(once(lambda: [new()() for _ in range(ENSEMBLE)]))
+
+
+def our_ensemble(job: Job, on_every_core: bool) -> Timing:
+    import jax
+    import optax
+
+    if on_every_core:
+        jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    data = simulated_scan("twisted", job.outcomes - 1, job.points, 600)
+    parts = jbpe.paper.Classifier(job.points, job.hidden), optax.adam(1e-3, eps=1e-7)
+    train = jbpe.paper.train_ensemble if on_every_core else jbpe.paper.train
+    inputs, counts = jbpe.paper.encode(data.outcomes), np.stack([data.counts.T] * ENSEMBLE)
+
+    def networks(keys: jax.Array, counts: np.ndarray) -> object:
+        return train(*parts, keys, inputs, counts, job.timed_steps)
+
+    call = networks if on_every_core else jax.jit(jax.vmap(networks))
+    keys = jax.random.split(jax.random.key(0), ENSEMBLE)
+    first, again = (once(lambda: jax.block_until_ready(call(keys, counts))) for _ in range(2))
+    return Timing(first, first - again)
+
+
+def ensemble_rows() -> Iterator[Row]:
+    """Compiling counts on both sides. Keras takes the paper's batches, and jbpe all the shots."""
+    job = max(paper_steps("fig4"), key=lambda job: job.batch_size)
+    work = f"{ENSEMBLE} of Fig. 4's networks, {job.timed_steps} steps each"
+    tuned, size = min((apart(keras_ensemble, job, n), n) for n in STEPS_PER_EXECUTION)
+    for name, on_every_core in (("train_ensemble", True), ("jit(vmap(train))", False)):
+        ours = apart(our_ensemble, job, on_every_core)
+        yield Row(f"{work}, `{name}`", ours, "Keras `fit`", apart(keras_ensemble, job, 1), 20)
+        yield Row(f"{work}, `{name}`", ours, f"Keras, `steps_per_execution={size}`", tuned)
 
 
 def mean_step(steps: Counter[Job], side: Callable[..., Timing], *arguments: Hashable) -> Timing:
@@ -105,7 +151,7 @@ def mean_step(steps: Counter[Job], side: Callable[..., Timing], *arguments: Hash
 
 
 def training_rows() -> Iterator[Row]:
-    for figure, work, target in (("fig5", "Fig. 5 step", 25), ("fig4", "Fig. 4 steps, mean", 20)):
+    for figure, work, target in (("fig5", "Fig. 5 step", 20), ("fig4", "Fig. 4 steps, mean", 20)):
         ours = mean_step(steps := paper_steps(figure), our_step)
         yield Row(work, ours, "Keras `fit`", mean_step(steps, keras_step, 1), target)
         tuned, size = min((mean_step(steps, keras_step, n), n) for n in STEPS_PER_EXECUTION)

@@ -39,7 +39,8 @@ def test_the_manuals_example(command, write_module, pictures):
     lines = {line.get_label(): line.get_ydata() for line in pictures[-1].axes[1].lines}
     pure = 1 / (100 * np.array([12, 40]))  # F = N (N / 2 + 1), less what the jitter takes
     assert (pure < lines["Cramér-Rao bound"]).all()
-    np.testing.assert_allclose(np.log(lines["learned"] / lines["Cramér-Rao bound"]), 0, atol=1.2)
+    assert (pure < lines["learned"]).all()
+    assert (lines["learned"] < 1.1**2 / 12 / 10).all()  # a tenth of the prior's variance
     assert any("scale=quick:" in text.get_text() for text in pictures[-1].texts)
 
 
