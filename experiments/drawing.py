@@ -9,7 +9,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MultipleLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import (
+    FuncFormatter,
+    LogFormatter,
+    MultipleLocator,
+    NullFormatter,
+    PercentFormatter,
+)
 from numpy.typing import ArrayLike
 
 from jbpe.plots import style
@@ -36,6 +42,10 @@ def page(numbers: Numbers, width: float, height: float, paths: list[Path]) -> It
     lines = textwrap.wrap(str(numbers.get("caption", "")), int(LETTERS_AN_INCH * width))
     with style.page(width, height + LINE_INCHES * len(lines), *paths) as figure:
         yield figure
+        for axis in (ax.xaxis for ax in figure.axes):
+            low, high = axis.get_view_interval()
+            if isinstance(axis.get_major_formatter(), LogFormatter) and high < 30 * low:
+                style.plain_log_ticks(axis)  # the minor ticks get labels, which would overlap
         caption = "\n".join(style.literal(line, len(line)) for line in lines)
         figure.suptitle(caption, x=0.01, ha="left", fontsize=8)
         if numbers.get("scale") == "quick":

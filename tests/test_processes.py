@@ -42,7 +42,7 @@ def test_estimate_imports_only_what_it_uses(tmp_path, smooth):
 def test_importing_changes_no_setting_and_makes_no_array():
     script = (
         "import jax, jbpe; before = dict(jax.config.values)\n"
-        "[getattr(jbpe, name) for name in [*jbpe.__all__, 'physics']]\n"
+        "[getattr(jbpe, name) for name in [*jbpe.__all__, 'physics', 'paper']]\n"
         "print(all(jax.config.values[k] == v for k, v in before.items()), len(jax.live_arrays()))"
     )
     assert python(script) == "True 0"
@@ -65,6 +65,19 @@ print(len(devices))
     one = jbpe.estimate(smooth, counts)
     expected = [one.map, one.std, one.covers(1.5)]
     np.testing.assert_allclose(np.load(tmp_path / "found.npy"), expected, rtol=1e-7)
+
+
+def test_an_ensemble_is_shared_among_devices_that_do_not_divide_it():
+    script = """
+import jax, numpy as np, optax
+from jbpe.paper import Classifier, train_ensemble
+counts = np.array([[[9, 1]], [[2, 8]], [[6, 4]]])
+module, keys, inputs = Classifier(2, ()), jax.random.split(jax.random.key(0), 3), np.ones((1, 1))
+weights, _ = train_ensemble(module, optax.sgd(1.0), keys, inputs, counts, 200)
+found = jax.nn.softmax(jax.vmap(module.apply, (0, None))(weights, inputs))
+print(*np.round(np.asarray(found, float)[:, 0, 0], 3))
+"""
+    assert python(script, devices=2) == "0.9 0.2 0.6"
 
 
 def test_the_model_runs_on_the_device_that_holds_it(tmp_path, fringe_scan):
