@@ -125,7 +125,7 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
         axes = figure.subplot_mosaic("ac;bc;de", height_ratios=[1, 1, 2])
         for key, name, x in (("a", names[0], theta), ("b", "histogram", numbers["fine_theta"])):
             data = numbers["network" if key == "a" else "histogram"]
-            axes[key].plot(theta, numbers["exact"], **look("exact") | {"linewidth": 1})
+            axes[key].plot(theta, numbers["exact"], color=style.ORANGE, linewidth=1, zorder=1)
             axes[key].plot(x, data, ".", color=look(name)["color"], markersize=2.2, mew=0)
             axes[key].set(title=name, ylabel=f"P(θ | μ = {numbers['outcome']:g})")
         axes["a"].sharey(axes["b"])
