@@ -10,14 +10,15 @@ from jbpe.model.arrays import eigh
 from jbpe.physics.rotation import as_state, eigenbasis, projections
 from jbpe.physics.tracing import precise
 
-ZERO = {"float32": 1e-7, "float64": 1e-13}  # a smaller probability may be all rounding
+ZERO = {"float32": 1e-11, "float64": 1e-13}  # a smaller probability may be all rounding
+ZERO_EIGENVALUE = {"float32": 1e-6, "float64": 1e-13}
 
 
 @precise
 def fisher_information(likelihood: Callable[[Array], Array], theta: ArrayLike) -> Array:
     """F(θ) = Σ_μ (∂P(μ | θ))² / P(μ | θ).
 
-    In float32 it can be several percent off where an outcome all but vanishes.
+    In float32, a density matrix resolves no probability under 1e-7, and F is rough near one.
 
     Args:
         likelihood: a JAX function, from θ of shape (...) to (..., K).
@@ -111,7 +112,7 @@ def _logarithmic_derivative(
     """
     values, columns = eigh(jax.lax.stop_gradient(rho))  # type: ignore[arg-type]
     sums = values[:, None] + values
-    factors = 2 / jnp.where(sums > 10 * ZERO[values.dtype.name], sums, jnp.inf)
+    factors = 2 / jnp.where(sums > ZERO_EIGENVALUE[values.dtype.name], sums, jnp.inf)
 
     def solve(_: object, right: Array) -> Array:
         return columns @ (factors * (columns.conj().T @ right @ columns)) @ columns.conj().T

@@ -96,9 +96,11 @@ def _mixed(state: Array, theta: Array, vectors: Array, phases: Array) -> Array:
         coherence = jnp.diagonal(jnp.roll(turned, -gap, axis=0)) * (index + gap < len(state))
         return (vectors * jnp.roll(vectors, -gap, axis=1)) @ coherence * jnp.where(gap, 2, 1)
 
-    return _as_table(_fourier_sum(theta, jax.lax.map(harmonic, index)))
+    p = _fourier_sum(theta, jax.lax.map(harmonic, index))
+    return _as_table(p, rounding=float(jnp.finfo(p.dtype).eps))
 
 
-def _as_table(p: Array) -> Array:
-    """Outcomes last. Rounding can leave 0 to 1; mend the value and leave the derivatives alone."""
-    return jnp.moveaxis(p - jax.lax.stop_gradient(p - p.clip(0, 1)), 0, -1)
+def _as_table(p: Array, rounding: float = 0.0) -> Array:
+    """Outcomes last. Mend a value that is over 1 or lost in rounding, but not its derivatives."""
+    mended = jnp.where(p < rounding, 0, jnp.minimum(p, 1))
+    return jnp.moveaxis(p - jax.lax.stop_gradient(p - mended), 0, -1)

@@ -2,9 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jbpe.physics.tracing import precise
+from jbpe.errors import count_array, within_limit
+from jbpe.physics.tracing import is_traced, precise
 
 
 @jax.jit
@@ -37,6 +39,9 @@ def sample_training_set(
     """
     table = jnp.asarray(probabilities, float)
     point_key, outcome_key = jax.random.split(key)
+    if not is_traced(shots):
+        most = np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+        within_limit("shots", count_array("shots", shots).max(initial=0), most, "enable x64")
     totals = jnp.asarray(shots, int)
     if q is not None:
         totals = _multinomial(point_key, totals, jnp.asarray(q, float))

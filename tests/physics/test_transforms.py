@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jbpe import InputError
 from jbpe import physics as p
 
 THETA, READINGS = np.array([0.4, 1.3]), np.array([[0.3, -0.2], [1.5, 2.0], [2.2, 0.9]])
@@ -145,6 +146,23 @@ def test_more_shots_than_float32_can_count():
     z = (counts[:, 0] - 0.2 * shots) / np.sqrt(0.16 * shots)
     assert abs(z.mean()) < 4 / np.sqrt(1000)
     assert abs(z.var() - 1) < 4 * np.sqrt(2 / 1000)
+
+
+@pytest.mark.parametrize(("shots", "cause"), [(-5, "zero or more"), (10**10, "enable x64")])
+def test_shots_that_cannot_be_counted_are_refused(shots, cause):
+    with pytest.raises(InputError, match=cause):
+        jax.jit(lambda key: p.sample_sequences(key, [0.4, 0.6], shots, 2))(jax.random.key(0))
+
+
+def test_float32_keeps_the_fisher_information_where_outcomes_all_but_vanish():
+    dicke = p.twin_fock(10)
+    for sensor, tolerance in (
+        (p.spin_sensor("twisted", 50), 1e-3),
+        (p.spin_sensor(np.outer(dicke, dicke)), 0.1),
+    ):
+        theta = sensor.grid(5001)
+        found = jax.jit(p.fisher_information, static_argnums=0)(sensor.likelihood, theta)
+        np.testing.assert_allclose(found, p.fisher_information(sensor.likelihood, theta), tolerance)
 
 
 def test_a_plain_call_keeps_float64_without_x64():
