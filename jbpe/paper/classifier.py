@@ -67,6 +67,8 @@ def build(module: ModuleMaker, classes: int) -> nn.Module:
         signature = inspect.signature(module)  # a partial with a wrong keyword has none
         is_named = "classes" in signature.parameters
         call = signature.bind(classes=classes) if is_named else signature.bind(classes)
+        if "parent" in call.arguments:  # Flax's own first field
+            raise TypeError("it has no field")
     except (TypeError, ValueError) as error:
         reason = error.__cause__ or error
         raise InputError(f"module cannot be built from the number of classes: {reason}") from None

@@ -13,14 +13,14 @@ from tqdm import tqdm
 from jbpe import limits
 from jbpe.compilation import tuned_jit
 from jbpe.errors import within_limit
-from jbpe.paper.training import CPU_TUNING, Learner, State, forward, start, step
+from jbpe.paper.training import CPU_TUNING, Learner, State, predict, start, step
 
 SHOTS_PER_CALL = 2**20
 STEPS_PER_CALL = 1024
 MOST_SHUFFLED = 20_000_000
 
 _start = jax.jit(start, static_argnums=0)
-_forward = jax.jit(forward, static_argnums=0)
+_predict = jax.jit(predict, static_argnums=0)
 
 
 class Recipe(NamedTuple):
@@ -102,8 +102,9 @@ def optimise(
     blocks = shuffled_blocks(cells.astype(np.int32), counts, block * recipe.batch_size, order_seed)
     with jax.enable_x64(False), progress_bar(progress, total=recipe.steps) as bar:
         key, features = jax.random.key(weight_seed), jax.device_put(features)
-        shapes = jax.tree.leaves(_start.eval_shape(learner, key, features).weights)
-        size, remedy = sum(x.size for x in shapes), "choose narrower layers"
+        shapes = _start.eval_shape(learner, key, features).weights
+        _predict.eval_shape(learner, shapes, features)  # to fail now, and not after training
+        size, remedy = sum(x.size for x in jax.tree.leaves(shapes)), "choose narrower layers"
         within_limit("weights of the network", size, limits.NETWORK_WEIGHTS, remedy)
         state, run = _start(learner, key, features), partial(_run_steps, learner, recipe.classes)
         for done in range(0, recipe.steps, block):
@@ -118,4 +119,4 @@ def logits(
     recipe: Recipe, state: State, inputs: Float[np.ndarray, "K F"]
 ) -> Float[np.ndarray, "K d"]:
     with jax.enable_x64(False):
-        return np.asarray(_forward(recipe.learner, state, np.float32(inputs))[0], np.float64)
+        return np.asarray(_predict(recipe.learner, state.weights, np.float32(inputs)), np.float64)

@@ -3,6 +3,7 @@
 The shots are draws from P(μ, θ) of eq. (1), so the least cross-entropy is at P(θ | μ).
 """
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from flax.errors import InvalidRngError
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
@@ -19,6 +21,7 @@ from jbpe.compilation import tuned_jit
 from jbpe.errors import InputError, require_type, whole_number
 
 Optimiser: TypeAlias = optax.GradientTransformation
+SWITCHES = {"train": True, "training": True, "deterministic": False}  # and their values in training
 CPU_TUNING: dict[str, int | bool] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_copy_insertion_use_region_analysis": True,  # no copy of the weights each step
@@ -39,12 +42,17 @@ class Learner(NamedTuple):
     init: Callable[..., PyTree]
     apply: Callable[..., PyTree]
     optimiser: Optimiser
+    switches: tuple[str, ...]  # those of `SWITCHES` that the module takes
 
     @classmethod
     def of(cls, module: nn.Module, optimiser: Optimiser) -> "Learner":
         require_type("module", module, nn.Module, "flax.linen or flax.nnx.bridge.to_linen")
         require_type("optimiser", optimiser, Optimiser, "a call such as optax.adam(1e-3)")
-        return cls(module.init, module.apply, optimiser)
+        arguments = inspect.signature(module.__call__).parameters
+        return cls(module.init, module.apply, optimiser, tuple(filter(arguments.get, SWITCHES)))
+
+    def mode(self, *, is_training: bool) -> dict[str, bool]:
+        return {name: SWITCHES[name] == is_training for name in self.switches}
 
 
 def cross_entropy(logits: Float[Array, "K d"], counts: Float[Array, "K d"]) -> Float[Array, ""]:
@@ -60,13 +68,20 @@ def cross_entropy(logits: Float[Array, "K d"], counts: Float[Array, "K d"]) -> F
 
 def start(learner: Learner, key: Array, inputs: PyTree) -> State:
     weight_key, dropout_key = jax.random.split(key)
-    weights = dict(learner.init(weight_key, inputs))
+    weights = dict(learner.init(weight_key, inputs, **learner.mode(is_training=True)))
     return State(weights, learner.optimiser.init(weights["params"]), dropout_key)
 
 
-def forward(learner: Learner, state: State, inputs: PyTree) -> tuple[Array, PyTree]:
-    """The logits, and the new statistics of any batch norm. Dropout draws from the key."""
-    return learner.apply(state.weights, inputs, rngs=state.key, mutable="batch_stats")
+def predict(learner: Learner, weights: PyTree, inputs: PyTree) -> Float[Array, "K d"]:
+    """The logits, outside training."""
+    mode = learner.mode(is_training=False)
+    try:
+        return learner.apply(weights, inputs, mutable="batch_stats", **mode)[0]
+    except InvalidRngError:
+        raise InputError(
+            "the module's answers are random; give its call a `train` argument that turns its "
+            "dropout off"
+        ) from None
 
 
 def step(
@@ -76,8 +91,8 @@ def step(
     params, key = state.weights["params"], jax.random.fold_in(state.key, number)
 
     def loss(params: PyTree) -> tuple[Array, PyTree]:
-        tried = state._replace(weights=state.weights | {"params": params}, key=key)
-        logits, statistics = forward(learner, tried, inputs)
+        weights, mode = state.weights | {"params": params}, learner.mode(is_training=True)
+        logits, statistics = learner.apply(weights, inputs, rngs=key, mutable="batch_stats", **mode)
         return cross_entropy(logits, counts), statistics
 
     (value, statistics), gradient = jax.value_and_grad(loss, has_aux=True)(params)
@@ -109,6 +124,7 @@ def train(
     """The trained weights, and the cross-entropy before each step. `jit`, `vmap` and `grad` work.
 
     Each step sees every shot. P(θ | μ) is then the softmax of `module.apply(weights, inputs)`.
+    A module that takes `train`, `training` or `deterministic` is told that it is being trained.
 
     Args:
         module: of `flax.linen`, from inputs to (K, d) logits. Wrap one of NNX in
@@ -143,9 +159,10 @@ def train_ensemble(
         steps: of each.
     """
     counts = jnp.asarray(counts, float)
-    if counts.ndim != 3 or len(counts) != len(keys):
+    if counts.ndim != 3 or counts.shape[:1] != keys.shape[:1]:
         raise InputError(
-            f"counts must be ({len(keys)}, K, d), one for each key; got {counts.shape}"
+            f"counts must be (networks, K, d), with a key for each; got {counts.shape} and keys "
+            f"{keys.shape}"
         )
     mesh = Mesh(np.array(jax.local_devices()[: len(keys)]), "networks")
     padded = np.arange(len(keys) + -len(keys) % mesh.size) % len(keys)

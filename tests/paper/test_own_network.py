@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from scipy.special import softmax, xlogy
 
 import jbpe
@@ -31,25 +30,33 @@ class Own(nn.Module):
 
 class Regularised(nn.Module):
     @nn.compact
-    def __call__(self, x, training=True):
+    def __call__(self, x, training):
         x = nn.BatchNorm(use_running_average=not training, momentum=0.9)(nn.Dense(32)(x + 5))
         return nn.Dense(5)(nn.Dropout(0.1, deterministic=not training)(nn.tanh(x)))
 
 
-class OfNnx(nnx.Module):
-    def __init__(self, classes, rngs):
-        self.first, self.last = nnx.Linear(1, 8, rngs=rngs), nnx.Linear(8, classes, rngs=rngs)
+def of_nnx(classes):
+    """Flax's NNX lags behind new releases of JAX."""
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
 
-    def __call__(self, x):
-        return self.last(nnx.tanh(self.first(x)))
+    def layers(rngs):
+        first, last = nnx.Linear(1, 8, rngs=rngs), nnx.Linear(8, classes, rngs=rngs)
+        return nnx.Sequential(first, nnx.tanh, last)
+
+    return nnx.bridge.to_linen(layers)
+
+
+def always_random(classes):
+    return nn.Sequential([nn.Dense(classes), nn.Dropout(0.1, deterministic=False)])
 
 
 @pytest.mark.parametrize(
     ("module", "optimiser"),
-    [(Own([8], 5), optax.lbfgs()), (nnx.bridge.to_linen(OfNnx, 5), optax.adamw(0.03))],
+    [(partial(Own, [8]), optax.lbfgs()), (of_nnx, optax.adamw(0.03))],
     ids=["a line search", "NNX"],
 )
 def test_training_reaches_the_posterior_and_its_entropy(module, optimiser):
+    module = module(5)
     weights, losses = jax.jit(partial(train, module, optimiser, steps=300))(KEY, MU, COUNTS)
     np.testing.assert_allclose(softmax(module.apply(weights, MU), axis=1), POSTERIOR, atol=2e-3)
     assert losses[-1] == pytest.approx(-xlogy(COUNTS, POSTERIOR).sum() / COUNTS.sum(), rel=1e-4)
@@ -61,6 +68,12 @@ def test_dropout_is_drawn_anew_and_batch_statistics_are_kept():
     found = softmax(module.apply(weights, MU, training=False), axis=1)
     np.testing.assert_allclose(found, POSTERIOR, atol=0.03)
     assert np.ptp(losses[500:]) > 1e-3  # the weights no longer move
+
+
+def test_a_calibration_has_no_dropout():
+    scan = jbpe.CalibrationData(range(5), [-1, 0, 1], COUNTS.T)
+    found = jbpe.calibrate(scan, "network", module=lambda _: Regularised(), batch_size=431)
+    np.testing.assert_allclose(found.likelihood, (COUNTS / COUNTS.sum(axis=0)).T, atol=0.04)
 
 
 def test_the_rate_can_be_mapped_and_differentiated():
@@ -112,7 +125,9 @@ def test_your_module_learns_from_readings(rng, tmp_path):
         ({"module": Own([4], 60)}, "such as Own and not"),
         ({"module": Own}, "argument: 'widths'"),
         ({"module": lambda classes: Own([4], 1)}, r"a logit for each input and θ, \(2, 60\)"),
-        ({"module": lambda size: OfNnx(size, nnx.Rngs(0))}, "to_linen"),
+        ({"module": lambda size: np.ones(size)}, "to_linen"),
+        ({"module": Regularised}, "it has no field"),
+        ({"module": always_random}, "turns its dropout off"),
         ({"module": nn.Dense, "hidden": (4,)}, "hidden has no effect"),
         ({"optimiser": optax.adam}, "a call such as"),
         ({"optimiser": optax.adam(0.1), "learning_rate": 0.1}, "learning_rate has no effect"),
