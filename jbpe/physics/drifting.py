@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jbpe.errors import InputError, listing
-from jbpe.physics.tracing import is_traced, number, numbers, precise
+from jbpe.physics.tracing import is_traced, number, numbers, precise, real
 
 MOVES = ("offset", "gain", "theta")
 
@@ -37,21 +37,21 @@ class DriftingSensor(NamedTuple):
 
         They begin at `start`, or else anywhere.
         """
-        steps = jnp.diff(jnp.asarray(times, float))[:, None] / self.spans
+        steps = jnp.diff(real(times))[:, None] / real(self.spans)
         first = jnp.ones((1, len(self.spans)))
         decay = jnp.concatenate([0 * first, jnp.exp(-steps)])
         variance = jnp.concatenate([first, -jnp.expm1(-2 * steps)])
         moves = variance > 0  # the root has no slope at a repeated time
-        spread = self.sizes * moves * jnp.sqrt(jnp.where(moves, variance, 1))
+        spread = real(self.sizes) * moves * jnp.sqrt(jnp.where(moves, variance, 1))
         kicks = spread * jax.random.normal(key, decay.shape)
-        kicks = kicks if start is None else kicks.at[0].set(start)
+        kicks = kicks if start is None else kicks.at[0].set(real(start))
         return _relaxed(decay, kicks)
 
     @precise
     def read(self, key: Array, theta: ArrayLike, parts: ArrayLike) -> Float[Array, "*n"]:
         """(1 + gain) (1 - 0.8 cos(θ + δ)) / 2 + offset + noise; one of the three is Σ parts."""
-        offset, gain, shift = (jnp.sum(parts, axis=-1) * (self.moves == each) for each in MOVES)
-        mean = (1 + gain) * (1 - 0.8 * jnp.cos(jnp.asarray(theta) + shift)) / 2 + offset
+        offset, gain, shift = (real(parts).sum(axis=-1) * (self.moves == each) for each in MOVES)
+        mean = (1 + gain) * (1 - 0.8 * jnp.cos(real(theta) + shift)) / 2 + offset
         return mean + self.noise * jax.random.normal(key, mean.shape)
 
 

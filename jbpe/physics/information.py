@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from jbpe.model.arrays import eigh
 from jbpe.physics.rotation import as_state, eigenbasis, projections
-from jbpe.physics.tracing import precise
+from jbpe.physics.tracing import precise, real
 
 ZERO = {"float32": 1e-11, "float64": 1e-13}  # a smaller probability may be all rounding
 ZERO_EIGENVALUE = {"float32": 1e-6, "float64": 1e-13}
@@ -28,7 +28,7 @@ def fisher_information(likelihood: Callable[[Array], Array], theta: ArrayLike) -
     >>> round(float(fisher_information(lambda t: probabilities(twin_fock(10), t), 0.94)), 6)
     60.0
     """
-    theta = jnp.asarray(theta, float)
+    theta = real(theta)
     zero = ZERO[theta.dtype.name]
     series = _with_derivative(_with_derivative(_with_derivative(lambda t: (likelihood(t),))))
     p, slope, curvature, third = series(theta)
@@ -59,7 +59,7 @@ def cramer_rao_bound(fisher: ArrayLike, shots: ArrayLike) -> Array:
         fisher: F, of one shot.
         shots: m.
     """
-    return 1 / (jnp.asarray(shots, float) * jnp.asarray(fisher, float))
+    return 1 / (real(shots) * real(fisher))
 
 
 def standard_quantum_limit(particles: ArrayLike, shots: ArrayLike) -> Array:
@@ -80,7 +80,7 @@ def heisenberg_limit(particles: ArrayLike, shots: ArrayLike) -> Array:
         particles: N.
         shots: m.
     """
-    return cramer_rao_bound(jnp.asarray(particles, float) ** 2, shots)
+    return cramer_rao_bound(real(particles) ** 2, shots)
 
 
 @precise

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jbpe.physics.rotation import as_state
-from jbpe.physics.tracing import number, precise
+from jbpe.physics.tracing import number, precise, real
 
 SHARP = 1e-4  # a variance that blurs nothing, and whose gradient does not overflow
 
@@ -34,7 +34,7 @@ def detect(probabilities: ArrayLike, variance: ArrayLike) -> Float[Array, "... K
         variance: Δμ².
     """
     variance = jnp.maximum(number("variance", variance, 0), SHARP)
-    ideal = jnp.asarray(probabilities, float)
+    ideal = real(probabilities)
     mu = np.arange(ideal.shape[-1])
     kernel = jnp.exp(-((mu[:, None] - mu) ** 2) / (2 * variance))
     return ideal @ (kernel / kernel.sum(axis=1, keepdims=True))

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jbpe import limits
 from jbpe.errors import whole_number, within_limit
-from jbpe.physics.tracing import number, precise
+from jbpe.physics.tracing import number, precise, real
 
 RATES = (0.6, 3.0)  # of the array's slowest and fastest qubit, in radians for a unit of θ
 
@@ -29,7 +29,7 @@ class ReadingSensor(NamedTuple):
 
 
 def _excited(theta: ArrayLike, contrast: ArrayLike) -> Array:
-    return (1 - contrast * jnp.cos(jnp.asarray(theta, float))) / 2
+    return (1 - contrast * jnp.cos(real(theta))) / 2
 
 
 def iq_readout(separation: ArrayLike = 2.5, contrast: ArrayLike = 0.9) -> ReadingSensor:
@@ -47,10 +47,10 @@ def iq_readout(separation: ArrayLike = 2.5, contrast: ArrayLike = 0.9) -> Readin
     def sample(key: Array, theta: ArrayLike) -> Array:
         level, noise = jax.random.split(key)
         up = jax.random.bernoulli(level, excited(theta))
-        return up[:, None] * centre + jax.random.normal(noise, (len(up), 2))
+        return up[:, None] * real(centre) + jax.random.normal(noise, (len(up), 2))
 
     def log_likelihood(readings: ArrayLike, theta: ArrayLike) -> Array:
-        ratio = jnp.asarray(readings) @ centre - centre @ centre / 2
+        ratio = real(readings) @ real(centre) - centre @ centre / 2
         p = excited(theta)
         return jnp.logaddexp(jnp.log1p(-p), jnp.log(p) + ratio[:, None])
 
@@ -69,12 +69,12 @@ def qubit_array(qubits: int = 24, contrast: ArrayLike = 0.9) -> ReadingSensor:
 
     def sample(key: Array, theta: ArrayLike) -> Array:
         return jax.random.bernoulli(
-            key, _excited(jnp.asarray(theta)[:, None] * rates, contrast)
+            key, _excited(real(theta)[:, None] * real(rates), contrast)
         ).astype(jnp.int8)
 
     def log_likelihood(readings: ArrayLike, theta: ArrayLike) -> Array:
-        bits = jnp.asarray(readings)
-        p = _excited(rates[:, None] * jnp.asarray(theta), contrast)
+        bits = real(readings)
+        p = _excited(rates[:, None] * real(theta), contrast)
         return bits @ jnp.log(p) + (1 - bits) @ jnp.log1p(-p)
 
     return ReadingSensor(precise(sample), precise(log_likelihood))

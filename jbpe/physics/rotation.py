@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from scipy.linalg import eigh_tridiagonal
 
 from jbpe.errors import InputError, whole_number
-from jbpe.physics.tracing import precise
+from jbpe.physics.tracing import precise, real
 
 
 def projections(particles: int) -> Float[np.ndarray, " K"]:
@@ -45,7 +45,7 @@ def wigner_d(particles: int, theta: ArrayLike) -> Float[Array, "... K K"]:
     particles = whole_number("particles", particles)
     vectors, phases = eigenbasis(particles)
     basis = phases[:, None] * vectors
-    turn = jnp.exp(-1j * jnp.asarray(theta, float)[..., None, None] * projections(particles))
+    turn = jnp.exp(-1j * real(theta)[..., None, None] * projections(particles))
     return ((turn * basis) @ basis.conj().T).real
 
 
@@ -63,7 +63,8 @@ def probabilities(state: ArrayLike, theta: ArrayLike) -> Float[Array, "... K"]:
     """
     state = as_state(state)
     rotate = _pure if state.ndim == 1 else _mixed
-    return rotate(state, jnp.asarray(theta, float), *eigenbasis(len(state) - 1))
+    vectors, phases = eigenbasis(len(state) - 1)
+    return rotate(state, real(theta), real(vectors), jnp.asarray(phases, complex))
 
 
 def _fourier_sum(theta: Array, terms: Array) -> Array:
@@ -81,8 +82,8 @@ def _fourier_sum(theta: Array, terms: Array) -> Array:
 @jax.jit
 def _pure(state: Array, theta: Array, vectors: Array, phases: Array) -> Array:
     terms = ((phases.conj() * state) @ vectors)[:, None] * vectors.T
-    real, imaginary = jnp.split(_fourier_sum(theta, jnp.hstack([terms, -1j * terms])), 2)
-    return _as_table(real**2 + imaginary**2)
+    cosine, sine = jnp.split(_fourier_sum(theta, jnp.hstack([terms, -1j * terms])), 2)
+    return _as_table(cosine**2 + sine**2)
 
 
 @jax.jit

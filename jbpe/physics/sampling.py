@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jbpe.errors import count_array, within_limit
-from jbpe.physics.tracing import is_traced, precise
+from jbpe.physics.tracing import is_traced, precise, real
 
 
 @jax.jit
@@ -37,14 +37,14 @@ def sample_training_set(
         shots: at each point; with `q`, in all.
         q: (d,) weights, from which the θ of each shot is drawn.
     """
-    table = jnp.asarray(probabilities, float)
+    table = real(probabilities)
     point_key, outcome_key = jax.random.split(key)
     if not is_traced(shots):
         most = np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
         within_limit("shots", count_array("shots", shots).max(initial=0), most, "enable x64")
     totals = jnp.asarray(shots, int)
     if q is not None:
-        totals = _multinomial(point_key, totals, jnp.asarray(q, float))
+        totals = _multinomial(point_key, totals, real(q))
     rows = table.reshape(-1, table.shape[-1])
     totals = jnp.repeat(jnp.broadcast_to(totals, len(table)), len(rows) // len(table))
     keys = jax.random.split(outcome_key, len(rows))
@@ -63,5 +63,5 @@ def sample_sequences(
         shots: m, of each run.
         sequences: the number of runs.
     """
-    p = jnp.asarray(probabilities, float)
+    p = real(probabilities)
     return sample_training_set(key, jnp.broadcast_to(p, (sequences, *p.shape)), shots)

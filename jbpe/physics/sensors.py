@@ -14,7 +14,7 @@ from jbpe.errors import InputError, listing
 from jbpe.physics import states
 from jbpe.physics.noise import depolarise, detect
 from jbpe.physics.rotation import probabilities, projections
-from jbpe.physics.tracing import is_traced, number, numbers, precise
+from jbpe.physics.tracing import is_traced, number, numbers, precise, real
 
 Likelihood = Callable[[ArrayLike], Array]
 
@@ -115,8 +115,8 @@ def ramsey(
 
     @precise
     def likelihood(theta: ArrayLike) -> Array:
-        visibility = contrast * jnp.exp(-t / lifetime)
-        fringe = visibility * jnp.cos(jnp.asarray(theta, float)[..., None] * t + phi)
+        visibility = contrast * jnp.exp(-real(t) / lifetime)
+        fringe = visibility * jnp.cos(real(theta)[..., None] * real(t) + real(phi))
         return jnp.stack([1 + fringe, 1 - fringe], axis=-1) / 2
 
     if is_traced((t, phi)):  # there are no values to name them by
@@ -139,7 +139,7 @@ def interferometer(visibility: ArrayLike = 0.95) -> Sensor:
 
     @precise
     def likelihood(theta: ArrayLike) -> Array:
-        arms = jnp.exp(1j * jnp.asarray(theta, float))
+        arms = jnp.exp(1j * real(theta))
         amplitude = splitter[0] + arms @ splitter[1:]
         return visibility * (amplitude.real**2 + amplitude.imag**2) + (1 - visibility) / 3
 

@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from jbpe.errors import InputError, whole_number, within_limit
 from jbpe.physics.rotation import as_state, projections, wigner_d
-from jbpe.physics.tracing import is_traced, number, precise
+from jbpe.physics.tracing import is_traced, number, precise, real
 
 MOST_PARTICLES = 10_000  # the rotation holds an N x N matrix
 
@@ -66,7 +66,7 @@ def twisted(particles: int, chi_t: ArrayLike = 0.3 * np.pi) -> Complex[Array, " 
     """
     n = _checked(particles)
     mu = projections(n)
-    phase = np.pi / 2 * mu + jnp.asarray(chi_t, float) * mu**2
+    phase = np.pi / 2 * mu + real(chi_t) * mu**2
     return jnp.exp(_log_binomial(n) / 2 - 1j * phase)
 
 

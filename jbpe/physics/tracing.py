@@ -35,6 +35,12 @@ def precise(function: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
     return wrapped
 
 
+def real(values: ArrayLike) -> Array:
+    """In the precision of this call. A NumPy array that outlives the call must enter by here: JAX
+    would remember it as float32 from an earlier trace, and then fail in float64."""
+    return jnp.asarray(values, float)
+
+
 def _is_tracing() -> bool:
     """The arguments cannot tell, since a likelihood may close over a traced value."""
     now = get_opaque_trace_state()

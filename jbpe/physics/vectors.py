@@ -12,7 +12,7 @@ from jbpe import limits
 from jbpe.errors import whole_number, within_limit
 from jbpe.physics.readouts import ReadingSensor
 from jbpe.physics.sensors import Sensor
-from jbpe.physics.tracing import number, precise
+from jbpe.physics.tracing import number, precise, real
 
 GYROMAGNETIC, THERMAL = 28.0, -0.074  # of an NV centre's lines: MHz / mT, and MHz / K
 AXES = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / np.sqrt(3)
@@ -35,17 +35,19 @@ def nv_vector(
     detunings = np.linspace(-105, 105, whole_number("frequencies", frequencies))
 
     def spectrum(theta: ArrayLike) -> Array:
-        theta = jnp.asarray(theta, float)
+        theta = real(theta)
         zeeman = GYROMAGNETIC * theta[:, :3] @ AXES.T
         lines = THERMAL * theta[:, 3:] + jnp.concatenate([zeeman, -zeeman], axis=1)
-        return 1 - (0.015 * width**2 / (width**2 + (detunings - lines[..., None]) ** 2)).sum(axis=1)
+        return 1 - (0.015 * width**2 / (width**2 + (real(detunings) - lines[..., None]) ** 2)).sum(
+            axis=1
+        )
 
     def sample(key: Array, theta: ArrayLike) -> Array:
         mean = spectrum(theta)
         return mean + noise * jax.random.normal(key, mean.shape)
 
     def log_likelihood(readings: ArrayLike, theta: ArrayLike) -> Array:
-        return -(((jnp.asarray(readings)[:, None] - spectrum(theta)) / noise) ** 2).sum(axis=2) / 2
+        return -(((real(readings)[:, None] - spectrum(theta)) / noise) ** 2).sum(axis=2) / 2
 
     ranges = (*((float(b - SWING), float(b + SWING)) for b in BIAS), (0.0, WARMING))
     return ReadingSensor(precise(sample), precise(log_likelihood), ranges)
@@ -66,11 +68,11 @@ def multiphase(phases: int = 3, visibility: ArrayLike = 0.95, couplers: int = 0)
     seed = whole_number("couplers", couplers, 0)
     entry, exit_ = unitary_group(phases + 1, seed).rvs(2)
     ports = list(combinations_with_replacement(range(phases + 1), 2))
-    j, k = np.transpose(ports)
+    j, k = np.array(ports, np.int32).T
 
     @precise
     def likelihood(theta: ArrayLike) -> Array:
-        theta = jnp.asarray(theta, float)
+        theta = real(theta)
         theta = theta[..., None] if phases == 1 else theta
         arms = jnp.exp(1j * jnp.concatenate([theta, 0 * theta[..., :1]], axis=-1))
         a, b = (jnp.einsum("pm,...m->...p", exit_ * entry[:, photon], arms) for photon in (0, 1))

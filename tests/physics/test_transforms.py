@@ -165,6 +165,23 @@ def test_float32_keeps_the_fisher_information_where_outcomes_all_but_vanish():
         np.testing.assert_allclose(found, p.fisher_information(sensor.likelihood, theta), tolerance)
 
 
+def test_a_sensor_serves_a_plain_call_after_a_traced_one():
+    key, pair, drift = jax.random.key(0), THETA[None], p.drifting_fringe()
+    cloud, bits, spectrum = p.iq_readout(), p.qubit_array(3), p.nv_vector(frequencies=2)
+    for function, theta in [
+        (p.spin_sensor("twisted", 2).likelihood, THETA),
+        (p.ramsey().likelihood, THETA),
+        (p.interferometer().likelihood, pair),
+        (p.multiphase(2).likelihood, pair),
+        (lambda x: cloud.log_likelihood(READINGS, x) + 0 * cloud.sample(key, x)[0], THETA),
+        (lambda x: bits.log_likelihood(BITS, x) + 0 * bits.sample(key, x)[:, 0], THETA),
+        (lambda x: spectrum.log_likelihood(READINGS, x), FIELD),
+        (lambda x: 0 * drift.read(key, x, drift.wander(key, x)), THETA),
+    ]:
+        kept = jax.jit(function)  # while it lives, JAX remembers its constants in float32
+        np.testing.assert_allclose(kept(theta), function(theta), rtol=1e-4, atol=1e-5)
+
+
 def test_a_plain_call_keeps_float64_without_x64():
     found = p.spin_sensor("qubit", depolarisation=jnp.float32(0.5)).likelihood(1e-5)
     assert isinstance(found, np.ndarray)
