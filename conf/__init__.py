@@ -1,6 +1,10 @@
 """Hydra's config groups. `${scaled:FULL,QUICK}` picks a value by the `scale` key."""
 
+from pathlib import Path
+
 from omegaconf import DictConfig, OmegaConf
+
+SHIPPED = Path(__file__).parent
 
 
 def _scaled(full: object, quick: object, *, _root_: DictConfig) -> object:

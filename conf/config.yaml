@@ -12,6 +12,9 @@ redraw: null # the folder of an earlier run, to draw again from its saved number
 hydra:
   job:
     name: jbpe
+    config:
+      override_dirname:
+        exclude_keys: [overwrite]
   run:
     dir: outputs/${figure.name}/${now:%Y-%m-%d_%H-%M-%S-%f}
   sweep:

@@ -20,7 +20,6 @@ RECORD, CONFIG, CLAIMS = "run.json", "config.yaml", "claims.json"
 SWEEP, SUMMARIES = "multirun.yaml", ("summary.csv", "summary.png", "summary.pdf")
 OF_HYDRA = (".hydra/config.yaml", ".hydra/hydra.yaml", ".hydra/overrides.yaml")
 INCIDENTAL = ("cache", "overwrite", "redraw")  # keys that change no result
-REMEDY = "choose another folder, or add overwrite=true to delete what jbpe wrote in this one"
 
 Record = dict[str, Any]
 
@@ -71,38 +70,38 @@ def is_complete(home: Path) -> bool:
 def conflict(home: Path, config: Config | None) -> str | None:
     """What a run of this config would destroy here; without a config, what a sweep would mix in."""
     if not (record := read_record(home)):
-        others = [name for name in (RECORD, CONFIG) if config and (home / name).exists()]
-        return f"a {others[0]} that is not of a run" if others else None
+        return None
     has_results = any((home / name).exists() for name in _results(record))
     is_busy = record["status"] == "unfinished" and (home / CONFIG).is_file()  # or was killed
     if not (has_results or is_busy):
         return None
     if config is None:
         return "a run that is not among these"
-    if keys := _differences(_saved_config(home), config):
+    if keys := differences(saved_config(home), config):
         return f"a run with another {listing(keys, 3)}"
     edited = provenance.edited_since(record.get("code", {"jbpe": "of an earlier release"}))
     return f"a run of other code, in {listing(edited, 3)}" if has_results and edited else None
 
 
-def _saved_config(home: Path) -> object:
+def saved_config(home: Path) -> object:
     with suppress(Exception):  # YAML has errors of its own
         return OmegaConf.to_container(OmegaConf.load(home / CONFIG))
     return None
 
 
-def _differences(old: object, new: object, key: str = "") -> list[str]:
+def differences(old: object, new: object, key: str = "") -> list[str]:
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return [] if old == new else [key.lstrip(".") or "config"]
     names = [name for name in old | new if key or name not in INCIDENTAL]
-    return [
-        k for name in names for k in _differences(old.get(name), new.get(name), f"{key}.{name}")
-    ]
+    return [k for name in names for k in differences(old.get(name), new.get(name), f"{key}.{name}")]
 
 
 def require_no_conflict(home: Path, config: Config | None) -> None:
     if found := conflict(home, config):
-        raise InputError(f"{home} holds {found}; {REMEDY}")
+        raise InputError(
+            f"{home} holds {found}; choose another folder, or add overwrite=true to delete the "
+            "earlier runs"
+        )
 
 
 def clear(home: Path) -> None:

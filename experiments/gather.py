@@ -3,18 +3,30 @@
 import csv
 import io
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from omegaconf import OmegaConf
 
 from jbpe.errors import InputError
 from jbpe.io.atomic import write_text
 
-from . import summary
+from . import Config, summary
 from .claims import Claim
 from .figures import sweep
-from .folders import CLAIMS, INCIDENTAL, RECORD, SUMMARIES, SWEEP, homes_in, read_numbers
+from .folders import (
+    CLAIMS,
+    INCIDENTAL,
+    RECORD,
+    SUMMARIES,
+    SWEEP,
+    differences,
+    homes_in,
+    read_numbers,
+    read_record,
+    saved_config,
+)
 from .guard import planned_overrides
 from .summary import Job, measured
 
@@ -33,7 +45,38 @@ def read_jobs(folder: Path) -> list[Job]:
         raise InputError(
             f"{folder}: no jobs here; give the folder that `jbpe run --multirun` wrote"
         )
-    return jobs
+    return _told_apart(jobs, folder)
+
+
+def _told_apart(jobs: list[Job], folder: Path) -> list[Job]:
+    """Jobs may differ in what no override shows. They then get `code=2` or `config=2` as one."""
+    codes: list[Config] = []
+    configs: dict[frozenset[str], list[object]] = {}
+    numbers = {}
+    for job in (job for job in jobs if job.status == "done"):
+        peers = configs.setdefault(frozenset(o for o in job.overrides if "seed=" not in o), [])
+        numbers[job.name] = {
+            "code": _variant(codes, read_record(folder / job.name).get("code", {}), _is_same_code),
+            "config": _variant(peers, saved_config(folder / job.name), _is_same_but_for_seed),
+        }
+    keys = [key for key in ("code", "config") if any(each[key] > 1 for each in numbers.values())]
+    marks = {name: [f"{key}={each[key]}" for key in keys] for name, each in numbers.items()}
+    return [job._replace(overrides=job.overrides + marks.get(job.name, [])) for job in jobs]
+
+
+def _variant(known: list[Any], new: Any, is_same: Callable[[Any, Any], bool]) -> int:
+    """Its number among those known, from 1. A new one joins them."""
+    if not any(is_same(old, new) for old in known):
+        known.append(new)
+    return 1 + [is_same(old, new) for old in known].index(True)
+
+
+def _is_same_code(one: Config, other: Config) -> bool:
+    return all(one[name] == other[name] for name in one.keys() & other.keys())
+
+
+def _is_same_but_for_seed(one: object, other: object) -> bool:
+    return set(differences(one, other)) <= {"seed"}
 
 
 def _stale(job: Job) -> Job:

@@ -16,7 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from jbpe.errors import InputError
 
-from . import folders
+from . import folders, targets
 
 
 class Stop(BaseException):
@@ -73,19 +73,27 @@ def _prepare(
 ) -> None:
     if config.get("redraw") is not None:
         return
-    others = [home for home in earlier if home not in plan and folders.read_record(home)]
     if not isinstance(overwrite := config.get("overwrite", False), bool):
         raise InputError(f"overwrite must be true or false; got {overwrite!r}")
-    taken = [home for home in plan if home.is_dir()]
-    if overwrite:
-        for name in (folders.SWEEP, *folders.SUMMARIES) if earlier else ():
-            (folder / name).unlink(missing_ok=True)
-        others += taken
-    else:
-        for home in taken:
-            HydraConfig.instance().set_config(job := plan[home])
-            folders.require_no_conflict(home, folders.resolved(job, job.hydra.overrides.task))
-        for home in others:
-            folders.require_no_conflict(home, None)
+    others = [home for home in earlier if home not in plan and folders.read_record(home)]
     for home in others:
+        sweeps = (place for place in home.parents if (place / folders.SWEEP).is_file())
+        if next(sweeps, None) != folder and home != folder:
+            raise InputError(f"{folder} holds other work, such as {home}; choose another folder")
+    taken = [home for home in plan if home.is_dir()]
+    for path in (home / name for home in taken for name in (folders.RECORD, folders.CONFIG)):
+        if path.exists() and not folders.read_record(path.parent):
+            raise InputError(f"{path} is not of a run, or is damaged; choose another folder")
+    for home in plan if taken or others else ():
+        HydraConfig.instance().set_config(job := plan[home])
+        wanted = folders.resolved(job, job.hydra.overrides.task)
+        if overwrite:
+            targets.load_all(wanted)  # a misspelt name is to delete nothing
+        else:
+            folders.require_no_conflict(home, wanted)
+    for home in () if overwrite else others:
+        folders.require_no_conflict(home, None)
+    for home in [*others, *taken] if overwrite else others:
         folders.remove(home)
+    for name in (folders.SWEEP, *folders.SUMMARIES) if overwrite and earlier else ():
+        (folder / name).unlink(missing_ok=True)

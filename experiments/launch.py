@@ -15,10 +15,14 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from jbpe.conf import SHIPPED
 from jbpe.errors import InputError
 
 from . import job
 from .guard import Guard, Stop
+
+OF_A_SAVED_CONFIG = {"figure", "scale", "seed", "cache", "redraw"}
+CHOICES = {"figure", "sensor", "method", "training", "scale"}  # each stands for many values
 
 
 def launch(words: Sequence[str]) -> None:
@@ -58,7 +62,11 @@ def _arguments(words: Sequence[str]) -> list[str]:
 
 
 def _own_config(path: Path, given: Namespace) -> list[str]:
-    """Hydra would find jbpe's config.yaml before the user's, so that one gets another name."""
+    """Hydra finds jbpe's files before the user's, so a config.yaml gets another name."""
+    for shipped in SHIPPED.glob("*/*.yaml"):
+        own = path.parent / shipped.relative_to(SHIPPED)
+        if own.is_file() and own.read_bytes() != shipped.read_bytes():
+            raise InputError(f"{own} has the name of one of jbpe's, which would win; rename it")
     if not path.is_file():
         if given.config_name and path.stem == "config":
             raise InputError(f"{path} does not exist; give the folder of one run")
@@ -68,11 +76,14 @@ def _own_config(path: Path, given: Namespace) -> list[str]:
         raise InputError(f"{path} is no config: it holds a list")
     if "defaults" not in config:
         config.defaults = ["config", "_self_"]
-        if OmegaConf.select(config, "figure.name"):  # a whole config, as a run saves it
+        if config.keys() >= OF_A_SAVED_CONFIG:
             config.defaults.append({"override figure": None})
-            has_sizes = "${scaled" not in OmegaConf.to_yaml(config)
-            if has_sizes and any(word.lstrip("+").startswith("scale=") for word in given.overrides):
-                raise InputError(f"{path} holds its sizes, which scale= would not change")
+            keys = {word.lstrip("+").partition("=")[0] for word in given.overrides}
+            if chosen := keys & CHOICES:
+                raise InputError(
+                    f"{path} holds all its values, which {min(chosen)}= would not change; "
+                    "override single keys"
+                )
     elif path.stem != "config":
         return []
     ConfigStore.instance().store("own-config", config)

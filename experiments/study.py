@@ -7,6 +7,7 @@ from typing import TypeVar, cast
 
 import jax
 import numpy as np
+from hydra.utils import to_absolute_path
 from numpy.typing import ArrayLike
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -44,7 +45,9 @@ class Study:
         if config["scale"] not in ("paper", "quick"):
             raise InputError(f"scale must be paper or quick; got {config['scale']!r}")
         self.config, self.seed = config, whole_number("seed", config["seed"], least=0)
-        self.cache = None if config["cache"] is None else Path(str(config["cache"]))
+        self.cache = (
+            None if config["cache"] is None else Path(to_absolute_path(str(config["cache"])))
+        )
 
     def settings(self, kind: type[Settings]) -> Settings:
         """The `figure` keys as the dataclass `kind`. Its whole numbers count something."""
@@ -153,6 +156,11 @@ class Study:
         name, options = self.method()
         parts = [options[key][TARGET] for key in ("module", "optimiser") if key in options]
         return f"{name} ({', '.join(parts)})" if parts else name
+
+    def particles(self, sensor: Sensor, config: Config | None = None) -> int:
+        """N, or 0 if neither the sensor nor its config states it. `Sensor` has 1 by default."""
+        stated = (config or self.config["sensor"]).get("particles", 0)
+        return sensor.particles if sensor.particles > 1 else stated
 
     def describe_training(self) -> str:
         return "from {shots:,} shots at each of {points:,} values".format(**self.config["training"])

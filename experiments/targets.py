@@ -2,12 +2,14 @@
 
 import inspect
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import cache
 from typing import Any
 
+import yaml
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
+from jbpe.conf import SHIPPED
 from jbpe.errors import InputError
 
 from . import Config
@@ -55,33 +57,40 @@ def build_parts(options: Config) -> Config:
     return {key: _instantiate(key, node, partial=key == "module") for key, node in parts.items()}
 
 
-def without_leftovers(config: Config, overrides: Sequence[str]) -> Config:
-    """A `_target_` on the command line inherits its group's keys. Drop those it does not take."""
-    keys = [word.lstrip("+").partition("=")[0] for word in overrides]
-    for path in (key.removesuffix(f".{TARGET}") for key in keys if key.endswith(f".{TARGET}")):
-        node = reduce(lambda parent, name: parent.get(name, {}), path.split("."), config)
-        if not node.get(TARGET):
-            continue
-        function = _function(path, node)
-        for name in [name for name in node if not name.startswith("_")]:
-            is_asked_for = any(f"{key}.".startswith(f"{path}.{name}.") for key in keys)
-            if not (is_asked_for or _takes(function, name)):
-                del node[name]
-    return config
-
-
-def _takes(function: Any, name: str) -> bool:
-    parameters = inspect.signature(function).parameters
-    return name in parameters or any(p.kind == p.VAR_KEYWORD for p in parameters.values())
-
-
-def load_all(node: object, key: str = "") -> Iterator[str]:
-    """Import every `_target_` of a config, and give its name."""
+def _nodes(node: object, key: str = "") -> Iterator[tuple[str, Config]]:
+    """Each part of a config that has a `_target_`, under its dotted key."""
     if isinstance(node, list):
         node = dict(enumerate(node))
     if isinstance(node, dict):
         if node.get(TARGET):
-            _function(key, node)
-            yield node[TARGET]
+            yield key, node
         for name, child in node.items():
-            yield from load_all(child, f"{key}.{name}".lstrip("."))
+            yield from _nodes(child, f"{key}.{name}".lstrip("."))
+
+
+def load_all(config: Config) -> list[str]:
+    """Import every `_target_` of a config, and give their names."""
+    return [node[TARGET] for key, node in _nodes(config) if _function(key, node)]
+
+
+def without_leftovers(config: Config, overrides: Sequence[str]) -> Config:
+    """A `_target_` that replaces a group's inherits its keys. Drop those that it does not take."""
+    typed = [word.lstrip("+").partition("=")[0] for word in overrides]
+    for path, node in list(_nodes(config)):
+        if "sensor" not in path:
+            continue
+        arguments = inspect.signature(_function(path, node)).parameters
+        if any(each.kind == each.VAR_KEYWORD for each in arguments.values()):
+            continue
+        for name in [name for name in node if name not in arguments and not name.startswith("_")]:
+            is_inherited = f"{path}.{TARGET}" in typed or (name, node[name]) in _shipped_values()
+            is_asked_for = any(f"{key}.".startswith(f"{path}.{name}.") for key in typed)
+            if is_inherited and not is_asked_for:
+                del node[name]
+    return config
+
+
+@cache
+def _shipped_values() -> list[tuple[str, object]]:
+    files = (SHIPPED / "sensor").glob("*.yaml")
+    return [pair for file in files for pair in yaml.safe_load(file.read_bytes()).items()]

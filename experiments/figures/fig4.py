@@ -63,7 +63,9 @@ def compute(settings: Settings, study: Study) -> Numbers:
                 # (2, training sizes + 1, m): value and error; the last is the exact likelihood's
                 **{name: values[:, :, 0] for name, values in found.items()},
                 "crb": cramer_rao_bound(fisher_information(sensor.likelihood, truth), np.array(m)),
-                "sql": standard_quantum_limit(sensor.particles, np.array(m)),
+                "sql": standard_quantum_limit(
+                    study.particles(sensor, state.sensor) or 1, np.array(m)
+                ),
                 "states": state.title,
             }
         )

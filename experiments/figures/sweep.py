@@ -66,7 +66,7 @@ def compute(settings: Settings, study: Study) -> Numbers:
         "fixed": fixed,
         "cramer_rao": least_variance,  # of one shot, at each θ
         # The SQL and the Heisenberg limit are those of one phase, and of one shot in all.
-        "particles": sensor.particles if thetas.ndim == 1 and not sensor.settings else 0,
+        "particles": study.particles(sensor) if thetas.ndim == 1 and not sensor.settings else 0,
         **found,
     }
 

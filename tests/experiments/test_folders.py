@@ -17,7 +17,8 @@ SENSOR = """
 import jbpe
 from contrast import VALUE
 def sensor(particles):
-    return jbpe.physics.spin_sensor("coherent", particles, depolarisation=1 - VALUE)
+    ideal = jbpe.physics.spin_sensor("coherent", particles, depolarisation=1 - VALUE)
+    return jbpe.physics.Sensor(ideal.likelihood, ideal.outcomes, ideal.ranges)
 """
 
 
@@ -60,6 +61,8 @@ def test_a_sweep_resumes_and_another_is_refused(command):
         (f"{SWEEP} sensor.particles=2,4", "not among these"),
         (f"{RUN} hydra.run.dir=all", "not among these"),
         (f"{SWEEP} sensor=none overwrite=true", "none"),
+        (f"{SWEEP} method=network method.module._target_=nowhere.Own overwrite=true", "nowhere"),
+        (f"{RUN} -m hydra.sweep.dir=. overwrite=true", "holds other work"),
     ]:
         assert cause in command(line, status=1).err
         assert files("all") == before
@@ -82,8 +85,14 @@ def test_a_failed_rerun_leaves_no_config_beside_old_numbers(command):
 
 def test_a_config_of_the_users_is_read_and_not_overwritten(command):
     Path("config.yaml").write_text("seed: 7")
-    assert "config.yaml that is not" in command(f"{RUN} hydra.run.dir=.", status=1).err
+    assert "not of a run" in command(f"{RUN} hydra.run.dir=. overwrite=true", status=1).err
     assert "seed: 7" in command("run --config-dir . --cfg job").out
+    Path("config.yaml").write_text("sensor: {_target_: jbpe.physics.ramsey, times: [1]}")
+    command(f"{RUN} --config-dir . hydra.run.dir=one")
+    assert OmegaConf.load("one/config.yaml").sensor.keys() == {"_target_", "times"}
+    Path("sensor").mkdir()
+    Path("sensor/qubit.yaml").write_text("_target_: jbpe.physics.ramsey")
+    assert "rename it" in command("run --config-dir .", status=1).err
 
 
 def test_a_run_is_repeated_from_its_config_until_its_code_changes(command, write_module):
@@ -97,8 +106,25 @@ def test_a_run_is_repeated_from_its_config_until_its_code_changes(command, write
     with np.load("one/sweep.npz") as one, np.load("two/sweep.npz") as two:
         assert (one["mse"] == two["mse"]).all()
     assert "another seed" in command(f"{repeat} seed=6", status=1).err
-    assert "would not change" in command(f"{repeat} scale=paper", status=1).err
+    for choice in ("scale=paper", "figure=sweep sensor=ghz"):
+        assert "would not change" in command(f"{repeat} {choice}", status=1).err
     write_module("contrast", "VALUE = 0.5")
     assert "other code, in contrast" in command(line, status=1).err
     write_module("contrast", "import qutop")
     assert "No module named 'qutop'" in command(line, status=1).err
+
+
+def test_only_seeds_share_a_band(command, write_module, pictures):
+    write_module("mine", SENSOR)
+    for seed, contrast in enumerate([0.9, 0.9, 0.5]):
+        write_module("contrast", f"VALUE = {contrast}")
+        command(f"{RUN} sensor._target_=mine.sensor seed={seed} hydra.run.dir=edited/{seed}")
+    command("gather edited")
+    lines = {line.get_label(): line.get_ydata() for line in pictures[-1].axes[1].lines}
+    assert lines["code=1"] < lines["code=2"]
+    assert lines["SQL"] == pytest.approx(1 / (100 * 10))  # N is the config's
+
+    shutil.rmtree("edited/2")
+    saved = Path("edited/1/config.yaml")
+    saved.write_text(saved.read_text().replace("particles: 10", "particles: 12"))
+    assert "seed=1 config=2" in command("gather edited").out
