@@ -37,7 +37,7 @@ figures: .venv/.installed
 	$(BIN)/jbpe run --multirun figure=fig5,fig4,fig3,fig2,fig1 hydra/launcher=joblib \
 		hydra.launcher.n_jobs=2 hydra.sweep.dir=outputs/figures $(BY_NAME)
 
-# Every picture of the manual, anew. This takes an hour or more on two cores.
+# Every picture of the manual, anew. This takes from 20 minutes to over an hour on two cores.
 pictures: figures
 	$(BIN)/python -m jbpe.experiments.pictures docs/tutorial.md outputs/reference
 	$(BIN)/jbpe run --multirun figure=comparison,readings,adaptive,two_parameters,drift,vector \

@@ -82,7 +82,7 @@ def _make(config: Config, folder: Path, record: Record) -> list[Claim]:
     computed = figure.compute(study.settings(figure.Settings), study)
     record["code"] = provenance.loaded_code(targets.load_all(config))
     write_json(folder / RECORD, record)
-    computed["caption"] += f" Simulated, with seed {study.seed}."
+    computed["caption"] += f" Simulated, with seed\N{NO-BREAK SPACE}{study.seed}."
     numbers = {key: np.asarray(value) for key, value in computed.items()}
     with replacing(folder / f"{name}.npz") as file:
         np.savez(file, **numbers)  # type: ignore[arg-type]

@@ -125,8 +125,8 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
         axes = figure.subplot_mosaic("ac;bc;de", height_ratios=[1, 1, 2])
         for key, name, x in (("a", names[0], theta), ("b", "histogram", numbers["fine_theta"])):
             data = numbers["network" if key == "a" else "histogram"]
-            axes[key].plot(theta, numbers["exact"], color=style.ORANGE, linewidth=1, zorder=1)
             axes[key].plot(x, data, ".", color=look(name)["color"], markersize=2.2, mew=0)
+            axes[key].plot(theta, numbers["exact"], "k", linewidth=0.5, label="exact, in (a, b)")
             axes[key].set(title=name, ylabel=f"P(θ | μ = {numbers['outcome']:g})")
         axes["a"].sharey(axes["b"])
         axes["e"].sharey(axes["d"])
@@ -144,4 +144,4 @@ def draw(numbers: Numbers, paths: list[Path]) -> None:
         for key in "abde":
             angle_axis(axes[key], theta)
         style.letter([axes[key] for key in "abcde"])
-        style.legend_below(figure, axes["c"], axes["d"], columns=3)
+        style.legend_below(figure, *figure.axes, columns=4)

@@ -28,11 +28,11 @@ def test_it_passes_through_zeros_and_answers_between_the_points(simulate, rng, t
 
 def test_a_fast_fringe_is_found_and_too_few_splines_are_reported(simulate, fringe):
     def likelihood(theta):
-        return np.stack([fringe(theta), fringe(14 * theta)], axis=1)
+        return np.stack([fringe(theta), fringe(30 * theta)], axis=1)
 
-    scan = simulate(likelihood, THETA, 1000, settings=["short", "long"])
+    scan = simulate(likelihood, np.linspace(0, np.pi, 1000), 20, settings=["short", "long"])
     calibration = jbpe.calibrate(scan, METHOD)
-    assert worst_miss(calibration, likelihood) < 0.06
+    assert worst_miss(calibration, likelihood) < 0.12
     assert not calibration.warnings
     assert "do not follow" in jbpe.calibrate(scan, METHOD, splines=5).warnings[0]
 
@@ -56,6 +56,7 @@ def test_an_outcome_that_came_once_rules_no_theta_out(fringe, rng):
     counts = np.c_[rng.multinomial(500, fringe(THETA)), np.arange(60) == 3]
     calibration = jbpe.calibrate(jbpe.CalibrationData(THETA, [*"ge?"], counts), METHOD, splines=18)
     assert jbpe.estimate(calibration, {"g": 10, "e": 1, "?": 1}).mean > 2
+    assert calibration.likelihood[-1, 2] == pytest.approx(0.5 / counts.sum(), rel=0.2)
 
 
 def test_readings_are_counted_in_cells(rng):
