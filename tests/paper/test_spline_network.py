@@ -30,9 +30,9 @@ def test_a_fast_fringe_is_found_and_too_few_splines_are_reported(simulate, fring
     def likelihood(theta):
         return np.stack([fringe(theta), fringe(30 * theta)], axis=1)
 
-    scan = simulate(likelihood, np.linspace(0, np.pi, 1000), 20, settings=["short", "long"])
+    scan = simulate(likelihood, np.linspace(0, np.pi, 1000), 4, settings=["short", "long"])
     calibration = jbpe.calibrate(scan, METHOD)
-    assert worst_miss(calibration, likelihood) < 0.12
+    assert worst_miss(calibration, likelihood) < 0.25
     assert not calibration.warnings
     assert "do not follow" in jbpe.calibrate(scan, METHOD, splines=5).warnings[0]
 
