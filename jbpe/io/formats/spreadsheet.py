@@ -23,7 +23,7 @@ def as_text(file: IO[bytes], request: Request) -> str:
         file.seek(0)
         book = CalamineWorkbook.from_filelike(file)
         sheets = {
-            each.name: book.get_sheet_by_name(each.name)
+            each.name: book.get_sheet_by_name(each.name, load_merged_cells=False)
             for each in book.sheets_metadata
             if each.visible == SheetVisibleEnum.Visible or request.table is not None
         }
