@@ -36,7 +36,7 @@ def as_state(state: npt.ArrayLike) -> Array:
 
 @precise
 def wigner_d(particles: int, theta: ArrayLike) -> Float[Array, "... K K"]:
-    """d[μ, μ'](θ) = <μ| exp(-i θ J_y) |μ'> for spin N / 2.
+    """d_μμ'(θ) = <μ| exp(-i θ J_y) |μ'> for spin N / 2.
 
     Args:
         particles: N.

@@ -28,7 +28,7 @@ def test_bad_data(change, cause):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"method": "spline"}, "choose from smooth, network, histogram"),
+        ({"method": "spline"}, "choose from smooth, network, spline-network, histogram"),
         ({"epochs": 3}, "smooth method has no option 'epochs'"),
         ({"method": "network", "hidden": 8}, "layer widths"),
         ({"method": "network", "epochs": 0}, "epochs must be"),
