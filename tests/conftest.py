@@ -191,6 +191,7 @@ def command(capsys, tmp_path, monkeypatch, request):
     root, own = logging.getLogger(), logging.getLogger("jbpe")
     request.addfinalizer(partial(root.setLevel, root.level))
     monkeypatch.setattr(own, "disabled", False)
+    monkeypatch.setattr(root, "handlers", root.handlers.copy())  # a multirun adds one to stdout
 
     def run(line, status=0):
         try:
