@@ -12,7 +12,7 @@ from jbpe.errors import InputError, listing
 from jbpe.plots import style
 
 from .claims import Claim
-from .drawing import Numbers, bound, page
+from .drawing import BOUNDS, Numbers, bound, page
 from .figures import sweep
 
 MOST_PANELS = 24
@@ -100,7 +100,7 @@ def draw(jobs: list[Job], against: str | None, paths: list[Path]) -> None:
     caption = (
         f"{len(jobs)} simulated jobs: {' '.join(shared) or 'the defaults'}. "
         + f"The first job: {first} " * bool(first)
-        + f"Lines are means over {seeds} seeds, and bands their range." * (seeds > 1)
+        + f"Bands are the range over {seeds} seeds, and lines their mean." * (seeds > 1)
     )
     title = {"caption": caption, "scale": "quick" if any(j.is_quick for j in jobs) else "paper"}
     (_draw_sweeps if jobs[0].sweep else _draw_claims)(_groups(jobs, against), scale, title, paths)
@@ -148,7 +148,8 @@ def _draw_sweeps(
         for index, (label, jobs) in enumerate(groups.items()):
             for ax, points in zip(axes, _curves(jobs, scale, sweep.against_m).values()):
                 _band(ax, points, _marks(label, index))
-        _draw_bounds(axes[1], [_curves(jobs, scale, sweep.bounds) for jobs in groups.values()])
+        bounds = [_curves(jobs, scale, sweep.bounds) for jobs in groups.values()]
+        _draw_bounds(axes[1], bounds, always=list(BOUNDS) if scale else ["Cramér-Rao bound"])
         sweep.label(axes)
         for ax in axes[2:]:
             scale.label(ax) if scale else ax.set(xscale="log", xlabel="shots m")
@@ -156,18 +157,19 @@ def _draw_sweeps(
         style.legend_below(figure, *axes, columns=1 if max(map(len, groups)) > 45 else 2)
 
 
-def _draw_bounds(ax: Axes, of_groups: list[dict[str, Points]]) -> None:
-    """A bound that all groups share is black. Any other has its group's colour."""
+def _draw_bounds(ax: Axes, of_groups: list[dict[str, Points]], always: list[str]) -> None:
+    """A bound that all groups share is black. Others would crowd the panel, so only those of
+    `always` are drawn, in their group's colour."""
     for name in dict.fromkeys(name for bounds in of_groups for name in bounds):
         lines = {i: np.array(_by_x(b[name], np.mean)) for i, b in enumerate(of_groups) if name in b}
         first = next(iter(lines.values()))
         if all(x.shape == first.shape and np.allclose(x, first, atol=0) for x in lines.values()):
             ax.plot(*first, **bound(name))
-            continue
-        ax.plot([], [], **bound(name))
-        for index, line in lines.items():
-            own: dict[str, Any] = {"label": None, "color": _marks("", index)["color"]}
-            ax.plot(*line, **bound(name) | own)
+        elif name in always:
+            ax.plot([], [], **bound(name))
+            for index, line in lines.items():
+                own: dict[str, Any] = {"label": None, "color": _marks("", index)["color"]}
+                ax.plot(*line, **bound(name) | own)
 
 
 def _draw_claims(
