@@ -25,6 +25,16 @@ def test_a_saved_calibration_gives_what_it_gave(name):
         np.testing.assert_allclose(getattr(posterior, summary), expected, rtol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["two-parameters-lattice", "two-parameters-kernel"])
+def test_a_saved_calibration_refits_to_its_own_scan_within_its_error(name):
+    saved, recorded = jbpe.load(FIXTURES / f"format-6-{name}.npz"), RECORDED[f"format-6-{name}"]
+    with np.load(FIXTURES / "format-6-scans.npz") as scans:
+        again = jbpe.with_model(saved, jbpe.refit(saved.model, scans[name]))
+    posterior = jbpe.estimate(again, **recorded["shots"])
+    assert (abs(posterior.mean - recorded["saved"]["mean"]) < 0.3 * posterior.std).all()
+    np.testing.assert_allclose(posterior.std, recorded["saved"]["std"], rtol=0.2)
+
+
 def test_every_tag_and_field_that_the_release_saved_is_still_known():
     for tag, saved in json.loads((FIXTURES / "format-4-tags.json").read_text()).items():
         # In this order too: a file lists the shapes of its leaves.
