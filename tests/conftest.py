@@ -21,7 +21,7 @@ from hypothesis import HealthCheck, settings
 
 # The numerical core has its annotations checked, array shapes included.
 CORE = """
-    model grid evaluation.fit_quality
+    core model grid evaluation.fit_quality
     calibration.gp calibration.kernel calibration.polynomial calibration.referee
     calibration.smooth calibration.readout
     calibration.task calibration.groups calibration.candidate calibration.drift

@@ -22,6 +22,7 @@ ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "jbpe").rglob("*.py"))
 LAYERS = [
     "data",
+    "core",
     "model",
     "calibration",
     "paper",

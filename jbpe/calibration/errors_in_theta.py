@@ -19,10 +19,10 @@ from jbpe.calibration.kernel.search import basis_of, best_kernel, first_kernel
 from jbpe.calibration.observation import observation_moments
 from jbpe.calibration.reference import history_of
 from jbpe.calibration.table import Calibration
+from jbpe.core.arrays import segment_sum
 from jbpe.data.counts import CalibrationData
 from jbpe.data.readings import Scan
 from jbpe.grid import Frame
-from jbpe.model.arrays import segment_sum
 from jbpe.model.fitting import Working
 from jbpe.model.regression import AT_LEAST, Problem
 

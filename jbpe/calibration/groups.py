@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jbpe.model.arrays import segment_sum
+from jbpe.core.arrays import segment_sum
 from jbpe.model.regression import UNKNOWN, Problem
 from jbpe.shapes import Points
 

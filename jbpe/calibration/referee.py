@@ -30,8 +30,8 @@ from jbpe.calibration.drift.history import History
 from jbpe.calibration.groups import Groups
 from jbpe.calibration.observation import Moved, ObservationMoments, observation_moments
 from jbpe.calibration.task import Task
+from jbpe.core.arrays import segment_sum
 from jbpe.grid import FLAT
-from jbpe.model.arrays import segment_sum
 
 MOST_POINTS, MOST_ROWS = 600, 200_000  # that are judged
 FEWEST_POINTS = 20  # that are judged, however many rows they have

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jbpe.calibration.table import Calibration
+from jbpe.core.arrays import segment_sum
 from jbpe.inference.fit_of_counts import Statistic, knows_its_error
 from jbpe.inference.shots import Shots
-from jbpe.model.arrays import segment_sum
 from jbpe.model.likelihoods import Density
 
 PARTS_AT_ONCE = 2**21

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jbpe.model.arrays import Tensor, namespace
+from jbpe.core.arrays import Tensor, namespace
 from jbpe.model.error import inflation, temper
 
 Values = TypeVar("Values", np.ndarray, Array)

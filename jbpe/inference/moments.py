@@ -5,7 +5,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Tensor, namespace
+from jbpe.core.arrays import Tensor, namespace
 
 
 @runtime_checkable

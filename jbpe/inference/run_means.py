@@ -17,8 +17,8 @@ from jbpe.calibration.observation import (
     observation_moments,
 )
 from jbpe.calibration.table import Calibration
+from jbpe.core.arrays import segment_sum
 from jbpe.inference.shots import Shots, When
-from jbpe.model.arrays import segment_sum
 from jbpe.model.drift import Change, Drift, Forecast, Loadings, RunTimes, integrate_out
 
 FORGOTTEN = 40.0  # correlation times, after which nothing of a part is left

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jbpe.calibration.table import Calibration
+from jbpe.core.arrays import segment_sum
 from jbpe.inference.run_means import RunMeans
 from jbpe.inference.runs import OnGrid, Runs, Tallies, runs_of
 from jbpe.inference.shots import Shots
 from jbpe.inference.stretches import Stretches, StretchMeans
-from jbpe.model.arrays import segment_sum
 
 LEVELS = 1024  # across a parameter's range: shots that are given closer values count at their mean
 

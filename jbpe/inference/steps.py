@@ -17,6 +17,7 @@ from jbpe.calibration.drift.loadings import joined
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.widening import widened
+from jbpe.core.arrays import Tensor
 from jbpe.errors import InputError
 from jbpe.inference import diffusion
 from jbpe.inference.batching import host_tables
@@ -24,7 +25,6 @@ from jbpe.inference.drifting import displacement_error, steady_error
 from jbpe.inference.known import ThetaPrior
 from jbpe.inference.likelihood import Tables, setting_term
 from jbpe.inference.summaries import normalise
-from jbpe.model.arrays import Tensor
 from jbpe.model.error import inflation
 from jbpe.model.likelihoods import Density, mutual_information
 

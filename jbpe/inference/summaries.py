@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from jbpe.core.arrays import Tensor, namespace
 from jbpe.inference.likelihood import Tables, log_density
 from jbpe.inference.moments import WholeGrid, mean_and_covariance, offsets
-from jbpe.model.arrays import Tensor, namespace
 
 Block = Float[Tensor, "batch n"]
 

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jbpe.calibration.readout.readout import Readout
+from jbpe.core.arrays import PYTREES
 from jbpe.data.readings import Form
 from jbpe.model import model  # noqa: F401  (it registers every kind)
-from jbpe.model.arrays import PYTREES
 
 Arrays = dict[str, np.ndarray]
 Tree = TypeVar("Tree")

@@ -11,7 +11,7 @@ from math import prod
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Points, Tensor, in_blocks, namespace, pytree, saved_as, static
+from jbpe.core.arrays import Points, Tensor, in_blocks, namespace, pytree, saved_as, static
 from jbpe.model.kernel import Centres, Kernel
 from jbpe.model.spline import SplineCurves
 

@@ -10,8 +10,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jbpe.model import detector
-from jbpe.model.arrays import (
+from jbpe.core.arrays import (
     Axes,
     Points,
     Scalar,
@@ -21,6 +20,7 @@ from jbpe.model.arrays import (
     shared_fields,
     special,
 )
+from jbpe.model import detector
 from jbpe.model.detector import Detector, Intervals
 from jbpe.model.error import Errors
 from jbpe.model.likelihoods import Batch, Features, Slopes, StatedErrors, Student

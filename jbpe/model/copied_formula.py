@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Tensor, namespace, pytree
+from jbpe.core.arrays import Tensor, namespace, pytree
 
 
 @pytree("CopiedFormula")

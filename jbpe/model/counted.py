@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float, Int
 
+from jbpe.core.arrays import Axes, Points, Scalar, Tensor, namespace, pytree, saved_as, segment_sum
 from jbpe.model import link
-from jbpe.model.arrays import Axes, Points, Scalar, Tensor, namespace, pytree, saved_as, segment_sum
 from jbpe.model.error import Errors, by_information
 from jbpe.model.likelihoods import Categorical, Cells
 from jbpe.model.spline import Marginal, Spline, SplineCurves, gradient, product

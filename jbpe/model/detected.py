@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Points, Tensor, namespace, pytree, shared_fields, special
+from jbpe.core.arrays import Points, Tensor, namespace, pytree, shared_fields, special
 from jbpe.model.censored import Censored
 from jbpe.model.detector import FARTHEST, NO_RAIL, Detector, truncated
 from jbpe.model.likelihoods import Student

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, special
+from jbpe.core.arrays import Scalar, Tensor, namespace, pytree, special
 
 NO_RAIL = 1e15  # stands for infinity; its square is still a float32
 RAIL_SLACK = 1e-4  # of the noise: rounding errors must not take a reading off its rail

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jbpe.core.arrays import Scalar, Tensor, invert, namespace, pytree, saved_as, static
 from jbpe.data.times import ROWS
-from jbpe.model.arrays import Scalar, Tensor, invert, namespace, pytree, saved_as, static
 
 # A loading's state: the parts that relax, the trend, the visit, and the weights of Φ(θ).
 RELAXING, TREND, VISIT, SHAPES = 11, 11, 12, 12

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jbpe.model.arrays import Tensor, namespace
+from jbpe.core.arrays import Tensor, namespace
 
 # Where the response is flat, no curve tells θ; each then counts this much of its mean weight.
 WEIGHT_FLOOR = 0.02

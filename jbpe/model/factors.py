@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbpe.model.arrays import Tensor, pytree
+from jbpe.core.arrays import Tensor, pytree
 
 LEAST_NOISE = 1e-8  # of a part's variance, where the features leave none
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jbpe.model.arrays import Tensor, argmin, in_blocks, namespace, pytree, static
+from jbpe.core.arrays import Tensor, argmin, in_blocks, namespace, pytree, static
 
 
 @pytree("Expansion")

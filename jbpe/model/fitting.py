@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from jaxtyping import Float
 
-from jbpe.model.arrays import Tensor, namespace, repeat
+from jbpe.core.arrays import Tensor, namespace, repeat
 from jbpe.model.regression import Curves
 from jbpe.model.spline import stacked
 

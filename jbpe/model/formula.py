@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Points, Scalar, Tensor, namespace, pytree, special, static, surely
+from jbpe.core.arrays import Points, Scalar, Tensor, namespace, pytree, special, static, surely
 from jbpe.model.bases import Prior
 from jbpe.model.regression import AT_LEAST, RIDGE, Curves, Problem, inverse_root
 from jbpe.model.spline import Marginal, Spline, SplineCurves, product, stacked

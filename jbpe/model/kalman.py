@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jbpe.model.arrays import Tensor
+from jbpe.core.arrays import Tensor
 
 
 class Observations(NamedTuple):

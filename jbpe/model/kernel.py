@@ -6,7 +6,7 @@ It is the rational quadratic kernel (Rasmussen and Williams 2006).
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbpe.model.arrays import Points, Scalar, Tensor, namespace, pytree
+from jbpe.core.arrays import Points, Scalar, Tensor, namespace, pytree
 
 Centres = Float[Tensor, "M P"]
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jbpe.model.arrays import (
+from jbpe.core.arrays import (
     Scalar,
     Tensor,
     invert,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import Tensor, namespace
+from jbpe.core.arrays import Tensor, namespace
 from jbpe.model.fitting import Fitted, Working
 from jbpe.model.spline import Marginal
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jbpe.model.arrays import Points, Tensor, in_blocks, invert, namespace, pytree
+from jbpe.core.arrays import Points, Tensor, in_blocks, invert, namespace, pytree
 from jbpe.model.formula import ScanPoints
 from jbpe.model.spline import Marginal, SplineCurves, product
 from jbpe.model.student import LEAST_NOISE, Rows

@@ -9,7 +9,7 @@ equal to its mean, so this is Wedderburn's quasi-likelihood (1974), and Poisson'
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jbpe.model.arrays import Points, Tensor, namespace, pytree, segment_sum
+from jbpe.core.arrays import Points, Tensor, namespace, pytree, segment_sum
 from jbpe.model.likelihoods import Batch, Excess, Features, Slopes, StatedErrors, Student
 from jbpe.model.surface import RARE, Local, WrappedSurface
 

@@ -8,7 +8,7 @@ from operator import mul
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from jbpe.model.arrays import Points, Scalar, Tensor, in_blocks, namespace, pytree, saved_as, static
+from jbpe.core.arrays import Points, Scalar, Tensor, in_blocks, namespace, pytree, saved_as, static
 from jbpe.model.features import FeatureMap
 from jbpe.model.surface import Local, ResponseSurface, SurfaceScan
 

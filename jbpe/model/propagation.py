@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 from jaxtyping import Float, Int, Shaped
 
+from jbpe.core.arrays import Scalar, Tensor, namespace, pytree, special
 from jbpe.model import student
-from jbpe.model.arrays import Scalar, Tensor, namespace, pytree, special
 from jbpe.model.censored import Censoring
 from jbpe.model.detector import NO_RAIL, Intervals, truncated
 from jbpe.model.fitting import Fitted, Fixed, Working, fit

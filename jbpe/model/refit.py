@@ -2,7 +2,7 @@
 
 from jaxtyping import Int, Shaped
 
-from jbpe.model.arrays import Tensor, pytree, static
+from jbpe.core.arrays import Tensor, pytree, static
 from jbpe.model.formula import KnownFormula
 from jbpe.model.pieces import PiecewiseStructure
 from jbpe.model.refit_counts import CountsStructure

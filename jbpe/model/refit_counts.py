@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jbpe.model import link
-from jbpe.model.arrays import (
+from jbpe.core.arrays import (
     Axes,
     Points,
     Scalar,
@@ -18,6 +17,7 @@ from jbpe.model.arrays import (
     segment_sum,
     static,
 )
+from jbpe.model import link
 from jbpe.model.bases import Polynomial, Prior
 from jbpe.model.counted import Counted, Linked, Probabilities, both, certain, score_variance
 from jbpe.model.features import nearest

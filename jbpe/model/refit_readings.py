@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jbpe.core.arrays import Points, Scalar, Tensor, each, namespace, pytree, saved_as, static
 from jbpe.model import student
-from jbpe.model.arrays import Points, Scalar, Tensor, each, namespace, pytree, saved_as, static
 from jbpe.model.bases import Prior
 from jbpe.model.fitting import Fitted, Fixed, fit
 from jbpe.model.formula import ScanPoints

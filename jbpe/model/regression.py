@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import (
+from jbpe.core.arrays import (
     Axes,
     Points,
     Scalar,

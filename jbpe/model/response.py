@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from jbpe.model.arrays import Axes, Points, Tensor, namespace, pytree
+from jbpe.core.arrays import Axes, Points, Tensor, namespace, pytree
 from jbpe.model.counted import Counted, Probabilities
 from jbpe.model.error import Errors
 from jbpe.model.likelihoods import (

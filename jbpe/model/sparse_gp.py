@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbpe.model.arrays import Points, Scalar, Tensor, in_blocks, namespace, pytree, saved_as
+from jbpe.core.arrays import Points, Scalar, Tensor, in_blocks, namespace, pytree, saved_as
 from jbpe.model.bases import Nystrom, Prior
 from jbpe.model.copied_formula import CopiedFormula, noise_factor
 from jbpe.model.features import FeatureMap

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jbpe.model.arrays import Axes, Points, Tensor, in_blocks, namespace, pytree, static
+from jbpe.core.arrays import Axes, Points, Tensor, in_blocks, namespace, pytree, static
 
 KNOTS_PER_HALF_WAVE = {1: 5, 2: 3}  # of a basis' finest detail, which has next to no weight
 KNOT_STEP = {1: 256, 2: 16}  # sizes are rounded up to these, so that curves share their knots

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jbpe.model.arrays import Points, Scalar, Tensor, namespace, pytree, segment_sum
+from jbpe.core.arrays import Points, Scalar, Tensor, namespace, pytree, segment_sum
 from jbpe.model.fitting import Fitted, Working
 from jbpe.model.student_noise import correlated_pairs
 

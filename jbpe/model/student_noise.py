@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.arrays import (
+from jbpe.core.arrays import (
     Axes,
     Points,
     Scalar,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jbpe.model.arrays import (
+from jbpe.core.arrays import (
     Axes,
     Points,
     Scalar,

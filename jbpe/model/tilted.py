@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbpe.model.arrays import Points, Tensor, namespace, pytree, surely
+from jbpe.core.arrays import Points, Tensor, namespace, pytree, surely
 from jbpe.model.surface import Local, ResponseSurface, WrappedSurface
 
 MOST_STEPS = 30

@@ -9,9 +9,9 @@ from scipy.special import log_softmax, softmax
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.readout.sample import reading_bounds
 from jbpe.calibration.table import Calibration, Labels, assemble
+from jbpe.core.arrays import segment_sum
 from jbpe.data.readings import Readings
 from jbpe.grid import tabulate
-from jbpe.model.arrays import segment_sum
 from jbpe.model.features import Expansion, FeatureMap
 from jbpe.model.likelihoods import Classified, Density
 from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows

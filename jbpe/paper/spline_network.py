@@ -21,10 +21,10 @@ from scipy.spatial import KDTree
 from jbpe import limits
 from jbpe.calibration.table import Calibration, Labels, assemble
 from jbpe.compilation import tuned_jit
+from jbpe.core.arrays import Tensor
 from jbpe.data.readings import Readings, Scan
 from jbpe.errors import InputError, listing, whole_number, within_limit
 from jbpe.grid import Frame, Grid, tabulate
-from jbpe.model.arrays import Tensor
 from jbpe.paper.cells import PSEUDOCOUNT, count_in_cells
 from jbpe.paper.mini_batches import progress_bar
 from jbpe.paper.splines import Axis, basis

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
 
-from jbpe.model.arrays import eigh
+from jbpe.core.arrays import eigh
 from jbpe.physics.rotation import as_state, eigenbasis, projections
 from jbpe.physics.tracing import precise, real
 

@@ -8,9 +8,9 @@ from builders import identity_features
 from scipy import integrate, special, stats
 
 import jbpe
+from jbpe.core.arrays import shared_fields
 from jbpe.data.readings import Form
 from jbpe.model import detector, link, student
-from jbpe.model.arrays import shared_fields
 from jbpe.model.censored import LEAST_KEPT, Censored, Censoring
 from jbpe.model.detected import LEAST_VARIANCE, Detected
 from jbpe.model.detector import NO_RAIL, Detector, Intervals

@@ -13,8 +13,9 @@ from scipy import integrate, linalg, stats
 from jbpe.calibration.drift.learning import basis_for
 from jbpe.calibration.gp import warp
 from jbpe.calibration.gp.spectrum import MOST_FEATURES, fourier_basis
+from jbpe.core import arrays
 from jbpe.grid import Frame
-from jbpe.model import arrays, formula, link, propagation, refit_counts, regression, student
+from jbpe.model import formula, link, propagation, refit_counts, regression, student
 from jbpe.model.bases import KINK_REACH, Prior
 from jbpe.model.counted import Counted, latent_error
 from jbpe.model.detector import NO_RAIL, Intervals

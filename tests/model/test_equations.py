@@ -16,7 +16,8 @@ from jbpe.calibration.options import Options
 from jbpe.calibration.polynomial.candidate import fit_polynomials
 from jbpe.calibration.smooth.bad_points import _neighbours
 from jbpe.calibration.task import Task
-from jbpe.model import arrays, link, regression, student
+from jbpe.core import arrays
+from jbpe.model import link, regression, student
 from jbpe.model.bases import Polynomial, Prior
 from jbpe.model.counted import Counted, Linked, Probabilities, latent_error, overdispersion_terms
 from jbpe.model.error import by_information, inflation, temper

@@ -22,10 +22,10 @@ from jbpe.calibration.drift.loadings import Offer, mixed, orthonormal
 from jbpe.calibration.drift.references import advanced
 from jbpe.calibration.drift.spectra import Evidence, Particles, SpectrumPrior
 from jbpe.calibration.observation import ObservationMoments
+from jbpe.core.arrays import VALUES_AT_ONCE
 from jbpe.data.times import ROWS
 from jbpe.grid import Frame
 from jbpe.model import kalman
-from jbpe.model.arrays import VALUES_AT_ONCE
 from jbpe.model.drift import RELAXING, SHAPES, TIMED, Drift, Loadings, StateBasis
 
 MOST_LOADINGS = 4

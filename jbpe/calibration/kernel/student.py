@@ -13,8 +13,8 @@ from jbpe.calibration.kernel.observed import Observed, as_rows
 from jbpe.calibration.observation import OUTLIER_SIGMAS
 from jbpe.calibration.readout import cells
 from jbpe.calibration.smooth import noise
+from jbpe.core.arrays import Scalar
 from jbpe.model import student
-from jbpe.model.arrays import Scalar
 from jbpe.model.bases import Nystrom
 from jbpe.model.features import FeatureMap
 from jbpe.model.fitting import Fixed, fit

@@ -15,7 +15,7 @@ from jbpe.calibration.comparison import Leverage, wins
 from jbpe.calibration.gp import pilot
 from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.readout.sample import FEW_PARTS, Sample, count_levels
-from jbpe.model.arrays import segment_sum
+from jbpe.core.arrays import segment_sum
 from jbpe.model.features import Expansion, FeatureMap, linear
 from jbpe.model.regression import UNKNOWN, Problem
 from jbpe.model.spline import product

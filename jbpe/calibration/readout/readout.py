@@ -2,8 +2,8 @@
 
 from jaxtyping import Bool, Float, Shaped
 
+from jbpe.core.arrays import Tensor, namespace, pytree, static
 from jbpe.data.readings import Form
-from jbpe.model.arrays import Tensor, namespace, pytree, static
 from jbpe.model.factors import Factors
 from jbpe.model.likelihoods import Density
 

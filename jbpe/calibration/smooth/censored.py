@@ -10,8 +10,8 @@ from jbpe.calibration.smooth import noise
 from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.calibration.smooth.schedule import Searching
 from jbpe.calibration.smooth.student_fit import StudentFit, is_repeated
+from jbpe.core.arrays import shared_fields
 from jbpe.model import propagation
-from jbpe.model.arrays import shared_fields
 from jbpe.model.censored import Censoring
 from jbpe.model.detector import Detector, Intervals, log_probability, student_score
 from jbpe.model.features import FeatureMap

@@ -13,8 +13,8 @@ from jbpe.calibration.smooth.outcomes import deviance
 from jbpe.calibration.smooth.response import Chosen
 from jbpe.calibration.smooth.scan import Tally
 from jbpe.calibration.smooth.selection import LinkFit, plausible_fits
+from jbpe.core.arrays import segment_sum
 from jbpe.model import link
-from jbpe.model.arrays import segment_sum
 from jbpe.model.counted import Counted, Linked, Probabilities, both, certain, overdispersion_terms
 from jbpe.model.likelihoods import Cells
 from jbpe.model.refit_counts import LATER_ROUNDS, CountsStructure, LinkStructure, observations

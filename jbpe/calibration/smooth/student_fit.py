@@ -9,8 +9,8 @@ from jbpe.calibration.gp.search import Choice, Priors, fit_curves
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth import noise
 from jbpe.calibration.smooth.schedule import Searching
+from jbpe.core.arrays import Scalar
 from jbpe.model import student
-from jbpe.model.arrays import Scalar
 from jbpe.model.bases import Prior
 from jbpe.model.fitting import Working, fit
 from jbpe.model.formula import ScanPoints
