@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 
-from jbpe.experiments.benchmarks.choices import TRIALS, Draw, Trial, score
+from jbpe.experiments.benchmarks.choices import Draw, Trial, score
 
 
 def _readings(sensor: str, draw: Draw, points: int, shots: int, m: int) -> Trial:
@@ -29,6 +29,11 @@ def _one_part_clips(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
 def _spiral(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
     t = rng.normal(t, 0.03)
     return rng.normal(np.c_[np.cos(7 * t), np.sin(7 * t)] * (1.2 - t[:, None]), 0.03)
+
+
+def _pinch_off(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
+    current = np.tanh(6 * np.maximum(t - 0.45, 0)) ** 2 * (1 + 0.08 * np.sin(45 * t))
+    return current + (3e-6 + 0.003 * current) * rng.standard_normal(len(t))
 
 
 SENSORS = [
@@ -57,7 +62,7 @@ SENSORS = [
     _readings("θ jitters on a spiral; runs of 30", _spiral, 80, 1, 30),
     _kink("beside a corner", lambda _, t: 0.15 + 0.2 * t + 1.2 * np.maximum(t - 0.55, 0)),
     _kink("beside a cusp", lambda _, t: 0.15 + 0.3 * t + 0.5 * np.maximum(t - 0.55, 0) ** 0.6),
-    TRIALS["pieces"],
+    Trial("a pinch-off curve", _pinch_off, np.linspace(0, 1, 120), 1, 1, 6, counted=False),
     _readings(
         "a quiet floor, then a threshold",
         lambda rng, t: rng.normal(x := np.maximum(t - 0.35, 0), 1e-5 + 0.01 * x**0.5),
