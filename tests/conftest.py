@@ -5,6 +5,7 @@ import subprocess
 import sys
 from collections import Counter
 from functools import cache, partial, wraps
+from pkgutil import resolve_name
 from types import SimpleNamespace
 
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each child process compiles jbpe anew
@@ -63,7 +64,6 @@ jaxtyping.install_import_hook(
 )
 
 import jbpe  # noqa: E402
-from jbpe.calibration.options import Options  # noqa: E402
 from jbpe.cli.main import main  # noqa: E402
 from jbpe.compilation import keep_compiled_code  # noqa: E402
 from jbpe.model import kalman  # noqa: E402
@@ -127,24 +127,53 @@ def _fringe(theta):
     return np.stack([1 - up, up], axis=-1)
 
 
-@pytest.fixture(scope="session")
-def quick():
-    """Options that shorten the search, for tests of something else."""
-    return dict.fromkeys(["soft_link", "prior_averaging", "response_warps", "kinks"], False)
+def _best_alone(weights):
+    return 1.0 * (np.arange(len(weights))[:, None] == weights.argmax(axis=0))
+
+
+SHORT_LATTICE = {  # one link and one prior, with no kink and no warp along the response
+    "jbpe.calibration.gp.pilot.CLEAR_KINK": np.inf,
+    "jbpe.calibration.gp.search.CUTOFF_STEP": {1: 2**0.5, 2: 2**0.5},
+    "jbpe.calibration.gp.search.PLAUSIBLE": 0.0,
+    "jbpe.calibration.gp.search.RESPONSE_WARP_STRENGTHS": (),
+    "jbpe.calibration.gp.search.representatives": _best_alone,
+    "jbpe.calibration.smooth.selection.CUTOFF_STEPS": (),
+    "jbpe.calibration.smooth.selection.ROUGHER": (),
+    "jbpe.calibration.smooth.selection.SOFTNESSES": (5.0,),
+}
+WHOLE_LATTICE = {name: resolve_name(name) for name in SHORT_LATTICE}
 
 
 @pytest.fixture(scope="module")
-def quick_search(quick):
-    """Makes those the defaults of a whole file and its commands, and narrows each search."""
+def quick_search():
+    """Shortens each search in a whole file and its commands, for tests of something else."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jbpe.calibration.driver.Options", partial(Options, **quick))
-        patch.setattr("jbpe.calibration.gp.search.PLAUSIBLE", 0.0)
-        patch.setattr("jbpe.calibration.gp.search.CUTOFF_STEP", {1: 2**0.5, 2: 2**0.5})
+        for name, value in SHORT_LATTICE.items():
+            patch.setattr(name, value)
         patch.setattr("jbpe.calibration.kernel.search.SEARCHED_POINTS", 250)
         patch.setattr("jbpe.calibration.kernel.formula.COPIED_POINTS", 800)
         patch.setattr("jbpe.calibration.polynomial.search.STRETCHES", [1 / 3, 9.0])
         patch.setattr("jbpe.paper.classifier.DEFAULT_STEPS", 1500)
         yield
+
+
+@pytest.fixture
+def whole_lattice(monkeypatch):
+    """Gives one test of such a file the lattice's whole search back."""
+    for name, value in WHOLE_LATTICE.items():
+        monkeypatch.setattr(name, value)
+
+
+@pytest.fixture(scope="session")
+def calibrate_without_polynomials():
+    """`jbpe.calibrate`, for a test of the smooth curves on a scan that a polynomial would win."""
+
+    def calibrate(scan, **options):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("jbpe.calibration.driver.fit_polynomials", lambda *_: None)
+            return jbpe.calibrate(scan, **options)
+
+    return calibrate
 
 
 @pytest.fixture(scope="session")

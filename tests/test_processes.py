@@ -80,8 +80,8 @@ print(*np.round(np.asarray(found, float)[:, 0, 0], 3))
     assert python(script, devices=2) == "0.9 0.2 0.6"
 
 
-def test_the_model_runs_on_the_device_that_holds_it(tmp_path, fringe_scan):
-    quick = jbpe.calibrate(fringe_scan, soft_link=False, prior_averaging=False)
+def test_the_model_runs_on_the_device_that_holds_it(tmp_path, fringe_scan, quick_search):
+    quick = jbpe.calibrate(fringe_scan)
     jbpe.save(quick, tmp_path / "sensor.npz")
     np.save(tmp_path / "counts.npy", fringe_scan.counts)
     script = """

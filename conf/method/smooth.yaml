@@ -1,30 +1,6 @@
 name: smooth
 # Each lets the fit consider one mechanism; docs/smooth.md says what it buys.
-polynomials: true
-soft_link: true
-link_averaging: true
-prior_averaging: true
-point_warps: true
-response_warps: true
-kinks: true
-pieces: true
-grouping: true
-latent_curves: true
-scatter: true
-fast_fringes: true
-bad_points: true
-letters: true
-dictionaries: true
-heavy_tails: true
-varying_noise: true
-correlations: true
-along_curve: true
-cells: true
-quasi_likelihood: true
-free_fallback: true
-detector: true
 drift: true
-# These have no effect.
-straight: true
-alias_guard: true
-network_features: true
+bad_points: true
+detector: true
+letters: true

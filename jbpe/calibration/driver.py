@@ -48,7 +48,7 @@ def fit(
     task = Task(data, periods, seed, progress, options, written, detector.limits)
     # What the lab has stated of its sensor is always used, and a polynomial cannot.
     has_detector = detector.limits and (clip is not None or step is not None)
-    may_be_plain = options.polynomials and not (is_known or has_detector)
+    may_be_plain = not (is_known or has_detector)
     candidates = smooth_candidates(task, is_detector_stated=bool(has_detector))
     chosen, verdicts = _refereed(task, candidates, may_be_plain=may_be_plain)
     chosen, calibration = with_slow_noise(task, chosen)
@@ -95,7 +95,7 @@ def _unwarped(verdict: Verdict) -> Candidate | None:
     fit = verdict.candidate
     if not (isinstance(fit, Lattice) and fit.is_warped and verdict.covers_too_little):
         return None
-    return fit_lattice(replace(fit.given, options=replace(fit.given.options, response_warps=False)))
+    return fit_lattice(replace(fit.given, options=replace(fit.given.options, may_warp=False)))
 
 
 def _too_few_points(task: Task, *, may_be_plain: bool) -> InputError:

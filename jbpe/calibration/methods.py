@@ -52,8 +52,8 @@ def calibrate(
         progress: shows or hides the progress bar; by default it shows on a terminal.
         **options: the method's. "smooth": `formula`, as f(theta, amplitude, ...) or f(theta, a),
             with its `guess` and `bounds`; a detector's `clip` (low, high) and `step`; and the
-            switches that docs/smooth.md lists. "network": `epochs`, `batch_size`, `hidden` or
-            your own `module`, `learning_rate` or your own `optimiser`.
+            switches `drift`, `bad_points`, `detector` and `letters`. "network": `epochs`,
+            `batch_size`, `hidden` or your own `module`, `learning_rate` or your own `optimiser`.
             "spline-network": `splines`, `steps`, `optimiser`. "histogram": `pseudocount`.
     """
     require_scan("data", data)

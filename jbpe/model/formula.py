@@ -82,7 +82,7 @@ def _free_predicts_better(seen: ScanPoints, corrections: Sequence[Curves]) -> np
 class KnownFormula:
     tangents: tuple[Tangent, ...]  # one a setting
     priors: tuple[tuple[Prior, ...], ...]  # of each curve's correction
-    free_fallback: bool = static()
+    free_fallback: bool = static()  # False only in some files of earlier releases
 
     def fit(
         self, scans: Sequence[ScanPoints], free: Sequence[Callable[[Points], Marginal]]

@@ -42,6 +42,14 @@ def test_bad_options(options, cause):
         jbpe.calibrate(jbpe.CalibrationData(**GOOD), **options)
 
 
+@pytest.mark.parametrize("name", ["polynomials", "heavy_tails", "straight", "may_warp"])
+@pytest.mark.parametrize("call", [jbpe.calibrate, jbpe.check])
+def test_a_withdrawn_or_internal_switch_is_refused(call, name):
+    cause = f"smooth method has no option '{name}'; it takes .*drift, bad_points, detector, letters"
+    with pytest.raises(jbpe.InputError, match=cause):
+        call(jbpe.CalibrationData(**GOOD), **{name: True})
+
+
 def test_a_likelihood_must_be_normalised():
     with pytest.raises(jbpe.InputError, match="sum to 1"):
         jbpe.from_likelihood([0, 1], [0, 1], [[0.5, 0.6], [0.5, 0.5]])

@@ -95,6 +95,7 @@ def test_a_linear_cell_needs_few_points():
         jbpe.calibrate(jbpe.Readings(theta[:7], values[:7]))
 
 
+@pytest.mark.usefixtures("whole_lattice")
 def test_six_standards():
     def binding(theta, floor, height, half):
         return floor + height * theta / (theta + half)
@@ -107,7 +108,7 @@ def test_six_standards():
         noise = ((binding(standards, *a) - values) ** 2).sum() / 3
         along = np.array([1, 6 / (6 + a[2]), -6 * a[1] / (6 + a[2]) ** 2])
         std = np.sqrt(noise / 3 + along @ covariance @ along) * (6 + a[2]) ** 2 / (a[1] * a[2])
-        both = [{"formula": binding, "guess": [0.3, 0.5, 5], "prior_averaging": True}, {}]
+        both = [{"formula": binding, "guess": [0.3, 0.5, 5]}, {}]
         scan = jbpe.Readings(standards, values)
         ratios.append(
             [jbpe.estimate(jbpe.calibrate(scan, **o), readings=run).std / std for o in both]

@@ -69,9 +69,9 @@ def test_a_clipped_run_allows_all_that_lies_beyond_the_rail(clipped, tmp_path):
         assert posterior.mean == pytest.approx((0.755 + 1) / 2, abs=0.015)
 
 
-def test_the_model_behind_a_detector_has_a_gradient_and_a_refit(clipped, rng, quick):
+def test_the_model_behind_a_detector_has_a_gradient_and_a_refit(clipped, rng):
     scan = clipped[0]
-    calibration = jbpe.calibrate(scan, **quick)
+    calibration = jbpe.calibrate(scan)
     shots, model = np.array([0.7, 0.66, 0.7, 0.69]), calibration.model
     ends = [jbpe.log_likelihood(model, 0.68 + x, shots) for x in (-1e-4, 1e-4)]
     slope = jax.jit(jax.grad(jbpe.log_likelihood, 1))(model, 0.68, shots)
@@ -103,10 +103,10 @@ def test_recalibration_behind_a_detector(clipped, rng):
         (lambda x: np.random.default_rng(0).poisson(2 * x[:, 0] ** 2 + 0.05), {}, None),
     ],
 )
-def test_what_is_found_or_stated(rng, detector, options, said, quick):
+def test_what_is_found_or_stated(rng, detector, options, said):
     theta = np.repeat(LINE[::2], 4)
     values = detector(rng.normal(np.c_[theta, 1 - theta], 0.02))
-    notes = jbpe.calibrate(jbpe.Readings(theta, values), **options, **quick).notes
+    notes = jbpe.calibrate(jbpe.Readings(theta, values), **options).notes
     found = [note for note in notes if "the fit allows" in note]
     assert said in found[0] if said else not found
 
@@ -147,13 +147,11 @@ def test_a_reading_far_more_precise_than_the_scans(rng):
 
 
 @pytest.mark.parametrize("dead", [[17, 18], [26, 28], [38, 39]])
-def test_two_dead_points_are_both_named(rng, dead, quick):
+def test_two_dead_points_are_both_named(rng, dead):
     theta = np.linspace(0, 1, 40)
     p = stats.binom.pmf(np.arange(7), 6, 0.5 - 0.42 * np.cos(2.7 * theta[:, None] + 0.2))
     p[dead] = 0.99 * np.eye(7)[0] + 0.01 / 7
-    calibration = jbpe.calibrate(
-        jbpe.CalibrationData(theta, range(7), rng.multinomial(200, p)), **quick
-    )
+    calibration = jbpe.calibrate(jbpe.CalibrationData(theta, range(7), rng.multinomial(200, p)))
     named = np.rint(39 * np.array(calibration.bad_points))
     assert set(dead) <= set(named) and len(named) <= 3  # a chance point is allowed
 
@@ -163,11 +161,11 @@ def test_trailing_references_are_bad_points():
     assert jbpe.calibrate(scan).bad_points == pytest.approx([62, 63])
 
 
-def test_a_quiet_floor_does_not_ring(quick):
+def test_a_quiet_floor_does_not_ring():
     scan, hits = jbpe.read_calibration(CASES / "quiet-floor.csv"), []
     for fold in (2,):
         out = np.isin(scan.theta, scan.theta[1:-1][fold::5])
-        calibration = jbpe.calibrate(scan.select(~out), **quick)
+        calibration = jbpe.calibrate(scan.select(~out))
         runs = jbpe.estimate(calibration, readings=scan.values[out, None])
         hits += runs.covers(scan.theta[out]).tolist()
     assert np.mean(hits) >= 0.9
@@ -194,8 +192,8 @@ def test_steps_and_the_table_agree_with_estimate_on_bitstrings(rng):
     assert likeliest == pytest.approx(posterior.mean, abs=posterior.std)
 
 
-def test_check_says_how_much_of_the_range_is_clipped(clipped, quick):
-    report = jbpe.check(clipped[0], **quick)
+def test_check_says_how_much_of_the_range_is_clipped(clipped):
+    report = jbpe.check(clipped[0])
     assert int(report.verdict.split("clips over ")[1][:2]) == pytest.approx(24, abs=3)
     assert report.numbers["sensitivity"]["best"] == pytest.approx(0.03, rel=0.2)
 

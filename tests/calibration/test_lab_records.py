@@ -11,7 +11,6 @@ from scipy import optimize, stats
 import jbpe
 
 pytestmark = pytest.mark.usefixtures("quick_search")
-QUICK = dict.fromkeys(["soft_link", "prior_averaging", "response_warps", "kinks", "pieces"], False)
 
 
 def saved(calibration, tmp_path):
@@ -35,7 +34,7 @@ def photons():
     seconds = rng.uniform(0.3, 30, 300)
     counts = rng.poisson(rates(theta) * seconds[:, None])
     table = {"theta": theta, "ch1": counts[:, 0], "ch2": counts[:, 1], "exposure (s)": seconds}
-    return jbpe.calibrate(jbpe.read_calibration(table), **QUICK)
+    return jbpe.calibrate(jbpe.read_calibration(table))
 
 
 def test_photons_have_poissons_posterior(photons, tmp_path, command):
@@ -74,7 +73,7 @@ def test_photons_that_come_in_bunches_count_for_less(rng):
     theta, truth = rng.random((200, 2)), rng.uniform(0.2, 0.8, (200, 2))
     seconds = rng.uniform(5, 50, (200, 1))
     scan = jbpe.Readings(theta, read(theta, seconds), exposure=seconds[:, 0])
-    sensor = jbpe.calibrate(scan, **QUICK)
+    sensor = jbpe.calibrate(scan)
     posterior = jbpe.estimate(sensor, readings=read(truth, 200)[:, None], exposure=200)
     assert posterior.covers(truth).mean() == pytest.approx(0.95, abs=0.045)
 
@@ -83,7 +82,7 @@ def test_points_of_doubtful_theta_count_for_less(rng, tmp_path):
     true, sigma = np.linspace(0, 1, 40), np.tile([0.002, 0.05], 20)
     table = {"theta (T)": rng.normal(true, sigma), "theta_error (mT)": 1000 * sigma}
     table["reading"] = rng.normal(true + 0.3 * true**2, 0.002)
-    sensor = saved(jbpe.calibrate(jbpe.read_calibration(table), **QUICK), tmp_path)
+    sensor = saved(jbpe.calibrate(jbpe.read_calibration(table)), tmp_path)
     truth = np.linspace(0.2, 0.8, 7)
     posterior = jbpe.estimate(sensor, readings=np.tile(truth + 0.3 * truth**2, (100, 1)).T)
     # The twenty good points fix a quadratic to 0.001. Unweighted, all forty would give 0.01.
@@ -126,7 +125,7 @@ def test_a_spectrum_counts_by_the_channels_that_it_has(rng, tmp_path, command, c
     names = [f"reading{i + 1}" for i in range(channels)]
     table = pd.DataFrame(read(theta, 0.08), columns=names).assign(theta=theta)
     scan = jbpe.read_calibration(table, skip_missing=True)
-    sensor, spectra = saved(jbpe.calibrate(scan, **QUICK), tmp_path), read(truth, 0.2)
+    sensor, spectra = saved(jbpe.calibrate(scan), tmp_path), read(truth, 0.2)
     posterior = jbpe.estimate(sensor, readings=spectra[:, None], skip_missing=True)
     slopes = (line(truth + 1e-6, channels) - line(truth, channels)) / 1e-6
     bound = 0.01 / np.sqrt((slopes**2 * ~np.isnan(spectra)).sum(axis=1))
@@ -142,7 +141,7 @@ def test_a_lost_quadrature_leaves_the_others_ambiguity(rng):
     runs = np.tile(
         [[np.nan, np.sin(0.7)], [np.cos(0.7), np.nan], [np.cos(0.7), np.sin(0.7)]], (5, 1, 1)
     )
-    sensor = jbpe.calibrate(scan, **QUICK)
+    sensor = jbpe.calibrate(scan)
     posterior = jbpe.estimate(sensor, readings=runs.swapaxes(0, 1), skip_missing=True)
     assert posterior.covers(0.7).all() and posterior[0].covers(np.pi - 0.7)
     assert posterior.std[1] == pytest.approx(0.01 / np.sin(0.7) / 5**0.5, rel=0.3)

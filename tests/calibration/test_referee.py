@@ -9,12 +9,10 @@ from jbpe.calibration import comparison, referee
 from jbpe.calibration.options import Options
 from jbpe.calibration.polynomial import search
 from jbpe.calibration.polynomial.candidate import fit_polynomials
+from jbpe.calibration.smooth import selection
 from jbpe.calibration.task import Task
 
 pytestmark = pytest.mark.usefixtures("quick_search")
-QUICK = dict.fromkeys(
-    ["bad_points", "response_warps", "point_warps", "kinks", "varying_noise"], False
-)
 THETA = np.linspace(3, 5, 40) ** 2
 
 
@@ -71,11 +69,17 @@ def test_the_plainest_model_that_does_as_well_is_chosen(response, name, rng):
     }
 
 
-def test_regions_that_cover_too_little_are_widened_and_a_note_says_so(rng):
+def test_regions_that_cover_too_little_are_widened_and_a_note_says_so(
+    rng, monkeypatch, calibrate_without_polynomials
+):
+    """The fit is made blind to scatter, so that its own error is too small."""
+    monkeypatch.setattr(selection, "SHOTS_FOR_OVERDISPERSION", np.inf)
+    fit = selection.fit_outcomes
+    monkeypatch.setattr(selection, "fit_outcomes", lambda *given, **_: fit(*given, steady=True))
     x = np.linspace(0, 1, 60)
     p = 0.2 + 0.6 * x + rng.normal(0, 0.03, 60)
     scan = jbpe.CalibrationData(x, [0, 1], rng.multinomial(5000, np.c_[1 - p, p]))
-    calibration = jbpe.calibrate(scan, scatter=False, polynomials=False, bad_points=False)
+    calibration = calibrate_without_polynomials(scan, bad_points=False)
     truth = rng.uniform(0.2, 0.8, 400)
     p = 0.2 + 0.6 * truth + rng.normal(0, 0.03, 400)
     posterior = jbpe.estimate(calibration, rng.multinomial(5000, np.c_[1 - p, p]))
@@ -87,7 +91,8 @@ def test_check_lists_the_plain_fit_and_distrusts_a_model_that_loses_to_it(rng, m
     monkeypatch.setattr("jbpe.evaluation.holdout.FOLDS", 3)
     theta = np.geomspace(1.5, 300, 12)
     scan = jbpe.Readings(theta, 5e3 * theta**-0.8 * rng.normal(1, 1e-3, 12))
-    good, forced = (jbpe.check(scan, polynomials=each, **QUICK) for each in (True, False))
+    # A stated detector rules the polynomial out.
+    good, forced = (jbpe.check(scan, clip=clip, bad_points=False) for clip in (None, (0, None)))
     assert good.trusted
     assert "* polynomial" in repr(good)
     assert "a plain polynomial finds left-out points better" in forced.verdict

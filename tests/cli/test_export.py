@@ -13,7 +13,6 @@ import jbpe
 
 pytestmark = pytest.mark.usefixtures("quick_search")
 HOSTILE = 'B */ "x" ??/ \\\n#error é $unit jbpe_x'
-QUICK = dict.fromkeys(["soft_link", "prior_averaging", "response_warps", "kinks", "pieces"], False)
 COUNTING = r"""
 #include <stdio.h>
 #include "sensor.h"
@@ -71,7 +70,7 @@ def test_a_header_of_counts_gives_the_estimate(command, rng, period):
     theta = np.linspace(0, 2 * np.pi, 40, endpoint=False) if period else np.linspace(0.2, 2.5, 30)
     counts = rng.multinomial(2000, fringes(theta))
     scan = jbpe.CalibrationData(theta, ["g", '"e', "f"], counts, ["x", "y"], name=HOSTILE)
-    jbpe.save(sensor := jbpe.calibrate(scan, period=period, **QUICK), "sensor.npz")
+    jbpe.save(sensor := jbpe.calibrate(scan, period=period), "sensor.npz")
     said = command("export sensor.npz -o sensor.h").out
     truth = np.array([0.21, 0.9, 1.7, 2.45, 6.27 if period else 1.2])
     runs = np.concatenate([rng.multinomial(m, fringes(truth)) for m in (0, 3, 100, 5000, 500_000)])
@@ -103,7 +102,7 @@ def test_a_coarse_grid_says_how_many_shots_it_takes(command, rng):
 def thermometer(command, rng):
     theta = np.linspace(4, 300, 60)
     table = {"T (K)": theta, "reading (=V)": rng.normal(2 + 30 / (theta + 40), 1e-4)}
-    jbpe.save(sensor := jbpe.calibrate(jbpe.read_calibration(table), **QUICK), "sensor.npz")
+    jbpe.save(sensor := jbpe.calibrate(jbpe.read_calibration(table)), "sensor.npz")
     return sensor
 
 
@@ -144,7 +143,5 @@ def test_what_cannot_be_exported_is_refused(command, name, output, reason):
 
 def test_a_reading_that_turns_back_is_refused(command, rng):
     theta = np.linspace(0, 3, 30)
-    jbpe.save(
-        jbpe.calibrate(jbpe.Readings(theta, rng.normal(np.sin(theta), 0.01)), **QUICK), "a.npz"
-    )
+    jbpe.save(jbpe.calibrate(jbpe.Readings(theta, rng.normal(np.sin(theta), 0.01))), "a.npz")
     assert "turns back near 1.5" in command("export a.npz -o a.csv", 1).err

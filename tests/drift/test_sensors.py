@@ -209,9 +209,9 @@ def test_a_monitor_takes_out_a_shared_gain(command):
         jbpe.estimate(calibration, readings=[1.0])
 
 
-def test_check_says_what_drifts_and_what_to_do(scan, quick, monkeypatch):
+def test_check_says_what_drifts_and_what_to_do(scan, monkeypatch):
     monkeypatch.setattr("jbpe.evaluation.holdout.FOLDS", 2)
-    report = jbpe.check(scan, **quick)
+    report = jbpe.check(scan)
     drift, white = report.numbers["drift"], (NOISE / 0.8) ** 2
     assert drift["levers"] == ["the offset"] and "take a reference every" in repr(report)
     assert drift["wander"] == pytest.approx(STEP * END**0.5 / 0.8, rel=0.3)
@@ -226,18 +226,16 @@ def test_check_doubts_a_scan_whose_past_does_not_predict_its_future(rng):
 
 
 @pytest.mark.parametrize("lag", [0, 0.01])
-def test_check_finds_hysteresis(lag, rng, quick):
+def test_check_finds_hysteresis(lag, rng):
     up = np.linspace(0, 1, 20)
     theta, side = np.tile(np.r_[up, up[::-1]], 4), np.tile(np.repeat([1, -1], 20), 4)
-    report = jbpe.check(
-        jbpe.Readings(theta, rng.normal(response(theta - lag * side), NOISE)), **quick
-    )
+    report = jbpe.check(jbpe.Readings(theta, rng.normal(response(theta - lag * side), NOISE)))
     assert ("hysteresis" in report.verdict) == (not report.trusted) == bool(lag)
     assert (report.numbers["hysteresis"] or 0) == pytest.approx(2 * lag * 0.8 / NOISE, rel=0.35)
 
 
-def test_check_says_that_one_sweep_hides_drift(fringe_scan, quick):
-    assert "a second sweep would show it" in repr(jbpe.check(fringe_scan, **quick))
+def test_check_says_that_one_sweep_hides_drift(fringe_scan):
+    assert "a second sweep would show it" in repr(jbpe.check(fringe_scan))
 
 
 @pytest.mark.parametrize(

@@ -14,10 +14,10 @@ def identity_features(size):
     return linear(Expansion(), np.zeros(size), np.eye(size))
 
 
-def sampled_tally(rng, p, shots, x, options):
+def sampled_tally(rng, p, shots, x):
     """Multinomial counts along one parameter that does not wrap."""
     counts = 1.0 * rng.multinomial(shots, p).T
-    return scan.tally(x[:, None], counts, np.array([False]), options)
+    return scan.tally(x[:, None], counts, np.array([False]), Options())
 
 
 def task_of(data, formula=None, limits=None, **options):

@@ -9,11 +9,9 @@ LINE = np.array([False])
 
 
 @pytest.fixture
-def sample_of(quick, monkeypatch):
-    monkeypatch.setattr("jbpe.calibration.gp.search.PLAUSIBLE", 0.0)  # no priors are averaged
-
-    def sample(x, values, errors=None, wraps=LINE, **options):
+def sample_of(quick_search):
+    def sample(x, values, errors=None, wraps=LINE):
         data = jbpe.Readings(x, values, errors)
-        return samples(data, data.points, wraps, Options(**quick | options))[0]
+        return samples(data, data.points, wraps, Options())[0]
 
     return sample

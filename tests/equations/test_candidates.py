@@ -1,13 +1,12 @@
 """What the driver asks of each candidate, and which candidates a scan is offered."""
 
 from dataclasses import replace
-from functools import partial
 from types import SimpleNamespace
 
-import builders
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from builders import task_of
 
 import jbpe
 from jbpe.calibration import driver, methods, offer
@@ -27,11 +26,6 @@ PLANE = np.random.default_rng(1).random((90, 2))
 close = np.testing.assert_allclose
 
 
-@pytest.fixture
-def task_of(quick):
-    return partial(builders.task_of, **quick)
-
-
 def rails(size, high=np.inf):
     return Limits(np.full(size, -np.inf), np.full(size, high), np.zeros(size))
 
@@ -43,7 +37,7 @@ def two_settings_of_counts(rng):
     return jbpe.CalibrationData(X, ["a", "b", "c"], counts, ["x", "y"])
 
 
-def test_a_refit_finds_each_good_points_counts_in_the_labs_table(rng, task_of):
+def test_a_refit_finds_each_good_points_counts_in_the_labs_table(rng):
     data = two_settings_of_counts(rng)
     fit = lattice.fit_lattice(task_of(data))
     _, source = fit.calibration.model.structure.sources
@@ -61,7 +55,7 @@ def test_a_refit_finds_each_good_points_counts_in_the_labs_table(rng, task_of):
 
 
 @pytest.mark.unannotated
-def test_corrected_frequencies_become_counts_of_the_same_shots(rng, task_of, monkeypatch):
+def test_corrected_frequencies_become_counts_of_the_same_shots(rng, monkeypatch):
     data = two_settings_of_counts(rng)
     fit, tables = lattice.fit_lattice(task_of(data)), []
     monkeypatch.setattr(lattice.setting, "of_counts", lambda _, table, *__: tables.append(table))
@@ -72,7 +66,7 @@ def test_corrected_frequencies_become_counts_of_the_same_shots(rng, task_of, mon
     assert not tables[1][3].any() and tables[1][9, 1] == 0
 
 
-def test_values_are_in_the_order_of_time_and_a_refit_follows_them(rng, task_of):
+def test_values_are_in_the_order_of_time_and_a_refit_follows_them(rng):
     theta, labels = np.tile(X, 2), np.repeat(["x", "y"], 24)
     readings = rng.normal(np.c_[theta**2, np.sin(theta)], 0.02)
     data = jbpe.Readings(theta, readings, settings=labels, times=rng.permutation(48))
@@ -89,18 +83,18 @@ def test_values_are_in_the_order_of_time_and_a_refit_follows_them(rng, task_of):
 
 
 @pytest.mark.parametrize("swing", [0.0, 0.4])
-def test_cells_feel_a_drift_of_their_shares(rng, task_of, swing):
+def test_cells_feel_a_drift_of_their_shares(rng, swing):
     theta = np.tile(X[::2], 150)
     up = 0.5 + 0.4 * np.cos(theta + swing * np.sin(np.arange(1800) / 150))
     clouds = rng.normal(np.outer(rng.random(1800) < up, [6.0, 2.0]))
-    fit = lattice.fit_lattice(task_of(jbpe.Readings(theta, clouds), dictionaries=False))
+    fit = lattice.fit_lattice(task_of(jbpe.Readings(theta, clouds)))
     assert fit.has_cells and fit.feels_drift(one_sweep=False) == bool(swing)
     assert type(fit.calibration.readout.densities[0]).__name__ == "Cells"
     assert type(fit.free.readout.densities[0]).__name__ == "Student"
 
 
 @pytest.mark.unannotated
-def test_a_lattice_has_what_any_of_its_settings_has(rng, task_of):
+def test_a_lattice_has_what_any_of_its_settings_has(rng):
     fit = lattice.fit_lattice(task_of(jbpe.Readings(X, rng.normal(X, 0.02))))
     (plain,) = fit.settings
     other = plain._replace(chosen=SimpleNamespace(allowance=0.3, in_words="cells"))
@@ -112,7 +106,7 @@ def test_a_lattice_has_what_any_of_its_settings_has(rng, task_of):
     assert both.is_warped
 
 
-def test_a_right_formula_is_judged_as_leaning_on_all_points_alike(rng, task_of):
+def test_a_right_formula_is_judged_as_leaning_on_all_points_alike(rng):
     data = jbpe.Readings(X, rng.normal(2 + X**2, 0.02))
     written = understood(lambda t, a, b: a + b * t**2, [1, 2], None)
     fit = lattice.fit_lattice(task_of(data, written))
@@ -161,13 +155,13 @@ def offered(monkeypatch):
     ],
 )
 def test_the_offer_follows_the_scans_shape(
-    rng, task_of, offered, points, parameters, parts, found, expected
+    rng, offered, points, parameters, parts, found, expected
 ):
     data = jbpe.Readings(rng.random((points, parameters)), rng.normal(size=(points, parts)))
     assert offered(task_of(data), **found) == expected
 
 
-def test_what_the_kernel_cannot_take_goes_to_the_lattice(rng, task_of, offered):
+def test_what_the_kernel_cannot_take_goes_to_the_lattice(rng, offered):
     values, written = rng.normal(size=90), understood(lambda t, a: a[0] * t[:, 0], [1], None)
     assert offered(task_of(jbpe.Readings(PLANE, values), written)) == "lattice"
     assert offered(task_of(jbpe.Readings(PLANE @ [[1, 1], [0, 0.3]], values))) == "lattice"
@@ -194,19 +188,17 @@ def test_what_the_kernel_cannot_take_goes_to_the_lattice(rng, task_of, offered):
         (4, {"barely": (False, True)}, "kernel"),
     ],
 )
-def test_many_parts_are_also_fitted_without_their_detector(
-    rng, task_of, offered, parts, found, expected
-):
+def test_many_parts_are_also_fitted_without_their_detector(rng, offered, parts, found, expected):
     data = jbpe.Readings(PLANE, rng.normal(size=(90, parts)))
     assert offered(task_of(data, limits=rails(parts)), **found) == expected
 
 
-@pytest.mark.parametrize(("bend", "may_drop"), [(0.0, True), (0.3, True), (0.3, False)])
-def test_a_formula_on_the_kernel_has_the_error_of_least_squares(rng, task_of, bend, may_drop):
+@pytest.mark.parametrize("bend", [0.0, 0.3])
+def test_a_formula_on_the_kernel_has_the_error_of_least_squares(rng, bend):
     design = np.c_[np.ones(90), PLANE[:, 0], PLANE[:, 1] ** 2]
     values = rng.normal(design @ [1, 2, -1] + bend * np.sin(4 * PLANE[:, 0]), 0.02)
     written = understood(lambda t, a, b, c: a + b * t[:, 0] + c * t[:, 1] ** 2, [0, 1, 1], None)
-    task = task_of(jbpe.Readings(PLANE, values), written, free_fallback=may_drop, scatter=False)
+    task = task_of(jbpe.Readings(PLANE, values), written)
     fit = kernel.fit_kernel(task)
     calibration = fit.calibration
     surface = calibration.model.responses[0]
@@ -215,7 +207,6 @@ def test_a_formula_on_the_kernel_has_the_error_of_least_squares(rng, task_of, be
     assert calibration.formula.fits == fit.follows_formula == (not bend)
     if bend:
         assert ("free fit is used" in str(calibration.notes)) == (surface.formula is None)
-        assert may_drop or surface.formula is not None
         truth = surface.features((design @ [1, 2, -1] + bend * np.sin(4 * PLANE[:, 0]))[:, None])
         assert 0.2 < np.mean((mean - truth) ** 2 / error) < 3
         return
@@ -230,7 +221,7 @@ def test_a_formula_on_the_kernel_has_the_error_of_least_squares(rng, task_of, be
     close(again(task.frame.to_unit(PLANE)).mean - mean, gain * 0.1 * PLANE[:, :1], atol=0.02)
 
 
-def test_the_kernel_follows_a_signal_beyond_its_rail(rng, task_of):
+def test_the_kernel_follows_a_signal_beyond_its_rail(rng):
     signal = PLANE @ [1.0, 0.5]
     readings = rng.normal(np.repeat(signal, 4), 0.05).clip(max=1.0)
     task = task_of(jbpe.Readings(np.repeat(PLANE, 4, axis=0), readings), limits=rails(1, 1.0))
@@ -243,7 +234,7 @@ def test_the_kernel_follows_a_signal_beyond_its_rail(rng, task_of):
     close(fit.shared * 4 / fit.noise, fit.curves.noise_factor.item() - 1, atol=1e-9)
 
 
-def test_a_lone_miss_of_a_polynomial_is_left_out_at_its_own_setting(rng, task_of):
+def test_a_lone_miss_of_a_polynomial_is_left_out_at_its_own_setting(rng):
     values = rng.normal(np.tile(X, 2), 0.01)
     values[24 + 7] += 0.5
     task = task_of(jbpe.Readings(np.tile(X, 2), values, settings=np.repeat(["x", "y"], 24)))
@@ -254,7 +245,7 @@ def test_a_lone_miss_of_a_polynomial_is_left_out_at_its_own_setting(rng, task_of
     assert [len(bad) for bad in fit_polynomials(task, innocent).bad_points] == [0, 1]
 
 
-def test_rows_are_grouped_by_visit_only_where_visits_have_repeats(rng, task_of):
+def test_rows_are_grouped_by_visit_only_where_visits_have_repeats(rng):
     sweeps = np.tile(X[:4], 3)
     assert task_of(jbpe.Readings(sweeps, rng.normal(size=12))).group.tolist() == [0, 1, 2, 3] * 3
     twice = np.repeat(sweeps, 2)
@@ -273,7 +264,7 @@ def test_a_calibration_that_loses_to_the_plain_fit_says_so(rng, monkeypatch):
     data = jbpe.Readings(X, rng.normal(X, 0.01))
     assert not jbpe.calibrate(data).details.loses_to_plain_fit
     monkeypatch.setattr(Verdict, "beats", lambda *_: True)
-    assert jbpe.calibrate(data, polynomials=False).details.loses_to_plain_fit
+    assert jbpe.calibrate(data, clip=(0, None)).details.loses_to_plain_fit
 
 
 @pytest.mark.unannotated
@@ -286,9 +277,7 @@ def test_regions_that_cover_too_little_are_widened_by_the_root_of_the_factor(smo
 
 
 @pytest.mark.parametrize("is_declared", [True, False])
-def test_photons_are_scaled_to_their_exposure_and_come_first_if_it_is_stated(
-    rng, task_of, is_declared
-):
+def test_photons_are_scaled_to_their_exposure_and_come_first_if_it_is_stated(rng, is_declared):
     seconds = rng.uniform(2, 6, 90) if is_declared else np.ones(90)
     rate = 30 + 50 * PLANE[:, 0] + 20 * PLANE[:, 1]
     stated = {"exposure": seconds} if is_declared else {}
@@ -303,25 +292,22 @@ def test_photons_are_scaled_to_their_exposure_and_come_first_if_it_is_stated(
     assert not setting.observed.can_show_outliers(setting.rows._replace(weight=np.full(90, 0.05)))
 
 
-@pytest.mark.parametrize("varying", [True, False])
-def test_the_kernel_finds_a_signal_below_a_floor_and_follows_a_shift(rng, task_of, varying):
+def test_the_kernel_finds_a_signal_below_a_floor_and_follows_a_shift(rng):
     theta = np.repeat(PLANE, 4, axis=0)
     readings = rng.normal(theta @ [1.0, 0.5], 0.05).clip(0.5)
     floor = Limits(np.array([0.5]), np.array([np.inf]), np.zeros(1))
-    fit = kernel.fit_kernel(
-        task_of(jbpe.Readings(theta, readings), limits=floor, varying_noise=varying)
-    )
+    fit = kernel.fit_kernel(task_of(jbpe.Readings(theta, readings), limits=floor))
     (setting,), (before,) = fit.settings, fit.fits
     _, is_free = setting.observed._off_rails(setting.rows, setting.basis)
     assert (is_free == (setting.observed.parts > 0.5)).all()
-    assert (np.ptp(before.noise) > 1e-9) == varying
+    assert np.ptp(before.noise) > 1e-9
     close(np.median(before.noise) ** 0.5, 0.05 * before.features.weights[0].item(), rtol=0.15)
     (after,) = fit.refitted(fit.values + 2).fits
     close(np.median(after.curves.fitted.mean - before.curves.fitted.mean), 2, atol=0.1)
     assert "behind the detector" in fit.description and fit.allowance > 0
 
 
-def test_the_first_curves_behind_a_rail_weigh_the_free_readings_by_their_errors(rng, task_of):
+def test_the_first_curves_behind_a_rail_weigh_the_free_readings_by_their_errors(rng):
     theta, errors = np.repeat(PLANE, 3, axis=0), np.tile([0.02, 0.04, 0.08], 90)
     readings = rng.normal(theta @ [1.0, 0.5], errors).clip(max=1.0)
     fit = kernel.fit_kernel(task_of(jbpe.Readings(theta, readings, errors), limits=rails(1, 1.0)))
@@ -366,7 +352,7 @@ def test_a_shared_error_of_theta_adds_its_variance(rng):
     close(jbpe.estimate(jbpe.recalibrate(found, reference), readings=[2.0]).std, 0.13, rtol=0.05)
 
 
-def test_a_right_formula_has_the_values_and_errors_of_least_squares(rng, task_of):
+def test_a_right_formula_has_the_values_and_errors_of_least_squares(rng):
     design = np.c_[np.ones(24), np.sin(2 * X), np.cos(2 * X)]
     values = rng.normal(design @ [1, 2, 0.5], 0.01)
     written = understood(
@@ -378,7 +364,7 @@ def test_a_right_formula_has_the_values_and_errors_of_least_squares(rng, task_of
     close(fitted.errors**2, np.diag(np.linalg.inv(design.T @ design)) * squares / 21, rtol=0.25)
 
 
-def test_a_wrong_formula_is_not_what_the_referee_judges(rng, task_of):
+def test_a_wrong_formula_is_not_what_the_referee_judges(rng):
     written = understood(lambda t, a, b: a + b * t, [1, 2], None)
     fit = lattice.fit_lattice(task_of(jbpe.Readings(X, rng.normal(X**3, 0.02)), written))
     assert not (fit.follows_formula or fit.calibration.formula.fits) and fit.judged is fit.free
@@ -399,7 +385,7 @@ def test_errors_of_theta_are_imputed_from_a_pilot_without_drift(rng, monkeypatch
 @pytest.mark.parametrize(
     ("points", "may_be_plain", "least"), [(4, True, 5), (5, True, 20), (4, False, 20)]
 )
-def test_too_few_points_are_told_how_many_would_do(rng, task_of, points, may_be_plain, least):
+def test_too_few_points_are_told_how_many_would_do(rng, points, may_be_plain, least):
     task = task_of(jbpe.Readings(rng.random((points, 3)), rng.normal(size=points)))
     assert f"at least {least} points" in str(
         driver._too_few_points(task, may_be_plain=may_be_plain)
@@ -456,7 +442,7 @@ def test_slow_noise_that_a_visit_shares_explains_its_misses(
 
 
 @pytest.mark.unannotated
-def test_plain_readings_on_a_grid_are_widened_and_strings_are_not(rng, task_of, monkeypatch):
+def test_plain_readings_on_a_grid_are_widened_and_strings_are_not(rng, monkeypatch):
     monkeypatch.setattr(driver, "with_widening", lambda calibration, _: calibration)
     score, widening = SimpleNamespace(covered=np.arange(5) < 3), SimpleNamespace(factor=4.0)
     verdict = SimpleNamespace(covers_too_little=True, score=score, widening=widening)
@@ -500,12 +486,13 @@ def test_a_gap_in_a_period_must_be_wide_beside_both_the_period_and_the_spacing(
 
 @pytest.mark.parametrize(("factor", "is_anew"), [(0.9, True), (1.1, False)])
 def test_noise_is_learned_anew_about_a_formula_that_is_far_closer_than_the_free_fit(
-    rng, task_of, monkeypatch, factor, is_anew
+    rng, monkeypatch, factor, is_anew
 ):
+    monkeypatch.setattr("jbpe.calibration.smooth.noise.tails_about_curves", lambda *_: (200.0, 1.0))
     design, errors = np.c_[np.ones(24), X, X**2, X**3], np.resize([0.01, 0.04], 24)
     data = jbpe.Readings(X, rng.normal(design @ [1, 2, -1, 0.5], errors), errors)
     written = understood(lambda t, a: jnp.polyval(a[::-1], t), np.ones(4), None)
-    task = task_of(data, written, varying_noise=False, heavy_tails=False)
+    task = task_of(data, written)
     fit = lattice.fit_lattice(task)
     first, (free,) = replace(fit).formula, [each.means for each in fit.settings]
     best = np.polyfit(X, data.values, 3, w=1 / errors)[::-1]
@@ -525,7 +512,7 @@ def test_noise_is_learned_anew_about_a_formula_that_is_far_closer_than_the_free_
 
 
 @pytest.mark.unannotated
-def test_the_referee_judges_the_smooth_curves_behind_any_pieces(rng, task_of):
+def test_the_referee_judges_the_smooth_curves_behind_any_pieces(rng):
     fit = lattice.fit_lattice(task_of(jbpe.Readings(X, rng.normal(X, 0.02))))
     (plain,) = fit.settings
     pieces = plain._replace(means=ChosenPieces(plain.means))
@@ -538,7 +525,7 @@ def test_the_referee_judges_the_smooth_curves_behind_any_pieces(rng, task_of):
 
 @pytest.mark.unannotated
 def test_corrected_visits_count_by_their_shots_and_an_outcome_that_vanishes_keeps_its_counts(
-    task_of, monkeypatch
+    monkeypatch,
 ):
     data = jbpe.CalibrationData(
         [0, 1, 0, 1], list("abc"), [[5, 4, 1], [2, 6, 2], [10, 19, 1], [1, 8, 1]]
@@ -550,7 +537,7 @@ def test_corrected_visits_count_by_their_shots_and_an_outcome_that_vanishes_keep
     close(table, [np.array([12, 28, 2]) * 40 / 42, np.array([0, 17, 3]) * 20 / 20])
 
 
-def test_a_place_of_two_parameters_is_one_point_and_shares_sum_to_one(rng, task_of):
+def test_a_place_of_two_parameters_is_one_point_and_shares_sum_to_one(rng):
     theta = np.indices((3, 2)).reshape(2, -1).T
     counts = jbpe.CalibrationData(theta, [0, 1], rng.integers(1, 9, (6, 2, 2)), ["x", "y"])
     task, place = task_of(counts), np.array([[0.5, 1.0]])
@@ -562,7 +549,7 @@ def test_a_place_of_two_parameters_is_one_point_and_shares_sum_to_one(rng, task_
     close(readings.places(np.arange(3), np.array([0, 0, 1]), weight)[3], [0.25, 0.75, 1])
 
 
-def test_a_formula_must_give_probabilities_or_readings_of_the_scans_kind(task_of):
+def test_a_formula_must_give_probabilities_or_readings_of_the_scans_kind():
     counts = jbpe.CalibrationData(X, [0, 1, 2], np.ones((24, 3)))
     assert task_of(counts, understood(lambda t, a: a * np.ones((24, 1)), [0.2, 0.3, 0.5], None)).lab
     assert task_of(jbpe.Readings(X, X), understood(lambda t, a: a * t[:, None], [1], None)).lab

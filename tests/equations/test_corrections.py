@@ -97,11 +97,11 @@ def test_the_posterior_of_an_offset_is_that_of_quadrature(centre, width):
 
 
 @pytest.fixture(scope="module")
-def line(quick):
+def line(quick_search, calibrate_without_polynomials):
     """Its θ has a std of 0.02 from one reading."""
     theta = np.repeat(np.linspace(0, 1, 30), 8)
     values = np.random.default_rng(5).normal(1 + 2 * theta, 0.04)
-    return jbpe.calibrate(jbpe.Readings(theta, values), polynomials=False, drift=False, **quick)
+    return calibrate_without_polynomials(jbpe.Readings(theta, values), drift=False)
 
 
 def test_a_reference_gives_each_points_mean_and_noise(line, rng):
@@ -294,11 +294,11 @@ def test_a_second_recalibration_replaces_the_first_ones_note_and_keeps_the_other
             jbpe.recalibrate(line, jbpe.Readings(points, [2.0, 2.0]))
 
 
-def test_imputed_theta_is_as_near_the_truth_as_its_posterior_is_wide(rng, quick):
+def test_imputed_theta_is_as_near_the_truth_as_its_posterior_is_wide(rng):
     stated = np.repeat(np.linspace(10, 30, 60), 3)
     truth = stated + np.repeat(rng.normal(0, 0.5, 60), 3)
     scan = jbpe.Readings(stated, rng.normal(truth, 0.2), theta_errors=0.5)
-    pilot = jbpe.calibrate(jbpe.Readings(stated, scan.values), drift=False, **quick)
+    pilot = jbpe.calibrate(jbpe.Readings(stated, scan.values), drift=False)
     found, variance = errors_in_theta.imputed(scan, pilot, 0)
     posterior = 1 / (1 / 0.5**2 + 3 / 0.2**2)
     # A draw errs by twice the variance of a mean; and all share the error of the curves.

@@ -24,14 +24,14 @@ from jbpe.calibration.smooth.piecewise import ChosenPieces
 from jbpe.model.bases import Prior
 from jbpe.model.regression import Problem, log_evidence
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 X, LINE = np.linspace(0, 1, 120), np.array([False])
-QUICK = Options(soft_link=False, prior_averaging=False, response_warps=False, kinks=False)
 close = np.testing.assert_allclose
 
 
 def sample_of(x, values, errors=None):
     data = jbpe.Readings(x, values, errors)
-    return samples(data, data.points, LINE, QUICK)[0]
+    return samples(data, data.points, LINE, Options())[0]
 
 
 def student_fit(x, values, errors=None):
@@ -49,6 +49,7 @@ def test_the_pilot_counts_half_waves_along_each_axis(rng):
     assert 7 <= first <= 12 and 2 <= second <= 4
 
 
+@pytest.mark.usefixtures("whole_lattice")
 def test_the_pilot_finds_a_corner_and_none_in_a_parabola(rng):
     def kink(curve):
         problem = Problem(X[:, None], rng.normal(curve, 0.005)[None], np.full(120, 4.0))
@@ -66,9 +67,10 @@ def test_a_warp_follows_the_blurred_activity():
     close(found.values, integrate.cumulative_trapezoid(found.slope, warp.KNOTS, initial=0), 1e-3)
 
 
+@pytest.mark.usefixtures("whole_lattice")
 def test_a_response_warp_gives_room_to_a_narrow_line(rng):
     values = rng.normal(X + np.exp(-(((X - 0.7) / 0.03) ** 2)), 0.01)
-    priors = Priors(Problem(X[:, None], values[None], np.full(120, 1e4)), LINE, Options())
+    priors = Priors(Problem(X[:, None], values[None], np.full(120, 1e4)), LINE)
     curves, choice = priors.curves(priors.problem)
     priors.offer_warps_along(curves, choice.priors[0])
     (strongest,) = priors.warpings[-1].warps
@@ -78,7 +80,7 @@ def test_a_response_warp_gives_room_to_a_narrow_line(rng):
 
 def test_the_search_for_priors_finds_the_best_of_the_whole_lattice(rng):
     problem = Problem(X[::3, None], rng.normal(np.sin(9 * X[::3]), 0.05)[None], np.full(40, 400.0))
-    priors = Priors(problem, LINE, QUICK)
+    priors = Priors(problem, LINE)
     sites = [Site(0, order, (cutoff,)) for order in range(6) for cutoff in range(20)]
     best = max(sites, key=lambda site: log_evidence(problem, priors.basis(site)).item())
     assert priors.search([problem], priors.seeds()).priors == [best]
@@ -185,7 +187,7 @@ def test_pooled_points_keep_their_shots_and_their_visits():
     pooling = scan.pool(points, shots, 2)
     close(pooling.points[:, 0], [0.6 / 8, 5.5 / 6])
     close(pooling.other_shots_in_visit, [(2 * 1 + 6 * 5) / 8, 5 * 4 / 6])
-    tally = scan.tally(points, np.array([shots - 1, np.ones(4)]), LINE, QUICK)
+    tally = scan.tally(points, np.array([shots - 1, np.ones(4)]), LINE, Options())
     close(tally.pooled(2).other_shots_in_visit, pooling.other_shots_in_visit)
     close(tally.contrast(np.array([1]))[0], (1 / shots - 4 / 14) / np.sqrt(40 / 196))
 
@@ -193,7 +195,7 @@ def test_pooled_points_keep_their_shots_and_their_visits():
 def test_outcomes_with_proportional_responses_are_joined(rng):
     bright = (0.5 + 0.4 * np.cos(3 * X))[:, None]
     p = np.c_[bright * [0.5, 0.3, 0.2], (1 - bright) * [0.6, 0.4]]
-    tally = scan.tally(X[:, None], 1.0 * rng.multinomial(300, p).T, LINE, QUICK)
+    tally = scan.tally(X[:, None], 1.0 * rng.multinomial(300, p).T, LINE, Options())
     groups = grouping.group_outcomes(tally)
     assert (groups == groups[0]).tolist() == [True, True, True, False, False]
     assert groups[3] == groups[4]
@@ -213,8 +215,8 @@ def test_the_amounts_of_overdispersion_are_recovered(rng):
 
 def test_the_likelihood_of_a_fit_to_counts_is_the_binomials(rng):
     hits = rng.binomial(400, 0.5 + 0.3 * np.cos(3 * X))
-    tally = scan.tally(X[:, None], 1.0 * np.array([hits, 400 - hits]), LINE, QUICK)
-    priors = Priors(Problem(X[:, None], tally.contrast(np.arange(1)), tally.shots), LINE, QUICK)
+    tally = scan.tally(X[:, None], 1.0 * np.array([hits, 400 - hits]), LINE, Options())
+    priors = Priors(Problem(X[:, None], tally.contrast(np.arange(1)), tally.shots), LINE)
     prior = Prior.of(priors.basis(priors.seeds()[1]))
     fit = outcomes.fit_outcomes(tally, np.arange(1), 0.7, hits[None] / 400, lambda *_: prior)
     below_best = stats.binom.logpmf(hits, 400, fit.fitted) - stats.binom.logpmf(
@@ -227,7 +229,7 @@ def test_the_likelihood_of_a_fit_to_counts_is_the_binomials(rng):
 def test_left_out_counts_are_standard_normal_despite_overdispersion(rng):
     x = np.linspace(0, 1, 390)
     hits = rng.binomial(500, rng.normal(0.5 + 0.3 * np.cos(3 * x), 0.04))
-    tally = scan.tally(x[:, None], 1.0 * np.array([hits, 500 - hits]), LINE, QUICK)
+    tally = scan.tally(x[:, None], 1.0 * np.array([hits, 500 - hits]), LINE, Options())
     kept = np.arange(390) % 3 > 0
     chosen = ChosenCounts(tally, kept)
     residuals = chosen.loo_residuals(kept)[0]
@@ -274,14 +276,13 @@ def test_readings_of_a_visit_share_part_of_their_noise(rng):
     assert unexplained.item() == pytest.approx(1 - 1.26 * 4 / 25, abs=0.08)
 
 
-def test_phase_noise_widens_the_noise_along_the_curve(rng):
+def test_phase_noise_widens_the_noise_along_the_curve(rng, monkeypatch):
+    monkeypatch.setattr("jbpe.calibration.smooth.noise.CLEAR_EVIDENCE", np.inf)  # one σ for all θ
     x = np.repeat(X, 10)
     phase = rng.normal(2 * np.pi * x, 0.06)
     values = rng.normal(np.c_[np.cos(phase), np.sin(phase)], 0.03)
     sample = sample_of(x, values)
-    sample = sample._replace(
-        options=Options(varying_noise=False, correlations=False, heavy_tails=False)
-    )
+    sample = sample._replace(is_gaussian=True)
     features = identity_features(2)
     chosen = ChosenStudent(sample, features, values, np.ones(120, bool))
     even, jitter = chosen.likelihood.along_curve

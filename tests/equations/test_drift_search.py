@@ -461,12 +461,12 @@ def test_visits_explain_slow_noise_if_they_have_repeats_and_the_fit_allows_for_t
 
 
 @pytest.mark.parametrize("kind", ["hysteresis", "batches"])
-def test_sweeps_that_differ_are_taken_out_and_become_what_each_run_draws(rng, quick, kind):
+def test_sweeps_that_differ_are_taken_out_and_become_what_each_run_draws(rng, kind):
     x = np.linspace(1, 3, 15)
     theta = np.concatenate([x, x[::-1]] * 4 if kind == "hysteresis" else [x] * 8)
     levels = np.array([1.0, -1] * 4 if kind == "hysteresis" else [1.0, -1, -1, 1, -1, 1, 1, -1])
     values = rng.normal(np.sin(3 * theta) + 0.1 * np.repeat(levels, 15), 0.01)
-    calibration = jbpe.calibrate(jbpe.Readings(theta, values), **quick)
+    calibration = jbpe.calibrate(jbpe.Readings(theta, values))
     assert calibration.drift is None and calibration.details.one_sweep is False
     assert bool(calibration.details.hysteresis) == (kind == "hysteresis")
     density, jitter = calibration.readout.densities[0], calibration.jitter

@@ -27,7 +27,6 @@ from jbpe.calibration.kernel.formula import with_formula
 from jbpe.calibration.kernel.noise import smooth_variance
 from jbpe.calibration.kernel.student import StudentReadings
 from jbpe.calibration.lab_formula import LabFormula, understood
-from jbpe.calibration.options import Options
 from jbpe.model.detector import NO_RAIL, Detector
 from jbpe.model.features import Expansion, linear
 from jbpe.model.kernel import Kernel
@@ -114,9 +113,7 @@ def test_only_planted_outliers_are_suspects(rng):
 
 def test_repeats_split_the_noise_into_single_and_shared(rng):
     visits = np.repeat(rng.normal(CURVES, 0.02), 4, axis=0)
-    fit = StudentReadings(Options(), identity_features(3)).fit(
-        groups(rng.normal(visits, 0.03), 4), BASIS
-    )
+    fit = StudentReadings(identity_features(3)).fit(groups(rng.normal(visits, 0.03), 4), BASIS)
     close(fit.noise.mean() * fit.averaged, 0.03**2, rtol=0.08)
     close(fit.shared.mean() * fit.averaged, 0.02**2, rtol=0.2)
     close(np.mean(fit.curves.left_out_residual**2 / fit.left_out_variance), 1, rtol=0.25)
@@ -126,29 +123,25 @@ def test_repeats_split_the_noise_into_single_and_shared(rng):
 
 def test_heavy_tails_average_as_their_variance(rng):
     values = CURVES + 0.05 * rng.normal(size=(400, 3)) / np.sqrt(rng.chisquare(6, (400, 1)) / 6)
-    fit = StudentReadings(Options(), identity_features(3)).fit(groups(values), BASIS)
+    fit = StudentReadings(identity_features(3)).fit(groups(values), BASIS)
     assert 4.5 < fit.nu < 10
     close(fit.noise.mean() * fit.averaged, (values - CURVES).var(), rtol=0.1)
     error = np.mean((fit.curves.fitted.mean.T - CURVES) ** 2) / fit.curves.fitted.variance.mean()
     assert 0.5 < error < 1.6
 
 
-def test_a_jitter_of_theta_is_recovered(rng):
+def test_a_jitter_of_theta_is_recovered(rng, monkeypatch):
+    # Student's weights shrink residuals.
+    monkeypatch.setattr("jbpe.calibration.smooth.noise.tails_about_curves", lambda *_: (200.0, 1.0))
     x, y = (POINTS + rng.normal(size=(400, 2)) * [0.03, 0]).T
     values = rng.normal(
         np.sin(3 * x[:, None] + np.outer(y, [1, 1, -1, -1]) + [0, 1.6, 0, 1.6]), 0.04
     )
-    gaussian = Options(varying_noise=False, heavy_tails=False)  # Student's weights shrink residuals
-    found = jitter.jitter_of(
-        [StudentReadings(gaussian, identity_features(4)).fit(groups(values), BASIS)]
-    )
+    found = jitter.jitter_of([StudentReadings(identity_features(4)).fit(groups(values), BASIS)])
     assert found.variances[0] == pytest.approx(np.var(x - POINTS[:, 0]), rel=0.15)
     assert found.variances[1] < 0.01**2
     steady = groups(rng.normal(CURVES, 0.01))
-    assert (
-        jitter.jitter_of([StudentReadings(Options(), identity_features(3)).fit(steady, BASIS)])
-        is None
-    )
+    assert jitter.jitter_of([StudentReadings(identity_features(3)).fit(steady, BASIS)]) is None
 
 
 @pytest.mark.parametrize("excess", [0.0, 0.04])
@@ -156,7 +149,7 @@ def test_counts_have_binomial_noise_and_what_their_points_share(rng, excess):
     p = 0.3 + 0.4 * CURVES[:, 0]
     frequency = rng.binomial(200, rng.normal(p, excess)) / 200
     rows = groups(np.c_[frequency, 1 - frequency], weight=200.0)
-    fit = counts.FreeCounts(Options()).fit(rows, BASIS)
+    fit = counts.FreeCounts().fit(rows, BASIS)
     close(fit.noise[0], p * (1 - p), rtol=0.08)
     close(fit.shared.mean(), excess**2, rtol=0.2)
     close(fit.error_factor, [1 / (1 - p), 1 / p], rtol=0.1)
@@ -176,7 +169,7 @@ def test_the_dispersion_and_flicker_of_photons(rng, dispersion, flicker, repeats
 def test_a_flicker_is_shared_by_the_photons_of_a_point(rng):
     rate = 50 + 100 * CURVES[:, :1]
     light = 3 * rate * rng.normal(1, 0.1, rate.shape)
-    observed = photons.PhotonCounts(Options(), identity_features(1), 1.0, 0.01)
+    observed = photons.PhotonCounts(identity_features(1), 1.0, 0.01)
     fit = observed.fit(groups(rng.poisson(light) / 3, weight=3.0), BASIS)
     close(fit.noise, rate.T, rtol=0.12)
     close(fit.shared, 0.01 * fit.noise**2)
@@ -187,9 +180,7 @@ def test_the_signal_behind_a_rail_is_recovered(rng):
     signal = 8 * CURVES[:, :2]
     detector = Detector(np.full(2, -NO_RAIL), np.array([7.0, 5.0]), np.zeros(2), np.zeros(2))
     parts = rng.normal(signal, 1).clip(max=detector.high)
-    fit = CensoredReadings(Options(), identity_features(2), detector, parts).fit(
-        groups(parts), BASIS
-    )
+    fit = CensoredReadings(identity_features(2), detector, parts).fit(groups(parts), BASIS)
     just_beyond = abs(signal - detector.high - 0.5) < 0.5
     assert abs((fit.curves.fitted.mean.T - signal)[just_beyond].mean()) < 0.15
     assert np.median(fit.noise) == pytest.approx(1, rel=0.2)
@@ -224,7 +215,7 @@ def test_the_kernel_is_searched_on_a_guess_of_the_signal_beyond_a_rail(rng):
     signal = 80 * POINTS[:, :1]
     detector = Detector(np.full(1, -NO_RAIL), np.array([60.0]), np.zeros(1), np.zeros(1))
     parts = rng.normal(signal, 2).clip(max=60)
-    behind, rows = CensoredReadings(Options(), identity_features(1), detector, parts), groups(parts)
+    behind, rows = CensoredReadings(identity_features(1), detector, parts), groups(parts)
     (searched,) = behind.searched(rows, BASIS).values
     assert (
         abs(np.corrcoef(searched, signal[:, 0])[0, 1]) > 0.99 > np.corrcoef(parts.T, signal.T)[0, 1]
@@ -244,16 +235,16 @@ def formula_beside_kernel():
     lab = LabFormula(understood(formula, [0, 1, 1], None), lambda x: x, [(2,)], 1, False)
     scaled = linear(Expansion(), np.full(2, 5.0), 3 * np.eye(2))
 
-    def fitted(bend, may_drop=False):
+    def fitted(bend):
         wrong = bend * np.sin(3 * POINTS[:60])
         values = np.random.default_rng(0).normal(design @ [1, 2, -1] + wrong, [0.01, 0.05])
         rows = groups_at(POINTS[:60], scaled(values))
-        fit = StudentReadings(Options(varying_noise=False), scaled).fit(rows, BASIS)
+        fit = StudentReadings(scaled).fit(rows, BASIS)
         scan = SurfaceScan(
             (60, 2), rows.point, rows.point, rows.weight, rows.points, fit.precision, np.r_[2.0, 3]
         )
         free = replace(fit.surface, scan=scan)
-        (surface,), parameters, notes = with_formula(lab, [fit], [free], may_drop=may_drop)
+        (surface,), parameters, notes = with_formula(lab, [fit], [free])
         return SimpleNamespace(fit=fit, surface=surface, parameters=parameters, notes=notes)
 
     with pytest.MonkeyPatch.context() as patch:
@@ -321,5 +312,4 @@ def test_a_correction_that_predicts_worse_than_the_free_fit_is_dropped(
     monkeypatch.setattr(on_kernel.FormulaSetting, "surface", lambda *_: "corrected")
     monkeypatch.setattr(on_kernel.FormulaSetting, "correction", correction)
     _, fitted = formula_beside_kernel
-    assert (fitted(0.3, may_drop=True).surface != "corrected") == is_dropped
-    assert fitted(0.3).surface == "corrected"
+    assert (fitted(0.3).surface != "corrected") == is_dropped

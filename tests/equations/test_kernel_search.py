@@ -27,7 +27,6 @@ from jbpe.calibration.kernel import (
 )
 from jbpe.calibration.kernel.noise import smooth_variance
 from jbpe.calibration.kernel.student import StudentReadings
-from jbpe.calibration.options import Options
 from jbpe.model.bases import Prior
 from jbpe.model.features import Expansion
 from jbpe.model.fitting import Working
@@ -260,12 +259,9 @@ def test_the_flicker_is_the_largest_within_half_a_nat_of_the_likeliest(rng):
 
 
 def test_photons_in_words():
-    found = photons.PhotonCounts(Options(), identity_features(1), 3.04, 0.1).in_words
+    found = photons.PhotonCounts(identity_features(1), 3.04, 0.1).in_words
     assert found == "; Poisson noise, with 3 times its variance, and a flicker"
-    assert (
-        photons.PhotonCounts(Options(), identity_features(1), 1.0, 0.0).in_words
-        == "; Poisson noise"
-    )
+    assert photons.PhotonCounts(identity_features(1), 1.0, 0.0).in_words == "; Poisson noise"
 
 
 @pytest.mark.parametrize(
@@ -289,24 +285,26 @@ def test_which_readings_may_be_photons(change, may):
 @pytest.mark.parametrize(("shots", "is_strained"), [(100.0, True), (400.0, False)])
 def test_counts_need_a_link_where_an_outcome_is_seldom_expected(shots, is_strained):
     p = 0.01 + 0.5 * CURVES[:, 1]
-    rows, free = groups(np.c_[p, 1 - p, 0 * p], weight=shots), counts.FreeCounts(Options())
+    rows, free = groups(np.c_[p, 1 - p, 0 * p], weight=shots), counts.FreeCounts()
     assert free.is_strained(rows, free.fit(rows, BASIS)) == is_strained
 
 
 def test_the_scatter_of_counts_is_what_left_out_residuals_exceed_their_variance_by(rng):
     p = rng.normal(0.3 + 0.4 * CURVES[:, :1], 0.1)
-    fit = counts.fit_means(
-        counts.FreeCounts(Options()), groups(p, weight=200.0), BASIS, lambda m: 0.2 + 0 * m
-    )
+    fit = counts.fit_means(groups(p, weight=200.0), BASIS, lambda m: 0.2 + 0 * m)
     close(np.mean(fit.curves.left_out_residual**2 / fit.left_out_variance), 1)
     close(fit.precision, 200 / 0.2)
     close(fit.surface.residual_dof * fit.degrees_of_freedom, 3 * 150)
 
 
-def test_fitted_features_flatter_their_noise_by_the_parts_that_they_have(rng):
-    gaussian = Options(varying_noise=False, heavy_tails=False)
+def test_fitted_features_flatter_their_noise_by_the_parts_that_they_have(rng, monkeypatch):
+    monkeypatch.setattr("jbpe.calibration.smooth.noise.tails_about_curves", lambda *_: (200.0, 1.0))
+    monkeypatch.setattr(
+        "jbpe.calibration.kernel.student.smooth_variance",
+        lambda squares, *_: squares.mean(axis=1, keepdims=True) + 0 * squares,
+    )
     values = rng.normal(np.outer(POINTS[:, 0], np.ones(20)), 0.1)
-    fit = StudentReadings(gaussian, identity_features(20)).fit(groups(values), BASIS)
+    fit = StudentReadings(identity_features(20)).fit(groups(values), BASIS)
     _, _, leverage = fitted = fit.curves.fitted
     unbiased = np.mean((values.T - fitted.mean) ** 2 / (1 - leverage))
     dof = 150 - leverage.sum(axis=1).max()
@@ -403,7 +401,7 @@ def test_a_residual_is_a_reading_less_the_fit_without_its_point(rng):
 def test_a_kernel_fit_has_the_freedom_of_its_most_detailed_curve_and_tails_to_match(rng):
     p = 0.3 + 0.4 * CURVES[:, :1]
     rows = groups(rng.normal(np.c_[p, 0.5 + 0 * p], 0.002), weight=1e5)
-    fit = counts.FreeCounts(Options()).fit(rows, BASIS)
+    fit = counts.FreeCounts().fit(rows, BASIS)
     close(fit.leverage, fit.curves.fitted.leverage[0])
     assert fit.surface.nu == fit.surface.residual_dof < fit.nu
     error = (fit.curves.error_off_lattice + fit.shared) / (1 - fit.curves.fitted.mean)
@@ -412,31 +410,26 @@ def test_a_kernel_fit_has_the_freedom_of_its_most_detailed_curve_and_tails_to_ma
 
 def test_a_probability_keeps_a_share_of_its_usual_distance_from_zero_and_one():
     p = (2 * CURVES[:, 0] - 0.7).clip(0, 1)
-    fit = counts.FreeCounts(Options()).fit(groups(np.c_[p, 1 - p], weight=50.0), BASIS)
+    fit = counts.FreeCounts().fit(groups(np.c_[p, 1 - p], weight=50.0), BASIS)
     usual = np.c_[[p.mean(), 1 - p.mean()]]
     held = fit.curves.fitted.mean.clip(counts.RARE * usual, 1 - counts.RARE * (1 - usual))
     close(fit.error_factor, 1 / (1 - held))
     assert (held != fit.curves.fitted.mean).any()
-    free = counts.FreeCounts(Options())
+    free = counts.FreeCounts()
     assert [free.can_show_outliers(groups(CURVES, weight=n)) for n in (1.0, 99.0)] == [False, True]
     searched = free.searched(groups(np.c_[p, 1 - p]), BASIS).values
     close(np.linalg.norm(searched, axis=0), 1)  # the roots of frequencies lie on a sphere
 
 
-@pytest.mark.parametrize("latent_curves", [True, False])
-def test_binomial_outcomes_follow_their_mean_on_the_kernel(rng, latent_curves):
+def test_binomial_outcomes_follow_their_mean_on_the_kernel(rng):
     p = 0.3 + 0.4 * CURVES[:, :1]
     rows = groups(rng.multinomial(400, stats.binom.pmf(range(6), 5, p)) / 400, weight=400.0)
-    task = task_of(
-        jbpe.CalibrationData(POINTS, range(6), 400 * rows.values.round(9) // 1),
-        latent_curves=latent_curves,
-    )
+    task = task_of(jbpe.CalibrationData(POINTS, range(6), 400 * rows.values.round(9) // 1))
     found = setting.by_kind_of_data(task, 0, rows, BASIS)
-    assert isinstance(found, counts.TiltedCounts) == latent_curves
-    if latent_curves:
-        fit = found.fit(rows, BASIS)
-        close(fit.features(rows.values), rows.values @ found.family.scores)
-        close(fit.response(fit.surface)(POINTS).mean @ np.arange(6), 5 * p[:, 0], atol=0.1)
+    assert isinstance(found, counts.TiltedCounts)
+    fit = found.fit(rows, BASIS)
+    close(fit.features(rows.values), rows.values @ found.family.scores)
+    close(fit.response(fit.surface)(POINTS).mean @ np.arange(6), 5 * p[:, 0], atol=0.1)
 
 
 def test_photons_are_counted_in_units_of_their_dispersion(rng):
@@ -453,9 +446,7 @@ def test_photons_are_counted_in_units_of_their_dispersion(rng):
 
 def test_a_flicker_acts_on_each_reading_of_a_point_by_itself():
     rate = np.repeat(50 + 100 * CURVES[:, :1], 2, axis=0)
-    fit = photons.PhotonCounts(Options(), identity_features(1), 1.0, 0.01).fit(
-        groups(rate, 2, 3.0), BASIS
-    )
+    fit = photons.PhotonCounts(identity_features(1), 1.0, 0.01).fit(groups(rate, 2, 3.0), BASIS)
     close(fit.precision[0], 2 / (rate[::2, 0] / 3 + 0.01 * rate[::2, 0] ** 2), rtol=0.02)
 
 
@@ -470,28 +461,21 @@ def test_repeats_weigh_in_their_points_mean_by_students_weights_and_their_errors
     values = rng.normal(np.repeat(CURVES[:, :1], 3, axis=0), 0.1 / weight[:, None] ** 0.5)
     values[4] += 1.0
     rows = groups(values, 3, weight)
-    fit = StudentReadings(Options(scatter=False), identity_features(1)).fit(rows, BASIS)
+    fit = StudentReadings(identity_features(1)).fit(rows, BASIS)
     relative = fit.row_weight / weight
     assert relative[4] < 0.1 and np.median(relative) == pytest.approx(1, abs=0.15)
     close(np.median(fit.noise) * fit.averaged, 0.01, rtol=0.2)
-    assert not fit.shared.any()
     efficiency = (fit.nu + 1) / (fit.nu + 3)
     share = np.bincount(rows.group, fit.row_weight) / 14
     close(fit.precision, fit.curves.precision * share / efficiency)
 
 
 @pytest.mark.parametrize(
-    ("cells", "size", "skewed", "is_strained"),
-    [
-        (True, 2, True, True),
-        (True, 2, False, False),
-        (True, 3, True, False),
-        (False, 2, True, False),
-    ],
+    ("size", "skewed", "is_strained"), [(2, True, True), (2, False, False), (3, True, False)]
 )
 @pytest.mark.unannotated
 def test_cells_are_tried_for_few_features_whose_noise_is_far_from_gaussian(
-    rng, cells, size, skewed, is_strained
+    rng, size, skewed, is_strained
 ):
     mean, spread = 5 * CURVES.T[:size], np.exp(2 * CURVES.T[:size])
     noise = rng.exponential(size=(600, size)) - 1 if skewed else rng.normal(size=(600, size))
@@ -499,21 +483,21 @@ def test_cells_are_tried_for_few_features_whose_noise_is_far_from_gaussian(
     fit = SimpleNamespace(
         curves=SimpleNamespace(fitted=SimpleNamespace(mean=mean)), noise=spread**2
     )
-    found = StudentReadings(Options(cells=cells), identity_features(size)).is_strained(rows, fit)
+    found = StudentReadings(identity_features(size)).is_strained(rows, fit)
     assert found == is_strained
 
 
 @pytest.mark.parametrize("bad_points", [True, False])
 def test_only_a_confirmed_suspect_stays_out_of_a_settings_fit(rng, monkeypatch, bad_points):
     values = rng.normal(CURVES[:60, 0], 0.01) + 0.5 * (np.arange(60) == 7)
-    task = task_of(jbpe.Readings(POINTS[:60], values), bad_points=bad_points, heavy_tails=False)
+    task = task_of(jbpe.Readings(POINTS[:60], values), bad_points=bad_points)
     points = task.frame.to_unit(task.data.points)
     planted, seen = task.history.point[[7, 30]], []
     monkeypatch.setattr(outliers, "suspects", lambda *_: np.isin(np.arange(60), planted))
 
     def observed_of(task, index, rows, basis):
         seen.append(len(rows.points))
-        return StudentReadings(task.options, identity_features(1))
+        return StudentReadings(identity_features(1))
 
     found, bad = setting.learn_setting(task, 0, observed_of)
     close(bad, points[planted[: 1 * bad_points]])
@@ -522,9 +506,9 @@ def test_only_a_confirmed_suspect_stays_out_of_a_settings_fit(rng, monkeypatch, 
 
 def test_curves_of_one_factorisation_keep_one_precision_and_a_factor_each(rng):
     task = task_of(jbpe.Readings(POINTS, rng.normal(CURVES, [0.01, 0.1, 1])))
-    rows, student = setting._rows(task, np.arange(150)), Options(varying_noise=False)
+    rows = setting._rows(task, np.arange(150))
     found = setting.KernelSetting(
-        task, 0, np.arange(150), rows, StudentReadings(student, identity_features(3)), BASIS
+        task, 0, np.arange(150), rows, StudentReadings(identity_features(3)), BASIS
     )
     scan, fit = found.surface.scan, found.fit
     assert scan.precision.shape == (1, 150)
@@ -560,17 +544,15 @@ def test_the_kernels_notes_follow_its_worst_setting():
         )
 
 
-@pytest.mark.parametrize("scatter", [True, False])
-def test_a_jitter_is_passed_on_in_the_units_of_theta(rng, monkeypatch, scatter):
+def test_a_jitter_is_passed_on_in_the_units_of_theta(rng, monkeypatch):
     found = jitter.Jitter(np.array([0.01, 0.04]), 1.0, 9.0)
     monkeypatch.setattr(candidate, "jitter_of", lambda _: found)
     theta = np.indices((6, 5)).reshape(2, -1).T * [1, 10]
     scan = jbpe.Readings(theta, rng.normal(theta, 0.1))
-    calibration = candidate.fit_kernel(task_of(scan, scatter=scatter)).calibration
+    calibration = candidate.fit_kernel(task_of(scan)).calibration
     said = ("part of the noise is as if θ jittered: theta1 by 0.5, theta2 by 8",)
-    assert calibration.notes == said * scatter
-    if scatter:
-        close(calibration.jitter.covariance, np.diag([0.25, 64]))
+    assert calibration.notes == said
+    close(calibration.jitter.covariance, np.diag([0.25, 64]))
 
 
 def test_planes_that_are_predicted_as_well_as_expected_leave_the_error_alone(rng):
@@ -606,7 +588,7 @@ def test_a_jitter_needs_more_curves_than_parameters_and_every_setting_resolved(r
 
 def test_students_variance_is_that_of_the_weighted_squares_and_averages_as_the_plain_ones(rng):
     values = np.repeat(CURVES[:, :2], 2, axis=0) + rng.standard_t(4, (300, 2)) * [0.01, 0.3]
-    rows, student = groups(values, 2), StudentReadings(Options(), identity_features(2))
+    rows, student = groups(values, 2), StudentReadings(identity_features(2))
     fit = student.fit(rows, BASIS)
     scale = np.median(fit.noise + fit.shared, axis=1) ** 0.5
     close(scale, [0.01, 0.3], rtol=0.25)

@@ -563,7 +563,9 @@ def test_the_unscanned_part_of_a_period_begins_half_a_step_beyond_the_scan(last,
 
 
 @pytest.mark.parametrize("polynomials", [True, False])
-def test_a_refit_of_a_folded_scan_takes_counts_as_the_lab_has_them(rng, quick, polynomials):
+def test_a_refit_of_a_folded_scan_takes_counts_as_the_lab_has_them(
+    rng, calibrate_without_polynomials, polynomials
+):
     theta = np.linspace(-2, 7, 19)
 
     def counts(phase):
@@ -571,7 +573,7 @@ def test_a_refit_of_a_folded_scan_takes_counts_as_the_lab_has_them(rng, quick, p
         return rng.multinomial(4000, np.c_[up, 1 - up])
 
     scan = jbpe.CalibrationData(theta, [0, 1], counts(0))
-    calibration = jbpe.calibrate(scan, period=6, polynomials=polynomials, **quick)
+    calibration = (jbpe.calibrate if polynomials else calibrate_without_polynomials)(scan, period=6)
     again = jbpe.with_model(calibration, jbpe.refit(calibration.model, counts(0.7)))
     up = np.exp(again.log_likelihood[0, 0])
     close(up, 0.5 + 0.3 * np.cos(np.pi * again.theta / 3 + 0.7), atol=0.02)
@@ -618,14 +620,14 @@ def test_an_updated_noise_has_the_error_of_a_log_variance(qubit):
     close(found.uncertainty.overall, 0.1 / 2 + 0.01)  # the mean is flat, and so tells nothing
 
 
-def test_a_recalibration_names_its_largest_change_and_the_offset_in_units_of_theta(rng, quick):
+def test_a_recalibration_names_its_largest_change_and_the_offset_in_units_of_theta(rng):
     def scan(theta, shift=0.0, loss=0.0):
         up = 0.5 + np.outer(0.4 * np.cos((theta + shift) / 10), [1, 1 - loss])
         return jbpe.CalibrationData(
             theta, [0, 1], rng.multinomial(10**5, np.dstack([up, 1 - up])), ["x", "y"]
         )
 
-    old = jbpe.calibrate(scan(np.linspace(0, 60, 40)), **quick)
+    old = jbpe.calibrate(scan(np.linspace(0, 60, 40)))
     (note,) = jbpe.recalibrate(old, scan(np.linspace(5, 55, 9), 1.0, 0.1)).notes
     contrast, shift, spread = map(
         float, re.search(r"contrast (\S+)%.* by (\S+) ± (\S+)", note).groups()

@@ -16,6 +16,7 @@ from jbpe.model.detector import NO_RAIL
 from jbpe.model.features import Expansion
 from jbpe.model.regression import UNKNOWN, Problem
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 X, NAN = np.linspace(0, 1, 30), np.nan
 close = np.testing.assert_allclose
 

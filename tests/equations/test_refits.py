@@ -20,6 +20,7 @@ from jbpe.model.kernel import Kernel
 from jbpe.model.sparse_gp import SparseGaussianProcess, sharing_parameters
 from jbpe.model.surface import SurfaceScan
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 X, LINE = np.linspace(0, 1, 40), np.array([False])
 KERNEL = Kernel(np.array([0.6]), 5.0, LINE)
 CENTRES = basis_of(KERNEL, X[:, None], 1e6, np.random.default_rng(0)).centres
@@ -46,10 +47,10 @@ def test_readings_refitted_to_themselves_have_the_same_noise(rng, sample_of, rep
     close(*errors_of_noise, rtol=0.3)
 
 
-def test_a_refit_weighs_counts_by_their_shots_and_the_scans_scatter(rng, quick):
+def test_a_refit_weighs_counts_by_their_shots_and_the_scans_scatter(rng):
     p = rng.normal(0.3 + 0.3 * X, 0.04)
     counts = 1.0 * rng.multinomial(1000, np.c_[p, 1 - p]).T
-    chosen = ChosenCounts(scan.tally(X[:, None], counts, LINE, Options(**quick)), X < 2)
+    chosen = ChosenCounts(scan.tally(X[:, None], counts, LINE, Options()), X < 2)
     outcome, point = np.indices(counts.shape).reshape(2, -1)
     curves, likelihood, seen = chosen.structure.fit(outcome, point, counts.reshape(-1, 1))
     assert chosen.least_residual < 0.5

@@ -39,6 +39,7 @@ from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Problem
 from jbpe.model.spline import Marginal, SplineCurves
 from jbpe.model.student_noise import correlation_spline
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 X, LINE = np.linspace(0, 1, 40), np.array([False])
 close = np.testing.assert_allclose
 
@@ -71,21 +72,21 @@ def test_counts_settle_after_two_to_ten_rounds(number, step, is_done):
 
 
 @pytest.mark.parametrize(("shots", "steady"), [(12, False), (16, False), (16, True)])
-def test_only_enough_counts_can_show_more_than_shot_noise(rng, quick, shots, steady):
+def test_only_enough_counts_can_show_more_than_shot_noise(rng, shots, steady):
     hits = 1.0 * rng.binomial(shots, 0.3, 40)
-    tally = scan.tally(X[:, None], np.array([hits, shots - hits]), LINE, Options(**quick))
-    priors = Priors(Problem(X[:, None], hits[None], tally.shots), LINE, Options(**quick))
+    tally = scan.tally(X[:, None], np.array([hits, shots - hits]), LINE, Options())
+    priors = Priors(Problem(X[:, None], hits[None], tally.shots), LINE)
     prior, guess = Prior.of(priors.basis(Site(0, 3, (2,)))), np.full((1, 40), 0.3)
     fit = outcomes.fit_outcomes(tally, np.arange(1), 5.0, guess, lambda *_: prior, steady=steady)
     assert fit.curves[0].problem.noise == (AT_LEAST if shots * 0.21 > 3 and not steady else EXACT)
 
 
-def test_overdispersed_counts_weigh_less_and_pay_for_it_in_evidence(rng, quick, monkeypatch):
+def test_overdispersed_counts_weigh_less_and_pay_for_it_in_evidence(rng, monkeypatch):
     x = np.linspace(0, 1, 150)
     p = rng.normal(0.3 + 0.3 * x, 0.04)
     hits = 1.0 * rng.binomial(1000, p)
-    tally = scan.tally(x[:, None], np.array([hits, 1000 - hits]), LINE, Options(**quick))
-    priors = Priors(Problem(x[:, None], hits[None], tally.shots), LINE, Options(**quick))
+    tally = scan.tally(x[:, None], np.array([hits, 1000 - hits]), LINE, Options())
+    priors = Priors(Problem(x[:, None], hits[None], tally.shots), LINE)
     prior, guess = Prior.of(priors.basis(Site(0, 3, (2,)))), (0.3 + 0.3 * x)[None]
     rounds = spy_on(monkeypatch, outcomes._OutcomeSchedule, "chosen_curves")
     fit = outcomes.fit_outcomes(tally, np.arange(1), 5.0, guess, lambda *_: prior)
@@ -105,17 +106,17 @@ def test_the_deviance_of_a_certain_outcome_is_finite():
     close(found[0], [np.log(0.25e15), 0, 2 * stats.entropy([0.2, 0.8], [0.3, 0.7])], 1e-3, 1e-9)
 
 
-@pytest.mark.parametrize(("growth", "varying"), [(0.0, True), (3.0, True), (3.0, False)])
+@pytest.mark.parametrize("growth", [0.0, 3.0])
 def test_steady_noise_settles_in_three_rounds_and_growing_noise_in_a_few_more(
-    rng, sample_of, monkeypatch, growth, varying
+    rng, sample_of, monkeypatch, growth
 ):
     x = np.repeat(X, 12)
     values = np.c_[rng.normal(np.sin(4 * x), 0.02 * np.exp(growth * x)), rng.normal(0, 1, 480)]
     rounds = spy_on(monkeypatch, student_fit._StudentSchedule, "variance")
     searches = spy_on(monkeypatch, student_fit, "_curve")
-    sample = sample_of(x, values, varying_noise=varying)
+    sample = sample_of(x, values)
     fit = student_fit.fit_student(sample, 1.0 * sample.parts)
-    follows = bool(growth and varying)
+    follows = bool(growth)
     assert fit.log_variance.follows.tolist() == [follows, False]
     assert 3 <= len(rounds) <= (7 if follows else 3)
     if follows:
@@ -158,7 +159,7 @@ def test_only_repeats_show_what_readings_share(rng, sample_of, repeats, sharing)
 @pytest.mark.parametrize(("nu", "words"), [(2, "heavy-tailed noise"), (1e3, "Gaussian noise")])
 def test_the_noise_is_named_by_its_tails(rng, sample_of, nu, words):
     x = np.repeat(X, 8)
-    chosen = chosen_of(sample_of(x, x + 0.02 * rng.standard_t(nu, 320), varying_noise=False))
+    chosen = chosen_of(sample_of(x, x + 0.02 * rng.standard_t(nu, 320)))
     assert chosen.in_words.endswith(words) and (chosen.allowance > 0) == (nu == 2)
 
 
@@ -171,17 +172,15 @@ def test_noise_tells_theta_from_a_fifth_of_the_means_information(height, is_tell
     assert (0.2 * height**2 < 3**2 / 2) == is_telling == (ChosenStudent.allowance.fget(chosen) > 0)
 
 
-@pytest.mark.parametrize(("quasi", "wraps"), [(True, False), (False, False), (True, True)])
-def test_bits_have_a_quasi_likelihood_on_a_line_and_otherwise_one_noise(
-    rng, sample_of, quasi, wraps
-):
+@pytest.mark.parametrize("wraps", [False, True])
+def test_bits_have_a_quasi_likelihood_on_a_line_and_otherwise_one_noise(rng, sample_of, wraps):
     x = np.repeat(X[:-1:2], 200)
     bits = rng.random((4000, 5)) < (0.5 + 0.4 * np.cos((2 if wraps else 0.9) * np.pi * x))[:, None]
-    sample = sample_of(x, bits, wraps=np.array([wraps]), quasi_likelihood=quasi)
+    sample = sample_of(x, bits, wraps=np.array([wraps]))
     features = linear(Expansion(), np.zeros(5), np.ones((5, 1)))
     chosen = ChosenStudent(sample, features, features(sample.parts), np.ones(20, bool))
     likelihood = chosen.likelihood
-    assert likelihood.quasi == (quasi and not wraps) == (likelihood.uniform is None)
+    assert likelihood.quasi == (not wraps) == (likelihood.uniform is None)
     if not likelihood.quasi:
         residual = features(bits)[:, 0] - chosen.curves(x[:, None]).mean[0]
         density = chosen.response.at(X[:, None])
@@ -192,7 +191,7 @@ def test_bits_have_a_quasi_likelihood_on_a_line_and_otherwise_one_noise(
 
 def test_a_left_out_point_is_judged_with_the_curves_error_there(rng, sample_of):
     values = rng.normal(np.sin(4 * X), 0.05)
-    whole = chosen_of(sample_of(X, values, varying_noise=False))
+    whole = chosen_of(sample_of(X, values))
     kept = X < 0.9
     fewer = whole.of_values(whole.whole, whole.values, kept)
     mean, error = fewer.curves(X[:, None])
@@ -251,7 +250,6 @@ def test_where_no_piece_is_likely_the_best_over_each_place_stay(rng, monkeypatch
         (0.3, 19, {}, False),
         (0.4, 19, {}, True),
         (0.3, 21, {}, True),
-        (0.4, 21, {"pieces": False}, False),
         (0.4, 21, {"wraps": ~LINE}, False),
     ],
 )
@@ -269,43 +267,42 @@ def test_pieces_are_tried_on_two_folds_of_a_strained_fit(
     assert all((fit.kept == ~out).all() for fit, out in scored)
 
 
-def test_profiles_have_two_bins_for_each_half_wave_and_two_more(rng, quick, monkeypatch):
+def test_profiles_have_two_bins_for_each_half_wave_and_two_more(rng, monkeypatch):
     monkeypatch.setattr(grouping.pilot, "bandwidth", lambda _: np.array([3.0]))
     counts = 1.0 * rng.poisson(20, (3, 40))
-    found = grouping._profiles(scan.tally(X[:, None], counts, LINE, Options(**quick)))
+    found = grouping._profiles(scan.tally(X[:, None], counts, LINE, Options()))
     close(found, [np.histogram(X, 8, weights=each)[0] for each in counts])
 
 
 @pytest.mark.parametrize(("second", "counts"), [(0.0, [1]), (0.5, [2, 3])])
-def test_as_many_latent_curves_are_offered_as_explain_the_scan(rng, quick, second, counts):
+def test_as_many_latent_curves_are_offered_as_explain_the_scan(rng, second, counts):
     x, scores = np.linspace(0, 1, 80), np.linspace(-1, 1, 7)
     logits = np.outer(0.3 * np.sin(5 * x), scores) + second * np.outer(np.cos(17 * x), scores**2)
     p = special.softmax(logits, axis=1)
-    tally = scan.tally(x[:, None], 1.0 * rng.multinomial(3000, p).T, LINE, Options(**quick))
+    tally = scan.tally(x[:, None], 1.0 * rng.multinomial(3000, p).T, LINE, Options())
     found = list(latent.find_latent_curves(tally, p.T))
     assert [len(each.curves) for each in found] == counts
     bandwidth = 2 * max(curve.bandwidth.item() for curve in found[0].curves)
     assert all(basis.bandwidth.tolist() == [bandwidth] for basis in found[0].polynomials())
 
 
-@pytest.mark.parametrize(("soft_link", "outcome_count"), [(False, 2), (True, 2), (False, 3)])
-def test_which_links_are_tried_and_whether_outcomes_share_a_prior(
-    rng, quick, monkeypatch, soft_link, outcome_count
-):
+@pytest.mark.parametrize("outcome_count", [2, 3])
+@pytest.mark.usefixtures("whole_lattice")
+def test_which_links_are_tried_and_whether_outcomes_share_a_prior(rng, monkeypatch, outcome_count):
     p = special.softmax(np.outer(np.sin(5 * X), np.arange(outcome_count)), axis=1)
-    options = Options(**quick | {"soft_link": soft_link, "latent_curves": False})
-    tally = scan.tally(X[:, None], 1.0 * rng.multinomial(200, p).T, LINE, options)
+    monkeypatch.setattr(selection, "find_latent_curves", lambda *_: ())
+    tally = scan.tally(X[:, None], 1.0 * rng.multinomial(200, p).T, LINE, Options())
     fits = spy_on(monkeypatch, selection, "fit_outcomes")
     weights, links = zip(*selection.plausible_fits(tally))
     tried = list(dict.fromkeys(softness for _, _, softness, *_ in fits))
-    assert tried[:2] == [5.0, 0.7][: 1 + soft_link] and sum(weights) == pytest.approx(1)
+    assert tried[:2] == [5.0, 0.7] and sum(weights) == pytest.approx(1)
     assert len(links[0].outcomes.curves) == (1 if outcome_count == 2 else 3)
 
 
-def test_the_search_stays_on_its_lattice_and_steps_both_ways_along_each_axis(rng, quick):
+def test_the_search_stays_on_its_lattice_and_steps_both_ways_along_each_axis(rng):
     points = np.indices((8, 5)).reshape(2, -1).T / [7, 4]
     problem = Problem(points, rng.normal(size=(1, 40)), np.ones(40))
-    priors = Priors(problem, np.zeros(2, bool), Options(**quick))
+    priors = Priors(problem, np.zeros(2, bool))
     assert {site.cutoff for site in priors._neighbours(Site(0, 2, (0, 3))) if site.order == 2} == {
         (1, 3),
         (0, 4),
@@ -315,11 +312,12 @@ def test_the_search_stays_on_its_lattice_and_steps_both_ways_along_each_axis(rng
 
 
 @pytest.mark.parametrize(("shared", "work"), [(True, 2e9), (False, 0.0), (False, 2e9)])
+@pytest.mark.usefixtures("whole_lattice")
 def test_the_search_only_climbs_for_a_shared_prior_or_when_work_runs_out(
     rng, monkeypatch, shared, work
 ):
     problem = Problem(X[:, None], rng.normal(np.sin(5 * X), 0.05)[None], np.full(40, 400.0))
-    priors = Priors(problem, LINE, Options())
+    priors = Priors(problem, LINE)
     monkeypatch.setattr(search, "WORK", work)
     tried = spy_on(monkeypatch, search, "log_evidence")
     choice = priors.search([problem], [Site(0, 4, (8,))], shared=shared)
@@ -327,19 +325,18 @@ def test_the_search_only_climbs_for_a_shared_prior_or_when_work_runs_out(
     assert np.isfinite(choice.log_weight).all()
 
 
-@pytest.mark.parametrize(("kinks", "wraps"), [(True, False), (False, False), (True, True)])
-def test_a_response_warp_follows_the_root_of_the_bending_above_its_ripples(
-    rng, monkeypatch, kinks, wraps
-):
+@pytest.mark.parametrize("wraps", [False, True])
+@pytest.mark.usefixtures("whole_lattice")
+def test_a_response_warp_follows_the_root_of_the_bending_above_its_ripples(rng, monkeypatch, wraps):
     x = np.linspace(0, 0.99, 100)
     values = rng.normal(np.exp(-(((x - 0.4) / 0.05) ** 2)), 0.01)
     problem = Problem(x[:, None], values[None], np.full(100, 1e4))
-    priors = Priors(problem, np.array([wraps]), Options(kinks=kinks))
+    priors = Priors(problem, np.array([wraps]))
     curves, choice = priors.curves(problem, shared=True)
     warps = spy_on(monkeypatch, search.warp, "following")
     corners = spy_on(monkeypatch, Priors, "_offer_kink")
     priors.offer_warps_along(curves, choice.priors[0])
-    assert len(corners) == (kinks and not wraps)
+    assert len(corners) == (not wraps)
     activity, width, *_ = warps[0]
     knots = search.warp.KNOTS
     after, here, before = (curves.mean(knots[:, None] + h)[0] for h in (width, 0, -width))
@@ -362,7 +359,7 @@ def test_a_readings_tails_hold_the_error_of_its_scale_and_set_its_reach(rng, sam
 
 def test_residuals_count_by_the_labs_errors(rng, sample_of):
     errors = np.tile([0.01, 0.1], 20)
-    chosen = chosen_of(sample_of(X, rng.normal(X, errors), errors, varying_noise=False))
+    chosen = chosen_of(sample_of(X, rng.normal(X, errors), errors))
     (residuals,) = chosen.loo_residuals(chosen.kept)
     close([residuals[::2].std(), residuals[1::2].std()], 1, atol=0.45)
 
@@ -382,10 +379,10 @@ def test_noise_that_is_constant_has_no_error_beside_noise_that_follows_theta(rng
 @pytest.mark.parametrize(
     ("evidence", "merits"), [((0, 2, -1, -3, -30), [1, 3, 0, -2]), ((0, -5, 9, 9, 9), [1, -4])]
 )
-def test_sharper_links_are_tried_until_one_is_hopeless(rng, quick, monkeypatch, evidence, merits):
-    options = Options(**quick | {"soft_link": True})
-    tally = scan.tally(X[:, None], 1.0 * rng.multinomial(99, [0.4, 0.6], 40).T, LINE, options)
-    priors = Priors(Problem(X[:, None], tally.counts[:1], tally.shots), LINE, options)
+@pytest.mark.usefixtures("whole_lattice")
+def test_sharper_links_are_tried_until_one_is_hopeless(rng, monkeypatch, evidence, merits):
+    tally = scan.tally(X[:, None], 1.0 * rng.multinomial(99, [0.4, 0.6], 40).T, LINE, Options())
+    priors = Priors(Problem(X[:, None], tally.counts[:1], tally.shots), LINE)
     scripted, fit_outcomes = iter(evidence), selection.fit_outcomes
 
     def scripted_fit(*arguments, **named):
@@ -400,15 +397,13 @@ def test_sharper_links_are_tried_until_one_is_hopeless(rng, quick, monkeypatch, 
     close(found, np.subtract(merits, 1))  # the best keeps its evidence
 
 
-@pytest.mark.parametrize(
-    ("shots", "scatter", "size"), [(9, True, 2), (10, True, 2), (10, False, 2), (10, True, 3)]
-)
+@pytest.mark.parametrize(("shots", "size"), [(9, 2), (10, 2), (10, 3)])
 def test_the_first_fit_of_counts_allows_for_scatter_where_shots_can_show_it(
-    rng, quick, monkeypatch, shots, scatter, size
+    rng, monkeypatch, shots, size
 ):
-    options = Options(**quick | {"scatter": scatter, "latent_curves": False})
+    monkeypatch.setattr(selection, "find_latent_curves", lambda *_: ())
     p = special.softmax(np.outer(np.sin(5 * X), np.arange(size)), axis=1)
-    tally = scan.tally(X[:, None], 1.0 * rng.multinomial(shots, p).T, LINE, options)
+    tally = scan.tally(X[:, None], 1.0 * rng.multinomial(shots, p).T, LINE, Options())
     seen = []
 
     def fit_curves(problem, *arguments, shared):
@@ -418,16 +413,16 @@ def test_the_first_fit_of_counts_allows_for_scatter_where_shots_can_show_it(
 
     monkeypatch.setattr(selection, "fit_curves", fit_curves)
     (_, best), *_ = selection.plausible_fits(tally, try_shot_noise_only=True)
-    first = UNKNOWN if shots > 9 and scatter else EXACT
+    first = UNKNOWN if shots > 9 else EXACT
     assert [each[:2] for each in seen] == [(first, size > 2), (EXACT, size > 2)]
     assert best.bandwidth == pytest.approx(seen[0][2])
 
 
 @pytest.mark.parametrize(("size", "scatter"), [(2, 0.0), (2, 0.04), (3, 0.0)])
-def test_counts_that_scatter_are_searched_again_for_fringes(rng, quick, monkeypatch, size, scatter):
+def test_counts_that_scatter_are_searched_again_for_fringes(rng, monkeypatch, size, scatter):
     p = special.softmax(np.outer(rng.normal(X, 8 * scatter), np.arange(size)), axis=1)
-    options = Options(**quick | {"latent_curves": False})
-    tally = scan.tally(X[:, None], 1.0 * rng.multinomial(2000, p).T, LINE, options)
+    monkeypatch.setattr(selection, "find_latent_curves", lambda *_: ())
+    tally = scan.tally(X[:, None], 1.0 * rng.multinomial(2000, p).T, LINE, Options())
     fits = spy_on(monkeypatch, counted, "plausible_fits")
     chosen, _ = counted.learn_counts(tally)
     assert len(fits) == 1 + bool(scatter) and chosen.free_curves == (1 if size == 2 else 3)
@@ -443,16 +438,16 @@ def test_slopes_are_taken_inwards_at_both_ends():
     close(overdispersion.slopes(curve, X[:, None])[0, 0], 2 * X + 1, rtol=0.01)
 
 
-def test_a_sensor_that_never_changes_has_no_residuals(quick):
+def test_a_sensor_that_never_changes_has_no_residuals():
     counts = np.array([np.full(40, 50.0), np.zeros(40)])
-    chosen = counted.ChosenCounts(scan.tally(X[:, None], counts, LINE, Options(**quick)), X < 2)
+    chosen = counted.ChosenCounts(scan.tally(X[:, None], counts, LINE, Options()), X < 2)
     assert not chosen.loo_residuals(X < 2).any()
     close(chosen.response.on_grid([X])[0].log_probability[0], 0, atol=1e-5)
 
 
 @pytest.mark.parametrize(("factor", "is_found"), [(1.33, False), (1.37, True)])
 def test_noise_along_the_curve_must_gain_a_nat(rng, sample_of, factor, is_found):
-    chosen = chosen_of(sample_of(X, rng.normal(np.c_[X, 0 * X], 0.01), correlations=False))
+    chosen = chosen_of(sample_of(X, rng.normal(np.c_[X, 0 * X], 0.01)))
     ones, seen = np.ones((2, 40)), chosen.observations
     fit = chosen.fit._replace(
         standard=np.c_[np.resize([1.0, -1], 40) * factor**0.5, np.zeros(40)],
@@ -465,8 +460,8 @@ def test_noise_along_the_curve_must_gain_a_nat(rng, sample_of, factor, is_found)
     assert (20 * (factor - 1 - np.log(factor)) > 1) == is_found == (found is not None)
 
 
-def tally_of(rng, p, shots, x=X, **options):
-    return sampled_tally(rng, p, shots, x, Options(**options))
+def tally_of(rng, p, shots, x=X):
+    return sampled_tally(rng, p, shots, x)
 
 
 @pytest.fixture
@@ -490,54 +485,52 @@ def scripted_links(monkeypatch):
 
 
 @pytest.mark.unannotated
-@pytest.mark.parametrize(("size", "averaging"), [(2, True), (3, True), (20, True), (3, False)])
+@pytest.mark.parametrize("size", [2, 3, 20])
 def test_links_count_by_half_their_evidence_over_all_outcomes(
-    rng, quick, scripted_links, size, averaging
+    rng, scripted_links, monkeypatch, size
 ):
     scripted_links([4.0, 5.0, -20.0])
-    options = quick | {"latent_curves": False, "link_averaging": averaging}
-    weights, fits = zip(
-        *selection.plausible_fits(tally_of(rng, np.full((40, size), 1 / size), 99, **options))
-    )
+    monkeypatch.setattr(selection, "find_latent_curves", lambda *_: ())
+    weights, fits = zip(*selection.plausible_fits(tally_of(rng, np.full((40, size), 1 / size), 99)))
     lead = np.array([5.0, 4.0]) * max(size / selection.SELECTION_OUTCOMES, 1)
-    close(weights, special.softmax(lead[: 1 + averaging] / 2))
+    close(weights, special.softmax(lead / 2))
     assert fits[0].log_evidence == 5 and fits[0].steady == (size > 2)  # all are fitted anew
 
 
 @pytest.mark.unannotated
 @pytest.mark.parametrize(("size", "lead", "tried"), [(20, 1.1, 4), (20, 0.9, 3), (2, 1.1, 1)])
 def test_more_latent_curves_are_tried_while_they_gain_clearly(
-    rng, quick, scripted_links, monkeypatch, size, lead, tried
+    rng, scripted_links, monkeypatch, size, lead, tried
 ):
     calls = scripted_links([0.0], [7.0, -50.0], [7 + lead * selection.HOPELESS, -90.0], [0.0])
     sets = [SimpleNamespace(complexity=6.0)] * 3
     monkeypatch.setattr(selection, "find_latent_curves", lambda *_: sets)
-    selection.plausible_fits(tally_of(rng, np.full((40, size), 1 / size), 99, **quick))
+    selection.plausible_fits(tally_of(rng, np.full((40, size), 1 / size), 99))
     assert [call.cost for call in calls] == [0, 3, 3, 3][:tried]  # for ten outcomes of twenty
 
 
 @pytest.mark.unannotated
 @pytest.mark.parametrize(("points", "used"), [(24, 24), (25, 12)])
 def test_links_are_chosen_on_pooled_points_once_those_are_half_as_many(
-    rng, quick, scripted_links, monkeypatch, points, used
+    rng, scripted_links, monkeypatch, points, used
 ):
     calls = scripted_links([0.0])
     monkeypatch.setitem(selection.FEWEST_POOLED, 1, 5)
     monkeypatch.setattr(selection, "POINTS_PER_TERM", 4)
     monkeypatch.setattr(selection.pilot, "choose_orders", lambda *_: np.c_[0:3])
     x = np.linspace(0, 1, points)
-    ((_, fit),) = selection.plausible_fits(tally_of(rng, np.full((points, 2), 0.5), 99, x, **quick))
+    ((_, fit),) = selection.plausible_fits(tally_of(rng, np.full((points, 2), 0.5), 99, x))
     assert calls[0].points == used and fit.steady == (used < points)
 
 
 @pytest.mark.unannotated
 @pytest.mark.parametrize("is_latent", [False, True])
 def test_a_link_pays_for_its_warp_or_its_latent_curves_and_searches_once(
-    rng, quick, monkeypatch, is_latent
+    rng, monkeypatch, is_latent
 ):
-    tally = tally_of(rng, np.c_[0.2 + X**3 / 2, 0.8 - X**3 / 2], 999, **quick)
+    tally = tally_of(rng, np.c_[0.2 + X**3 / 2, 0.8 - X**3 / 2], 999)
     problem = Problem(X[:, None], tally.contrast(np.arange(1)), tally.shots)
-    priors = Priors(problem, LINE, tally.options)
+    priors = Priors(problem, LINE)
     priors.warpings[0] = priors.warpings[0]._replace(cost=2.0)
     rough, good = (priors.basis(Site(0, order, (n,))) for order, n in ((0, 20), (3, 3)))
     source = priors
@@ -550,9 +543,9 @@ def test_a_link_pays_for_its_warp_or_its_latent_curves_and_searches_once(
     assert len(searches) == (not is_latent) and fit.prior.bases[0] is not rough
 
 
-def test_all_outcomes_settle_on_the_likeliest_prior_and_then_average(rng, quick, monkeypatch):
-    tally = tally_of(rng, np.c_[0.2 + X / 2, 0.8 - X / 2], 99, **quick)
-    priors = Priors(Problem(X[:, None], tally.counts[:1], tally.shots), LINE, tally.options)
+def test_all_outcomes_settle_on_the_likeliest_prior_and_then_average(rng, monkeypatch):
+    tally = tally_of(rng, np.c_[0.2 + X / 2, 0.8 - X / 2], 99)
+    priors = Priors(Problem(X[:, None], tally.counts[:1], tally.shots), LINE)
     bases = tuple(priors.basis(Site(0, 3, (n,))) for n in (2, 4))
     guess, prior = 0.2 + X[None] / 2, Prior(bases, np.array([-1.0, 0.0]))
     first = outcomes.fit_outcomes(tally, np.arange(1), 5.0, guess, lambda *_: Prior.of(bases[0]))
@@ -586,7 +579,7 @@ def test_students_fit_ends_once_it_has_settled_or_its_rounds_are_up(number, is_s
 def test_students_fit_standardises_by_the_labs_errors_and_discounts_scatter(rng, sample_of):
     x, errors = np.repeat(X, 6), np.resize([0.02, 0.2], 240)
     values = rng.normal(np.repeat(rng.normal(X, 0.05), 6), errors)
-    sample = sample_of(x, values, errors, varying_noise=False, heavy_tails=False)
+    sample = sample_of(x, values, errors)
     fit = student_fit.fit_student(sample, 1.0 * sample.parts)
     residual = sample.parts[:, 0] - np.repeat(fit.observations.fitted[0], 6)
     close(
@@ -642,9 +635,7 @@ def test_pieces_are_tried_for_few_parts_if_any_of_them_is_strained(
 def test_pieces_keep_the_correlation_of_their_standard_residuals(rng, sample_of):
     errors = np.resize([0.01, 0.05], 40)
     white = rng.normal(size=(40, 2)) @ [[1, 0.8], [0, 0.6]]
-    smooth = chosen_of(
-        sample_of(X, np.c_[X, 2 - X] + errors[:, None] * white, errors, varying_noise=False)
-    )
+    smooth = chosen_of(sample_of(X, np.c_[X, 2 - X] + errors[:, None] * white, errors))
     pieces = piecewise.ChosenPieces(smooth)
     close(pieces.fit.standard, white, atol=0.8)
     found = pieces.response.at(np.c_[[0.0, 1.0]]).correlation[0, 1]
@@ -673,19 +664,13 @@ def test_cells_count_the_telling_features_if_their_noise_within_points_is_far_fr
 
 @pytest.mark.unannotated
 @pytest.mark.parametrize(
-    ("cells", "repeats", "lead", "winner"),
-    [
-        (True, 12, 1, "cells"),
-        (True, 12, -1, "means"),
-        (False, 12, 1, "means"),
-        (True, 9, 1, "means"),
-    ],
+    ("repeats", "lead", "winner"), [(12, 1, "cells"), (12, -1, "means"), (9, 1, "means")]
 )
 def test_cells_win_by_their_score_where_they_may_serve(
-    rng, sample_of, monkeypatch, cells, repeats, lead, winner
+    rng, sample_of, monkeypatch, repeats, lead, winner
 ):
     x = np.repeat(X, repeats)
-    sample, ones = sample_of(x, rng.normal(x), cells=cells), np.ones((1, 40))
+    sample, ones = sample_of(x, rng.normal(x)), np.ones((1, 40))
     means = SimpleNamespace(observations=SimpleNamespace(fitted=X[None]), values=None, name="means")
     means.fit, counted = SimpleNamespace(one_shot=ones), SimpleNamespace(name="cells")
     monkeypatch.setattr(of_readings, "without_bad_points", lambda *_: (means, None))
@@ -700,7 +685,7 @@ def test_cells_win_by_their_score_where_they_may_serve(
 def test_the_most_detailed_curve_gives_the_leverage_and_the_summary(rng, sample_of):
     errors = np.resize([0.03, 0.03, 0.12], 40)
     values = rng.normal(np.c_[X, np.sin(12 * X)], errors[:, None])
-    chosen = chosen_of(sample_of(X, values, errors, varying_noise=False))
+    chosen = chosen_of(sample_of(X, values, errors))
     close(chosen.leverage.values, chosen.observations.leverage[1])
     close(chosen.summary().degrees_of_freedom, chosen.leverage.values.sum())
     close(chosen.likelihood.stated_error[1] ** 2, np.mean(errors**2))
@@ -708,14 +693,14 @@ def test_the_most_detailed_curve_gives_the_leverage_and_the_summary(rng, sample_
 
 
 def test_the_labs_errors_are_taken_into_the_features_units(rng, sample_of):
-    sample = sample_of(X, rng.normal(X, 0.05), np.full(40, 0.02), varying_noise=False)
+    sample = sample_of(X, rng.normal(X, 0.05), np.full(40, 0.02))
     scaled = linear(Expansion(), np.zeros(1), np.full((1, 1), 30.0))
     found = ChosenStudent(sample, scaled, scaled(sample.parts), X < 2).likelihood.shared
     close(found, chosen_of(sample).likelihood.shared, rtol=1e-3)
 
 
 def test_noise_along_the_curve_is_the_mean_square_of_left_out_residuals(rng, sample_of):
-    chosen = chosen_of(sample_of(X, rng.normal(np.c_[X, 0 * X], 0.01), correlations=False))
+    chosen = chosen_of(sample_of(X, rng.normal(np.c_[X, 0 * X], 0.01)))
     ones, size = np.ones((2, 40)), np.resize([1.0, -3], 40)
     seen = chosen.observations._replace(leverage=0.2 * ones)
     fit = chosen.fit._replace(standard=np.c_[size, 0 * X], one_shot=ones, observations=seen, nu=5.0)
@@ -724,8 +709,6 @@ def test_noise_along_the_curve_is_the_mean_square_of_left_out_residuals(rng, sam
     squares = size**2 / 0.8
     even, jitter = along_curve(chosen.sample, fit, line, independent)
     close(even + jitter, np.average(squares, weights=1 / (5 + squares)))
-    switched_off = chosen.sample._replace(options=Options(along_curve=False))
-    assert along_curve(switched_off, fit, line, independent) is None
 
 
 def test_overdispersion_leaves_out_the_cells_that_expect_too_little(rng):
@@ -776,9 +759,9 @@ def test_the_noise_has_settled_once_every_curve_that_follows_theta_moves_by_a_tw
         assert rounds.is_settled == (step < 0.05)
 
 
-def test_a_round_of_counts_moves_by_its_own_errors(rng, quick, monkeypatch):
-    tally = tally_of(rng, np.c_[0.2 + X / 2, 0.8 - X / 2], 99, **quick)
-    priors = Priors(Problem(X[:, None], tally.counts[:1], tally.shots), LINE, tally.options)
+def test_a_round_of_counts_moves_by_its_own_errors(rng, monkeypatch):
+    tally = tally_of(rng, np.c_[0.2 + X / 2, 0.8 - X / 2], 99)
+    priors = Priors(Problem(X[:, None], tally.counts[:1], tally.shots), LINE)
     prior, guess = Prior.of(priors.basis(Site(0, 3, (2,)))), np.full((1, 40), 0.3)
     monkeypatch.setattr(outcomes._OutcomeSchedule, "is_done", True)
     rounds = spy_on(monkeypatch, outcomes._OutcomeSchedule, "repeat")
@@ -790,15 +773,13 @@ def test_a_round_of_counts_moves_by_its_own_errors(rng, quick, monkeypatch):
 
 
 @pytest.mark.unannotated
-def test_the_freedom_of_a_map_is_shared_between_its_two_axes(
-    rng, quick, scripted_links, monkeypatch
-):
+def test_the_freedom_of_a_map_is_shared_between_its_two_axes(rng, scripted_links, monkeypatch):
     scripted_links([0.0])
     monkeypatch.setattr(selection, "local_mean", lambda points, counts, _: counts / 99)
     points = np.indices((6, 5)).reshape(2, -1).T / [5, 4]
     p = 0.5 + 0.4 * np.sin(3 * points.sum(axis=1))
     counts = 1.0 * rng.multinomial(99, np.c_[p, 1 - p]).T
-    tally = scan.tally(points, counts, np.zeros(2, bool), Options(**quick))
+    tally = scan.tally(points, counts, np.zeros(2, bool), Options())
     problem = Problem(points, tally.contrast(np.arange(1)), tally.shots, UNKNOWN)
     curves = search.fit_curves(problem, tally.wraps, tally.options)[1]
     close(selection.plausible_fits(tally)[0][1].bandwidth ** 2, curves.leverage.sum())

@@ -37,19 +37,15 @@ from jbpe.model.refit_counts import local_mean
 from jbpe.model.regression import Problem, log_evidence
 from jbpe.model.spline import Marginal
 
+pytestmark = pytest.mark.usefixtures("quick_search")
 X, LINE = np.linspace(0, 1, 60), np.array([False])
 close = np.testing.assert_allclose
 
 
 @pytest.fixture
-def options(quick):
-    return Options(**quick)
-
-
-@pytest.fixture
 def fitted(sample_of):
-    def fit(x, values, errors=None, **options):
-        sample = sample_of(x, values, errors, **options)
+    def fit(x, values, errors=None):
+        sample = sample_of(x, values, errors)
         size, kept = sample.parts.shape[1], np.ones(len(sample.points), bool)
         features = identity_features(size)
         return ChosenStudent(sample, features, 1.0 * sample.parts, kept)
@@ -79,6 +75,7 @@ def test_the_pilot_minimises_generalised_cross_validation(rng, points):
 
 
 @pytest.mark.parametrize("factor", [0.98, 1.02])
+@pytest.mark.usefixtures("whole_lattice")
 def test_a_corner_is_clear_once_it_explains_six_more_than_chance(factor):
     corner = abs(X - 0.35)
     squares = 400 * np.polyfit(X, corner, 4, full=True)[1].item()
@@ -87,8 +84,8 @@ def test_a_corner_is_clear_once_it_explains_six_more_than_chance(factor):
     assert found == (pytest.approx(0.35) if factor > 1 else None)
 
 
-def test_a_priors_neighbours_and_seeds_lie_on_its_lattice(rng, options):
-    priors = Priors(problem_of(rng.normal(np.cos(6 * np.pi * X), 0.05)), LINE, options)
+def test_a_priors_neighbours_and_seeds_lie_on_its_lattice(rng):
+    priors = Priors(problem_of(rng.normal(np.cos(6 * np.pi * X), 0.05)), LINE)
     assert sorted(site[1:] for site in priors._neighbours(Site(0, 2, (5,)))) == [
         *[(1, (4,)), (1, (5,)), (2, (4,)), (2, (6,)), (3, (5,)), (3, (6,))]
     ]
@@ -102,9 +99,10 @@ def test_a_priors_neighbours_and_seeds_lie_on_its_lattice(rng, options):
     close(cutoffs, np.pi * warping.bandwidth * [0.35, 0.7, 1], rtol=0.1)
 
 
-def test_a_basis_has_room_above_the_pilot_and_the_cutoff_but_stops_past_nyquist(rng, options):
+@pytest.mark.usefixtures("whole_lattice")
+def test_a_basis_has_room_above_the_pilot_and_the_cutoff_but_stops_past_nyquist(rng):
     values = rng.normal(np.cos(6 * np.pi * X), 0.05)
-    priors = Priors(problem_of(values), np.array([True]), options)
+    priors = Priors(problem_of(values), np.array([True]))
     seen = priors.warpings[0].bandwidth.item()
     found = [priors.basis(Site(0, 0, (index,))).bandwidth.item() for index in (4, 24, 36)]
     of_cutoff = 0.7 * 1.5 * 2**6 / np.pi
@@ -112,9 +110,10 @@ def test_a_basis_has_room_above_the_pilot_and_the_cutoff_but_stops_past_nyquist(
     close(found, expected, atol=2)  # the last may round away
 
 
+@pytest.mark.usefixtures("whole_lattice")
 def test_the_chosen_priors_have_their_share_of_the_evidence_less_their_cost(rng):
     problem = problem_of(rng.normal(np.sin(5 * X), 0.05))
-    priors = Priors(problem, LINE, Options())
+    priors = Priors(problem, LINE)
     priors.warpings.append(priors.warpings[0]._replace(cost=0.7))
     curves, choice = priors.curves(problem, [Site(0, 4, (8,)), Site(1, 4, (8,))])
     close(curves.weights * 8, np.rint(curves.weights * 8), atol=1e-6)  # eighths
@@ -125,8 +124,9 @@ def test_the_chosen_priors_have_their_share_of_the_evidence_less_their_cost(rng)
     assert share == pytest.approx(special.expit(-0.7), abs=1 / 8)
 
 
+@pytest.mark.usefixtures("whole_lattice")
 def test_corners_are_offered_around_a_kink_that_is_clear_of_the_ends(rng):
-    priors = Priors(problem_of(rng.normal(X, 0.05)), LINE, Options())
+    priors = Priors(problem_of(rng.normal(X, 0.05)), LINE)
     (smooth,) = priors.warpings
     for place in (None, 0.09, 0.91, 0.4):
         priors._offer_kink(smooth, place, 0.1)
@@ -142,8 +142,9 @@ def test_a_warp_gives_room_where_the_scan_is_dense():
     close(np.interp([0.1, 0.2], warp.KNOTS, found.values), [0.05 + 0.2, 0.1 + 0.4], atol=0.025)
 
 
+@pytest.mark.usefixtures("whole_lattice")
 def test_an_outcomes_cutoff_is_drawn_towards_the_common_one(rng):
-    priors = Priors(problem_of(rng.normal(X, 0.05)), LINE, Options())
+    priors = Priors(problem_of(rng.normal(X, 0.05)), LINE)
     found = selection._near(priors, Site(0, 3, (6,)))
     sites = [(3, 3), (3, 5), (3, 6), (3, 7), (2, 6), (1, 4)]
     assert found.bases == tuple(priors.basis(Site(0, order, (n,))) for order, n in sites)
@@ -157,9 +158,10 @@ def test_outcomes_are_picked_evenly_over_the_shots_and_none_twice():
     assert selection._spread_over_shots(totals).tolist() == [41, 0, 1, 2, 3, 4, 5, 15, 25, 35]
 
 
+@pytest.mark.usefixtures("whole_lattice")
 def test_links_are_averaged_by_half_their_lead(rng):
     p = 0.5 - 0.47 * np.cos(3 * X)
-    tally = sampled_tally(rng, np.c_[p, 1 - p], 60, X, Options(response_warps=False, kinks=False))
+    tally = sampled_tally(rng, np.c_[p, 1 - p], 60, X)
     weights, fits = zip(*selection.plausible_fits(tally))
     merits = np.array([fit.outcomes.log_evidence + fit.outcomes.log_prediction for fit in fits]) / 2
     assert len(fits) > 1 and weights[0] == max(weights)
@@ -216,11 +218,11 @@ def test_the_amounts_of_overdispersion_maximise_the_quasi_likelihood(rng):
     close(slopes[:, 0], [[1, 0.04], [0, 0.28]], atol=1e-4)
 
 
-def test_jitter_of_theta_is_told_from_other_overdispersion(rng, options):
+def test_jitter_of_theta_is_told_from_other_overdispersion(rng):
     x = np.linspace(0, 1, 200)
     p = 0.5 + 0.4 * np.sin(7 * rng.normal(x, 0.01))
     counts = 1.0 * rng.multinomial(4000, np.c_[p, 1 - p]).T
-    chosen = ChosenCounts(scan.tally(x[:, None], counts, LINE, options), np.ones(200, bool))
+    chosen = ChosenCounts(scan.tally(x[:, None], counts, LINE, Options()), np.ones(200, bool))
     assert chosen.summary().overdispersion[2] == pytest.approx(1e-4, rel=0.25)
     squares = chosen.observations.precision * (counts / 4000 - chosen.observations.fitted) ** 2
     assert squares.mean() == pytest.approx(1, abs=0.15)
@@ -247,20 +249,20 @@ def test_a_group_that_has_members_takes_in_another_more_readily(third, groups):
     assert grouping._merge(profiles + 0).tolist() == groups
 
 
-def test_rare_outcomes_are_one_group_and_unseen_ones_join_the_commonest(rng, options):
+def test_rare_outcomes_are_one_group_and_unseen_ones_join_the_commonest(rng):
     counts = np.zeros((5, 60))
     counts[1], counts[3], counts[0, :4], counts[4, :2] = 100 * X + 1, 200 - 100 * X, 1, 1
-    assert grouping.group_outcomes(scan.tally(X[:, None], counts, LINE, options)).tolist() == [
+    assert grouping.group_outcomes(scan.tally(X[:, None], counts, LINE, Options())).tolist() == [
         *[0, 1, 0, 2, 0]
     ]
     counts[[0, 4]] = 0
-    groups = grouping.group_outcomes(scan.tally(X[:, None], counts, LINE, options))
+    groups = grouping.group_outcomes(scan.tally(X[:, None], counts, LINE, Options()))
     assert groups.tolist() == [1, 0, 1, 1, 1]
 
 
-def test_binomial_outcomes_follow_one_latent_curve(rng, options):
+def test_binomial_outcomes_follow_one_latent_curve(rng):
     p = 0.5 + 0.1 * np.sin(9 * X)
-    tally = sampled_tally(rng, stats.binom.pmf(np.arange(5), 4, p[:, None]), 500, X, options)
+    tally = sampled_tally(rng, stats.binom.pmf(np.arange(5), 4, p[:, None]), 500, X)
     found = next(latent.find_latent_curves(tally, local_mean(tally.points, tally.counts, 9.0)))
     share = tally.counts.sum(axis=1) / tally.counts.sum()
     close([share @ found.scores[0], share @ found.scores[0] ** 2], [0, 1], atol=1e-9)
@@ -298,20 +300,20 @@ def residuals_fit(residuals, heavy_tailed=False):
         (dict.fromkeys(range(0, 52, 4), 30), 1, []),  # over a fifth of the points
     ],
 )
-def test_which_points_are_bad(options, planted, size, bad):
+def test_which_points_are_bad(planted, size, bad):
     residuals = size * np.resize([0.686, -0.686], 60)  # the median of a standard normal's size
     residuals[list(planted)] = list(planted.values())
-    points = SimpleNamespace(points=X[:, None], wraps=LINE, options=options)
+    points = SimpleNamespace(points=X[:, None], wraps=LINE, options=Options())
     found = bad_points.without_bad_points(residuals_fit(residuals), points)[1]
     assert np.flatnonzero(found).tolist() == bad
     assert not bad_points.without_bad_points(residuals_fit(residuals, True), points)[1].any()
 
 
 @pytest.mark.unannotated
-def test_a_point_far_from_all_others_is_never_bad(options):
+def test_a_point_far_from_all_others_is_never_bad():
     residuals = np.r_[np.resize([0.7, -0.7], 59), 20]
     for last, is_bad in ((1.1, True), (1.15, False)):
-        points = SimpleNamespace(points=np.r_[X[:-1], last][:, None], wraps=LINE, options=options)
+        points = SimpleNamespace(points=np.r_[X[:-1], last][:, None], wraps=LINE, options=Options())
         assert bad_points.without_bad_points(residuals_fit(residuals), points)[1][-1] == is_bad
 
 
@@ -365,7 +367,7 @@ def test_noise_that_tells_theta_beside_the_mean_earns_a_head_start(rng, fitted, 
 
 def test_the_scans_errors_set_the_scale_of_a_reading_that_states_none(rng, fitted):
     errors = np.resize([0.1, 0.1, 0.4], 60)
-    chosen = fitted(X, rng.normal(3 * X, 3 * errors), errors, varying_noise=False)
+    chosen = fitted(X, rng.normal(3 * X, 3 * errors), errors)
     close(chosen.likelihood.stated_error, [0.1, 0.06**0.5])
     residual_dof = 60 - chosen.observations.leverage.sum()
     close(1 / chosen.likelihood.nu, 1 / chosen.fit.nu + 1 / residual_dof)
@@ -377,7 +379,7 @@ def test_the_shares_of_letters_follow_the_features_with_the_error_of_their_scatt
     x = np.repeat(X, 100)
     stray = np.repeat(rng.normal(0, 0.08, 60), 100)
     bits = rng.random((6000, 4)) < np.c_[0.2 + 0.6 * x, 0.7 - 0.3 * x, 0.5 + stray, 0.4 + 0 * x]
-    chosen = fitted(x, 1.0 * bits[:, :1], varying_noise=False)
+    chosen = fitted(x, 1.0 * bits[:, :1])
     chosen.sample = chosen.sample._replace(parts=1 * bits)
     letters = chosen._letter_shares()
     close(letters.weights, [[0, 0.8, 0.5, 0.4], [1, -0.5, 0, 0]], atol=0.08)
@@ -386,11 +388,15 @@ def test_the_shares_of_letters_follow_the_features_with_the_error_of_their_scatt
 
 
 @pytest.mark.parametrize(("even", "jitter"), [(0.0, 0.0), (0.15, 0.0), (0.0, 0.02)])
-def test_noise_along_the_curve_is_even_or_grows_with_its_steepness(rng, fitted, even, jitter):
+def test_noise_along_the_curve_is_even_or_grows_with_its_steepness(
+    rng, monkeypatch, fitted, even, jitter
+):
+    monkeypatch.setattr("jbpe.calibration.smooth.noise.CLEAR_EVIDENCE", np.inf)  # one σ for all θ
+    monkeypatch.setattr("jbpe.calibration.smooth.noise.tails_about_curves", lambda *_: (200.0, 1.0))
     x = np.repeat(X, 40)
     phase = rng.normal(9 * rng.normal(x, jitter) ** 2, even)
     values = rng.normal(np.c_[np.cos(phase), np.sin(phase)], 0.1)
-    chosen = fitted(x, values, varying_noise=False, correlations=False, heavy_tails=False)
+    chosen = fitted(x, values)
     if not even + jitter:
         assert chosen.likelihood.along_curve is None
         return
@@ -456,20 +462,20 @@ def test_pieces_replace_a_curve_only_where_it_is_strained(rng, fitted):
 
 
 @pytest.mark.parametrize(("nu", "low", "high"), [(3, 2.3, 4), (1000, 40, 201)])
-def test_tails_are_found_behind_a_rail(rng, options, nu, low, high):
+def test_tails_are_found_behind_a_rail(rng, nu, low, high):
     data = jbpe.Readings(np.repeat([0, 1], 1500), (1.4 * rng.standard_t(nu, 3000)).clip(max=1))
-    (sample,) = samples(data, data.points, LINE, options)
+    (sample,) = samples(data, data.points, LINE, Options())
     seen = Intervals(sample.parts, np.where(sample.parts < 1, sample.parts, 1e15))
     others = Marginal(np.zeros((1, 2)), np.zeros((1, 2)))
     assert low < censored._tails(sample, seen, others, np.full((1, 2), 3.0)) < high
 
 
-def test_behind_a_rail_left_out_residuals_are_those_of_the_nearest_signal(rng, options):
+def test_behind_a_rail_left_out_residuals_are_those_of_the_nearest_signal(rng):
     x = np.repeat(X, 4)
     values = rng.normal(x, 0.04).clip(max=0.7)
     values[x == X[10]] += 0.2
     data = jbpe.Readings(x, values)
-    (sample,) = samples(data, data.points, LINE, options)
+    (sample,) = samples(data, data.points, LINE, Options())
     features, detector = in_features(sample.parts, Limits(*np.c_[[np.nan, 0.7, np.nan]]))
     kept = np.arange(60) != 10
     chosen = censored.ChosenCensored(sample, features, detector, features(sample.parts), kept)
@@ -503,10 +509,10 @@ def test_the_pilot_takes_the_aspect_that_needs_fewest_terms(rng, waves):
     assert list(waves) in orders.tolist() and len(orders) <= 8
 
 
-@pytest.mark.parametrize("averaging", [True, False])
-def test_each_curve_is_passed_the_priors_that_its_own_evidence_favours(rng, averaging):
+@pytest.mark.usefixtures("whole_lattice")
+def test_each_curve_is_passed_the_priors_that_its_own_evidence_favours(rng):
     problem = problem_of(rng.normal([np.sin(3 * X), np.sin(30 * X), np.sin(30 * X)], 0.05))
-    priors = Priors(problem, LINE, Options(prior_averaging=averaging))
+    priors = Priors(problem, LINE)
     priors.warpings = [priors.warpings[0]._replace(cost=cost) for cost in (1.5, 0.5)]
     sites = [Site(w, order, (n,)) for w in (0, 1) for order in (3, 5) for n in range(2, 22)]
     choice = priors.search([problem], sites)
@@ -515,40 +521,40 @@ def test_each_curve_is_passed_the_priors_that_its_own_evidence_favours(rng, aver
     close(weights.sum(axis=0), 1)
     cost = np.array([[priors.warpings[site.warp].cost] for site in choice.priors])
     assert (np.diff((log - cost).sum(axis=1)) <= 0).all()
-    if not averaging:
-        assert weights.argmax(axis=0).tolist() == (log - cost).argmax(axis=0).tolist()
-        assert (cost == 0.5).all() and np.count_nonzero(weights) == 3
 
 
-def test_the_search_climbs_for_each_curve_to_its_own_best(rng, monkeypatch):
-    monkeypatch.setattr(search, "PLAUSIBLE", 0.0)
+def test_the_search_climbs_for_each_curve_to_its_own_best(rng):
     problem = problem_of(rng.normal([np.sin(3 * X), np.sin(30 * X)], 0.05))
-    priors = Priors(problem, LINE, Options(prior_averaging=False))
+    priors = Priors(problem, LINE)
     both = priors.search([problem], [Site(0, 4, (14,))]).priors
     cutoffs = sorted(search.LOWEST_CUTOFF * priors.step ** site.cutoff[0] for site in both)
     assert cutoffs[0] < 8 and 20 < cutoffs[1] < 45
 
 
 @pytest.mark.parametrize(("ratio", "count"), [(1.9, 1), (2.1, 2)])
-def test_a_warp_is_offered_if_it_doubles_the_slope_along_any_axis(rng, options, ratio, count):
+@pytest.mark.usefixtures("whole_lattice")
+def test_a_warp_is_offered_if_it_doubles_the_slope_along_any_axis(rng, monkeypatch, ratio, count):
+    monkeypatch.setattr(search, "POINT_WARP_STRENGTHS", ())
     problem = Problem(rng.random((20, 2)), rng.normal(size=(1, 20)), np.ones(20))
-    priors = Priors(problem, np.zeros(2, bool), Options(point_warps=False))
+    priors = Priors(problem, np.zeros(2, bool))
     priors._offer((warp.IDENTITY, warp.Warp(np.linspace(0.7, 0.7 * ratio, 9))), 3.0)
     assert [warping.cost for warping in priors.warpings] == [0, 3][:count]
 
 
+@pytest.mark.usefixtures("whole_lattice")
 def test_a_dense_stretch_offers_warps_at_no_cost_and_a_narrow_line_takes_one(rng):
     x = np.r_[np.linspace(0, 0.2, 41)[:-1], np.linspace(0.2, 1, 20)]
-    uneven = Priors(problem_of(rng.normal(x, 0.05), x), LINE, Options())
+    uneven = Priors(problem_of(rng.normal(x, 0.05), x), LINE)
     assert [warping.cost for warping in uneven.warpings] == [0, 0, 0]
     line = problem_of(rng.normal(9 / (1 + ((X - 0.6) / 0.03) ** 2), 0.05))
-    priors, _, choice = search.fit_curves(line, LINE, Options(kinks=False), shared=True)
+    priors, _, choice = search.fit_curves(line, LINE, Options(), shared=True)
     assert priors.warpings[choice.priors[0].warp].cost == search.RESPONSE_WARP_COST
 
 
+@pytest.mark.usefixtures("whole_lattice")
 def test_a_warp_and_a_corner_are_as_wide_as_the_most_detailed_curve_resolves(rng, monkeypatch):
     problem = problem_of(rng.normal([np.sin(20 * X), X], 0.05))
-    priors = Priors(problem, LINE, Options(prior_averaging=False))
+    priors = Priors(problem, LINE)
     curves, choice = priors.curves(problem)
     kinks, warps = [], []
     monkeypatch.setattr(Priors, "_offer_kink", lambda *given: kinks.append(given[-1]))
@@ -567,8 +573,8 @@ def test_a_warped_basis_resolves_more_by_its_steepest_slope():
 
 
 @pytest.mark.unannotated
-def test_a_suspect_is_cleared_if_the_rest_scatter_as_widely_and_only_the_worst_is_taken(options):
-    points = SimpleNamespace(points=X[:, None], wraps=LINE, options=options)
+def test_a_suspect_is_cleared_if_the_rest_scatter_as_widely_and_only_the_worst_is_taken():
+    points = SimpleNamespace(points=X[:, None], wraps=LINE, options=Options())
     usual, fitted_without = np.resize([0.686, -0.686], 60), []
 
     def found(first, later):
@@ -590,7 +596,7 @@ def test_a_suspect_is_cleared_if_the_rest_scatter_as_widely_and_only_the_worst_i
 
 
 @pytest.mark.unannotated
-def test_a_hidden_pair_is_left_out_before_the_first_round(options):
+def test_a_hidden_pair_is_left_out_before_the_first_round():
     is_pair = np.isin(np.arange(60), [20, 21])
 
     def fit(kept):
@@ -598,7 +604,7 @@ def test_a_hidden_pair_is_left_out_before_the_first_round(options):
         plain.observations.values = 9.0 * is_pair[None]
         return plain
 
-    points = SimpleNamespace(points=X[:, None], wraps=LINE, options=options)
+    points = SimpleNamespace(points=X[:, None], wraps=LINE, options=Options())
     assert (bad_points.without_bad_points(fit, points)[1] == is_pair).all()
 
 
@@ -621,7 +627,7 @@ def test_behind_a_rail_a_residual_counts_by_its_error_and_a_drift_moves_its_inte
 ):
     errors = np.resize([0.02, 0.04, 0.08], 180)
     x = np.repeat(X, 3)
-    sample = sample_of(x, rng.normal(x, errors).clip(max=0.9), errors, varying_noise=False)
+    sample = sample_of(x, rng.normal(x, errors).clip(max=0.9), errors)
     features, detector = in_features(sample.parts, Limits(*np.c_[[np.nan, 0.9, np.nan]]))
     values, kept = features(sample.parts), X > 0.15
     chosen = censored.ChosenCensored(sample, features, detector, values, kept)
@@ -638,8 +644,8 @@ def test_behind_a_rail_a_residual_counts_by_its_error_and_a_drift_moves_its_inte
     )
 
 
-def test_a_left_out_count_has_its_signed_deviance_over_noise_and_error(rng, options):
-    tally = sampled_tally(rng, np.c_[0.2 + 0.5 * X, 0.8 - 0.5 * X], 200, X, options)
+def test_a_left_out_count_has_its_signed_deviance_over_noise_and_error(rng):
+    tally = sampled_tally(rng, np.c_[0.2 + 0.5 * X, 0.8 - 0.5 * X], 200, X)
     kept = X < 0.6
     chosen = ChosenCounts(tally, kept)
     best = chosen.fits[0][1].outcomes
@@ -654,7 +660,7 @@ def test_a_left_out_count_has_its_signed_deviance_over_noise_and_error(rng, opti
 
 def test_a_left_out_visit_has_the_variance_of_its_mean_and_of_the_curve(rng, fitted):
     x = np.repeat(X, 4)
-    whole = fitted(x, rng.normal(np.repeat(rng.normal(X, 0.1), 4), 0.1), varying_noise=False)
+    whole = fitted(x, rng.normal(np.repeat(rng.normal(X, 0.1), 4), 0.1))
     kept = X < 0.7
     chosen = whole.of_values(whole.whole, whole.values, kept)
     fit, (mean, error) = chosen.fit, chosen.fit.curves[0](X[:, None])
@@ -666,6 +672,7 @@ def test_a_left_out_visit_has_the_variance_of_its_mean_and_of_the_curve(rng, fit
 
 
 @pytest.mark.parametrize("curves", [1, 3])
+@pytest.mark.usefixtures("whole_lattice")
 def test_a_corner_gives_way_once_two_more_powers_explain_one_more(curves):
     smooth, corner = np.polynomial.legendre.legvander(2 * X - 1, 6), abs(X - 0.35)
 
@@ -692,9 +699,10 @@ def test_a_corner_gives_way_once_two_more_powers_explain_one_more(curves):
         )
 
 
+@pytest.mark.usefixtures("whole_lattice")
 def test_the_search_spreads_until_its_work_is_spent(rng, monkeypatch):
     problems = [problem_of(rng.normal(np.sin(5 * X), 0.05))] * 2
-    priors, start = Priors(problems[0], LINE, Options()), Site(0, 4, (8,))
+    priors, start = Priors(problems[0], LINE), Site(0, 4, (8,))
     first = [start, *priors._neighbours(start)]
     sizes = [sorted([60, len(priors.basis(site).amplitudes)]) for site in first]
     work = sum(2 * small**2 * (large + 10 * small) for small, large in sizes)
@@ -712,8 +720,9 @@ def test_the_search_spreads_until_its_work_is_spent(rng, monkeypatch):
         assert (len(tried) > 2 * len(first)) == (spare > 0)
 
 
+@pytest.mark.usefixtures("whole_lattice")
 def test_a_flat_response_starts_from_the_lowest_cutoffs(rng):
-    priors = Priors(problem_of(rng.normal(0, 0.05, 60)), LINE, Options())
+    priors = Priors(problem_of(rng.normal(0, 0.05, 60)), LINE)
     priors.warpings = [priors.warpings[0]._replace(bandwidth=np.array([1.0]))]
     assert priors.seeds()[0].cutoff == (0,)  # 0.35 π lies below the lowest
 

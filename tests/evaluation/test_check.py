@@ -89,9 +89,9 @@ def test_readings(rng):
     assert report.numbers["sensitivity"]["best"] == pytest.approx(0.02, rel=0.3)
 
 
-def test_a_fast_fringe_loses_fewer_points(quick):
+def test_a_fast_fringe_loses_fewer_points():
     data = jbpe.read_calibration(Path(__file__).parents[1] / "fixtures/cases/fast-fringe.csv")
-    report = jbpe.check(data, **quick)
+    report = jbpe.check(data)
     assert report.numbers["holdout"]["smooth"]["points"] < len(data.points) / 2
     # Each left-out point is found, on its own fringe or on one that looks the same.
     error = report.held_out["smooth"].error[:, 0]

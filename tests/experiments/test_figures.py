@@ -43,7 +43,6 @@ TRUTHS = {
         n["error"][2, 0, -1] < n["error"][0, 0, -1] and n["coverage"][2, 0].min() > 0.7
     ),
 }
-SHORT_SEARCH = "method.soft_link=false method.prior_averaging=false method.kinks=false"
 SMALLER = {  # each recipe is compiled anew
     "fig4": "~figure.states.depolarised figure.training_sizes=[10,40] "
     + " ".join(
@@ -54,8 +53,8 @@ SMALLER = {  # each recipe is compiled anew
     "readings": "~figure.sensors.qubit-array",
     "two_parameters": "figure.network.hidden=[8] figure.m=[200]",
     "fig5": "figure.network.hidden=[8] figure.network.epochs=2 figure.m=[200] figure.thetas=2",
-    "sweep": f"{SHORT_SEARCH} figure.thetas=4",
-    "adaptive": f"{SHORT_SEARCH} figure.drift_shots=30 figure.drift_trials=32",
+    "sweep": "figure.thetas=4",
+    "adaptive": "figure.drift_shots=30 figure.drift_trials=32",
     "comparison": "figure.network.hidden=[8] figure.network.epochs=2 figure.training_sizes=[100]",
     "drift": "figure.waits=[300] figure.futures=2",
     "vector": "figure.m=[1] figure.points=200",

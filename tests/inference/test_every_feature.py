@@ -17,7 +17,6 @@ POINTS = {1: 48, 2: 90, 3: 130}
 MIXING = np.array([[0.8, 0.1, 0.3, 0.2], [0.1, 0.7, -0.2, 0.4], [-0.2, 0.2, 0.7, 0.3]])
 TRUTH, OFFSET = np.array([0.43, 0.58, 0.36]), 0.03
 ATOMS, NOISE, RAIL, SHOTS = 5, 0.004, 0.72, 8
-QUICK = dict.fromkeys(["soft_link", "prior_averaging", "response_warps", "kinks", "pieces"], False)
 
 
 class Sensor(NamedTuple):
@@ -64,7 +63,7 @@ def calibrated(sensor):
     known = {"formula": sensor.formula, "guess": [0.45, 0.7]} if sensor.has_formula else {}
     detector = {"clip": (None, RAIL)} if sensor.kind == "clipped" else {}
     scan = sensor.scan(rng, theta, times, wander=wander)
-    return jbpe.calibrate(scan, **known, **detector, **QUICK)
+    return jbpe.calibrate(scan, **known, **detector)
 
 
 def run_of(sensor, rng, theta):
@@ -127,7 +126,7 @@ def test_the_paths_agree(tmp_path_factory, sensor, is_recalibrated, is_saved):
 def test_a_belief_is_as_sharp_as_an_estimate(rng, monkeypatch):
     monkeypatch.setattr("jbpe.inference.record.RECENT", 5)
     theta = np.linspace(2, 7, 30)
-    calibration = jbpe.calibrate(jbpe.Readings(theta, rng.normal(3 * theta, 1e-5)), **QUICK)
+    calibration = jbpe.calibrate(jbpe.Readings(theta, rng.normal(3 * theta, 1e-5)))
     readings, belief = rng.normal(3 * 4.321, 1e-5, 27), jbpe.start(calibration)
     for reading in readings:
         belief = jbpe.update(belief, reading)
@@ -138,7 +137,7 @@ def test_a_belief_is_as_sharp_as_an_estimate(rng, monkeypatch):
 
 def test_errors_beside_a_run_from_a_file_count(rng, tmp_path):
     theta, errors = np.linspace(0, 1, 40), rng.uniform(0.01, 0.03, 40)
-    calibration = jbpe.calibrate(jbpe.Readings(theta, rng.normal(theta, errors), errors), **QUICK)
+    calibration = jbpe.calibrate(jbpe.Readings(theta, rng.normal(theta, errors), errors))
     (tmp_path / "shots.csv").write_text("reading\n0.4\n0.6\n")
     run = jbpe.read_shots(tmp_path / "shots.csv", calibration)[None]
     assert jbpe.estimate(calibration, run, errors=[0.01, 1]).mean == pytest.approx(0.4, abs=0.02)

@@ -78,6 +78,6 @@ def test_a_sharp_run_leaves_the_answers_of_the_others(rng):
     assert kept.probability.shape == (5, len(kept.theta))
 
 
-def test_check_names_a_parameter_that_nothing_tells(rng, quick):
+def test_check_names_a_parameter_that_nothing_tells(rng):
     scan = jbpe.CalibrationData(LINE, [0, 1], rng.multinomial(200, [0.3, 0.7], 50))
-    assert "θ: not identifiable" in repr(jbpe.check(scan, **quick))
+    assert "θ: not identifiable" in repr(jbpe.check(scan))

@@ -17,7 +17,6 @@ KINDS = ("counts", "readings", "errors", "strings")
 THETA, PHASES = np.arange(16) * np.pi / 8, np.array([0.0, 1.0])
 ONES = np.array([k.bit_count() for k in range(64)])
 STRINGS = [f"{k:06b}" for k in range(64)]
-QUICK = dict.fromkeys(["soft_link", "response_warps", "dictionaries"], False)
 
 
 def response(kind, theta, a, count):
@@ -45,7 +44,7 @@ def calibrated(kind, formula, count, period):
         return response(kind, theta, a, count)[:, slice(None) if labels else 0]
 
     options = {"formula": known, "guess": [0.45, 0.2]} if formula else {}
-    return data, options, jbpe.calibrate(data, period=period, **options, **QUICK)
+    return data, options, jbpe.calibrate(data, period=period, **options)
 
 
 @settings(max_examples=1)
@@ -89,7 +88,7 @@ def test_the_paths_agree(kind, formula, count, period, has_prior, seed):
 
 def test_check_takes_a_formula_and_a_prior():
     data, options, calibration = calibrated("errors", True, 1, None)
-    report = jbpe.check(data, **options, **QUICK, prior=lambda theta: theta < 3)
+    report = jbpe.check(data, **options, prior=lambda theta: theta < 3)
     np.testing.assert_allclose(report.calibration.formula.values, calibration.formula.values)
     found = report.held_out["smooth"]
     assert found.covered[found.theta[:, 0] < 2.9].mean() > 0.7

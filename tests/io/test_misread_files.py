@@ -17,7 +17,6 @@ import jbpe
 
 pytestmark = pytest.mark.usefixtures("quick_search")
 FILES = Path(__file__).parents[1] / "fixtures" / "files"
-QUICK = dict.fromkeys(["prior_averaging", "response_warps", "kinks", "pieces"], False)
 
 
 def read(name, **options):
@@ -26,7 +25,7 @@ def read(name, **options):
 
 @cache
 def calibrated(name, **options):
-    return jbpe.calibrate(read(name, **options), **QUICK)
+    return jbpe.calibrate(read(name, **options))
 
 
 @pytest.fixture

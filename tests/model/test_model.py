@@ -152,11 +152,12 @@ def test_older_files_have_a_model(name, shots):
 
 
 @pytest.mark.parametrize("seed", [1, 6, 7])
+@pytest.mark.usefixtures("whole_lattice")
 def test_refit_of_a_scans_own_counts_is_its_fit(seed):
     draw = SENSORS["qubit"][0]
     counts = draw(np.random.default_rng(seed), THETA)
     scan = jbpe.CalibrationData(THETA, range(3), counts)
-    calibration = jbpe.calibrate(scan, soft_link=True, prior_averaging=True)
+    calibration = jbpe.calibrate(scan)
     again = jbpe.with_model(calibration, jbpe.refit(calibration.model, counts))
     runs = 10 * draw(np.random.default_rng(9), np.array([1.3, 2, 2.7]))
     first, same = (jbpe.estimate(each, runs) for each in (calibration, again))
@@ -241,7 +242,7 @@ def test_a_formula_combines_with_letters_and_cells():
             lambda c: jbpe.log_likelihood(sensor("volts")[0].model, 2.0, [0.5], settings=[1]),
             "below 1",
         ),
-        (lambda c: jbpe.calibrate(jbpe.Readings(THETA, THETA), cells="no"), "True or False"),
+        (lambda c: jbpe.calibrate(jbpe.Readings(THETA, THETA), drift="no"), "True or False"),
     ],
 )
 @pytest.mark.unannotated

@@ -302,7 +302,7 @@ def test_refusals(probe, found, scan):
     theta, values, shot = scan.theta, scan.values, {"readings": scan.values[:1]}
     attempts = {
         "at least 20 points": lambda: jbpe.calibrate(
-            jbpe.Readings(theta[:15], values[:15]), polynomials=False
+            jbpe.Readings(theta[:15], values[:15]), formula=lambda t, a: a[0] * t, guess=[1.0]
         ),
         "a single T": lambda: jbpe.Readings(theta * [1, 1, 0], values, name=NAMES),
         "T only copies x": lambda: jbpe.calibrate(

@@ -34,7 +34,8 @@ PLAUSIBLE = 3.0  # nats behind the best, within which a prior's neighbours are t
 WORK = 2e9  # floating-point operations after which the search only climbs
 KEPT_FEATURES = 2**14  # values of a basis at the scan, that a later search may use again
 MOST_TRIED = 250  # priors, after which it only climbs too
-WARP_STRENGTHS = (0.5, 0.85)  # the share of the axis that a warp hands out
+POINT_WARP_STRENGTHS = (0.5, 0.85)  # the share of the axis that a warp hands out
+RESPONSE_WARP_STRENGTHS = POINT_WARP_STRENGTHS
 BEND_POINTS = 2049  # at which a fit's bending is measured
 UNEVEN = 2.0  # a warp whose slope varies by less than this is not worth trying
 KINK_PLACES = np.linspace(-1, 1, 9)  # in half of what the smooth fit resolves
@@ -66,8 +67,8 @@ class Choice(NamedTuple):
 class Priors:
     """The priors that are on offer for one scan."""
 
-    def __init__(self, problem: Problem, wraps: Wraps, options: Options) -> None:
-        self.problem, self.wraps, self.options = problem, wraps, options
+    def __init__(self, problem: Problem, wraps: Wraps) -> None:
+        self.problem, self.wraps = problem, wraps
         self.distinct = np.array([len(np.unique(x)) for x in problem.points.T])
         self.step = CUTOFF_STEP[len(wraps)]
         reach = HIGHEST_CUTOFF * np.pi * self.distinct / LOWEST_CUTOFF
@@ -75,7 +76,7 @@ class Priors:
         self.warpings: list[Warping] = []
         self.basis = cache(self._basis)
         self._offer((warp.IDENTITY,) * len(wraps), 0)
-        for strength in WARP_STRENGTHS if options.point_warps else ():
+        for strength in POINT_WARP_STRENGTHS:
             axes = zip(problem.points.T, wraps.tolist())
             self._offer(tuple(_along_points(x, strength, wrap) for x, wrap in axes), 0)
 
@@ -87,7 +88,7 @@ class Priors:
             orders = pilot.choose_orders(points, self.problem.values, self.problem.precision)
             self.warpings.append(Warping(warps, pilot.bandwidth(orders), cost))
 
-    def offer_warps_along(self, curves: Curves, best: Site) -> None:
+    def offer_warps_along(self, curves: Curves, best: Site, *, only_kink: bool = False) -> None:
         """Slope ∝ |f''|^½, which spreads a kink or a narrow line over more of the axis."""
         if len(self.wraps) > 1:
             return
@@ -101,13 +102,13 @@ class Priors:
             bend = np.pad(bend[reach:-reach], reach, "edge")
         # The fit ripples where nothing happens; only what stands above that counts.
         activity = np.maximum(bend - 2 * np.median(bend), 0) ** 0.25
-        if self.options.kinks and not self.wraps[0]:
+        if not self.wraps[0]:
             self._offer_kink(
                 self.warpings[best.warp],
                 pilot.likeliest_kink(self.problem, float(bandwidth), curves.noise_factor),
                 float(0.5 / bandwidth),
             )
-        for strength in WARP_STRENGTHS if self.options.response_warps else ():
+        for strength in () if only_kink else RESPONSE_WARP_STRENGTHS:
             warping = warp.following(
                 np.interp(warp.KNOTS, x, activity), 0.5 / bandwidth, strength, bool(self.wraps[0])
             )
@@ -192,8 +193,6 @@ class Priors:
         priors = sorted(scores)
         table = np.array([scores[prior] for prior in priors])
         weights = representatives(normalised(table)[0])
-        if not self.options.prior_averaging:
-            weights = 1.0 * (np.arange(len(table))[:, None] == table.argmax(axis=0))
         order = [i for i in np.argsort(-table.sum(axis=1)) if weights[i].any()]
         # Curves adds the evidence again, so what is passed on is the weight without it.
         costs = np.array([[self.warpings[priors[i].warp].cost] for i in order])
@@ -214,10 +213,10 @@ def fit_curves(
     problem: Problem, wraps: Wraps, options: Options, *, shared: bool = False
 ) -> tuple[Priors, Curves, Choice]:
     """Fit in plain coordinates, then let the result propose better ones."""
-    priors = Priors(problem, wraps, options)
+    priors = Priors(problem, wraps)
     curves, choice = priors.curves(problem, shared=shared)
     known = len(priors.warpings)
-    priors.offer_warps_along(curves, choice.priors[0])
+    priors.offer_warps_along(curves, choice.priors[0], only_kink=not options.may_warp)
     if len(priors.warpings) > known:
         curves, choice = priors.curves(
             problem, [*choice.priors, *priors.seeds(known)], shared=shared

@@ -91,13 +91,9 @@ class GaussianProcess(Candidate):
             # It needs scipy.stats, which is slow to import.
             from jbpe.calibration.kernel.formula import with_formula
 
-            surfaces, formula, notes = with_formula(
-                task.lab, self.fits, surfaces, may_drop=task.options.free_fallback
-            )
+            surfaces, formula, notes = with_formula(task.lab, self.fits, surfaces)
         shift = None
-        may_jitter = task.options.scatter and all(
-            setting.observed.may_jitter for setting in self.settings
-        )
+        may_jitter = all(setting.observed.may_jitter for setting in self.settings)
         if may_jitter and (jitter := jitter_of(self.fits)):
             variances, named = jitter.variances * task.frame.span**2, task.data.quantities
             surfaces = [surface.with_noise(jitter.noise_factor, jitter.nu) for surface in surfaces]

@@ -90,8 +90,6 @@ class CensoredReadings(Observed):
         sites = Working(first.values, first.precision / variance)
 
         def log_variance(problem: Problem, flat: Float[np.ndarray, " r"]) -> Table:
-            if not self.options.varying_noise:
-                return flat[:, None] + 0 * problem.values
             return KernelCurves.through(few, problem).fitted.mean
 
         likelihood = propagation.CensoredLikelihood(

@@ -41,9 +41,7 @@ class MeanOfShots(NamedTuple):
         return fitted.mean
 
 
-def fit_means(
-    counted: Observed, rows: Groups, basis: Nystrom, variance: Callable[[Table], Table]
-) -> KernelFit:
+def fit_means(rows: Groups, basis: Nystrom, variance: Callable[[Table], Table]) -> KernelFit:
     problem = rows.problem()
     regress = Regression(basis, rows.points, AT_LEAST, affordable(rows, basis))
     start = KernelCurves.through(basis, problem).fitted.mean
@@ -55,7 +53,7 @@ def fit_means(
     ratios = curves.left_out_residual**2 / expected
     excess = ratios.mean(axis=1, keepdims=True) - 1
     is_clear = excess > EXCESS * ratios.std(axis=1, keepdims=True) / np.sqrt(len(rows.points))
-    shared = excess * expected * (is_clear & counted.options.scatter)
+    shared = excess * expected * is_clear
     return KernelFit(
         curves, None, noise, shared, rows.effective_shots, rows.weight, curves.precision
     )
@@ -86,7 +84,7 @@ class FreeCounts(Observed):
         def binomial(mean: Table) -> Table:
             return probability(mean) * (1 - probability(mean)) + 1e-12
 
-        free = fit_means(self, rows, basis, binomial)
+        free = fit_means(rows, basis, binomial)
         # The frequencies sum to 1, so as independent errors they are those of p, not of p (1 - p).
         others = 1 - probability(free.curves.fitted.mean) + 1e-12
         return replace(free, error_factor=1 / others)
@@ -117,7 +115,7 @@ class TiltedCounts(FreeCounts):
             return np.einsum("djj->jd", self.family.with_mean(mean.T).covariance)
 
         scores = linear(Expansion(), 0 * self.family.base, self.family.scores)
-        latent = fit_means(self, self.targets(rows), basis, variance)
+        latent = fit_means(self.targets(rows), basis, variance)
         return replace(latent, features=scores, response=partial(Tilted, family=self.family))
 
 

@@ -116,7 +116,7 @@ class FormulaSetting:
 
 
 def with_formula(
-    lab: LabFormula, fits: list[KernelFit], surfaces: list[SparseGaussianProcess], *, may_drop: bool
+    lab: LabFormula, fits: list[KernelFit], surfaces: list[SparseGaussianProcess]
 ) -> tuple[list[SparseGaussianProcess], FittedFormula, list[str]]:
     """The surfaces that predict left-out points best; the formula's parameters; and notes."""
     settings = [FormulaSetting(lab, index, fit) for index, fit in enumerate(fits)]
@@ -141,7 +141,7 @@ def with_formula(
         return [s.surface(x, best, noise, None) for s, x in zip(settings, surfaces)], fitted, notes
     corrections = [setting.correction(best.values) for setting in settings]
     corrected = standardised([curves.left_out_residual.T for curves in corrections]) ** 2
-    if may_drop and corrected.sum() > free.sum():
+    if corrected.sum() > free.sum():
         return surfaces, fitted, [*notes, DROPPED]
     each = zip(settings, surfaces, corrections)
     return [s.surface(x, best, noise, c) for s, x, c in each], fitted, [*notes, CORRECTED]

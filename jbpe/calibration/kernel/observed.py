@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from jbpe.calibration.groups import Groups
 from jbpe.calibration.kernel.fit import KernelFit
-from jbpe.calibration.options import Options
 from jbpe.model.bases import Nystrom
 from jbpe.model.regression import Problem
 from jbpe.model.student import Rows
@@ -20,8 +19,6 @@ WORK = 4e9  # points x centres², of all the factorisations in one round
 
 @dataclass(frozen=True, eq=False)
 class Observed(ABC):
-    options: Options
-
     # In nats, for what the shape of the noise tells of θ, beyond the mean of a visit.
     allowance: ClassVar[float] = 0.0
     may_jitter: ClassVar[bool] = False  # whether its residuals can show a jitter of θ

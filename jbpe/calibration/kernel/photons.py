@@ -66,7 +66,7 @@ class PhotonCounts(Observed):
         def variance(mean: Table) -> Table:
             return _rate(usual, mean) * (1 + self.flicker * exposure * _rate(usual, mean))
 
-        fit = fit_means(self, rows, basis, variance)
+        fit = fit_means(rows, basis, variance)
         rate = _rate(usual, fit.curves.fitted.mean)
         shared = fit.shared + self.flicker * rate**2
         response = partial(Rates, usual=usual)
@@ -121,13 +121,13 @@ def photon_counts(task: Task, index: int, rows: Groups, basis: Nystrom) -> Photo
     dispersion, flicker = _dispersion(rows._replace(values=usual_exposure * rows.values), basis)
     unit = np.eye(rows.values.shape[1])
     scaling = linear(Expansion(), 0 * unit[0], unit * usual_exposure / dispersion)
-    return PhotonCounts(task.options, scaling, dispersion, flicker)
+    return PhotonCounts(scaling, dispersion, flicker)
 
 
 def may_count_photons(task: Task) -> bool:
     """With an exposure; or whole numbers."""
     data = task.data
-    if not (task.options.poisson and isinstance(data, Readings)) or data.errors is not None:
+    if not isinstance(data, Readings) or data.errors is not None:
         return False
     if (
         data.values.dtype.kind not in "iuf"

@@ -67,7 +67,7 @@ class KernelSetting:
         """Its readings as counts, in cells of its features."""
         assert self.fit.features
         centres = choose_centres(self.rows.values, self.task.seed)[0]
-        counted = CellCounts(self.task.options, replace(self.fit.features, cells=centres))
+        counted = CellCounts(replace(self.fit.features, cells=centres))
         rows = self.rows._replace(values=counted.values(self.task.history.values[self.source]))
         rng, problem = np.random.default_rng(self.task.seed), counted.searched(rows, self.basis)
         kernel, ratio = best_kernel(problem, self.basis.kernel, FIRST_STEPS, rng)
@@ -135,13 +135,10 @@ def _expansion(task: Task, rows: Groups) -> Expansion:
 
 
 def by_kind_of_data(task: Task, index: int, rows: Groups, basis: Nystrom) -> Observed:
-    options = task.options
     if task.limits:
         mapping, detector = in_features(rows.values, task.limits, features.noise(rows, basis))
-        return CensoredReadings(options, mapping, detector, rows.values)
+        return CensoredReadings(mapping, detector, rows.values)
     if task.form:
-        return StudentReadings(options, features.whitened(rows, _expansion(task, rows), basis))
-    family = options.latent_curves and exponential_family(
-        rows.means * rows.effective_shots[:, None]
-    )
-    return TiltedCounts(options, family) if family else FreeCounts(options)
+        return StudentReadings(features.whitened(rows, _expansion(task, rows), basis))
+    family = exponential_family(rows.means * rows.effective_shots[:, None])
+    return TiltedCounts(family) if family else FreeCounts()

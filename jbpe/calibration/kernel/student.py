@@ -40,14 +40,10 @@ class StudentReadings(Observed):
         few = coarse(basis)
 
         def tails(distance: Float[np.ndarray, " N"], residual_dof: Scalar) -> tuple[float, float]:
-            if not self.options.heavy_tails:
-                return noise.NU_RANGE[1], 1.0
             return noise.tails_about_curves(distance, size, float(residual_dof))
 
         def variance(weighed: student.StudentWeights, before: Table) -> Table:
             squares = each.sums(weighed.squares) / each.shots
-            if not self.options.varying_noise:
-                return each.mean(weighed.squares)[:, None] + 0 * squares
             return smooth_variance(squares, rows.points, each.shots, few)
 
         first = KernelCurves.through(basis, rows.problem()).fitted
@@ -61,7 +57,7 @@ class StudentReadings(Observed):
     def is_strained(self, rows: Groups, fit: KernelFit) -> bool:
         """Whether cells could describe the noise better."""
         each, mean = as_rows(rows), fit.curves.fitted.mean
-        if not (self.options.cells and cells.may_serve(len(rows.group), mean, fit.noise)):
+        if not cells.may_serve(len(rows.group), mean, fit.noise):
             return False
         standard = (rows.values - each.spread(mean)) / np.sqrt(each.spread(fit.noise))
         return len(mean) <= CELL_FEATURES and cells.is_far_from_gaussian(standard)
@@ -111,5 +107,5 @@ class StudentReadings(Observed):
         each = as_rows(rows)
         within = weighed.weight * rows.deviations**2 / each.spread(variance)
         share = within.sum(axis=0) / rows.repeats.sum()
-        share = share.clip(1e-6, 1)[:, None] if self.options.scatter else 1.0
+        share = share.clip(1e-6, 1)[:, None]
         return share * variance, (1 - share) * variance

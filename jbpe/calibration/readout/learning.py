@@ -55,9 +55,7 @@ def learn_features(sample: Sample, *, only_linear: bool = False) -> Learned:
     some = sample.select(rows)
     candidates = [
         regression
-        for expansion in (
-            _dictionaries(some.parts) if sample.options.dictionaries else [Expansion()]
-        )
+        for expansion in _dictionaries(some.parts)
         if (expansion.is_linear or not only_linear) and (regression := _regress(some, expansion))
     ]
     size = some.parts.shape[1]

@@ -29,6 +29,7 @@ class Sample(NamedTuple):
     wraps: Wraps
     options: Options
     source: Int[np.ndarray, " N"]  # each row's place in the scan
+    is_gaussian: bool = False  # so that no tails are fitted
 
     @property
     def rows(self) -> Rows:
@@ -71,6 +72,7 @@ class Sample(NamedTuple):
             self.wraps,
             self.options,
             self.source[rows],
+            self.is_gaussian,
         )
 
 

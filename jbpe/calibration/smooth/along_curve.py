@@ -22,7 +22,7 @@ def along_curve(
 ) -> tuple[float, float] | None:
     """The most probable a and b, if the residuals along the tangents are larger than Σ says."""
     size, points = len(fit.curves), sample.points
-    if size == 1 or not sample.options.along_curve:
+    if size == 1:
         return None
     steps = STEP * np.eye(points.shape[1])[:, None]
     after = (points + steps).clip(0, 1)

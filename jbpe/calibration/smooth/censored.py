@@ -38,7 +38,7 @@ class _CensoredSchedule(Searching):
     def __init__(self, sample: Sample, seen: Intervals) -> None:
         self.sample, self.seen = sample, seen
         self.log_variance = noise.constant(sample, np.zeros(seen.low.shape[1]))
-        self.nu = noise.USUAL_NU if sample.options.heavy_tails else noise.NU_RANGE[1]
+        self.nu = noise.USUAL_NU
 
     def chosen_curves(self, working: Working) -> list[Curves]:
         sample = self.sample
@@ -49,7 +49,7 @@ class _CensoredSchedule(Searching):
         return [Curves(each, old.prior) for each, old in zip(problems, self.curves)]
 
     def chosen_nu(self, others: Marginal, variance: Float[np.ndarray, "r d"]) -> float:
-        if self.sample.options.heavy_tails and self.number in TAIL_ROUNDS:
+        if self.number in TAIL_ROUNDS:
             self.nu = _tails(self.sample, self.seen, others, variance)
         return self.nu
 
@@ -57,7 +57,7 @@ class _CensoredSchedule(Searching):
         self, problem: Problem, flat: Float[np.ndarray, " r"]
     ) -> Float[np.ndarray, "r d"]:
         sample, noise_fit = self.sample, self.log_variance
-        if (self.number == NOISE_ROUND and sample.options.varying_noise) or noise_fit.follows.any():
+        if self.number == NOISE_ROUND or noise_fit.follows.any():
             prior = None if self.number - 1 in SEARCH_ROUNDS else noise_fit.varying.prior
             self.log_variance = noise.choose(sample, problem, flat, prior)
         else:

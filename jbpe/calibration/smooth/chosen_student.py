@@ -115,7 +115,7 @@ class ChosenStudent(Chosen):
         if not sample.is_string:
             return replace(plain, along_curve=along_curve(sample, fit, self.curves, plain))
         plain = replace(plain, letters=self._letter_shares())
-        if sample.options.quasi_likelihood and sample.wraps.tolist() == [False]:
+        if sample.wraps.tolist() == [False]:
             # Its integral runs along the curves, so they must be known all the way.
             quasi = Response.of(self.curves, replace(plain, quasi=True))
             density, errors = quasi.on_grid([np.linspace(0, 1, PROBED_GRID)])

@@ -157,10 +157,8 @@ def _link_structure(fit: LinkFit) -> LinkStructure:
 def learn_counts(tally: Tally) -> tuple[ChosenCounts, Bool[np.ndarray, " d"]]:
     """Also the bad points. Those go first: a fit with shot noise alone would follow them."""
     response, bad = without_bad_points(partial(ChosenCounts, tally), tally)
-    if (
-        tally.options.fast_fringes
-        and len(bad) <= MOST_AMBIGUOUS_POINTS
-        and any(f.outcomes.overdispersion.any() for _, f in response.fits)
+    if len(bad) <= MOST_AMBIGUOUS_POINTS and any(
+        f.outcomes.overdispersion.any() for _, f in response.fits
     ):
         response = ChosenCounts(tally, ~bad, try_shot_noise_only=True)
     return response, bad

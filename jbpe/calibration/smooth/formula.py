@@ -48,7 +48,7 @@ class FormulaFit:
             tuple(fit_curves(each, wraps, options)[1].prior for each in tangent.problems(seen))
             for tangent, seen in zip(tangents, scans)
         )
-        self.known = KnownFormula(tangents, priors, options.free_fallback)
+        self.known = KnownFormula(tangents, priors, free_fallback=True)
         self.curves, against = self.known.fit(scans, [response.curves for response in responses])
         self.evidence_against = float(against)
 

@@ -24,7 +24,7 @@ def group_outcomes(tally: Tally) -> Int[np.ndarray, " K"]:
     common, rare = commonest[:size], commonest[size:]
     groups = np.arange(len(totals))
     groups[rare] = rare[0] if totals[rare].any() else common[0]
-    if size > 2 and tally.options.grouping:
+    if size > 2:
         profiles = _profiles(tally._replace(counts=tally.counts[common]))
         enough = totals[common] >= COUNTS_PER_BIN * profiles.shape[1]
         groups[common[enough]] = common[enough][_merge(profiles[enough])]

@@ -114,6 +114,6 @@ def log_variances(
 
 def correlations(sample: Sample, products: Float[np.ndarray, "pairs d"]) -> NoiseFit:
     flat = products @ sample.shots / len(sample.point)
-    if not len(products) or not sample.options.correlations:
+    if not len(products):
         return constant(sample, flat)
     return choose(sample, Problem(sample.points, products, sample.shots, AT_LEAST), flat, None)

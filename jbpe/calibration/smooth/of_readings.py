@@ -55,7 +55,7 @@ def learn_readings(
         means, bad = plain()
         means = or_pieces(means) if may_cut else means
     # Equal strings get unequal features when each is left out, and cells would read θ from that.
-    possible = sample.options.cells and not sample.is_string
+    possible = not sample.is_string
     possible &= may_serve(len(sample.point), means.observations.fitted, means.fit.one_shot)
     if possible and (counted := _cells(sample, plain()[0], seed)):
         cells, also_bad, z = counted

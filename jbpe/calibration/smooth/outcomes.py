@@ -113,7 +113,6 @@ def fit_outcomes(
     steady: bool = False,
 ) -> OutcomeCurves:
     """A `steady` sensor has shot noise alone."""
-    steady = steady or not tally.options.scatter
     hits, shots = tally.counts[outcomes], tally.shots
     share = hits.sum(axis=1, keepdims=True) / shots.sum()
     softness, start = link.start(share, relative_softness, guess)

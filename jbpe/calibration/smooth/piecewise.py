@@ -157,8 +157,7 @@ def or_pieces(smooth: ChosenStudent) -> ChosenStudent:
     """Pieces, if the smooth fit looks strained and they predict left-out points clearly better."""
     whole, size = smooth.whole, len(smooth.fit.curves)
     if (
-        not whole.options.pieces
-        or whole.wraps.tolist() != [False]
+        whole.wraps.tolist() != [False]
         or whole.is_string
         or size > FEW_PARTS
         or smooth.kept.sum() < FEWEST_POINTS

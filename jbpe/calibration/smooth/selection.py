@@ -55,7 +55,7 @@ def plausible_fits(
     enough = max(FEWEST_POOLED[len(whole.wraps)], POINTS_PER_TERM * len(orders))
     tally = whole.pooled(enough) if len(whole.points) > 2 * enough else whole
     shows_overdispersion = np.median(whole.shots) >= SHOTS_FOR_OVERDISPERSION
-    noise = UNKNOWN if shows_overdispersion and tally.options.scatter else EXACT
+    noise = UNKNOWN if shows_overdispersion else EXACT
     problem = Problem(tally.points, tally.contrast(chosen), tally.shots, noise)
     priors, first, choice = fit_curves(problem, tally.wraps, tally.options, shared=len(chosen) > 1)
     bandwidth = first.leverage.sum(axis=1).max() ** (1 / len(tally.wraps))
@@ -70,8 +70,7 @@ def plausible_fits(
         observed = local_mean(tally.points, tally.counts, len(tally.points))[chosen]
         link_fits += _over_links(tally, chosen, observed, others, fine.priors[:STARTS], steady=True)
     with_fewer = -np.inf
-    may_share = len(everyone) > 1 and tally.options.latent_curves
-    for curves in find_latent_curves(tally, rough) if may_share else ():
+    for curves in find_latent_curves(tally, rough) if len(everyone) > 1 else ():
         cost = curves.complexity * len(chosen) / len(everyone)
         fits = _over_links(tally, chosen, rough[chosen], curves, cost=cost)
         link_fits += fits
@@ -79,7 +78,7 @@ def plausible_fits(
             break
         with_fewer = best
     link_fits.sort(key=lambda fit: -fit.log_evidence)
-    link_fits = link_fits[: MOST_AVERAGED if tally.options.link_averaging else 1]
+    link_fits = link_fits[:MOST_AVERAGED]
     lead = len(everyone) / len(chosen) * np.array([fit.log_evidence for fit in link_fits])
     weights = softmax(EVIDENCE_TRUST * np.maximum(lead, -1e300))
     weights = weights[weights > LEAST_WEIGHT * weights[0]]
@@ -119,7 +118,7 @@ def _over_links(
             return Prior.of(source.basis(choice.priors[0]))
         return source.prior(choice)
 
-    for softness in SOFTNESSES if tally.options.soft_link else SOFTNESSES[:1]:
+    for softness in SOFTNESSES:
         fit = fit_outcomes(tally, outcomes, softness, guess, choose, steady=steady)
         if isinstance(source, Priors):
             evidence = fit.log_evidence - source.warpings[choice.priors[0].warp].cost
@@ -146,11 +145,7 @@ def _near(priors: Priors, common: Site) -> Prior:
     An outcome's cutoff is drawn towards the common one, so a rare one borrows its smoothness.
     Rougher priors carry the error of detail that the scan can neither show nor rule out.
     """
-    steps = (
-        [(step, 0) for step in CUTOFF_STEPS] + list(ROUGHER)
-        if len(common.cutoff) == 1 and priors.options.prior_averaging
-        else []
-    )
+    steps = [(step, 0) for step in CUTOFF_STEPS] + list(ROUGHER) if len(common.cutoff) == 1 else []
     near = [p for step, order in steps for p in priors.shifted(common, [step], order)] or [common]
     apart = np.array([(p.cutoff[0] - common.cutoff[0]) * (p.order == common.order) for p in near])
     log_weight = -((apart * np.log(priors.step) / CUTOFF_SPREAD) ** 2) / 2

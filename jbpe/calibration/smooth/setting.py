@@ -1,6 +1,5 @@
 """Learn one setting of a scan, as counts or as readings."""
 
-from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -66,7 +65,7 @@ def of_features(earlier: LatticeSetting, values: Float[np.ndarray, "N r"]) -> La
     assert isinstance(earlier.means, ChosenStudent)
     sample = earlier.means.whole
     if earlier.chosen is not earlier.means:
-        sample = sample._replace(options=replace(sample.options, heavy_tails=False))
+        sample = sample._replace(is_gaussian=True)
     fit = partial(earlier.means.of_values, sample, values)
     chosen, bad = without_bad_points(fit, sample)
     return _setting(chosen, chosen, sample, bad)

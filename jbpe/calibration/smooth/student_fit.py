@@ -61,7 +61,7 @@ class _StudentSchedule(Searching):
         self.is_settled = False
 
     def tails(self, distance: Float[np.ndarray, " N"], residual_dof: Scalar) -> tuple[float, float]:
-        if self.sample.is_string or not self.sample.options.heavy_tails:
+        if self.sample.is_string or self.sample.is_gaussian:
             return noise.NU_RANGE[1], 1.0  # no letter is outlying; a rare one is evidence
         return noise.tails_about_curves(distance, self.size, float(residual_dof))
 
@@ -69,9 +69,7 @@ class _StudentSchedule(Searching):
         self, weighed: student.StudentWeights, before: Float[np.ndarray, "r d"]
     ) -> Float[np.ndarray, "r d"]:
         sample, noise_fit = self.sample, self.log_variance
-        if (
-            self.number == VARIANCE_ROUND and sample.options.varying_noise
-        ) or noise_fit.follows.any():
+        if self.number == VARIANCE_ROUND or noise_fit.follows.any():
             noise_fit = noise.log_variances(sample, self.rows, weighed.squares, noise_fit)
         else:
             noise_fit = noise.constant(sample, np.log(weighed.squares.mean(axis=0)))
