@@ -141,3 +141,18 @@ def segment_sum(
     if values.shape[1] > count:
         return (segment == np.arange(count)[:, None]) @ values
     return np.column_stack([np.bincount(segment, v, count)[:count] for v in values.T])
+
+
+def normalised(
+    log: Float[Tensor, "options J"],
+) -> tuple[Float[Tensor, "options J"], Float[Tensor, " J"]]:
+    """Each column's softmax and log-sum-exp. SciPy's checks would cost more than a small fit."""
+    xp, top = namespace(log), log.max(axis=0)
+    weights = xp.exp(log - top)
+    total = weights.sum(axis=0)
+    return weights / total, top + xp.log(total)
+
+
+def spread_rows(total: int, most: int) -> Int[np.ndarray, " rows"]:
+    """At most so many rows, evenly over the scan."""
+    return np.arange(total) if total <= most else np.arange(most) * total // most

@@ -1,0 +1,1 @@
+"""How shots scatter about a curve."""

@@ -1,0 +1,1 @@
+"""What a curve may look like: a basis, and a penalty on its weights."""
