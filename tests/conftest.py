@@ -23,7 +23,8 @@ from hypothesis import HealthCheck, settings
 # The numerical core has its annotations checked, array shapes included.
 CORE = """
     core model grid evaluation.fit_quality
-    calibration.gp calibration.kernel calibration.polynomial calibration.referee
+    calibration.gp calibration.kernel calibration.referee
+    calibration.proposals calibration.search calibration.bad_points calibration.setting
     calibration.smooth calibration.readout
     calibration.task calibration.groups calibration.candidate calibration.drift
     calibration.observation
@@ -152,7 +153,7 @@ def quick_search():
             patch.setattr(name, value)
         patch.setattr("jbpe.calibration.kernel.search.SEARCHED_POINTS", 250)
         patch.setattr("jbpe.calibration.kernel.formula.COPIED_POINTS", 800)
-        patch.setattr("jbpe.calibration.polynomial.search.STRETCHES", [1 / 3, 9.0])
+        patch.setattr("jbpe.calibration.search.MOST_EXPANDED", 1)
         patch.setattr("jbpe.paper.classifier.DEFAULT_STEPS", 1500)
         yield
 
@@ -165,12 +166,12 @@ def whole_lattice(monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def calibrate_without_polynomials():
-    """`jbpe.calibrate`, for a test of the smooth curves on a scan that a polynomial would win."""
+def calibrate_off_the_core():
+    """`jbpe.calibrate`, for a test of the lattice on a scan that the core would win."""
 
     def calibrate(scan, **options):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("jbpe.calibration.driver.fit_polynomials", lambda *_: None)
+            patch.setattr("jbpe.calibration.driver.fit_penalised", lambda *_: None)
             return jbpe.calibrate(scan, **options)
 
     return calibrate

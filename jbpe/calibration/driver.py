@@ -9,16 +9,17 @@ from jbpe.calibration.drift.correction import with_slow_noise
 from jbpe.calibration.kernel.candidate import fewest_points
 from jbpe.calibration.lab_formula import Bounds, Formula, Guess, understood
 from jbpe.calibration.observation import SurfaceMoments, observation_moments
-from jbpe.calibration.offer import smooth_candidates
+from jbpe.calibration.offer import leaves_nothing_to_try, smooth_candidates
 from jbpe.calibration.options import Options
-from jbpe.calibration.polynomial.candidate import PolynomialFit, fit_polynomials
+from jbpe.calibration.penalised import PenalisedFit, fit_penalised
 from jbpe.calibration.readout.detection import Clip, detector_of
 from jbpe.calibration.referee import Verdict, choose, judge
+from jbpe.calibration.signal import silence
 from jbpe.calibration.smooth.lattice import Lattice, fit_lattice
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
 from jbpe.calibration.widening import with_widening
-from jbpe.data.readings import Scan
+from jbpe.data.readings import Readings, Scan, as_string_readings
 from jbpe.errors import InputError
 from jbpe.model.likelihoods import Student
 from jbpe.threads import one_blas_thread
@@ -46,33 +47,37 @@ def fit(
     is_known = any(each is not None for each in (formula, guess, bounds))
     written = understood(formula, guess, bounds) if is_known else None
     task = Task(data, periods, seed, progress, options, written, detector.limits)
-    # What the lab has stated of its sensor is always used, and a polynomial cannot.
+    # What the lab has stated of its sensor is always used, and the plain fit cannot.
     has_detector = detector.limits and (clip is not None or step is not None)
     may_be_plain = not (is_known or has_detector)
-    candidates = smooth_candidates(task, is_detector_stated=bool(has_detector))
-    chosen, verdicts = _refereed(task, candidates, may_be_plain=may_be_plain)
+    plain = _plain_candidate(task)
+    is_settled = may_be_plain and plain and leaves_nothing_to_try(plain)
+    candidates = (
+        [] if is_settled else smooth_candidates(task, is_detector_stated=bool(has_detector))
+    )
+    chosen, verdicts = _refereed(task, candidates, plain, may_be_plain=may_be_plain)
     chosen, calibration = with_slow_noise(task, chosen)
     # A drift explains why left-out visits were missed only if each has shots that share it.
     is_shared = calibration.drift and verdicts and verdicts[0].widening.shots > 1
     if verdicts and not (is_shared or calibration.jitter or task.formula):
         calibration = _covering(calibration, verdicts[0])
-    plain = [verdict for verdict in verdicts if isinstance(verdict.candidate, PolynomialFit)]
+    of_plain = [verdict for verdict in verdicts if verdict.candidate is plain]
     calibration = calibration.detailing(
         description=chosen.description,
         candidates=[verdict.summary() for verdict in verdicts],
-        loses_to_plain_fit=any(verdict.beats(verdicts[0], CLEAR_LOSS) for verdict in plain),
+        loses_to_plain_fit=any(verdict.beats(verdicts[0], CLEAR_LOSS) for verdict in of_plain),
     )
-    is_ignored = isinstance(chosen, PolynomialFit) or chosen.task.limits is not task.limits
+    is_ignored = isinstance(chosen, PenalisedFit) or chosen.task.limits is not task.limits
     notes = () if is_ignored else detector.notes
-    return calibration.noting(warnings=detector.warnings, notes=notes)
+    warnings = [*detector.warnings, *silence(chosen)]
+    return calibration.noting(warnings=warnings, notes=notes)
 
 
 def _refereed(
-    task: Task, candidates: list[Candidate], *, may_be_plain: bool
+    task: Task, candidates: list[Candidate], plain: Candidate | None, *, may_be_plain: bool
 ) -> tuple[Candidate, list[Verdict]]:
     """The choice, and all verdicts with the choice's first. The plain fit is always judged."""
     smooth = candidates[0] if candidates else None
-    plain = _plain_candidate(task, smooth)
     if not (first := smooth or (plain if may_be_plain else None)):
         raise _too_few_points(task, may_be_plain=may_be_plain)
     if not (verdicts := judge([*candidates, plain] if plain else candidates)):
@@ -84,10 +89,11 @@ def _refereed(
     return best.candidate, sorted(verdicts, key=lambda verdict: verdict is not best)
 
 
-def _plain_candidate(task: Task, smooth: Candidate | None) -> Candidate | None:
-    if smooth and smooth.task.data is not task.data:  # counted strings are learned by letter
-        return None
-    return fit_polynomials(task, smooth.bad_points if smooth else None)
+def _plain_candidate(task: Task) -> PenalisedFit | None:
+    """None for counted strings that are learned by letter."""
+    data = task.data
+    by_letter = task.options.letters and not isinstance(data, Readings) and as_string_readings(data)
+    return None if by_letter else fit_penalised(task)
 
 
 def _unwarped(verdict: Verdict) -> Candidate | None:

@@ -6,11 +6,11 @@ import numpy as np
 
 from jbpe.calibration.details import ScanExposure
 from jbpe.calibration.table import Calibration
+from jbpe.core.arrays import spread_rows
 from jbpe.data.readings import Readings
 from jbpe.errors import InputError
 from jbpe.model.factors import Factors
 from jbpe.model.likelihoods import Student
-from jbpe.model.student import spread_rows
 
 FACTOR_VALUES, FEWEST_FACTOR_ROWS = 1_000_000, 200  # readings x parts, to fit the factors to
 

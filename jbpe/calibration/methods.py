@@ -14,6 +14,7 @@ from jbpe.calibration.displacement import with_shift
 from jbpe.calibration.later_readings import with_readings
 from jbpe.calibration.options import NAMES
 from jbpe.calibration.preview import preview
+from jbpe.calibration.steps import in_steps
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.tabulation import with_responses
 from jbpe.data.counts import CalibrationData, folded, merge_points, parameter_array
@@ -73,6 +74,8 @@ def calibrate(
         raise InputError(f"the {method} takes one or two parameters; use the smooth method")
     if method != "smooth":
         _require_plain(data, method)
+    else:
+        data = in_steps(data)
     exact, shift = data, data.theta_errors.shared**2 if data.theta_errors else None
     if data.theta_errors and data.theta_errors.own.any():
         from jbpe.calibration.errors_in_theta import imputed  # its search is slow to import

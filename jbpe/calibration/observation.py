@@ -14,10 +14,11 @@ from jbpe.calibration.details import (
 )
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.table import Calibration, Uncertainty
+from jbpe.core.families.family import Local
 from jbpe.grid import Grid
 from jbpe.model.drift import Loadings
 from jbpe.model.model import Model
-from jbpe.model.surface import RARE, Local, ResponseSurface
+from jbpe.model.surface import RARE, ResponseSurface
 
 OUTLIER_SIGMAS = 7.0  # times the usual residual: a reading beyond it says nothing of drift
 LEAST_PROBABILITY = 1e-12

@@ -8,8 +8,10 @@ from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.kernel import candidate as kernel
 from jbpe.calibration.kernel.features import MOST_FEATURES
 from jbpe.calibration.kernel.photons import fit_photons, may_count_photons
-from jbpe.calibration.readout.cells import MOST_CELLS
+from jbpe.calibration.penalised import PenalisedFit
+from jbpe.calibration.readout.cells import MOST_CELLS, may_serve
 from jbpe.calibration.readout.sample import FEW_PARTS, count_levels
+from jbpe.calibration.setting import FittedSetting
 from jbpe.calibration.smooth.lattice import fit_lattice
 from jbpe.calibration.task import Task
 from jbpe.data.readings import Readings, as_string_readings
@@ -25,6 +27,20 @@ def smooth_candidates(task: Task, *, is_detector_stated: bool) -> list[Candidate
     if candidates and not is_detector_stated and may_count_photons(task):
         return [*candidates, fit_photons(task)]
     return candidates
+
+
+def leaves_nothing_to_try(plain: PenalisedFit) -> bool:
+    """Of a gauge: one reading that plainly rises or falls, by more than cells could follow. Other
+    curves could only ring there, which the referee would take for sharpness."""
+    task = plain.task
+    if not task.form or task.form.size > 1 or task.limits or may_count_photons(task):
+        return False
+
+    def suits_cells(fitted: FittedSetting) -> bool:
+        mean, noise, _ = fitted.response(fitted.setting.rows.points)
+        return may_serve(len(fitted.setting.source), mean.T, noise.T)
+
+    return all(fitted.is_gauge and not suits_cells(fitted) for fitted in plain.settings)
 
 
 def _with_detector(task: Task, *, is_detector_stated: bool) -> list[Candidate]:

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jbpe.calibration.readout.readout import Readout
+from jbpe.core.arrays import spread_rows
 from jbpe.data.readings import Readings, Scan
-from jbpe.model.student import spread_rows
 
 MOST_CURVES = 6
 MOST_POINTS = 2000

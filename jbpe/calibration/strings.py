@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.student import spread_rows
+from jbpe.core.arrays import spread_rows
 
 BALANCED_CELLS, ROUNDS = 129, 1000
 MOST_WORK = 2e9  # multiplications

@@ -6,10 +6,10 @@ import numpy as np
 
 from jbpe.calibration.drift.words import duration
 from jbpe.calibration.table import Calibration
+from jbpe.core.arrays import spread_rows
 from jbpe.data.quantity import printable
 from jbpe.data.times import ROWS
 from jbpe.inference.drifting import at_rest
-from jbpe.model.student import spread_rows
 
 PROBED_CELLS = 199  # a prime, so that it reaches every column of a grid
 TIMES, HORIZON = 200, 3  # tried, up to so many scans; the scan cannot vouch for longer

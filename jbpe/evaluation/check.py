@@ -10,7 +10,8 @@ from tqdm import tqdm
 
 from jbpe.calibration.errors_in_theta import imputed
 from jbpe.calibration.methods import calibrate, find_method
-from jbpe.calibration.polynomial.candidate import PolynomialFit
+from jbpe.calibration.penalised import PenalisedFit
+from jbpe.calibration.steps import in_steps
 from jbpe.calibration.table import Calibration
 from jbpe.data.quantity import html_table, printable
 from jbpe.data.readings import Readings, Scan
@@ -154,7 +155,7 @@ class Report:
         elif _falls_short(smooth, LEAST_COVERAGE) and not numbers["drift"]:
             sentences.append(f"95% regions hold only {smooth['coverage']:.0%} of left-out points")
         if self.calibration.details.loses_to_plain_fit:
-            sentences.append("a plain polynomial finds left-out points better than this model does")
+            sentences.append("the plain fit finds left-out points better than this model does")
         if (rms := numbers["residual_rms"] or 0) > MOST_RESIDUAL and not numbers["drift"]:
             sentences.append(f"the fit misses the scan by {rms:.1f} times its shot noise")
         if (share := numbers["unresolved_share"]) > MOST_UNRESOLVED:
@@ -263,8 +264,8 @@ class Report:
                     row["model"],
                 )
             )
-        if not any(row["name"] == PolynomialFit.name for row in self.numbers["candidates"]):
-            rows.append((f"  {PolynomialFit.name}", "not fitted:", NO_PLAIN_FIT, "", ""))
+        if not any(row["name"] == PenalisedFit.name for row in self.numbers["candidates"]):
+            rows.append((f"  {PenalisedFit.name}", "not fitted:", NO_PLAIN_FIT, "", ""))
         return rows
 
     def __repr__(self) -> str:
@@ -339,6 +340,7 @@ def check(
     tested = dict.fromkeys(["smooth", *([methods] if isinstance(methods, str) else methods)])
     for method in tested:
         find_method(method, {})
+    data = in_steps(data)  # or a left-out row's twins would stay in
     calibration = calibrate(data, "smooth", seed, period=period, **options)
     if data.theta_errors:  # a left-out point would be blamed for the error of its own θ
         data = imputed(data, calibration, seed).data

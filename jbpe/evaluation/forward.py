@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jbpe.calibration.methods import calibrate
+from jbpe.core.arrays import spread_rows
 from jbpe.data.readings import Readings, Scan
 from jbpe.data.times import ROWS, Times
 from jbpe.errors import InputError
@@ -13,7 +14,6 @@ from jbpe.evaluation.holdout import HeldOut, judged, of_readings
 from jbpe.grid import Period
 from jbpe.inference.estimation import estimate
 from jbpe.inference.known import ThetaPrior
-from jbpe.model.student import spread_rows
 
 SPLITS = (0.5, 0.75)  # of the visits, that are the past
 MOST_TRIED = 1000  # later visits

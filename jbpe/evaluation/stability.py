@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jbpe.calibration.table import Calibration
+from jbpe.core.arrays import spread_rows
 from jbpe.data.quantity import Quantity, html_table
 from jbpe.data.times import ROWS, Times
 from jbpe.drawable import draw
 from jbpe.errors import InputError, require_type
 from jbpe.inference.drifting import at_rest
 from jbpe.inference.posterior import Posterior
-from jbpe.model.student import spread_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

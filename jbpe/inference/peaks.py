@@ -6,6 +6,7 @@ Each is climbed by the method of Levenberg and Marquardt (Marquardt 1963).
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jbpe.core.arrays import normalised
 from jbpe.grid import FLAT
 from jbpe.inference.target import (
     Mixture,
@@ -16,7 +17,6 @@ from jbpe.inference.target import (
     shortest,
     within_range,
 )
-from jbpe.model.regression import normalised
 from jbpe.shapes import Wraps
 
 PROBES, NEAREST, STARTS = 1024, 48, 6  # probed points; the best of them; those that are climbed

@@ -129,7 +129,7 @@ def fewest_for_draws(calibration: Calibration, prior: ThetaPrior, given: Given) 
     if not is_plain:
         return np.inf
     if calibration not in _sharpness:
-        # A polynomial in log θ is sharp at one end alone, and is exact off the grid.
+        # A curve in log θ is sharp at one end alone, and is exact off the grid.
         is_anywhere = calibration.parameters == 1 and is_surface
         precision = _precision_in_cells(calibration)
         is_sharp = (

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import fdtri, gammaln
 
+from jbpe.core.arrays import normalised
 from jbpe.grid import FLAT
 from jbpe.inference.peaks import SHORT, find_peaks, landed, laplace
 from jbpe.inference.quadratic import fit_quadratics
@@ -24,7 +25,6 @@ from jbpe.inference.target import (
     shortest,
     within_range,
 )
-from jbpe.model.regression import normalised
 from jbpe.shapes import Wraps
 
 NU = 5  # of the proposals, whose tails must be heavier than the posterior's

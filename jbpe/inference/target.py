@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import ndtri
 
-from jbpe.model.regression import normalised
+from jbpe.core.arrays import normalised
 from jbpe.shapes import Wraps
 
 Tree = TypeVar("Tree")

@@ -17,19 +17,12 @@ from jbpe.io import stored_details, stored_trees
 from jbpe.io.atomic import FilePath, as_path, replacing
 from jbpe.io.formats.numpy_files import read_npz
 from jbpe.io.stored_trees import Arrays
+from jbpe.io.upgrade import FORMAT_VERSION, upgraded
 from jbpe.model.drift import Change, Drift
 from jbpe.model.model import Model
 
-FORMAT_VERSION = 6
 HEADER = "jbpe_calibration"
 MOVING = {"drift": Drift, "change": Change, "jitter": Change}  # the parts that move the curves
-ADDED_IN_FORMAT: dict[int, dict[str, object]] = {
-    2: {"remarks": [], "quantities": [], "readout": None},
-    3: {"model": None},
-    4: dict.fromkeys(MOVING),
-    5: {},  # polynomials, and a jitter on a grid
-    6: {},  # a kernel behind a detector, or under outcomes that follow it; a change on a grid
-}
 
 
 def save(calibration: Calibration, path: FilePath) -> None:
@@ -98,9 +91,7 @@ def load(path: FilePath) -> Calibration:
                     f"format version {version} is newer than this jbpe reads "
                     f"({FORMAT_VERSION}); upgrade jbpe"
                 )
-            for later in range(version + 1, FORMAT_VERSION + 1):
-                header = ADDED_IN_FORMAT[later] | header
-            return _from_latest_format(header, arrays)
+            return _from_latest_format(upgraded(header), arrays)
         except InputError:
             raise
         except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:

@@ -1,5 +1,6 @@
 """A calibration's model and its densities of readings, as JSON and plain arrays, and back."""
 
+from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ import numpy as np
 from jbpe.calibration.readout.readout import Readout
 from jbpe.core.arrays import PYTREES
 from jbpe.data.readings import Form
+from jbpe.io.upgrade import RETIRED
 from jbpe.model import model  # noqa: F401  (it registers every kind)
 
 Arrays = dict[str, np.ndarray]
@@ -53,9 +55,12 @@ def _unpack(value: object, arrays: Arrays) -> Any:
         if not (arrays[value["array"]].real < np.inf).all():
             raise ValueError(value["array"])
         return arrays[value["array"]]
+    saved = {name: _unpack(item, arrays) for name, item in value["fields"].items()}
+    if upgrade := RETIRED.get(value["kind"]):
+        return upgrade(saved)
     kind = KINDS[value["kind"]]
     names = field_names(kind)
-    return kind(**{names[saved]: _unpack(item, arrays) for saved, item in value["fields"].items()})
+    return kind(**{names[name]: item for name, item in saved.items()})
 
 
 def unpack_readout(value: object, arrays: Arrays, settings: int, cells: int) -> Readout:
@@ -77,9 +82,19 @@ def shapes_of(tree: object) -> list[list[int]]:
     return [list(np.shape(leaf)) for leaf in jax.tree.leaves(tree)]
 
 
-def unpack(kind: type[Tree], value: object, shapes: object, arrays: Arrays) -> Tree:
+def _arrays_in(value: Any, arrays: Arrays) -> Iterator[np.ndarray]:
+    if isinstance(value, dict) and "array" in value:
+        yield arrays[value["array"]]
+    elif isinstance(value, dict | list):
+        for item in value["fields"].values() if isinstance(value, dict) else value:
+            yield from _arrays_in(item, arrays)
+
+
+def unpack(kind: type[Tree], value: object, shapes: list[list[int]], arrays: Arrays) -> Tree:
     """On a device, an index beyond an array would not fail; so every shape must be as saved."""
-    tree = _unpack(value, arrays)
-    if not isinstance(tree, kind) or shapes_of(tree) != shapes:
+    found = [list(array.shape) for array in _arrays_in(value, arrays)]
+    if [*filter(None, found)] != [*filter(None, shapes)]:
+        raise ValueError(kind.__name__.lower())
+    if not isinstance(tree := _unpack(value, arrays), kind):
         raise ValueError(kind.__name__.lower())
     return tree

@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.core.arrays import Points, Tensor, namespace, pytree, shared_fields, special
+from jbpe.core.families.family import Local
 from jbpe.model.censored import Censored
 from jbpe.model.detector import FARTHEST, NO_RAIL, Detector, truncated
 from jbpe.model.likelihoods import Student
 from jbpe.model.sparse_gp import SparseGaussianProcess
-from jbpe.model.surface import Local, WrappedSurface
+from jbpe.model.surface import WrappedSurface
 
 # Of the noise's variance, that a part keeps on a rail. With this much, a Gaussian of the reported
 # moments is within a nat of eq. (21) as the signal crosses the rail.

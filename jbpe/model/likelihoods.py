@@ -16,14 +16,15 @@ from jbpe.core.arrays import (
     Tensor,
     invert,
     namespace,
+    normalised,
     pytree,
     saved_as,
     segment_sum,
 )
+from jbpe.core.tails import student_loss
 from jbpe.model.detector import Intervals
 from jbpe.model.features import FeatureMap, nearest
 from jbpe.model.letters import LetterShares
-from jbpe.model.regression import normalised
 from jbpe.model.spline import Marginal
 
 Features = Float[Tensor, "N r"]
@@ -169,11 +170,6 @@ def distance_to(landmarks: Float[Tensor, "L r"], z: Features) -> Float[Tensor, "
     return ((z - closest) ** 2).sum(axis=1) ** 0.5
 
 
-def student_loss(ratio: Tensor, nu: Scalar, size: int) -> Tensor:
-    """The first term of eq. (19), from Q / ν."""
-    return -(nu + size) / 2 * namespace(ratio).log1p(ratio)
-
-
 @pytree("Student")
 class Student(Density):
     """Eq. (19): log p = -(ν + r) / 2 log(1 + Q / ν) - ½ log det Σ, Q = (z - μ)ᵀ Σ⁻¹ (z - μ).
@@ -190,6 +186,7 @@ class Student(Density):
     stated_error: Float[Tensor, " n"] | None = None  # the lab's, for a usual reading
     most_distance: Scalar | None = None  # the Q beyond which the scan has too few readings
     letters: LetterShares | None = None  # of strings
+    error_share: Float[Tensor, " n"] | None = None  # c: of Σ, where readings state their errors
 
     @cached_property
     def _inverted(self) -> tuple[Float[Tensor, "few few n"], Float[Tensor, " n"]]:
@@ -253,8 +250,9 @@ class Student(Density):
             log = student_loss(ratio, self.nu, size)
         else:
             less = effective_shots.clip(max=SHARPEST)[:, None]
-            more = (effective_shots / SHARPEST).clip(1)[:, None]
-            log = more * student_loss(ratio * less, self.nu, size)
+            if self.error_share is not None:  # or eq. (1) would divide the tails' power too
+                less = less / (1 + (less - 1).clip(0) * self.error_share)
+            log = effective_shots[:, None] / less * student_loss(ratio * less, self.nu, size)
         log -= self.half_log_determinant
         return log, effective_shots
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jbpe.core.arrays import Scalar, Tensor, namespace, pytree, static
 from jbpe.data.readings import Form
 from jbpe.errors import InputError, count_array, number_array, require_type
-from jbpe.model import detected, poisson, polynomials, propagation, sparse_gp, tilted  # noqa: F401  (files name their classes)
+from jbpe.model import detected, penalised, poisson, propagation, sparse_gp, tilted  # noqa: F401  (files name their classes)
 from jbpe.model.drift import Change, Drift
 from jbpe.model.refit import Structure, fit_structure
 from jbpe.model.response import Interpolated, Response

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jbpe.core.arrays import Points, Tensor, namespace, pytree, segment_sum
+from jbpe.core.families.family import Local
 from jbpe.model.likelihoods import Batch, Excess, Features, Slopes, StatedErrors, Student
-from jbpe.model.surface import RARE, Local, WrappedSurface
+from jbpe.model.surface import RARE, WrappedSurface
 
 LEAST_RATE = 1e-9
 

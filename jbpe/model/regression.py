@@ -24,6 +24,7 @@ from jbpe.core.arrays import (
     eigh,
     in_blocks,
     namespace,
+    normalised,
     special,
     surely,
 )
@@ -303,16 +304,6 @@ def _predict(fit: BasisFit, trend: Float[Tensor, "n q"], points: Points) -> Marg
         across = ((features**2).sum(axis=1) - along.sum(axis=1)).clip(0)
         variance += fit.prior_variance[:, None] * across
     return Marginal(mean, variance)
-
-
-def normalised(
-    log: Float[Tensor, "options J"],
-) -> tuple[Float[Tensor, "options J"], Float[Tensor, " J"]]:
-    """Each column's softmax and log-sum-exp. SciPy's checks would cost more than a small fit."""
-    xp, top = namespace(log), log.max(axis=0)
-    weights = xp.exp(log - top)
-    total = weights.sum(axis=0)
-    return weights / total, top + xp.log(total)
 
 
 def representatives(weights: Float[Tensor, "bases J"]) -> Float[Tensor, "bases J"]:

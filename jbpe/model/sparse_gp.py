@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbpe.core.arrays import Points, Scalar, Tensor, in_blocks, namespace, pytree, saved_as
+from jbpe.core.families.family import Local
 from jbpe.model.bases import Nystrom, Prior
 from jbpe.model.copied_formula import CopiedFormula, noise_factor
 from jbpe.model.features import FeatureMap
 from jbpe.model.kernel import Centres, Kernel
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem, inverse_root
-from jbpe.model.surface import Local, ResponseSurface, SurfaceScan
+from jbpe.model.surface import ResponseSurface, SurfaceScan
 
 LEAST_POWER = 1e-15  # of the kernel's greatest, that float64 can tell from nothing
 KERNELS_AT_ONCE = 64  # a kernel's value counts as so many, which keeps a block within the cache

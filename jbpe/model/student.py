@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jbpe.core.arrays import Points, Scalar, Tensor, namespace, pytree, segment_sum
+from jbpe.core.arrays import Points, Scalar, Tensor, namespace, pytree, segment_sum, spread_rows
+from jbpe.core.tails import ROWS_FOR_QUANTILES, tail_weights
 from jbpe.model.fitting import Fitted, Working
 from jbpe.model.student_noise import correlated_pairs
 
@@ -24,13 +25,7 @@ LEAST_RESIDUAL_DOF = 2  # degrees of freedom that count as left for the noise, h
 MEDIAN_ROWS = 5  # of the running median, which so withstands two outlying readings in a row
 USUAL_QUANTILE = 0.8  # of the steps between readings: most of them, but no outlying one
 OUTLIER_SHARE = 0.005  # of a large scan, at each end
-ROWS_FOR_QUANTILES = 20_000  # these give a variance to 1%
 LARGEST_STEP = 12.0  # of one squared residual over its expectation, in the scoring of log σ²
-
-
-def spread_rows(total: int, most: int) -> Int[np.ndarray, " rows"]:
-    """At most so many rows, evenly over the scan."""
-    return np.arange(total) if total <= most else np.arange(most) * total // most
 
 
 @pytree("Rows")
@@ -113,11 +108,6 @@ def squared_residuals(
         residual_dof - warp_cost, residual_dof / 2
     )
     return squares
-
-
-def tail_weights(distance: Float[Tensor, " N"], nu: Scalar, size: int) -> Float[Tensor, "N 1"]:
-    """u, from Q."""
-    return ((nu + size) / (nu + distance))[:, None]
 
 
 def working_means(

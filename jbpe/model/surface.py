@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -17,6 +17,7 @@ from jbpe.core.arrays import (
     segment_sum,
     static,
 )
+from jbpe.core.families.family import Local
 from jbpe.model.error import Errors, by_information
 from jbpe.model.features import FeatureMap
 from jbpe.model.likelihoods import Categorical, Cells, Density, StatedErrors, Student
@@ -25,12 +26,6 @@ from jbpe.model.spline import gradient, product
 LEAST_PROBABILITY = 1e-9
 RARE = 0.02  # of an outcome's mean probability: the least variance that a weight may assume
 REACH = 8.0  # scales from the nearest mean, beyond which a reading is unlike the scan's
-
-
-class Local(NamedTuple):
-    mean: Float[Tensor, "*d J"]
-    noise: Float[Tensor, "*d J"]  # the variance of one reading; counts have their own
-    error: Float[Tensor, "*d J"]  # the variance of the mean: the diagonal of the error's matrix
 
 
 @pytree("FieldScan")
@@ -146,6 +141,7 @@ class ResponseSurface(ABC):
             *tails,
             stated,
             most_distance,
+            error_share=None if stated is None else (error / (noise + error)).mean(axis=1),
         )
 
     def on_grid(self, axes: Axes) -> tuple[Categorical | Density, Errors]:

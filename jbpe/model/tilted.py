@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbpe.core.arrays import Points, Tensor, namespace, pytree, surely
-from jbpe.model.surface import Local, ResponseSurface, WrappedSurface
+from jbpe.core.families.family import Local
+from jbpe.model.surface import ResponseSurface, WrappedSurface
 
 MOST_STEPS = 30
 SETTLED = 1e-9  # the squared miss of the mean, in the variance of one shot

@@ -9,12 +9,12 @@ from scipy.special import log_softmax, softmax
 from jbpe.calibration.readout.readout import Readout
 from jbpe.calibration.readout.sample import reading_bounds
 from jbpe.calibration.table import Calibration, Labels, assemble
-from jbpe.core.arrays import segment_sum
+from jbpe.core.arrays import segment_sum, spread_rows
+from jbpe.core.tails import ROWS_FOR_QUANTILES
 from jbpe.data.readings import Readings
 from jbpe.grid import tabulate
 from jbpe.model.features import Expansion, FeatureMap
 from jbpe.model.likelihoods import Classified, Density
-from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
 from jbpe.paper.cells import PSEUDOCOUNT, partition
 from jbpe.paper.classifier import Options
 from jbpe.paper.mini_batches import Recipe, logits, optimise

@@ -8,10 +8,10 @@ from matplotlib.ticker import MaxNLocator
 from jbpe.calibration.observation import observation_moments
 from jbpe.calibration.preview import point_means
 from jbpe.calibration.table import Calibration
+from jbpe.core.arrays import spread_rows
 from jbpe.data.readings import Scan
 from jbpe.inference.posterior import Posterior
 from jbpe.inference.run_means import MeanShots, RunMeans
-from jbpe.model.student import spread_rows
 from jbpe.plots import style
 
 DRAWS, BINS = 4000, 40

@@ -1,16 +1,18 @@
 """The referee's short cuts, against fits that really leave points out; and what it decides."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import jbpe
-from jbpe.calibration import comparison, referee
+from jbpe.calibration import comparison, proposals, referee
 from jbpe.calibration.options import Options
-from jbpe.calibration.polynomial import search
-from jbpe.calibration.polynomial.candidate import fit_polynomials
+from jbpe.calibration.penalised import fit_penalised
 from jbpe.calibration.smooth import selection
 from jbpe.calibration.task import Task
+from jbpe.core.terms.polynomial import Polynomial
 
 pytestmark = pytest.mark.usefixtures("quick_search")
 THETA = np.linspace(3, 5, 40) ** 2
@@ -19,12 +21,19 @@ THETA = np.linspace(3, 5, 40) ** 2
 @pytest.fixture
 def line(rng, monkeypatch):
     """A scan, and the verdict on a straight line alone."""
-    plain = search.Hypothesis(search.Scale((0.0,)), False, search.CONSTANT, 0.0, 0.0)
-    monkeypatch.setattr(search, "MOST_DEGREE", 1)
-    monkeypatch.setattr(search.PolynomialSearch, "hypotheses", lambda *_, **__: [plain])
+
+    def line_alone(*given):
+        offered = proposals.propose(*given)
+        form = partial(Polynomial, wraps=(False,), free_degree=1, degree=1, decay=1.0)
+        forms = [proposals.Offer(form, 1.0)]
+        return offered._replace(
+            warps=offered.warps[:1], forms=forms, noises=offered.noises[:1], links=offered.links[:1]
+        )
+
+    monkeypatch.setattr("jbpe.calibration.setting.propose", line_alone)
     scan = jbpe.Readings(THETA, rng.normal(1 - 3 * THETA, 0.05))
     task = Task(scan, (0.0,), 0, False, Options(), None, None)
-    return scan, referee.judge([fit_polynomials(task, None)])[0]
+    return scan, referee.judge([fit_penalised(task)])[0]
 
 
 def test_left_out_errors_are_those_of_fits_without_each_point(line):
@@ -57,20 +66,20 @@ def test_a_richer_model_must_win_by_more_than_the_standard_error():
 
 @pytest.mark.parametrize(
     ("response", "name"),
-    [(lambda x: x + 0.2 * x**2, "polynomial"), (lambda x: np.sin(45 * x), "smooth curve")],
+    [(lambda x: x - 2 * x**2 + 0.5, "regression"), (lambda x: np.sin(130 * x), "smooth curve")],
 )
 def test_the_plainest_model_that_does_as_well_is_chosen(response, name, rng):
     x = np.linspace(0, 1, 120)
     calibration = jbpe.calibrate(jbpe.Readings(x, rng.normal(response(x), 0.01)))
     assert calibration.details.candidates[0]["name"] == name
     assert {row["name"] for row in calibration.details.candidates} == {
-        "polynomial",
+        "regression",
         "smooth curve",
     }
 
 
 def test_regions_that_cover_too_little_are_widened_and_a_note_says_so(
-    rng, monkeypatch, calibrate_without_polynomials
+    rng, monkeypatch, calibrate_off_the_core
 ):
     """The fit is made blind to scatter, so that its own error is too small."""
     monkeypatch.setattr(selection, "SHOTS_FOR_OVERDISPERSION", np.inf)
@@ -79,7 +88,7 @@ def test_regions_that_cover_too_little_are_widened_and_a_note_says_so(
     x = np.linspace(0, 1, 60)
     p = 0.2 + 0.6 * x + rng.normal(0, 0.03, 60)
     scan = jbpe.CalibrationData(x, [0, 1], rng.multinomial(5000, np.c_[1 - p, p]))
-    calibration = calibrate_without_polynomials(scan, bad_points=False)
+    calibration = calibrate_off_the_core(scan, bad_points=False)
     truth = rng.uniform(0.2, 0.8, 400)
     p = 0.2 + 0.6 * truth + rng.normal(0, 0.03, 400)
     posterior = jbpe.estimate(calibration, rng.multinomial(5000, np.c_[1 - p, p]))
@@ -91,11 +100,11 @@ def test_check_lists_the_plain_fit_and_distrusts_a_model_that_loses_to_it(rng, m
     monkeypatch.setattr("jbpe.evaluation.holdout.FOLDS", 3)
     theta = np.geomspace(1.5, 300, 12)
     scan = jbpe.Readings(theta, 5e3 * theta**-0.8 * rng.normal(1, 1e-3, 12))
-    # A stated detector rules the polynomial out.
+    # A stated detector rules the plain fit out.
     good, forced = (jbpe.check(scan, clip=clip, bad_points=False) for clip in (None, (0, None)))
     assert good.trusted
-    assert "* polynomial" in repr(good)
-    assert "a plain polynomial finds left-out points better" in forced.verdict
+    assert "* regression" in repr(good)
+    assert "the plain fit finds left-out points better" in forced.verdict
     chosen, plain = forced.numbers["candidates"]
     assert plain["median_error"] < chosen["median_error"] / 3
     axes = good.plot().axes

@@ -101,12 +101,12 @@ def test_a_coarse_scan_gives_a_wide_answer_and_a_reason(rng, simulate):
     assert "too coarse" in " ".join(posterior.warnings[15])
 
 
-def test_logarithmic_scans_work_or_say_why_not(simulate, calibrate_without_polynomials):
+def test_logarithmic_scans_work_or_say_why_not(simulate, calibrate_off_the_core):
     def decay(theta):
         return binary(0.05 + 0.9 * np.exp(-theta))
 
     usual, extreme = (
-        calibrate_without_polynomials(simulate(decay, np.geomspace(1 / top, top, 50), 1000))
+        calibrate_off_the_core(simulate(decay, np.geomspace(1 / top, top, 50), 1000))
         for top in (10, 1e3)
     )
     posterior = jbpe.estimate(usual, [619, 381])

@@ -13,7 +13,7 @@ from jbpe.calibration import driver, methods, offer
 from jbpe.calibration.kernel import candidate as kernel
 from jbpe.calibration.kernel.photons import fit_photons
 from jbpe.calibration.lab_formula import understood
-from jbpe.calibration.polynomial.candidate import fit_polynomials
+from jbpe.calibration.penalised import fit_penalised
 from jbpe.calibration.readout.detection import Limits
 from jbpe.calibration.referee import Verdict
 from jbpe.calibration.smooth import formula as formulas
@@ -70,7 +70,7 @@ def test_values_are_in_the_order_of_time_and_a_refit_follows_them(rng):
     theta, labels = np.tile(X, 2), np.repeat(["x", "y"], 24)
     readings = rng.normal(np.c_[theta**2, np.sin(theta)], 0.02)
     data = jbpe.Readings(theta, readings, settings=labels, times=rng.permutation(48))
-    for family in (lattice.fit_lattice, lambda task: fit_polynomials(task, None)):
+    for family in (lattice.fit_lattice, fit_penalised):
         fit = family(task_of(data))
         history, before = fit.history, fit.free.readout.densities[1]
         close(
@@ -234,17 +234,6 @@ def test_the_kernel_follows_a_signal_beyond_its_rail(rng):
     close(fit.shared * 4 / fit.noise, fit.curves.noise_factor.item() - 1, atol=1e-9)
 
 
-def test_a_lone_miss_of_a_polynomial_is_left_out_at_its_own_setting(rng):
-    values = rng.normal(np.tile(X, 2), 0.01)
-    values[24 + 7] += 0.5
-    task = task_of(jbpe.Readings(np.tile(X, 2), values, settings=np.repeat(["x", "y"], 24)))
-    none, one = fit_polynomials(task, None).bad_points
-    assert not len(none)
-    close(one, [[7 / 23]])
-    innocent = [np.array([[2 / 23]]), np.array([[7 / 23], [11 / 23]])]
-    assert [len(bad) for bad in fit_polynomials(task, innocent).bad_points] == [0, 1]
-
-
 def test_rows_are_grouped_by_visit_only_where_visits_have_repeats(rng):
     sweeps = np.tile(X[:4], 3)
     assert task_of(jbpe.Readings(sweeps, rng.normal(size=12))).group.tolist() == [0, 1, 2, 3] * 3
@@ -400,7 +389,6 @@ def test_a_warped_winner_that_covers_too_little_must_beat_the_fit_without_warps(
     def verdict(candidate, visits=None):
         return SimpleNamespace(candidate=candidate, visits=visits)
 
-    monkeypatch.setattr(driver, "_plain_candidate", lambda *_: "plain")
     monkeypatch.setattr(driver, "judge", lambda candidates: [*map(verdict, candidates)])
     monkeypatch.setattr(driver, "Verdict", verdict)
     monkeypatch.setattr(driver, "_unwarped", lambda _: "unwarped")
@@ -408,7 +396,7 @@ def test_a_warped_winner_that_covers_too_little_must_beat_the_fit_without_warps(
     monkeypatch.setattr(
         driver, "choose", lambda each: next(v for v in each if v.candidate in winners)
     )
-    chosen, verdicts = driver._refereed(None, ["smooth", "warped"], may_be_plain=True)
+    chosen, verdicts = driver._refereed(None, ["smooth", "warped"], "plain", may_be_plain=True)
     assert chosen == verdicts[0].candidate == ("unwarped" if is_better else "warped")
     assert len(verdicts) == 4
 
@@ -427,7 +415,7 @@ def test_slow_noise_that_a_visit_shares_explains_its_misses(
     smooth, monkeypatch, drift, jitter, shots, is_widened
 ):
     def verdict(shots):
-        widening, candidate = SimpleNamespace(shots=shots), None
+        widening, candidate = SimpleNamespace(shots=shots), "smooth"
         return SimpleNamespace(widening=widening, candidate=candidate, summary=dict)
 
     verdicts, widened = [verdict(shots), verdict(3 - shots)], []
@@ -435,6 +423,7 @@ def test_slow_noise_that_a_visit_shares_explains_its_misses(
     slow = replace(smooth, drift=drift, jitter=jitter)
     monkeypatch.setattr(driver, "smooth_candidates", lambda *_, **__: [])
     monkeypatch.setattr(driver, "_refereed", lambda *_, **__: (chosen, verdicts))
+    monkeypatch.setattr(driver, "silence", lambda _: [])
     monkeypatch.setattr(driver, "with_slow_noise", lambda *_: (chosen, slow))
     monkeypatch.setattr(driver, "_covering", lambda fit, verdict: widened.append(verdict) or fit)
     driver.fit(jbpe.Readings(X, X), (0.0,), 0, False, detector=False)
@@ -488,7 +477,9 @@ def test_a_gap_in_a_period_must_be_wide_beside_both_the_period_and_the_spacing(
 def test_noise_is_learned_anew_about_a_formula_that_is_far_closer_than_the_free_fit(
     rng, monkeypatch, factor, is_anew
 ):
-    monkeypatch.setattr("jbpe.calibration.smooth.noise.tails_about_curves", lambda *_: (200.0, 1.0))
+    monkeypatch.setattr(
+        "jbpe.calibration.smooth.student_fit.tails_about_curves", lambda *_: (200.0, 1.0)
+    )
     design, errors = np.c_[np.ones(24), X, X**2, X**3], np.resize([0.01, 0.04], 24)
     data = jbpe.Readings(X, rng.normal(design @ [1, 2, -1, 0.5], errors), errors)
     written = understood(lambda t, a: jnp.polyval(a[::-1], t), np.ones(4), None)

@@ -97,11 +97,11 @@ def test_the_posterior_of_an_offset_is_that_of_quadrature(centre, width):
 
 
 @pytest.fixture(scope="module")
-def line(quick_search, calibrate_without_polynomials):
+def line(quick_search, calibrate_off_the_core):
     """Its θ has a std of 0.02 from one reading."""
     theta = np.repeat(np.linspace(0, 1, 30), 8)
     values = np.random.default_rng(5).normal(1 + 2 * theta, 0.04)
-    return calibrate_without_polynomials(jbpe.Readings(theta, values), drift=False)
+    return calibrate_off_the_core(jbpe.Readings(theta, values), drift=False)
 
 
 def test_a_reference_gives_each_points_mean_and_noise(line, rng):

@@ -4,23 +4,22 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from builders import groups_at, identity_features
-from scipy import integrate, special, stats
+from builders import identity_features
+from scipy import integrate, stats
 
 import jbpe
 from jbpe.calibration import strings
 from jbpe.calibration.comparison import Leverage
 from jbpe.calibration.gp import pilot, warp
 from jbpe.calibration.gp.search import Priors, Site
-from jbpe.calibration.groups import Groups
 from jbpe.calibration.options import Options
-from jbpe.calibration.polynomial import search, whitening
 from jbpe.calibration.readout import cells, detection, learning
 from jbpe.calibration.readout.sample import reading_bounds, samples
-from jbpe.calibration.smooth import bad_points, grouping, noise, outcomes, overdispersion, scan
+from jbpe.calibration.smooth import bad_points, grouping, outcomes, overdispersion, scan
 from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.calibration.smooth.counted import ChosenCounts
 from jbpe.calibration.smooth.piecewise import ChosenPieces
+from jbpe.core.tails import tails, tails_about_curves, usual_loss
 from jbpe.model.bases import Prior
 from jbpe.model.regression import Problem, log_evidence
 
@@ -84,58 +83,6 @@ def test_the_search_for_priors_finds_the_best_of_the_whole_lattice(rng):
     sites = [Site(0, order, (cutoff,)) for order in range(6) for cutoff in range(20)]
     best = max(sites, key=lambda site: log_evidence(problem, priors.basis(site)).item())
     assert priors.search([problem], priors.seeds()).priors == [best]
-
-
-@pytest.mark.parametrize("repeats", [1, 3])
-def test_the_evidence_of_a_polynomial_is_eq_4(rng, repeats):
-    x = np.sort(rng.random(11))
-    group = np.repeat(np.arange(11), repeats)
-    weight = rng.uniform(0.5, 2, len(group))
-    values = rng.normal(1 + x[group] + x[group] ** 2, 0.05 / np.sqrt(weight))
-    groups = Groups(x[:, None], np.arange(11), group, values[:, None], weight)
-    law = groups.means[:, 0] ** 2
-    hypothesis = search.Hypothesis(search.Scale((0.0,)), False, search.PROPORTIONAL, 0.0, -1.5)
-    found = search.PolynomialSearch(groups, (False,), None).weigh(hypothesis)
-
-    root = np.sqrt(weight / law[group])
-    for degree in (1, 2, 3):
-        q = np.linalg.qr(
-            np.polynomial.chebyshev.chebvander(2 * x - 1, degree)[group] * root[:, None]
-        )[0]
-        c, dof = q.T @ (values * root), len(group) - degree - 1
-        squares = ((values * root - q @ c) ** 2).sum()
-        log = special.gammaln(dof / 2) - dof / 2 * np.log(np.pi * squares)
-        log -= np.log(2 * search.LOG_RANGE * np.sqrt(c[1:] ** 2 + squares / dof)).sum()
-        # The constant is uniform; and the rows' own weights are the same for every hypothesis.
-        log += np.log(groups.effective_shots).sum() / 2 - repeats * np.log(law).sum() / 2
-        log -= np.log(root @ root) / 2
-        close(found.log_evidence[0, degree - 1], log - 1.5)
-        close(found.variance[0, degree - 1], squares / dof)
-
-
-def test_the_priors_of_the_polynomials_scales_sum_to_one():
-    groups = groups_at(X[:, None], 1 + X[:, None])
-    offered = search.PolynomialSearch(groups, (False,), None).hypotheses(np.ones(1), positive=True)
-    total = {False: 0.0, True: 0.0}
-    for hypothesis in offered:
-        total[hypothesis.scale.reciprocal] += np.exp(hypothesis.log_prior)
-    close([total[False], total[True]], [1, search.RECIPROCAL_PRIOR * 0.6])
-
-
-def test_a_whitened_residual_grows_as_it_would_if_left_out(rng):
-    mixing = rng.normal(size=(3, 3)) * [1, 0.1, 0.01]
-    values = X[::6, None] * [1, 2, 3] + 0.01 * rng.normal(size=(20, 3)) @ mixing.T
-    groups = groups_at(X[::6, None], values)
-    matrix, growth = whitening.whitening(groups, (False,))
-    residual, unfitted = whitening._residuals(groups, (False,))
-    white = residual @ matrix
-    close(white.T @ white / (unfitted.sum() - 1), np.eye(3), atol=0.35)
-    others = white.T @ white - white[:, :, None] * white[:, None] / unfitted[:, None, None]
-    alone = np.einsum("na,nab,nb->n", white, np.linalg.inv(others), white)
-    together = np.einsum("na,ab,nb->n", white, np.linalg.inv(white.T @ white), white)
-    assert np.median(growth * together / alone) == pytest.approx(
-        1, abs=0.02
-    )  # it is shrunk a little
 
 
 def test_a_fitted_covariance_flatters_its_own_residuals(rng):
@@ -264,8 +211,8 @@ def test_two_bad_points_side_by_side_are_found_without_the_fit(rng):
 
 def test_students_tails_and_scale_are_recovered(rng):
     distances = 2.5 * 3 * stats.f(3, 5).rvs(20_000, rng)
-    close(noise.tails(distances, 3, 20_000.0), [5, 2.5], rtol=0.05)
-    assert noise.tails_about_curves(distances, 3, 5000.0)[0] == pytest.approx(3 * 15_000 / 5000)
+    close(tails(distances, 3, 20_000.0), [5, 2.5], rtol=0.05)
+    assert tails_about_curves(distances, 3, 5000.0)[0] == pytest.approx(3 * 15_000 / 5000)
 
 
 def test_readings_of_a_visit_share_part_of_their_noise(rng):
@@ -316,19 +263,9 @@ def test_the_information_of_features_is_that_of_their_canonical_correlations(rng
     assert 20 < learning._predictable(single, single)[1] < np.inf
 
 
-def test_whitening_leaves_the_noise_two_degrees_of_freedom():
-    def left(points):
-        x = np.linspace(0, 1, points)[:, None]
-        rows = np.arange(points)
-        groups = Groups(x, rows, rows, np.exp(x * [1, 2]), np.ones(points))
-        return whitening._residuals(groups, (False,))[1].sum()
-
-    close([left(7), left(3)], [2, 1])  # three points can only have a line
-
-
 def test_the_usual_loss_is_students_with_the_five_worst_capped(rng):
     readings = rng.standard_t(4, 1001)
-    (mean, variance), most = noise.usual_loss(readings**2, 4.0, 1)
+    (mean, variance), most = usual_loss(readings**2, 4.0, 1)
     losses = stats.t(4).logpdf(readings.clip(-(most**0.5), most**0.5)) - stats.t(4).logpdf(0)
     assert (readings**2 > most).sum() == 5
     close([mean, variance], [losses.mean(), losses.var()])

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 import pytest
 from builders import identity_features
-from numpy.polynomial import chebyshev
-from scipy import integrate, linalg, stats
+from scipy import integrate, stats
 
 from jbpe.calibration.drift.learning import basis_for
 from jbpe.calibration.gp import warp
@@ -23,12 +22,10 @@ from jbpe.model.drift import STATES, TREND, Drift, Loadings, RunTimes
 from jbpe.model.features import Expansion
 from jbpe.model.kernel import Kernel
 from jbpe.model.pieces import Pieces, PiecewiseStructure, Sums
-from jbpe.model.polynomials import Polynomials
 from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Curves, Problem
 from jbpe.model.spline import Marginal, Spline, SplineCurves, gradient, knots_for
 from jbpe.model.student import Rows
 from jbpe.model.student_noise import StudentNoise
-from jbpe.model.surface import SurfaceScan
 
 X = np.linspace(0, 1, 41)
 close = np.testing.assert_allclose
@@ -155,62 +152,6 @@ def test_blocks_and_segments_give_what_the_whole_does(rng, monkeypatch):
 )
 def test_which_dictionaries_are_linear(options, is_linear):
     assert Expansion(**options).is_linear == is_linear
-
-
-@pytest.fixture
-def two_members():
-    """A line in θ, and the exponential of one. Both were fitted to five rows at four points."""
-    points, precision = np.c_[[0.0, 0.3, 0.6, 1.0]], np.array([[1.0, 2, 1, 3], [2, 1, 1, 1]])
-    design = chebyshev.chebvander(2 * points[:, 0] - 1, 1)
-    roots = [np.linalg.inv(linalg.cholesky(design.T * w @ design)) for w in precision]
-    point, share = np.array([0, 1, 1, 2, 3]), np.array([1, 0.25, 0.75, 1, 1])
-    return Polynomials(
-        wraps=(False,),
-        degree=1,
-        probability=np.array([0.7, 0.3]),
-        bends=np.zeros((2, 1)),
-        reciprocal=np.zeros(2, bool),
-        logarithmic=np.array([False, True]),
-        fitted=np.ones((2, 2), bool),
-        weights=np.array([[[1.5], [0.6]], [[0.3], [0.5]]]),
-        roots=np.array(roots),
-        variances=np.array([0.02, 0.05]),
-        noise=np.c_[[0.1, 0.2, 0.3]],
-        shared=np.c_[[0.01, 0.0, 0.02]],
-        origin=np.array([4.0]),
-        unit=np.array([3.0]),
-        features=identity_features(1),
-        nu=9.0,
-        residual_dof=9.0,
-        loss=None,
-        stated_error=None,
-        scan=SurfaceScan((5, 1), np.arange(5), point, share, points, precision, np.array([0.4])),
-    )
-
-
-def test_polynomials_are_averaged_with_their_errors_and_their_disagreement(two_members):
-    design, at = chebyshev.chebvander(2 * two_members.scan.points[:, 0] - 1, 1), np.array([1, 0.6])
-    levels = np.array([1.5 + 0.36, np.exp(0.3 + 0.3)])
-    own = [at @ np.linalg.solve(design.T * w @ design, at) for w in two_members.scan.precision]
-    level = levels @ [0.7, 0.3]
-    error = 0.7 * 0.02 * own[0] + 0.3 * 0.05 * own[1] * levels[1] ** 2 + 0.21 * np.ptp(levels) ** 2
-    noise = 0.1 + 0.2 * level + 0.3 * level**2
-    expected = [4 + 3 * level, 9 * noise, 9 * (error + 0.01 + 0.02 * level**2)]
-    close(np.ravel(two_members(np.array([[0.8]]))), expected)
-    ends = two_members(np.c_[[1.0, 1.2]]).mean[:, 0]
-    close(np.diff(ends) / 0.2, 3 * (0.7 * 1.2 + 0.3 * np.exp(0.8)))
-
-
-def test_refitted_polynomials_are_weighted_least_squares(two_members):
-    levels, scan = np.array([0.9, 1.1, 1.5, 1.6, 2.4]), two_members.scan
-    found = two_members.refitted(4 + 3 * levels[:, None])
-    means, u = np.array([0.9, 1.4, 1.6, 2.4]), 2 * scan.points[:, 0] - 1
-    for weights, y, precision in zip(found.weights, (means, np.log(means)), scan.precision):
-        close(weights[:, 0], chebyshev.chebfit(u, y, 1, w=precision**0.5))
-    fitted = (found(scan.points).mean[scan.point, 0] - 4) / 3
-    ratio = (levels - fitted) ** 2 @ [1, 0.5, 1.5, 1, 3] / 0.4
-    for name in ("variances", "noise", "shared"):
-        close(getattr(found, name), ratio * getattr(two_members, name))
 
 
 def test_between_two_pieces_their_disagreement_is_error(rng):
@@ -546,15 +487,6 @@ def test_pieces_are_fitted_in_their_own_coordinate_and_a_noiseless_scan_keeps_a_
     z = np.repeat(3 * x, 2)[:, None]
     sums = Sums.of(Rows(x[:, None], np.repeat(np.arange(4), 2), np.ones((1, 1))), z)
     close(sums.squares, 2 * (student.LEAST_NOISE * z.std() / 10) ** 2)
-
-
-def test_a_refit_of_a_logarithm_weighs_its_residuals_by_the_level(two_members):
-    both = replace(two_members, logarithmic=np.ones(2, bool))
-    scan, levels = both.scan, np.array([0.9, 1.1, 1.5, 1.6, 2.4])
-    fitted = (both(scan.points).mean[scan.point, 0] - 4) / 3
-    found = both.squared_residuals(scan, 4 + 3 * levels[:, None])
-    close(found, (levels / fitted - 1) ** 2 @ [1, 0.5, 1.5, 1, 3])
-    assert replace(both, loss=((1.0, 2.0), 3.0)).usual_loss == ((1, 2), 3)
 
 
 def test_weights_follow_the_noise_and_the_tails_scale_and_count_repeats():

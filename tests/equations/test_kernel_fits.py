@@ -132,7 +132,9 @@ def test_heavy_tails_average_as_their_variance(rng):
 
 def test_a_jitter_of_theta_is_recovered(rng, monkeypatch):
     # Student's weights shrink residuals.
-    monkeypatch.setattr("jbpe.calibration.smooth.noise.tails_about_curves", lambda *_: (200.0, 1.0))
+    monkeypatch.setattr(
+        "jbpe.calibration.kernel.student.tails_about_curves", lambda *_: (200.0, 1.0)
+    )
     x, y = (POINTS + rng.normal(size=(400, 2)) * [0.03, 0]).T
     values = rng.normal(
         np.sin(3 * x[:, None] + np.outer(y, [1, 1, -1, -1]) + [0, 1.6, 0, 1.6]), 0.04

@@ -298,7 +298,9 @@ def test_the_scatter_of_counts_is_what_left_out_residuals_exceed_their_variance_
 
 
 def test_fitted_features_flatter_their_noise_by_the_parts_that_they_have(rng, monkeypatch):
-    monkeypatch.setattr("jbpe.calibration.smooth.noise.tails_about_curves", lambda *_: (200.0, 1.0))
+    monkeypatch.setattr(
+        "jbpe.calibration.kernel.student.tails_about_curves", lambda *_: (200.0, 1.0)
+    )
     monkeypatch.setattr(
         "jbpe.calibration.kernel.student.smooth_variance",
         lambda squares, *_: squares.mean(axis=1, keepdims=True) + 0 * squares,

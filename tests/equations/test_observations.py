@@ -564,7 +564,7 @@ def test_the_unscanned_part_of_a_period_begins_half_a_step_beyond_the_scan(last,
 
 @pytest.mark.parametrize("polynomials", [True, False])
 def test_a_refit_of_a_folded_scan_takes_counts_as_the_lab_has_them(
-    rng, calibrate_without_polynomials, polynomials
+    rng, calibrate_off_the_core, polynomials
 ):
     theta = np.linspace(-2, 7, 19)
 
@@ -573,7 +573,7 @@ def test_a_refit_of_a_folded_scan_takes_counts_as_the_lab_has_them(
         return rng.multinomial(4000, np.c_[up, 1 - up])
 
     scan = jbpe.CalibrationData(theta, [0, 1], counts(0))
-    calibration = (jbpe.calibrate if polynomials else calibrate_without_polynomials)(scan, period=6)
+    calibration = (jbpe.calibrate if polynomials else calibrate_off_the_core)(scan, period=6)
     again = jbpe.with_model(calibration, jbpe.refit(calibration.model, counts(0.7)))
     up = np.exp(again.log_likelihood[0, 0])
     close(up, 0.5 + 0.3 * np.cos(np.pi * again.theta / 3 + 0.7), atol=0.02)

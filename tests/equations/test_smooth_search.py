@@ -20,7 +20,6 @@ from jbpe.calibration.smooth import (
     grouping,
     latent,
     lattice,
-    noise,
     of_readings,
     outcomes,
     overdispersion,
@@ -30,6 +29,7 @@ from jbpe.calibration.smooth import (
 )
 from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.calibration.smooth.counted import ChosenCounts
+from jbpe.core.tails import USUAL_NU, tails
 from jbpe.model import link
 from jbpe.model.detector import Intervals
 from jbpe.model.pieces import Sums
@@ -340,9 +340,9 @@ def test_few_readings_leave_the_tails_near_their_prior(rng):
 
     def loss(x):
         mean = stats.t.logpdf(readings, np.exp(x[0]), scale=np.exp(x[1] / 2)).mean()
-        return -25 * mean - stats.norm.logpdf(x[0], np.log(noise.USUAL_NU))
+        return -25 * mean - stats.norm.logpdf(x[0], np.log(USUAL_NU))
 
-    close(noise.tails(readings**2, 1, 25.0), np.exp(optimize.minimize(loss, [1, 1]).x), rtol=2e-3)
+    close(tails(readings**2, 1, 25.0), np.exp(optimize.minimize(loss, [1, 1]).x), rtol=2e-3)
 
 
 def test_correlations_follow_theta_only_where_the_evidence_is_clear(rng, fitted):
@@ -392,7 +392,9 @@ def test_noise_along_the_curve_is_even_or_grows_with_its_steepness(
     rng, monkeypatch, fitted, even, jitter
 ):
     monkeypatch.setattr("jbpe.calibration.smooth.noise.CLEAR_EVIDENCE", np.inf)  # one σ for all θ
-    monkeypatch.setattr("jbpe.calibration.smooth.noise.tails_about_curves", lambda *_: (200.0, 1.0))
+    monkeypatch.setattr(
+        "jbpe.calibration.smooth.student_fit.tails_about_curves", lambda *_: (200.0, 1.0)
+    )
     x = np.repeat(X, 40)
     phase = rng.normal(9 * rng.normal(x, jitter) ** 2, even)
     values = rng.normal(np.c_[np.cos(phase), np.sin(phase)], 0.1)
@@ -616,7 +618,7 @@ def test_students_tails_behind_a_rail_maximise_their_posterior(rng, sample_of):
 
     def log_posterior(nu):
         best = stats.t.logpdf(sample.parts[:, 0], nu, scale=scales).sum(axis=1).max()
-        return best + stats.norm.logpdf(np.log(nu), np.log(noise.USUAL_NU))
+        return best + stats.norm.logpdf(np.log(nu), np.log(USUAL_NU))
 
     found = censored._tails(sample, seen, Marginal(none, none), none + 2)
     assert found == max(censored.NUS_TRIED, key=log_posterior)

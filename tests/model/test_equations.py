@@ -13,10 +13,11 @@ from jbpe.calibration.gp import warp
 from jbpe.calibration.gp.spectrum import fourier_basis
 from jbpe.calibration.observation import observation_moments
 from jbpe.calibration.options import Options
-from jbpe.calibration.polynomial.candidate import fit_polynomials
+from jbpe.calibration.penalised import fit_penalised
 from jbpe.calibration.smooth.bad_points import _neighbours
 from jbpe.calibration.task import Task
 from jbpe.core import arrays
+from jbpe.core.tails import tail_weights
 from jbpe.model import link, regression, student
 from jbpe.model.bases import Polynomial, Prior
 from jbpe.model.counted import Counted, Linked, Probabilities, latent_error, overdispersion_terms
@@ -332,7 +333,7 @@ def test_reweighting_ends_at_students_best_fit(rng):
     mean, variance, none = np.zeros((1, 1)), np.ones((1, 1)), np.zeros((1, 1))
     for _ in range(80):
         squares = student.squared_residuals(rows, z - mean, none, none[0], 0.0)
-        weight = student.tail_weights(squares[:, 0] / variance.item(), 3.0, 1)
+        weight = tail_weights(squares[:, 0] / variance.item(), 3.0, 1)
         variance = np.exp(student.working_log_variances(rows, squares * weight, np.log(variance)))
         mean, precision = student.working_means(rows, mean, (z - mean) * weight, variance, 3.0)
     _, centre, scale = stats.t.fit(z, fdf=3)
@@ -412,8 +413,6 @@ def test_the_mean_of_many_readings_has_lighter_tails(rng):
     """Its excess kurtosis is 1 / m of one reading's. Student's is 6 / (ν - 4), so ν grows as m."""
     theta = np.linspace(0, 1, 400)
     scan = jbpe.Readings(theta, theta + 0.01 * rng.standard_t(4, 400))
-    calibration = fit_polynomials(
-        Task(scan, (0.0,), 0, False, Options(), None, None), None
-    ).calibration
+    calibration = fit_penalised(Task(scan, (0.0,), 0, False, Options(), None, None)).calibration
     one, ten, countless = observation_moments(calibration).nu_of_mean(np.array([1.0, 10, 1e9]))
     assert 3 < one < 9 and ten == pytest.approx(10 * one) and countless <= 400

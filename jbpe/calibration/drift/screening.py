@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.drift.history import History, Linearised
+from jbpe.core.arrays import spread_rows
 from jbpe.model.drift import StateBasis
-from jbpe.model.student import spread_rows
 
 SIGNIFICANT = 4.5  # σ, of the likeliest of about fifty loadings and time scales
 KPSS_CRITICAL = 0.9  # of the KPSS test, at p = 0.004

@@ -11,16 +11,10 @@ from jaxtyping import Float
 from jbpe.calibration.gp import pilot, warp
 from jbpe.calibration.gp.spectrum import fourier_basis
 from jbpe.calibration.options import Options
+from jbpe.core.arrays import normalised
 from jbpe.model import bases
 from jbpe.model.bases import Fourier, Prior
-from jbpe.model.regression import (
-    Curves,
-    Problem,
-    as_spline,
-    log_evidence,
-    normalised,
-    representatives,
-)
+from jbpe.model.regression import Curves, Problem, as_spline, log_evidence, representatives
 from jbpe.shapes import Wraps
 
 ORDERS = (1, 2, 3, 5, 9, 16)  # of eq. (5); higher ones differ less and less

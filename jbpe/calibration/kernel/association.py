@@ -9,7 +9,7 @@ rank 1 exactly.
 import numpy as np
 from jaxtyping import Float
 
-from jbpe.model.student import spread_rows
+from jbpe.core.arrays import spread_rows
 from jbpe.model.tilted import ExponentialFamily
 
 MOST_RANK = 3

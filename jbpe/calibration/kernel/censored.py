@@ -12,7 +12,7 @@ from jbpe.calibration.kernel import features
 from jbpe.calibration.kernel.curves import KernelCurves, Regression, Table, coarse
 from jbpe.calibration.kernel.fit import KernelFit
 from jbpe.calibration.kernel.observed import Observed, as_rows
-from jbpe.calibration.smooth.noise import USUAL_NU
+from jbpe.core.tails import USUAL_NU
 from jbpe.model import propagation
 from jbpe.model.bases import Nystrom
 from jbpe.model.detected import Detected

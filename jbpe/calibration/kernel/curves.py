@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jbpe.calibration.kernel.planes import understatement
+from jbpe.core.arrays import spread_rows
 from jbpe.model.bases import Nystrom, Prior
 from jbpe.model.fitting import Fitted, Working
 from jbpe.model.regression import AT_LEAST, UNKNOWN, Curves, Problem
-from jbpe.model.student import spread_rows
 from jbpe.shapes import Points
 
 ALIKE = 0.35  # the rms difference of log-weights, within which curves share a factorisation

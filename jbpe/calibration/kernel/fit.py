@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.kernel.curves import KernelCurves, Table, coarse, log_variances
-from jbpe.calibration.smooth.noise import NU_RANGE
+from jbpe.core.tails import NU_RANGE
 from jbpe.model.features import FeatureMap
 from jbpe.model.sparse_gp import SparseGaussianProcess
 from jbpe.model.surface import ResponseSurface

@@ -8,9 +8,9 @@ from scipy.optimize import minimize
 from scipy.special import fdtri, gammaln
 
 from jbpe.calibration.kernel.fit import KernelFit
-from jbpe.calibration.smooth.noise import NU_RANGE
+from jbpe.core.arrays import spread_rows
+from jbpe.core.tails import NU_RANGE
 from jbpe.model.drift import integrate_out
-from jbpe.model.student import spread_rows
 
 JUDGED_POINTS = 2000
 LEVEL, RAISES = 0.95, np.geomspace(1, 8, 13)

@@ -18,13 +18,14 @@ from jbpe.calibration.observation import OUTLIER_SIGMAS
 from jbpe.calibration.readout.sample import LARGEST, count_levels
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
+from jbpe.core.arrays import spread_rows
+from jbpe.core.tails import ROWS_FOR_QUANTILES
 from jbpe.data.readings import Readings
 from jbpe.model.bases import Nystrom
 from jbpe.model.features import Expansion, FeatureMap, linear
 from jbpe.model.poisson import Rates
 from jbpe.model.regression import Problem
 from jbpe.model.sparse_gp import SparseGaussianProcess
-from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
 from jbpe.model.surface import RARE
 
 MOST_CHANNELS = 4096  # a map from so many parts to as many features takes 130 MB

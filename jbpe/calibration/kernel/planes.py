@@ -8,8 +8,8 @@ between the planes. With the hat matrix H of a plane's points, their residuals w
 import numpy as np
 from jaxtyping import Float, Int
 
+from jbpe.core.arrays import spread_rows
 from jbpe.model.regression import Curves
-from jbpe.model.student import spread_rows
 from jbpe.shapes import Points
 
 PLANE_SIZES = (5, 400)  # points; a lattice with more in a plane is dense

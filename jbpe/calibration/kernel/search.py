@@ -8,9 +8,10 @@ from jaxtyping import Float
 from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 
+from jbpe.core.arrays import normalised
 from jbpe.model.bases import Nystrom
 from jbpe.model.kernel import Kernel
-from jbpe.model.regression import Problem, normalised
+from jbpe.model.regression import Problem
 from jbpe.shapes import Points, Wraps
 
 SEARCHED_POINTS, SEARCHED_CURVES = 500, 10  # each step of the search costs the points' cube

@@ -12,8 +12,8 @@ from jbpe.calibration.kernel.noise import smooth_variance
 from jbpe.calibration.kernel.observed import Observed, as_rows
 from jbpe.calibration.observation import OUTLIER_SIGMAS
 from jbpe.calibration.readout import cells
-from jbpe.calibration.smooth import noise
 from jbpe.core.arrays import Scalar
+from jbpe.core.tails import tails_about_curves
 from jbpe.model import student
 from jbpe.model.bases import Nystrom
 from jbpe.model.features import FeatureMap
@@ -40,7 +40,7 @@ class StudentReadings(Observed):
         few = coarse(basis)
 
         def tails(distance: Float[np.ndarray, " N"], residual_dof: Scalar) -> tuple[float, float]:
-            return noise.tails_about_curves(distance, size, float(residual_dof))
+            return tails_about_curves(distance, size, float(residual_dof))
 
         def variance(weighed: student.StudentWeights, before: Table) -> Table:
             squares = each.sums(weighed.squares) / each.shots

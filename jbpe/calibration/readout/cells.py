@@ -9,8 +9,9 @@ from scipy.special import ndtr
 
 from jbpe.calibration.readout.sample import RARE_TAIL, Sample
 from jbpe.calibration.smooth.scan import Tally
+from jbpe.core.arrays import spread_rows
+from jbpe.core.tails import ROWS_FOR_QUANTILES
 from jbpe.model.features import nearest
-from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
 
 MOST_CELLS = {1: 24, 2: 48, 3: 64}  # by features; 24 lose under 1% of a Gaussian's information
 FEWEST_CELLS = 4

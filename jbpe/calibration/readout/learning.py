@@ -15,11 +15,10 @@ from jbpe.calibration.comparison import Leverage, wins
 from jbpe.calibration.gp import pilot
 from jbpe.calibration.gp.search import fit_curves
 from jbpe.calibration.readout.sample import FEW_PARTS, Sample, count_levels
-from jbpe.core.arrays import segment_sum
+from jbpe.core.arrays import segment_sum, spread_rows
 from jbpe.model.features import Expansion, FeatureMap, linear
 from jbpe.model.regression import UNKNOWN, Problem
 from jbpe.model.spline import product
-from jbpe.model.student import spread_rows
 
 MOST_FEATURES = 24  # each costs a curve
 MOST_TARGETS = 64  # smooth functions of θ, onto which a dictionary is regressed

@@ -7,8 +7,10 @@ from jaxtyping import Float, Int, Shaped
 
 from jbpe.calibration.options import Options
 from jbpe.calibration.smooth.scan import pool
+from jbpe.core.arrays import spread_rows
+from jbpe.core.tails import ROWS_FOR_QUANTILES
 from jbpe.data.readings import Readings
-from jbpe.model.student import ROWS_FOR_QUANTILES, Rows, spread_rows
+from jbpe.model.student import Rows
 from jbpe.shapes import Points, Wraps
 
 FEW_PARTS = 3  # so few are all kept as features, since their noise may tell θ too

@@ -7,8 +7,9 @@ import numpy as np
 
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.student_fit import StudentFit
+from jbpe.core.arrays import spread_rows
+from jbpe.core.tails import ROWS_FOR_QUANTILES, tail_weights
 from jbpe.model.spline import SplineCurves
-from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows, tail_weights
 from jbpe.model.student_noise import StudentNoise
 
 STEP = 1e-3  # of the range, over which a tangent is taken

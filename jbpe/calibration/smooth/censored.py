@@ -10,7 +10,8 @@ from jbpe.calibration.smooth import noise
 from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.calibration.smooth.schedule import Searching
 from jbpe.calibration.smooth.student_fit import StudentFit, is_repeated
-from jbpe.core.arrays import shared_fields
+from jbpe.core.arrays import shared_fields, spread_rows
+from jbpe.core.tails import NU_RANGE, ROWS_FOR_QUANTILES, USUAL_NU
 from jbpe.model import propagation
 from jbpe.model.censored import Censoring
 from jbpe.model.detector import Detector, Intervals, log_probability, student_score
@@ -21,13 +22,13 @@ from jbpe.model.propagation import CensoredStructure
 from jbpe.model.refit_readings import ReadingsStructure
 from jbpe.model.regression import AT_LEAST, EXACT, UNKNOWN, Curves, Problem
 from jbpe.model.spline import Marginal, stacked
-from jbpe.model.student import OUTLIER_SIGMAS, ROWS_FOR_QUANTILES, spread_rows
+from jbpe.model.student import OUTLIER_SIGMAS
 from jbpe.model.student_noise import StudentNoise, correlated_pairs
 
 SEARCH_ROUNDS = (0, 4, 9, propagation.ROUNDS)  # in which the smoothness is chosen anew
 TAIL_ROUNDS = (3, 7, 12, 14)  # in which ν is, once the curves have settled again
 NOISE_ROUND = 8  # in which σ may begin to follow θ
-NUS_TRIED = np.geomspace(*noise.NU_RANGE, 12)
+NUS_TRIED = np.geomspace(*NU_RANGE, 12)
 SHAPE_ERROR = 0.003  # the c that stands for noise which is not quite Student's
 USUAL_DISTANCE = 1.0  # σ from a rail or a code's end, at which readings tell of the signal
 
@@ -38,7 +39,7 @@ class _CensoredSchedule(Searching):
     def __init__(self, sample: Sample, seen: Intervals) -> None:
         self.sample, self.seen = sample, seen
         self.log_variance = noise.constant(sample, np.zeros(seen.low.shape[1]))
-        self.nu = noise.USUAL_NU
+        self.nu = USUAL_NU
 
     def chosen_curves(self, working: Working) -> list[Curves]:
         sample = self.sample
@@ -181,6 +182,6 @@ def _tails(
             np.sqrt(curve_variance + factor * of_reading) for factor in 1.2 ** np.arange(-5.0, 3)
         )
         best = max(log_probability(seen, mean, scale, nu).sum() for scale in scales)
-        return float(best - np.log(nu / noise.USUAL_NU) ** 2 / 2)
+        return float(best - np.log(nu / USUAL_NU) ** 2 / 2)
 
     return float(max(NUS_TRIED, key=merit))

@@ -10,9 +10,10 @@ from jbpe.calibration.comparison import BEYOND_MEANS, BEYOND_MEANS_BY_TAILS
 from jbpe.calibration.details import FitSummary
 from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth.along_curve import along_curve
-from jbpe.calibration.smooth.noise import usual_loss
 from jbpe.calibration.smooth.response import Chosen
 from jbpe.calibration.smooth.student_fit import StudentFit, fit_student, is_repeated
+from jbpe.core.arrays import spread_rows
+from jbpe.core.tails import ROWS_FOR_QUANTILES, usual_loss
 from jbpe.model.features import Expansion, FeatureMap
 from jbpe.model.letters import LetterShares
 from jbpe.model.pieces import PiecewiseStructure
@@ -20,12 +21,7 @@ from jbpe.model.refit_readings import ReadingsStructure, Varying
 from jbpe.model.regression import as_spline, used_prior
 from jbpe.model.response import Response
 from jbpe.model.spline import SplineCurves, product, stacked
-from jbpe.model.student import (
-    OUTLIER_SIGMAS,
-    ROWS_FOR_QUANTILES,
-    intraclass_correlation,
-    spread_rows,
-)
+from jbpe.model.student import OUTLIER_SIGMAS, intraclass_correlation
 from jbpe.model.student_noise import StudentNoise, correlation_spline
 
 HEAVY_TAILED_NU = 8.0  # a ν below which a far point is one of the tail, and no bad point

@@ -24,9 +24,10 @@ from jbpe.calibration.smooth.counted import ChosenCounts
 from jbpe.calibration.smooth.piecewise import or_pieces
 from jbpe.calibration.smooth.response import Chosen
 from jbpe.calibration.smooth.student_fit import is_repeated
+from jbpe.core.arrays import spread_rows
+from jbpe.core.tails import ROWS_FOR_QUANTILES
 from jbpe.model.likelihoods import Cells, Density
 from jbpe.model.spline import product
-from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
 
 SCORED_GRID = {1: 65, 2: 17}  # along an axis; one reading is never sharper, below MOST_SIGNAL
 

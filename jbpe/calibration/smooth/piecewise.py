@@ -10,14 +10,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import gammaln, logsumexp
 
-from jbpe.calibration.comparison import wins
+from jbpe.calibration.comparison import WORST_LOSS, wins
 from jbpe.calibration.readout.sample import FEW_PARTS, Sample
 from jbpe.calibration.smooth.chosen_student import ChosenStudent
 from jbpe.calibration.smooth.student_fit import StudentFit
-from jbpe.model.likelihoods import Student, student_loss
+from jbpe.core.arrays import spread_rows
+from jbpe.core.tails import ROWS_FOR_QUANTILES, student_loss
+from jbpe.model.likelihoods import Student
 from jbpe.model.pieces import MOST_TERMS, Pieces, PiecewiseStructure, Sums
 from jbpe.model.spline import SplineCurves
-from jbpe.model.student import ROWS_FOR_QUANTILES, spread_rows
 from jbpe.model.student_noise import StudentNoise, correlated_pairs, correlation_spline
 
 MOST_CHANGE_POINTS = 250  # places at which a piece may start
@@ -100,6 +101,8 @@ def _log_evidence(
 class ChosenPieces(ChosenStudent):
     """In place of a smooth fit to the same features, whose summary of the scan it keeps."""
 
+    gain = 0.0  # nats, by which they predict a left-out point better than the smooth curve
+
     def __init__(self, smooth: ChosenStudent) -> None:
         self.smooth = smooth
         super().__init__(smooth.whole, smooth.features, smooth.values, smooth.kept)
@@ -148,6 +151,11 @@ class ChosenPieces(ChosenStudent):
         return self._structure
 
     @property
+    def allowance(self) -> float:
+        """The referee judges the smooth curve in their place."""
+        return self.smooth.allowance + self.gain
+
+    @property
     def in_words(self) -> str:
         pieces = self._structure.pieces.probability.sum()
         return f"{pieces:.0f} polynomial piece(s), each with its own noise"
@@ -173,7 +181,12 @@ def or_pieces(smooth: ChosenStudent) -> ChosenStudent:
         out = smooth.kept & (index % FOLDS == fold) & (index < len(index) - 1)
         fewer = smooth.of_values(whole, smooth.values, smooth.kept & ~out)
         scores.append([_log_density(each, out) for each in (ChosenPieces(fewer), fewer)])
-    return ChosenPieces(smooth) if wins(*np.concatenate(scores, axis=1)) else smooth
+    of_pieces, of_smooth = np.concatenate(scores, axis=1)
+    if not wins(of_pieces, of_smooth):
+        return smooth
+    pieces = ChosenPieces(smooth)
+    pieces.gain = float((of_pieces - of_smooth).clip(-WORST_LOSS, WORST_LOSS).mean())
+    return pieces
 
 
 def _log_density(chosen: ChosenStudent, out: Bool[np.ndarray, " d"]) -> Float[np.ndarray, " out"]:

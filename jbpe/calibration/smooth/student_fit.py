@@ -10,6 +10,7 @@ from jbpe.calibration.readout.sample import Sample
 from jbpe.calibration.smooth import noise
 from jbpe.calibration.smooth.schedule import Searching
 from jbpe.core.arrays import Scalar
+from jbpe.core.tails import NU_RANGE, tails_about_curves
 from jbpe.model import student
 from jbpe.model.bases import Prior
 from jbpe.model.fitting import Working, fit
@@ -62,8 +63,8 @@ class _StudentSchedule(Searching):
 
     def tails(self, distance: Float[np.ndarray, " N"], residual_dof: Scalar) -> tuple[float, float]:
         if self.sample.is_string or self.sample.is_gaussian:
-            return noise.NU_RANGE[1], 1.0  # no letter is outlying; a rare one is evidence
-        return noise.tails_about_curves(distance, self.size, float(residual_dof))
+            return NU_RANGE[1], 1.0  # no letter is outlying; a rare one is evidence
+        return tails_about_curves(distance, self.size, float(residual_dof))
 
     def variance(
         self, weighed: student.StudentWeights, before: Float[np.ndarray, "r d"]

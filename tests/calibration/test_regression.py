@@ -1,58 +1,13 @@
-"""The plain fit, against least squares by hand."""
+"""The core's fit as users meet it, against least squares by hand and simulated truths."""
 
 import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.polynomial import chebyshev
-from scipy import integrate, stats
+from scipy import stats
 
 import jbpe
-from jbpe.calibration.groups import Groups
-from jbpe.calibration.polynomial import search
-from jbpe.calibration.polynomial.whitening import whitening
-from jbpe.model import polynomials
-
-
-def test_terms_are_products_of_chebyshev_polynomials_and_harmonics(rng):
-    u = rng.random((7, 2))
-    orders = polynomials.orders_of(2, 3)
-    assert sorted(map(tuple, orders)) == [(i, j) for i in range(4) for j in range(4 - i)]
-    assert (np.diff(orders.sum(axis=1)) >= 0).all()
-    turn = np.pi * (2 * u[:, 1] - 1)
-    waves = np.c_[np.ones(7), np.cos(turn), np.sin(turn), np.cos(2 * turn)]
-    expected = chebyshev.chebvander(2 * u[:, 0] - 1, 3)[:, orders[:, 0]] * waves[:, orders[:, 1]]
-    np.testing.assert_allclose(polynomials.terms(u, (False, True), 3), expected, atol=1e-14)
-
-
-def test_the_natural_bend_gives_the_logarithm_or_the_reciprocal_of_theta():
-    theta = np.array([[2.0], [5.0], [50.0]])
-    x, bend = (theta - 2) / 48, np.array([[48 / 2]])
-    np.testing.assert_allclose(polynomials.warped(x, bend, False), np.log(theta / 2) / np.log(25))
-    np.testing.assert_allclose(polynomials.warped(x, bend, True), (0.5 - 1 / theta) / 0.48)
-
-
-def test_the_integral_over_an_unknown_scale():
-    def density(log_variance):
-        return np.prod(stats.norm.pdf([0.3, -1.1, 0.4], scale=np.exp(log_variance / 2)))
-
-    expected = integrate.quad(density, -20, 30)[0]
-    assert search._log_scale_free(0.09 + 1.21 + 0.16, 3) == pytest.approx(np.log(expected))
-
-
-def test_a_member_is_weighted_least_squares(rng):
-    x, weight = np.sort(rng.random(15)), rng.uniform(0.2, 5, 15)
-    y = 1 + x - 3 * x**2 + 0.01 * rng.normal(size=15) / weight**0.5
-    groups = Groups(x[:, None], np.arange(15), np.arange(15), y[:, None], weight)
-    plain = search.Hypothesis(search.Scale((0.0,)), False, search.CONSTANT, 0.0, 0.0)
-    member = search.PolynomialSearch(groups, (False,), None).members([plain])[0]
-    design = chebyshev.chebvander(2 * x - 1, 2) * weight[:, None] ** 0.5
-    weights, (squares,), *_ = np.linalg.lstsq(design, y * weight**0.5)
-    assert (member.degree, member.dof) == (2, 12)
-    np.testing.assert_allclose(member.weights[:, 0], weights)
-    assert member.variance == pytest.approx(squares / 12)
-    np.testing.assert_allclose(member.leverage, np.diagonal(design @ np.linalg.pinv(design)))
 
 
 def test_a_line_has_the_textbooks_prediction_interval(rng):
@@ -73,14 +28,6 @@ def test_repeats_tell_noise_from_what_a_visit_shares(rng):
     many = jbpe.estimate(calibration, readings=rng.normal(1, 0.01, 400))
     assert many.std == pytest.approx(0.03 / 2, rel=0.2)
     assert calibration.description == "a straight line in θ; noise 0.01"
-
-
-def test_whitening_finds_noise_that_the_parts_share(rng):
-    x, mixing = rng.random((300, 1)), np.array([[1.0, 2.0, -1.0], [0, 0.1, 0.0], [0, 0, 0.02]])
-    values = x * [3, 1, 2] + 0.01 * rng.normal(size=(300, 3)) @ mixing
-    rows = np.arange(300)
-    matrix = whitening(Groups(x, rows, rows, values, np.ones(300)), (False,)).matrix
-    np.testing.assert_allclose(1e-4 * (mixing @ matrix).T @ mixing @ matrix, np.eye(3), atol=0.25)
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-"""Features of a reading of several parts, in which the residuals of a polynomial are white.
+"""Features of a reading of several parts, in which the residuals of a pilot fit are white.
 
 Few points cannot fix a covariance, so it is shrunk towards a simple one, as far as predicts
 left-out residuals best.
@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.groups import Groups
-from jbpe.calibration.polynomial.search import LEAST_NOISE, LEAST_RESIDUAL_DOF, term_counts
-from jbpe.model.polynomials import terms
+from jbpe.core.families.student import LEAST_NOISE
 
 SHRINKAGES = (1.0, 0.7, 0.4, 0.15, 0.03, 1e-3, 1e-5)
 COST_OF_AN_ENTRY = 0.5  # nats for each part, by which a richer covariance must predict better
@@ -23,30 +22,17 @@ class Whitening(NamedTuple):
     growth: Float[np.ndarray, " G"]  # of each group's white residual, had it been left out
 
 
-def _residuals(
-    groups: Groups, wraps: tuple[bool, ...]
-) -> tuple[Float[np.ndarray, "G D"], np.ndarray]:
-    """Of the degree that predicts left-out groups best; and 1 - h of each group."""
-    counts = term_counts(len(wraps), len(np.unique(groups.point)))
-    root = groups.effective_shots[:, None] ** 0.5
-    basis = np.linalg.qr(terms(groups.points, wraps, len(counts)) * root)[0]
-    values, fits = groups.means * root, []
-    floor = LEAST_NOISE**2 * values.var(axis=0) + 1e-200
-    for used in counts[(counts <= len(values) - LEAST_RESIDUAL_DOF) | (counts == counts[0])]:
-        residual = values - basis[:, :used] @ (basis[:, :used].T @ values)
-        unfitted = (1 - (basis[:, :used] ** 2).sum(axis=1)).clip(1e-9)
-        loss = np.log(np.mean((residual / unfitted[:, None]) ** 2, axis=0) + floor).sum()
-        fits.append((loss, residual, unfitted))
-    return min(fits, key=lambda fit: fit[0])[1:]
-
-
-def whitening(groups: Groups, wraps: tuple[bool, ...]) -> Whitening:
+def whitening(
+    groups: Groups, residual: Float[np.ndarray, "G D"], unfitted: Float[np.ndarray, " G"]
+) -> Whitening:
     """With A = (1 - α) S / (n - 1) + α target, γ = (1 - α) / (n - 1) and q = eᵀ A⁻¹ e, leaving out
-    the residual e gives it the squared distance q / (1 - γ q), and log det A + log(1 - γ q)."""
+    the residual e gives it the squared distance q / (1 - γ q), and log det A + log(1 - γ q).
+
+    The residuals are those of a row of weight 1, and `unfitted` is 1 - h.
+    """
     spread = groups.values.std(axis=0)
     powers, axes = np.linalg.eigh(np.corrcoef(groups.values.T))
     kept = axes[:, powers > DEPENDENT * powers[-1]] / spread[:, None]
-    residual, unfitted = _residuals(groups, wraps)
     size = kept.shape[1]
     others = max(unfitted.sum() - 1, 1)
     each = np.mean(residual**2, axis=0) + (LEAST_NOISE * spread) ** 2
