@@ -25,6 +25,7 @@ CORE = """
     core model grid evaluation.fit_quality
     calibration.gp calibration.kernel calibration.referee
     calibration.proposals calibration.search calibration.bad_points calibration.setting
+    calibration.fitted_setting calibration.learning calibration.levels calibration.steps
     calibration.smooth calibration.readout
     calibration.task calibration.groups calibration.candidate calibration.drift
     calibration.observation

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from jbpe.calibration.candidate import Candidate
+from jbpe.calibration.fitted_setting import FittedSetting
 from jbpe.calibration.kernel import candidate as kernel
 from jbpe.calibration.kernel.features import MOST_FEATURES
 from jbpe.calibration.kernel.photons import fit_photons, may_count_photons
 from jbpe.calibration.penalised import PenalisedFit
 from jbpe.calibration.readout.cells import MOST_CELLS, may_serve
 from jbpe.calibration.readout.sample import FEW_PARTS, count_levels
-from jbpe.calibration.setting import FittedSetting
 from jbpe.calibration.smooth.lattice import fit_lattice
 from jbpe.calibration.task import Task
 from jbpe.data.readings import Readings, as_string_readings
@@ -37,7 +37,7 @@ def leaves_nothing_to_try(plain: PenalisedFit) -> bool:
         return False
 
     def suits_cells(fitted: FittedSetting) -> bool:
-        mean, noise, _ = fitted.response(fitted.setting.rows.points)
+        mean, noise, _ = fitted.ensemble.surface(fitted.setting.rows.points)
         return may_serve(len(fitted.setting.source), mean.T, noise.T)
 
     return all(fitted.is_gauge and not suits_cells(fitted) for fitted in plain.settings)

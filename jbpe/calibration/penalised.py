@@ -9,11 +9,14 @@ from jaxtyping import Float
 from jbpe.calibration.candidate import Candidate
 from jbpe.calibration.comparison import Leverage
 from jbpe.calibration.details import FitSummary
+from jbpe.calibration.fitted_setting import FittedSetting
+from jbpe.calibration.learning import learn_setting
 from jbpe.calibration.readout.sample import count_levels
-from jbpe.calibration.setting import FittedSetting, learn_setting
+from jbpe.calibration.response import response_of
 from jbpe.calibration.table import Calibration
 from jbpe.calibration.task import Task
 from jbpe.calibration.words import in_words
+from jbpe.model.penalised import Penalised
 from jbpe.shapes import Points
 
 MOST_CURVES = 32  # parts or outcomes; more need the features that the lattice and the kernel learn
@@ -37,11 +40,14 @@ class PenalisedFit(Candidate):
 
     name = "regression"
 
+    @cached_property
+    def responses(self) -> tuple[Penalised, ...]:
+        return tuple(map(response_of, self.settings))
+
     def _tabulated(self, *, is_final: bool) -> Calibration:
         groups = [fitted.setting.groups for fitted in self.settings]
         shots = [each.repeats + 1 if self.task.form else each.effective_shots for each in groups]
-        responses = tuple(fitted.response for fitted in self.settings)
-        return self.task.tabulated(responses, [*map(np.median, shots)], is_final=is_final)
+        return self.task.tabulated(self.responses, [*map(np.median, shots)], is_final=is_final)
 
     @cached_property
     def free(self) -> Calibration:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jbpe.calibration.fitted_setting import FittedSetting
 from jbpe.calibration.proposals import CONSTANT, PROPORTIONAL
-from jbpe.calibration.setting import FittedSetting
 from jbpe.core.families.student import Student
 from jbpe.core.terms.polynomial import Polynomial
 from jbpe.core.terms.spline import Spline

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jbpe.calibration.proposals import DECAY
-from jbpe.calibration.setting import STATED_DOF, stretch
+from jbpe.calibration.response import stretch
+from jbpe.calibration.setting import STATED_DOF
 from jbpe.core.ensemble import Ensemble, Member
 from jbpe.core.families.student import Student
 from jbpe.core.fit import Curve
