@@ -5,7 +5,18 @@ import platform
 import sys
 from importlib.util import find_spec
 
-from . import drift, inference, learning, model, processes, readings, scaling, vector, verdicts
+from . import (
+    drift,
+    inference,
+    learning,
+    model,
+    processes,
+    readings,
+    release,
+    scaling,
+    vector,
+    verdicts,
+)
 from .timing import Row, Timing
 
 GROUPS = {  # and the peer that each needs
@@ -18,6 +29,7 @@ GROUPS = {  # and the peer that each needs
     "readings": (readings.sbi_rows, "sbi"),
     "growth": (readings.growth_rows, None),
     "refit": (model.refit_rows, None),
+    "release": (release.release_rows, None),
     "map": (model.map_rows, None),
     "drift": (drift.drift_rows, None),
     "vector": (vector.vector_rows, "sklearn"),

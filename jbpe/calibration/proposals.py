@@ -141,9 +141,15 @@ def _forms(rows: Rows, frame: Frame) -> list[Offer[Callable[[Warp], Term]]]:
 def _noises(rows: Rows, known: KnownNoise, *, is_positive: bool) -> list[Offer[Student]]:
     def family(law: tuple[float, ...], shared: tuple[float, ...], excess: float) -> Student:
         shared_law = excess * np.array(shared) / known.visit_shots
-        level = rows.means[:, 0]
-        return Student(False, level, np.array(law), shared_law, steady(), *known[:4])
+        return replace(plain, law=np.array(law), shared_law=shared_law)
 
+    plain = replace(
+        Student.of(rows),
+        stated=known.variance,
+        stated_dof=known.dof,
+        visit_shots=known.visit_shots,
+        rounding=known.rounding,
+    )
     laws = LAWS if is_positive and not known.is_stated else {CONSTANT: 1.0}
     offers = [Offer(family(law, law, 0.0), prior) for law, prior in laws.items()]
     is_even = np.ptp(rows.shots) <= 1e-9 * known.visit_shots  # further scatter weighs all alike

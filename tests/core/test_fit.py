@@ -14,7 +14,7 @@ from jbpe.core.rows import Rows
 from jbpe.core.terms.polynomial import Polynomial
 from jbpe.core.terms.spline import Spline
 from jbpe.core.terms.warp import Warp
-from jbpe.core.walk import Walk, steady
+from jbpe.core.walk import Walk
 
 close = np.testing.assert_allclose
 LINE = Polynomial(Warp(np.zeros(1)), (False,), 1, 1, 1.0)
@@ -28,11 +28,7 @@ def rows_of(values, x=X, weight=1.0):
 
 
 def family_of(rows, **fields):
-    size, shots = rows.means.shape[1], float(np.median(rows.shots))
-    plain = Student(
-        False, rows.means[:, 0], CONSTANT, np.zeros(3), steady(), np.ones(size), 0.0, shots, 0.0
-    )
-    return replace(plain, **fields)
+    return replace(Student.of(rows), **fields)
 
 
 def scatter_of(found, level=1.0):

@@ -18,7 +18,7 @@ from jbpe.core.arrays import Points, Scalar, Tensor, namespace, pytree, special,
 from jbpe.core.families.family import Family, Local
 from jbpe.core.rows import Rows
 from jbpe.core.solver import Scale, Solution, Working
-from jbpe.core.walk import Score, Walk
+from jbpe.core.walk import Score, Walk, steady
 
 LEAST_NOISE = 1e-9  # of the signal's spread: a noiseless scan still needs a width
 # The prior density of log σ², where it exceeds the known one by the factor f, is APART / f^FALL.
@@ -59,6 +59,22 @@ class Student(Family):
     # Fitted, by `powers`: the variance of one reading, and that which a visit's readings share.
     noise: Float[Tensor, "3 J"] | None = None
     shared: Float[Tensor, "3 J"] | None = None
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Student":
+        """With a constant noise, of which nothing is known."""
+        constant, size = np.array([1.0, 0, 0]), rows.means.shape[1]
+        return cls(
+            is_logarithmic=False,
+            level=rows.means[:, 0],
+            law=constant,
+            shared_law=0 * constant,
+            walk=steady(),
+            stated=np.ones(size),
+            stated_dof=0.0,
+            visit_shots=float(np.median(rows.shots)),
+            rounding=0.0,
+        )
 
     def _variances(self, rows: Rows) -> tuple[Float[Tensor, " G"], Float[Tensor, " G"]]:
         """Over σ²: of a row of weight 1, and what the rows of a group share."""
