@@ -42,7 +42,7 @@ def jobs() -> Iterator[Job]:
     for kind in ("a gauge", "counts"):
         data = scan(kind, 60)
         if isinstance(data, jbpe.Readings):
-            values = rng.normal(data.values, 1e-3, (100, 60))
+            values: np.ndarray = rng.normal(data.values, 1e-3, (100, 60))
         else:
             values = rng.multinomial(200, data.counts / 200, (100, 60))
         batch = partial(refit, jbpe.calibrate(data).model, values)

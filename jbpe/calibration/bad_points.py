@@ -29,12 +29,13 @@ MOST_BENDING = (
     40  # points: so few may bend to a misprint, which then shows only in a fit without it
 )
 UNUSUAL = 0.05  # the chance that a larger scan, though clean, has a point that looks as bad
+WORTH_A_TRY = 0.03  # the chance of a residual, below which a search without it is worth its time
+LEAST_TURN = 0.03  # of the span, likewise
 TRIED = 2  # of the worst points, each by itself: a misprint may drag its neighbours along
 MOST_TRIED = 8  # sets of suspects; each costs a search
 MOST_ROUNDS = 8  # of judging repeats
 FEATURE_POINTS = 3  # so many in a row are a real feature
-# Times the span of all other readings: a gap that no response leaves; or none to a single value.
-IMPOSSIBLE, SENTINEL = 1e6, 10.0
+IMPOSSIBLE = 1e6  # times the span of all other readings: a gap that no response leaves
 MEDIAN_SQUARE = float(chdtri(1, 0.5))  # of a standard normal number
 
 
@@ -71,17 +72,14 @@ def _span(values: Float[np.ndarray, "n J"]) -> Float[np.ndarray, " J"]:
 
 
 def overloads(values: Float[np.ndarray, "N J"]) -> Bool[np.ndarray, " N"]:
-    """Such as 9.9e37 or -999. Side by side they would vouch for each other, and no curve is needed
+    """Such as 9.9e37. Side by side they would vouch for each other, and no curve is needed
     to see them."""
     is_overload, most = np.zeros(len(values), bool), int(MOST_BAD * len(values))
     for side in (values, -values) if most else ():
         ordered = np.sort(side, axis=0)
         below, above = ordered[-most - 1 : -1], ordered[-most:]
-        gap = np.divide(
-            above - below, below - ordered[most], 0 * below, where=below > ordered[most]
-        )
-        is_sentinel = (above == ordered[-1]) & (ordered[-2] == ordered[-1])
-        is_gap = gap > np.where(is_sentinel, SENTINEL, IMPOSSIBLE)
+        rest = below - ordered[most]
+        is_gap = (above - below > IMPOSSIBLE * rest) & (rest > 0)
         is_overload |= (side > np.where(is_gap, below, np.inf).min(axis=0)).any(axis=1)
     return is_overload
 
@@ -215,8 +213,9 @@ def without_misprints(
         left, distance = _select(rows, ~is_out), _distances(found.steady)
         sets = [_suspects(found.steady, left, dropped, most - dropped)]
         if count <= MOST_BENDING or distance.max() > chdtri(size, UNUSUAL / count):
-            turning = _turning(left)
-            sets += [turning > turning.max() / 2, *np.argsort(-distance)[:TRIED, None]]
+            turning, worst = _turning(left), np.argsort(-distance)[:TRIED]
+            sets.append(turning > max(turning.max() / 2, LEAST_TURN))
+            sets += list(worst[distance[worst] > chdtri(size, WORTH_A_TRY), None])
         return [is_out | np.isin(np.arange(count), kept[each]) for each in sets]
 
     best = first.log_evidence + _log_prior(0, count), first, np.zeros(count, bool)

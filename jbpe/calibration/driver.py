@@ -43,6 +43,7 @@ def fit(
 ) -> Calibration:
     """The seed matters only for the cells of readings, the kernel and drift."""
     options = Options(**choices)
+    _require_varying(data)
     detector = detector_of(data, options, clip, step)
     is_known = any(each is not None for each in (formula, guess, bounds))
     written = understood(formula, guess, bounds) if is_known else None
@@ -71,6 +72,15 @@ def fit(
     notes = () if is_ignored else detector.notes
     warnings = [*detector.warnings, *silence(chosen)]
     return calibration.noting(warnings=warnings, notes=notes)
+
+
+def _require_varying(data: Scan) -> None:
+    if not isinstance(data, Readings):
+        return
+    for index, setting in enumerate(data.settings or ()):
+        values = data.values[data.setting_of_row == index]
+        if (values == values[0]).all():
+            raise InputError(f"every reading of setting {setting} is the same; leave it out")
 
 
 def _refereed(

@@ -72,6 +72,7 @@ def calibrate(
         data = data.replace(folded(data.theta, periods))
     if len(periods) > 2 and method in ("histogram", "spline-network"):
         raise InputError(f"the {method} takes one or two parameters; use the smooth method")
+    read_back = len(data.points)
     if method != "smooth":
         _require_plain(data, method)
     else:
@@ -85,6 +86,9 @@ def calibrate(
         exact = exact.replace(folded(exact.theta, periods))
         shift = shift + variance
     table = _within_scan(fit(exact, periods, seed, progress, **options), exact)
+    if len(data.points) < read_back:
+        note = f"θ differs only in its last digits within each of {len(data.points)} steps"
+        table = table.noting(notes=[f"{note}, so their rows were taken as repeats"])
     if shift is not None:
         table = with_shift(replace(table, quantities=named), shift)
     if isinstance(data, Readings):

@@ -112,7 +112,7 @@ def wraps_of_reading(rows: Rows, *, is_periodic: bool) -> Float[np.ndarray, " ju
     return ((x + np.r_[x[1:], 2 - x[-1]]) / 2)[: len(steps)][is_wrap]
 
 
-def _forms(rows: Rows, frame: Frame) -> list[Offer[Callable[[Warp], Term]]]:
+def _forms(rows: Rows, frame: Frame, *, may_bend: bool) -> list[Offer[Callable[[Warp], Term]]]:
     wraps, x = tuple(frame.wraps.tolist()), rows.points[:, 0]
     points, size = len(np.unique(rows.points, axis=0)), rows.means.shape[1]
     degree = max(n for n in range(1, MOST_DEGREE + 1) if count_terms(len(wraps), n) <= MOST_TERMS)
@@ -125,7 +125,7 @@ def _forms(rows: Rows, frame: Frame) -> list[Offer[Callable[[Warp], Term]]]:
 
     forms: list[Callable[[Warp], Term]] = []
     jumps = wraps_of_reading(rows, is_periodic=wraps[0]) if len(wraps) == 1 else np.zeros(0)
-    if wraps == (False,) or len(jumps):
+    if may_bend and (wraps == (False,) or len(jumps)):
         jumps = jumps[jumps < x.max()]
         edges = quantiles(x, 1 + min(KNOTS_A_POINT * points, MOST_KNOTS))
         spline = partial(Spline, edges=edges, jumps=jumps, roughness=steady())
@@ -165,12 +165,14 @@ def _noises(rows: Rows, known: KnownNoise, *, is_positive: bool) -> list[Offer[S
     ]
 
 
-def propose(rows: Rows, frame: Frame, known: KnownNoise) -> Proposals:
-    """Only one positive level has a logarithm, or a noise that grows with it."""
+def propose(rows: Rows, frame: Frame, known: KnownNoise, *, may_bend: bool) -> Proposals:
+    """Only one positive level has a logarithm, or a noise that grows with it. Unless the curve
+    `may_bend`, no spline is offered."""
     is_positive = rows.means.shape[1] == 1 and bool((rows.means > 0).all())
     links = [Offer(False, 1.0), Offer(True, LOGARITHM_PRIOR)][: 1 + is_positive]
     noises = _noises(rows, known, is_positive=is_positive)
-    return Proposals(_warps(rows.points[:, 0], frame), _forms(rows, frame), links, noises)
+    forms = _forms(rows, frame, may_bend=may_bend)
+    return Proposals(_warps(rows.points[:, 0], frame), forms, links, noises)
 
 
 def freed(steady_fit: Fit, rows: Rows) -> Fit:

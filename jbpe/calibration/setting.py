@@ -86,4 +86,6 @@ class Setting:
         return KnownNoise(np.ones(1), 0.0, shots, float(gains.max() * digit**2 / 12), False)
 
     def search(self, rows: Rows, earlier: Found | None = None) -> Found | None:
-        return search(rows, propose(rows, self.task.frame, self.known), earlier)
+        """Counts that bend are the lattice's, since frequencies know nothing of their noise."""
+        may_bend = self.task.form is not None
+        return search(rows, propose(rows, self.task.frame, self.known, may_bend=may_bend), earlier)

@@ -9,6 +9,7 @@ from jbpe.calibration.observation import observation_moments
 from jbpe.core.arrays import spread_rows
 
 MOST_ROWS = 2000
+FEWEST_POINTS = 6  # with fewer, the noise is itself a guess
 BY_CHANCE = 0.01  # that noise alone passes for a response
 
 
@@ -18,6 +19,8 @@ def silence(fit: Candidate) -> list[str]:
     χ² = Σ weight (μ - ⟨μ⟩)ᵀ Σ⁻¹ (μ - ⟨μ⟩)
     """
     task = fit.task
+    if len(task.data.points) < FEWEST_POINTS:
+        return []
     if task.form and fit.allowance >= BEYOND_MEANS:  # its noise tells θ
         return []
     moments, chances = observation_moments(fit.free), []

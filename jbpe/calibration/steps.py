@@ -7,6 +7,7 @@ whatever they share.
 import numpy as np
 from jaxtyping import Float, Int
 
+from jbpe.calibration.readout.sample import LARGEST
 from jbpe.core.arrays import segment_sum
 from jbpe.data.readings import Readings, Scan
 
@@ -36,19 +37,27 @@ def _are_narrow(theta: Float[np.ndarray, " points"], step: Int[np.ndarray, " poi
 
 
 def _is_resolved(data: Readings, step: Int[np.ndarray, " N"]) -> bool:
-    """Whether the readings follow θ even within a step, by the slope from step to step."""
+    """Whether the readings follow θ even within a step: by the slope from step to step, or from
+    one row to the next in θ, as those of a fine scan around a narrow line do."""
     count, settings = int(step.max()) + 1, len(data.settings or [None])
-    cell = step * settings + data.setting_of_row
+    order = np.lexsort((data.theta, data.setting_of_row, step))
+    cell = (step * settings + data.setting_of_row)[order]
     sizes = np.bincount(cell, minlength=count * settings)[:, None]
     if not sizes.all():
         return True
-    columns = np.c_[data.theta, data.parts]
+    columns = np.c_[data.theta, data.parts][order].clip(-LARGEST, LARGEST)
     means = segment_sum(columns, cell, len(sizes)) / sizes
     rises = np.gradient(means.reshape(count, settings, -1), axis=0).reshape(len(sizes), -1)
     apart = columns - means[cell]
-    left = apart[:, 1:] - (rises[:, 1:] / rises[:, :1])[cell] * apart[:, :1]
-    plain, followed = (segment_sum(x**2, cell, len(sizes)) + 1e-300 for x in (apart[:, 1:], left))
-    return bool((np.log(plain / followed).mean(axis=0) > np.log(MOST_EXPLAINED)).any())
+    off_slope = apart[:, 1:] - (rises[:, 1:] / rises[:, :1])[cell] * apart[:, :1]
+    off_neighbour = (
+        np.diff(apart[:, 1:], axis=0, prepend=0) * (np.diff(cell, prepend=-1) == 0)[:, None]
+    )
+    plain, *left = (
+        np.log(segment_sum(x**2, cell, len(sizes)) + 1e-300).mean(axis=0)
+        for x in (apart[:, 1:], off_slope, off_neighbour / 2**0.5)
+    )
+    return bool((plain - left > np.log(MOST_EXPLAINED)).any())
 
 
 def in_steps(data: Scan) -> Scan:

@@ -55,7 +55,8 @@ def fit(
     term: Term, family: Family, rows: Rows, smoothing: Float[Tensor, "R J"] | None = None
 ) -> Fit:
     """Its shapes are fixed, so `jit` and `vmap` work. With the smoothing given, it refits."""
-    solution = solve(term.basis(rows.points), family.working(rows), term.penalty, smoothing)
+    design, working = term.basis(rows.points), family.working(rows)
+    solution = solve(design, working, term.penalty, smoothing, term.spare)
     return Fit(term, family.updated(rows, solution), solution)
 
 

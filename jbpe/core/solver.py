@@ -24,7 +24,7 @@ STRENGTHS = np.exp(np.arange(-5.0, 60, 0.5))
 MOST_STRENGTH = np.exp(6.0)  # t s² of the last one, beyond which nothing changes
 LEAST_SINGULAR = 1e-13  # of the first: a smaller value is rounding
 # The prior probabilities that b = 0; and that the noise is far less than the points can show.
-PLAIN, EXACT = 0.3, 0.15
+PLAIN, EXACT = 0.3, 0.1
 LOG_RANGE = 8.0  # the e-folds over which the size of a free weight may lie
 
 
@@ -125,8 +125,10 @@ def solve(
     working: Working,
     penalty: Float[Tensor, " K"],
     smoothing: Float[Tensor, "R J"] | None = None,
+    spare: float = 0.0,
 ) -> Solution:
-    """The first column must be constant. Without `smoothing`, the evidence weighs each t."""
+    """The first column must be constant. Without `smoothing`, the evidence weighs each t that
+    leaves the share `spare` of the groups as residual degrees of freedom."""
     xp, precision = namespace(design, working.values, penalty), working.precision
     spectrum = factorise(design, precision, penalty)
     singular, free = spectrum.singular, len(spectrum.overlap)
@@ -145,7 +147,9 @@ def solve(
     log_joint += _log_prior_of_free(contrasts[:free], of_free, total)
     log_joint += xp.log(shrinkage).sum(axis=1, keepdims=True) / 2
     log_joint += _log_prior_of_smoothing(shrinkage, singular, dof)[:, None]
-    posterior, log_evidence = normalised(log_joint)
+    followed_modes = (1 - shrinkage).sum(axis=1, keepdims=True)
+    is_allowed = (dof - followed_modes >= spare * len(precision)) | (ratios == 0) | (spare == 0)
+    posterior, log_evidence = normalised(xp.where(is_allowed, log_joint, -np.inf))
     log_evidence += xp.log(precision).sum() / 2
     smoothing = posterior if smoothing is None else smoothing
 

@@ -27,13 +27,21 @@ def test_misprints_anywhere(rng, places):
     assert bad == pytest.approx(THETA[places]) and width < 1.5
 
 
-@pytest.mark.parametrize("sentinel", [-999, 9.9e37])
+@pytest.mark.parametrize("sentinel", [-9.9e37, 9.9e37])
 @pytest.mark.parametrize("sweeps", [1, 3])
 def test_overloads_side_by_side_and_in_every_sweep(rng, sentinel, sweeps):
     theta = np.tile(THETA, sweeps)
     values = np.where(theta > THETA[25], sentinel, rng.normal(response(theta), 1e-3))
     bad, width = fitted(theta, values)
     assert bad == pytest.approx(THETA[26:]) and width < 1.5
+
+
+def test_a_far_standard_and_a_stretch_where_the_sensor_is_off_are_no_overloads(rng):
+    values = [0, 0.1, 1, 1.1, 2, 1.9, 5.1, 5, 100.1, 100.1]
+    assert not jbpe.calibrate(jbpe.Readings(np.repeat([0, 1, 2, 5, 100.0], 2), values)).bad_points
+    theta = np.tile(THETA, 3)
+    switched = jbpe.calibrate(jbpe.Readings(theta, (theta > 1.3) * rng.normal(100 + theta, 0.005)))
+    assert not switched.bad_points and jbpe.estimate(switched, readings=[0.0]).mean < 1.3
 
 
 @pytest.mark.parametrize("order", [np.repeat, np.tile])

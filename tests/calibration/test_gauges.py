@@ -94,7 +94,8 @@ def test_rows_whose_theta_was_read_back_are_repeats_of_their_step(rng, theta):
     steps = np.repeat(rng.normal(theta, 1e-3 * size), 8)
     read_back, size = np.repeat(theta, 8), np.repeat(size, 8)
     scan = jbpe.Readings(rng.normal(read_back, 1e-5 * size), rng.normal(steps, 3e-4 * size))
-    posterior = one(jbpe.calibrate(scan), 2.0)
+    posterior = one(calibration := jbpe.calibrate(scan), 2.0)
+    assert "each of 14 steps" in calibration.notes[-1]
     assert posterior.std == pytest.approx(1.1e-3 * (2 if theta.min() > 0 else 1), rel=0.5)
 
 
@@ -102,6 +103,31 @@ def test_a_theta_that_really_moves_within_its_step_is_kept(rng):
     theta = rng.normal(np.repeat(np.arange(1.0, 11), 8), 2e-3)
     posterior = one(jbpe.calibrate(jbpe.Readings(theta, rng.normal(theta, 1e-5))), 4.5)
     assert posterior.std < 2e-5
+
+
+def test_fine_scans_around_several_edges_are_no_repeats(rng):
+    def edges(theta):
+        return np.tanh(np.subtract.outer(theta, [1, 2, 3, 4]) / 0.01).sum(axis=-1)
+
+    theta = np.add.outer([1, 2, 3, 4], np.linspace(-0.02, 0.02, 15)).ravel()
+    calibration = jbpe.calibrate(jbpe.Readings(theta, rng.normal(edges(theta), 0.005)))
+    assert one(calibration, edges(2.005)).map == pytest.approx(2.005, abs=1e-3)
+
+
+def test_the_noise_beside_a_steep_step_does_not_pass_for_roughness():
+    theta, truth, covered = np.linspace(0, 1, 20), np.linspace(0.01, 0.99, 100), []
+    for rng in map(np.random.default_rng, range(4)):
+        values, later = (rng.normal(np.arcsinh(200 * (x - 0.43)), 0.02) for x in (theta, truth))
+        calibration = jbpe.calibrate(jbpe.Readings(theta, values))
+        covered.append(jbpe.estimate(calibration, readings=later[:, None]).covers(truth).mean())
+    assert np.mean(covered) > 0.87
+
+
+def test_a_setting_that_reads_a_constant_is_named(rng):
+    theta, settings = np.tile(np.linspace(0, 1, 12), 2), np.repeat(["a", "b"], 12)
+    values = np.where(settings == "a", rng.normal(1 + 2 * theta, 0.01), 0.9)
+    with pytest.raises(jbpe.InputError, match="every reading of setting b is the same"):
+        jbpe.calibrate(jbpe.Readings(theta, values, settings=settings))
 
 
 def test_a_table_that_is_rounded_is_no_more_exact_than_its_last_digit():

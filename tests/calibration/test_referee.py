@@ -22,8 +22,8 @@ THETA = np.linspace(3, 5, 40) ** 2
 def line(rng, monkeypatch):
     """A scan, and the verdict on a straight line alone."""
 
-    def line_alone(*given):
-        offered = proposals.propose(*given)
+    def line_alone(*given, **named):
+        offered = proposals.propose(*given, **named)
         form = partial(Polynomial, wraps=(False,), free_degree=1, degree=1, decay=1.0)
         forms = [proposals.Offer(form, 1.0)]
         return offered._replace(

@@ -111,6 +111,13 @@ def test_the_evidence_is_the_density_of_the_contrasts_under_the_priors(problem):
     assert found.log_evidence == pytest.approx(expected, abs=1e-5)
 
 
+def test_a_fit_can_be_made_to_leave_some_of_its_points_spare(problem):
+    design, working, penalty = problem
+    rough = working._replace(values=1e3 * working.values)
+    free, held = (solve(design, rough, penalty, spare=x).leverage.mean(axis=0) for x in (0, 0.6))
+    assert (free > 0.45).all() and (held > 0.33).all() and (held <= 0.4).all()
+
+
 def test_columns_that_repeat_the_free_ones_change_nothing(rng):
     x = np.sort(rng.random(9))
     design = np.c_[np.ones(9), x, 1 - 2 * x, x**2]

@@ -626,9 +626,9 @@ def test_pieces_are_tried_for_few_parts_if_any_of_them_is_strained(
         fit=SimpleNamespace(curves=[None] * size, one_shot=variance),
         observations=SimpleNamespace(leverage=leverage),
     )
-    monkeypatch.setattr(piecewise, "ChosenPieces", lambda _: "pieces")
+    monkeypatch.setattr(piecewise, "ChosenPieces", lambda _: SimpleNamespace())
     monkeypatch.setattr(piecewise, "_log_density", lambda _, out: np.full(out.sum(), next(scores)))
-    assert (piecewise.or_pieces(smooth) == "pieces") == bool(lead)
+    assert getattr(piecewise.or_pieces(smooth), "gain", 0) == lead
     assert len(list(scores)) == (4 if size > 3 else 0)
 
 

@@ -1,6 +1,7 @@
 """A sensor of three parameters whose exact posterior is known to be Gaussian."""
 
 import json
+import re
 from pathlib import Path
 
 import jax
@@ -266,7 +267,8 @@ def test_check_gives_each_sensitivity_and_names_a_blind_combination(scan, monkey
         25 + 0 * scan.theta[:, 2],
     ]
     blind = jbpe.check(jbpe.Readings(scan.theta[:150], read(seen[:150]), name=NAMES))
-    assert "moving x by -0.1 with T by +1 changes next to nothing" in blind.verdict
+    ratio = re.search(r"moving x by (\S+) with T by \+1 changes next to nothing", blind.verdict)
+    assert float(ratio[1]) == pytest.approx(-0.1, rel=0.02)
 
 
 def test_named_columns_from_file_to_pictures(command, scan, probe):

@@ -12,6 +12,9 @@ from jbpe.core.terms.term import Term
 from jbpe.core.terms.warp import Warp
 from jbpe.core.walk import Score, Walk
 
+# Beside a steep step, a roughness that follows θ would otherwise pass through all of the noise.
+SPARE = 0.3
+
 
 @pytree("SplineTerm")
 class Spline(Term):
@@ -52,6 +55,10 @@ class Spline(Term):
     @property
     def log_prior(self) -> Scalar:
         return self.roughness.log_prior
+
+    @property
+    def spare(self) -> float:
+        return SPARE if len(self.roughness.coefficients) else 0.0
 
     def stepped(self, solution: Solution, share: float) -> "Spline":
         """With the weights z in units of their prior, and the share H of them that the data fix,

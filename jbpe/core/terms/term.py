@@ -25,6 +25,11 @@ class Term(ABC):
         """Of what `stepped` has learned."""
         return 0.0
 
+    @property
+    def spare(self) -> float:
+        """The share of the points that its fit must leave to show the noise."""
+        return 0.0
+
     def stepped(self, solution: Solution, share: float) -> "Term":
         """With its penalty moved by that share of a step towards more evidence."""
         return self
