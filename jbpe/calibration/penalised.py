@@ -21,12 +21,15 @@ from jbpe.shapes import Points
 
 MOST_CURVES = 32  # parts or outcomes; more need the features that the lattice and the kernel learn
 MOST_VALUES = 2_000_000  # of a larger scan, those are as good
+MOST_POINTS = 50_000  # of several parameters, which are not pooled; likewise
 
 
 def fit_penalised(task: Task) -> "PenalisedFit | None":
     """None for strings, long spectra and huge scans, and for too few points."""
     values = task.history.values
     if values.shape[1] > MOST_CURVES or values.size > MOST_VALUES:
+        return None
+    if len(task.periods) > 1 and len(task.data.points) > MOST_POINTS:
         return None
     if task.form and (task.form.alphabet or count_levels(values)):
         return None
