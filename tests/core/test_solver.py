@@ -120,7 +120,7 @@ def test_a_fit_can_be_made_to_leave_some_of_its_points_spare(problem):
 
 def test_columns_that_repeat_the_free_ones_change_nothing(rng):
     x = np.sort(rng.random(9))
-    design = np.c_[np.ones(9), x, 1 - 2 * x, x**2]
+    design = np.c_[np.ones(9), x, 1e5 * (1 - 2 * x), 1e5 * x**2]
     working = Working(rng.normal(size=(9, 3)), np.ones(9), 0.0, known_scale)
     found, without = (
         solve(design, working, np.ones(2)),
