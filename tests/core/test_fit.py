@@ -130,7 +130,9 @@ def test_one_spare_point_does_not_overrule_stated_errors():
 @pytest.mark.parametrize("repeats", [1, 3])
 def test_a_noiseless_scan_keeps_a_width_and_that_of_its_last_digit(repeats):
     rows = rows_of(np.repeat(X, repeats))
-    exact, rounded = (fit(LINE, family_of(rows, law=3 * CONSTANT, rounding=x), rows) for x in (0.0, 1e-6))
+    exact, rounded = (
+        fit(LINE, family_of(rows, law=3 * CONSTANT, rounding=x), rows) for x in (0.0, 1e-6)
+    )
     assert 1e-20 < scatter_of(exact)[0] < 1e-17
     close(scatter_of(rounded)[0], 1e-6)
 
