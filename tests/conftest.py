@@ -155,6 +155,9 @@ def quick_search():
         patch.setattr("jbpe.calibration.kernel.search.SEARCHED_POINTS", 250)
         patch.setattr("jbpe.calibration.kernel.formula.COPIED_POINTS", 800)
         patch.setattr("jbpe.calibration.search.MOST_EXPANDED", 1)
+        patch.setattr("jbpe.calibration.search.MOST_KEPT", 3)
+        patch.setattr("jbpe.calibration.search.ADAPTED", 1)
+        patch.setattr("jbpe.calibration.bad_points.TRIED", 1)
         patch.setattr("jbpe.paper.classifier.DEFAULT_STEPS", 1500)
         yield
 
