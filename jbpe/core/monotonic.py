@@ -25,7 +25,11 @@ class Truncated(NamedTuple):
 
 
 def is_monotonic(surface: Surface, standards: Float[Tensor, " G"]) -> Bool[Tensor, " J"]:
-    mean, noise, error = surface(standards[:, None])
+    return _moves_one_way(surface(standards[:, None]))
+
+
+def _moves_one_way(known: Local) -> Bool[Tensor, " J"]:
+    mean, noise, error = known
     xp = namespace(mean)
     rise, spread = mean[-1] - mean[0], xp.sqrt(noise + error)
     level = mean * xp.sign(rise)
@@ -35,13 +39,12 @@ def is_monotonic(surface: Surface, standards: Float[Tensor, " G"]) -> Bool[Tenso
 
 
 def _truncated(
-    surface: Surface, standards: Float[Tensor, " G"], x: Float[Tensor, " n"]
+    known: Local, standards: Float[Tensor, " G"], local: Local, x: Float[Tensor, " n"]
 ) -> Truncated:
     """With the bounds a and b in units of that error, and Z = Φ(b) - Φ(a) + odds,
 
     mean = (φ(a) - φ(b)) / Z,   variance = 1 + (a φ(a) - b φ(b)) / Z - mean².
     """
-    local, known = surface(x[:, None]), surface(standards[:, None])
     xp = namespace(local, known)
     after = xp.searchsorted(standards, x).clip(1, len(standards) - 1)
     gap = standards[after] - standards[after - 1]
@@ -66,12 +69,14 @@ def log_chance(
     surface: Surface, standards: Float[Tensor, " G"], applies: Bool[Tensor, " J"]
 ) -> Scalar:
     """That those curves stay between the sorted standards, half way from each to the next."""
-    chance = _truncated(surface, standards, (standards[1:] + standards[:-1]) / 2).chance
+    middles = (standards[1:] + standards[:-1]) / 2
+    known, local = surface(standards[:, None]), surface(middles[:, None])
+    chance = _truncated(known, standards, local, middles).chance
     return (namespace(chance).log(chance.min(axis=0)) * applies).sum()
 
 
 def bracketed(surface: Surface, standards: Float[Tensor, " G"], x: Float[Tensor, " n"]) -> Local:
     """The surface at x, given that each of its monotonic curves stays between the standards."""
-    applies, local = is_monotonic(surface, standards), surface(x[:, None])
-    moved = _truncated(surface, standards, x).local
+    known, local = surface(standards[:, None]), surface(x[:, None])
+    applies, moved = _moves_one_way(known), _truncated(known, standards, local, x).local
     return Local(*(namespace(local).where(applies, *each) for each in zip(moved, local)))
