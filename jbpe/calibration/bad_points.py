@@ -19,15 +19,13 @@ from scipy.special import betaln, chdtri, gammaln
 from jbpe.calibration.search import Found
 from jbpe.core.fit import Fit
 from jbpe.core.rows import Rows
-from jbpe.core.tails import USUAL_NU, student_loss, tails
+from jbpe.core.tails import MEDIAN_SQUARE, USUAL_NU, student_loss, tails
 
 RATE_PRIOR = (0.1, 5.0)  # of the Beta distribution
 MISPRINT_SIZE = 0.5  # s, over the span
 MOST_BAD = 0.2  # of the points; more than that is how the sensor behaves
 FEWEST_KEPT = 6  # points; fewer cannot outvote one
-MOST_BENDING = (
-    40  # points: so few may bend to a misprint, which then shows only in a fit without it
-)
+MOST_BENDING = 40  # points: so few may bend to a misprint, which only a fit without it shows
 UNUSUAL = 0.05  # the chance that a larger scan, though clean, has a point that looks as bad
 WORTH_A_TRY = 0.03  # the chance of a residual, below which a search without it is worth its time
 LEAST_TURN = 0.03  # of the span, likewise
@@ -36,13 +34,17 @@ MOST_TRIED = 8  # sets of suspects; each costs a search
 MOST_ROUNDS = 8  # of judging repeats
 FEATURE_POINTS = 3  # so many in a row are a real feature
 IMPOSSIBLE = 1e6  # times the span of all other readings: a gap that no response leaves
-MEDIAN_SQUARE = float(chdtri(1, 0.5))  # of a standard normal number
 
 
 def _log_prior(bad: float | np.ndarray, total: float) -> float | np.ndarray:
     """Of one set of so many misprints."""
     first, second = RATE_PRIOR
     return betaln(first + bad, second + total - bad) - betaln(first, second)
+
+
+def _log_odds_of_another(bad: float, total: float) -> float:
+    """The prior odds that one more point is a misprint, where so many are."""
+    return float(_log_prior(bad + 1, total) - _log_prior(bad, total))
 
 
 def _log_misprint(miss: Float[np.ndarray, "n J"], span: Float[np.ndarray, " J"]) -> np.ndarray:
@@ -111,7 +113,7 @@ def bad_repeats(
     found = np.zeros(len(miss), bool)
     for _ in range(MOST_ROUNDS):
         bad, good = _densities(miss, factor * variance, nu, span)
-        prior = np.diff(_log_prior(found.sum() + np.arange(2), len(values)))
+        prior = _log_odds_of_another(int(found.sum()), len(values))
         before, found = found, bad - good + prior > 0
         if found.mean() > MOST_BAD or (found == before).all():
             break
@@ -136,7 +138,7 @@ def _suspects(found: Fit, rows: Rows, dropped: int, most: int) -> Bool[np.ndarra
         worst = int(np.where(is_suspect, -1, (squares / usual).sum(axis=1)).argmax())
         miss = residual[[worst]] / left[worst] * np.sqrt(unit[worst])
         bad, good = _densities(miss, usual * unit[worst] / left[worst], USUAL_NU, span)
-        prior = np.diff(_log_prior(dropped + taken + np.arange(2), count + dropped))
+        prior = _log_odds_of_another(dropped + taken, count + dropped)
         if bad - good + prior < 0:
             break
         column = (np.arange(count) == worst) - basis @ (followed * basis[worst])
@@ -164,7 +166,7 @@ def _judged(
     within = -(repeats * np.log(2 * np.pi * noise) + repeats).sum() / 2
     count, total = is_out.sum(), len(is_out)
     log_prior = _log_prior(count, total)
-    odds = bad - good + log_prior - _log_prior(count - 1, total)
+    odds = bad - good + _log_odds_of_another(int(count) - 1, total)
     return float(found.log_evidence + bad.sum() + within + log_prior), odds
 
 

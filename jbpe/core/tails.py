@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
-from scipy.special import gammaln
+from scipy.special import chdtri, gammaln
 
 from jbpe.core.arrays import Scalar, Tensor, namespace, spread_rows
 
@@ -11,6 +11,7 @@ NU_RANGE = (1.5, 200.0)  # the upper is Gaussian, bar one outlying reading
 USUAL_NU = 30.0  # the centre of the prior on ν, which is one e-fold wide
 ROWS_FOR_QUANTILES = 20_000  # these give a variance to 1%
 KNOWN_TAIL = 5  # readings of the scan, beyond which the size of a residual is not known
+MEDIAN_SQUARE = float(chdtri(1, 0.5))  # of a standard normal number
 LOG_FACTORS = (-30, 30)  # of the scale²: wide, and only there to keep the search finite
 
 

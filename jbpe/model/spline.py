@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jbpe.core.arrays import Axes, Points, Tensor, in_blocks, namespace, pytree, static
+from jbpe.core.surface import LEAST_VARIANCE
 
 KNOTS_PER_HALF_WAVE = {1: 5, 2: 3}  # of a basis' finest detail, which has next to no weight
 KNOT_STEP = {1: 256, 2: 16}  # sizes are rounded up to these, so that curves share their knots
 KNOT_RANGE = {1: (257, 16385), 2: (33, 129)}  # along an axis, by parameters
-LEAST_VARIANCE = 1e-36  # float32 can still hold it
 
 
 class Marginal(NamedTuple):

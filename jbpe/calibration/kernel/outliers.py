@@ -2,18 +2,18 @@
 
 import numpy as np
 from jaxtyping import Bool
-from scipy.special import chdtri, fdtrc
+from scipy.special import fdtrc
 
 from jbpe.calibration.groups import Groups
 from jbpe.calibration.kernel.curves import KernelCurves, weights_of
 from jbpe.calibration.smooth.bad_points import FALSE_ALARM, MOST_BAD
+from jbpe.core.tails import MEDIAN_SQUARE
 from jbpe.model.bases import Nystrom
 from jbpe.model.regression import Problem
 from jbpe.model.surface import ResponseSurface
 
 NOISE_DOF = 30  # of the F distribution by which a point is judged: the noise is estimated too
 LEAST_NU = 6  # heavier tails would let a stuck reading back in, which costs far more
-MEDIAN_OF_ONE = float(chdtri(1, 0.5))  # of χ²
 PASSES = 3  # the worst points raise the fit's noise, which hides the others
 
 
@@ -25,7 +25,7 @@ def suspects(problem: Problem, basis: Nystrom) -> Bool[np.ndarray, " d"]:
         curves = KernelCurves.through(basis, weighted)
         variance = curves.noise_factor[:, None] / problem.precision + curves.left_out_error
         squares = curves.left_out_residual**2 / variance
-        usual = np.median(squares, axis=1, keepdims=True) / MEDIAN_OF_ONE + 1e-300
+        usual = np.median(squares, axis=1, keepdims=True) / MEDIAN_SQUARE + 1e-300
         chance = fdtrc(len(squares), NOISE_DOF, (squares / usual).mean(axis=0))
         is_far = chance < FALSE_ALARM / len(is_suspect)
         if is_far.mean() > MOST_BAD or (is_far == is_suspect).all():
